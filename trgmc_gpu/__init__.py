@@ -1,0 +1,34 @@
+"""Drift-free camera-motion compensation. `docs/api.md` lists the public names; all others are private."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .config import Config
+from .errors import TrgmcError, TrgmcWarning
+
+if TYPE_CHECKING:
+    from .alignment import Alignment
+    from .pipeline.offline import align
+
+__version__ = "0.1.0"
+__all__ = ["Alignment", "Config", "TrgmcError", "TrgmcWarning", "align"]
+
+# Loaded on first use, so that `--help` does not wait for torch.
+_HOMES = {
+    "Alignment": ".alignment",
+    "align": ".pipeline.offline",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("render", "trackers"):
+        return import_module(f".{name}", __name__)
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name], __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

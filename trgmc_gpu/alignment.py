@@ -1,0 +1,108 @@
+"""The result of aligning a clip."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, SupportsIndex
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .errors import FrameIndexError, InputError, InputTypeError
+from .files import PathLike
+from .geometry import invert, normalise
+
+PER_FRAME = {
+    "homographies": torch.float64,
+    "segments": torch.int64,
+    "frames": torch.int64,
+    "measured": torch.bool,
+    "errors": torch.float64,
+    "times": torch.float64,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What pictures need of the keyframes. Frames are numbered as in the source, so a slice keeps all of it."""
+
+    keyframes: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))  # [K] ascending
+    point_counts: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))  # [K]
+    points: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), np.float16))  # [N, 3] x, y, sigma, in order
+    link_frames: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), np.int64))  # [S, 2]
+    link_points: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, 2), np.float32))  # [S, 2, 2] x, y in each
+    notes: dict[str, Any] = field(default_factory=dict)  # the settings, and the detector that was used
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Alignment:
+    """A homography for each of T frames. All tensors are on the CPU; `docs/api.md` has the conventions."""
+
+    homographies: Tensor  # [T, 3, 3] float64, frame pixel to the common coordinates of its segment
+    segments: Tensor  # [T] int64
+    frames: Tensor  # [T] int64, which frames of the source these are
+    measured: Tensor  # [T] bool, False where the matrix is interpolated
+    errors: Tensor  # [T] float64, typical link residual in pixels; NaN where not measured
+    times: Tensor  # [T] float64 seconds
+    size: tuple[int, int]  # width, height
+    _evidence: Evidence = field(default_factory=Evidence)
+
+    def __post_init__(self) -> None:
+        for name in PER_FRAME:
+            shape = tuple(getattr(self, name).shape)
+            wanted = (*self.frames.shape[:1], 3, 3) if name == "homographies" else tuple(self.frames.shape[:1])
+            if shape != wanted or not shape:
+                raise InputError(f"{name} has shape {shape}, where frames calls for {wanted}")
+
+    def __len__(self) -> int:
+        return len(self.frames)
+
+    def __repr__(self) -> str:
+        return (
+            f"Alignment({len(self)} frames of {self.size[0]}x{self.size[1]}, "
+            f"segments={len(self.segments.unique())}, measured={int(self.measured.sum())})"
+        )
+
+    def __getitem__(self, indices: int | slice | Sequence[int] | Tensor | np.ndarray) -> Alignment:
+        """The alignment of some frames. One index gives an alignment of one frame."""
+        if isinstance(indices, Tensor):
+            indices = indices.cpu().numpy()
+        elif not isinstance(indices, slice):
+            indices = np.asarray(indices) if np.size(indices) else np.zeros(0, int)
+        try:
+            rows = torch.from_numpy(np.arange(len(self))[indices].reshape(-1).copy())
+        except (IndexError, TypeError, ValueError) as error:
+            raise FrameIndexError(f"cannot take these from an alignment of {len(self)} frames: {error}") from None
+        taken: dict[str, Any] = {name: getattr(self, name)[rows] for name in PER_FRAME}
+        return replace(self, **taken)
+
+    def between(self, i: SupportsIndex, j: SupportsIndex) -> Tensor:  # [3, 3]
+        """From the pixels of frame `i` to those of frame `j`."""
+        first, second = self._row(i), self._row(j)
+        if self.segments[first] != self.segments[second]:
+            raise InputError(f"frames {first} and {second} lie in different segments, which share no coordinates")
+        return normalise(invert(self.homographies[second]) @ self.homographies[first])
+
+    def save(self, path: PathLike) -> None:
+        """Write a `.npz` file under exactly this name."""
+        from .storage import save
+
+        save(self, path)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Alignment:
+        from .storage import load
+
+        return load(path)
+
+    def _row(self, index: SupportsIndex) -> int:
+        try:
+            row = operator.index(index)
+        except TypeError:
+            raise InputTypeError(f"a frame is given by a whole number, not {index!r}") from None
+        if not -len(self) <= row < len(self):
+            raise FrameIndexError(f"no frame {row} in an alignment of {len(self)} frames")
+        return row

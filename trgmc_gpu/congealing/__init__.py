@@ -1,0 +1,1 @@
+"""From links to homographies: pruning, normal equations and the solvers."""

@@ -1,0 +1,94 @@
+"""Choosing a device, moving data to it, and keeping its arithmetic exact."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .errors import InputError, TrgmcWarning
+
+DeviceLike = str | int | torch.device
+
+
+def resolve_device(device: DeviceLike, *, home: torch.device | None = None) -> torch.device:
+    """The device to work on. Under `"auto"`, frames that are on an accelerator (`home`) stay there."""
+    if device == "auto":
+        if home is not None and home.type != "cpu":
+            return home
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        chosen = torch.device("cuda", device) if isinstance(device, int) else torch.device(device)
+    except (RuntimeError, TypeError):
+        raise InputError(f"unknown device {device!r}; use 'auto', 'cpu', 'cuda' or 'cuda:N'") from None
+    if chosen.type == "cuda" and not torch.cuda.is_available():
+        warnings.warn("CUDA is not available, so this runs on the CPU", TrgmcWarning, stacklevel=1)
+        return torch.device("cpu")
+    try:
+        torch.empty(1, dtype=torch.float64, device=chosen)
+    except (RuntimeError, TypeError, AssertionError, ImportError) as error:
+        raise InputError(f"device {device!r} cannot be used: {str(error).splitlines()[0][:200]}") from None
+    return chosen
+
+
+def upload(data: Tensor | np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Copy to the device without waiting for the work already queued there."""
+    tensor = data if isinstance(data, Tensor) else torch.from_numpy(np.ascontiguousarray(data))
+    tensor = tensor if dtype is None else tensor.to(dtype)
+    if device.type == "cuda" and tensor.device.type == "cpu":
+        tensor = tensor.contiguous().pin_memory()
+    return tensor.to(device, non_blocking=device.type != "cpu")
+
+
+def download(*tensors: Tensor) -> list[Tensor]:
+    """Bring several tensors to the CPU for the price of one wait."""
+    joined = torch.cat([tensor.flatten().double() for tensor in tensors]).cpu()
+    parts = joined.split([tensor.numel() for tensor in tensors])
+    return [part.view(tensor.shape).to(tensor.dtype, copy=True) for part, tensor in zip(parts, tensors, strict=True)]
+
+
+class Batcher:
+    """Runs work in batches that fit the cache of a CPU or fill a GPU, and halves them when memory runs out."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.budget = 24 << 20 if device.type == "cpu" else 1 << 30
+
+    def size(self, item_bytes: int) -> int:
+        return max(1, self.budget // max(1, item_bytes))
+
+    def run(self, work: Callable[[slice], tuple[Tensor, ...]], count: int, item_bytes: int) -> tuple[Tensor, ...]:
+        """Join the results of `work` over consecutive slices of `count` items."""
+        results, start = [], 0
+        while start < count:
+            batches = -(-(count - start) // self.size(item_bytes))
+            size = -(-(count - start) // batches)
+            try:
+                results.append(work(slice(start, start + size)))
+                start += size
+            except torch.OutOfMemoryError:
+                if size == 1:
+                    raise
+                self.budget = size // 2 * item_bytes
+        return results[0] if len(results) == 1 else tuple(map(torch.cat, zip(*results, strict=True)))
+
+
+@contextmanager
+def exact_arithmetic(device: torch.device) -> Iterator[None]:
+    """Suspend gradients, autocast and TF32, which training scripts turn on and which ruin coordinates."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.no_grad())
+        for kind in {"cpu", "cuda"} & {"cpu", device.type}:
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
+            if backend.fp32_precision not in ("ieee", "none"):
+                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+                backend.fp32_precision = "ieee"
+        if torch.get_default_dtype() != torch.float32:
+            stack.callback(torch.set_default_dtype, torch.get_default_dtype())
+            torch.set_default_dtype(torch.float32)
+        yield

@@ -1,0 +1,1 @@
+"""What is measured in pixels: pyramids, keypoints, matches and patches."""

@@ -1,0 +1,58 @@
+"""The coarse shift between thumbnails, by FFT correlation."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..devices import upload
+from ..geometry import homogeneous, invert, lattice, translations
+from .pyramid import Pyramid, sample
+from .raster import Raster
+
+
+def thumbnails(pyramid: Pyramid, raster: Raster) -> Tensor:  # [B, h, w] in -1 to 1
+    """Local contrast, squashed so that faint ground counts nearly as much as a bright shirt."""
+    images = pyramid[raster.top_level]
+    around = images[:, 2:-2, 4:] + images[:, 2:-2, :-4] + images[:, 4:, 2:-2] + images[:, :-4, 2:-2]
+    contrast = around.sub_(images[:, 2:-2, 2:-2], alpha=4)
+    return pad((contrast / (contrast.abs() + 4 * 4**raster.top_level)).nan_to_num_(0.0), (2, 2, 2, 2))
+
+
+def warp_thumbnails(images: Tensor, homographies: Tensor, raster: Raster) -> Tensor:  # [B, P, h, w], [B, P, 3, 3]
+    height, width = images.shape[-2:]
+    pixels, to_grid = _pixel_centres(raster, images.device)
+    mapped = (invert(homographies) * to_grid).flatten(0, 1) @ pixels
+    grid = (mapped[:, :2] / mapped[:, 2:].clamp(min=1e-6)).mT.unflatten(1, (height, width))
+    return sample(images.flatten(0, 1), grid, "zeros").view(images.shape)
+
+
+def find_shift(
+    expected: Tensor,  # [B, h, w]
+    seen: Tensor,  # [B, h, w]
+    raster: Raster,
+) -> Tensor:  # [B, 3, 3] the translation that takes `expected` to `seen`
+    shape, shifts, preference = _search_space(raster, seen.device)
+    spectrum = torch.fft.rfft2(seen, shape) * torch.fft.rfft2(expected, shape).conj()
+    scores = torch.fft.irfft2(spectrum, shape).flatten(1) * preference
+    return translations(shifts[scores.argmax(-1)])
+
+
+@lru_cache(maxsize=32)
+def _pixel_centres(raster: Raster, device: torch.device) -> tuple[Tensor, Tensor]:  # [3, h * w] and [3, 1]
+    x, y = (edge - raster.pitch(raster.top_level) / 2 for edge in raster.extent)
+    centres = lattice((-x, -y), (x, y), raster.width >> raster.top_level, raster.height >> raster.top_level)
+    to_grid = 1 / torch.tensor([*raster.extent, 1.0])[:, None]
+    return upload(homogeneous(centres), device, torch.float32), upload(to_grid, device)
+
+
+@lru_cache(maxsize=32)
+def _search_space(raster: Raster, device: torch.device) -> tuple[tuple[int, int], Tensor, Tensor]:
+    """The FFT's shape, the shift that each of its cells stands for, and a mild preference for small ones."""
+    rows, columns = (16 * (((side >> raster.top_level) + 27) // 16) for side in (raster.height, raster.width))
+    ys, xs = (torch.fft.fftfreq(side, 1 / side).round() for side in (rows, columns))
+    shifts = torch.stack(torch.meshgrid(xs, ys, indexing="xy"), -1).view(-1, 2) * raster.pitch(raster.top_level)
+    return (rows, columns), upload(shifts, device), upload(1 / (1 + shifts.square().sum(-1)), device)

@@ -1,0 +1,65 @@
+"""Image pyramids and sampling. Pixels that must not be used are NaN, which spreads to whatever touches them."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample
+
+from ..devices import upload
+from .raster import Raster
+
+Pyramid = list[Tensor]  # level n is [B, h / 2**n, w / 2**n], and holds sums of 4**n pixels
+
+
+def halve(images: Tensor) -> Tensor:  # [..., h, w]
+    """Sums of 2x2 pixels; on the CPU this is over twice as fast as `avg_pool2d`."""
+    rows = images[..., 0::2, :] + images[..., 1::2, :]
+    return rows[..., 0::2] + rows[..., 1::2]
+
+
+def build_pyramid(images: Tensor, top_level: int) -> Pyramid:  # [B, h, w] float32
+    pyramid = [images]
+    for _ in range(top_level):
+        pyramid.append(halve(pyramid[-1]))
+    return pyramid
+
+
+def smooth(images: Tensor) -> Tensor:  # [..., h, w] -> [..., h - 2, w - 2], 16 times as bright
+    rows = (images[..., :-2, :] + images[..., 2:, :]).add_(images[..., 1:-1, :], alpha=2)
+    return (rows[..., :-2] + rows[..., 2:]).add_(rows[..., 1:-1], alpha=2)
+
+
+def gradients(images: Tensor) -> tuple[Tensor, Tensor]:  # [..., h, w] -> twice [..., h - 2, w - 2]
+    """Differences across two pixels, in x and in y."""
+    return images[..., 1:-1, 2:] - images[..., 1:-1, :-2], images[..., 2:, 1:-1] - images[..., :-2, 1:-1]
+
+
+def sample(images: Tensor, grid: Tensor, padding: str = "border") -> Tensor:  # [B, h, w], [B, m, n, 2] -> [B, m, n]
+    return grid_sample(images[:, None], grid, padding_mode=padding, align_corners=False)[:, 0]
+
+
+def sample_patches(
+    images: Tensor,  # [B, h, w] any level
+    frames: Tensor,  # [B, ..., 6, N] each patch's centre x, y and its 2x2 axes by rows, in units
+    raster: Raster,
+    *,
+    side: int,
+    pitch: float,
+) -> Tensor:  # [B, ..., N, side * side]
+    """Grids cost more than sampling, so one wide product makes them, straight in `grid_sample`'s coordinates."""
+    grid = frames.mT.reshape(-1, 6) @ _grid_basis(raster, side, pitch, images.device)
+    patches = sample(images, grid.view(len(images), -1, side * side, 2))
+    return patches.view(*frames.shape[:-2], frames.shape[-1], side * side)
+
+
+@lru_cache(maxsize=128)
+def _grid_basis(raster: Raster, side: int, pitch: float, device: torch.device) -> Tensor:  # [6, side * side * 2]
+    steps = (torch.arange(side) - (side - 1) / 2) * pitch
+    x, y = (offsets.flatten() for offsets in torch.meshgrid(steps, steps, indexing="xy"))
+    basis = torch.zeros(6, side * side, 2)
+    basis[0, :, 0], basis[2, :, 0], basis[3, :, 0] = 1, x, y
+    basis[1, :, 1], basis[4, :, 1], basis[5, :, 1] = 1, x, y
+    return upload((basis / torch.tensor(raster.extent)).flatten(1), device)

@@ -1,0 +1,126 @@
+"""The grid of pixels that the work is done on, and its coordinates.
+
+Points inside the engine are in *unit* coordinates: the origin is the centre of the frame, and its long side spans
+-1 to 1. They keep the normal equations well conditioned, and are the same on every level of a pyramid.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..geometry import lattice, resizing, scale_and_shift
+
+_THUMBNAIL_SIDE = 80
+_MIN_LONG_SIDE = 160
+_MIN_SHORT_SIDE = 64
+
+
+@dataclass(frozen=True)
+class Raster:
+    width: int
+    height: int
+
+    @property
+    def unit(self) -> float:
+        """Pixels per unit."""
+        return max(self.width, self.height) / 2
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """The frame's right and lower edges, in units."""
+        return self.width / 2 / self.unit, self.height / 2 / self.unit
+
+    @property
+    def top_level(self) -> int:
+        """The pyramid level of the thumbnail."""
+        return max(1, round(math.log2(2 * self.unit / _THUMBNAIL_SIDE)))
+
+    @property
+    def patch_levels(self) -> int:
+        return max(2, self.top_level)
+
+    def pitch(self, level: int) -> float:
+        """Units per pixel of a pyramid level."""
+        return 2**level / self.unit
+
+    def to_unit(self) -> Tensor:  # [3, 3]
+        scale = 1 / self.unit
+        return scale_and_shift(scale, scale, -scale * (self.width - 1) / 2, -scale * (self.height - 1) / 2)
+
+    def contains(self, points: Tensor, margin: float = 0.0) -> Tensor:  # [..., N, 2] -> [..., N] bool
+        x, y = points.abs().unbind(-1)
+        return (x < self.extent[0] - margin) & (y < self.extent[1] - margin)
+
+    def probes(self, side: int) -> Tensor:  # [side * side, 2]
+        """The centres of a `side` by `side` grid of cells."""
+        x, y = (edge * (1 - 1 / side) for edge in self.extent)
+        return lattice((-x, -y), (x, y), side, side)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """How an input's frames become a raster: resized to `resized`, then cropped at the right and the bottom."""
+
+    size: tuple[int, int]
+    resized: tuple[int, int]
+    raster: Raster
+
+    @classmethod
+    def plan(cls, size: tuple[int, int], work_size: int) -> Scaling:
+        long_side = min(max(max(size), _MIN_LONG_SIDE), work_size)
+        # Every level of the pyramid must halve exactly.
+        multiple = 2 ** max(3, Raster(long_side, long_side).top_level)
+        resized = size
+        if long_side != max(size) or min(size) < _MIN_SHORT_SIDE:
+            sides = (max(side * long_side / max(size), _MIN_SHORT_SIDE) for side in size)
+            width, height = (multiple * round(side / multiple) for side in sides)
+            resized = width, height
+        return cls(size, resized, Raster(*(side - side % multiple for side in resized)))
+
+    def to_unit(self) -> Tensor:  # [3, 3] from the input's pixels
+        return self.raster.to_unit() @ resizing(self.size, self.resized)
+
+    def in_input_pixels(self, poses: Tensor) -> Tensor:  # [..., 3, 3] between unit coordinates
+        return torch.linalg.inv(self.to_unit()) @ poses @ self.to_unit()
+
+    @property
+    def unit(self) -> float:
+        """Input pixels per unit."""
+        return self.raster.unit * max(self.size) / max(self.resized)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Square cells over a raster. Each holds one point of a keyframe, which fixes their count and spreads them."""
+
+    raster: Raster
+    side: int  # pixels, a multiple of 4
+
+    @classmethod
+    def about(cls, count: float, raster: Raster) -> Cells:
+        return cls(raster, 4 * max(2, round(math.sqrt(raster.width * raster.height / count) / 4)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns. Patch centres keep 8 pixels from the edges."""
+        return math.ceil((self.raster.height - 12) / self.side), math.ceil((self.raster.width - 12) / self.side)
+
+    @property
+    def count(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def index(self, points: Tensor) -> Tensor:  # [..., 2] -> [...] int64
+        (rows, columns), raster = self.shape, self.raster
+        x, y = (points * (raster.unit / self.side)).nan_to_num().unbind(-1)
+        column = (x + (raster.width / 2 - 6) / self.side).clamp(0, columns - 1).long()
+        row = (y + (raster.height / 2 - 6) / self.side).clamp(0, rows - 1).long()
+        return column.add_(row, alpha=columns)
+
+    def tally(self, points: Tensor, votes: Tensor) -> Tensor:  # [..., N, 2] and [..., N] -> [..., count]
+        """Votes per cell. Whole numbers add up exactly in any order, so this repeats on CUDA too."""
+        counts = votes.new_zeros((*votes.shape[:-1], self.count), dtype=torch.float32)
+        return counts.scatter_add_(-1, self.index(points), votes.float())

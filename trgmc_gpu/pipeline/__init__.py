@@ -1,0 +1,1 @@
+"""The stages in order: keyframes, the frames between them, and segments."""

@@ -1,0 +1,71 @@
+"""Aligning the frames between keyframes, each to the two that enclose it."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from ..devices import download
+from ..geometry import blend, identities, invert, normalise
+from .graph import KeyframeGraph
+from .keyframes import KeyframeLinker
+from .matching import match_frames
+from .tracking import MIN_SUPPORT, Fit, track_frames
+from .window import Window
+
+# All that is kept of a frame. Its pose is relative, since the keyframes may move again.
+PLACEMENT = np.dtype(
+    [
+        ("clip", np.int64),
+        ("keyframes", np.int64, (2,)),  # rows of the graph; a keyframe has its own twice
+        ("to_keyframes", np.float64, (2, 3, 3)),
+        ("share", np.float64),  # 0 at the first keyframe, 1 at the second
+        ("measured", np.bool_),
+        ("error", np.float64),
+    ],
+    align=True,
+)
+_DOUBTFUL_SHARE = 0.3
+
+
+def place_frames(linker: KeyframeLinker, window: Window, keyframes: np.ndarray) -> np.ndarray:  # [T] PLACEMENT
+    graph, store = linker.graph, linker.store
+    own = linker.positions(window, keyframes)
+    later = keyframes[np.searchsorted(own, np.arange(len(window)))]
+    placed = np.zeros(len(window), PLACEMENT)
+    placed["clip"], placed["keyframes"], placed["to_keyframes"] = window.clip, later[:, None], np.eye(3)
+    positions = np.setdiff1d(np.arange(len(window)), own)
+    if not len(positions):
+        return placed
+
+    ends = np.stack([graph.previous(later[positions]), later[positions]], 1)
+    start, stop = graph["frame"][ends].T
+    share = (window.frame[positions] - start) / (stop - start)
+    to_first = torch.stack([identities(len(ends)), graph.relative(ends[:, 0], ends[:, 1])], 1)
+    guesses = invert(blend(to_first[:, 0], to_first[:, 1], torch.from_numpy(share)))[:, None] @ to_first
+    slots, count = graph["slot"][ends], store.config.points // 2
+    fit = Fit(*download(*track_frames(store, window, positions, slots, guesses, count=count)[0]))
+
+    lost = np.flatnonzero(~(fit.ok & (fit.share >= _DOUBTFUL_SHARE)).numpy())
+    if len(lost):
+        nearer = (share[lost] > 0.5).astype(np.int64)
+        matched = match_frames(store, window, positions[lost], slots[lost, nearer])[0].homographies.cpu().double()
+        guesses = matched @ invert(to_first[lost, nearer])[:, None] @ to_first[lost]
+        again = Fit(*download(*track_frames(store, window, positions[lost], slots[lost], guesses, count=count, near=True)[0]))
+        better = again.ok & (again.support > fit.support[lost] + MIN_SUPPORT / 2)
+        for field, new in zip(fit, again, strict=True):
+            field[lost[better.numpy()]] = new[better]
+
+    placed["keyframes"][positions], placed["share"][positions] = ends, share
+    placed["to_keyframes"][positions] = normalise(invert(fit.homographies.double())).numpy()
+    placed["measured"][positions], placed["error"][positions] = fit.ok.numpy(), fit.error.numpy()
+    return placed
+
+
+def final_poses(placed: np.ndarray, graph: KeyframeGraph) -> torch.Tensor:  # [T] PLACEMENT -> [T, 3, 3]
+    """Each frame follows whatever its keyframes have done since it was placed."""
+    ends = placed["keyframes"]
+    poses = graph.poses(ends) @ torch.from_numpy(placed["to_keyframes"].copy())
+    together = torch.from_numpy(graph.together(ends[:, 0], ends[:, 1]))
+    second = torch.where(together[:, None, None], poses[:, 1], poses[:, 0])
+    return blend(poses[:, 0], second, torch.from_numpy(placed["share"].copy()))

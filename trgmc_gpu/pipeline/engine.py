@@ -1,0 +1,113 @@
+"""The default method, window by window, for one clip or for several of one raster."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d
+
+from ..alignment import Alignment, Evidence
+from ..config import Config
+from ..devices import download, upload
+from ..features.raster import Raster, Scaling
+from ..geometry import invert, project
+from .between import final_poses, place_frames
+from .keyframes import KeyframeLinker
+from .segments import Timeline, finish
+from .window import Window
+
+_WINDOW_FRAMES = 160
+_WINDOW_PIXELS = 100_000_000
+_LINKS_SAMPLED = 3  # of each pair
+_RELIABLE = 0.55
+
+
+def window_length(config: Config, raster: Raster) -> int:
+    """Frames per window. It is the same on every device, so that results are too."""
+    frames = min(_WINDOW_FRAMES, _WINDOW_PIXELS // (raster.width * raster.height), 48 * config.keyframe_step)
+    return config.keyframe_step * max(1, round(frames / config.keyframe_step))
+
+
+class Engine:
+    def __init__(self, raster: Raster, config: Config, device: torch.device, clips: int) -> None:
+        self._linker = KeyframeLinker(raster, config, device, clips)
+        self._last_pixels = torch.zeros(clips, raster.height, raster.width, dtype=torch.uint8, device=device)
+        self._frames: list[tuple[np.ndarray, ...]] = []  # placements, times, changes
+        self._points: list[tuple[np.ndarray, ...]] = []  # each reliable point's keyframe, and the point
+        self._links: list[tuple[np.ndarray, ...]] = []  # each sampled link's keyframes, and its ends
+
+    def push(self, window: Window) -> None:
+        linker = self._linker
+        keyframes = linker.add_window(window)
+        placed = place_frames(linker, window, keyframes)
+        slots = upload(linker.graph["slot"][keyframes], linker.store.device)
+        changes, points, reliable = download(
+            self._changes(window), linker.store.features.points[slots], linker.store.trust(slots) > _RELIABLE
+        )
+        self._frames.append((placed, window.times, changes.numpy().copy()))
+        self._points.append((keyframes.astype(np.int32).repeat(reliable.sum(1).numpy()), points[reliable].numpy().astype(np.float16)))
+        ends, points = linker.pairs.sample(keyframes, _LINKS_SAMPLED)
+        self._links.append((ends, points.numpy().copy()))
+        linker.retire(keyframes)
+
+    def result(self, clip: int, scaling: Scaling) -> Alignment:
+        graph = self._linker.graph
+        placed, times, changes = _joined(self._frames)
+        mine = placed["clip"] == clip
+        placed, first, second = placed[mine], *placed["keyframes"][mine].T
+        is_keyframe = first == second
+        timeline = Timeline(
+            poses=final_poses(placed, graph),
+            component=graph["component"][first],
+            measured=np.where(is_keyframe, graph["linked"][first], placed["measured"]),
+            error=np.where(is_keyframe, graph["error"][first], placed["error"]),
+            times=times[mine],
+            detail=graph["detail"][first],
+            change=changes[mine],
+        )
+        return finish(timeline, scaling, self._evidence(first[is_keyframe], scaling))
+
+    def _changes(self, window: Window) -> Tensor:  # [T]
+        """How much each frame differs from the one before at a glance; 0 only if it is the same to the bit."""
+        pixels, device = window.pixels, window.pixels.device
+        starts = np.flatnonzero(np.r_[True, np.diff(window.clip) > 0])
+        first, clips = upload(starts, device), upload(window.clip[starts], device)
+
+        def differences(new: Tensor, old: Tensor) -> Tensor:
+            glance = adaptive_avg_pool2d(new[:, 4::8, 4::8].float() - old[:, 4::8, 4::8], 8).abs().mean((1, 2))
+            # Eight pixels at a time: a raster's width is a multiple of 8.
+            return glance + (new.view(torch.int64) != old.view(torch.int64)).flatten(1).any(1) * 1e-3
+
+        pixels = pixels.contiguous()
+        changes = torch.cat([pixels.new_zeros(1, dtype=torch.float32), differences(pixels[1:], pixels[:-1])])
+        changes[first] = differences(pixels[first], self._last_pixels[clips])
+        self._last_pixels[clips] = pixels[upload(np.r_[starts[1:], len(window)] - 1, device)]
+        return changes
+
+    def _evidence(self, keyframes: np.ndarray, scaling: Scaling) -> Evidence:
+        graph, store = self._linker.graph, self._linker.store
+        to_pixels = invert(scaling.to_unit()).float()
+        owners, points = _joined(self._points)
+        mine = np.isin(owners, keyframes)
+        pixels = project(to_pixels, torch.from_numpy(points[mine]).float()).numpy().astype(np.float16)
+        sigma = np.full((len(pixels), 1), 0.5 * store.cells.side * scaling.unit / store.raster.unit, np.float16)
+        ends, link_points = _joined(self._links)
+        sampled = np.isin(ends[:, 0], keyframes)
+        return Evidence(
+            keyframes=graph["frame"][keyframes],
+            point_counts=np.bincount(owners[mine], minlength=len(graph))[keyframes],
+            points=np.hstack([pixels, sigma]),
+            link_frames=graph["frame"][ends[sampled]],
+            link_points=project(to_pixels, torch.from_numpy(link_points[sampled])).numpy(),
+            notes={"config": asdict(store.config), "detector": "hessian"},
+        )
+
+
+def _joined(records: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
+    """Concatenate the records of all windows, once."""
+    if len(records) > 1:
+        records[:] = [tuple(np.concatenate(parts) for parts in zip(*records, strict=True))]
+    return records[0]

@@ -1,0 +1,166 @@
+"""Adding a window's keyframes to the graph: linking, bridging gaps, closing loops and congealing."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from ..config import Config
+from ..congealing.joint import KERNELS
+from ..congealing.links import Links
+from ..devices import download
+from ..features.raster import Raster
+from .graph import KeyframeGraph, shared_view
+from .matching import likeness, match_frames
+from .overlay import OverlayFinder
+from .pairs import Pairs, ranks_within
+from .partners import far_partners, near_bridges, spare_keyframes, strangers
+from .store import KeyframeStore
+from .tracking import MIN_SUPPORT, Fit, track_frames
+from .window import Window
+
+HORIZON = 64  # keyframes that a solve may still move; a loop's error is spread over them
+_MIN_NEIGHBOUR_OVERLAP = 0.4
+_BRIDGE_SHARE = 0.3
+_LOOKALIKES = 3
+_SEARCH_STEP = 4  # keyframes between searches for a way back into earlier coordinates
+
+
+class KeyframeLinker:
+    """The keyframe stages, shared by offline and online alignment."""
+
+    def __init__(self, raster: Raster, config: Config, device: torch.device, clips: int = 1) -> None:
+        self.store = KeyframeStore(raster, config, device)
+        self.graph = KeyframeGraph(raster)
+        self.pairs = Pairs(self.graph, self.store)
+        self.overlay = OverlayFinder(self.store, clips)
+
+    def add_window(self, window: Window) -> np.ndarray:
+        """Choose, link and congeal the window's keyframes, and give their rows in order."""
+        graph = self.graph
+        last = np.r_[np.diff(window.clip) > 0, True]
+        regular = np.flatnonzero((window.frame % self.store.config.keyframe_step == 0) | last)
+        self.overlay.update(window, regular)
+        window.overlays = self.overlay.overlays
+        new = self.insert(window, regular)
+        frames, partners, fit, accepted = self._link_neighbours(window, new)
+
+        # Where keyframes did not link, every frame between them becomes one: that finds a cut's exact frame.
+        ends = frames[~accepted & (graph["frame"][frames] - graph["frame"][partners] > 1)]
+        steps = [(frames[accepted], partners[accepted], fit[accepted])]
+        if len(ends):
+            interval = np.searchsorted(regular, np.arange(len(window)))
+            extra = np.setdiff1d(np.flatnonzero(np.isin(new[interval], ends)), regular)
+            added = self.insert(window, extra)
+            frames, partners, fit, accepted = self._link_neighbours(window, graph.in_order(np.r_[added, ends]))
+            steps.append((frames[accepted], partners[accepted], fit[accepted]))
+            new = graph.in_order(np.r_[new, added])
+
+        frames, partners, homographies = (np.concatenate(parts) for parts in zip(*steps, strict=True))
+        order = np.lexsort((graph["frame"][frames], graph["clip"][frames]))
+        if len(order):
+            graph.attach(frames[order], partners[order], torch.from_numpy(homographies[order]))
+        self.bridge(window, new)
+        self.link_far(window, new)
+        self.pairs.solve(self.movable(new), KERNELS)
+        return new
+
+    def insert(self, window: Window, positions: np.ndarray) -> np.ndarray:
+        return self.graph.add(window.clip[positions], window.frame[positions], self.store.add(window, positions))
+
+    def bridge(self, window: Window, new: np.ndarray) -> None:
+        """Join components: across a gap to the keyframes before it, and to any earlier view that looks the same."""
+        graph = self.graph
+        since = graph["frame"][new] - graph["component"][new]
+        frames, partners = near_bridges(graph, new[since == 0])
+        step = self.store.config.keyframe_step
+        due = (graph["frame"][new] // step % _SEARCH_STEP == 0) & (graph["frame"][new] - graph["frame"][graph.previous(new)] >= step)
+        due |= graph["frame"][new] % (_SEARCH_STEP * step) == 0
+        queries, candidates = strangers(graph, new[graph["linked"][new] & (due | (since <= 2))])
+        if len(queries):
+            scores = likeness(self.store, graph["slot"][queries], graph["slot"][candidates]).cpu().numpy()
+            order = np.lexsort((-scores, queries))
+            best = order[ranks_within(queries[order]) < _LOOKALIKES]
+            frames, partners = np.r_[frames, queries[best]], np.r_[partners, candidates[best]]
+        if not len(frames):
+            return
+        fit, links = self.match(window, frames, partners)
+        strong = (fit.ok & (fit.share >= _BRIDGE_SHARE) & (fit.support >= 2 * MIN_SUPPORT)).numpy()
+        accepted = np.zeros(len(frames), bool)
+        while (useful := strong & ~graph.together(frames, partners)).any():
+            best = np.where(useful, fit.support.numpy(), 0).argmax()
+            graph.merge(frames[best], partners[best], fit.homographies[int(best), 0])
+            accepted[best] = True
+        self.pairs.add(frames, partners, fit, links, accepted)
+
+    def link_far(self, window: Window, new: np.ndarray) -> None:
+        """Link to earlier keyframes that the chain says overlap, through the points that it trusts."""
+        graph = self.graph
+        per_clip = [far_partners(graph, rows) for rows in self._by_clip(new)]
+        frames, partners = (np.concatenate(parts) for parts in zip(*per_clip, strict=True))
+        if not len(frames):
+            return
+        guesses, slots = graph.relative(frames, partners)[:, None], graph["slot"][partners, None]
+        fit, links = track_frames(
+            self.store, window, self.positions(window, frames), slots, guesses, count=self.store.config.points
+        )
+        fit = Fit(*download(*fit))
+        accepted = (fit.ok & (fit.support >= 1.5 * MIN_SUPPORT)).numpy()
+        np.add.at(graph["misses"], partners[~accepted], 1)
+        self.pairs.add(frames, partners, fit, links, accepted)
+
+    def movable(self, new: np.ndarray, horizon: int = HORIZON) -> np.ndarray:
+        """The new keyframes, and those before them within the horizon."""
+        graph = self.graph
+        rows = graph.in_order(np.union1d(self.pairs.frames, new))
+        rows = rows[np.isin(graph["clip"][rows], graph["clip"][new])]
+        newer = ranks_within(-graph["clip"][rows[::-1]])[::-1]
+        return rows[(newer < horizon) | np.isin(rows, new)]
+
+    def retire(self, new: np.ndarray, horizon: int = HORIZON) -> None:
+        """End coordinates that have run away, and drop what later windows will not need."""
+        graph, spare = self.graph, []
+        for rows in self._by_clip(new):
+            while (lost := rows[graph.runaways(rows)]).size:
+                spare.append(self.split(lost[0]))
+            spare.append(spare_keyframes(graph, graph["clip"][rows[0]]))
+        dropped = np.unique(np.concatenate(spare))
+        self.store.release(graph["slot"][dropped])
+        graph["slot"][dropped] = -1
+        pairs = self.pairs
+        pairs.keep(np.isin(pairs.frames, self.movable(new[-1:] if len(self._by_clip(new)) == 1 else new, horizon)) & graph.together(pairs.frames, pairs.partners))
+
+    def split(self, row: int) -> np.ndarray:
+        """Start a component at this keyframe, and give the stored ones that are left in the old."""
+        graph = self.graph
+        members = np.flatnonzero(graph.together(np.arange(len(graph)), row))
+        later = graph["frame"][members] >= graph["frame"][row]
+        graph.rebase(members[later], np.linalg.inv(graph["pose"][row]), graph["frame"][row])
+        return members[~later & (graph["slot"][members] >= 0)]
+
+    def positions(self, window: Window, rows: np.ndarray) -> np.ndarray:
+        return window.position(self.graph["clip"][rows], self.graph["frame"][rows])
+
+    def match(self, window: Window, frames: np.ndarray, partners: np.ndarray, chained: bool = False) -> tuple[Fit, Links]:
+        slots = self.graph["slot"]
+        fit, links = match_frames(
+            self.store, window, self.positions(window, frames), slots[partners], slots[frames], chained=chained
+        )
+        return Fit(*download(*fit)), links
+
+    def _link_neighbours(self, window: Window, frames: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Link each keyframe to the one before. Give the frames, partners, homographies, and which were accepted."""
+        graph = self.graph
+        partners = graph.previous(frames)
+        frames, partners = frames[partners >= 0], partners[partners >= 0]
+        if not len(frames):
+            return frames, partners, np.zeros((0, 3, 3), np.float32), np.zeros(0, bool)
+        fit, links = self.match(window, frames, partners, chained=True)
+        close = shared_view(fit.homographies[:, 0], graph.raster) >= _MIN_NEIGHBOUR_OVERLAP
+        firm = (close & (fit.support >= 2 * MIN_SUPPORT)).numpy()
+        accepted = fit.ok.numpy() & (firm | (graph["frame"][frames] - graph["frame"][partners] == 1))
+        self.pairs.add(frames, partners, fit, links, accepted)
+        return frames, partners, fit.homographies[:, 0].numpy(), accepted
+
+    def _by_clip(self, rows: np.ndarray) -> list[np.ndarray]:
+        return np.split(rows, np.flatnonzero(np.diff(self.graph["clip"][rows])) + 1)

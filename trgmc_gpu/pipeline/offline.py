@@ -1,0 +1,101 @@
+"""Aligning whole clips."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+
+from ..alignment import Alignment
+from ..config import Config, ConfigLike, as_config
+from ..devices import DeviceLike, exact_arithmetic, resolve_device
+from ..features.raster import Scaling
+from ..progress import progress_bar
+from ..video.clip import Clip, block_length
+from ..video.sources import ReadAhead, open_clip
+from .engine import Engine, window_length
+from .ignore import Ignored
+from .window import Window, prepare, regroup
+
+
+def align(
+    source: Any,
+    *,
+    config: ConfigLike = None,
+    device: DeviceLike = "auto",
+    ignore: Any = None,
+    layout: str | None = None,
+    fps: float | None = None,
+    progress: bool = False,
+) -> Alignment:
+    """Give each frame a homography into common coordinates, in which the background stands still.
+
+    Args:
+        source: A path to a video or a folder of images; a tensor `(T, C, H, W)`; an array `(T, H, W, C)` or
+            `(T, H, W)`; an iterable of frames; or a decoder that can be sliced.
+        config: A `Config`, a preset's name, or a path to a TOML file.
+        device: `"auto"`, or anything that `torch.device` takes.
+        ignore: Pixels not to use: a boolean `(H, W)` or `(T, H, W)`, or `(N, 4)` boxes `x1, y1, x2, y2` per frame.
+        layout: The order of the axes, such as `"THWC"`, where it is not the one above.
+        fps: The frame rate of a source that has no times.
+        progress: Whether to show a progress bar on standard error.
+    """
+    settings, clip = as_config(config), open_clip(source, layout=layout, fps=fps)
+    chosen = resolve_device(device, home=clip.home)
+    with progress_bar("aligning", clip.expected_frames, progress) as advance:
+        return align_clips([clip], settings, chosen, ignores=[ignore], advance=advance)[0]
+
+
+def align_clips(
+    clips: Sequence[Clip],
+    config: Config,
+    device: torch.device,
+    *,
+    ignores: Sequence[Any] | None = None,
+    advance: Callable[[int], object] = lambda frames: None,
+) -> list[Alignment]:
+    """Align clips that have one raster in shared batches. No clip's result depends on the others."""
+    with exact_arithmetic(device), ExitStack() as readers:
+        scalings = [Scaling.plan(clip.size, config.work_size) for clip in clips]
+        length = window_length(config, scalings[0].raster)
+        streams = [
+            read_frames(clip, scaling, ignores[number] if ignores else None, device, readers, number=number, ahead=length)
+            for number, (clip, scaling) in enumerate(zip(clips, scalings, strict=True))
+        ]
+        if config.method == "paper":
+            from .paper import align_as_printed
+
+            each = zip(clips, streams, scalings, strict=True)
+            return [align_as_printed(clip.name, stream, scaling, config, advance) for clip, stream, scaling in each]
+
+        engine = Engine(scalings[0].raster, config, device, len(clips))
+        windows = [regroup(stream, length) for stream in streams]
+        while parts := [part for part in (next(stream, None) for stream in windows) if part is not None]:
+            engine.push(Window.join(parts))
+            advance(sum(map(len, parts)))
+            del parts
+        return [engine.result(number, scaling) for number, scaling in enumerate(scalings)]
+
+
+def read_frames(
+    clip: Clip, scaling: Scaling, ignore: Any, device: torch.device, readers: ExitStack, *, number: int = 0, ahead: int
+) -> Iterator[Window]:
+    """A clip's frames, a few at a time. Files are decoded up to `ahead` frames early, until `readers` closes."""
+    ignored = None if ignore is None else Ignored(ignore, scaling, clip.name)
+    blocks = clip.grey(scaling.resized)
+    if clip.on_disk:
+        blocks = readers.enter_context(ReadAhead(blocks, ahead // block_length(scaling.resized)))
+
+    def pieces() -> Iterator[Window]:
+        start = 0
+        for block in blocks:
+            piece = prepare(block, scaling, ignored, device, start)
+            piece.clip[:] = number
+            start += len(piece)
+            yield piece
+        if ignored is not None:
+            ignored.check_length(start)
+
+    return pieces()

@@ -1,0 +1,111 @@
+"""Finding scoreboards, logos and letterbox bars, which vote for a camera that never moves."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, pad
+
+from ..congealing.consensus import rival_motions
+from ..congealing.layers import spread
+from ..devices import download, upload
+from ..features.keypoints import Keypoints, mutual_matches
+from ..features.pyramid import build_pyramid, gradients, halve
+from ..geometry import project
+from .store import KeyframeStore
+from .window import Window
+
+_EDGE = 16.0  # on level 1: two grey levels a pixel
+_STEADY = 0.8  # length of the mean edge direction
+_MEMORY = 200.0  # frames
+_MAX_AREA = 0.5  # more than this is the scene of a still camera
+_MIN_NEW_AREA = 0.004
+_WITNESSES = 3  # pairs of keyframes that are asked whether the rest of the frame moves
+_MIN_SPREAD = 0.3  # of the frame's area
+
+
+def edge_directions(images: Tensor) -> Tensor:  # [B, h, w] on level 1 -> [B, 2, h - 2, w - 2]; short where flat
+    dx, dy = gradients(images)
+    return (torch.stack([dx, dy], 1) * (dx * dx + dy * dy + _EDGE**2).rsqrt()[:, None]).nan_to_num_(0.0)
+
+
+def steady_regions(mean_direction: Tensor) -> Tensor:  # [C, 2, h - 2, w - 2] -> [C, 1, h / 2, w / 2], 0 or 1
+    """Blocks around the edges that kept their place and direction, without lone specks."""
+    steady = pad((torch.hypot(*mean_direction.unbind(1)) > _STEADY).float(), (1, 1, 1, 1))
+    blocks = halve(steady)[:, None]
+    kept = (blocks > 0) & (avg_pool2d(blocks, 3, 1, 1) > 0.5)
+    return max_pool2d(kept.float(), 3, 1, 1)
+
+
+class OverlayFinder:
+    """Masks the edges that stay put while the rest of the frame moves, for each of several clips."""
+
+    def __init__(self, store: KeyframeStore, clips: int) -> None:
+        self._store = store
+        height, width = store.raster.height, store.raster.width
+        self._sums = torch.zeros(clips, 2, height // 2 - 2, width // 2 - 2, device=store.device)
+        self._weights = torch.zeros(clips, 1, 1, 1, device=store.device)
+        self._regions = torch.zeros(clips, 1, height // 4, width // 4, device=store.device)
+        self._last = torch.zeros(clips, height // 2, width // 2, device=store.device)
+        self._last_frame = np.zeros(clips, np.int64)
+        self.overlays: Tensor | None = None
+
+    def update(self, window: Window, positions: np.ndarray) -> None:
+        """Learn from these keyframes, and set `overlays` in the form that a `Window` takes."""
+        store, clip = self._store, window.clip[positions]
+        (images,) = store.batcher.run(
+            lambda part: (window.pyramid(positions[part], 1)[1],), len(positions), store.frame_bytes
+        )
+        starts, ends = np.r_[True, np.diff(clip) > 0], np.r_[np.diff(clip) > 0, True]
+        order = np.arange(len(clip))
+        before = np.where(starts & (window.frame[positions] > 0), len(clip) + clip, order - ~starts)
+        images = torch.cat([images, self._last])
+        directions = edge_directions(images)
+        now, earlier = directions[: len(clip)], directions[upload(before, store.device)]
+        # A keyframe counts as far as it differs from the last, so a still camera teaches nothing.
+        energy = (now * now).sum((1, 2, 3)) + (earlier * earlier).sum((1, 2, 3))
+        change = (1 - 2 * (now * earlier).sum((1, 2, 3)) / energy.clamp(min=1)) * (energy > 1)
+
+        elapsed = np.zeros(len(self._last_frame))
+        elapsed[clip[ends]] = window.frame[positions[ends]] - self._last_frame[clip[ends]]
+        self._last_frame[clip[ends]] = window.frame[positions[ends]]
+        self._last[upload(clip[ends], store.device)] = images[upload(order[ends], store.device)]
+        fading = upload(np.exp(-elapsed / _MEMORY), store.device, torch.float32).view(-1, 1, 1, 1)
+        shares = upload(clip == np.arange(len(elapsed))[:, None], store.device) * change
+        self._sums = self._sums * fading + (shares @ (now + earlier).flatten(1)).view(self._sums.shape) / 2
+        self._weights = self._weights * fading + shares.sum(1).view(-1, 1, 1, 1)
+
+        steady = steady_regions(self._sums / self._weights.clamp(min=1e-3))
+        self._regions = self._regions * steady
+        area, new_area, known, change = download(
+            steady.mean((1, 2, 3)), (steady - self._regions).mean((1, 2, 3)), self._regions.amax((1, 2, 3)), change
+        )
+        doubtful = ((new_area > _MIN_NEW_AREA) & (area < _MAX_AREA)).numpy()[clip] & (change.numpy() > 0.05)
+        ranked = np.lexsort((-change.numpy(), clip))
+        witnesses = ranked[doubtful[ranked] & (order - np.searchsorted(clip, clip) < _WITNESSES)]
+        confirmed = np.zeros(len(elapsed), bool)
+        if len(witnesses):
+            pairs = images[upload(np.r_[before[witnesses], witnesses], store.device)]
+            moves = self._rest_moves(pairs, steady[upload(np.tile(clip[witnesses], 2), store.device)])
+            confirmed[clip[witnesses[moves]]] = True
+            self._regions = torch.where(upload(confirmed, store.device).view(-1, 1, 1, 1), steady, self._regions)
+        self.overlays = _as_nan(self._regions, 4) if confirmed.any() or known.any() else None
+
+    def _rest_moves(self, images: Tensor, steady: Tensor) -> np.ndarray:  # both halves of pairs, [2 * B, ...] -> [B]
+        """Whether one motion, and not stillness, holds across the frame outside the steady regions."""
+        raster = self._store.raster
+        half = (images + _as_nan(steady, 2))[:, None]
+        pyramid = build_pyramid(interpolate(half / 4, scale_factor=2.0, mode="bilinear")[:, 0], raster.top_level)
+        points, descriptors = (field.chunk(2) for field in self._store.find_keypoints(pyramid))
+        source, target, mask = mutual_matches(*map(Keypoints, points, descriptors), 160)
+        motions = rival_motions(source, target, mask, model="homography", rivals=2)
+        agree = mask[:, None] & ((project(motions, source[:, None]) - target[:, None]).norm(dim=-1) < raster.pitch(1))
+        moving = (agree & ((source - target).norm(dim=-1) > 1.5 * raster.pitch(1))[:, None]).float()
+        covered = spread(torch.cat([source, target], 1)[:, None], moving.repeat(1, 1, 2))
+        wide = covered > _MIN_SPREAD * 4 * raster.extent[0] * raster.extent[1]
+        return (wide & (moving.sum(-1) >= 10)).any(1).cpu().numpy()
+
+
+def _as_nan(regions: Tensor, scale: int) -> Tensor:  # [C, 1, h, w] -> [C, scale * h, scale * w]
+    return interpolate(torch.where(regions > 0, torch.nan, 0.0), scale_factor=float(scale))[:, 0]

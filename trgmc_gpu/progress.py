@@ -1,0 +1,18 @@
+"""Progress bars on standard error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def progress_bar(label: str, total: int | None, shown: bool, unit: str = "frame") -> Iterator[Callable[[int], object]]:
+    """Give a function that advances the bar by a count."""
+    if not shown:
+        yield lambda count: None
+        return
+    from tqdm import tqdm  # it starts a thread, which a DataLoader worker must not have
+
+    with tqdm(desc=label, total=total, unit=unit, leave=False, dynamic_ncols=True, smoothing=0.1) as bar:
+        yield bar.update

@@ -1,0 +1,102 @@
+"""The alignment file. `docs/files.md` describes the format."""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+from typing import Any
+
+import numpy as np
+import torch
+
+from .alignment import PER_FRAME, Alignment, Evidence
+from .errors import InputError, unreadable
+from .files import PathLike, replacing
+
+FORMAT_VERSION = 1
+_MAX_UNPACKED_BYTES = 8 << 30
+# Each array's type, and its shape after the first axis.
+_ARRAYS: dict[str, tuple[type, tuple[int, ...]]] = {
+    "homographies": (np.float64, (3, 3)),
+    "segments": (np.int64, ()),
+    "frames": (np.int64, ()),
+    "measured": (np.bool_, ()),
+    "errors": (np.float64, ()),
+    "times": (np.float64, ()),
+    "size": (np.int64, ()),
+    "keyframes": (np.int64, ()),
+    "point_counts": (np.int64, ()),
+    "points": (np.float16, (3,)),
+    "link_frames": (np.int64, (2,)),
+    "link_points": (np.float32, (2, 2)),
+}
+
+
+def save(alignment: Alignment, path: PathLike) -> None:
+    values = vars(alignment) | vars(alignment._evidence)
+    arrays: dict[str, Any] = {name: np.asarray(values[name]).astype(kind) for name, (kind, _) in _ARRAYS.items()}
+    with replacing(path) as temporary, open(temporary, "wb") as file:
+        np.savez_compressed(file, format_version=FORMAT_VERSION, notes=json.dumps(values["notes"]), **arrays)
+
+
+def load(path: PathLike) -> Alignment:
+    try:
+        file = open(os.fspath(path), "rb")  # noqa: SIM115
+    except OSError as error:
+        raise unreadable(path, error) from None
+    with file:
+        try:
+            return _read(file)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        except Exception as error:  # zipfile, zlib and NumPy's header parser each fail in ways of their own
+            raise InputError(f"{path}: not an alignment file, or damaged ({error})") from None
+
+
+def _read(file: Any) -> Alignment:
+    with zipfile.ZipFile(file) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > _MAX_UNPACKED_BYTES:
+            raise InputError("damaged: it claims to hold over 8 GB")
+    file.seek(0)
+    with np.load(file, allow_pickle=False) as stored:
+        if "format_version" not in stored:
+            raise InputError("not an alignment file: it has no format_version")
+        version = stored["format_version"].item()
+        if version > FORMAT_VERSION:
+            raise InputError(f"format version {version} is newer than this release reads; upgrade trgmc_gpu")
+        if version != FORMAT_VERSION:
+            raise InputError(f"damaged: there is no format version {version}")
+        arrays = {name: _checked(name, stored[name]) for name in _ARRAYS}
+        notes = dict(json.loads(stored["notes"].item()))
+    _check_together(arrays)
+    width, height = arrays.pop("size").tolist()
+    tensors = {name: torch.from_numpy(arrays.pop(name)) for name in PER_FRAME}
+    return Alignment(**tensors, size=(width, height), _evidence=Evidence(**arrays, notes=notes))
+
+
+def _checked(name: str, array: np.ndarray) -> np.ndarray:
+    kind, shape = _ARRAYS[name]
+    if array.ndim == 0 or array.shape[1:] != shape or not np.can_cast(array.dtype, kind, "same_kind"):
+        raise InputError(f"damaged: {name} is {array.dtype} of shape {array.shape}")
+    if name != "errors" and not np.isfinite(array).all():
+        raise InputError(f"damaged: {name} is not finite")
+    return array.astype(kind)
+
+
+def _check_together(arrays: dict[str, np.ndarray]) -> None:
+    counts = arrays["point_counts"]
+    with np.errstate(all="ignore"):
+        determinants = np.linalg.det(arrays["homographies"])
+    checks = {
+        "size is not a width and a height": arrays["size"].shape == (2,) and (arrays["size"] > 0).all(),
+        "a homography cannot be inverted": (np.isfinite(determinants) & (determinants != 0)).all(),
+        "a frame number is negative": (arrays["frames"] >= 0).all(),
+        "the keyframes and their points disagree": len(counts) == len(arrays["keyframes"])
+        and (counts >= 0).all()
+        and counts.sum() == len(arrays["points"]),
+        "the links' frames and points disagree": len(arrays["link_frames"]) == len(arrays["link_points"]),
+    }
+    for fault, holds in checks.items():
+        if not holds:
+            raise InputError(f"damaged: {fault}")

@@ -1,0 +1,1 @@
+"""Reading and writing frames. The only package that knows PyAV."""

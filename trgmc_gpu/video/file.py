@@ -1,0 +1,120 @@
+"""A video file as a clip."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+
+import av
+import numpy as np
+import torch
+from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoReformatter
+
+from .clip import Block, Clip, Size, blocks_of, picked
+from .decoding import decode, open_container, video_stream
+from .levels import HLG, PQ, DisplayRange, tone_map
+
+_LUMA_FIRST = {"gray", "nv12", "nv21", *(f"yuv{kind}{chroma}p" for kind in ("", "j") for chroma in (420, 422, 444))}
+_UNSPECIFIED = 2
+# Without the last two flags swscale darkens colours by a level or two.
+FAITHFUL = Interpolation.BILINEAR | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+
+
+@dataclass(frozen=True)
+class Orientation:
+    """What a file's rotation and mirror tags ask for, in this order."""
+
+    transpose: bool = False
+    flip_x: bool = False
+    flip_y: bool = False
+
+    @classmethod
+    def of(cls, frame: av.VideoFrame) -> Orientation:
+        tag = frame.side_data.get("DISPLAYMATRIX")
+        if tag is None:
+            return cls()
+        a, b, _, c, d = np.frombuffer(bytes(tag), np.int32)[:5].tolist()
+        return cls(True, c < 0, b < 0) if abs(b) > abs(a) else cls(False, a < 0, d < 0)
+
+    def swap(self, size: Size) -> Size:
+        return (size[1], size[0]) if self.transpose else size
+
+    def upright(self, image: np.ndarray) -> np.ndarray:  # [h, w] or [h, w, 3]
+        image = image.swapaxes(0, 1) if self.transpose else image
+        return image[:: -1 if self.flip_y else 1, :: -1 if self.flip_x else 1]
+
+
+class VideoFile(Clip):
+    on_disk = True
+
+    def __init__(self, path: Path, fps: float | None = None) -> None:
+        self.path, self.name, self._fps = path, str(path), fps
+        with open_container(path) as container:
+            stream = video_stream(container, path)
+            self.expected_frames = stream.frames or None
+            aspect = Fraction(stream.sample_aspect_ratio or 1)
+        with closing(decode(path, threads=1)) as frames:  # type: ignore[type-var]
+            first = next(frames)[0]
+        self._orientation = Orientation.of(first)
+        self.size = self._orientation.swap((first.width, first.height))
+        self.pixel_aspect = 1 / aspect if self._orientation.transpose else aspect
+        self.start = first.time or 0.0  # in the file's own time, which its audio shares
+        self._deep_grey = len(first.format.components) == 1 and first.format.components[0].bits > 8
+
+    def grey(self, size: Size) -> Iterator[Block]:
+        scaler = VideoReformatter()
+        frames = decode(self.path, fps=self._fps, warn=True)
+        return blocks_of(((self._luma(frame, size, scaler), time) for frame, time in frames), size)
+
+    def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        scaler, levels = VideoReformatter(), DisplayRange()
+        frames = picked(decode(self.path, fps=self._fps), wanted)
+        return blocks_of(((self._rgb(frame, scaler, levels), time) for frame, time in frames), self.size)
+
+    def _luma(self, frame: av.VideoFrame, size: Size, scaler: VideoReformatter) -> np.ndarray:
+        width, height = self._orientation.swap(size)
+        if self._deep_grey:
+            image = scaler.reformat(frame, width, height, "gray16le", interpolation="AREA", threads=1).to_ndarray()
+            return self._finish(image.astype(np.float32), frame)
+        grey = frame
+        if (frame.width, frame.height) != (width, height) or frame.format.name not in _LUMA_FIRST:
+            grey = scaler.reformat(frame, width, height, "gray", interpolation="AREA", threads=1)
+        return self._finish(plane_of(grey, 0), frame)
+
+    def _rgb(self, frame: av.VideoFrame, scaler: VideoReformatter, levels: DisplayRange) -> np.ndarray:
+        if self._deep_grey:
+            grey = levels(torch.from_numpy(self._luma(frame, self.size, scaler).copy())).numpy()
+            return np.repeat(grey[..., None], 3, axis=2)
+        hdr = frame.color_trc in (PQ, HLG)
+        image = scaler.reformat(
+            frame,
+            *self._orientation.swap(self.size),
+            "rgb48le" if hdr else "rgb24",
+            src_colorspace=Colorspace.ITU709 if frame.colorspace == _UNSPECIFIED and is_hd(self.size) else None,
+            src_color_range=ColorRange(frame.color_range),
+            interpolation=FAITHFUL,
+            threads=1,
+        ).to_ndarray()
+        return self._finish(tone_map(torch.from_numpy(image), frame.color_trc).numpy() if hdr else image, frame)
+
+    def _finish(self, image: np.ndarray, frame: av.VideoFrame) -> np.ndarray:
+        return self._orientation.upright(_blend_fields(image) if frame.interlaced_frame else image)
+
+
+def is_hd(size: Size) -> bool:
+    """Players take untagged video of this size for BT.709, and smaller video for BT.601."""
+    return max(size) >= 1280 or min(size) > 576
+
+
+def plane_of(frame: av.VideoFrame, index: int) -> np.ndarray:  # [h, w] uint8, a view
+    plane = frame.planes[index]
+    return np.frombuffer(plane, np.uint8).reshape(plane.height, -1)[:, : plane.width]  # type: ignore[call-overload]
+
+
+def _blend_fields(image: np.ndarray) -> np.ndarray:
+    """Remove the combing of interlaced video; the frame then shows the moment between its fields."""
+    rows = np.concatenate([image[1:2], image, image[-2:-1]]).astype(np.float32)
+    return ((rows[:-2] + 2 * rows[1:-1] + rows[2:] + 1.5) / 4).astype(image.dtype) if len(image) > 1 else image
