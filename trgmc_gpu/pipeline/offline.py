@@ -17,6 +17,7 @@ from ..video.clip import Clip, block_length
 from ..video.sources import ReadAhead, open_clip
 from .engine import Engine, window_length
 from .ignore import Ignored
+from .paper import align_as_printed, check_length
 from .window import Window, prepare, regroup
 
 
@@ -65,8 +66,8 @@ def align_clips(
             for number, (clip, scaling) in enumerate(zip(clips, scalings, strict=True))
         ]
         if config.method == "paper":
-            from .paper import align_as_printed
-
+            for clip in clips:
+                check_length(clip.name, clip.count_frames() or 0, config)
             each = zip(clips, streams, scalings, strict=True)
             return [align_as_printed(clip.name, stream, scaling, config, advance) for clip, stream, scaling in each]
 

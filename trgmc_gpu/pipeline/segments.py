@@ -13,7 +13,6 @@ from ..features.raster import Scaling
 from ..geometry import blend, identities, invert, normalise
 
 _SHORTEST_CUTAWAY = 12  # frames; a briefer stranger between two stretches of one scene is a gap
-_LONGEST_OCCLUSION = 300
 _BLUR_DETAIL = 0.2  # of the neighbouring shot's
 
 
@@ -76,16 +75,11 @@ def _without_islands(timeline: Timeline) -> np.ndarray:
     for run in runs:
         left = last_seen.get(component[run[0]])
         if left is not None:
-            away = run[0] - left - 1
-            cut_both_ways = timeline.measured[left + 1] and timeline.measured[run[0] - 1]
-            if away < (_SHORTEST_CUTAWAY if cut_both_ways else _LONGEST_OCCLUSION) and not (cut_both_ways and _is_abrupt(timeline, left + 1, run[0]) and away >= _SHORTEST_CUTAWAY):
-                measured[left + 1 : run[0]] = False
+            away = slice(left + 1, run[0])
+            if measured[away].sum() < max(_SHORTEST_CUTAWAY, 0.5 * len(measured[away])):
+                measured[away] = False
         last_seen[component[run[0]]] = run[-1]
     return measured
-
-
-def _is_abrupt(timeline: Timeline, *frames: int) -> bool:
-    return True
 
 
 def _segment_starts(timeline: Timeline, measured: np.ndarray) -> np.ndarray:  # [T] bool

@@ -42,6 +42,10 @@ class Clip(ABC):
     on_disk = False  # whether reading is slow, and safe in another thread
     rereadable = True
 
+    def count_frames(self) -> int | None:
+        """The length, as well as it can be known without decoding."""
+        return self.expected_frames
+
     @abstractmethod
     def grey(self, size: Size) -> Iterator[Block]:
         """Brightness, resized to `size`."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -63,6 +63,13 @@ class VideoFile(Clip):
         self.pixel_aspect = 1 / aspect if self._orientation.transpose else aspect
         self.start = first.time or 0.0  # in the file's own time, which its audio shares
         self._deep_grey = len(first.format.components) == 1 and first.format.components[0].bits > 8
+
+    def count_frames(self) -> int:
+        count = 0
+        with open_container(self.path) as container, suppress(av.FFmpegError, IndexError):
+            for packet in container.demux(video_stream(container, self.path)):
+                count += packet.size > 0 and not packet.is_discard
+        return count
 
     def grey(self, size: Size) -> Iterator[Block]:
         scaler = VideoReformatter()
