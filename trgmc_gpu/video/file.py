@@ -12,13 +12,14 @@ import av
 import numpy as np
 import torch
 from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoReformatter
+from torch import Tensor
 
-from .clip import Block, Clip, Size, blocks_of, picked
+from .clip import Block, Clip, Size, block_length, blocks_of, grouped, picked
 from .decoding import decode, open_container, video_stream
 from .levels import HLG, PQ, DisplayRange, tone_map
 
 _LUMA_FIRST = {"gray", "nv12", "nv21", *(f"yuv{kind}{chroma}p" for kind in ("", "j") for chroma in (420, 422, 444))}
-_UNSPECIFIED = 2
+BT709, UNSPECIFIED, BT601 = 1, 2, 6  # colour matrices, as ITU-T H.273 numbers them
 # Without the last two flags swscale darkens colours by a level or two.
 FAITHFUL = Interpolation.BILINEAR | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 
@@ -62,6 +63,11 @@ class VideoFile(Clip):
         self.size = self._orientation.swap((first.width, first.height))
         self.pixel_aspect = 1 / aspect if self._orientation.transpose else aspect
         self.start = first.time or 0.0  # in the file's own time, which its audio shares
+        self.guessed_hd = first.colorspace == UNSPECIFIED and is_hd(self.size) and "yuvj" not in first.format.name
+        self.colour_tags = first.colorspace, first.color_range, first.color_primaries, first.color_trc
+        even = first.width % 2 == first.height % 2 == 0
+        plain = not first.interlaced_frame and first.color_trc not in (PQ, HLG) and first.color_range != ColorRange.JPEG
+        self.has_plain_planes = first.format.name == "yuv420p" and even and plain
         self._deep_grey = len(first.format.components) == 1 and first.format.components[0].bits > 8
 
     def count_frames(self) -> int:
@@ -80,6 +86,14 @@ class VideoFile(Clip):
         scaler, levels = VideoReformatter(), DisplayRange()
         frames = picked(decode(self.path, fps=self._fps), wanted)
         return blocks_of(((self._rgb(frame, scaler, levels), time) for frame, time in frames), self.size)
+
+    def planes(self) -> Iterator[tuple[Tensor, Tensor]]:  # [n, 1, H, W] and [n, 2, H / 2, W / 2]
+        """Luma and chroma as they are stored, for a file that `has_plain_planes`."""
+        scaler, stored = VideoReformatter(), self._orientation.swap(self.size)
+        frames = (scaler.reformat(frame, *stored, "yuv420p") for frame, _ in decode(self.path))
+        for group in grouped(frames, max(2, block_length(self.size) // 2)):
+            y, u, v = (np.stack([self._orientation.upright(plane_of(frame, n)) for frame in group]) for n in range(3))
+            yield torch.from_numpy(y[:, None]), torch.from_numpy(np.stack([u, v], 1))
 
     def _luma(self, frame: av.VideoFrame, size: Size, scaler: VideoReformatter) -> np.ndarray:
         width, height = self._orientation.swap(size)
@@ -100,7 +114,7 @@ class VideoFile(Clip):
             frame,
             *self._orientation.swap(self.size),
             "rgb48le" if hdr else "rgb24",
-            src_colorspace=Colorspace.ITU709 if frame.colorspace == _UNSPECIFIED and is_hd(self.size) else None,
+            src_colorspace=Colorspace.ITU709 if self.guessed_hd else None,
             src_color_range=ColorRange(frame.color_range),
             interpolation=FAITHFUL,
             threads=1,

@@ -29,7 +29,8 @@ def check_layout(layout: object) -> str:
 def as_tensor(data: Any) -> Tensor:
     """A plain tensor that shares the memory of `data` where it can."""
     if isinstance(data, Tensor):
-        return data.detach() if type(data).__name__ != "Video" else data.detach().as_subclass(Tensor)
+        # torchvision's subclasses slow every operation; others, which may hold the data themselves, stay.
+        return data.detach().as_subclass(Tensor) if type(data).__module__.startswith("torchvision") else data.detach()
     array = np.asarray(data.asnumpy() if hasattr(data, "asnumpy") else data)  # decord has its own arrays
     if array.dtype.kind not in "buif":
         raise InputTypeError(f"frames must be arrays of numbers, not {type(data).__name__} of {array.dtype}")
@@ -77,13 +78,15 @@ def resize(frames: Tensor, size: Size) -> Tensor:  # [n, C, H, W]; uint8 stays s
     return resized.round_().to(torch.uint8) if frames.dtype == torch.uint8 else resized
 
 
-def to_grey(frames: Tensor, size: Size) -> Tensor:  # [n, C, H, W] -> [n, h, w], a copy, uint8 or float32
+def to_grey(frames: Tensor, size: Size, *, bgr: bool = False) -> Tensor:  # [n, C, H, W] -> [n, h, w]
+    """A resized copy, in uint8 if the frames are, else in float32."""
     is_bytes = frames.dtype == torch.uint8
     if is_bytes and size[0] < frames.shape[-1] / 1.5:
         frames = resize(frames, size)
     grey = frames[:, :1].to(torch.float32, copy=True)
     if frames.shape[1] == 3:
-        grey.mul_(_LUMA[0]).add_(frames[:, 1:2].float(), alpha=_LUMA[1]).add_(frames[:, 2:].float(), alpha=_LUMA[2])
+        first, second, third = _LUMA[::-1] if bgr else _LUMA
+        grey.mul_(first).add_(frames[:, 1:2].float(), alpha=second).add_(frames[:, 2:].float(), alpha=third)
     grey = resize(grey, size)[:, 0]
     return grey.round_().to(torch.uint8) if is_bytes else grey
 

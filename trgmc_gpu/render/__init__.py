@@ -1,0 +1,118 @@
+"""Pictures from a source and its alignment. `docs/rendering.md` describes them.
+
+The source must be one that can be read again. Images are uint8 tensors `(C, H, W)` on the device that drew them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..alignment import Alignment
+from ..devices import DeviceLike, exact_arithmetic
+from ..errors import check_choice
+from .canvas import MAX_SIZE, Canvas
+from .footage import Footage
+from .scene import VIDEO_SIZE, Scene, stabilised
+from .weighted_mean import weighted_mean
+
+__all__ = ["Canvas", "Picture", "background", "clean_plate", "foreground", "mosaic", "panorama", "stabilize"]
+
+
+class Picture(NamedTuple):
+    image: Tensor  # [4, H, W] uint8 RGBA, transparent where no frame saw
+    canvas: Canvas
+
+
+def background(
+    source: Any,
+    alignment: Alignment,
+    *,
+    device: DeviceLike = "auto",
+    segment: int = 0,
+    method: str = "robust",
+    projection: str = "auto",
+    max_size: int = MAX_SIZE,
+    layout: str | None = None,
+) -> Picture:
+    """One segment's scene without what moves. `method="paper"` gives the paper's reliability-weighted mean."""
+    check_choice("method", method, ("robust", "paper"))
+    footage = Footage(source, alignment, device, layout)
+    with exact_arithmetic(footage.device):
+        scene = Scene(footage, projection, max_size, only=segment)
+        image = weighted_mean(footage, scene.canvases[0]) if method == "paper" else [*scene.plates()][0].rgba()
+    return Picture(image, scene.canvases[0])
+
+
+def mosaic(
+    source: Any,
+    alignment: Alignment,
+    *,
+    device: DeviceLike = "auto",
+    segment: int = 0,
+    projection: str = "auto",
+    max_size: int = MAX_SIZE,
+    layout: str | None = None,
+) -> Picture:
+    """One segment's frames overlaid in time, the latest on top."""
+    footage = Footage(source, alignment, device, layout)
+    with exact_arithmetic(footage.device):
+        scene = Scene(footage, projection, max_size, only=segment)
+        return Picture(*scene.mosaics(), scene.canvases[0])  # type: ignore[call-arg]
+
+
+def panorama(
+    source: Any,
+    alignment: Alignment,
+    *,
+    device: DeviceLike = "auto",
+    over: str = "background",
+    path: bool = False,
+    projection: str = "auto",
+    max_size: int = VIDEO_SIZE,
+    layout: str | None = None,
+) -> Iterator[Tensor]:
+    """Each frame in its place, `over` the `"background"` or the earlier `"frames"`; `path` draws the camera's."""
+    footage = Footage(source, alignment, device, layout)
+    return footage.frames(Scene(footage, projection, max_size).panorama(over=over, path=path, max_size=max_size))
+
+
+def foreground(
+    source: Any, alignment: Alignment, *, device: DeviceLike = "auto", layout: str | None = None
+) -> Iterator[Tensor]:
+    """Masks `(1, H, W)` in each frame's own pixels: 255 on what moves, 0 elsewhere."""
+    footage = Footage(source, alignment, device, layout)
+    return footage.frames(split.masks() for split in Scene(footage).splits())
+
+
+def clean_plate(
+    source: Any, alignment: Alignment, *, device: DeviceLike = "auto", layout: str | None = None
+) -> Iterator[Tensor]:
+    """The original shot with the foreground removed."""
+    footage = Footage(source, alignment, device, layout)
+    return footage.frames(split.clean() for split in Scene(footage).splits())
+
+
+def stabilize(
+    source: Any,
+    alignment: Alignment,
+    *,
+    device: DeviceLike = "auto",
+    smoothing: float = 1.0,
+    border: str = "crop",
+    crop: float | None = None,
+    locked: bool = False,
+    layout: str | None = None,
+) -> Iterator[Tensor]:
+    """The shot at its own size on a smooth camera path.
+
+    Args:
+        smoothing: Seconds on each side of a frame over which the path is averaged.
+        border: `"crop"` zooms in to hide the borders; `"fill"` paints them from the background.
+        crop: The share of each side to keep. By default, as much as possible, and at least 0.8.
+        locked: Hold one view, as on a tripod. What the crop cannot hide is filled.
+    """
+    footage = Footage(source, alignment, device, layout)
+    return footage.frames(stabilised(footage, smoothing=smoothing, border=border, crop=crop, locked=locked))

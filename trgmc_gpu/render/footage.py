@@ -1,0 +1,80 @@
+"""A source together with its alignment, read again for rendering."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..alignment import Alignment
+from ..devices import Batcher, DeviceLike, exact_arithmetic, resolve_device, upload
+from ..errors import InputError, InputTypeError
+from ..video.sources import ReadAhead, open_clip
+
+
+class Footage:
+    def __init__(self, source: Any, alignment: Alignment, device: DeviceLike, layout: str | None = None) -> None:
+        if not isinstance(alignment, Alignment):
+            raise InputTypeError(f"expected an Alignment, not {type(alignment).__name__}; see Alignment.load")
+        self.clip, self.alignment = open_clip(source, layout=layout), alignment
+        self.device = resolve_device(device, home=self.clip.home)
+        self.batcher, name = Batcher(self.device), self.clip.name
+        if not self.clip.rereadable:
+            raise InputError("rendering reads the source more than once: pass a path, a tensor or a list of frames")
+        if self.clip.size != alignment.size:
+            raise InputError(f"{name}: frames of {self.clip.size} do not fit an alignment of {alignment.size}")
+        self.numbers = alignment.frames.numpy()
+        if not self.clip.on_disk and self.clip.expected_frames == len(alignment):
+            self.numbers = np.arange(len(alignment))  # the source was sliced as the alignment was
+        if not len(alignment) or (np.diff(self.numbers) <= 0).any():
+            raise InputError(f"{name}: the alignment must hold at least one frame, in rising order")
+        self.segments = np.split(np.arange(len(alignment)), np.flatnonzero(alignment.segments.diff().numpy()) + 1)
+
+    def segment(self, label: int) -> np.ndarray:
+        """The alignment's rows that have this segment label."""
+        labels = [int(self.alignment.segments[rows[0]]) for rows in self.segments]
+        if label not in labels:
+            raise InputError(f"{self.clip.name}: no segment {label!r}; it has {labels[0]} to {labels[-1]}")
+        return self.segments[labels.index(label)]
+
+    def reader(self, rows: np.ndarray | None = None) -> Reader:
+        return Reader(self, np.arange(len(self.alignment)) if rows is None else rows)
+
+    def frames(self, batches: Iterator[Tensor]) -> Iterator[Tensor]:
+        """One frame at a time, with the caller's autocast and gradient settings back in force between them."""
+        while True:
+            with exact_arithmetic(self.device):
+                batch = next(batches, None)
+            if batch is None:
+                return
+            yield from batch
+
+
+class Reader(ExitStack):
+    """One pass over some rows, handed out in order as they are asked for. Use it in a `with` block."""
+
+    def __init__(self, footage: Footage, rows: np.ndarray) -> None:
+        super().__init__()
+        self._footage, self._waiting = footage, None
+        self._blocks = footage.clip.colour(footage.numbers[rows])
+        if footage.clip.on_disk:
+            self._blocks = self.enter_context(ReadAhead(self._blocks, 2))
+
+    _waiting: Tensor | None
+
+    def take(self, rows: np.ndarray, frame_bytes: int = 1) -> Iterator[tuple[np.ndarray, Tensor]]:
+        """The next rows and their pixels `[n, 3, H, W]`, in batches sized for work of `frame_bytes` a frame."""
+        while len(rows):
+            if self._waiting is None or not len(self._waiting):
+                block = next(self._blocks, None)
+                if block is None:
+                    missing = self._footage.numbers[rows[0]]
+                    raise InputError(f"{self._footage.clip.name}: has no frame {missing}; is this its alignment?")
+                self._waiting = upload(block.pixels, self._footage.device)
+            count = min(len(rows), len(self._waiting), max(2, self._footage.batcher.size(frame_bytes)))
+            pixels, self._waiting = self._waiting[:count], self._waiting[count:]
+            yield rows[:count], pixels
+            rows = rows[count:]

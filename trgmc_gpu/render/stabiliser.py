@@ -1,0 +1,81 @@
+"""Warping frames onto a steady camera path."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from numbers import Real
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..alignment import Alignment
+from ..devices import upload
+from ..errors import InputError, check_choice
+from ..geometry import resizing
+from ..video.clip import DEFAULT_FPS
+from ..video.memory import size_of
+from ..warping import as_bytes, homography_maps, inset, resample
+from .exposure import apply_gains, matching_gains
+from .footage import Footage, Reader
+from .plate import Plate
+from .steady_path import steady_views
+
+BORDERS = ("crop", "fill")
+
+
+def plan_views(
+    footage: Footage, *, smoothing: float = 1.0, border: str = "crop", crop: float | None = None, locked: bool = False
+) -> Tensor:  # [T, 3, 3] from each output pixel to its place in the input frame
+    check_choice("border", border, BORDERS)
+    if not isinstance(smoothing, Real) or not 0 <= smoothing <= 60:
+        raise InputError(f"smoothing must be 0 to 60 seconds, not {smoothing!r}")
+    if crop is not None and (not isinstance(crop, Real) or not 0.1 <= crop <= 1):
+        raise InputError(f"crop is the share of each side to keep, from 0.1 to 1, not {crop!r}")
+    alignment = footage.alignment
+    radius = min(smoothing / _period(alignment), 600)
+    return torch.cat(
+        [
+            steady_views(
+                alignment.homographies[rows], alignment.size, radius, crop=crop, hide_borders=border == "crop", locked=locked
+            )
+            for rows in footage.segments
+        ]
+    )
+
+
+def _period(alignment: Alignment) -> float:
+    period = float(alignment.times.diff().median()) if len(alignment) > 1 else math.nan
+    return period if period > 0 else 1 / DEFAULT_FPS
+
+
+def steadied(footage: Footage, reader: Reader, rows: np.ndarray, views: Tensor, plate: Plate | None) -> Iterator[Tensor]:
+    """One segment's frames. With a `plate`, it shows wherever a frame does not reach."""
+    size, device = footage.alignment.size, footage.device
+    for batch, pixels in reader.take(rows, 30 * size[0] * size[1]):
+        maps = homography_maps(views[batch], size, size, device)
+        frames = resample(pixels.float(), maps)
+        if plate is not None:
+            opacity = (inset(maps, size) / 2 + 0.75).clamp_(0, 1)
+            on_plate = plate.canvas._from_frames(plate.canvas._matrices(batch) @ views[batch], size, device)
+            background = resample(plate.colour, on_plate)
+            frames = torch.lerp(apply_gains(background, matching_gains(background, frames, opacity == 1)), frames, opacity)
+        yield as_bytes(frames)
+
+
+def steadied_planes(
+    batches: Iterator[tuple[Tensor, Tensor]],  # [n, 1, H, W] and [n, 2, H / 2, W / 2]
+    views: Tensor,  # [T, 3, 3]
+    device: torch.device,
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The same for YUV 4:2:0, which has half the samples and needs no colour conversion."""
+
+    def warp(plane: Tensor, sources: Tensor, size: tuple[int, int]) -> Tensor:
+        own = size_of(plane)
+        maps = homography_maps(resizing(size, own) @ sources @ resizing(own, size), own, own, device)
+        return as_bytes(resample(upload(plane, device).float(), maps))
+
+    for luma, chroma in batches:
+        sources, views = views[: len(luma)], views[len(luma) :]
+        yield warp(luma, sources, size_of(luma)), warp(chroma, sources, size_of(luma))

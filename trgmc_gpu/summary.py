@@ -1,0 +1,60 @@
+"""What an alignment found, in plain words."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .alignment import Alignment
+
+_POOR_FIT = 1.0  # pixels, for a frame up to 640 long; more in proportion for larger ones
+_LISTED = 6
+
+
+class Summary(NamedTuple):
+    grade: str  # "good", "mixed" or "bad"
+    headline: str
+    remarks: list[str]
+
+
+def poor_fit_limit(alignment: Alignment) -> float:
+    return _POOR_FIT * max(1.0, max(alignment.size) / 640)
+
+
+def summarise(alignment: Alignment) -> Summary:
+    frames, measured, errors = alignment.frames.numpy(), alignment.measured.numpy(), alignment.errors.numpy()
+    count = f"{len(frames)} frame{'s' * (len(frames) != 1)}"
+    if not measured.any():
+        remark = "No still background was found. The matrices are the identity: the frames are left as they are."
+        return Summary("bad", f"None of the {count} could be aligned.", [remark])
+    share = f"all {count}" if measured.all() else f"{measured.sum()} of {count}"
+    headline = f"Aligned {share}, with a typical error of {np.median(errors[measured]):.2f} px."
+    remarks, limit = [], poor_fit_limit(alignment)
+    starts, poor = frames[1:][np.diff(alignment.segments.numpy()) != 0], np.nan_to_num(errors) > limit
+    if len(starts):
+        remarks.append(
+            f"{len(starts) + 1} segments, each in coordinates of its own: a cut, or a view that cannot be joined to "
+            f"the last, comes at frame {_listing([str(start) for start in starts])}."
+        )
+    if not measured.all():
+        remarks.append(f"Not measured, but interpolated (covered, blurred or featureless): {_ranges(frames, ~measured)}.")
+    if poor.any():
+        remarks.append(
+            f"Poor fit, over {limit:.1f} px (parallax, forward motion or a moving background): {_ranges(frames, poor)}."
+        )
+    doubtful = (poor | ~measured).mean()
+    return Summary("good" if doubtful < 0.05 else "mixed" if doubtful < 0.5 else "bad", headline, remarks)
+
+
+def stretches(flags: np.ndarray) -> np.ndarray:  # [T] bool -> [N, 2] the start and the stop of each true run
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _ranges(frames: np.ndarray, flags: np.ndarray) -> str:
+    spans = [f"{frames[a]}" if b - a == 1 else f"{frames[a]}-{frames[b - 1]}" for a, b in stretches(flags)]
+    return f"frame{'s' * int(flags.sum() > 1)} {_listing(spans)}"
+
+
+def _listing(items: list[str]) -> str:
+    return ", ".join(items[:_LISTED]) + (f" and {len(items) - _LISTED} more" if len(items) > _LISTED else "")
