@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .errors import FrameIndexError, InputError, InputTypeError
 from .files import PathLike
-from .geometry import invert, normalise
+from .geometry import invert, map_boxes, normalise, project_through
 
 PER_FRAME = {
     "homographies": torch.float64,
@@ -86,6 +86,20 @@ class Alignment:
             raise InputError(f"frames {first} and {second} lie in different segments, which share no coordinates")
         return normalise(invert(self.homographies[second]) @ self.homographies[first])
 
+    def to_common(self, points: Any, frames: Any) -> Tensor:  # [..., 2] float64
+        """Points `(..., 2)` of a frame, or of one frame each, in the common coordinates of its segment."""
+        return _mapped(self._at(frames), points, 2)
+
+    def from_common(self, points: Any, frames: Any) -> Tensor:  # [..., 2] float64
+        return _mapped(invert(self._at(frames)), points, 2)
+
+    def boxes_to_common(self, boxes: Any, frames: Any) -> Tensor:  # [..., 4] float64
+        """For boxes `x1, y1, x2, y2`: the upright box around each one's mapped corners."""
+        return _mapped(self._at(frames), boxes, 4)
+
+    def boxes_from_common(self, boxes: Any, frames: Any) -> Tensor:  # [..., 4] float64
+        return _mapped(invert(self._at(frames)), boxes, 4)
+
     def save(self, path: PathLike) -> None:
         """Write a `.npz` file under exactly this name."""
         from .storage import save
@@ -98,6 +112,9 @@ class Alignment:
 
         return load(path)
 
+    def _at(self, frames: Any) -> Tensor:  # [..., 3, 3]
+        return self[frames].homographies.reshape(*np.shape(frames), 3, 3)
+
     def _row(self, index: SupportsIndex) -> int:
         try:
             row = operator.index(index)
@@ -106,3 +123,14 @@ class Alignment:
         if not -len(self) <= row < len(self):
             raise FrameIndexError(f"no frame {row} in an alignment of {len(self)} frames")
         return row
+
+
+def _mapped(matrices: Tensor, values: Any, width: int) -> Tensor:
+    """Map points or boxes; the leading axes of `matrices` pair with theirs."""
+    values = values.detach().cpu().double() if isinstance(values, Tensor) else torch.from_numpy(np.array(values, float))
+    values = values.view(0, width) if values.shape == (0,) else values
+    leading = matrices.shape[:-2]
+    if values.shape[-1:] != (width,) or values.shape[:-1][: len(leading)] != leading:
+        raise InputError(f"expected shape {(*leading, ..., width)}, not {tuple(values.shape)}")
+    matrices = matrices.reshape(*leading, *[1] * (values.ndim - 1 - len(leading)), 3, 3)
+    return map_boxes(matrices, values) if width == 4 else project_through(matrices, values[..., None, :])[..., 0, :]

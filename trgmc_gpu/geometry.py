@@ -57,6 +57,19 @@ def project(
     return (mapped[..., :2, :] / mapped[..., 2:, :].clamp(min=_MIN_DEPTH)).mT
 
 
+def project_through(matrices: Tensor, points: Tensor) -> Tensor:  # [..., 3, 3] and [..., N, 2] -> [..., N, 2]
+    """Like `project`, but what lies behind the camera keeps its own divisor, so that a round trip is exact."""
+    mapped = matrices @ homogeneous(points)
+    return (mapped[..., :2, :] / torch.where(mapped[..., 2:, :] == 0, _MIN_DEPTH, mapped[..., 2:, :])).mT
+
+
+def map_boxes(matrices: Tensor, boxes: Tensor) -> Tensor:  # [..., 3, 3] and [..., 4] -> [..., 4]
+    """The upright box around the mapped corners of each `x1, y1, x2, y2`."""
+    x1, y1, x2, y2 = boxes.unbind(-1)
+    corners = project_through(matrices, torch.stack([x1, y1, x2, y1, x1, y2, x2, y2], -1).unflatten(-1, (4, 2)))
+    return torch.cat([corners.amin(-2), corners.amax(-2)], -1)
+
+
 def project_with_axes(
     matrices: Tensor,  # [..., 3, 3]
     points: Tensor,  # [..., N, 2]

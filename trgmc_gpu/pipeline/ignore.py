@@ -20,6 +20,8 @@ from ..video.memory import as_tensor
 class FrameBoxes(dict[int, np.ndarray]):
     """Boxes by frame number, for callers who do not know the clip's length."""
 
+    mask: np.ndarray | None = None  # [H, W], left out of every frame as well
+
 
 class Ignored:
     """One mask, a mask per frame, or boxes per frame."""
@@ -32,12 +34,15 @@ class Ignored:
             raise InputError(f"ignore must be a boolean mask or boxes for each frame, not {type(ignore).__name__}")
         if getattr(ignore, "ndim", None) == 2:
             self._constant, self._per_frame = self._shrunk(as_tensor(ignore)[None]), None
+        elif isinstance(ignore, FrameBoxes) and ignore.mask is not None:
+            self._constant = self._shrunk(as_tensor(ignore.mask)[None])
 
     def masks(self, start: int, count: int, device: torch.device) -> Tensor:  # [count, h, w] bool
-        if self._constant is not None:
+        if self._per_frame is None and self._constant is not None:
             return upload(self._constant, device).expand(count, -1, -1)
         if isinstance(self._per_frame, FrameBoxes):
-            return self._boxed([self._per_frame.get(start + n, ()) for n in range(count)], device)
+            boxed = self._boxed([self._per_frame.get(start + n) for n in range(count)], device)
+            return boxed if self._constant is None else boxed | upload(self._constant, device)
         entries = self._per_frame[start : start + count]
         if len(entries) < count:
             raise InputError(f"{self._name}: ignore covers {len(self._per_frame)} frames, but the clip has more")

@@ -10,6 +10,7 @@ from ..congealing.joint import KERNELS
 from ..congealing.links import Links
 from ..devices import download
 from ..features.raster import Raster
+from ..geometry import invert, project
 from .graph import KeyframeGraph, shared_view
 from .matching import likeness, match_frames
 from .overlay import OverlayFinder
@@ -46,7 +47,7 @@ class KeyframeLinker:
         frames, partners, fit, accepted = self._link_neighbours(window, new)
 
         # Where keyframes did not link, every frame between them becomes one: that finds a cut's exact frame.
-        ends = frames[~accepted & (graph["frame"][frames] - graph["frame"][partners] > 1)]
+        ends = frames[~accepted & self._skips(window, frames, partners)]
         steps = [(frames[accepted], partners[accepted], fit[accepted])]
         if len(ends):
             interval = np.searchsorted(regular, np.arange(len(window)))
@@ -70,13 +71,13 @@ class KeyframeLinker:
 
     def bridge(self, window: Window, new: np.ndarray) -> None:
         """Join components: across a gap to the keyframes before it, and to any earlier view that looks the same."""
-        graph = self.graph
-        since = graph["frame"][new] - graph["component"][new]
-        frames, partners = near_bridges(graph, new[since == 0])
-        step = self.store.config.keyframe_step
-        due = (graph["frame"][new] // step % _SEARCH_STEP == 0) & (graph["frame"][new] - graph["frame"][graph.previous(new)] >= step)
-        due |= graph["frame"][new] % (_SEARCH_STEP * step) == 0
-        queries, candidates = strangers(graph, new[graph["linked"][new] & (due | (since <= 2))])
+        graph, period = self.graph, _SEARCH_STEP * self.store.config.keyframe_step
+        frame = graph["frame"][new]
+        age = frame - graph["component"][new]
+        frames, partners = near_bridges(graph, new[age == 0])
+        due = (frame // period != graph["frame"][graph.previous(new)] // period) | (age <= 2)
+        # A lone keyframe is mostly a hopeless one, but live it is every keyframe after a gap.
+        queries, candidates = strangers(graph, new[due & (graph["linked"][new] | (len(window) == 1))])
         if len(queries):
             scores = likeness(self.store, graph["slot"][queries], graph["slot"][candidates]).cpu().numpy()
             order = np.lexsort((-scores, queries))
@@ -93,13 +94,16 @@ class KeyframeLinker:
             accepted[best] = True
         self.pairs.add(frames, partners, fit, links, accepted)
 
-    def link_far(self, window: Window, new: np.ndarray) -> None:
-        """Link to earlier keyframes that the chain says overlap, through the points that it trusts."""
+    def link_far(self, window: Window, new: np.ndarray, *, neighbours: bool = False) -> float:
+        """Link to earlier keyframes that the chain says overlap, through the points that it trusts.
+
+        Gives the largest disagreement that it found with the chain, in units.
+        """
         graph = self.graph
-        per_clip = [far_partners(graph, rows) for rows in self._by_clip(new)]
+        per_clip = [far_partners(graph, rows, neighbours=neighbours) for rows in self._by_clip(new)]
         frames, partners = (np.concatenate(parts) for parts in zip(*per_clip, strict=True))
         if not len(frames):
-            return
+            return 0.0
         guesses, slots = graph.relative(frames, partners)[:, None], graph["slot"][partners, None]
         fit, links = track_frames(
             self.store, window, self.positions(window, frames), slots, guesses, count=self.store.config.points
@@ -108,16 +112,19 @@ class KeyframeLinker:
         accepted = (fit.ok & (fit.support >= 1.5 * MIN_SUPPORT)).numpy()
         np.add.at(graph["misses"], partners[~accepted], 1)
         self.pairs.add(frames, partners, fit, links, accepted)
+        probes = graph.raster.probes(2)
+        moved = project(invert(guesses) @ fit.homographies.double(), probes) - probes
+        return float(moved.norm(dim=-1).mean((1, 2)).numpy().max(initial=0, where=accepted))
 
-    def movable(self, new: np.ndarray, horizon: int = HORIZON) -> np.ndarray:
-        """The new keyframes, and those before them within the horizon."""
+    def movable(self, new: np.ndarray, clips_of: np.ndarray | None = None, horizon: int = HORIZON) -> np.ndarray:
+        """The new keyframes, and the latest `horizon` of each of their clips."""
         graph = self.graph
         rows = graph.in_order(np.union1d(self.pairs.frames, new))
-        rows = rows[np.isin(graph["clip"][rows], graph["clip"][new])]
+        rows = rows[np.isin(graph["clip"][rows], graph["clip"][new if clips_of is None else clips_of])]
         newer = ranks_within(-graph["clip"][rows[::-1]])[::-1]
         return rows[(newer < horizon) | np.isin(rows, new)]
 
-    def retire(self, new: np.ndarray, horizon: int = HORIZON) -> None:
+    def retire(self, new: np.ndarray) -> None:
         """End coordinates that have run away, and drop what later windows will not need."""
         graph, spare = self.graph, []
         for rows in self._by_clip(new):
@@ -127,8 +134,16 @@ class KeyframeLinker:
         dropped = np.unique(np.concatenate(spare))
         self.store.release(graph["slot"][dropped])
         graph["slot"][dropped] = -1
-        pairs = self.pairs
-        pairs.keep(np.isin(pairs.frames, self.movable(new[-1:] if len(self._by_clip(new)) == 1 else new, horizon)) & graph.together(pairs.frames, pairs.partners))
+        frames, partners = self.pairs.frames, self.pairs.partners
+        self.pairs.keep(np.isin(frames, self.movable(new[:0], new)) & graph.together(frames, partners))
+
+    def forget(self, rows: np.ndarray) -> np.ndarray:
+        """Drop the keyframes that nothing refers to any more, and give the new numbers of `rows`."""
+        graph, pairs = self.graph, self.pairs
+        needed = np.unique(np.r_[graph.stored(), pairs.frames, pairs.partners])
+        graph.rows = graph.rows[needed]
+        pairs.frames, pairs.partners = np.searchsorted(needed, pairs.frames), np.searchsorted(needed, pairs.partners)
+        return np.searchsorted(needed, rows)
 
     def split(self, row: int) -> np.ndarray:
         """Start a component at this keyframe, and give the stored ones that are left in the old."""
@@ -158,9 +173,13 @@ class KeyframeLinker:
         fit, links = self.match(window, frames, partners, chained=True)
         close = shared_view(fit.homographies[:, 0], graph.raster) >= _MIN_NEIGHBOUR_OVERLAP
         firm = (close & (fit.support >= 2 * MIN_SUPPORT)).numpy()
-        accepted = fit.ok.numpy() & (firm | (graph["frame"][frames] - graph["frame"][partners] == 1))
+        accepted = fit.ok.numpy() & (firm | ~self._skips(window, frames, partners))
         self.pairs.add(frames, partners, fit, links, accepted)
         return frames, partners, fit.homographies[:, 0].numpy(), accepted
+
+    def _skips(self, window: Window, frames: np.ndarray, partners: np.ndarray) -> np.ndarray:
+        """Which pairs have frames of the window between them."""
+        return (self.graph["frame"][frames] - self.graph["frame"][partners] > 1) & (self.positions(window, frames) > 0)
 
     def _by_clip(self, rows: np.ndarray) -> list[np.ndarray]:
         return np.split(rows, np.flatnonzero(np.diff(self.graph["clip"][rows])) + 1)

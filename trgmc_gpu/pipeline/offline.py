@@ -46,38 +46,43 @@ def align(
     settings, clip = as_config(config), open_clip(source, layout=layout, fps=fps)
     chosen = resolve_device(device, home=clip.home)
     with progress_bar("aligning", clip.expected_frames, progress) as advance:
-        return align_clips([clip], settings, chosen, ignores=[ignore], advance=advance)[0]
+        with ClipBatch([clip], settings, chosen, [ignore]) as batch:
+            return batch.align(advance)[0]
 
 
-def align_clips(
-    clips: Sequence[Clip],
-    config: Config,
-    device: torch.device,
-    *,
-    ignores: Sequence[Any] | None = None,
-    advance: Callable[[int], object] = lambda frames: None,
-) -> list[Alignment]:
-    """Align clips that have one raster in shared batches. No clip's result depends on the others."""
-    with exact_arithmetic(device), ExitStack() as readers:
-        scalings = [Scaling.plan(clip.size, config.work_size) for clip in clips]
-        length = window_length(config, scalings[0].raster)
-        streams = [
-            read_frames(clip, scaling, ignores[number] if ignores else None, device, readers, number=number, ahead=length)
-            for number, (clip, scaling) in enumerate(zip(clips, scalings, strict=True))
-        ]
-        if config.method == "paper":
-            for clip in clips:
-                check_length(clip.name, clip.count_frames() or 0, config)
-            each = zip(clips, streams, scalings, strict=True)
-            return [align_as_printed(clip.name, stream, scaling, config, advance) for clip, stream, scaling in each]
+class ClipBatch(ExitStack):
+    """Clips of one raster that are aligned in shared batches; no clip's result depends on the others.
 
-        engine = Engine(scalings[0].raster, config, device, len(clips))
-        windows = [regroup(stream, length) for stream in streams]
-        while parts := [part for part in (next(stream, None) for stream in windows) if part is not None]:
-            engine.push(Window.join(parts))
-            advance(sum(map(len, parts)))
-            del parts
-        return [engine.result(number, scaling) for number, scaling in enumerate(scalings)]
+    Decoding starts at once, so use it in a `with` block.
+    """
+
+    def __init__(self, clips: Sequence[Clip], config: Config, device: torch.device, ignores: Sequence[Any]) -> None:
+        super().__init__()
+        self._clips, self._config, self._device = clips, config, device
+        self._scalings = [Scaling.plan(clip.size, config.work_size) for clip in clips]
+        self._length = window_length(config, self._scalings[0].raster)
+        for clip in clips if config.method == "paper" else ():
+            check_length(clip.name, clip.count_frames() or 0, config)
+        with ExitStack() as readers:
+            self._streams = [
+                read_frames(clip, scaling, ignore, device, readers, number=number, ahead=self._length)
+                for number, (clip, scaling, ignore) in enumerate(zip(clips, self._scalings, ignores, strict=True))
+            ]
+            self.push(readers.pop_all())
+
+    def align(self, advance: Callable[[int], object] = lambda frames: None) -> list[Alignment]:
+        config, scalings = self._config, self._scalings
+        with self, exact_arithmetic(self._device):
+            if config.method == "paper":
+                each = zip(self._clips, self._streams, scalings, strict=True)
+                return [align_as_printed(clip.name, stream, scaling, config, advance) for clip, stream, scaling in each]
+            engine = Engine(scalings[0].raster, config, self._device, len(scalings))
+            windows = [regroup(stream, self._length) for stream in self._streams]
+            while parts := [part for part in (next(stream, None) for stream in windows) if part is not None]:
+                engine.push(Window.join(parts))
+                advance(sum(map(len, parts)))
+                del parts
+            return [engine.result(number, scaling) for number, scaling in enumerate(scalings)]
 
 
 def read_frames(

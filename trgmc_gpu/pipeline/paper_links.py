@@ -9,13 +9,18 @@ import torch
 from torch import Tensor
 
 from ..congealing.annealed import KeyframeLinks
+from ..congealing.consensus import rival_motions
 from ..congealing.vfc import vector_field_consensus
 from ..devices import Batcher, upload
 from ..features.keypoints import take
 from ..features.opencv import ScaledKeypoints, ratio_matches
+from ..geometry import project
 from .pairs import ranks_within
 
 MIN_LINKS = 12  # a smooth field can pass through fewer, whatever they are
+_MIN_FAR_SHARE = 0.06  # of the keypoints in the overlap; two players in one kit match fewer
+_MAX_MISFIT = 4.0  # pixels
+_UNIT = 320.0  # pixels; brings points near the unit coordinates that consensus expects
 _MAX_SCATTER = 3.0  # pixels; consensus that ends wider than this has found none
 
 
@@ -40,19 +45,30 @@ def link_pairs(
             if overlap is not None:
                 moved = keypoints.points[rows] + sign * overlap[0][part, None]
                 descriptors[-1] *= ((moved >= 0) & (moved < overlap[1])).all(-1, keepdim=True)
-        return ratio_matches(*descriptors)
+        candidates = torch.minimum(*((side != 0).any(-1).sum(-1) for side in descriptors))
+        return *ratio_matches(*descriptors), candidates
 
-    nearest, mask = batcher.run(match, len(first), 4 * count * count)
+    nearest, mask, candidates = batcher.run(match, len(first), 4 * count * count)
 
     def prune(part: slice) -> tuple[Tensor]:
         order = real_first(mask[part])
         source = take(keypoints.points[ones[part]], order)
         target = take(keypoints.points[twos[part]], nearest[part].gather(1, order))
         inliers, scatter = vector_field_consensus(source, target, mask[part].gather(1, order))
-        inliers &= ((inliers.sum(1) >= MIN_LINKS) & (scatter < _MAX_SCATTER))[:, None]
+        inliers &= _near_one_homography(source, target, inliers)
+        needed = (candidates[part] * (0 if overlap is None else _MIN_FAR_SHARE)).clamp(min=MIN_LINKS)
+        inliers &= ((inliers.sum(1) >= needed) & (scatter < _MAX_SCATTER))[:, None]
         return (torch.zeros_like(mask[part]).scatter_(1, order, inliers),)
 
     return Matches(nearest, batcher.run(prune, len(first), 600 * count)[0])
+
+
+def _near_one_homography(source: Tensor, target: Tensor, mask: Tensor) -> Tensor:  # [B, N, 2] twice, [B, N]
+    """A smooth field bends to take in a player at its edge, and least squares has no defence against one."""
+    order = mask.to(torch.uint8).sort(dim=-1, descending=True, stable=True).indices
+    ends = [take(points, order).float() / _UNIT - 1 for points in (source, target)]
+    fitted = rival_motions(*ends, mask.gather(1, order), model="homography", rivals=1)[:, 0].double()
+    return (project(fitted, source / _UNIT - 1) - (target / _UNIT - 1)).norm(dim=-1) < _MAX_MISFIT / _UNIT
 
 
 def real_first(mask: Tensor) -> Tensor:  # [..., M] -> [..., L]

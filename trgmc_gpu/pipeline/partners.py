@@ -12,12 +12,12 @@ _MIN_OVERLAP = 0.25
 _STALE = 20  # failed links in a row, after which the place has changed
 
 
-def far_partners(graph: KeyframeGraph, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def far_partners(graph: KeyframeGraph, frames: np.ndarray, *, neighbours: bool) -> tuple[np.ndarray, np.ndarray]:
     """Up to four earlier keyframes for each of one clip's `frames`, near and far in time, that its pose says it sees."""
     stored = graph.stored(graph["clip"][frames[0]])
     overlap = graph.overlap(frames[:, None], stored[None])
     age = np.searchsorted(graph["frame"][stored], graph["frame"][frames])[:, None] - np.arange(len(stored))
-    usable = (age > 1) & (overlap >= _MIN_OVERLAP) & (graph["misses"][stored] < _STALE)
+    usable = (age >= (1 if neighbours else 2)) & (overlap >= _MIN_OVERLAP) & (graph["misses"][stored] < _STALE)
     seniority = age / len(stored)
     wishes = (
         np.minimum(overlap, 0.6) + 0.1 * seniority,  # the oldest that shares much: it stops drift

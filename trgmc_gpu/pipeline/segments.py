@@ -12,7 +12,7 @@ from ..alignment import Alignment, Evidence
 from ..features.raster import Scaling
 from ..geometry import blend, identities, invert, normalise
 
-_SHORTEST_CUTAWAY = 12  # frames; a briefer stranger between two stretches of one scene is a gap
+SHORTEST_CUTAWAY = 12  # frames; a briefer stranger between two stretches of one scene is a gap
 _BLUR_DETAIL = 0.2  # of the neighbouring shot's
 
 
@@ -76,7 +76,7 @@ def _without_islands(timeline: Timeline) -> np.ndarray:
         left = last_seen.get(component[run[0]])
         if left is not None:
             away = slice(left + 1, run[0])
-            if measured[away].sum() < max(_SHORTEST_CUTAWAY, 0.5 * len(measured[away])):
+            if measured[away].sum() < max(SHORTEST_CUTAWAY, 0.5 * len(measured[away])):
                 measured[away] = False
         last_seen[component[run[0]]] = run[-1]
     return measured

@@ -80,6 +80,11 @@ class KeyframeStore:
         agreed, tested = self.features.votes[slots].unbind(-2)
         return (agreed + 0.5) / (tested + 1)
 
+    def texture(self, slots: Tensor) -> Tensor:  # [...] -> [...]
+        """The share of points that are corners even in coarse view, where noise has averaged out."""
+        traits = self.features.traits[slots][..., -1, :, :]
+        return (traits[..., 3] > 4 * (traits[..., 4] + 0.004)).float().mean(-1)
+
     def merit(self, slots: Tensor) -> Tensor:  # [...] -> [..., N]
         """An order for the points, of which any first few are crisp and spread over the frame."""
         return 0.7 * self.features.quality[slots] + _spread_order(self.cells, self.device)

@@ -1,0 +1,5 @@
+"""The command: arguments and messages."""
+
+from .command import main
+
+__all__ = ["main"]

@@ -1,0 +1,57 @@
+"""The command's flags. Nothing here imports torch, so `--help` answers at once."""
+
+from __future__ import annotations
+
+import argparse
+
+from .. import __version__
+from ..config import PRESETS
+from ..datasets.jobs import WRITABLE
+from ..datasets.preprocessing import TIMEOUT
+
+_EXAMPLES = """examples:
+  trgmc video.mp4                            alignment, background and panorama in trgmc_out/video/
+  trgmc --write stabilized,report video.mp4  more pictures, from the saved alignment
+  trgmc --workers 8 -o aligned UCF-101/      a whole dataset; run it again to resume
+  trgmc -- -name-with-a-dash.mp4"""
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="trgmc",
+        description="Align the frames of a video from a moving camera, so that the background stands still.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("inputs", nargs="*", metavar="INPUT", help="a video, a folder of images, a tree of either, or a list file")
+    add("-o", "--out", default="trgmc_out", help="the folder to write under (default: %(default)s)")
+    add(
+        "--write",
+        metavar="A,B,...",
+        help=f"any of: {', '.join(WRITABLE)} (default: alignment; for a single clip, background and panorama too)",
+    )
+    add("--device", default="auto", metavar="D", help="auto, cpu, cuda or cuda:N (default: %(default)s)")
+    add("--config", metavar="NAME_OR_FILE", help=f"{', '.join(PRESETS)}, or a TOML file")
+    add("--ignore", metavar="MASK.png", help="an image of the frames' size, white on the pixels not to use")
+    add("--boxes", metavar="MOT.txt", help="MOTChallenge boxes to ignore, and to write in common coordinates")
+    add("--online", action="store_true", help="align each frame from past frames only")
+    add("--overwrite", action="store_true", help="redo what is already done")
+    add("--demo", action="store_true", help="draw a clip, align it, and print the error against the truth")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add("--version", action="version", version=f"trgmc_gpu {__version__}")
+
+    add = parser.add_argument_group("many clips").add_argument
+    add("--workers", type=int, default=1, metavar="N", help="processes, spread over the GPUs (default: %(default)s)")
+    add("--shard", metavar="I/N", help="do part I of N, counting from 0")
+    add("--ray", metavar="ADDRESS", help="run on a Ray cluster: auto, local or HOST:PORT")
+    add("--root", metavar="FOLDER", help="where the paths in a list file start (default: found near the list)")
+    add(
+        "--timeout",
+        type=float,
+        default=TIMEOUT,
+        metavar="SECONDS",
+        help="give a clip up after this long without progress (default: %(default)g)",
+    )
+    return parser

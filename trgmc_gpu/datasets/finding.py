@@ -1,0 +1,70 @@
+"""The clips below an input, and their names."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from ..errors import InputError, unreadable
+from ..video.names import IMAGE_SUFFIXES, VIDEO_SUFFIXES, has_suffix, is_mot_sequence
+from .lists import LIST_SUFFIXES, read_list
+
+
+class Found(NamedTuple):
+    clips: list[tuple[str, str]]  # each one's path, and the name of its folder under the output
+    single: bool  # the input is itself one clip, not a tree or a list
+
+
+def find_clips(source: str, out: str, root: str | None = None) -> Found:
+    if not source or "\0" in source:
+        raise InputError(f"{source!r} is not a path")
+    if os.path.isdir(source):
+        below = _walk(source, "", {os.path.realpath(out)} - {os.path.realpath(source)})
+        if not below:
+            raise InputError(f"{source}: holds no video and no folder of images")
+        own = os.path.basename(os.path.abspath(source))
+        return Found([(path, name or own) for path, name in below], below == [(source, "")])
+    if has_suffix("_" + source, LIST_SUFFIXES):
+        return Found([(path, _without_suffix(name)) for path, name in read_list(source, root)], False)
+    return Found([(source, _stem(os.path.basename(source)))], True)
+
+
+def _without_suffix(name: str) -> str:
+    folder, last = os.path.split(name)
+    return os.path.join(folder, _stem(last)) if has_suffix("_" + last, VIDEO_SUFFIXES) else name
+
+
+def _stem(name: str) -> str:
+    stem = os.path.splitext(name)[0]
+    return stem if stem.strip(".") else "clip"
+
+
+def _walk(folder: str, name: str, visited: set[str]) -> list[tuple[str, str]]:
+    """`visited` holds the folders above, against loops of links, and the output."""
+    real = os.path.realpath(folder)
+    if real in visited:
+        return []
+    try:
+        with os.scandir(folder) as scan:
+            entries = sorted((entry.name, entry.is_dir()) for entry in scan if not entry.name.startswith("."))
+    except OSError as error:
+        if not name:
+            raise unreadable(folder, error) from None
+        return [(folder, name)]  # it fails as a clip, and so is reported
+    if ("img1", True) in entries and is_mot_sequence(Path(folder)):
+        return [(folder, name)]
+    inside, prefix = os.path.join(folder, ""), name and name + os.sep
+    videos, below, images = [], [], 0
+    for entry, is_folder in entries:
+        if is_folder:
+            below += _walk(inside + entry, prefix + entry, visited | {real})
+        elif has_suffix(entry, VIDEO_SUFFIXES):
+            videos.append((inside + entry, prefix + _stem(entry)))
+        else:
+            images += has_suffix(entry, IMAGE_SUFFIXES)
+    # A few posters among videos are not a clip; nor is a preview among frames.
+    others = len(videos) + len(below)
+    if images > 2 * others and (images > 1 or not name):
+        return [(folder, name)] if others <= 1 else [(folder, name), *videos, *below]
+    return videos + below

@@ -1,0 +1,83 @@
+"""What is to be done, to which clip, and what came of it."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from ..config import Config
+from ..errors import InputError, check_choice, unreadable
+
+OUTPUT_FILES = {
+    "alignment": "alignment.npz",
+    "csv": "homographies.csv",
+    "gmc": "GMC-{clip}.txt",
+    "background": "background.png",
+    "panorama": "panorama.mp4",
+    "mosaic": "mosaic.png",
+    "masks": "masks",
+    "clean": "clean.mp4",
+    "stabilized": "stabilized.mp4",
+    "report": "report.html",
+    "tracks": "tracks.txt",  # not a choice of --write: it comes with --boxes
+}
+WRITABLE = (*(kind for kind in OUTPUT_FILES if kind != "tracks"), "all")
+Record = dict[str, Any]  # a line of the manifest
+
+
+class Job(NamedTuple):
+    input: str  # absolute
+    output: str  # the clip's folder, absolute
+    shown: str  # the input as the user would write it
+
+    def file(self, kind: str) -> str:
+        name = os.path.basename(self.input)
+        if kind == "gmc" and not os.path.isdir(self.input):
+            name = os.path.splitext(name)[0]
+        return os.path.join(self.output, OUTPUT_FILES[kind].format(clip=name))
+
+
+@dataclass(frozen=True)
+class Settings:
+    config: Config
+    write: tuple[str, ...]
+    device: str = "auto"
+    ignore: str | None = None  # a mask image
+    boxes: str | None = None  # a MOTChallenge file
+    online: bool = False
+    overwrite: bool = False
+
+    @cached_property
+    def digest(self) -> str:
+        """Of all that changes an alignment."""
+        parts = [asdict(self.config), self.online, *(_file_digest(path) for path in (self.ignore, self.boxes))]
+        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
+
+
+def parse_outputs(write: str | Iterable[str]) -> tuple[str, ...]:
+    kinds = [kind.strip() for kind in (write.split(",") if isinstance(write, str) else write) if kind.strip()]
+    if not kinds:
+        raise InputError(f"nothing to write; choose from: {', '.join(WRITABLE)}")
+    for kind in kinds:
+        check_choice("output", kind, WRITABLE)
+    return tuple(kind for kind in WRITABLE[:-1] if kind in kinds or "all" in kinds)
+
+
+def new_record(job: Job, status: str, cause: str | None = None) -> Record:
+    empty = dict.fromkeys(("frames", "segments", "measured", "seconds"))
+    return {"input": job.input, "output": job.output, "status": status, "cause": cause, **empty, "warnings": []}
+
+
+def _file_digest(path: str | None) -> str | None:
+    if path is None:
+        return None
+    try:
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise unreadable(path, error) from None

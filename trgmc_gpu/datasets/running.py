@@ -1,0 +1,179 @@
+"""Doing jobs in this process: aligning clips in shared batches, and writing what is asked for."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..alignment import Alignment
+from ..devices import exact_arithmetic
+from ..errors import DiskFullError, InputError, TrgmcError, TrgmcWarning
+from ..features.raster import Scaling
+from ..files import PARTIAL, remove
+from ..pipeline.offline import ClipBatch
+from ..pipeline.online import align_online
+from ..summary import summarise
+from ..trackers.mot import read_tracks
+from ..video.clip import Clip
+from ..video.folder import read_image
+from ..video.sources import open_clip
+from .folders import claim, current_outputs, fingerprint, write_stamp
+from .jobs import Job, Record, Settings, new_record
+from .outputs import Advance, Outputs
+
+Stage = Callable[[str, int | None], AbstractContextManager[Advance]]  # opens a progress report: label, frames
+_GPU_BATCH = 8  # clips; a CPU gains nothing from sharing
+
+
+@dataclass
+class _Opened:
+    job: Job
+    clip: Clip
+    content: str
+    current: list[str]
+    alignment: Alignment | None
+    seconds: float = 0.0
+
+
+class Runner:
+    def __init__(self, settings: Settings, device: torch.device, stage: Stage) -> None:
+        self._settings, self._device, self._stage = settings, device, stage
+        self._tracks = None if settings.boxes is None else read_tracks(Path(settings.boxes))
+        self._mask = None if settings.ignore is None else _read_mask(Path(settings.ignore))
+        self.batch_size = 1 if device.type == "cpu" or settings.online else _GPU_BATCH
+
+    def run(self, jobs: list[Job]) -> Iterator[Record]:
+        """A record for each job, not in their order. Only a full disk raises."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", TrgmcWarning)
+            for job, record in self._outcomes(jobs):
+                # Reading runs ahead, so a warning that names another clip waits for that clip's record.
+                others = tuple(f"{other.shown}: " for other in jobs if other.input != job.input)
+                mine = [w for w in caught if issubclass(w.category, TrgmcWarning) and not str(w.message).startswith(others)]
+                caught[:] = [warning for warning in caught if warning not in mine]
+                record["warnings"] = list(dict.fromkeys(str(warning.message) for warning in mine))
+                yield record
+
+    def _outcomes(self, jobs: list[Job]) -> Iterator[tuple[Job, Record]]:
+        groups: dict[object, list[_Opened]] = {}
+        for job in jobs:
+            try:
+                opened = self._open(job)
+            except Exception as error:
+                yield job, _failure(job, error)
+                continue
+            raster = Scaling.plan(opened.clip.size, self._settings.config.work_size).raster
+            groups.setdefault(raster if opened.alignment is None else None, []).append(opened)
+        for opened in groups.pop(None, []):
+            yield opened.job, self._finish(opened)
+        size = self.batch_size
+        batches = [group[start : start + size] for group in groups.values() for start in range(0, len(group), size)]
+        with ExitStack() as readers:
+            started = [self._start(batch, readers) for batch in batches[:1]]
+            for number, batch in enumerate(batches):
+                started += [self._start(later, readers) for later in batches[number + 1 : number + 2]]
+                yield from self._align(batch, started.pop(0), readers)
+
+    def _open(self, job: Job) -> _Opened:
+        job, stamp = claim(job, set())
+        content, current, alignment = fingerprint(job.input), current_outputs(job, stamp, self._settings), None
+        clip = open_clip(job.shown)
+        if "alignment" in current:
+            with suppress(TrgmcError):
+                alignment = Alignment.load(job.file("alignment"))
+        return _Opened(job, clip, content, [] if alignment is None and "alignment" in current else current, alignment)
+
+    def _ignore(self, clip: Clip) -> Any:
+        if self._mask is not None and self._mask.shape != clip.size[::-1]:
+            sizes = "{1}x{0}".format(*self._mask.shape), "{}x{}".format(*clip.size)
+            raise InputError(f"{clip.name}: the mask {self._settings.ignore} is {sizes[0]}, but the frames are {sizes[1]}")
+        if self._tracks is None:
+            return self._mask
+        boxes = self._tracks.by_frame()
+        boxes.mask = self._mask
+        return boxes
+
+    def _start(self, batch: list[_Opened], readers: ExitStack) -> Callable[[Advance], list[Alignment]]:
+        """Begin to decode, and give the function that aligns. Any error waits for that call."""
+        clips, config = [opened.clip for opened in batch], self._settings.config
+        try:
+            ignores = [self._ignore(clip) for clip in clips]
+            if self._settings.online:
+                return lambda advance: [align_online(clips[0], config, self._device, ignores[0], advance)]
+            return readers.enter_context(ClipBatch(clips, config, self._device, ignores)).align
+        except Exception as error:
+            return partial(_raise, error)
+
+    def _align(
+        self, batch: list[_Opened], align: Callable[[Advance], list[Alignment]], readers: ExitStack
+    ) -> Iterator[tuple[Job, Record]]:
+        began = time.perf_counter()
+        try:
+            with self._stage("aligning", batch[0].clip.expected_frames) as advance:
+                alignments = align(advance)
+        except Exception as error:
+            if len(batch) == 1:
+                yield batch[0].job, _failure(batch[0].job, error)
+            else:  # find the clip that is to blame
+                for opened in batch:
+                    yield from self._align([opened], self._start([opened], readers), readers)
+            return
+        seconds_per_frame = (time.perf_counter() - began) / sum(map(len, alignments))
+        for opened, alignment in zip(batch, alignments, strict=True):
+            opened.alignment, opened.seconds = alignment, seconds_per_frame * len(alignment)
+            yield opened.job, self._finish(opened)
+
+    def _finish(self, opened: _Opened) -> Record:
+        job, alignment, done, began = opened.job, opened.alignment, list(opened.current), time.perf_counter()
+        assert alignment is not None
+        stamp = partial(write_stamp, job, opened.content, self._settings)
+        try:
+            if self._tracks is not None:
+                self._tracks.check_length(len(alignment))
+            stamp(done, None)
+            for leftover in Path(job.output).glob(f"{PARTIAL}*"):
+                remove(leftover)
+            outputs = Outputs(opened.clip, alignment, self._device, self._tracks)
+            for kind in (kind for kind in self._settings.write if kind not in opened.current):
+                with self._stage(kind, len(alignment)) as advance, exact_arithmetic(self._device):
+                    getattr(outputs, f"write_{kind}")(Path(job.file(kind)), advance)
+                done.append(kind)
+                stamp(done, None)
+            summary = summarise(alignment)
+            record = new_record(job, "done") | {
+                "frames": len(alignment),
+                "segments": len(alignment.segments.unique()),
+                "measured": round(float(alignment.measured.double().mean()), 4),
+                "seconds": round(opened.seconds + time.perf_counter() - began, 3),
+                "summary": [summary.headline, *summary.remarks],
+            }
+            stamp(done, record)
+            return record
+        except DiskFullError:
+            raise
+        except Exception as error:
+            return _failure(job, error)
+
+
+def _read_mask(path: Path) -> np.ndarray:  # [H, W] bool
+    """Bright pixels are ignored, whether the file holds 0 and 255, 0 and 1, or a JPEG's noise around them."""
+    levels = np.asarray(read_image(path).convert("F"))
+    return levels > levels.max() / 2
+
+
+def _raise(error: Exception, advance: Advance) -> list[Alignment]:
+    raise error
+
+
+def _failure(job: Job, error: Exception) -> Record:
+    cause = str(error) if isinstance(error, TrgmcError) else f"{job.shown}: {type(error).__name__}: {error}"
+    return new_record(job, "failed", " ".join(cause.splitlines()))

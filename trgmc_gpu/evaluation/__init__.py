@@ -1,0 +1,1 @@
+"""Rendered scenes with known truth, their metrics, and the benchmark."""

@@ -1,0 +1,119 @@
+"""Following the camera through the keyframe graph, one frame at a time."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..config import Config
+from ..congealing.joint import KERNELS
+from ..devices import download, upload
+from ..features.raster import Raster
+from ..geometry import identities, invert, normalise
+from .graph import shared_view
+from .keyframes import HORIZON, KeyframeLinker
+from .tracking import MIN_SUPPORT, Fit, track_frames
+from .window import Window
+
+_YOUNG = 4  # a component's first frames are all keyframes: they tell the background from the rest
+_MIN_OVERLAP = 0.7  # with the last keyframe
+_FIRM_SHARE = 0.25
+_SHORT_HORIZON = 6
+_LOOP_ERROR = 1.0  # pixels of disagreement with an old keyframe that call for the full solve
+_TIDY_EVERY = 8  # keyframes
+_MIN_TEXTURE = 0.08
+
+
+class Sighting(NamedTuple):
+    pose: Tensor  # [3, 3] to the coordinates of its component
+    component: int
+    linked: bool  # to an earlier frame
+    textured: bool  # not covered, black or blurred
+    error: float  # units
+    unsolved: Tensor | None  # [3, 3] the pose as the frames before had it, if they had it
+
+
+class Follower:
+    def __init__(self, raster: Raster, config: Config, device: torch.device) -> None:
+        self.device = device
+        self._linker = KeyframeLinker(raster, config, device)
+        self._count = self._untidy = 0
+        self._partners = np.zeros(0, np.int64)  # the last keyframe, and an older one with much the same view
+        self._pose, self._step = identities(), identities()
+        self._textured = self._followed = False
+
+    def follow(self, window: Window) -> Sighting:
+        """Place a window of one frame."""
+        graph = self._linker.graph
+        window.frame, window.overlays = np.array([self._count]), self._linker.overlay.overlays
+        self._count += 1
+        last = self._partners[:1]
+        if not len(last) or (graph["frame"][last] - graph["component"][last])[0] < _YOUNG:
+            return self._add_keyframe(window, None)
+        fit = self._track(window)
+        if not (fit.ok & (fit.share >= _FIRM_SHARE) & (fit.support >= 2 * MIN_SUPPORT)):
+            return self._add_keyframe(window, None)
+        step = fit.homographies[0, 0].double()
+        pose = normalise(graph.poses(last)[0] @ invert(step))
+        self._pose, self._step = pose, invert(self._pose) @ pose
+        due = window.frame[0] - graph["frame"][last[0]] >= self._linker.store.config.keyframe_step
+        if due or shared_view(step, graph.raster) < _MIN_OVERLAP:
+            return self._add_keyframe(window, fit)
+        return Sighting(pose, int(graph["component"][last[0]]), True, self._textured, float(fit.error), pose)
+
+    def _track(self, window: Window) -> Fit:
+        graph, store = self._linker.graph, self._linker.store
+        guesses = invert(self._pose @ self._step) @ graph.poses(self._partners)
+        count = store.config.points // len(self._partners)
+        slots = graph["slot"][self._partners]
+        return Fit(*download(*track_frames(store, window, np.zeros(1, np.int64), slots[None], guesses[None], count=count)[0]))
+
+    def _add_keyframe(self, window: Window, tracked: Fit | None) -> Sighting:
+        linker, graph, last = self._linker, self._linker.graph, self._partners[:1]
+        before = graph.poses(last)
+        if tracked is None:
+            new, unsolved = linker.add_window(window), None
+        else:
+            new, unsolved = self._link_tracked(window, tracked), self._pose
+        row, pose = int(new[0]), graph.poses(new)[0]
+        if tracked is None:
+            self._step = identities()
+            if len(last) and graph["linked"][last[0]] and graph.together(row, int(last[0])):
+                unsolved = before[0] @ graph.relative(last, new)[0]
+                self._step = invert(self._pose) @ unsolved if self._followed else identities()
+        self._textured = bool(linker.store.texture(upload(graph["slot"][new], self.device)) >= _MIN_TEXTURE)
+        self._followed = bool(graph["linked"][row])
+        sighting = Sighting(pose, int(graph["component"][row]), self._followed, self._textured, graph["error"][row], unsolved)
+        self._untidy += 1
+        if self._untidy >= _TIDY_EVERY or graph.runaways(new)[0]:
+            self._untidy = 0
+            linker.retire(new)
+            new = linker.forget(new)
+        self._pose, self._partners = graph.poses(new)[0], np.r_[new, self._anchor(new)]
+        return sighting
+
+    def _link_tracked(self, window: Window, tracked: Fit) -> np.ndarray:
+        """A keyframe whose place is known needs no descriptors, and mostly only a short solve."""
+        linker, position = self._linker, np.zeros(1, np.int64)
+        linker.overlay.update(window, position)
+        window.overlays = linker.overlay.overlays
+        new = linker.insert(window, position)
+        linker.graph.attach(new, self._partners[:1], tracked.homographies[:, 0])
+        linker.graph["linked"][new], linker.graph["error"][new] = True, float(tracked.error)
+        linker.bridge(window, new)
+        loop = linker.link_far(window, new, neighbours=True) * linker.graph.raster.unit > _LOOP_ERROR
+        free = linker.movable(new, horizon=HORIZON if loop else _SHORT_HORIZON)
+        linker.pairs.solve(free, KERNELS if loop else KERNELS[-2:])
+        return new
+
+    def _anchor(self, new: np.ndarray) -> np.ndarray:
+        """The oldest keyframe that this one linked to with a wide overlap, if any."""
+        graph, pairs = self._linker.graph, self._linker.pairs
+        partners = pairs.partners[pairs.frames == new[0]]
+        partners = partners[graph["slot"][partners] >= 0]
+        if not len(partners):
+            return partners
+        return graph.in_order(partners[graph.overlap(new, partners) >= 0.6])[:1]

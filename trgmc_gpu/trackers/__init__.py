@@ -1,0 +1,5 @@
+"""Drop-in camera-motion compensation for Ultralytics, BoxMOT and Norfair. See `docs/tracking.md`."""
+
+from .adapters import BoxMotCMC, NorfairMotionEstimator, UltralyticsGMC
+
+__all__ = ["BoxMotCMC", "NorfairMotionEstimator", "UltralyticsGMC"]

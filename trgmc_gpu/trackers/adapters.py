@@ -1,0 +1,111 @@
+"""`OnlineAligner` in the shapes that trackers call. None of their packages is imported."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..config import ConfigLike
+from ..devices import DeviceLike
+from ..errors import InputError
+from ..geometry import identities, invert, project_through
+from ..pipeline.online import OnlineAligner
+from ..video.memory import as_tensor
+from .exports import closest_similarity
+
+
+class _Stepper:
+    """Turns poses into steps from the previous frame."""
+
+    def __init__(self, config: ConfigLike = None, device: DeviceLike = "auto") -> None:
+        self.aligner = OnlineAligner(config=config, device=device)
+        self._previous: tuple[int, Tensor] | None = None
+
+    def reset(self) -> None:
+        self.aligner.reset()
+        self._previous = None
+
+    def _step(self, bgr: np.ndarray, ignore: Any) -> Tensor:  # [3, 3]
+        pose = self.aligner._update(bgr, ignore, bgr=True)
+        previous, self._previous = self._previous, (self.aligner.segment, pose)
+        if previous is None or previous[0] != self.aligner.segment:
+            return identities()
+        return invert(pose) @ previous[1]
+
+    def _similarity(self, bgr: np.ndarray, boxes: np.ndarray | None) -> np.ndarray:  # [2, 3]
+        return closest_similarity(self._step(bgr, boxes), (bgr.shape[1], bgr.shape[0])).numpy()
+
+
+class UltralyticsGMC(_Stepper):
+    """For `tracker.gmc`, in Ultralytics' trackers."""
+
+    method = "trgmc"  # its trackers skip a compensator whose method is None
+
+    def apply(self, raw_frame: np.ndarray, detections: Any = None) -> np.ndarray:  # [2, 3] float64
+        """The motion from the previous BGR frame to this one. Detections begin with `x1, y1, x2, y2`."""
+        table = _table(detections)
+        return self._similarity(raw_frame, None if table is None else table[:, :4])
+
+    def reset_params(self) -> None:
+        self.reset()
+
+
+class BoxMotCMC(_Stepper):
+    """For `tracker.cmc`, in BoxMOT."""
+
+    def apply(self, img: np.ndarray, dets: Any = None) -> np.ndarray:  # [2, 3] float32
+        """The same; five columns are oriented boxes, `cx, cy, w, h, angle`."""
+        table = _table(dets)
+        boxes = None if table is None else _around_oriented(table) if table.shape[1] == 5 else table[:, :4]
+        return self._similarity(img, boxes).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class NorfairTransformation:
+    """Between a frame's pixels, which Norfair calls relative, and the first frame's, which it calls absolute."""
+
+    homography_matrix: np.ndarray  # absolute to relative
+    inverse_homography_matrix: np.ndarray
+
+    def abs_to_rel(self, points: np.ndarray) -> np.ndarray:  # [N, 2] or [2]
+        return _mapped(self.homography_matrix, points)
+
+    def rel_to_abs(self, points: np.ndarray) -> np.ndarray:
+        return _mapped(self.inverse_homography_matrix, points)
+
+
+class NorfairMotionEstimator(_Stepper):
+    """In place of `norfair.camera_motion.MotionEstimator`."""
+
+    _pose: Tensor | None = None
+
+    def update(self, frame: np.ndarray, mask: np.ndarray | None = None) -> NorfairTransformation:
+        """`mask` is nonzero on the pixels to use. Across a cut the coordinates go on, with no step."""
+        ignore = None if mask is None else np.asarray(mask).reshape(*np.shape(mask)[:2], -1)[..., 0] == 0
+        start = identities() if self._previous is None or self._pose is None else self._pose
+        self._pose = start @ invert(self._step(frame, ignore))
+        return NorfairTransformation(invert(self._pose).numpy(), self._pose.numpy().copy())
+
+
+def _mapped(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    flat = torch.from_numpy(np.array(points, np.float64).reshape(-1, 2))
+    return project_through(torch.from_numpy(matrix), flat).numpy().reshape(np.shape(points))
+
+
+def _table(detections: Any) -> np.ndarray | None:
+    if detections is None or not len(detections):
+        return None
+    table = np.atleast_2d(as_tensor(detections).cpu().double().numpy())
+    if table.ndim != 2 or table.shape[1] < 4:
+        raise InputError(f"detections must have shape (N, 4) or wider, not {table.shape}")
+    return table
+
+
+def _around_oriented(table: np.ndarray) -> np.ndarray:  # [N, 5] cx, cy, w, h, radians -> [N, 4]
+    width, height, cos, sin = table[:, 2], table[:, 3], np.abs(np.cos(table[:, 4])), np.abs(np.sin(table[:, 4]))
+    half = np.c_[width * cos + height * sin, width * sin + height * cos] / 2
+    return np.c_[table[:, :2] - half, table[:, :2] + half]

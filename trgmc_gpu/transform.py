@@ -1,0 +1,130 @@
+"""The DataLoader transform."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_flatten, tree_unflatten
+
+from .alignment import Alignment
+from .config import ConfigLike, as_config
+from .devices import exact_arithmetic
+from .errors import InputError, InputTypeError, check_choice
+from .pipeline.offline import ClipBatch
+from .render.annotations import tv_kind, warp_annotation, wrap_like
+from .render.still_view import FILLS, REFERENCES, VIEWS, still_warps, warp_clips
+from .video.memory import FramesInMemory, as_frames, as_tensor, check_layout, size_of
+
+
+class Details(NamedTuple):
+    """For a batch, each field has a leading axis for the clips."""
+
+    clip: Any
+    warps: Tensor  # [T, 3, 3] float64 on the CPU, from each frame's pixels to the output's
+    aligned: Tensor  # [T] bool on the CPU; a clip with none passed through unchanged
+
+
+class Compensate(torch.nn.Module):
+    """A clip goes in, and the same clip with a still background comes out.
+
+    Args:
+        reference: The frame whose view all others take: `"first"`, `"middle"` or `"last"`.
+        fill: What shows where a frame does not reach: the `"background"`, `"zeros"`, its repeated `"border"`; or
+            `"crop"` to zoom in until nothing is missing.
+        layout: The order of a clip's axes. One more axis in front is a batch.
+        config: As for `align`.
+        view: `"whole"` zooms out until every frame fits, which keeps the actor in the picture on a long pan.
+    """
+
+    def __init__(
+        self,
+        reference: str = "middle",
+        fill: str = "background",
+        layout: str = "TCHW",
+        config: ConfigLike = None,
+        *,
+        view: str = "reference",
+    ) -> None:
+        super().__init__()
+        for name, value, choices in (("reference", reference, REFERENCES), ("fill", fill, FILLS), ("view", view, VIEWS)):
+            check_choice(name, value, choices)
+        if (view, fill) == ("whole", "crop"):
+            raise InputError("view='whole' shows every frame and fill='crop' only what all share; choose one")
+        self.reference, self.fill, self.view = reference, fill, view
+        self.layout, self.config = check_layout(layout), as_config(config)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in ("reference", "fill", "layout", "view"))
+
+    def forward(self, *inputs: Any, alignment: Alignment | Sequence[Alignment] | None = None) -> Any:
+        """Warp the clip. As in torchvision, boxes, masks and keypoints follow it, and all else passes through."""
+        leaves, structure = tree_flatten(inputs if len(inputs) != 1 else inputs[0])
+        videos = [number for number, leaf in enumerate(leaves) if tv_kind(leaf) == "Video"]
+        plain = [n for n, leaf in enumerate(leaves) if tv_kind(leaf) is None and getattr(leaf, "ndim", 0) >= len(self.layout)]
+        if not videos and not plain:
+            shapes = [tuple(leaf.shape) if hasattr(leaf, "shape") else type(leaf).__name__ for leaf in leaves[:8]]
+            raise InputError(f"no clip with the axes {self.layout} among the inputs: {shapes}")
+        first = (videos or plain)[0]
+        clips = self._as_batch(leaves[first])
+        warps, aligned, anchors = self._plan(clips, alignment)
+        batched = leaves[first].ndim > len(self.layout)
+        for number, leaf in enumerate(leaves):
+            if number == first or number in videos:
+                leaves[number] = self._warped(leaf, warps, aligned)
+            elif aligned.any():
+                leaves[number] = warp_annotation(leaf, warps, anchors, size_of(clips), batched)
+        return tree_unflatten(leaves, structure)
+
+    def details(self, clip: Any, alignment: Alignment | Sequence[Alignment] | None = None) -> Details:
+        """The warped clip, with the warps that were applied and which frames were aligned."""
+        warps, aligned, _ = self._plan(self._as_batch(clip), alignment)
+        warped = self._warped(clip, warps, aligned)
+        return Details(warped, warps, aligned) if clip.ndim > len(self.layout) else Details(warped, warps[0], aligned[0])
+
+    def _as_batch(self, clip: Any) -> Tensor:  # [B, T, C, H, W], a view
+        if not isinstance(clip, Tensor | np.ndarray):
+            raise InputTypeError(f"a clip must be a tensor or an array, not {type(clip).__name__}")
+        tensor, layout = as_tensor(clip), self.layout
+        if tensor.ndim - len(layout) not in (0, 1):
+            raise InputError(f"a clip of shape {tuple(tensor.shape)} has neither the axes {layout} nor B{layout}")
+        tensor = tensor if tensor.ndim > len(layout) else tensor[None]
+        if len(tensor):
+            as_frames(tensor[0], layout)  # refuses a wrong layout
+        if "C" not in layout:
+            tensor, layout = tensor[..., None], layout + "C"
+        return tensor.permute(0, *(1 + layout.index(axis) for axis in "TCHW"))
+
+    def _plan(self, clips: Tensor, given: Alignment | Sequence[Alignment] | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Warps `[B, T, 3, 3]`, which frames are aligned `[B, T]`, and each clip's reference frame `[B]`."""
+        count, length = clips.shape[:2]
+        alignments: Sequence[Alignment | None]
+        if given is None:
+            alignments = self._align(clips) if count * length else [None] * count
+        else:
+            alignments = [given] if isinstance(given, Alignment) else given
+            if not isinstance(alignments, Sequence) or not all(isinstance(a, Alignment) for a in alignments):
+                raise InputTypeError("alignment must be an Alignment, or a list of them for a batch")
+            if [len(a or ()) for a in alignments] != [length] * count:
+                lengths = [len(a or ()) for a in alignments]
+                raise InputError(f"{count} clips of {length} frames came with alignments of {lengths}; use alignment[indices]")
+        return still_warps(alignments, length, size_of(clips), self.reference, self.view, self.fill == "crop")
+
+    def _align(self, clips: Tensor) -> Sequence[Alignment | None]:
+        try:
+            with ClipBatch([*map(FramesInMemory, clips)], self.config, clips.device, [None] * len(clips)) as batch:
+                return batch.align()
+        except (RuntimeError, ValueError):  # training must go on, and `details` tells
+            return [None] if len(clips) == 1 else [self._align(clip[None])[0] for clip in clips]
+
+    def _warped(self, clip: Any, warps: Tensor, aligned: Tensor) -> Any:
+        result = clip.copy() if isinstance(clip, np.ndarray) else torch.empty_like(as_tensor(clip))
+        source = self._as_batch(clip)
+        if source.shape[:2] != aligned.shape:
+            raise InputError(f"videos that are warped together must have one length, not {tuple(clip.shape)}")
+        with exact_arithmetic(source.device):
+            warp_clips(source, self._as_batch(result), warps, aligned, self.fill)
+        return wrap_like(result, clip)
