@@ -11,7 +11,8 @@ _MIN_DEPTH = 1e-6
 def identities(*shape: int, like: Tensor | None = None) -> Tensor:  # [*shape, 3, 3]
     """Identity matrices of the type and device of `like`, or float64 on the CPU."""
     dtype, device = (torch.float64, torch.device("cpu")) if like is None else (like.dtype, like.device)
-    return torch.eye(3, dtype=dtype, device=device).repeat(*shape, 1, 1)
+    eye = torch.eye(3, dtype=dtype, device=device)
+    return eye.expand(*shape, 3, 3).clone() if shape else eye
 
 
 def scale_and_shift(scale_x: float, scale_y: float, shift_x: float, shift_y: float) -> Tensor:  # [3, 3]
@@ -46,15 +47,15 @@ def normalise(matrices: Tensor) -> Tensor:  # [..., 3, 3]
 
 
 def homogeneous(points: Tensor) -> Tensor:  # [..., N, 2] -> [..., 3, N]
-    return torch.nn.functional.pad(points.mT, (0, 0, 0, 1), value=1.0)
+    return torch.constant_pad_nd(points.mT, (0, 0, 0, 1), 1.0)
 
 
 def project(
     matrices: Tensor,  # [..., 3, 3]
     points: Tensor,  # [..., N, 2]
 ) -> Tensor:  # [..., N, 2]; finite but far away for points behind the camera
-    mapped = matrices @ homogeneous(points)
-    return (mapped[..., :2, :] / mapped[..., 2:, :].clamp(min=_MIN_DEPTH)).mT
+    plane, depth = (matrices @ homogeneous(points)).split_with_sizes([2, 1], -2)
+    return (plane / depth.clamp(min=_MIN_DEPTH)).mT
 
 
 def project_through(matrices: Tensor, points: Tensor) -> Tensor:  # [..., 3, 3] and [..., N, 2] -> [..., N, 2]
@@ -75,10 +76,11 @@ def project_with_axes(
     points: Tensor,  # [..., N, 2]
 ) -> tuple[Tensor, Tensor]:  # [..., 2, N] and [..., 2, 2, N]
     """The mapped points and the map's derivative at each, with the points on the last axis for speed."""
-    mapped = matrices @ homogeneous(points)
-    depth = mapped[..., 2:, :].clamp(min=_MIN_DEPTH)
-    centres = mapped[..., :2, :] / depth
-    axes = torch.addcmul(matrices[..., :2, :2, None], centres.unsqueeze(-2), matrices[..., 2:, :2, None], value=-1)
+    plane, depth = (matrices @ homogeneous(points)).split_with_sizes([2, 1], -2)
+    depth = depth.clamp(min=_MIN_DEPTH)
+    centres = plane / depth
+    linear, tilt = matrices.narrow(-1, 0, 2).unsqueeze(-1).split_with_sizes([2, 1], -3)
+    axes = torch.addcmul(linear, centres.unsqueeze(-2), tilt, value=-1)
     return centres, axes / depth.unsqueeze(-2)
 
 

@@ -23,19 +23,25 @@ def linearise(
     mask = links.mask.unsqueeze(-2)
     # Select rather than multiply: padding may hold NaN.
     warped = torch.where(mask, project(homographies, links.source).mT, 0)
-    error_x, error_y = (warped - torch.where(mask, links.target.mT, 0)).split(1, -2)
-    sharpness = torch.where(mask, links.sharpness.mT, 0).contiguous()
-    (x, y), a, b = warped.contiguous().split(1, -2), sharpness[..., 0::2, :], sharpness[..., 1::2, :]
+    error_x, error_y = torch.where(mask, warped - links.target.mT, 0).chunk(2, -2)
+    a, b = torch.where(mask, links.sharpness.mT, 0).contiguous().unflatten(-2, (2, 2)).unbind(-2)
+    x, y = warped.contiguous().chunk(2, -2)
     ax, by = a * x, b * y
-    depth = -(ax + by)
+    depth = (ax + by).neg_()
     return torch.stack([ax, a * y, a, b * x, by, b, depth * x, depth * y, torch.addcmul(a * error_x, b, error_y)], 1)
+
+
+def softness(residuals: Tensor, kernel: float) -> Tensor:  # [F, P, 2, L] -> [F, P, L]
+    """1 + (error / kernel)^2. Dividing a weight by it gives Cauchy's kernel, and by its square Geman-McClure's."""
+    first, second = residuals.unbind(-2)
+    return torch.ones_like(first).addcmul_(first, first, value=kernel**-2).addcmul_(second, second, value=kernel**-2)
 
 
 def normal_equations(
     rows: Tensor,  # [F, 9, P, 2, L]
     weight: Tensor,  # [F, P, L]
 ) -> Tensor:  # [F, 9, 9] holds J'WJ in [:8, :8] and J'We in [:8, 8]
-    return (rows * weight[:, None, :, None]).flatten(2) @ rows.flatten(2).mT
+    return torch.bmm((rows * weight.unsqueeze(1).unsqueeze(3)).flatten(2), rows.flatten(2).mT)
 
 
 def solve_step(
@@ -44,8 +50,11 @@ def solve_step(
     model: str,
 ) -> Tensor:  # [F, 8]; zero for a frame whose system is singular
     free = PARAMETERS[model]
-    solution = torch.linalg.solve_ex(system[:, free, free] + damping[free, free], -system[:, free, 8]).result
-    return widen(solution.nan_to_num(0.0, 0.0, 0.0), model)
+    hessian, gradient = system.narrow(1, 0, 8).split_with_sizes([8, 1], 2)
+    hessian = hessian + damping
+    if model != "homography":
+        hessian, gradient = hessian[:, free, free], gradient[:, free]
+    return widen(torch.linalg.solve_ex(hessian, gradient).result.squeeze(2).nan_to_num(0.0, 0.0, 0.0).neg_(), model)
 
 
 def widen(parameters: Tensor, model: str) -> Tensor:  # [..., 2, 6 or 8] -> [..., 8]

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..geometry import invert, normalise
-from .equations import PARAMETERS, adjoint, increment, linearise, normal_equations, widen
+from .equations import PARAMETERS, adjoint, increment, linearise, normal_equations, softness, widen
 from .links import Links
 
-KERNELS = (60.0, 20.0, 6.0, 3.0, 3.0)  # standard deviations; wide at first, so that a drifted loop can close
+KERNELS = (40.0, 10.0, 4.0, 3.0)  # standard deviations; wide at first, so that a drifted loop can close
 _DAMPING = 100.0  # a step of 0.1 units costs as much as one link's typical error
 
 
@@ -33,8 +33,7 @@ def congeal(
         relative = relative_poses(poses, partners)
         # Residuals are measured in the frame, where shrinking the common coordinates gains nothing.
         rows = linearise(pairs, relative.flatten(0, 2)[:, None].to(weight.dtype))
-        softness = rows[:, 8].square().sum(-2).mul_(kernel**-2).add_(1)
-        blocks = normal_equations(rows, weight / softness).double().view(*partners.shape, 9, 9)
+        blocks = normal_equations(rows, weight / softness(rows[:, 8], kernel)).double().view(*partners.shape, 9, 9)
         step = _joint_step(blocks, adjoint(relative), incidence, model, backward)
         poses = torch.cat([normalise(poses[:, :free] @ increment(step)), poses[:, free:]], 1)
     return poses

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..devices import upload
-from .equations import increment, linearise, normal_equations, solve_step
+from .equations import increment, linearise, normal_equations, softness, solve_step
 from .links import Links
 
 
@@ -31,10 +31,9 @@ def fit_frames(
     weight, residuals = torch.where(links.mask, links.weight, 0), rows[:, 8]
     damping = _damping(freedom, rows.dtype, rows.device)
     for number, kernel in enumerate(kernels):
-        softness = residuals.square().sum(-2).mul_(kernel**-2).add_(1)
-        step = solve_step(normal_equations(rows, weight / softness.square_()), damping, model)
+        step = solve_step(normal_equations(rows, weight / softness(residuals, kernel).square_()), damping, model)
         if number < len(kernels) - 1:
-            residuals = (pad(step, (0, 1), value=1.0)[:, None] @ rows.flatten(2)).view(residuals.shape)
+            residuals = torch.bmm(pad(step, (0, 1), value=1.0).unsqueeze(1), rows.flatten(2)).view(residuals.shape)
     return increment(step)[:, None] @ homographies
 
 

@@ -22,12 +22,11 @@ def thumbnails(pyramid: Pyramid, raster: Raster) -> Tensor:  # [B, h, w] in -1 t
     return pad((contrast / (contrast.abs() + 4 * 4**raster.top_level)).nan_to_num_(0.0), (2, 2, 2, 2))
 
 
-def warp_thumbnails(images: Tensor, homographies: Tensor, raster: Raster) -> Tensor:  # [B, P, h, w], [B, P, 3, 3]
-    height, width = images.shape[-2:]
+def warp_thumbnails(images: Tensor, homographies: Tensor, raster: Raster) -> Tensor:  # [B, h, w] and [B, 3, 3]
     pixels, to_grid = _pixel_centres(raster, images.device)
-    mapped = (invert(homographies) * to_grid).flatten(0, 1) @ pixels
-    grid = (mapped[:, :2] / mapped[:, 2:].clamp(min=1e-6)).mT.unflatten(1, (height, width))
-    return sample(images.flatten(0, 1), grid, "zeros").view(images.shape)
+    plane, depth = ((invert(homographies) * to_grid) @ pixels).split_with_sizes([2, 1], 1)
+    grid = torch.stack((plane / depth.clamp(min=1e-6)).unbind(1), -1)
+    return sample(images, grid.view(*images.shape, 2), "zeros")
 
 
 def find_shift(

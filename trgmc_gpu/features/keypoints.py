@@ -29,7 +29,7 @@ class Keypoints(NamedTuple):
 def detect(pyramid: Pyramid, raster: Raster, count: int) -> Keypoints:
     """About `count` keypoints: the best determinant-of-Hessian peak in each cell, at each scale."""
     level = max(0, round(math.log2(2 * raster.unit / _DETECTION_SIDE)))
-    images = pyramid[level] * (1 / (16 * 4**level))
+    images = pyramid[level].float() * (1 / (16 * 4**level))
     cell = max(4, round(math.sqrt(2 * images[0].numel() / count)))
     found = []
     for _ in range(_SCALES):

@@ -10,13 +10,14 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
 from ..devices import upload
-from ..geometry import project_with_axes
-from .pyramid import Pyramid, gradients, halve, sample_patches
+from ..geometry import lattice, project_with_axes
+from .pyramid import Pyramid, crop_patches, gradients, halve, sample_patches, shift_patches
 from .raster import Cells, Raster
 
 SIDE = 8
 AREA = SIDE * SIDE
 MODEL_ERROR = 0.15  # pixels of a level: what no homography explains, however clean the patch
+MAX_UPRIGHT_DISTORTION = 0.12
 _NOISE = 0.5  # grey levels that rounding and compression leave in the cleanest video
 _NOISE_AREA = 4.0  # pixels over which compression noise is alike
 _MAX_STEP = 1.5  # pixels of a level; past this the linear model says little
@@ -27,7 +28,9 @@ class Templates(NamedTuple):
     """All that aligning needs of a patch, computed once per keyframe."""
 
     filters: Tensor  # [..., N, 3, 64] give the step along the strong and the weak direction, and the gain
-    traits: Tensor  # [..., N, 5] cosine and sine of the strong direction, both strengths, noise over energy
+    # Cosine and sine of the strong direction; both strengths; noise over energy; and how far each of the two
+    # steps is misled by each entry of a small distortion of the patch.
+    traits: Tensor  # [..., N, 13]
 
 
 class PatchMatches(NamedTuple):
@@ -53,9 +56,11 @@ def pick_points(pyramid: Pyramid, cells: Cells) -> Tensor:  # [B, cells, 2]
 
 
 def make_templates(images: Tensor, points: Tensor, raster: Raster, level: int) -> Templates:  # [B, h, w], [B, N, 2]
-    upright = pad(pad(pad(points.mT, (0, 0, 0, 1), value=1.0), (0, 0, 0, 2)), (0, 0, 0, 1), value=1.0)
-    patches = sample_patches(images, upright, raster, side=SIDE + 2, pitch=raster.pitch(level))
-    terms = ((patches - patches[..., :1]) @ _template_terms(images.device)).nan_to_num(0.0).unflatten(-1, (3, AREA))
+    """The points of `pick_points` put a patch on whole pixels of the first three levels."""
+    corners = _corners(points.mT, raster, level)
+    patches = crop_patches(images, corners.round() - 1, SIDE + 2)
+    linear, moments = _template_terms(images.device)
+    terms = ((patches - patches[..., :1]) @ linear).nan_to_num_(0.0).unflatten(-1, (3, AREA))
     energy = terms[..., 2, :].square().sum(-1)
     terms = terms * energy.clamp(min=1e-6).rsqrt()[..., None, None]
     shape = terms[..., 2, :]
@@ -69,17 +74,29 @@ def make_templates(images: Tensor, points: Tensor, raster: Raster, level: int) -
     first = torch.addcmul(dx * (cos * along)[..., None], dy, (sin * along)[..., None])
     second = torch.addcmul(dy * (cos * across)[..., None], dx, (sin * across)[..., None], value=-1)
     noise = AREA * (_NOISE * 3**level) ** 2 / energy.clamp(min=1e-6)
-    noise = torch.where(raster.contains(points, 3 * raster.pitch(level)), noise, 1e6)
-    return Templates(torch.stack([first, second, shape], -2), torch.stack([cos, sin, strong, weak, noise], -1))
+    noise = torch.where(raster.contains(points, 4.9 * raster.pitch(level)), noise, 1e6)
+    filters = torch.stack([first, second, shape], -2)
+    misled = ((filters[..., :2, None, :] * terms[..., None, :2, :]) @ moments).flatten(-3)
+    return Templates(filters, torch.cat([torch.stack([cos, sin, strong, weak, noise], -1), misled], -1))
+
+
+def _corners(centres: Tensor, raster: Raster, level: int) -> Tensor:  # [..., 2, N] units -> pixels of the level
+    return torch.add(_first_corner(raster, level, centres.device), centres, alpha=1 / raster.pitch(level))
+
+
+@lru_cache(maxsize=128)
+def _first_corner(raster: Raster, level: int, device: torch.device) -> Tensor:  # [2, 1] of a patch at the origin
+    return upload(torch.tensor([[raster.width >> level], [raster.height >> level]]) / 2 - SIDE / 2, device)
 
 
 @lru_cache(maxsize=8)
-def _template_terms(device: torch.device) -> Tensor:  # [100, 3 * 64]
-    """The linear map from a patch with a rim to its x gradient, y gradient and values, each less its mean."""
+def _template_terms(device: torch.device) -> tuple[Tensor, Tensor]:  # [100, 3 * 64] and [64, 2]
+    """The linear map from a patch with a rim to its two gradients and values, each less its mean; and pixel offsets."""
     impulses = torch.eye((SIDE + 2) ** 2).view(-1, SIDE + 2, SIDE + 2)
     dx, dy = gradients(impulses)
     terms = torch.stack([dx / 2, dy / 2, impulses[:, 1:-1, 1:-1]], 1).flatten(2)
-    return upload((terms - terms.mean(-1, keepdim=True)).flatten(1), device)
+    offsets = lattice((0.5 - SIDE / 2,) * 2, (SIDE / 2 - 0.5,) * 2, SIDE, SIDE).float()
+    return upload((terms - terms.mean(-1, keepdim=True)).flatten(1), device), upload(offsets, device)
 
 
 def align_patches(
@@ -91,33 +108,48 @@ def align_patches(
     level: int,
     *,
     steps: int = 1,
+    upright: bool = False,
 ) -> PatchMatches:
-    """Look for each template near where its homography puts it, by inverse-compositional Lucas-Kanade."""
+    """Look for each template near where its homography puts it, by inverse-compositional Lucas-Kanade.
+
+    `upright` patches are not turned or scaled, which is several times cheaper. The step is then corrected to first
+    order, which holds while the homography distorts by less than `MAX_UPRIGHT_DISTORTION`.
+    """
     pitch = raster.pitch(level)
     centres, axes = project_with_axes(homographies, points)
-    cos, sin, _, _, noise = (traits := templates.traits.mT.unsqueeze(-2)).unbind(-3)
-    strengths = traits[..., 2:4, 0, :]
+    cos, sin, strengths, noise, misled = templates.traits.mT.contiguous().split_with_sizes([1, 1, 2, 1, 8], -2)
     x_axis, y_axis = axes.unbind(-2)
     strong, weak = torch.addcmul(x_axis * cos, y_axis, sin), torch.addcmul(y_axis * cos, x_axis, sin, value=-1)
+    axes = axes.flatten(-3, -2)
+    if upright:
+        bias = (misled.unflatten(-2, (2, 4)) * (axes - _no_distortion(axes.device)).unsqueeze(-3)).sum(-2)
     for _ in range(steps):
-        patches = sample_patches(images, torch.cat([centres, axes.flatten(-3, -2)], -2), raster, side=SIDE, pitch=pitch)
+        if upright:
+            patches = shift_patches(images, _corners(centres, raster, level), SIDE)
+        else:
+            patches = sample_patches(images, torch.cat([centres, axes], -2), raster, side=SIDE, pitch=pitch)
         patches -= patches.mean(-1, keepdim=True)
         responses = (templates.filters * patches.unsqueeze(-2)).sum(-1).mT.contiguous()
-        gain = responses[..., 2:, :].clamp(min=1e-3)
-        step = responses[..., :2, :] / gain
-        along, across = step.nan_to_num(0.0).clamp(-_MAX_STEP, _MAX_STEP).split(1, -2)
-        centres = centres.addcmul(strong, along, value=-pitch).addcmul(weak, across, value=-pitch)
+        step, gain = responses.split_with_sizes([2, 1], -2)
+        step = step / gain.clamp(min=1e-3)
+        along, across = (step + bias if upright else step).nan_to_num(0.0).clamp_(-_MAX_STEP, _MAX_STEP).chunk(2, -2)
+        centres = centres.addcmul(strong, along, value=-pitch).addcmul_(weak, across, value=-pitch)
 
     energy = torch.linalg.vector_norm(patches, dim=-1).unsqueeze(-2)
-    explained = (strengths * step.square()).sum(-2, keepdim=True)
-    mismatch = ((energy / gain).square() - 1 - explained).clamp(min=0)
-    tested = raster.contains(centres.mT, 3.5 * pitch) & ((noise < 1) & (energy >= 0))[..., 0, :]
-    found = tested & ((mismatch < _MAX_MISMATCH) & (gain > 1) & (along.abs() < _MAX_STEP))[..., 0, :]
+    explained = (strengths * step * step).sum(-2, keepdim=True)
+    mismatch = (energy / gain).square_().sub_(explained).sub_(1).clamp_(min=0)
+    tested = raster.contains(centres.mT, 4 * pitch) & ((noise < 1) & (energy >= 0)).squeeze(-2)
+    found = tested & ((mismatch < _MAX_MISMATCH) & (gain > 1) & (along.abs() < _MAX_STEP)).squeeze(-2)
 
     # Noise looks like texture, so its share of each strength does not count.
-    signal = torch.add(strengths, mismatch, alpha=-0.1).clamp(min=1e-4)
-    variance = (mismatch + noise) * (_NOISE_AREA / AREA) / signal + MODEL_ERROR**2
-    dx, dy = strong.split(1, -2)
-    first, second = (variance.rsqrt() / (pitch * torch.hypot(dx, dy))).split(1, -2)
-    sharpness = torch.cat([first * strong, -second * dy, second * dx], -2).nan_to_num(0.0, 0.0, 0.0)
+    signal = torch.add(strengths, mismatch, alpha=-0.1).clamp_(min=1e-4)
+    variance = ((mismatch + noise) / signal).mul_(pitch**2 * _NOISE_AREA / AREA).add_((pitch * MODEL_ERROR) ** 2)
+    dx, dy = strong.chunk(2, -2)
+    first, second = (variance.rsqrt_() / torch.hypot(dx, dy)).chunk(2, -2)
+    sharpness = torch.cat([first * strong, -second * dy, second * dx], -2).nan_to_num_(0.0, 0.0, 0.0)
     return PatchMatches(centres.mT, sharpness.mT, tested, found)
+
+
+@lru_cache(maxsize=8)
+def _no_distortion(device: torch.device) -> Tensor:  # [4, 1]
+    return upload(torch.eye(2).view(4, 1), device)

@@ -20,9 +20,19 @@ def halve(images: Tensor) -> Tensor:  # [..., h, w]
     return rows[..., 0::2] + rows[..., 1::2]
 
 
-def build_pyramid(images: Tensor, top_level: int) -> Pyramid:  # [B, h, w] float32
+def build_pyramid(images: Tensor, top_level: int) -> Pyramid:  # [B, h, w] float32 or uint8
+    """Level 0 keeps the type of `images`; the others are float32."""
     pyramid = [images]
-    for _ in range(top_level):
+    if images.dtype == torch.uint8:
+        # Read as wider integers, neighbours add without strided access, and the full frame never becomes floats.
+        pairs = images.view(torch.int16)
+        columns = (pairs >> 8).bitwise_and_(255).add_(pairs & 255)
+        sums = columns[:, 0::2] + columns[:, 1::2]
+        pyramid.append(sums.float())
+        if top_level > 1:
+            rows = (sums[:, 0::2] + sums[:, 1::2]).view(torch.int32)
+            pyramid.append((rows >> 16).add_(rows & 65535).float())
+    while len(pyramid) <= top_level:
         pyramid.append(halve(pyramid[-1]))
     return pyramid
 
@@ -51,8 +61,33 @@ def sample_patches(
 ) -> Tensor:  # [B, ..., N, side * side]
     """Grids cost more than sampling, so one wide product makes them, straight in `grid_sample`'s coordinates."""
     grid = frames.mT.reshape(-1, 6) @ _grid_basis(raster, side, pitch, images.device)
-    patches = sample(images, grid.view(len(images), -1, side * side, 2))
+    patches = sample(images.float(), grid.view(len(images), -1, side * side, 2))
     return patches.view(*frames.shape[:-2], frames.shape[-1], side * side)
+
+
+def crop_patches(images: Tensor, corners: Tensor, side: int) -> Tensor:  # [B, h, w], [B, ..., 2, N] whole pixels
+    """Squares `[B, ..., N, side * side]`, moved inside where they are not. Copying rows is far cheaper than sampling."""
+    count, height, width = images.shape
+    limits, offsets = _crop_tables(count, height, width, side, images.device)
+    x, y = corners.long().clamp_(min=0).minimum(limits).unbind(-2)
+    starts = x.add(y, alpha=width).view(count, -1, 1) + offsets
+    return images.reshape(-1).unfold(0, side, 1).index_select(0, starts.view(-1)).view(*x.shape, -1).float()
+
+
+def shift_patches(images: Tensor, corners: Tensor, side: int) -> Tensor:  # [B, h, w], [B, ..., 2, N] pixels
+    """The same between pixels. Upright patches share their bilinear weights, so two blends of whole rows do it."""
+    whole = corners.floor()
+    right, down = (corners - whole)[..., None].unbind(-3)
+    flat = crop_patches(images, whole.nan_to_num_(), side + 1)
+    flat = torch.lerp(flat[..., :-1], flat[..., 1:], right)
+    flat = torch.lerp(flat[..., : -side - 1], flat[..., side + 1 :], down)
+    return flat.unfold(-1, side, side + 1).flatten(-2)
+
+
+@lru_cache(maxsize=256)
+def _crop_tables(count: int, height: int, width: int, side: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    offsets = width * (height * torch.arange(count)[:, None, None] + torch.arange(side))
+    return upload(torch.tensor([[width - side], [height - side]]), device), upload(offsets, device)
 
 
 @lru_cache(maxsize=128)

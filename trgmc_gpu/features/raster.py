@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
 
-from ..geometry import lattice, resizing, scale_and_shift
+from ..geometry import invert, lattice, resizing, scale_and_shift
 
 _THUMBNAIL_SIDE = 80
 _MIN_LONG_SIDE = 160
@@ -24,17 +25,17 @@ class Raster:
     width: int
     height: int
 
-    @property
+    @cached_property
     def unit(self) -> float:
         """Pixels per unit."""
         return max(self.width, self.height) / 2
 
-    @property
+    @cached_property
     def extent(self) -> tuple[float, float]:
         """The frame's right and lower edges, in units."""
         return self.width / 2 / self.unit, self.height / 2 / self.unit
 
-    @property
+    @cached_property
     def top_level(self) -> int:
         """The pyramid level of the thumbnail."""
         return max(1, round(math.log2(2 * self.unit / _THUMBNAIL_SIDE)))
@@ -52,9 +53,10 @@ class Raster:
         return scale_and_shift(scale, scale, -scale * (self.width - 1) / 2, -scale * (self.height - 1) / 2)
 
     def contains(self, points: Tensor, margin: float = 0.0) -> Tensor:  # [..., N, 2] -> [..., N] bool
-        x, y = points.abs().unbind(-1)
-        return (x < self.extent[0] - margin) & (y < self.extent[1] - margin)
+        (x, y), (right, bottom) = points.abs().unbind(-1), self.extent
+        return (x < right - margin) & (y < bottom - margin)
 
+    @lru_cache(maxsize=64)  # noqa: B019  # rasters are few and tiny
     def probes(self, side: int) -> Tensor:  # [side * side, 2]
         """The centres of a `side` by `side` grid of cells."""
         x, y = (edge * (1 - 1 / side) for edge in self.extent)
@@ -81,11 +83,12 @@ class Scaling:
             resized = width, height
         return cls(size, resized, Raster(*(side - side % multiple for side in resized)))
 
+    @lru_cache(maxsize=64)  # noqa: B019
     def to_unit(self) -> Tensor:  # [3, 3] from the input's pixels
         return self.raster.to_unit() @ resizing(self.size, self.resized)
 
     def in_input_pixels(self, poses: Tensor) -> Tensor:  # [..., 3, 3] between unit coordinates
-        return torch.linalg.inv(self.to_unit()) @ poses @ self.to_unit()
+        return invert(self.to_unit()) @ poses @ self.to_unit()
 
     @property
     def unit(self) -> float:

@@ -10,7 +10,7 @@ from ..geometry import blend, identities, invert, normalise
 from .graph import KeyframeGraph
 from .keyframes import KeyframeLinker
 from .matching import match_frames
-from .tracking import MIN_SUPPORT, Fit, track_frames
+from .tracking import Fit, Search, suits_upright, track_frames
 from .window import Window
 
 # All that is kept of a frame. Its pose is relative, since the keyframes may move again.
@@ -19,7 +19,7 @@ PLACEMENT = np.dtype(
         ("clip", np.int64),
         ("keyframes", np.int64, (2,)),  # rows of the graph; a keyframe has its own twice
         ("to_keyframes", np.float64, (2, 3, 3)),
-        ("share", np.float64),  # 0 at the first keyframe, 1 at the second
+        ("share", np.float64),  # of the way from the first keyframe, which is the nearer, to the second
         ("measured", np.bool_),
         ("error", np.float64),
     ],
@@ -43,16 +43,21 @@ def place_frames(linker: KeyframeLinker, window: Window, keyframes: np.ndarray) 
     share = (window.frame[positions] - start) / (stop - start)
     to_first = torch.stack([identities(len(ends)), graph.relative(ends[:, 0], ends[:, 1])], 1)
     guesses = invert(blend(to_first[:, 0], to_first[:, 1], torch.from_numpy(share)))[:, None] @ to_first
+    # From here on the nearer keyframe comes first.
+    order = np.arange(len(ends))[:, None], np.where(share[:, None] > 0.5, [1, 0], [0, 1])
+    ends, guesses, share = ends[order], guesses[order], np.minimum(share, 1 - share)
     slots, count = graph["slot"][ends], store.config.points // 2
-    fit = Fit(*download(*track_frames(store, window, positions, slots, guesses, count=count)[0]))
+    fit = Fit(*download(*track_frames(store, window, positions, slots, guesses, Search(count, upright=True))[0]))
 
-    lost = np.flatnonzero(~(fit.ok & (fit.share >= _DOUBTFUL_SHARE)).numpy())
+    distorted = ~suits_upright(guesses[:, 0])
+    lost = np.flatnonzero(~(fit.ok & (fit.share >= _DOUBTFUL_SHARE)).numpy() | distorted)
     if len(lost):
-        nearer = (share[lost] > 0.5).astype(np.int64)
-        matched = match_frames(store, window, positions[lost], slots[lost, nearer])[0].homographies.cpu().double()
-        guesses = matched @ invert(to_first[lost, nearer])[:, None] @ to_first[lost]
-        again = Fit(*download(*track_frames(store, window, positions[lost], slots[lost], guesses, count=count, near=True)[0]))
-        better = again.ok & (again.support > fit.support[lost] + MIN_SUPPORT / 2)
+        matched = match_frames(store, window, positions[lost], slots[lost, 0])[0].homographies.cpu().double()
+        guesses = matched @ invert(guesses[lost, :1]) @ guesses[lost]
+        search = Search(count, shift=False, rough=False)
+        again = Fit(*download(*track_frames(store, window, positions[lost], slots[lost], guesses, search)[0]))
+        margin = torch.from_numpy(np.where(distorted[lost], 0.8, 1.2))
+        better = again.ok & (again.support > margin * fit.support[lost])
         for field, new in zip(fit, again, strict=True):
             field[lost[better.numpy()]] = new[better]
 

@@ -7,7 +7,6 @@ from dataclasses import asdict
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d
 
 from ..alignment import Alignment, Evidence
 from ..config import Config
@@ -71,17 +70,14 @@ class Engine:
         return finish(timeline, scaling, self._evidence(first[is_keyframe], scaling))
 
     def _changes(self, window: Window) -> Tensor:  # [T]
-        """How much each frame differs from the one before at a glance; 0 only if it is the same to the bit."""
+        """How much each frame differs from the one before on a sample of its rows; 0 for a repeat."""
         pixels, device = window.pixels, window.pixels.device
         starts = np.flatnonzero(np.r_[True, np.diff(window.clip) > 0])
         first, clips = upload(starts, device), upload(window.clip[starts], device)
 
         def differences(new: Tensor, old: Tensor) -> Tensor:
-            glance = adaptive_avg_pool2d(new[:, 4::8, 4::8].float() - old[:, 4::8, 4::8], 8).abs().mean((1, 2))
-            # Eight pixels at a time: a raster's width is a multiple of 8.
-            return glance + (new.view(torch.int64) != old.view(torch.int64)).flatten(1).any(1) * 1e-3
+            return (new[:, 4::16].float() - old[:, 4::16].float()).abs_().mean((1, 2))
 
-        pixels = pixels.contiguous()
         changes = torch.cat([pixels.new_zeros(1, dtype=torch.float32), differences(pixels[1:], pixels[:-1])])
         changes[first] = differences(pixels[first], self._last_pixels[clips])
         self._last_pixels[clips] = pixels[upload(np.r_[starts[1:], len(window)] - 1, device)]

@@ -13,14 +13,14 @@ from ..congealing.joint import KERNELS
 from ..devices import download, upload
 from ..features.raster import Raster
 from ..geometry import identities, invert, normalise
-from .graph import shared_view
 from .keyframes import HORIZON, KeyframeLinker
-from .tracking import MIN_SUPPORT, Fit, track_frames
+from .tracking import MIN_SUPPORT, Fit, Search, suits_upright, track_frames
 from .window import Window
 
 _YOUNG = 4  # a component's first frames are all keyframes: they tell the background from the rest
-_MIN_OVERLAP = 0.7  # with the last keyframe
+_MAX_TRAVEL = 0.45  # units from the last keyframe
 _FIRM_SHARE = 0.25
+_SMALL_SURPRISE, _REACH = 2.0, 9.0  # pixels
 _SHORT_HORIZON = 6
 _LOOP_ERROR = 1.0  # pixels of disagreement with an old keyframe that call for the full solve
 _TIDY_EVERY = 8  # keyframes
@@ -43,6 +43,7 @@ class Follower:
         self._count = self._untidy = 0
         self._partners = np.zeros(0, np.int64)  # the last keyframe, and an older one with much the same view
         self._pose, self._step = identities(), identities()
+        self._surprise = self._share = 0.0  # how far the last guesses were off, in pixels; and how well the fit held
         self._textured = self._followed = False
 
     def follow(self, window: Window) -> Sighting:
@@ -53,23 +54,33 @@ class Follower:
         last = self._partners[:1]
         if not len(last) or (graph["frame"][last] - graph["component"][last])[0] < _YOUNG:
             return self._add_keyframe(window, None)
-        fit = self._track(window)
-        if not (fit.ok & (fit.share >= _FIRM_SHARE) & (fit.support >= 2 * MIN_SUPPORT)):
+        fit = self._track(window, thorough=False) or self._track(window, thorough=True)
+        if fit is None:
             return self._add_keyframe(window, None)
         step = fit.homographies[0, 0].double()
         pose = normalise(graph.poses(last)[0] @ invert(step))
         self._pose, self._step = pose, invert(self._pose) @ pose
         due = window.frame[0] - graph["frame"][last[0]] >= self._linker.store.config.keyframe_step
-        if due or shared_view(step, graph.raster) < _MIN_OVERLAP:
+        if due or _gap(step.numpy(), np.eye(3)) > _MAX_TRAVEL:
             return self._add_keyframe(window, fit)
         return Sighting(pose, int(graph["component"][last[0]]), True, self._textured, float(fit.error), pose)
 
-    def _track(self, window: Window) -> Fit:
+    def _track(self, window: Window, *, thorough: bool) -> Fit | None:
+        """The quick way trusts that the camera goes on as it did, unless the last frame showed that it does not."""
         graph, store = self._linker.graph, self._linker.store
         guesses = invert(self._pose @ self._step) @ graph.poses(self._partners)
-        count = store.config.points // len(self._partners)
+        jerky = thorough or self._surprise > _SMALL_SURPRISE
+        search = Search(store.config.points // len(self._partners), thorough, jerky, bool(suits_upright(guesses).all()))
         slots = graph["slot"][self._partners]
-        return Fit(*download(*track_frames(store, window, np.zeros(1, np.int64), slots[None], guesses[None], count=count)[0]))
+        fit = Fit(*download(*track_frames(store, window, np.zeros(1, np.int64), slots[None], guesses[None], search)[0]))
+        surprise = _gap(guesses[0].numpy(), fit.homographies[0, 0].numpy()) * graph.raster.unit
+        share, reach = float(fit.share), _REACH if jerky else _REACH / 3
+        if not (fit.ok and share >= _FIRM_SHARE and float(fit.support) >= 2 * MIN_SUPPORT):
+            return None
+        if not thorough and (surprise > reach or share < 0.7 * self._share):
+            return None
+        self._surprise, self._share = max(surprise, 0.7 * self._surprise), share
+        return fit
 
     def _add_keyframe(self, window: Window, tracked: Fit | None) -> Sighting:
         linker, graph, last = self._linker, self._linker.graph, self._partners[:1]
@@ -117,3 +128,8 @@ class Follower:
         if not len(partners):
             return partners
         return graph.in_order(partners[graph.overlap(new, partners) >= 0.6])[:1]
+
+
+def _gap(first: np.ndarray, second: np.ndarray) -> float:  # [3, 3] each
+    """Roughly how far apart two homographies put a frame's points, in units."""
+    return float(np.linalg.norm(first / first[2, 2] - second / second[2, 2]))

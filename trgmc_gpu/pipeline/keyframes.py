@@ -17,7 +17,7 @@ from .overlay import OverlayFinder
 from .pairs import Pairs, ranks_within
 from .partners import far_partners, near_bridges, spare_keyframes, strangers
 from .store import KeyframeStore
-from .tracking import MIN_SUPPORT, Fit, track_frames
+from .tracking import MIN_SUPPORT, Fit, Search, track_frames
 from .window import Window
 
 HORIZON = 64  # keyframes that a solve may still move; a loop's error is spread over them
@@ -106,7 +106,7 @@ class KeyframeLinker:
             return 0.0
         guesses, slots = graph.relative(frames, partners)[:, None], graph["slot"][partners, None]
         fit, links = track_frames(
-            self.store, window, self.positions(window, frames), slots, guesses, count=self.store.config.points
+            self.store, window, self.positions(window, frames), slots, guesses, Search(self.store.config.points)
         )
         fit = Fit(*download(*fit))
         accepted = (fit.ok & (fit.support >= 1.5 * MIN_SUPPORT)).numpy()

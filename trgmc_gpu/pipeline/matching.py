@@ -17,7 +17,7 @@ from ..features.pyramid import Pyramid
 from ..features.raster import Cells
 from ..geometry import identities
 from .store import KeyframeStore
-from .tracking import Fit, coarse_shift, evidence, is_plausible, track_frames
+from .tracking import Fit, Search, coarse_shift, evidence, is_plausible, track_frames
 from .window import Window
 
 _RIVALS = 3
@@ -47,7 +47,7 @@ def match_frames(
     follows = np.r_[False, partners[1:] == own[:-1]] if chained and own is not None else np.zeros(len(partners), bool)
     choice = choose_layers(scores, leaves, arrives, upload(follows, store.device))
     best = rivals.gather(1, choice.view(-1, 1, 1, 1).expand(-1, 1, 3, 3))
-    return track_frames(store, window, positions, partners[:, None], best, count=store.config.points, near=True)
+    return track_frames(store, window, positions, partners[:, None], best, Search(store.config.points, shift=False, rough=False))
 
 
 def _propose(store: KeyframeStore, pyramid: Pyramid, keypoints: Keypoints, slots: Tensor) -> Tensor:  # [B, R, 3, 3]
@@ -55,7 +55,7 @@ def _propose(store: KeyframeStore, pyramid: Pyramid, keypoints: Keypoints, slots
     matches = mutual_matches(store.keypoints(slots), keypoints, _MATCHES)
     voted = rival_motions(*matches, model=store.config.model, rivals=_RIVALS)
     still = identities(len(slots), 1, like=voted)
-    shifted = coarse_shift(store, pyramid, slots[:, None], still, store.trust(slots[:, None]))
+    shifted = coarse_shift(store, pyramid, slots, None, store.trust(slots))
     return torch.cat([still, shifted[:, None], voted], 1)
 
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, pad
+from torch.nn.functional import interpolate, pad
 
 from ..congealing.consensus import rival_motions
 from ..congealing.layers import spread
 from ..devices import download, upload
+from ..features.filters import blur, dilate
 from ..features.keypoints import Keypoints, mutual_matches
 from ..features.pyramid import build_pyramid, gradients, halve
 from ..geometry import project
@@ -27,15 +28,15 @@ _MIN_SPREAD = 0.3  # of the frame's area
 
 def edge_directions(images: Tensor) -> Tensor:  # [B, h, w] on level 1 -> [B, 2, h - 2, w - 2]; short where flat
     dx, dy = gradients(images)
-    return (torch.stack([dx, dy], 1) * (dx * dx + dy * dy + _EDGE**2).rsqrt()[:, None]).nan_to_num_(0.0)
+    scale = (dx * dx).addcmul_(dy, dy).add_(_EDGE**2).rsqrt_()
+    return torch.stack([dx.mul_(scale), dy.mul_(scale)], 1).nan_to_num_(0.0)
 
 
 def steady_regions(mean_direction: Tensor) -> Tensor:  # [C, 2, h - 2, w - 2] -> [C, 1, h / 2, w / 2], 0 or 1
     """Blocks around the edges that kept their place and direction, without lone specks."""
-    steady = pad((torch.hypot(*mean_direction.unbind(1)) > _STEADY).float(), (1, 1, 1, 1))
+    steady = pad((mean_direction.square().sum(1) > _STEADY**2).float(), (1, 1, 1, 1))
     blocks = halve(steady)[:, None]
-    kept = (blocks > 0) & (avg_pool2d(blocks, 3, 1, 1) > 0.5)
-    return max_pool2d(kept.float(), 3, 1, 1)
+    return dilate(((blocks > 0) & (blur(blocks, 1) > 0.5)).float(), 1)
 
 
 class OverlayFinder:
@@ -62,10 +63,11 @@ class OverlayFinder:
         before = np.where(starts & (window.frame[positions] > 0), len(clip) + clip, order - ~starts)
         images = torch.cat([images, self._last])
         directions = edge_directions(images)
-        now, earlier = directions[: len(clip)], directions[upload(before, store.device)]
+        flat, earlier = directions.flatten(1), upload(before, store.device)
         # A keyframe counts as far as it differs from the last, so a still camera teaches nothing.
-        energy = (now * now).sum((1, 2, 3)) + (earlier * earlier).sum((1, 2, 3))
-        change = (1 - 2 * (now * earlier).sum((1, 2, 3)) / energy.clamp(min=1)) * (energy > 1)
+        energies = torch.linalg.vector_norm(flat, dim=1).square()
+        energy = energies[: len(clip)] + energies[earlier]
+        change = torch.linalg.vector_norm(flat[earlier].sub_(flat[: len(clip)]), dim=1).square() / energy.clamp(min=1)
 
         elapsed = np.zeros(len(self._last_frame))
         elapsed[clip[ends]] = window.frame[positions[ends]] - self._last_frame[clip[ends]]
@@ -73,7 +75,8 @@ class OverlayFinder:
         self._last[upload(clip[ends], store.device)] = images[upload(order[ends], store.device)]
         fading = upload(np.exp(-elapsed / _MEMORY), store.device, torch.float32).view(-1, 1, 1, 1)
         shares = upload(clip == np.arange(len(elapsed))[:, None], store.device) * change
-        self._sums = self._sums * fading + (shares @ (now + earlier).flatten(1)).view(self._sums.shape) / 2
+        ends_of_pairs = upload(np.eye(len(flat), dtype=np.float32)[np.stack([order, before])].mean(0), store.device)
+        self._sums = self._sums * fading + (shares @ ends_of_pairs @ flat).view(self._sums.shape)
         self._weights = self._weights * fading + shares.sum(1).view(-1, 1, 1, 1)
 
         steady = steady_regions(self._sums / self._weights.clamp(min=1e-3))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +16,10 @@ from ..congealing.single import fit_frames
 from ..devices import upload
 from ..features.correlation import find_shift, thumbnails, warp_thumbnails
 from ..features.keypoints import take
-from ..features.patches import align_patches
+from ..features.patches import MAX_UPRIGHT_DISTORTION, align_patches
 from ..features.pyramid import Pyramid
 from ..features.raster import Raster
-from ..geometry import identities, project, project_with_axes
+from ..geometry import identities, project
 from .store import KeyframeStore
 from .window import Window
 
@@ -25,6 +27,7 @@ AGREEMENT = 3.0  # standard deviations
 MIN_SUPPORT = 6.0
 _MIN_SHARE = 0.15
 _FREEDOM = 0.01
+_ROUGH_POINTS = 48
 _MAX_ZOOM = 4.0
 _MAX_ERROR = 10.0  # standard deviations; a link that is further off says nothing about the fit
 
@@ -38,95 +41,114 @@ class Fit(NamedTuple):
     error: Tensor  # [B] typical residual, in units
 
 
+class Search(NamedTuple):
+    """How hard to look."""
+
+    count: int  # points of each partner
+    shift: bool = True  # the guess may be off by a large translation
+    rough: bool = True  # and by more than two pixels in any other way
+    upright: bool = False  # see `align_patches`
+
+
 def track_frames(
     store: KeyframeStore,
     window: Window,
     positions: np.ndarray,  # [B]
-    slots: np.ndarray,  # [B, P] of the partners
+    slots: np.ndarray,  # [B, P] of the partners, the most alike first
     guesses: Tensor,  # [B, P, 3, 3] partner to frame
-    *,
-    count: int,
-    near: bool = False,
+    search: Search,
 ) -> tuple[Fit, Links]:
-    """Align each frame with `count` points of each partner. A guess that is `near` is within a pixel or two."""
     partners, guesses = upload(slots, store.device), upload(guesses, store.device, torch.float32)
 
     def work(part: slice) -> tuple[Tensor, ...]:
-        pyramid = window.pyramid(positions[part], 1 if near else None)
-        fit, links = _track(store, pyramid, partners[part], guesses[part], count, near)
+        pyramid = window.pyramid(positions[part], None if search.shift or search.rough else 1)
+        fit, links = _track(store, pyramid, partners[part], guesses[part], search)
         return *fit, *links
 
-    results = store.batcher.run(work, len(positions), store.frame_bytes)
+    results = store.batcher.run(work, len(positions), store.frame_bytes // (2 if search.upright else 1))
     return Fit(*results[: len(Fit._fields)]), Links(*results[len(Fit._fields) :])
 
 
-def _track(
-    store: KeyframeStore, pyramid: Pyramid, slots: Tensor, homographies: Tensor, count: int, near: bool
-) -> tuple[Fit, Links]:
+def _track(store: KeyframeStore, pyramid: Pyramid, slots: Tensor, homographies: Tensor, search: Search) -> tuple[Fit, Links]:
     raster, model = store.raster, store.config.model
-    belief = ((store.trust(slots) - 0.2) * 2).clamp(0.02, 1)
-    if not near:
-        homographies = coarse_shift(store, pyramid, slots, homographies, belief)[:, None] @ homographies
+    belief = store.trust(slots).sub_(0.2).mul_(2).clamp_(0.02, 1)
+    if search.shift:
+        homographies = coarse_shift(store, pyramid, slots[:, 0], homographies[:, 0], belief[:, 0])[:, None] @ homographies
 
     points = store.features.points[slots]
     in_view = raster.contains(project(homographies, points), raster.pitch(2))
-    chosen = (store.merit(slots) + 1.5 * belief + 4 * in_view).topk(min(count, store.cells.count)).indices
+    count = min(search.count, store.cells.count)
+    chosen = store.merit(slots).add_(belief, alpha=1.5).add_(in_view, alpha=4).topk(count).indices
     points, belief = take(points, chosen), belief.gather(-1, chosen)
 
-    def measure(level: int, number: int, steps: int) -> Links:
-        templates = store.templates(slots, chosen[..., :number], level)
-        found = align_patches(pyramid[level], templates, points[:, :, :number], homographies, raster, level, steps=steps)
-        weight = belief[..., :number] * found.found
-        return Links(points[:, :, :number], found.target, found.sharpness, weight, found.tested)
+    def measure(level: int, number: int, steps: int = 1) -> Links:
+        templates, some = store.templates(slots, chosen.narrow(2, 0, number), level), points.narrow(2, 0, number)
+        found = align_patches(pyramid[level], templates, some, homographies, raster, level, steps=steps, upright=search.upright)
+        return Links(some, found.target, found.sharpness, belief.narrow(2, 0, number) * found.found, found.tested)
 
-    half = chosen.shape[-1] // 2
-    for level in () if near else range(max(raster.patch_levels - 1, 2), 1, -1):
-        rough = measure(min(level, raster.patch_levels - 1), max(half // 2, 24), 2)
+    for level in range(max(raster.patch_levels - 1, 2), 1, -1) if search.rough else ():
+        rough = measure(min(level, raster.patch_levels - 1), min(count, _ROUGH_POINTS // slots.shape[1]), 2)
         homographies = fit_frames(rough, homographies, model=model, kernels=(12, 6, 4), freedom=_FREEDOM)
-    coarse = measure(1, half, 1)
+    half = count // 2
+    coarse = measure(1, half)
     homographies = fit_frames(coarse, homographies, model=model, kernels=(5, 3), freedom=_FREEDOM)
     # The coarse links stay in: they carry the fit where blur or noise spoils the fine ones.
-    links = Links.join([coarse, measure(0, chosen.shape[-1], 2 if slots.shape[1] == 1 else 1)], 2)
+    links = Links.join([coarse, measure(0, count)], 2)
     homographies = fit_frames(links, homographies, model=model, kernels=(4, 3), freedom=_FREEDOM)
     return _judge(links, homographies, torch.cat([belief[..., :half], belief], -1), half, raster), links
 
 
-def coarse_shift(store: KeyframeStore, pyramid: Pyramid, slots: Tensor, homographies: Tensor, belief: Tensor) -> Tensor:
-    """The translation `[B, 3, 3]` that the guesses lack, from the trusted part of the partners' thumbnails."""
-    images = store.features.thumbnail[slots]
-    weights = interpolate(belief.unflatten(-1, store.cells.shape), images.shape[-2:])
-    expected = warp_thumbnails(images * weights, homographies, store.raster).sum(1)
+def coarse_shift(
+    store: KeyframeStore,
+    pyramid: Pyramid,
+    slots: Tensor,  # [B]
+    guesses: Tensor | None,  # [B, 3, 3]; None for no motion
+    belief: Tensor,  # [B, N]
+) -> Tensor:  # [B, 3, 3]
+    """The translation that each guess lacks, from the trusted part of its partner's thumbnail."""
+    expected = store.features.thumbnail[slots]
+    expected = expected * interpolate(belief.view(-1, 1, *store.cells.shape), expected.shape[-2:])[:, 0]
+    if guesses is not None:
+        expected = warp_thumbnails(expected, guesses, store.raster)
     return find_shift(expected, thumbnails(pyramid, store.raster), store.raster)
 
 
-def evidence(links: Links, deviations: Tensor, pitch: float) -> Tensor:  # [F, P, L]
+def suits_upright(homographies: Tensor) -> np.ndarray:  # [B, 3, 3] on the CPU -> [B] bool
+    matrices = homographies.numpy()
+    return np.abs(matrices[:, :2, :2] / matrices[:, 2:, 2:] - np.eye(2)).max((1, 2)) < MAX_UPRIGHT_DISTORTION
+
+
+def evidence(links: Links, deviations: Tensor, pitch: Tensor | float) -> Tensor:  # [F, P, L]
     """What each link says for its homography. An edge agrees by chance far more often than a corner."""
-    corner = torch.hypot(links.sharpness[..., 2], links.sharpness[..., 3]) * pitch > 1.5
-    return torch.where(deviations < AGREEMENT, links.weight * (0.25 + 0.75 * corner), 0)
+    corner = torch.hypot(*links.sharpness.unbind(-1)[2:]) * pitch > 1.5
+    return torch.where(corner, 1.0, 0.25) * links.weight * (deviations < AGREEMENT)
 
 
 def _judge(links: Links, homographies: Tensor, belief: Tensor, coarse_count: int, raster: Raster) -> Fit:
     deviations = links.deviations(homographies)
-    tested = belief * links.mask
-    supports, shares = [], []
-    for level, part in ((1, slice(coarse_count)), (0, slice(coarse_count, None))):
-        on_level = Links(*(field[:, :, part] for field in links))
-        supports.append(evidence(on_level, deviations[..., part], raster.pitch(level)).sum((1, 2)))
-        shares.append(supports[-1] / tested[..., part].sum((1, 2)).clamp(min=1))
-    support, share = torch.maximum(*supports), torch.maximum(*shares)
+    levels, pitch = _levels(coarse_count, belief.shape[-1], raster, belief.device)
+    supports, tested = torch.stack([evidence(links, deviations, pitch), belief * links.mask]).sum(2) @ levels
+    support, share = supports.amax(-1), (supports / tested.clamp(min=1)).amax(-1)
 
-    precision = links.sharpness[..., 0].square() + links.sharpness[..., 1].square()
-    counted = torch.where(deviations < _MAX_ERROR, links.weight * precision, 0)
-    error = (counted * deviations * precision.rsqrt()).nansum((1, 2)) / counted.sum((1, 2)).clamp(min=1e-6)
+    sharpest = torch.hypot(*links.sharpness.unbind(-1)[:2])
+    counted = links.weight * sharpest * (deviations < _MAX_ERROR)
+    error = (counted * deviations).nansum((1, 2)) / (counted * sharpest).sum((1, 2)).clamp(min=1e-6)
     sane = is_plausible(homographies).all(1)
-    homographies = torch.where(sane[:, None, None, None], homographies, identities(like=homographies))
-    return Fit(homographies, sane & (support >= MIN_SUPPORT) & (share >= _MIN_SHARE), support, share, supports[1], error)
+    homographies = torch.where(sane.view(-1, 1, 1, 1), homographies, identities(like=homographies))
+    return Fit(homographies, sane & (support >= MIN_SUPPORT) & (share >= _MIN_SHARE), support, share, supports[:, 0], error)
+
+
+@lru_cache(maxsize=64)
+def _levels(coarse_count: int, count: int, raster: Raster, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Each link's pyramid level, one-hot `[L, 2]`, and its pitch `[L]`."""
+    coarse = torch.arange(count) < coarse_count
+    return upload(torch.stack([~coarse, coarse], 1).float(), device), upload(raster.pitch(0) * (1 + coarse), device)
 
 
 def is_plausible(homographies: Tensor) -> Tensor:  # [..., 3, 3] -> [...] bool
     """Whether a camera could do this between frames that overlap: no mirror, no collapse, no wild stretch."""
-    axes = project_with_axes(homographies, homographies.new_zeros((1, 2)))[1]
-    a, b, c, d = axes.flatten(-3).unbind(-1)
-    area, stretch = a * d - b * c, axes.square().sum((-1, -2, -3))
-    tilt = homographies[..., 2, :2].abs().sum(-1) / homographies[..., 2, 2]
-    return (area.log().abs() < 2 * np.log(_MAX_ZOOM)) & (stretch < 2.9 * area) & (tilt.abs() < 1.5)
+    a, b, x, c, d, y, g, h, _ = (homographies / homographies[..., 2:, 2:]).flatten(-2).unbind(-1)
+    a, b, c, d = a - x * g, b - x * h, c - y * g, d - y * h  # the derivative at the centre
+    area, tilt = a * d - b * c, torch.hypot(g, h)
+    squareness = torch.hypot(a - d, b + c).square() / area
+    return (area.log().abs() < 2 * math.log(_MAX_ZOOM)) & (squareness < 0.9) & (tilt < 1.3)

@@ -53,7 +53,9 @@ class Window:
 
     def pyramid(self, positions: np.ndarray, top_level: int | None = None) -> Pyramid:
         index = upload(positions, self.pixels.device)
-        images = self.pixels.index_select(0, index).float()
+        images = self.pixels.index_select(0, index)
+        if self.hidden is not None or self.overlays is not None:
+            images = images.float()
         if self.hidden is not None:
             images.masked_fill_(self.hidden.index_select(0, index), torch.nan)
         if self.overlays is not None:

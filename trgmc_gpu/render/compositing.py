@@ -14,7 +14,7 @@ from ..video.memory import resize
 from ..warping import Size, as_bytes, inset, resample
 from .canvas import Canvas
 from .exposure import apply_gains, matching_gains
-from .filters import dilate
+from ..features.filters import dilate
 from .footage import Footage, Reader
 from .plate import Plate
 from .samples import stored_size

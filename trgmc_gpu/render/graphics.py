@@ -8,7 +8,7 @@ from torch import Tensor
 from ..geometry import frame_lattice, invert, project, resizing
 from ..video.memory import size_of, to_grey
 from ..warping import Size, homography_maps, inset, resample
-from .filters import blur, dilate, erode
+from ..features.filters import blur, dilate, erode
 
 _SIDE = 320
 _FRAMES = 32

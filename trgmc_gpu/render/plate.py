@@ -18,7 +18,7 @@ from ..video.memory import resize, size_of
 from ..warping import Maps, inset, resample
 from .canvas import Box, Canvas
 from .exposure import apply_gains, joint_gains
-from .filters import blur, enlarge, erode
+from ..features.filters import blur, enlarge, erode
 from .footage import Footage
 from .graphics import find_graphics
 from .samples import Samples, choose_rows, read_samples

@@ -14,7 +14,7 @@ from ..devices import upload
 from ..video.memory import size_of
 from ..warping import as_bytes, resample
 from .exposure import apply_gains, matching_gains
-from .filters import blur, dilate, enlarge, erode, shrink
+from ..features.filters import blur, dilate, enlarge, erode, shrink
 from .footage import Footage, Reader
 from .plate import Plate
 
