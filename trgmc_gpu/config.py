@@ -28,7 +28,7 @@ class Config:
     method: str = "patches"
     model: str = "homography"
     scheme: str = "backward_forward"
-    keyframe_step: int = 10
+    keyframe_step: int = 16
     work_size: int = 640
     points: int = 256
     detector: str = "auto"

@@ -46,6 +46,8 @@ def upload(data: Tensor | np.ndarray, device: torch.device, dtype: torch.dtype |
 
 def download(*tensors: Tensor) -> list[Tensor]:
     """Bring several tensors to the CPU for the price of one wait."""
+    if all(tensor.device.type == "cpu" for tensor in tensors):
+        return list(tensors)
     joined = torch.cat([tensor.flatten().double() for tensor in tensors]).cpu()
     parts = joined.split([tensor.numel() for tensor in tensors])
     return [part.view(tensor.shape).to(tensor.dtype, copy=True) for part, tensor in zip(parts, tensors, strict=True)]

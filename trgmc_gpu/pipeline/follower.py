@@ -17,8 +17,8 @@ from .keyframes import HORIZON, KeyframeLinker
 from .tracking import MIN_SUPPORT, Fit, Search, suits_upright, track_frames
 from .window import Window
 
-_YOUNG = 4  # a component's first frames are all keyframes: they tell the background from the rest
-_MAX_TRAVEL = 0.45  # units from the last keyframe
+_YOUNG = 2  # a component's first frames are all keyframes: they tell the background from the rest
+_MAX_TRAVEL = 0.6  # units from the last keyframe
 _FIRM_SHARE = 0.25
 _SMALL_SURPRISE, _REACH = 2.0, 9.0  # pixels
 _SHORT_HORIZON = 6
@@ -60,7 +60,7 @@ class Follower:
         step = fit.homographies[0, 0].double()
         pose = normalise(graph.poses(last)[0] @ invert(step))
         self._pose, self._step = pose, invert(self._pose) @ pose
-        due = window.frame[0] - graph["frame"][last[0]] >= self._linker.store.config.keyframe_step
+        due = window.frame[0] - graph["frame"][last[0]] >= 2 * self._linker.store.config.keyframe_step
         if due or _gap(step.numpy(), np.eye(3)) > _MAX_TRAVEL:
             return self._add_keyframe(window, fit)
         return Sighting(pose, int(graph["component"][last[0]]), True, self._textured, float(fit.error), pose)

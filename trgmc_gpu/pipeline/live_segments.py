@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..features.raster import Raster
-from ..geometry import blend, identities, invert, normalise, project
+from ..geometry import identities, invert, normalise, project
 from .follower import Sighting
 from .segments import SHORTEST_CUTAWAY
 
@@ -70,9 +70,8 @@ class LiveSegments:
         if self._owed is None:
             return pose
         size = float((project(self._owed, self._probes) - self._probes).norm(dim=-1).max()) * self._raster.unit
-        if not size > 0.02:
+        if not size > 0.05:
             self._owed = None
             return pose
-        share = torch.tensor(min(_EASING, _MAX_EASING / size), dtype=torch.float64)
-        self._owed = blend(self._owed, identities(), share)
+        self._owed = torch.lerp(self._owed, identities(), min(_EASING, _MAX_EASING / size))
         return pose @ self._owed

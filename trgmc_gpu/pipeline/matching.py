@@ -63,9 +63,9 @@ def _score_rivals(store: KeyframeStore, pyramid: Pyramid, slots: Tensor, rivals:
     """Sharpen each rival; give it, its score, and where it holds in the partner and in the frame."""
     raster, shape = store.raster, rivals.shape[:2]
     chosen = store.merit(slots).topk(store.cells.count // 2).indices[:, None]
-    points = take(store.features.points[slots][:, None], chosen).expand(*shape, -1, -1)
-    templates = store.templates(slots[:, None], chosen, 1)
-    for kernels in ((8, 4), (4, 2.5)):
+    every_point = take(store.features.points[slots][:, None], chosen).expand(*shape, -1, -1)
+    for count, kernels in ((chosen.shape[-1] * 2 // 5, (8, 4)), (chosen.shape[-1], (4, 2.5))):
+        points, templates = every_point[:, :, :count], store.templates(slots[:, None], chosen[..., :count], 1)
         found = align_patches(pyramid[1], templates, points, rivals, raster, 1)
         links = Links(points, found.target, found.sharpness, found.found.float(), found.tested)
         pairs = rivals.flatten(0, 1)[:, None]

@@ -71,18 +71,23 @@ class ClipBatch(ExitStack):
             self.push(readers.pop_all())
 
     def align(self, advance: Callable[[int], object] = lambda frames: None) -> list[Alignment]:
+        # Inference mode makes each operation cheaper; indexing then gives the caller ordinary tensors.
+        with self, exact_arithmetic(self._device), torch.inference_mode():
+            alignments = self._align(advance)
+        return [alignment[:] for alignment in alignments]
+
+    def _align(self, advance: Callable[[int], object]) -> list[Alignment]:
         config, scalings = self._config, self._scalings
-        with self, exact_arithmetic(self._device):
-            if config.method == "paper":
-                each = zip(self._clips, self._streams, scalings, strict=True)
-                return [align_as_printed(clip.name, stream, scaling, config, advance) for clip, stream, scaling in each]
-            engine = Engine(scalings[0].raster, config, self._device, len(scalings))
-            windows = [regroup(stream, self._length) for stream in self._streams]
-            while parts := [part for part in (next(stream, None) for stream in windows) if part is not None]:
-                engine.push(Window.join(parts))
-                advance(sum(map(len, parts)))
-                del parts
-            return [engine.result(number, scaling) for number, scaling in enumerate(scalings)]
+        if config.method == "paper":
+            each = zip(self._clips, self._streams, scalings, strict=True)
+            return [align_as_printed(clip.name, stream, scaling, config, advance) for clip, stream, scaling in each]
+        engine = Engine(scalings[0].raster, config, self._device, len(scalings))
+        windows = [regroup(stream, self._length) for stream in self._streams]
+        while parts := [part for part in (next(stream, None) for stream in windows) if part is not None]:
+            engine.push(Window.join(parts))
+            advance(sum(map(len, parts)))
+            del parts
+        return [engine.result(number, scaling) for number, scaling in enumerate(scalings)]
 
 
 def read_frames(

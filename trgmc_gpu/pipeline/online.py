@@ -57,7 +57,7 @@ class OnlineAligner:
     def _update(self, frame: Any, ignore: Any, *, bgr: bool) -> Tensor:
         pixels = as_frames(frame, single=True)
         device = resolve_device("auto", home=pixels.device) if self._device == "auto" else torch.device(self._device)
-        with exact_arithmetic(device):
+        with exact_arithmetic(device), torch.inference_mode():
             if self._video is None or self._video[0].size != size_of(pixels):
                 scaling, label = Scaling.plan(size_of(pixels), self._config.work_size), 0
                 if self._video is not None:
@@ -70,7 +70,7 @@ class OnlineAligner:
             block = Block(to_grey(pixels, scaling.resized, bgr=bgr), np.zeros(1))
             pose = segments.place(follower.follow(prepare(block, scaling, ignored, follower.device)))
             self.segment, self.measured = segments.label, segments.measured
-            return scaling.in_input_pixels(pose)
+        return scaling.in_input_pixels(pose)
 
 
 def align_online(
@@ -79,7 +79,7 @@ def align_online(
     """A whole clip, as `OnlineAligner` would answer it."""
     scaling = Scaling.plan(clip.size, config.work_size)
     rows = []
-    with exact_arithmetic(device), ExitStack() as readers:
+    with exact_arithmetic(device), torch.inference_mode(), ExitStack() as readers:
         follower, segments = Follower(scaling.raster, config, device), LiveSegments(scaling.raster, 0)
         for piece in read_frames(clip, scaling, ignore, device, readers, ahead=32):
             for position, time in enumerate(piece.times):

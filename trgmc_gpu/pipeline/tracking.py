@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from ..congealing.links import Links
 from ..congealing.single import fit_frames
@@ -107,10 +106,18 @@ def coarse_shift(
 ) -> Tensor:  # [B, 3, 3]
     """The translation that each guess lacks, from the trusted part of its partner's thumbnail."""
     expected = store.features.thumbnail[slots]
-    expected = expected * interpolate(belief.view(-1, 1, *store.cells.shape), expected.shape[-2:])[:, 0]
+    down, across = _upsampling(store.cells.shape, expected.shape[1:], expected.device)
+    expected *= down @ (belief.reshape(-1, *store.cells.shape) @ across)
     if guesses is not None:
         expected = warp_thumbnails(expected, guesses, store.raster)
     return find_shift(expected, thumbnails(pyramid, store.raster), store.raster)
+
+
+@lru_cache(maxsize=32)
+def _upsampling(small: tuple[int, int], large: tuple[int, int], device: torch.device) -> tuple[Tensor, Tensor]:
+    """Nearest-neighbour resizing as two matrix products, which are faster than `interpolate`."""
+    rows, columns = (torch.eye(few)[torch.arange(many) * few // many] for few, many in zip(small, large, strict=True))
+    return upload(rows, device), upload(columns.T.contiguous(), device)
 
 
 def suits_upright(homographies: Tensor) -> np.ndarray:  # [B, 3, 3] on the CPU -> [B] bool

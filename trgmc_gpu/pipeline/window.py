@@ -53,7 +53,7 @@ class Window:
 
     def pyramid(self, positions: np.ndarray, top_level: int | None = None) -> Pyramid:
         index = upload(positions, self.pixels.device)
-        images = self.pixels.index_select(0, index)
+        images = self.pixels.contiguous() if len(self) == len(positions) == 1 else self.pixels.index_select(0, index)
         if self.hidden is not None or self.overlays is not None:
             images = images.float()
         if self.hidden is not None:

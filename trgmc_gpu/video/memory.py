@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from itertools import chain
 from typing import Any
 
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from ..devices import upload
 from ..errors import InputError, InputTypeError
 from .clip import Block, Clip, Size, block_length, check_fps, check_size, grouped, picked
 from .levels import DisplayRange
@@ -83,12 +85,23 @@ def to_grey(frames: Tensor, size: Size, *, bgr: bool = False) -> Tensor:  # [n, 
     is_bytes = frames.dtype == torch.uint8
     if is_bytes and size[0] < frames.shape[-1] / 1.5:
         frames = resize(frames, size)
-    grey = frames[:, :1].to(torch.float32, copy=True)
-    if frames.shape[1] == 3:
-        first, second, third = _LUMA[::-1] if bgr else _LUMA
-        grey.mul_(first).add_(frames[:, 1:2].float(), alpha=second).add_(frames[:, 2:].float(), alpha=third)
+    first, second, third = weights = _LUMA[::-1] if bgr else _LUMA
+    interleaved = frames.permute(0, 2, 3, 1)
+    if frames.shape[1] == 1:
+        grey = frames.to(torch.float32, copy=True)
+    elif is_bytes and interleaved.is_contiguous() and frames[0, 0].numel() % 8 == 0:
+        # One product over eight pixels at a time beats three strided passes.
+        grey = (interleaved.reshape(-1, 24).float() @ _luma_of_eight(weights, frames.device)).view(frames[:, :1].shape)
+    else:
+        grey = frames[:, :1].float().mul(first).add_(frames[:, 1:2].float(), alpha=second)
+        grey.add_(frames[:, 2:].float(), alpha=third)
     grey = resize(grey, size)[:, 0]
     return grey.round_().to(torch.uint8) if is_bytes else grey
+
+
+@lru_cache(maxsize=8)
+def _luma_of_eight(weights: tuple[float, ...], device: torch.device) -> Tensor:  # [24, 8]
+    return upload(torch.block_diag(*[torch.tensor(weights)[:, None]] * 8), device)
 
 
 class FramesInMemory(Clip):
