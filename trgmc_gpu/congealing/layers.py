@@ -26,7 +26,8 @@ def choose_layers(
     leaves: Tensor,  # [B, R, cells] bool: where each rival holds in the pair's earlier frame
     arrives: Tensor,  # [B, R, cells] bool: and in its later frame
     follows: Tensor,  # [B] bool: the pair starts at the frame where the one before it ends
-) -> Tensor:  # [B] the rival on the best path, as Viterbi would find it
+) -> tuple[Tensor, Tensor]:  # [B] each
+    """The rival on the best path, as Viterbi would find it; and whether the path had to change layers to take it."""
     before, after = arrives.roll(1, 0).float(), leaves.float()
     smaller = torch.minimum(before.sum(-1)[:, :, None], after.sum(-1)[:, None]).clamp(min=1)
     switch = (1 - before @ after.mT / (_SAME_LAYER * smaller)).clamp(min=0) * (_SWITCH_COST * follows[:, None, None])
@@ -34,7 +35,8 @@ def choose_layers(
     steps = ((scores[:, None] - switch) * 64).round().double()
     up_to = _running_best(steps).amax(1)
     onward = _running_best(steps.flip(0).mT).flip(0).amax(1)
-    return (up_to + torch.cat([onward[1:], torch.zeros_like(onward[:1])])).argmax(-1)
+    choice = (up_to + torch.cat([onward[1:], torch.zeros_like(onward[:1])])).argmax(-1)
+    return choice, switch[torch.arange(len(choice), device=choice.device), choice.roll(1), choice] > 0.4 * _SWITCH_COST
 
 
 def _running_best(steps: Tensor) -> Tensor:  # [B, R, R]

@@ -34,10 +34,18 @@ def find_shift(
     seen: Tensor,  # [B, h, w]
     raster: Raster,
 ) -> Tensor:  # [B, 3, 3] the translation that takes `expected` to `seen`
-    shape, shifts, preference = _search_space(raster, seen.device)
+    return translations(_search_space(raster, seen.device)[1][_scores(expected, seen, raster).argmax(-1)])
+
+
+def best_correlation(expected: Tensor, seen: Tensor, raster: Raster) -> Tensor:  # [B, h, w] twice -> [B] in -1 to 1
+    norms = expected.norm(dim=(1, 2)) * seen.norm(dim=(1, 2))
+    return _scores(expected, seen, raster).amax(-1) / norms.clamp(min=1e-6)
+
+
+def _scores(expected: Tensor, seen: Tensor, raster: Raster) -> Tensor:  # [B, shifts]
+    shape, _, preference = _search_space(raster, seen.device)
     spectrum = torch.fft.rfft2(seen, shape) * torch.fft.rfft2(expected, shape).conj()
-    scores = torch.fft.irfft2(spectrum, shape).flatten(1) * preference
-    return translations(shifts[scores.argmax(-1)])
+    return torch.fft.irfft2(spectrum, shape).flatten(1) * preference
 
 
 @lru_cache(maxsize=32)

@@ -26,6 +26,7 @@ PLACEMENT = np.dtype(
     align=True,
 )
 _DOUBTFUL_SHARE = 0.3
+_MAX_DISAGREEMENT = 0.05  # units
 
 
 def place_frames(linker: KeyframeLinker, window: Window, keyframes: np.ndarray) -> np.ndarray:  # [T] PLACEMENT
@@ -72,5 +73,7 @@ def final_poses(placed: np.ndarray, graph: KeyframeGraph) -> torch.Tensor:  # [T
     ends = placed["keyframes"]
     poses = graph.poses(ends) @ torch.from_numpy(placed["to_keyframes"].copy())
     together = torch.from_numpy(graph.together(ends[:, 0], ends[:, 1]))
+    # Keyframes that were parted, and joined again by another way, no longer agree on the frames between them.
+    together &= (normalise(invert(poses[:, 0]) @ poses[:, 1]) - identities()).abs().amax((1, 2)) < _MAX_DISAGREEMENT
     second = torch.where(together[:, None, None], poses[:, 1], poses[:, 0])
     return blend(poses[:, 0], second, torch.from_numpy(placed["share"].copy()))

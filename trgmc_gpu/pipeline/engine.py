@@ -61,10 +61,10 @@ class Engine:
         timeline = Timeline(
             poses=final_poses(placed, graph),
             component=graph["component"][first],
-            measured=np.where(is_keyframe, graph["linked"][first], placed["measured"]),
+            measured=np.where(is_keyframe, graph["linked"][first], placed["measured"]) & ~graph["hidden"][placed["keyframes"]].any(1),
             error=np.where(is_keyframe, graph["error"][first], placed["error"]),
             times=times[mine],
-            detail=graph["detail"][first],
+            texture=graph["texture"][first],
             change=changes[mine],
         )
         return finish(timeline, scaling, self._evidence(first[is_keyframe], scaling))

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from ..config import Config
 from ..congealing.joint import KERNELS
-from ..devices import download, upload
+from ..devices import download
 from ..features.raster import Raster
 from ..geometry import identities, invert, normalise
 from .keyframes import HORIZON, KeyframeLinker
+from .store import MIN_TEXTURE
 from .tracking import MIN_SUPPORT, Fit, Search, suits_upright, track_frames
 from .window import Window
 
@@ -24,7 +25,6 @@ _SMALL_SURPRISE, _REACH = 2.0, 9.0  # pixels
 _SHORT_HORIZON = 6
 _LOOP_ERROR = 1.0  # pixels of disagreement with an old keyframe that call for the full solve
 _TIDY_EVERY = 8  # keyframes
-_MIN_TEXTURE = 0.08
 
 
 class Sighting(NamedTuple):
@@ -95,7 +95,7 @@ class Follower:
             if len(last) and graph["linked"][last[0]] and graph.together(row, int(last[0])):
                 unsolved = before[0] @ graph.relative(last, new)[0]
                 self._step = invert(self._pose) @ unsolved if self._followed else identities()
-        self._textured = bool(linker.store.texture(upload(graph["slot"][new], self.device)) >= _MIN_TEXTURE)
+        self._textured = bool(graph["texture"][row] >= MIN_TEXTURE)
         self._followed = bool(graph["linked"][row])
         sighting = Sighting(pose, int(graph["component"][row]), self._followed, self._textured, graph["error"][row], unsolved)
         self._untidy += 1
@@ -114,6 +114,7 @@ class Follower:
         new = linker.insert(window, position)
         linker.graph.attach(new, self._partners[:1], tracked.homographies[:, 0])
         linker.graph["linked"][new], linker.graph["error"][new] = True, float(tracked.error)
+        linker.measure_texture(new)
         linker.bridge(window, new)
         loop = linker.link_far(window, new, neighbours=True) * linker.graph.raster.unit > _LOOP_ERROR
         free = linker.movable(new, horizon=HORIZON if loop else _SHORT_HORIZON)

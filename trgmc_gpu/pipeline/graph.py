@@ -17,8 +17,13 @@ _KEYFRAME = np.dtype(
         ("component", np.int64),  # linked keyframes share one; it is the frame number of their first
         ("slot", np.int64),  # in the store, or -1 once its features are dropped
         ("linked", np.bool_),
+        ("doubted", np.bool_),  # its link to the one before was weak, and no earlier keyframe has vouched for it
+        ("vouched", np.bool_),  # such a keyframe has found it again
+        ("steady", np.bool_),  # it still looks like a keyframe some way off in time
+        ("mixed", np.bool_),  # it may show two scenes, so nothing far is linked to it
+        ("hidden", np.bool_),  # something passed in front of the whole view
         ("misses", np.int64),  # links that it failed to make since its last
-        ("detail", np.float64),
+        ("texture", np.float64),
         ("error", np.float64),
     ],
     align=True,
@@ -47,7 +52,7 @@ class KeyframeGraph:
         return np.arange(len(self) - len(new), len(self))
 
     def poses(self, rows: np.ndarray) -> Tensor:  # [...] -> [..., 3, 3]
-        return torch.from_numpy(self["pose"][rows].copy())
+        return torch.from_numpy(np.array(self["pose"][rows]))
 
     def relative(self, frames: np.ndarray, partners: np.ndarray) -> Tensor:  # [..., 3, 3] partner to frame
         return invert(self.poses(frames)) @ self.poses(partners)

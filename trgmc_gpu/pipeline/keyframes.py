@@ -2,26 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 import torch
 
 from ..config import Config
 from ..congealing.joint import KERNELS
 from ..congealing.links import Links
-from ..devices import download
+from ..devices import download, upload
 from ..features.raster import Raster
 from ..geometry import invert, project
+from .fades import find_replacement
 from .graph import KeyframeGraph, shared_view
 from .matching import likeness, match_frames
 from .overlay import OverlayFinder
 from .pairs import Pairs, ranks_within
 from .partners import far_partners, near_bridges, spare_keyframes, strangers
+from .passing import reanchor, witnesses
 from .store import KeyframeStore
 from .tracking import MIN_SUPPORT, Fit, Search, track_frames
 from .window import Window
 
 HORIZON = 64  # keyframes that a solve may still move; a loop's error is spread over them
 _MIN_NEIGHBOUR_OVERLAP = 0.4
+# For each round: the support that a pair needs, as a share of its points and of those tested; and the parts that it
+# is cut into if it has less.
+_ROUNDS = ((0.14, 0.3, 3), (0.0, 0.0, None), (0.0, 0.0, None))
+_MIN_WITNESS_OVERLAP = 0.6
+_CLEAR_SHARE = 0.45
 _BRIDGE_SHARE = 0.3
 _LOOKALIKES = 3
 _SEARCH_STEP = 4  # keyframes between searches for a way back into earlier coordinates
@@ -43,25 +52,12 @@ class KeyframeLinker:
         regular = np.flatnonzero((window.frame % self.store.config.keyframe_step == 0) | last)
         self.overlay.update(window, regular)
         window.overlays = self.overlay.overlays
-        new = self.insert(window, regular)
-        frames, partners, fit, accepted = self._link_neighbours(window, new)
-
-        # Where keyframes did not link, every frame between them becomes one: that finds a cut's exact frame.
-        ends = frames[~accepted & self._skips(window, frames, partners)]
-        steps = [(frames[accepted], partners[accepted], fit[accepted])]
-        if len(ends):
-            interval = np.searchsorted(regular, np.arange(len(window)))
-            extra = np.setdiff1d(np.flatnonzero(np.isin(new[interval], ends)), regular)
-            added = self.insert(window, extra)
-            frames, partners, fit, accepted = self._link_neighbours(window, graph.in_order(np.r_[added, ends]))
-            steps.append((frames[accepted], partners[accepted], fit[accepted]))
-            new = graph.in_order(np.r_[new, added])
-
-        frames, partners, homographies = (np.concatenate(parts) for parts in zip(*steps, strict=True))
-        order = np.lexsort((graph["frame"][frames], graph["clip"][frames]))
-        if len(order):
-            graph.attach(frames[order], partners[order], torch.from_numpy(homographies[order]))
+        new = self._link_chain(window, regular)
+        self.measure_texture(new)
         self.bridge(window, new)
+        if len(window) > 1:
+            self._check_chain(window, new)
+            self._cut_fades(window, new)
         self.link_far(window, new)
         self.pairs.solve(self.movable(new), KERNELS)
         return new
@@ -69,13 +65,17 @@ class KeyframeLinker:
     def insert(self, window: Window, positions: np.ndarray) -> np.ndarray:
         return self.graph.add(window.clip[positions], window.frame[positions], self.store.add(window, positions))
 
+    def measure_texture(self, rows: np.ndarray) -> None:
+        self.graph["texture"][rows] = self.store.texture(upload(self.graph["slot"][rows], self.store.device)).cpu().numpy()
+
     def bridge(self, window: Window, new: np.ndarray) -> None:
         """Join components: across a gap to the keyframes before it, and to any earlier view that looks the same."""
         graph, period = self.graph, _SEARCH_STEP * self.store.config.keyframe_step
         frame = graph["frame"][new]
         age = frame - graph["component"][new]
-        frames, partners = near_bridges(graph, new[age == 0])
+        frames, partners = near_bridges(graph, new[age <= 1])
         due = (frame // period != graph["frame"][graph.previous(new)] // period) | (age <= 2)
+        due &= ~graph["mixed"][new]
         # A lone keyframe is mostly a hopeless one, but live it is every keyframe after a gap.
         queries, candidates = strangers(graph, new[due & (graph["linked"][new] | (len(window) == 1))])
         if len(queries):
@@ -85,7 +85,7 @@ class KeyframeLinker:
             frames, partners = np.r_[frames, queries[best]], np.r_[partners, candidates[best]]
         if not len(frames):
             return
-        fit, links = self.match(window, frames, partners)
+        fit, links, _ = self.match(window, frames, partners)
         strong = (fit.ok & (fit.share >= _BRIDGE_SHARE) & (fit.support >= 2 * MIN_SUPPORT)).numpy()
         accepted = np.zeros(len(frames), bool)
         while (useful := strong & ~graph.together(frames, partners)).any():
@@ -100,8 +100,7 @@ class KeyframeLinker:
         Gives the largest disagreement that it found with the chain, in units.
         """
         graph = self.graph
-        per_clip = [far_partners(graph, rows, neighbours=neighbours) for rows in self._by_clip(new)]
-        frames, partners = (np.concatenate(parts) for parts in zip(*per_clip, strict=True))
+        frames, partners = _joined_pairs(far_partners(graph, rows, neighbours=neighbours) for rows in self._by_clip(new))
         if not len(frames):
             return 0.0
         guesses, slots = graph.relative(frames, partners)[:, None], graph["slot"][partners, None]
@@ -156,26 +155,76 @@ class KeyframeLinker:
     def positions(self, window: Window, rows: np.ndarray) -> np.ndarray:
         return window.position(self.graph["clip"][rows], self.graph["frame"][rows])
 
-    def match(self, window: Window, frames: np.ndarray, partners: np.ndarray, chained: bool = False) -> tuple[Fit, Links]:
-        slots = self.graph["slot"]
-        fit, links = match_frames(
-            self.store, window, self.positions(window, frames), slots[partners], slots[frames], chained=chained
+    def match(
+        self, window: Window, frames: np.ndarray, partners: np.ndarray, *, chained: bool = False
+    ) -> tuple[Fit, Links, np.ndarray]:
+        graph, slots = self.graph, self.graph["slot"]
+        gaps = graph["frame"][frames] - graph["frame"][partners] if chained else None
+        fit, links, switched = match_frames(
+            self.store, window, self.positions(window, frames), slots[partners], slots[frames], gaps=gaps
         )
-        return Fit(*download(*fit)), links
+        *fields, switched = download(*fit, switched)
+        return Fit(*fields), links, switched.numpy()
 
-    def _link_neighbours(self, window: Window, frames: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Link each keyframe to the one before. Give the frames, partners, homographies, and which were accepted."""
+    def _link_chain(self, window: Window, positions: np.ndarray) -> np.ndarray:
+        """Link each keyframe to the one before, and add more between those that link badly. Give the rows of all.
+
+        The last round makes every frame of a failing stretch a keyframe, which finds a cut's exact frame.
+        """
+        graph, steps = self.graph, []
+        new = frames = self.insert(window, positions)
+        for needed, share, parts in _ROUNDS:
+            partners = graph.previous(frames)
+            frames, partners = frames[partners >= 0], partners[partners >= 0]
+            if not len(frames):
+                break
+            fit, links, switched = self.match(window, frames, partners, chained=True)
+            close = shared_view(fit.homographies[:, 0], graph.raster) >= _MIN_NEIGHBOUR_OVERLAP
+            firm = close & (fit.support >= max(2 * MIN_SUPPORT, needed * self.store.config.points)) & (fit.share >= share)
+            ok, skips = fit.ok.numpy(), self._skips(window, frames, partners)
+            accepted = ok & ((firm.numpy() & ~switched) | ~skips)
+            graph["doubted"][frames] |= switched | ~ok | (fit.share.numpy() < _CLEAR_SHARE)
+            self.pairs.add(frames, partners, fit, links, accepted)
+            steps.append((frames[accepted], partners[accepted], fit.homographies[:, 0].numpy()[accepted]))
+            ends, starts = frames[~accepted & skips], partners[~accepted & skips]
+            if not len(ends):
+                break
+            gaps = graph["frame"][ends] - graph["frame"][starts]
+            pieces = parts or gaps.max()
+            back = (gaps[:, None] * np.arange(1, pieces) / pieces).round().astype(np.int64).clip(1, gaps[:, None] - 1)
+            added = self.insert(window, np.unique(self.positions(window, ends)[:, None] - back))
+            new, frames = graph.in_order(np.r_[new, added]), graph.in_order(np.r_[added, ends])
+        if steps:
+            frames, partners, homographies = (np.concatenate(column) for column in zip(*steps, strict=True))
+            order = np.lexsort((graph["frame"][frames], graph["clip"][frames]))
+            if len(order):
+                graph.attach(frames[order], partners[order], torch.from_numpy(homographies[order]))
+        return new
+
+    def _check_chain(self, window: Window, new: np.ndarray) -> None:
         graph = self.graph
-        partners = graph.previous(frames)
-        frames, partners = frames[partners >= 0], partners[partners >= 0]
+        frames, partners = _joined_pairs(witnesses(graph, rows) for rows in self._by_clip(new))
         if not len(frames):
-            return frames, partners, np.zeros((0, 3, 3), np.float32), np.zeros(0, bool)
-        fit, links = self.match(window, frames, partners, chained=True)
-        close = shared_view(fit.homographies[:, 0], graph.raster) >= _MIN_NEIGHBOUR_OVERLAP
-        firm = (close & (fit.support >= 2 * MIN_SUPPORT)).numpy()
-        accepted = fit.ok.numpy() & (firm | ~self._skips(window, frames, partners))
+            return
+        fit, links, doubted = self.match(window, frames, partners)
+        wide = shared_view(fit.homographies[:, 0], graph.raster) >= _MIN_WITNESS_OVERLAP
+        confirmed = (fit.ok & wide & (fit.support >= 3 * MIN_SUPPORT)).numpy() & ~doubted
+        accepted = np.zeros(len(frames), bool)
+        for witness in np.unique(partners[confirmed]):
+            mine = confirmed & (partners == witness)
+            moved = reanchor(graph, frames[mine], witness, fit.homographies[mine, 0])
+            if len(moved):
+                self.pairs.drop_around(moved[(graph["frame"][moved] <= graph["frame"][frames[mine][-1]])])
+                accepted |= mine
         self.pairs.add(frames, partners, fit, links, accepted)
-        return frames, partners, fit.homographies[:, 0].numpy(), accepted
+
+    def _cut_fades(self, window: Window, new: np.ndarray) -> None:
+        graph = self.graph
+        for rows in self._by_clip(new):
+            while (found := find_replacement(graph, self.store, window, rows)) is not None:
+                self.split(found.first)
+                graph["mixed"][found.mixed] = True
+                self.pairs.keep(graph.together(self.pairs.frames, self.pairs.partners))
 
     def _skips(self, window: Window, frames: np.ndarray, partners: np.ndarray) -> np.ndarray:
         """Which pairs have frames of the window between them."""
@@ -183,3 +232,8 @@ class KeyframeLinker:
 
     def _by_clip(self, rows: np.ndarray) -> list[np.ndarray]:
         return np.split(rows, np.flatnonzero(np.diff(self.graph["clip"][rows])) + 1)
+
+
+def _joined_pairs(per_clip: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    frames, partners = map(np.concatenate, zip(*per_clip, strict=True))
+    return frames, partners

@@ -22,8 +22,12 @@ from .window import Window
 
 _RIVALS = 3
 _MATCHES = 160
-_LAYER_CELLS = 48
-_TRUST_BONUS = 6.0
+_LAYER_CELLS = 120
+_SCORE_FRAMES = 24
+_HOPELESS = 20.0
+_MIN_RIVAL = 0.15  # of the best support
+_TRUST_BONUS = 10.0
+_DISTRUSTED = 0.33
 
 
 def match_frames(
@@ -33,21 +37,29 @@ def match_frames(
     partners: np.ndarray,  # [B] slots
     own: np.ndarray | None = None,  # [B] slots, where the frames are keyframes
     *,
-    chained: bool = False,
-) -> tuple[Fit, Links]:
-    """Align each frame to its partner. If `chained`, pairs that follow on each other keep to one layer."""
+    gaps: np.ndarray | None = None,  # [B] frames between each pair, if pairs that follow on each other form a chain
+) -> tuple[Fit, Links, Tensor]:
+    """Align each frame to its partner. A chain keeps to one layer; the last result `[B]` marks where it could not."""
     slots = upload(partners, store.device)
 
     def work(part: slice) -> tuple[Tensor, ...]:
         pyramid = window.pyramid(positions[part])
         keypoints = store.find_keypoints(pyramid) if own is None else store.keypoints(upload(own[part], store.device))
-        return _score_rivals(store, pyramid, slots[part], _propose(store, pyramid, keypoints, slots[part]))
+        rivals = _propose(store, pyramid, keypoints, slots[part])
+        return _score_rivals(store, pyramid, slots[part], None if own is None else upload(own[part], store.device), rivals)
 
-    rivals, scores, leaves, arrives = store.batcher.run(work, len(positions), store.frame_bytes * 3 // 2)
-    follows = np.r_[False, partners[1:] == own[:-1]] if chained and own is not None else np.zeros(len(partners), bool)
-    choice = choose_layers(scores, leaves, arrives, upload(follows, store.device))
+    rivals, scores, viable, trust, leaves, arrives = store.batcher.run(work, len(positions), store.frame_bytes * 3 // 2)
+    follows, duration = np.zeros(len(partners), bool), np.ones(len(partners))
+    if gaps is not None and own is not None:
+        # A layer's score counts by the time that it holds, however many keyframes that takes.
+        follows[1:], duration = partners[1:] == own[:-1], np.clip(gaps / _SCORE_FRAMES, 0.1, 1)
+    scores = scores * upload(duration, store.device, torch.float32)[:, None] - _HOPELESS * ~viable
+    scores = scores + _TRUST_BONUS * (trust - 0.5).sum(-1)
+    choice, switched = choose_layers(scores, leaves, arrives, upload(follows, store.device))
+    switched |= trust[..., 0].gather(1, choice[:, None])[:, 0] < _DISTRUSTED
     best = rivals.gather(1, choice.view(-1, 1, 1, 1).expand(-1, 1, 3, 3))
-    return track_frames(store, window, positions, partners[:, None], best, Search(store.config.points, shift=False, rough=False))
+    search = Search(store.config.points, shift=False, rough=False)
+    return *track_frames(store, window, positions, partners[:, None], best, search), switched
 
 
 def _propose(store: KeyframeStore, pyramid: Pyramid, keypoints: Keypoints, slots: Tensor) -> Tensor:  # [B, R, 3, 3]
@@ -59,8 +71,14 @@ def _propose(store: KeyframeStore, pyramid: Pyramid, keypoints: Keypoints, slots
     return torch.cat([still, shifted[:, None], voted], 1)
 
 
-def _score_rivals(store: KeyframeStore, pyramid: Pyramid, slots: Tensor, rivals: Tensor) -> tuple[Tensor, ...]:
-    """Sharpen each rival; give it, its score, and where it holds in the partner and in the frame."""
+def _score_rivals(
+    store: KeyframeStore, pyramid: Pyramid, slots: Tensor, own: Tensor | None, rivals: Tensor
+) -> tuple[Tensor, ...]:
+    """Sharpen each rival.
+
+    Gives it, its score, whether it has the support to stand, how far earlier links trust its points at either end, and the
+    cells where it holds in the partner and in the frame.
+    """
     raster, shape = store.raster, rivals.shape[:2]
     chosen = store.merit(slots).topk(store.cells.count // 2).indices[:, None]
     every_point = take(store.features.points[slots][:, None], chosen).expand(*shape, -1, -1)
@@ -75,10 +93,12 @@ def _score_rivals(store: KeyframeStore, pyramid: Pyramid, slots: Tensor, rivals:
     # Twice the deviation: a subject that flexes agrees loosely, the background tightly.
     tight = evidence(links, 2 * links.deviations(rivals), raster.pitch(1)) * is_plausible(rivals)[..., None]
     support = tight.sum(-1)
-    trust = (tight * store.trust(slots)[:, None].gather(-1, chosen)).sum(-1) / support.clamp(min=1)
-    scores = (support * spread(points, tight) + 1e-3).log() + _TRUST_BONUS * trust - 20 * (support < 3)
+    start = store.trust(slots)[:, None].gather(-1, chosen).expand_as(tight)
+    end = torch.full_like(tight, 0.5) if own is None else store.trust(own).gather(1, store.cells.index(found.target).flatten(1))
+    trust = 0.5 + (tight[..., None] * (torch.stack([start, end.view_as(tight)], -1) - 0.5)).sum(-2) / support.clamp(min=3)[..., None]
+    scores = (support * spread(points, tight) + 1e-3).log()
     cells = Cells.about(_LAYER_CELLS, raster)
-    return rivals, scores, cells.tally(points, tight > 0) > 0, cells.tally(found.target, tight > 0) > 0
+    return rivals, scores, support >= (_MIN_RIVAL * support.amax(1, True)).clamp(min=3), trust, cells.tally(points, tight > 0) > 0, cells.tally(found.target, tight > 0) > 0
 
 
 def likeness(store: KeyframeStore, queries: np.ndarray, candidates: np.ndarray) -> Tensor:  # slots [B] and [B] -> [B]

@@ -63,11 +63,12 @@ class OverlayFinder:
         before = np.where(starts & (window.frame[positions] > 0), len(clip) + clip, order - ~starts)
         images = torch.cat([images, self._last])
         directions = edge_directions(images)
-        flat, earlier = directions.flatten(1), upload(before, store.device)
+        flat = directions.flatten(1)
+        products = flat @ flat.T
+        energies = products.diagonal()[:, None] + products.diagonal()
         # A keyframe counts as far as it differs from the last, so a still camera teaches nothing.
-        energies = torch.linalg.vector_norm(flat, dim=1).square()
-        energy = energies[: len(clip)] + energies[earlier]
-        change = torch.linalg.vector_norm(flat[earlier].sub_(flat[: len(clip)]), dim=1).square() / energy.clamp(min=1)
+        differences = (energies - 2 * products) / energies.clamp(min=1)
+        change = differences[: len(clip)].gather(1, upload(before[:, None], store.device))[:, 0]
 
         elapsed = np.zeros(len(self._last_frame))
         elapsed[clip[ends]] = window.frame[positions[ends]] - self._last_frame[clip[ends]]
@@ -81,10 +82,15 @@ class OverlayFinder:
 
         steady = steady_regions(self._sums / self._weights.clamp(min=1e-3))
         self._regions = self._regions * steady
-        area, new_area, known, change = download(
-            steady.mean((1, 2, 3)), (steady - self._regions).mean((1, 2, 3)), self._regions.amax((1, 2, 3)), change
-        )
+        area, new_area, known, change, differences = download(
+            steady.mean((1, 2, 3)), (steady - self._regions).mean((1, 2, 3)), self._regions.amax((1, 2, 3)), change,
+            differences[: len(clip), : len(clip)],
+        )  # fmt: skip
         doubtful = ((new_area > _MIN_NEW_AREA) & (area < _MAX_AREA)).numpy()[clip] & (change.numpy() > 0.05)
+        # If the picture changes and then is just as it was, the camera stood still and something passed.
+        changed = np.cumsum(change.numpy())
+        returns = (differences.numpy() < 0.15) & (changed - changed[:, None] > 0.6) & (clip == clip[:, None])
+        doubtful &= ~np.isin(clip, clip[returns.any(1)])
         ranked = np.lexsort((-change.numpy(), clip))
         witnesses = ranked[doubtful[ranked] & (order - np.searchsorted(clip, clip) < _WITNESSES)]
         confirmed = np.zeros(len(elapsed), bool)

@@ -36,7 +36,6 @@ class Pairs:
             first = ~graph["linked"][rows]
             graph["error"][rows[first]] = fit.error.numpy()[accepted][first]
             graph["linked"][rows], graph["misses"][rows] = True, 0
-            np.maximum.at(graph["detail"], rows, fit.detail.numpy()[accepted])
         self.links = Links.join([self.links, links], 0) if len(self.frames) else links
         self.frames, self.partners = np.r_[self.frames, frames], np.r_[self.partners, partners]
 
@@ -45,6 +44,12 @@ class Pairs:
             index = upload(np.flatnonzero(wanted), self._store.device)
             self.links = self.links.map(lambda field: field[index])
             self.frames, self.partners = self.frames[wanted], self.partners[wanted]
+
+    def drop_around(self, rows: np.ndarray) -> None:
+        """Forget these keyframes' links, and the votes that they cast."""
+        self.keep(~np.isin(self.frames, rows))
+        slots = self._graph["slot"][rows]
+        self._store.features.votes.index_fill_(0, upload(slots[slots >= 0], self._store.device), 0)
 
     def solve(self, free: np.ndarray, kernels: tuple[float, ...]) -> None:
         """Congeal these keyframes, which are in order; all others, and the first of each component, stay put."""

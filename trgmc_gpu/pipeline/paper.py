@@ -84,7 +84,7 @@ def align_as_printed(
         measured=sound & (errors < _MAX_ERROR),
         error=np.nan_to_num(errors) / scaling.raster.unit,
         times=times,
-        detail=np.ones(count),
+        texture=np.ones(count),
         change=np.ones(count),
     )
     return finish(timeline, scaling, evidence)

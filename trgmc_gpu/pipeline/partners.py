@@ -18,6 +18,7 @@ def far_partners(graph: KeyframeGraph, frames: np.ndarray, *, neighbours: bool) 
     overlap = graph.overlap(frames[:, None], stored[None])
     age = np.searchsorted(graph["frame"][stored], graph["frame"][frames])[:, None] - np.arange(len(stored))
     usable = (age >= (1 if neighbours else 2)) & (overlap >= _MIN_OVERLAP) & (graph["misses"][stored] < _STALE)
+    usable &= ~graph["mixed"][stored] & ~graph["hidden"][frames, None]
     seniority = age / len(stored)
     wishes = (
         np.minimum(overlap, 0.6) + 0.1 * seniority,  # the oldest that shares much: it stops drift
@@ -42,7 +43,7 @@ def near_bridges(graph: KeyframeGraph, heads: np.ndarray) -> tuple[np.ndarray, n
     last = np.searchsorted(linked, place[heads] - 1)
     earlier = np.stack([place[heads] - 2, place[heads] - 3, linked[np.maximum(last - 1, 0)], linked[np.maximum(last - 2, 0)]], 1)
     frames, partners = np.broadcast_to(heads[:, None], earlier.shape), order[earlier.clip(0)]
-    valid = (earlier >= 0) & (graph["clip"][frames] == graph["clip"][partners])
+    valid = (earlier >= 0) & (graph["clip"][frames] == graph["clip"][partners]) & ~graph.together(frames, partners)
     pairs = np.unique(np.stack([frames[valid], partners[valid]]), axis=1)
     return pairs[0], pairs[1]
 
@@ -50,7 +51,7 @@ def near_bridges(graph: KeyframeGraph, heads: np.ndarray) -> tuple[np.ndarray, n
 def strangers(graph: KeyframeGraph, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each query with every earlier linked keyframe of its clip that lies in other coordinates."""
     stored = graph.stored()
-    stored = stored[graph["linked"][stored]]
+    stored = stored[graph["linked"][stored] & ~graph["mixed"][stored]]
     frames, partners = queries[:, None], stored[None]
     apart = (graph["clip"][frames] == graph["clip"][partners]) & ~graph.together(frames, partners)
     query, candidate = np.nonzero(apart & (graph["frame"][partners] < graph["frame"][frames]))

@@ -11,9 +11,10 @@ from torch import Tensor
 from ..alignment import Alignment, Evidence
 from ..features.raster import Scaling
 from ..geometry import blend, identities, invert, normalise
+from .store import MIN_TEXTURE
 
 SHORTEST_CUTAWAY = 12  # frames; a briefer stranger between two stretches of one scene is a gap
-_BLUR_DETAIL = 0.2  # of the neighbouring shot's
+_BLUR_TEXTURE = 0.3  # of the neighbouring shot's
 
 
 @dataclass
@@ -25,7 +26,7 @@ class Timeline:
     measured: np.ndarray  # [T] bool
     error: np.ndarray  # [T] units
     times: np.ndarray  # [T]
-    detail: np.ndarray  # [T] fine links that held nearby
+    texture: np.ndarray  # [T] of the nearest keyframe
     change: np.ndarray  # [T] difference in looks from the frame before; exactly 0 for a repeat
 
 
@@ -64,10 +65,10 @@ def _without_islands(timeline: Timeline) -> np.ndarray:
     """A hand over the lens, or a blurred view, can link to itself. It is a gap in the shot, not a shot."""
     measured, component = timeline.measured.copy(), timeline.component
     runs = _runs(component, measured)
-    detail = [np.median(timeline.detail[run]) for run in runs]
+    texture = [np.median(timeline.texture[run]) for run in runs]
     for number, run in enumerate(runs):
-        sharpest = max(detail[max(number - 2, 0) : number + 3])
-        if detail[number] < min(_BLUR_DETAIL * sharpest, 8):
+        richest = max(texture[max(number - 3, 0) : number + 4])
+        if texture[number] < min(_BLUR_TEXTURE * richest, MIN_TEXTURE):
             measured[run] = False
 
     runs = _runs(component, measured)

@@ -20,6 +20,7 @@ from ..features.raster import Cells, Raster
 from .window import Window
 
 _CELLS_PER_LINK = 1.2
+MIN_TEXTURE = 0.1  # below this a view is covered, black or out of focus
 _MAX_VOTES = 16  # older votes fade past this, so that a car that has parked can become background
 
 
@@ -80,10 +81,19 @@ class KeyframeStore:
         agreed, tested = self.features.votes[slots].unbind(-2)
         return (agreed + 0.5) / (tested + 1)
 
+    def belief(self, slots: Tensor) -> Tensor:  # [...] -> [..., N]
+        """Trust as a weight. It never reaches 0, so that a point can redeem itself."""
+        return self.trust(slots).sub_(0.2).mul_(2).clamp_(0.02, 1)
+
+    def trusted_thumbnails(self, slots: Tensor, weights: Tensor) -> Tensor:  # [B] and [B, N] -> [B, h, w]
+        images = self.features.thumbnail[slots]
+        down, across = _upsampling(self.cells.shape, images.shape[1:], self.device)
+        return images.mul_(down @ (weights.reshape(-1, *self.cells.shape) @ across))
+
     def texture(self, slots: Tensor) -> Tensor:  # [...] -> [...]
-        """The share of points that are corners even in coarse view, where noise has averaged out."""
-        traits = self.features.traits[slots][..., -1, :, :]
-        return (traits[..., 3] > 4 * (traits[..., 4] + 0.004)).float().mean(-1)
+        """The share of points that are corners on every coarse level: blur has none on the first, noise on the last."""
+        traits = self.features.traits[slots][..., 1:, :, :]
+        return (traits[..., 3] > 0.03 + 4 * traits[..., 4]).float().mean(-1).amin(-1)
 
     def merit(self, slots: Tensor) -> Tensor:  # [...] -> [..., N]
         """An order for the points, of which any first few are crisp and spread over the frame."""
@@ -116,6 +126,13 @@ class KeyframeStore:
         for field, kept in zip(grown, self.features if old else (), strict=False):
             field[:old] = kept
         self.features = grown
+
+
+@lru_cache(maxsize=32)
+def _upsampling(small: tuple[int, int], large: tuple[int, int], device: torch.device) -> tuple[Tensor, Tensor]:
+    """Nearest-neighbour resizing as two matrix products, which are faster than `interpolate`."""
+    rows, columns = (torch.eye(few)[torch.arange(many) * few // many] for few, many in zip(small, large, strict=True))
+    return upload(rows, device), upload(columns.T.contiguous(), device)
 
 
 @lru_cache(maxsize=32)

@@ -36,7 +36,6 @@ class Fit(NamedTuple):
     ok: Tensor  # [B] bool
     support: Tensor  # [B] links that agree, on the level that has most; edges and distrusted points count less
     share: Tensor  # [B] that support over the links that were tested
-    detail: Tensor  # [B] the support on the finest level
     error: Tensor  # [B] typical residual, in units
 
 
@@ -70,7 +69,7 @@ def track_frames(
 
 def _track(store: KeyframeStore, pyramid: Pyramid, slots: Tensor, homographies: Tensor, search: Search) -> tuple[Fit, Links]:
     raster, model = store.raster, store.config.model
-    belief = store.trust(slots).sub_(0.2).mul_(2).clamp_(0.02, 1)
+    belief = store.belief(slots)
     if search.shift:
         homographies = coarse_shift(store, pyramid, slots[:, 0], homographies[:, 0], belief[:, 0])[:, None] @ homographies
 
@@ -105,19 +104,10 @@ def coarse_shift(
     belief: Tensor,  # [B, N]
 ) -> Tensor:  # [B, 3, 3]
     """The translation that each guess lacks, from the trusted part of its partner's thumbnail."""
-    expected = store.features.thumbnail[slots]
-    down, across = _upsampling(store.cells.shape, expected.shape[1:], expected.device)
-    expected *= down @ (belief.reshape(-1, *store.cells.shape) @ across)
+    expected = store.trusted_thumbnails(slots, belief)
     if guesses is not None:
         expected = warp_thumbnails(expected, guesses, store.raster)
     return find_shift(expected, thumbnails(pyramid, store.raster), store.raster)
-
-
-@lru_cache(maxsize=32)
-def _upsampling(small: tuple[int, int], large: tuple[int, int], device: torch.device) -> tuple[Tensor, Tensor]:
-    """Nearest-neighbour resizing as two matrix products, which are faster than `interpolate`."""
-    rows, columns = (torch.eye(few)[torch.arange(many) * few // many] for few, many in zip(small, large, strict=True))
-    return upload(rows, device), upload(columns.T.contiguous(), device)
 
 
 def suits_upright(homographies: Tensor) -> np.ndarray:  # [B, 3, 3] on the CPU -> [B] bool
@@ -142,7 +132,7 @@ def _judge(links: Links, homographies: Tensor, belief: Tensor, coarse_count: int
     error = (counted * deviations).nansum((1, 2)) / (counted * sharpest).sum((1, 2)).clamp(min=1e-6)
     sane = is_plausible(homographies).all(1)
     homographies = torch.where(sane.view(-1, 1, 1, 1), homographies, identities(like=homographies))
-    return Fit(homographies, sane & (support >= MIN_SUPPORT) & (share >= _MIN_SHARE), support, share, supports[:, 0], error)
+    return Fit(homographies, sane & (support >= MIN_SUPPORT) & (share >= _MIN_SHARE), support, share, error)
 
 
 @lru_cache(maxsize=64)

@@ -1,0 +1,58 @@
+"""Undoing a chain that followed something passing in front of the camera.
+
+Pair by pair, a lorry that fills the view is as good a background as any. A keyframe from before it came knows better.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from ..geometry import identities, invert, normalise, project
+from .graph import KeyframeGraph
+
+_HINDSIGHT = 48  # frames before the trouble, at most, at which the witness is taken
+_LONGEST = 600  # frames
+_ASTRAY = 0.03  # units
+
+
+def witnesses(graph: KeyframeGraph, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pair one clip's new keyframes, from the first doubted one on, with a keyframe from before the trouble."""
+    stored = graph.stored(graph["clip"][new[0]])
+    frame = graph["frame"][stored]
+    trouble = stored[graph["doubted"][stored] & (frame > graph["frame"][new[0]] - _LONGEST)]
+    for first in trouble[:3]:
+        start = graph["frame"][first]
+        earlier = stored[(frame < start) & graph["linked"][stored] & graph.together(stored, first) & ~graph["hidden"][stored]]
+        recent = earlier[graph["frame"][earlier] >= start - _HINDSIGHT]
+        candidates = np.r_[recent[graph.overlap(recent, earlier[-1:]) >= 0.6], earlier[-1:]] if len(earlier) else earlier
+        if len(candidates):
+            frames = new[(graph["frame"][new] >= start) & graph.together(new, first)]
+            return frames, np.full(len(frames), candidates[0])
+    return new[:0], new[:0]
+
+
+def reanchor(graph: KeyframeGraph, frames: np.ndarray, witness: int, homographies: torch.Tensor) -> np.ndarray:
+    """Put keyframes where their links to the witness say, if the chain is far from that. Gives those that moved.
+
+    Each of the others goes with the one before it. Between two that the chain disagrees on, the view was hidden.
+    """
+    wanted = graph.poses(np.array(witness)) @ normalise(invert(homographies.double()))
+    family = graph.together(np.arange(len(graph)), witness)
+    trouble = graph["frame"][family & graph["doubted"] & (graph["frame"] > graph["frame"][witness])].min()
+    graph["vouched"][frames] = True
+    graph["doubted"][family & (graph["frame"] <= graph["frame"][frames[-1]])] = False
+    if not _astray(invert(graph.poses(frames)) @ wanted).any():
+        return frames[:0]
+    rows = graph.in_order(np.flatnonzero(family & (graph["frame"] > graph["frame"][witness])))
+    moves = torch.cat([identities(1), wanted @ invert(graph.poses(frames))])
+    leader = np.searchsorted(graph["frame"][frames], graph["frame"][rows], "right")
+    slipped = np.r_[_astray(invert(wanted) @ moves[:-1] @ graph.poses(frames)), False]
+    hidden = slipped[leader] & ~np.isin(rows, frames) & (graph["frame"][rows] >= trouble)
+    graph["pose"][rows] = (moves[leader] @ graph.poses(rows)).numpy()
+    graph["mixed"][rows[hidden]] = graph["hidden"][rows[hidden]] = True
+    return rows
+
+
+def _astray(slips: torch.Tensor) -> np.ndarray:  # [N, 3, 3] -> [N] bool
+    return (project(slips, slips.new_zeros(1, 2)).norm(dim=-1)[:, 0] > _ASTRAY).numpy()
