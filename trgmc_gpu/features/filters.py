@@ -9,15 +9,15 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 
-def _window(images: Tensor, radius: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+def _window(images: Tensor, radius: int, combine: Callable[..., Tensor]) -> Tensor:
     """Combine over a square, with the border repeated."""
     for dim in (-1, -2):
         length = images.shape[dim]
         first, last = images.narrow(dim, 0, 1), images.narrow(dim, length - 1, 1)
         padded = torch.cat([first] * radius + [images] + [last] * radius, dim)
-        for offset in range(2 * radius + 1):
-            if offset != radius:
-                images = combine(images, padded.narrow(dim, offset, length))
+        images = combine(padded.narrow(dim, 0, length), padded.narrow(dim, 1, length))
+        for offset in range(2, 2 * radius + 1):
+            combine(images, padded.narrow(dim, offset, length), out=images)
     return images
 
 
@@ -30,11 +30,12 @@ def erode(images: Tensor, radius: int) -> Tensor:
 
 
 def blur(images: Tensor, radius: int) -> Tensor:
-    return _window(images, radius, torch.add) / (2 * radius + 1) ** 2
+    return _window(images, radius, torch.add).mul_((2 * radius + 1) ** -2)
 
 
 def shrink(images: Tensor, factor: int) -> Tensor:  # [B, C, H, W] float
-    return interpolate(images, [max(1, side // factor) for side in images.shape[-2:]], mode="area")
+    """Near enough to the mean of each square for smooth fields; exact for a factor of 2."""
+    return interpolate(images, [max(1, side // factor) for side in images.shape[-2:]], mode="bilinear")
 
 
 def enlarge(images: Tensor, like: Tensor) -> Tensor:  # [B, C, h, w] to the height and width of `like`

@@ -12,7 +12,8 @@ from ..features.filters import blur, dilate, erode
 
 _SIDE = 320
 _FRAMES = 32
-_MIN_MOTION = 4.0  # pixels at the working size; below this, graphics look like the scene
+_MIN_MOTION = 10.0  # pixels at the working size; below this, graphics look like the scene
+_UNCHANGED = 0.8  # grey levels
 _BAR_LEVEL = 24.0
 
 
@@ -34,8 +35,11 @@ def find_graphics(frames: Tensor, homographies: Tensor, size: Size) -> Tensor:  
     maps = homography_maps(motion[moved], small, small, grey.device)
     seen = (inset(maps, small) > 0).float()
     as_scene = ((one - resample(other, maps)).abs().clamp(max=40) * seen).sum(0, True) / seen.sum(0, True).clamp(min=2)
-    as_graphic = (one - other).abs().quantile(0.7, 0, keepdim=True)
+    as_graphic = (one - other).abs().clamp(max=40).mean(0, True)
     found = (blur(as_scene, 1) > 2 * blur(as_graphic, 1) + 4).float()
+    # The middle of a plain box looks the same whether it moves or not, so grow into what never changes.
+    for _ in range(20):
+        found = torch.maximum(found, dilate(found, 2) * (as_graphic < _UNCHANGED))
     found = erode(dilate(found, 5), 5)
     return dilate(torch.maximum(found, _bars(grey.amax(0, True))), 2)
 

@@ -9,6 +9,7 @@ from torch.nn.functional import normalize
 from ..geometry import invert, normalise, scale_and_shift
 
 _SAMPLES = 200
+_STEEP = 0.6  # sine of the tilt
 
 
 def to_rays(homographies: Tensor, size: tuple[int, int]) -> Tensor:  # [T, 3, 3]
@@ -37,6 +38,8 @@ def _levelling(axes: Tensor) -> Tensor:  # [T, 3, 3] -> [3, 3]
     """People hold a camera's x axis level, so down is the direction that is square to it in every frame."""
     x, y, z = normalize(axes, dim=-2).unbind(-1)
     down = torch.linalg.eigh(x.T @ x + 0.02 * z.T @ z - 0.002 * y.T @ y).eigenvectors[:, 0]
+    if (z @ down).abs().max() > _STEEP:  # looking at the ground, lay the camera's own path along the equator
+        down = torch.linalg.eigh(z.T @ z + 0.02 * x.T @ x).eigenvectors[:, 0]
     down = down if down @ y.mean(0) >= 0 else -down
     right = torch.linalg.cross(down, z[len(z) // 2])
     right = normalize(right if right.norm() > 1e-3 else x[len(x) // 2] - down * (down @ x[len(x) // 2]), dim=0)

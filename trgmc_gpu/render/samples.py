@@ -15,8 +15,8 @@ from ..video.memory import resize
 from .canvas import Canvas
 from .footage import Reader
 
-_VIEWS = 28  # of each place, on average
-_MIN_FRAMES = 48
+_VIEWS = 22  # of each place, on average
+_MIN_FRAMES = 56
 _MAX_FRAMES = 400
 _MAX_BYTES = 400 << 20
 _SHARP_SPEED = 0.02  # frame sizes per frame; faster views are blurred
@@ -45,8 +45,8 @@ def choose_rows(alignment: Alignment, canvas: Canvas) -> np.ndarray:
     count = int(min(wanted, max(8, _MAX_BYTES // (3 * width * height))))
     if count >= len(rows):
         return rows
-    moves = speeds(alignment, rows)
-    progress = np.cumsum(moves / max(moves.sum(), 1.0) + 1 / len(rows))
+    moves = speeds(alignment, rows).clip(max=_SHARP_SPEED)
+    progress = np.cumsum(0.6 * moves / max(moves.sum(), 1.0) + 1 / len(rows))
     picks = np.searchsorted(progress, np.linspace(progress[0], progress[-1], count)).clip(max=len(rows) - 1)
     # The frames that reach furthest are the only ones to show the canvas's edges.
     boxes = canvas._boxes(rows)
