@@ -9,15 +9,26 @@ from .config import Config
 from .errors import TrgmcError, TrgmcWarning
 
 if TYPE_CHECKING:
-    from .alignment import Alignment
     from . import render, trackers
+    from .alignment import Alignment
     from .datasets.preprocessing import preprocess
     from .pipeline.offline import align
     from .pipeline.online import OnlineAligner
     from .transform import Compensate
 
 __version__ = "0.1.0"
-__all__ = ["Alignment", "Compensate", "Config", "OnlineAligner", "TrgmcError", "TrgmcWarning", "align", "preprocess", "render", "trackers"]
+__all__ = [
+    "Alignment",
+    "Compensate",
+    "Config",
+    "OnlineAligner",
+    "TrgmcError",
+    "TrgmcWarning",
+    "align",
+    "preprocess",
+    "render",
+    "trackers",
+]
 
 # Loaded on first use, so that `--help` does not wait for torch.
 _HOMES = {

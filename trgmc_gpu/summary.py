@@ -38,7 +38,9 @@ def summarise(alignment: Alignment) -> Summary:
             f"the last, comes at frame {_listing([str(start) for start in starts])}."
         )
     if not measured.all():
-        remarks.append(f"Not measured, but interpolated (covered, blurred or featureless): {_ranges(frames, ~measured)}.")
+        remarks.append(
+            f"Not measured, but interpolated (covered, blurred or featureless): {_ranges(frames, ~measured)}."
+        )
     if poor.any():
         remarks.append(
             f"Poor fit, over {limit:.1f} px (parallax, forward motion or a moving background): {_ranges(frames, poor)}."

@@ -50,7 +50,11 @@ class Compensate(torch.nn.Module):
         view: str = "reference",
     ) -> None:
         super().__init__()
-        for name, value, choices in (("reference", reference, REFERENCES), ("fill", fill, FILLS), ("view", view, VIEWS)):
+        for name, value, choices in (
+            ("reference", reference, REFERENCES),
+            ("fill", fill, FILLS),
+            ("view", view, VIEWS),
+        ):
             check_choice(name, value, choices)
         if (view, fill) == ("whole", "crop"):
             raise InputError("view='whole' shows every frame and fill='crop' only what all share; choose one")
@@ -64,7 +68,9 @@ class Compensate(torch.nn.Module):
         """Warp the clip. As in torchvision, boxes, masks and keypoints follow it, and all else passes through."""
         leaves, structure = tree_flatten(inputs if len(inputs) != 1 else inputs[0])
         videos = [number for number, leaf in enumerate(leaves) if tv_kind(leaf) == "Video"]
-        plain = [n for n, leaf in enumerate(leaves) if tv_kind(leaf) is None and getattr(leaf, "ndim", 0) >= len(self.layout)]
+        plain = [
+            n for n, leaf in enumerate(leaves) if tv_kind(leaf) is None and getattr(leaf, "ndim", 0) >= len(self.layout)
+        ]
         if not videos and not plain:
             shapes = [tuple(leaf.shape) if hasattr(leaf, "shape") else type(leaf).__name__ for leaf in leaves[:8]]
             raise InputError(f"no clip with the axes {self.layout} among the inputs: {shapes}")
@@ -83,7 +89,9 @@ class Compensate(torch.nn.Module):
         """The warped clip, with the warps that were applied and which frames were aligned."""
         warps, aligned, _ = self._plan(self._as_batch(clip), alignment)
         warped = self._warped(clip, warps, aligned)
-        return Details(warped, warps, aligned) if clip.ndim > len(self.layout) else Details(warped, warps[0], aligned[0])
+        return (
+            Details(warped, warps, aligned) if clip.ndim > len(self.layout) else Details(warped, warps[0], aligned[0])
+        )
 
     def _as_batch(self, clip: Any) -> Tensor:  # [B, T, C, H, W], a view
         if not isinstance(clip, Tensor | np.ndarray):
@@ -110,7 +118,9 @@ class Compensate(torch.nn.Module):
                 raise InputTypeError("alignment must be an Alignment, or a list of them for a batch")
             if [len(a or ()) for a in alignments] != [length] * count:
                 lengths = [len(a or ()) for a in alignments]
-                raise InputError(f"{count} clips of {length} frames came with alignments of {lengths}; use alignment[indices]")
+                raise InputError(
+                    f"{count} clips of {length} frames came with alignments of {lengths}; use alignment[indices]"
+                )
         return still_warps(alignments, length, size_of(clips), self.reference, self.view, self.fill == "crop")
 
     def _align(self, clips: Tensor) -> Sequence[Alignment | None]:

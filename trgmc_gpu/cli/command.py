@@ -72,7 +72,9 @@ def _run(arguments: argparse.Namespace) -> int:
         return status
     if arguments.boxes is not None and not single:
         raise InputError("--boxes describes one clip, so give one video or one folder of images")
-    write = (write or parse_outputs(_SINGLE_CLIP_OUTPUTS if single else "alignment")) + ("tracks",) * bool(arguments.boxes)
+    write = (write or parse_outputs(_SINGLE_CLIP_OUTPUTS if single else "alignment")) + ("tracks",) * bool(
+        arguments.boxes
+    )
     ignore, boxes = (path and os.path.abspath(path) for path in (arguments.ignore, arguments.boxes))
     settings = Settings(config, write, arguments.device, ignore, boxes, arguments.online, arguments.overwrite)
     plan = make_plan(clips, arguments.out, settings, shard)
@@ -88,7 +90,9 @@ def _one_clip(plan: Plan, settings: Settings, arguments: argparse.Namespace) -> 
         from ..devices import resolve_device
 
         shown = not arguments.quiet
-        runner = Runner(settings, resolve_device(settings.device), lambda label, total: progress_bar(label, total, shown))
+        runner = Runner(
+            settings, resolve_device(settings.device), lambda label, total: progress_bar(label, total, shown)
+        )
         records = list(runner.run(plan.pending))
     (record,) = records
     if _report_trouble(records):
@@ -101,7 +105,9 @@ def _one_clip(plan: Plan, settings: Settings, arguments: argparse.Namespace) -> 
         lines.append(demo_score(job.file("alignment")))
     names = ", ".join(os.path.basename(job.file(kind)) for kind in settings.write)
     folder = os.path.join(arguments.out, os.path.relpath(job.output, arguments.out), "")
-    lines.append(f"Wrote {names} in {folder}" if plan.pending else f"Already done: {names} in {folder} (see --overwrite)")
+    lines.append(
+        f"Wrote {names} in {folder}" if plan.pending else f"Already done: {names} in {folder} (see --overwrite)"
+    )
     if not arguments.quiet:
         print("\n  ".join(lines))
     return DONE

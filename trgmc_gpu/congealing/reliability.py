@@ -28,7 +28,11 @@ def reliability_maps(
     """The same at every pixel. Gaussians are separable, so their sum is one matrix product."""
     x, y, sigma = points[..., None].unbind(-2)
     across, down = (
-        torch.exp((-0.5 * ((torch.arange(side, device=points.device) - centre) / sigma.clamp(min=1e-3)).square()).clamp(min=-30))
+        torch.exp(
+            (-0.5 * ((torch.arange(side, device=points.device) - centre) / sigma.clamp(min=1e-3)).square()).clamp(
+                min=-30
+            )
+        )
         for side, centre in zip(size, (x, y), strict=True)
     )
     return ((down * (sigma > 0)).mT @ across).clamp(ETA, 1)

@@ -63,7 +63,9 @@ def _dispatch(ray: Any, jobs: list[Job], settings: Settings, timeout: float) -> 
             try:
                 result = ray.get(finished)
             except ray.exceptions.RayError as error:
-                result = [new_record(job, "failed", f"{job.shown}: lost by Ray: {type(error).__name__}") for job in part]
+                result = [
+                    new_record(job, "failed", f"{job.shown}: lost by Ray: {type(error).__name__}") for job in part
+                ]
             if isinstance(result, TrgmcError):
                 raise result
             yield from result

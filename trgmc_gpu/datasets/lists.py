@@ -73,7 +73,11 @@ def _kinetics(lines: list[str]) -> Iterator[list[str]]:
         with suppress(KeyError, TypeError, ValueError, OverflowError):
             names.insert(0, f"{video}_{int(float(row['time_start'])):06d}_{int(float(row['time_end'])):06d}.mp4")
         label = (row.get("label") or "").strip()
-        yield [os.path.join(folder, name) for folder in dict.fromkeys(("", label, label.replace(" ", "_"))) for name in names]
+        yield [
+            os.path.join(folder, name)
+            for folder in dict.fromkeys(("", label, label.replace(" ", "_")))
+            for name in names
+        ]
 
 
 def _find_root(path: str, readings: list[list[str]]) -> str:
@@ -85,6 +89,8 @@ def _find_root(path: str, readings: list[list[str]]) -> str:
             candidates += sorted(entry.path for entry in entries if entry.is_dir())[:50]
 
     def hits(base: str) -> int:
-        return sum(any(os.path.exists(os.path.join(base, o)) for o in options if not o.isdigit()) for options in readings)
+        return sum(
+            any(os.path.exists(os.path.join(base, o)) for o in options if not o.isdigit()) for options in readings
+        )
 
     return home if hits(home) > len(readings) / 2 else max(candidates, key=hits)

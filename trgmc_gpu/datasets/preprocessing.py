@@ -50,7 +50,10 @@ def preprocess(
     are the command's flags, which `docs/command.md` describes.
     """
     sources = [os.fspath(source) for source in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
-    mask, name = None if ignore is None else os.path.abspath(ignore), f"cuda:{device}" if isinstance(device, int) else str(device)
+    mask, name = (
+        None if ignore is None else os.path.abspath(ignore),
+        f"cuda:{device}" if isinstance(device, int) else str(device),
+    )
     settings = Settings(as_config(config), parse_outputs(write), name, mask, online=online, overwrite=overwrite)
     out, base = os.fspath(out), None if root is None else os.fspath(root)
     clips = [clip for source in sources for clip in find_clips(source, out, base).clips]
@@ -94,7 +97,10 @@ def run_plan(
     recorded = manifest.read() if plan.finished else {}
     records = [recorded.get(record["input"], {}) for record in plan.finished]
     # A kill can fall between a clip's last file and its line in the manifest.
-    records = [old if old.get("status") == "done" and old.get("output") == new["output"] else new for old, new in zip(records, plan.finished, strict=True)]
+    records = [
+        old if old.get("status") == "done" and old.get("output") == new["output"] else new
+        for old, new in zip(records, plan.finished, strict=True)
+    ]
     lacking = [record for record in records if recorded.get(record["input"]) is not record]
     manifest.append(lacking)
     try:
@@ -110,7 +116,9 @@ def run_plan(
     return records
 
 
-def _results(jobs: list[Job], settings: Settings, workers: int, ray: str | None, timeout: float) -> Generator[Record, None, None]:
+def _results(
+    jobs: list[Job], settings: Settings, workers: int, ray: str | None, timeout: float
+) -> Generator[Record, None, None]:
     if not jobs:
         return
     settings.digest  # noqa: B018  # a missing mask is a wrong call, and every worker gets the same digest

@@ -58,7 +58,9 @@ class Runner:
             for job, record in self._outcomes(jobs):
                 # Reading runs ahead, so a warning that names another clip waits for that clip's record.
                 others = tuple(f"{other.shown}: " for other in jobs if other.input != job.input)
-                mine = [w for w in caught if issubclass(w.category, TrgmcWarning) and not str(w.message).startswith(others)]
+                mine = [
+                    w for w in caught if issubclass(w.category, TrgmcWarning) and not str(w.message).startswith(others)
+                ]
                 caught[:] = [warning for warning in caught if warning not in mine]
                 record["warnings"] = list(dict.fromkeys(str(warning.message) for warning in mine))
                 yield record
@@ -95,7 +97,9 @@ class Runner:
     def _ignore(self, clip: Clip) -> Any:
         if self._mask is not None and self._mask.shape != clip.size[::-1]:
             sizes = "{1}x{0}".format(*self._mask.shape), "{}x{}".format(*clip.size)
-            raise InputError(f"{clip.name}: the mask {self._settings.ignore} is {sizes[0]}, but the frames are {sizes[1]}")
+            raise InputError(
+                f"{clip.name}: the mask {self._settings.ignore} is {sizes[0]}, but the frames are {sizes[1]}"
+            )
         if self._tracks is None:
             return self._mask
         boxes = self._tracks.by_frame()

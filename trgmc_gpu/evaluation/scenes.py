@@ -82,7 +82,10 @@ class SportsScene:
         return homes + _wobble(rng, self.length, 50, 2 * self.players).reshape(self.length, -1, 2) * [3.5, 1.5]
 
     def figures(self, time: int) -> list[Figure]:
-        return [Figure(x, away, 0.45 * time + number) for number, (x, away) in enumerate(self._runs[time] if self.players else ())]
+        return [
+            Figure(x, away, 0.45 * time + number)
+            for number, (x, away) in enumerate(self._runs[time] if self.players else ())
+        ]
 
     def shots(self) -> Iterator[Shot]:
         scale = round(1.7 * max(*self.size, 256))
@@ -122,9 +125,13 @@ class SportsScene:
                 sprite = draw_player(height, number, figure.stride, figure.arms)
                 lean = math.degrees(math.atan2(foot[0] - head[0], foot[1] - head[1]))
                 sprite = sprite.rotate(lean, Image.Resampling.BILINEAR)
-                layer.alpha_composite(sprite, (round(centre[0] - sprite.width / 2), round(centre[1] - sprite.height / 2)))
+                layer.alpha_composite(
+                    sprite, (round(centre[0] - sprite.width / 2), round(centre[1] - sprite.height / 2))
+                )
                 if (centre > 0).all() and (centre < self.size).all():
-                    boxes.append([number, *(centre - [0.22 * height, 0.52 * height]), *(centre + [0.22 * height, 0.52 * height])])
+                    boxes.append(
+                        [number, *(centre - [0.22 * height, 0.52 * height]), *(centre + [0.22 * height, 0.52 * height])]
+                    )
         return layer, np.reshape(boxes, (-1, 5))
 
 

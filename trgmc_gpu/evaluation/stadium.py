@@ -74,13 +74,19 @@ class _Painter:
         bottom, top, row_height = on_plane(0, _BOARDS, 1.3)[1], -0.3, 0.0125
         self._draw.rectangle(self._pixels((EXTENT[0], top), (EXTENT[2], bottom)), (52, 56, 70))
         for row, y in enumerate(np.arange(top + 0.02, bottom, row_height)):
-            self._line([(EXTENT[0], y + 0.006), (EXTENT[2], y + 0.006)], (165, 168, 175) if row == 8 else (80, 84, 98), 0.012 if row == 8 else 0.003)
+            self._line(
+                [(EXTENT[0], y + 0.006), (EXTENT[2], y + 0.006)],
+                (165, 168, 175) if row == 8 else (80, 84, 98),
+                0.012 if row == 8 else 0.003,
+            )
             seats = np.arange(EXTENT[0], EXTENT[2], 0.0095)
             taken = (rng.random(len(seats)) < 0.8) & (seats % 0.31 > 0.025) & (row != 8)
             for x, shirt, skin, sway in zip(seats[taken], *rng.random((3, taken.sum())), strict=True):
                 x += 0.003 * sway
                 shade = 0.55 + 0.4 * (y - top) / (bottom - top)
-                body, head = (tuple(int(shade * v) for v in c) for c in (_PAINT[int(shirt**1.5 * 7)], _SKINS[int(skin * 4)]))
+                body, head = (
+                    tuple(int(shade * v) for v in c) for c in (_PAINT[int(shirt**1.5 * 7)], _SKINS[int(skin * 4)])
+                )
                 self._draw.ellipse(self._pixels((x - 0.004, y - 0.004), (x + 0.004, y + 0.007)), body)
                 self._draw.ellipse(self._pixels((x - 0.002, y - 0.008), (x + 0.002, y - 0.003)), head)
         self._draw.rectangle(self._pixels((EXTENT[0], top - 0.022), (EXTENT[2], top + 0.004)), (205, 210, 218))
@@ -109,7 +115,9 @@ def draw_player(height: float, number: int, stride: float, arms: float = 0.0) ->
     def at(x: float, y: float) -> tuple[float, float]:
         return 1.5 * side + x * unit, 3 * side - (y + 0.05) * unit
 
-    def limb(start: tuple[float, float], angle: float, bend: float, length: float, colours: tuple, width: float) -> None:
+    def limb(
+        start: tuple[float, float], angle: float, bend: float, length: float, colours: tuple, width: float
+    ) -> None:
         for turn, colour in zip((angle, angle + bend), colours, strict=True):
             end = start[0] + length * math.sin(turn), start[1] - length * math.cos(turn)
             draw.line([at(*start), at(*end)], colour, max(1, round(width * unit)))
@@ -119,7 +127,14 @@ def draw_player(height: float, number: int, stride: float, arms: float = 0.0) ->
     draw.ellipse([at(-0.26, 0.04), at(0.3, -0.04)], (10, 30, 10, 90))
     for swing in (math.sin(stride), -math.sin(stride)):
         limb((0, 0.48), 0.6 * swing + 0.15, -0.55 + 0.35 * swing, 0.245, (shorts, shirt), 0.11)
-        limb((0.02, 0.78), -0.8 * swing * (1 - arms) + math.copysign(2.6 * arms, swing), 1 - arms, 0.16, (shirt, skin), 0.07)
+        limb(
+            (0.02, 0.78),
+            -0.8 * swing * (1 - arms) + math.copysign(2.6 * arms, swing),
+            1 - arms,
+            0.16,
+            (shirt, skin),
+            0.07,
+        )
     draw.rounded_rectangle([at(-0.09, 0.83), at(0.11, 0.47)], 0.05 * unit, shirt)
     draw.circle(at(0.02, 0.92), 0.075 * unit, (45, 32, 25))
     draw.circle(at(0.03, 0.9), 0.062 * unit, skin)

@@ -7,6 +7,7 @@ import torch
 
 from ..devices import download
 from ..geometry import blend, identities, invert, normalise
+from ..timing import stage
 from .graph import KeyframeGraph
 from .keyframes import KeyframeLinker
 from .matching import match_frames
@@ -29,6 +30,7 @@ _DOUBTFUL_SHARE = 0.3
 _MAX_DISAGREEMENT = 0.05  # units
 
 
+@stage("frames between keyframes")
 def place_frames(linker: KeyframeLinker, window: Window, keyframes: np.ndarray) -> np.ndarray:  # [T] PLACEMENT
     graph, store = linker.graph, linker.store
     own = linker.positions(window, keyframes)

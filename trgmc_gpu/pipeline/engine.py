@@ -47,7 +47,9 @@ class Engine:
             self._changes(window), linker.store.features.points[slots], linker.store.trust(slots) > _RELIABLE
         )
         self._frames.append((placed, window.times, changes.numpy().copy()))
-        self._points.append((keyframes.astype(np.int32).repeat(reliable.sum(1).numpy()), points[reliable].numpy().astype(np.float16)))
+        self._points.append(
+            (keyframes.astype(np.int32).repeat(reliable.sum(1).numpy()), points[reliable].numpy().astype(np.float16))
+        )
         ends, points = linker.pairs.sample(keyframes, _LINKS_SAMPLED)
         self._links.append((ends, points.numpy().copy()))
         linker.retire(keyframes)
@@ -61,7 +63,8 @@ class Engine:
         timeline = Timeline(
             poses=final_poses(placed, graph),
             component=graph["component"][first],
-            measured=np.where(is_keyframe, graph["linked"][first], placed["measured"]) & ~graph["hidden"][placed["keyframes"]].any(1),
+            measured=np.where(is_keyframe, graph["linked"][first], placed["measured"])
+            & ~graph["hidden"][placed["keyframes"]].any(1),
             error=np.where(is_keyframe, graph["error"][first], placed["error"]),
             times=times[mine],
             texture=graph["texture"][first],

@@ -39,7 +39,12 @@ def find_replacement(graph: KeyframeGraph, store: KeyframeStore, window: Window,
     lasting = graph["frame"][later] - graph["frame"][earlier] >= _LAGS[1]
     graph["steady"][np.r_[later, earlier][np.tile(lasting & (likeness > _SAME), 2)]] = True
     seen_again = graph["frame"][stored[graph["vouched"][stored]]].max(initial=-1)
-    apart = np.flatnonzero((likeness < _UNRELATED) & (graph["frame"][later] > seen_again) & graph["steady"][earlier] & (graph["texture"][later] >= MIN_TEXTURE))
+    apart = np.flatnonzero(
+        (likeness < _UNRELATED)
+        & (graph["frame"][later] > seen_again)
+        & graph["steady"][earlier]
+        & (graph["texture"][later] >= MIN_TEXTURE)
+    )
     if len(apart):  # patches still find the background around something large
         positions = window.position(graph["clip"][later[apart]], graph["frame"][later[apart]])
         guesses, slots = graph.relative(later[apart], earlier[apart])[:, None], graph["slot"][earlier[apart], None]
@@ -50,16 +55,24 @@ def find_replacement(graph: KeyframeGraph, store: KeyframeStore, window: Window,
     closest = apart[np.lexsort((-graph["frame"][earlier[apart]], graph["frame"][later[apart]]))[0]]
     before, after = earlier[closest], later[closest]
     frames = graph["frame"][stored]
-    between = stored[(frames > graph["frame"][before]) & (frames < graph["frame"][after]) & graph.together(stored, after)]
+    between = stored[
+        (frames > graph["frame"][before]) & (frames < graph["frame"][after]) & graph.together(stored, after)
+    ]
     if not len(between):
         return None  # they were linked directly, which says more
-    old, fresh = _correlations(graph, store, np.tile(between, 2), np.repeat([before, after], len(between))).reshape(2, -1)
+    old, fresh = _correlations(graph, store, np.tile(between, 2), np.repeat([before, after], len(between))).reshape(
+        2, -1
+    )
     first = np.r_[between[fresh > old], after][0]
-    return Replacement(int(first), between[(np.minimum(old, fresh) > _UNRELATED / 2) | (np.maximum(old, fresh) < _SAME)])
+    return Replacement(
+        int(first), between[(np.minimum(old, fresh) > _UNRELATED / 2) | (np.maximum(old, fresh) < _SAME)]
+    )
 
 
 def _correlations(graph: KeyframeGraph, store: KeyframeStore, frames: np.ndarray, partners: np.ndarray) -> np.ndarray:
-    seen, expected = (store.features.thumbnail[upload(graph["slot"][rows], store.device)] for rows in (frames, partners))
+    seen, expected = (
+        store.features.thumbnail[upload(graph["slot"][rows], store.device)] for rows in (frames, partners)
+    )
     guesses = upload(graph.relative(frames, partners), store.device, torch.float32)
     expected = warp_thumbnails(expected, guesses, store.raster)
     return best_correlation(expected, seen * (expected != 0), store.raster).cpu().numpy()

@@ -97,7 +97,9 @@ class Follower:
                 self._step = invert(self._pose) @ unsolved if self._followed else identities()
         self._textured = bool(graph["texture"][row] >= MIN_TEXTURE)
         self._followed = bool(graph["linked"][row])
-        sighting = Sighting(pose, int(graph["component"][row]), self._followed, self._textured, graph["error"][row], unsolved)
+        sighting = Sighting(
+            pose, int(graph["component"][row]), self._followed, self._textured, graph["error"][row], unsolved
+        )
         self._untidy += 1
         if self._untidy >= _TIDY_EVERY or graph.runaways(new)[0]:
             self._untidy = 0

@@ -13,6 +13,7 @@ from ..congealing.links import Links
 from ..devices import download, upload
 from ..features.raster import Raster
 from ..geometry import invert, project
+from ..timing import stage
 from .fades import find_replacement
 from .graph import KeyframeGraph, shared_view
 from .matching import likeness, match_frames
@@ -66,7 +67,9 @@ class KeyframeLinker:
         return self.graph.add(window.clip[positions], window.frame[positions], self.store.add(window, positions))
 
     def measure_texture(self, rows: np.ndarray) -> None:
-        self.graph["texture"][rows] = self.store.texture(upload(self.graph["slot"][rows], self.store.device)).cpu().numpy()
+        self.graph["texture"][rows] = (
+            self.store.texture(upload(self.graph["slot"][rows], self.store.device)).cpu().numpy()
+        )
 
     def bridge(self, window: Window, new: np.ndarray) -> None:
         """Join components: across a gap to the keyframes before it, and to any earlier view that looks the same."""
@@ -94,13 +97,16 @@ class KeyframeLinker:
             accepted[best] = True
         self.pairs.add(frames, partners, fit, links, accepted)
 
+    @stage("far links")
     def link_far(self, window: Window, new: np.ndarray, *, neighbours: bool = False) -> float:
         """Link to earlier keyframes that the chain says overlap, through the points that it trusts.
 
         Gives the largest disagreement that it found with the chain, in units.
         """
         graph = self.graph
-        frames, partners = _joined_pairs(far_partners(graph, rows, neighbours=neighbours) for rows in self._by_clip(new))
+        frames, partners = _joined_pairs(
+            far_partners(graph, rows, neighbours=neighbours) for rows in self._by_clip(new)
+        )
         if not len(frames):
             return 0.0
         guesses, slots = graph.relative(frames, partners)[:, None], graph["slot"][partners, None]
@@ -180,7 +186,9 @@ class KeyframeLinker:
                 break
             fit, links, switched = self.match(window, frames, partners, chained=True)
             close = shared_view(fit.homographies[:, 0], graph.raster) >= _MIN_NEIGHBOUR_OVERLAP
-            firm = close & (fit.support >= max(2 * MIN_SUPPORT, needed * self.store.config.points)) & (fit.share >= share)
+            firm = (
+                close & (fit.support >= max(2 * MIN_SUPPORT, needed * self.store.config.points)) & (fit.share >= share)
+            )
             ok, skips = fit.ok.numpy(), self._skips(window, frames, partners)
             accepted = ok & ((firm.numpy() & ~switched) | ~skips)
             graph["doubted"][frames] |= switched | ~ok | (fit.share.numpy() < _CLEAR_SHARE)

@@ -16,6 +16,7 @@ from ..features.patches import align_patches
 from ..features.pyramid import Pyramid
 from ..features.raster import Cells
 from ..geometry import identities
+from ..timing import stage
 from .store import KeyframeStore
 from .tracking import Fit, Search, coarse_shift, evidence, is_plausible, track_frames
 from .window import Window
@@ -30,6 +31,7 @@ _TRUST_BONUS = 10.0
 _DISTRUSTED = 0.33
 
 
+@stage("matching neighbours")
 def match_frames(
     store: KeyframeStore,
     window: Window,
@@ -46,7 +48,9 @@ def match_frames(
         pyramid = window.pyramid(positions[part])
         keypoints = store.find_keypoints(pyramid) if own is None else store.keypoints(upload(own[part], store.device))
         rivals = _propose(store, pyramid, keypoints, slots[part])
-        return _score_rivals(store, pyramid, slots[part], None if own is None else upload(own[part], store.device), rivals)
+        return _score_rivals(
+            store, pyramid, slots[part], None if own is None else upload(own[part], store.device), rivals
+        )
 
     rivals, scores, viable, trust, leaves, arrives = store.batcher.run(work, len(positions), store.frame_bytes * 3 // 2)
     follows, duration = np.zeros(len(partners), bool), np.ones(len(partners))
@@ -94,11 +98,26 @@ def _score_rivals(
     tight = evidence(links, 2 * links.deviations(rivals), raster.pitch(1)) * is_plausible(rivals)[..., None]
     support = tight.sum(-1)
     start = store.trust(slots)[:, None].gather(-1, chosen).expand_as(tight)
-    end = torch.full_like(tight, 0.5) if own is None else store.trust(own).gather(1, store.cells.index(found.target).flatten(1))
-    trust = 0.5 + (tight[..., None] * (torch.stack([start, end.view_as(tight)], -1) - 0.5)).sum(-2) / support.clamp(min=3)[..., None]
+    end = (
+        torch.full_like(tight, 0.5)
+        if own is None
+        else store.trust(own).gather(1, store.cells.index(found.target).flatten(1))
+    )
+    trust = (
+        0.5
+        + (tight[..., None] * (torch.stack([start, end.view_as(tight)], -1) - 0.5)).sum(-2)
+        / support.clamp(min=3)[..., None]
+    )
     scores = (support * spread(points, tight) + 1e-3).log()
     cells = Cells.about(_LAYER_CELLS, raster)
-    return rivals, scores, support >= (_MIN_RIVAL * support.amax(1, True)).clamp(min=3), trust, cells.tally(points, tight > 0) > 0, cells.tally(found.target, tight > 0) > 0
+    return (
+        rivals,
+        scores,
+        support >= (_MIN_RIVAL * support.amax(1, True)).clamp(min=3),
+        trust,
+        cells.tally(points, tight > 0) > 0,
+        cells.tally(found.target, tight > 0) > 0,
+    )
 
 
 def likeness(store: KeyframeStore, queries: np.ndarray, candidates: np.ndarray) -> Tensor:  # slots [B] and [B] -> [B]

@@ -62,11 +62,17 @@ class OnlineAligner:
                 scaling, label = Scaling.plan(size_of(pixels), self._config.work_size), 0
                 if self._video is not None:
                     label = self._video[2].last_label + 1
-                self._video = scaling, Follower(scaling.raster, self._config, device), LiveSegments(scaling.raster, label)
+                self._video = (
+                    scaling,
+                    Follower(scaling.raster, self._config, device),
+                    LiveSegments(scaling.raster, label),
+                )
             scaling, follower, segments = self._video
             ignored = None
             if ignore is not None:
-                ignored = Ignored(as_tensor(ignore) if is_mask(ignore, scaling.size) else [ignore], scaling, "the frame")
+                ignored = Ignored(
+                    as_tensor(ignore) if is_mask(ignore, scaling.size) else [ignore], scaling, "the frame"
+                )
             block = Block(to_grey(pixels, scaling.resized, bgr=bgr), np.zeros(1))
             pose = segments.place(follower.follow(prepare(block, scaling, ignored, follower.device)))
             self.segment, self.measured = segments.label, segments.measured

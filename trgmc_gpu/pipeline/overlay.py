@@ -14,13 +14,14 @@ from ..features.filters import blur, dilate
 from ..features.keypoints import Keypoints, mutual_matches
 from ..features.pyramid import build_pyramid, gradients, halve
 from ..geometry import project
+from ..timing import stage
 from .store import KeyframeStore
 from .window import Window
 
 _EDGE = 16.0  # on level 1: two grey levels a pixel
 _STEADY = 0.8  # length of the mean edge direction
 _MEMORY = 200.0  # frames
-_MAX_AREA = 0.5  # more than this is the scene of a still camera
+_MAX_AREA = 0.7  # more than this is the scene of a still camera
 _MIN_NEW_AREA = 0.004
 _WITNESSES = 3  # pairs of keyframes that are asked whether the rest of the frame moves
 _MIN_SPREAD = 0.3  # of the frame's area
@@ -52,6 +53,7 @@ class OverlayFinder:
         self._last_frame = np.zeros(clips, np.int64)
         self.overlays: Tensor | None = None
 
+    @stage("overlays")
     def update(self, window: Window, positions: np.ndarray) -> None:
         """Learn from these keyframes, and set `overlays` in the form that a `Window` takes."""
         store, clip = self._store, window.clip[positions]

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..congealing.joint import congeal
 from ..congealing.links import Links
 from ..devices import download, upload
+from ..timing import stage
 from .graph import KeyframeGraph
 from .store import KeyframeStore
 from .tracking import AGREEMENT, Fit
@@ -51,6 +52,7 @@ class Pairs:
         slots = self._graph["slot"][rows]
         self._store.features.votes.index_fill_(0, upload(slots[slots >= 0], self._store.device), 0)
 
+    @stage("congealing")
     def solve(self, free: np.ndarray, kernels: tuple[float, ...]) -> None:
         """Congeal these keyframes, which are in order; all others, and the first of each component, stay put."""
         graph, store = self._graph, self._store
@@ -78,7 +80,9 @@ class Pairs:
 
         def work(part: slice) -> tuple[Tensor]:
             links = self.links.padded(pairs[part].flatten(0, 1))
-            solved = congeal(links, partners[part], poses[part], model=store.config.model, backward=backward, kernels=kernels)
+            solved = congeal(
+                links, partners[part], poses[part], model=store.config.model, backward=backward, kernels=kernels
+            )
             return (solved,)
 
         (solved,) = store.batcher.run(work, len(clips), 200 * table[0].size * self.links.mask.shape[-1])

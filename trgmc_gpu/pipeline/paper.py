@@ -109,14 +109,21 @@ def _read(
         kept.append(ScaledKeypoints(*(field[upload(keys[offset:], device)] for field in found)))
         if len(others):
             ends = keys[np.searchsorted(keys, others)[:, None] + [-1, 0]]
-            nearest, mask = (field.unflatten(0, (-1, 2)) for field in link_pairs(found, others.repeat(2), ends.flatten()))
+            nearest, mask = (
+                field.unflatten(0, (-1, 2)) for field in link_pairs(found, others.repeat(2), ends.flatten())
+            )
             points = found.points[upload(others, device)]
             between.append(Inbetweens(upload(window.frame[~is_key], device), points, nearest.short(), mask))
         numbers.append(window.frame[is_key])
         times.append(window.times)
         advance(len(window))
     inbetweens = Inbetweens(*(map(torch.cat, zip(*between, strict=True)) if between else [torch.zeros(0)] * 4))
-    return np.concatenate(numbers), ScaledKeypoints(*map(torch.cat, zip(*kept, strict=True))), inbetweens, np.concatenate(times)
+    return (
+        np.concatenate(numbers),
+        ScaledKeypoints(*map(torch.cat, zip(*kept, strict=True))),
+        inbetweens,
+        np.concatenate(times),
+    )
 
 
 def _middles(component: np.ndarray) -> np.ndarray:
@@ -138,7 +145,9 @@ def _agreement(table: KeyframeLinks, poses: Tensor) -> tuple[Tensor, ...]:  # [K
     def work(part: slice) -> tuple[Tensor, Tensor]:
         ends, mask = common.flatten(0, 1)[table.ends[part]], table.scales[part] > 0
         close = mask & ((ends - common[part, None]).abs().sum(-1) < TAU)
-        return close.sum(1), _typical((project(invert(poses[part, None]), ends) - table.points[part, None]).norm(dim=-1), mask)
+        return close.sum(1), _typical(
+            (project(invert(poses[part, None]), ends) - table.points[part, None]).norm(dim=-1), mask
+        )
 
     return Batcher(poses.device).run(work, len(poses), 100 * table.ends[0].numel())
 
@@ -181,9 +190,13 @@ def _place(
     return *download(*batcher.run(work, len(frames), 600 * points.shape[1])), torch.from_numpy(groups)
 
 
-def _evidence(keyframes: np.ndarray, table: KeyframeLinks, sigmas: Tensor, counts: Tensor, scaling: Scaling) -> Evidence:
+def _evidence(
+    keyframes: np.ndarray, table: KeyframeLinks, sigmas: Tensor, counts: Tensor, scaling: Scaling
+) -> Evidence:
     to_input = (invert(scaling.to_unit()) @ scaling.raster.to_unit()).float()
-    picked = (table.scales > 0).flatten(1).float() * (torch.arange(table.scales[0].numel(), device=sigmas.device) * 0.618 % 1 + 1)
+    picked = (table.scales > 0).flatten(1).float() * (
+        torch.arange(table.scales[0].numel(), device=sigmas.device) * 0.618 % 1 + 1
+    )
     merit, index = picked.topk(_LINKS_SAMPLED)
     points, sigmas, reliable, index, ends, real = download(
         table.points.float(), sigmas, counts > 0, index, table.ends.flatten(1).gather(1, index), merit > 0

@@ -73,7 +73,9 @@ def _near_one_homography(source: Tensor, target: Tensor, mask: Tensor) -> Tensor
 
 def real_first(mask: Tensor) -> Tensor:  # [..., M] -> [..., L]
     """The order that puts the true entries first, cut to the longest row of them."""
-    return mask.to(torch.uint8).sort(dim=-1, descending=True, stable=True).indices[..., : max(1, int(mask.sum(-1).max()))]
+    return (
+        mask.to(torch.uint8).sort(dim=-1, descending=True, stable=True).indices[..., : max(1, int(mask.sum(-1).max()))]
+    )
 
 
 def starting_shifts(keypoints: ScaledKeypoints) -> tuple[Tensor, np.ndarray]:  # [K, 2] and [K]

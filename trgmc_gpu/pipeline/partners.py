@@ -41,7 +41,9 @@ def near_bridges(graph: KeyframeGraph, heads: np.ndarray) -> tuple[np.ndarray, n
     place[order] = np.arange(len(order))
     linked = np.r_[-1, -1, np.flatnonzero(graph["linked"][order])]
     last = np.searchsorted(linked, place[heads] - 1)
-    earlier = np.stack([place[heads] - 2, place[heads] - 3, linked[np.maximum(last - 1, 0)], linked[np.maximum(last - 2, 0)]], 1)
+    earlier = np.stack(
+        [place[heads] - 2, place[heads] - 3, linked[np.maximum(last - 1, 0)], linked[np.maximum(last - 2, 0)]], 1
+    )
     frames, partners = np.broadcast_to(heads[:, None], earlier.shape), order[earlier.clip(0)]
     valid = (earlier >= 0) & (graph["clip"][frames] == graph["clip"][partners]) & ~graph.together(frames, partners)
     pairs = np.unique(np.stack([frames[valid], partners[valid]]), axis=1)

@@ -23,9 +23,13 @@ def witnesses(graph: KeyframeGraph, new: np.ndarray) -> tuple[np.ndarray, np.nda
     trouble = stored[graph["doubted"][stored] & (frame > graph["frame"][new[0]] - _LONGEST)]
     for first in trouble[:3]:
         start = graph["frame"][first]
-        earlier = stored[(frame < start) & graph["linked"][stored] & graph.together(stored, first) & ~graph["hidden"][stored]]
+        earlier = stored[
+            (frame < start) & graph["linked"][stored] & graph.together(stored, first) & ~graph["hidden"][stored]
+        ]
         recent = earlier[graph["frame"][earlier] >= start - _HINDSIGHT]
-        candidates = np.r_[recent[graph.overlap(recent, earlier[-1:]) >= 0.6], earlier[-1:]] if len(earlier) else earlier
+        candidates = (
+            np.r_[recent[graph.overlap(recent, earlier[-1:]) >= 0.6], earlier[-1:]] if len(earlier) else earlier
+        )
         if len(candidates):
             frames = new[(graph["frame"][new] >= start) & graph.together(new, first)]
             return frames, np.full(len(frames), candidates[0])

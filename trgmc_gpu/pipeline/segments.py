@@ -40,7 +40,9 @@ def finish(timeline: Timeline, scaling: Scaling, evidence: Evidence) -> Alignmen
     poses[starts] = identities()
 
     numbers = np.arange(count)
-    original = np.maximum.accumulate(np.where((timeline.change == 0) & measured & np.roll(measured, 1) & ~starts, 0, numbers))
+    original = np.maximum.accumulate(
+        np.where((timeline.change == 0) & measured & np.roll(measured, 1) & ~starts, 0, numbers)
+    )
     homographies = scaling.in_input_pixels(poses[original])
     homographies[starts[original]] = identities()
     return Alignment(

@@ -17,6 +17,7 @@ from ..features.keypoints import Keypoints, detect
 from ..features.patches import Templates, make_templates, pick_points
 from ..features.pyramid import Pyramid
 from ..features.raster import Cells, Raster
+from ..timing import stage
 from .window import Window
 
 _CELLS_PER_LINK = 1.2
@@ -47,6 +48,7 @@ class KeyframeStore:
         self.frame_bytes = 4 * raster.width * raster.height
         self._used = np.zeros(0, bool)
 
+    @stage("keypoints and templates")
     def add(self, window: Window, positions: np.ndarray) -> np.ndarray:
         """Describe these frames of the window, and give their slots."""
         new = self.batcher.run(

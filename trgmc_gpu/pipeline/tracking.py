@@ -67,11 +67,15 @@ def track_frames(
     return Fit(*results[: len(Fit._fields)]), Links(*results[len(Fit._fields) :])
 
 
-def _track(store: KeyframeStore, pyramid: Pyramid, slots: Tensor, homographies: Tensor, search: Search) -> tuple[Fit, Links]:
+def _track(
+    store: KeyframeStore, pyramid: Pyramid, slots: Tensor, homographies: Tensor, search: Search
+) -> tuple[Fit, Links]:
     raster, model = store.raster, store.config.model
     belief = store.belief(slots)
     if search.shift:
-        homographies = coarse_shift(store, pyramid, slots[:, 0], homographies[:, 0], belief[:, 0])[:, None] @ homographies
+        homographies = (
+            coarse_shift(store, pyramid, slots[:, 0], homographies[:, 0], belief[:, 0])[:, None] @ homographies
+        )
 
     points = store.features.points[slots]
     in_view = raster.contains(project(homographies, points), raster.pitch(2))
@@ -81,7 +85,9 @@ def _track(store: KeyframeStore, pyramid: Pyramid, slots: Tensor, homographies: 
 
     def measure(level: int, number: int, steps: int = 1) -> Links:
         templates, some = store.templates(slots, chosen.narrow(2, 0, number), level), points.narrow(2, 0, number)
-        found = align_patches(pyramid[level], templates, some, homographies, raster, level, steps=steps, upright=search.upright)
+        found = align_patches(
+            pyramid[level], templates, some, homographies, raster, level, steps=steps, upright=search.upright
+        )
         return Links(some, found.target, found.sharpness, belief.narrow(2, 0, number) * found.found, found.tested)
 
     for level in range(max(raster.patch_levels - 1, 2), 1, -1) if search.rough else ():

@@ -59,7 +59,9 @@ class Window:
         if self.hidden is not None:
             images.masked_fill_(self.hidden.index_select(0, index), torch.nan)
         if self.overlays is not None:
-            images += self.overlays if len(self.overlays) == 1 else self.overlays[upload(self.clip[positions], index.device)]
+            images += (
+                self.overlays if len(self.overlays) == 1 else self.overlays[upload(self.clip[positions], index.device)]
+            )
         return build_pyramid(images, self.raster.top_level if top_level is None else top_level)
 
 

@@ -39,8 +39,12 @@ def warp_annotation(
         return value
     plain = value.as_subclass(Tensor)
     items = plain.reshape(-1, *plain.shape[-2 if kind == "Mask" else -1 :])
-    leading = len(items) if kind == "BoundingBoxes" else plain.shape[: plain.ndim - items.ndim + 1][: 1 + batched].numel()
-    matrices = warps.flatten(0, 1) if leading % warps.shape[:2].numel() == 0 else warps[torch.arange(len(warps)), anchors]
+    leading = (
+        len(items) if kind == "BoundingBoxes" else plain.shape[: plain.ndim - items.ndim + 1][: 1 + batched].numel()
+    )
+    matrices = (
+        warps.flatten(0, 1) if leading % warps.shape[:2].numel() == 0 else warps[torch.arange(len(warps)), anchors]
+    )
     if len(items) % len(matrices):
         raise InputError(f"{kind} of shape {tuple(plain.shape)} cannot be shared out among {len(matrices)} clips")
     matrices = matrices.repeat_interleave(len(items) // len(matrices), 0)

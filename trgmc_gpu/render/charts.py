@@ -62,4 +62,6 @@ def top_view(alignment: Alignment, canvas: Canvas, *, aligned: bool) -> str:
 
 def _svg(label: str, paths: dict[str, str]) -> str:
     body = "".join(f'<path class="{kind}" d="{outline}"/>' for kind, outline in paths.items() if outline)
-    return f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" preserveAspectRatio="none" role="img" aria-label="{label}">{body}</svg>'
+    return (
+        f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" preserveAspectRatio="none" role="img" aria-label="{label}">{body}</svg>'
+    )

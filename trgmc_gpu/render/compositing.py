@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from ..devices import upload
+from ..features.filters import dilate
 from ..video.memory import resize
 from ..warping import Size, as_bytes, inset, resample
 from .canvas import Canvas
 from .exposure import apply_gains, matching_gains
-from ..features.filters import dilate
 from .footage import Footage, Reader
 from .plate import Plate
 from .samples import stored_size

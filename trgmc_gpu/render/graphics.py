@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..features.filters import blur, dilate, erode
 from ..geometry import frame_lattice, invert, project, resizing
 from ..video.memory import size_of, to_grey
 from ..warping import Size, homography_maps, inset, resample
-from ..features.filters import blur, dilate, erode
 
 _SIDE = 320
 _FRAMES = 32

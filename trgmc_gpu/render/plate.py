@@ -14,12 +14,12 @@ from torch.nn.functional import interpolate
 
 from ..alignment import Alignment
 from ..devices import upload
+from ..features.filters import blur, enlarge, erode
 from ..features.pyramid import halve
 from ..video.memory import resize, size_of
 from ..warping import Maps, inset, resample
 from .canvas import Box, Canvas
 from .exposure import apply_gains, joint_gains
-from ..features.filters import blur, enlarge, erode
 from .footage import Footage
 from .graphics import find_graphics
 from .samples import Samples, choose_rows, read_samples
@@ -41,7 +41,9 @@ class Plate:
     graphics: Tensor  # [1, 1, h, w] 1 on burnt-in graphics, in the frames' own view
 
     def rgba(self) -> Tensor:  # [4, H, W] uint8
-        return (torch.cat([self.colour, torch.full_like(self.seen, 255)], 1) * self.seen)[0].round().clamp(0, 255).byte()
+        return (
+            (torch.cat([self.colour, torch.full_like(self.seen, 255)], 1) * self.seen)[0].round().clamp(0, 255).byte()
+        )
 
 
 def robust_plates(footage: Footage, canvases: list[Canvas]) -> Iterator[Plate]:
@@ -144,11 +146,17 @@ def _standing(views: Tensor, weights: Tensor) -> Tensor:  # [n, 3, h, w], [n, 1,
     """For each square of 2x2 pixels, how many other views look like this one, against the view that most do."""
     count, present = len(views), halve(weights)
     blocks = torch.cat([views[..., down::2, across::2] for down in (0, 1) for across in (0, 1)], 1)
-    blocks = blocks.sub_(128).mul_(1 / (_NOISE * math.sqrt(2 * 12))).view(count * 12, -1).T.contiguous().view(-1, count, 12)
+    blocks = (
+        blocks.sub_(128).mul_(1 / (_NOISE * math.sqrt(2 * 12))).view(count * 12, -1).T.contiguous().view(-1, count, 12)
+    )
     energy, votes = blocks.square().sum(-1, True), present.flatten(1).T.sqrt()
     ones = torch.ones_like(energy)
     # One product gives 1 + |a - b|^2 for every two views.
-    likeness = (torch.cat([blocks, energy + 1, ones], -1) @ torch.cat([-2 * blocks, ones, energy], -1).mT).reciprocal_().square_()
+    likeness = (
+        (torch.cat([blocks, energy + 1, ones], -1) @ torch.cat([-2 * blocks, ones, energy], -1).mT)
+        .reciprocal_()
+        .square_()
+    )
     density = ((votes[:, None] @ likeness)[:, 0] - 0.99 * votes) * (votes > 0)
     standing = torch.where(votes > 0, density / density.amax(1, True).clamp(min=1e-9), 1)
     return standing.T.reshape(present.shape).clamp(0, 1)
@@ -159,7 +167,9 @@ def _sharpened(images: Tensor, resamplings: float) -> Tensor:  # [B, C, H, W]
     return torch.lerp(blur(images, 1), images, 1 + resamplings / 4)
 
 
-def _by_tiles(canvas: Canvas, rows: np.ndarray, paint: Callable[[np.ndarray, Box], Tensor], device: torch.device) -> Tensor:
+def _by_tiles(
+    canvas: Canvas, rows: np.ndarray, paint: Callable[[np.ndarray, Box], Tensor], device: torch.device
+) -> Tensor:
     """Paint each tile, with a rim, from the frames that reach it."""
     (width, height), boxes = canvas.size, canvas._boxes(rows)
     painted = torch.zeros(1, 5, height, width, device=device)

@@ -38,7 +38,12 @@ def plan_views(
     return torch.cat(
         [
             steady_views(
-                alignment.homographies[rows], alignment.size, radius, crop=crop, hide_borders=border == "crop", locked=locked
+                alignment.homographies[rows],
+                alignment.size,
+                radius,
+                crop=crop,
+                hide_borders=border == "crop",
+                locked=locked,
             )
             for rows in footage.segments
         ]
@@ -50,7 +55,9 @@ def _period(alignment: Alignment) -> float:
     return period if period > 0 else 1 / DEFAULT_FPS
 
 
-def steadied(footage: Footage, reader: Reader, rows: np.ndarray, views: Tensor, plate: Plate | None) -> Iterator[Tensor]:
+def steadied(
+    footage: Footage, reader: Reader, rows: np.ndarray, views: Tensor, plate: Plate | None
+) -> Iterator[Tensor]:
     """One segment's frames. With a `plate`, it shows wherever a frame does not reach."""
     size, device = footage.alignment.size, footage.device
     for batch, pixels in reader.take(rows, 30 * size[0] * size[1]):
@@ -60,7 +67,9 @@ def steadied(footage: Footage, reader: Reader, rows: np.ndarray, views: Tensor, 
             opacity = (inset(maps, size) / 2 + 0.75).clamp_(0, 1)
             on_plate = plate.canvas._from_frames(plate.canvas._matrices(batch) @ views[batch], size, device)
             background = resample(plate.colour, on_plate)
-            frames = torch.lerp(apply_gains(background, matching_gains(background, frames, opacity == 1)), frames, opacity)
+            frames = torch.lerp(
+                apply_gains(background, matching_gains(background, frames, opacity == 1)), frames, opacity
+            )
         yield as_bytes(frames)
 
 

@@ -100,8 +100,12 @@ def _backgrounds(clips: Tensor, sources: Tensor, aligned: Tensor) -> Tensor:  # 
 
     def work(part: slice) -> tuple[Tensor]:
         maps = homography_maps(sources[part, picks].flatten(0, 1), size, size, device)
-        views = resample(clips[part][:, upload(picks, device)].flatten(0, 1).float(), maps).unflatten(0, (-1, len(picks)))
-        seen = (inset(maps, size) > 0).unflatten(0, (-1, len(picks))) & upload(aligned[part, picks], device)[..., None, None, None]
+        views = resample(clips[part][:, upload(picks, device)].flatten(0, 1).float(), maps).unflatten(
+            0, (-1, len(picks))
+        )
+        seen = (inset(maps, size) > 0).unflatten(0, (-1, len(picks))) & upload(aligned[part, picks], device)[
+            ..., None, None, None
+        ]
         seen |= ~seen.any(1, True)
         ranked = _sorted(torch.where(seen, views, torch.inf))
         middle = ((seen.sum(1, True) - 1) // 2).expand(-1, -1, ranked.shape[2], -1, -1)

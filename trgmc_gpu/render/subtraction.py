@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from ..devices import upload
+from ..features.filters import blur, dilate, enlarge, erode, shrink
 from ..video.memory import size_of
 from ..warping import as_bytes, resample
 from .exposure import apply_gains, matching_gains
-from ..features.filters import blur, dilate, enlarge, erode, shrink
 from .footage import Footage, Reader
 from .plate import Plate
 
@@ -52,7 +52,9 @@ def split_frames(footage: Footage, reader: Reader, plate: Plate) -> Iterator[Spl
     layers = torch.cat([plate.colour, torch.where(plate.seen > 0, tolerance + _MIN_NOISE, -1000)], 1)
     for rows, pixels in reader.take(canvas._rows, 48 * size[0] * size[1]):
         frames = pixels.contiguous().float()
-        background, expected = resample(layers, canvas._from_frames(canvas._matrices(rows), size, footage.device)).split(3, 1)
+        background, expected = resample(
+            layers, canvas._from_frames(canvas._matrices(rows), size, footage.device)
+        ).split(3, 1)
         usable = (expected > 0) & clear & upload(_comparable(footage, rows), footage.device).view(-1, 1, 1, 1)
         change = _change(frames, background, usable)
         yield Split(frames, change, _mask(change, expected.clamp_(min=_MIN_NOISE), usable))
@@ -70,7 +72,7 @@ def _reach(frames: Tensor) -> int:
 
 def _change(frames: Tensor, background: Tensor, usable: Tensor) -> Tensor:
     """The difference after one gain for the frame, and a smooth offset for vignetting and clouds."""
-    change = (frames - apply_gains(background, matching_gains(background, frames, usable)))
+    change = frames - apply_gains(background, matching_gains(background, frames, usable))
     step = 4 * _reach(frames)
     residual = change[..., ::step, ::step]
     weight = usable[..., ::step, ::step] / (1 + residual.square().mean(1, True) / 16).square()
@@ -93,5 +95,7 @@ def _mask(change: Tensor, expected: Tensor, usable: Tensor) -> Tensor:
     sums = blur(shrink(torch.cat([sharp * likely, likely], 1), 2 * reach), 2)
     inside = enlarge(sums[:, :1] / sums[:, 1:].clamp(min=1e-3), sharp)
     mask = likely * (sharp > _OUTLINE * inside)
-    mask = torch.maximum(erode(dilate(mask, _CLOSE * reach), _CLOSE * reach), erode(dilate(likely, 2 * reach), 9 * reach))
+    mask = torch.maximum(
+        erode(dilate(mask, _CLOSE * reach), _CLOSE * reach), erode(dilate(likely, 2 * reach), 9 * reach)
+    )
     return dilate(erode(mask, reach), reach) * usable

@@ -68,7 +68,10 @@ def _cells(line: str) -> list[str]:
     if delimiter is None or len(line) > 10_000:
         cells = re.split(r"[,;\s]+", line.strip())
     else:
-        cells = [cell.strip().replace(",", ".") for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+        cells = [
+            cell.strip().replace(",", ".")
+            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        ]
     while cells and not cells[-1]:
         cells.pop()
     while cells and not cells[0]:

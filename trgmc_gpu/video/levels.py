@@ -59,7 +59,9 @@ def tone_map(signal: Tensor, transfer: int) -> Tensor:  # [H, W, 3] uint16 BT.20
         power = value.pow(1 / 78.84375)
         nits = 10000 * ((power - 0.8359375).clamp(min=0) / (18.8515625 - 18.6875 * power)).pow(1 / 0.1593017578125)
     else:
-        scene = torch.where(value < 0.5, value.square() / 3, (((value - 0.55991073) / 0.17883277).exp() + 0.28466892) / 12)
+        scene = torch.where(
+            value < 0.5, value.square() / 3, (((value - 0.55991073) / 0.17883277).exp() + 0.28466892) / 12
+        )
         nits = 1000 * scene * (scene @ torch.tensor([0.2627, 0.6780, 0.0593])).pow(0.2)[..., None]
     light = (nits @ (torch.tensor(_BT2020_TO_BT709).T / _WHITE_NITS)).clamp(min=0)
     peak = light.amax(-1, keepdim=True).clamp(min=_KNEE)

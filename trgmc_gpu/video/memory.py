@@ -147,7 +147,9 @@ class FramesInMemory(Clip):
         else:
             for group in grouped(wanted[wanted < len(self._source)].tolist(), length):
                 dense = group[-1] - group[0] < len(group)
-                yield self._slice(group[0], group[-1] + 1) if dense else torch.cat([self._slice(n, n + 1) for n in group])
+                yield (
+                    self._slice(group[0], group[-1] + 1) if dense else torch.cat([self._slice(n, n + 1) for n in group])
+                )
 
     def _slice(self, start: int, stop: int) -> Tensor:
         return as_frames(self._source[start : min(stop, len(self._source))], self._layout)

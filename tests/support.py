@@ -1,0 +1,95 @@
+"""Clips with known truth, and scores against it."""
+
+from fractions import Fraction
+from functools import cache
+from pathlib import Path
+
+import av
+import numpy as np
+import pytest
+import torch
+
+from trgmc_gpu import Alignment
+from trgmc_gpu.evaluation import metrics
+from trgmc_gpu.evaluation.scenes import SportsScene
+from trgmc_gpu.geometry import frame_lattice, invert, project
+
+SIZE = (320, 184)
+BENCH = Path(__file__).parents[2] / "shared" / "bench"
+needs_bench = pytest.mark.skipif(not BENCH.is_dir(), reason="the shared clips are absent")
+
+
+@cache
+def filmed(move="pan", length=40, **options):
+    """A scene and its frames `[T, H, W, 3]`, which are shared between tests and so are read-only."""
+    scene = SportsScene(move, length, **{"size": SIZE} | options)
+    frames = scene.frames()
+    frames.flags.writeable = False
+    return scene, frames
+
+
+def blobs(seed, height, width, grain=5):
+    """A texture `[H, W, 3]` that has nothing in common with the stadium."""
+    noise = torch.rand(1, 3, height // grain + 1, width // grain + 1, generator=torch.Generator().manual_seed(seed))
+    image = torch.nn.functional.interpolate(noise, (height, width), mode="bicubic").clamp(0, 1)
+    return (255 * image[0]).byte().permute(1, 2, 0).numpy()
+
+
+def other_place(length):
+    wide = blobs(1, SIZE[1], SIZE[0] + 2 * length)
+    return np.stack([wide[:, 2 * time : 2 * time + SIZE[0]] for time in range(length)])
+
+
+def drift(alignment, truth):
+    kept = alignment.measured
+    return metrics.drift(alignment.homographies[kept], truth[kept], alignment.size)
+
+
+def gap(first, second, size=SIZE):
+    """The furthest that two sets of homographies put a corner apart."""
+    corners = frame_lattice(size)
+    return float((project(invert(second) @ first, corners) - corners).norm(dim=-1).max())
+
+
+def cuts(alignment):
+    return (alignment.segments.diff().nonzero()[:, 0] + 1).tolist()
+
+
+def unmeasured(alignment):
+    return (~alignment.measured).nonzero()[:, 0].tolist()
+
+
+def alignment_of(homographies, size=SIZE, **fields):
+    count = len(homographies)
+    defaults = {
+        "segments": torch.zeros(count, dtype=torch.int64),
+        "frames": torch.arange(count),
+        "measured": torch.ones(count, dtype=torch.bool),
+        "errors": torch.zeros(count, dtype=torch.float64),
+        "times": torch.arange(count).double() / 30,
+    }
+    return Alignment(homographies=invert(homographies[0]) @ homographies, size=size, **defaults | fields)
+
+
+def encode(path, frames, codec="libx264", pix_fmt="yuv420p", stamps=None, source_format="rgb24", prepare=None):
+    with av.open(f"file:{path}", "w") as output:
+        stream = output.add_stream(codec, rate=30, options={"crf": "12"} if codec == "libx264" else {})
+        stream.height, stream.width = frames.shape[1:3]
+        stream.pix_fmt, stream.codec_context.time_base = pix_fmt, Fraction(1, 3000)
+        if prepare:
+            prepare(output, stream)
+        for number, image in enumerate(frames):
+            frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(image), source_format)
+            frame.pts, frame.time_base = 100 * number if stamps is None else stamps[number], Fraction(1, 3000)
+            output.mux(stream.encode(frame))
+        output.mux(stream.encode())
+    return path
+
+
+def decoded(path):
+    """Frames `[T, H, W, 3]` and their times, read without the project's own reader."""
+    with av.open(str(path)) as container:
+        frames = list(container.decode(video=0))
+    flags = av.video.reformatter.Interpolation
+    exact = flags.BILINEAR | flags.ACCURATE_RND | flags.FULL_CHR_H_INT
+    return np.stack([f.to_ndarray(format="rgb24", interpolation=exact) for f in frames]), [f.time for f in frames]

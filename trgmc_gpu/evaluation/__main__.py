@@ -1,0 +1,69 @@
+"""Accuracy, speed and memory on scenes that the project draws itself, beside a chained baseline and any peers."""
+
+from __future__ import annotations
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from ..errors import TrgmcError, check_choice
+
+_USUAL = ("accuracy", "stages", "devices", "transform", "stabiliser", "plots")
+_ON_REQUEST = ("delay", "workers", "showcase")
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m trgmc_gpu.evaluation", description=__doc__)
+    parser.add_argument("--device", default="auto")
+    parser.add_argument("--parts", default=",".join(_USUAL), help=f"of: %(default)s,{','.join(_ON_REQUEST)}")
+    parser.add_argument("--methods", help="comma-separated (default: every preset, and the peers that are installed)")
+    parser.add_argument("--scenes", default="pan,shake,zoom", help="of: %(default)s,roll,whip,still")
+    parser.add_argument("--frames", type=int, default=180, help="per scene (default: %(default)s)")
+    parser.add_argument("--repeats", type=int, default=3, help="of each timing (default: %(default)s)")
+    parser.add_argument("-o", "--out", type=Path, default=Path("trgmc_out/benchmark"), help="the folder for pictures")
+    arguments = parser.parse_args(argv)
+    if arguments.frames < 10 or arguments.repeats < 1:
+        parser.error("give at least 10 --frames and 1 --repeats")
+    try:
+        _run(arguments)
+    except TrgmcError as error:
+        parser.error(str(error))
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    from ..devices import resolve_device
+    from .benchmark import Benchmark
+    from .demo import DEMO
+    from .measuring import hardware
+    from .methods import available_methods
+    from .scenes import MOVES, SportsScene
+    from .showcase import draw_showcase
+
+    device = resolve_device(arguments.device)
+    methods = available_methods(device)
+    parts, moves, names = (
+        text.split(",") for text in (arguments.parts, arguments.scenes, arguments.methods or ",".join(methods))
+    )
+    for kind, chosen, choices in (
+        ("part", parts, _USUAL + _ON_REQUEST),
+        ("scene", moves, MOVES),
+        ("method", names, methods),
+    ):
+        for value in chosen:
+            check_choice(kind, value, choices)
+    print(hardware(device), end="\n\n")
+    with tempfile.TemporaryDirectory() as folder:
+        scenes = [SportsScene(move, arguments.frames) for move in moves]
+        benchmark = Benchmark(
+            device, {n: methods[n] for n in names}, scenes, arguments.repeats, Path(folder), arguments.out
+        )
+        for part in parts:
+            if part == "showcase":
+                print(*draw_showcase(benchmark.clip(DEMO), arguments.out), sep="\n")
+            else:
+                print(f"## {part}\n\n{getattr(benchmark, part).__doc__}\n", flush=True)
+                getattr(benchmark, part)()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,206 @@
+"""The benchmark's parts. Each prints a Markdown table."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import cycle, islice
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..alignment import Alignment
+from ..cli import main as command
+from ..config import Config
+from ..datasets.preprocessing import preprocess
+from ..pipeline.offline import align
+from ..pipeline.online import OnlineAligner
+from ..timing import recording
+from ..transform import Compensate
+from . import metrics
+from .measuring import peak_memory, side_by_side, wait_for
+from .methods import Method, chained_transform, has_vidstab, images, vidstab_video
+from .scenes import FPS, SportsScene
+
+_BRE_FRAMES = 5  # as in the paper
+
+
+@dataclass
+class Benchmark:
+    device: torch.device
+    methods: dict[str, Method]
+    scenes: list[SportsScene]
+    repeats: int
+    folder: Path  # for clips
+    out: Path  # for plots
+    results: dict[str, list[Tensor]] = field(default_factory=dict)
+
+    def clip(self, scene: SportsScene) -> Path:
+        path = self.folder / "{}-{}-{}x{}.mp4".format(scene.move, scene.length, *scene.size)
+        if not path.exists():
+            scene.save(path)
+        return path
+
+    def accuracy(self) -> None:
+        """Medians over the scenes. BRE is over that of the true homographies."""
+        for method in self.methods.values():
+            method(self.clip(SportsScene(length=20, size=self.scenes[0].size)))
+        rows: dict[str, list[list[float]]] = {name: [] for name in self.methods}
+        for scene in self.scenes:
+            path, bre = self.clip(scene), self._bre(scene)
+            runs = {name: partial(method, path) for name, method in self.methods.items()}
+            for name, (seconds, poses) in side_by_side(runs, self.device, self.repeats).items():
+                scored = poses, scene.truth, scene.size
+                rows[name].append([metrics.drift(*scored), metrics.jitter(*scored), bre(poses), scene.length / seconds])
+                self.results.setdefault(name, []).append(poses)
+        print_table(
+            ("method", "drift, px", "jitter, px", "BRE ratio", "frames/s", "host MB", "device MB"),
+            (
+                (name, *np.nanmedian(figures, 0), *peak_memory(name, self.clip(self.scenes[0]), self.device))
+                for name, figures in rows.items()
+            ),
+        )
+
+    def stages(self) -> None:
+        """The default preset on the first scene."""
+        scene = self.scenes[0]
+        run = partial(align, self.clip(scene), device=self.device)
+        run()
+        with recording(partial(wait_for, self.device)) as seconds:
+            total = side_by_side({"all": run}, self.device, 1)["all"][0]
+        seconds["waiting for the decoder, and the rest"] = total - sum(seconds.values())
+        print_table(("stage", "ms/frame"), ((name, 1e3 * spent / scene.length) for name, spent in seconds.items()))
+
+    def devices(self) -> None:
+        """How far this device's results lie from the CPU's."""
+        if self.device.type == "cpu":
+            print("Skipped: this run is on the CPU.\n")
+            return
+        scene, rows = self.scenes[0], []
+        for preset in ("default", "fast", "paper", "paper_backward"):
+            here, there = (align(self.clip(scene), config=preset, device=d).homographies for d in (self.device, "cpu"))
+            gap = float(
+                metrics.pair_errors(here, there, scene.size, metrics.spread_pairs(scene.length)).nan_to_num().max()
+            )
+            rows.append((preset, gap, "yes" if gap <= 0.01 else "NO"))
+        print_table(("preset", "largest gap, px", "within 0.01"), rows)
+
+    def transform(self) -> None:
+        """`Compensate(fill="zeros")` and the OpenCV recipe, on one CPU thread and 32 frames of 340x256."""
+        import cv2
+
+        clip = np.stack(list(images(self.clip(SportsScene(length=32, size=(340, 256))), "rgb24")))
+        tensor, threads = (
+            torch.from_numpy(clip).permute(0, 3, 1, 2).contiguous(),
+            (torch.get_num_threads(), cv2.getNumThreads()),
+        )
+        runs = {
+            "Compensate": partial(Compensate(fill="zeros"), tensor),
+            "OpenCV recipe": partial(chained_transform, clip),
+        }
+        try:
+            torch.set_num_threads(1)
+            cv2.setNumThreads(1)
+            self._compare(runs, len(clip), 5 * self.repeats)
+        finally:
+            torch.set_num_threads(threads[0])
+            cv2.setNumThreads(threads[1])
+
+    def stabiliser(self) -> None:
+        """Aligning and writing `stabilized.mp4`, and FFmpeg's two vid.stab passes."""
+        scene = self.scenes[0]
+        flags = [
+            "-q",
+            "--overwrite",
+            "--device",
+            str(self.device),
+            "--write",
+            "stabilized",
+            "-o",
+            str(self.folder / "out"),
+        ]
+        runs: dict = {"trgmc": partial(command, [*flags, str(self.clip(scene))])}
+        self._compare(
+            runs | ({"vid.stab": partial(vidstab_video, self.clip(scene))} if has_vidstab() else {}),
+            scene.length,
+            self.repeats,
+        )
+
+    def delay(self, frames: int = 30_000) -> None:
+        """`OnlineAligner.update` on the first scene, played back and forth."""
+        clip = list(images(self.clip(self.scenes[0]), "rgb24"))
+        aligner, delays = OnlineAligner(device=self.device), []
+        for image in islice(cycle(clip + clip[::-1]), frames):
+            start = time.perf_counter()
+            aligner.update(image)
+            delays.append(1e3 * (time.perf_counter() - start))
+        parts = {"first tenth": delays[: frames // 10], "last tenth": delays[-frames // 10 :]}
+        print_table(
+            ("frames", "median, ms", "99th percentile, ms"),
+            ((n, *np.percentile(d, [50, 99])) for n, d in parts.items()),
+        )
+
+    def workers(self, clips: int = 120) -> None:
+        """`preprocess` on 320x240 clips of 150 frames, start-up included, with one thread a worker."""
+        source, tree = self.clip(SportsScene(length=150, size=(320, 240))), Path(tempfile.mkdtemp(dir=self.folder))
+        for number in range(clips):
+            shutil.copy(source, tree / f"{number}.mp4")
+        run = partial(preprocess, tree, self.folder / "many", device=self.device, overwrite=True)
+        with patch.dict(os.environ, OMP_NUM_THREADS="1"):
+            self._compare({f"{n} workers": partial(run, workers=n) for n in (2, 1)}, 150 * clips, 1)
+
+    def plots(self) -> None:
+        """The paper's two plots."""
+        try:
+            from .plots import plot_error_over_time, plot_keyframe_step
+        except ImportError:
+            print("Skipped: the plots need matplotlib.\n")
+            return
+        scene, curves, steps = self.scenes[0], {}, {}
+        pairs = metrics.spread_pairs(scene.length)
+        for name, method in self.methods.items():
+            poses = self.results[name][0] if name in self.results else method(self.clip(scene))
+            curves[name] = metrics.pair_errors(poses, scene.truth, scene.size, pairs).numpy()
+        print(plot_error_over_time(pairs.diff()[:, 0].numpy() / FPS, curves, self.out))
+        runs = {
+            str(n): partial(align, self.clip(scene), config=Config(keyframe_step=n), device=self.device)
+            for n in (2, 5, 10, 16, 24, 32)
+        }
+        timed: dict[str, tuple[float, Alignment]] = side_by_side(runs, self.device, self.repeats)
+        for step, (seconds, result) in timed.items():
+            steps[int(step)] = metrics.drift(result.homographies, scene.truth, scene.size), 1e3 * seconds / scene.length
+        print(plot_keyframe_step(steps, self.out), end="\n\n")
+
+    def _bre(self, scene: SportsScene) -> partial[float]:
+        chosen = np.linspace(0, scene.length - 1, _BRE_FRAMES).astype(int)
+        both = zip(images(self.clip(scene), "gray"), scene.shots(), strict=True)
+        kept = [(grey / 255, shot.mask) for time, (grey, shot) in enumerate(both) if time in chosen]
+        greys, masks = (torch.from_numpy(np.stack(column)).float()[:, None] for column in zip(*kept, strict=True))
+        score = partial(metrics.background_region_error, truth=scene.truth[chosen], greys=greys, foregrounds=masks)
+        return partial(lambda floor, poses: score(poses[chosen]) / floor, score(scene.truth[chosen]))
+
+    def _compare(self, runs: dict, frames: int, repeats: int) -> None:
+        if repeats > 1:
+            side_by_side(runs, self.device, 1)
+        timed = side_by_side(runs, self.device, repeats)
+        last = [*timed.values()][-1][0]
+        print_table(
+            ("method", "ms/frame", "ratio"), ((name, 1e3 * s / frames, s / last) for name, (s, _) in timed.items())
+        )
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    def cell(value: object) -> str:
+        return value if isinstance(value, str) else f"{value:.0f}" if value >= 100 else f"{value:.3g}"  # type: ignore[operator]
+
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(cell, row)) + " |")
+    print(flush=True)

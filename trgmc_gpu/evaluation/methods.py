@@ -1,0 +1,136 @@
+"""What the benchmark compares. Each method decodes a file itself, and gives homographies `[T, 3, 3]`."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..config import PRESETS
+from ..geometry import chain, identities, invert, normalise
+from ..pipeline.offline import align
+from ..pipeline.online import OnlineAligner
+from ..video.decoding import decode
+from ..video.writing import ENCODER_OPTIONS
+
+Method = Callable[[Path], Tensor]
+
+
+def available_methods(device: torch.device) -> dict[str, Method]:
+    methods: dict[str, Method] = {preset: partial(_preset, preset, device) for preset in PRESETS}
+    methods |= {"online": partial(_online, device), "chained": chained}
+    peers = {"norfair": _norfair, "ultralytics": _ultralytics}
+    methods |= {name: method for name, method in peers.items() if find_spec(name)}
+    return methods | ({"vidstab": _vidstab} if has_vidstab() else {})
+
+
+def images(path: Path, layout: str) -> Iterator[np.ndarray]:
+    return (frame.to_ndarray(format=layout) for frame, _ in decode(path))
+
+
+def _preset(name: str, device: torch.device, path: Path) -> Tensor:
+    return align(path, config=name, device=device).homographies
+
+
+def _online(device: torch.device, path: Path) -> Tensor:
+    aligner = OnlineAligner(device=device)
+    return torch.stack([aligner.update(image) for image in images(path, "rgb24")])
+
+
+def _accumulated(steps: Iterable[np.ndarray | None]) -> Tensor:
+    """Chain each frame's motion from the one before; a step that failed counts as none."""
+    stacked = torch.from_numpy(np.stack([np.eye(3) if step is None else step for step in steps])).double()
+    stacked[0] = identities()
+    return chain(normalise(invert(stacked)), torch.zeros(len(stacked), dtype=torch.bool))
+
+
+def chain_greys(greys: Iterable[np.ndarray]) -> Tensor:
+    """The usual OpenCV recipe: 200 corners, optical flow and `findHomography`, from frame to frame."""
+    import cv2
+
+    def steps() -> Iterator[np.ndarray | None]:
+        previous = None
+        for grey in greys:
+            corners = None if previous is None else cv2.goodFeaturesToTrack(previous, 200, 0.01, 8)
+            step = None
+            if corners is not None:
+                moved, found, _ = cv2.calcOpticalFlowPyrLK(previous, grey, corners, None)
+                if found.sum() >= 8:
+                    step = cv2.findHomography(corners[found == 1], moved[found == 1], cv2.RANSAC, 3.0)[0]
+            previous = grey
+            yield step
+
+    return _accumulated(steps())
+
+
+def chained(path: Path) -> Tensor:
+    return chain_greys(images(path, "gray"))
+
+
+def chained_transform(clip: np.ndarray) -> np.ndarray:  # [T, H, W, 3]
+    """That recipe as a transform, with `warpPerspective` onto the middle frame."""
+    import cv2
+
+    poses = chain_greys(cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY) for frame in clip)
+    warps = (invert(poses[len(clip) // 2]) @ poses).numpy()
+    return np.stack(
+        [cv2.warpPerspective(frame, warp, frame.shape[1::-1]) for frame, warp in zip(clip, warps, strict=True)]
+    )
+
+
+def _norfair(path: Path) -> Tensor:
+    from norfair.camera_motion import MotionEstimator
+
+    estimator, poses = MotionEstimator(), [np.eye(3)]
+    for image in images(path, "bgr24"):
+        motion: Any = estimator.update(image)
+        poses.append(poses[-1] if motion is None else motion.inverse_homography_matrix)
+    return normalise(torch.from_numpy(np.stack(poses[1:])))
+
+
+def _ultralytics(path: Path) -> Tensor:
+    os.environ["YOLO_OFFLINE"] = "1"
+    from ultralytics.trackers.utils.gmc import GMC
+
+    compensator = GMC("sparseOptFlow")
+    return _accumulated(np.vstack([compensator.apply(image), [0, 0, 1]]) for image in images(path, "bgr24"))
+
+
+def has_vidstab() -> bool:
+    if shutil.which("ffmpeg") is None:
+        return False
+    return b"vidstabdetect" in subprocess.run(["ffmpeg", "-filters"], capture_output=True, check=False).stdout
+
+
+def _two_passes(path: Path, folder: str, second: list[str]) -> None:
+    for arguments in (["-vf", "vidstabdetect", "-f", "null", "-"], second):
+        command = ["ffmpeg", "-nostdin", "-v", "error", "-i", f"file:{path.resolve()}", *arguments]
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+
+
+def _vidstab(path: Path) -> Tensor:
+    with tempfile.TemporaryDirectory() as folder:
+        _two_passes(path, folder, ["-vf", "vidstabtransform=debug=1:interpol=no", "-f", "null", "-"])
+        _, x, y, angle, zoom = np.loadtxt(Path(folder, "global_motions.trf"), ndmin=2)[:, :5].T
+    height, width = next(images(path, "gray")).shape
+    turn, centre = (1 - zoom / 100) * np.exp(1j * angle), complex(width / 2, height / 2)
+    shift = centre * (1 - turn) - (x + 1j * y)
+    rows = [turn.real, -turn.imag, shift.real, turn.imag, turn.real, shift.imag, 0 * x, 0 * x, 0 * x + 1]
+    return _accumulated(np.stack(rows, -1).reshape(-1, 3, 3))
+
+
+def vidstab_video(path: Path) -> None:
+    """FFmpeg's two passes, encoded with our settings."""
+    encoder = [part for name, value in ENCODER_OPTIONS.items() for part in (f"-{name}", value)]
+    with tempfile.TemporaryDirectory() as folder:
+        _two_passes(path, folder, ["-vf", "vidstabtransform", "-c:v", "libx264", *encoder, "-bf", "0", "out.mp4"])

@@ -1,0 +1,58 @@
+"""The README's pictures, made from the demo."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from PIL import Image, ImageDraw, ImageFont
+from torch import Tensor
+
+from .. import render
+from ..files import replacing
+from ..pipeline.offline import align
+from ..render.canvas import plan_canvas
+from ..render.figures import frame_figures
+from ..render.footage import Footage
+from ..video.sources import open_clip
+from ..video.writing import to_pillow
+from .methods import chained
+from .scenes import FPS
+
+_HEIGHT = 190
+_EVERY = 3  # frames
+
+
+def draw_showcase(clip: Path, out: Path) -> list[Path]:
+    joint = align(clip)
+    inputs = torch.cat([block.pixels for block in open_clip(clip).colour()])
+    pairs = list(zip(inputs, render.panorama(clip, joint, max_size=1000), strict=True))[::_EVERY]
+    frames = [_side_by_side({"input": frame, "motion panorama": placed}, _HEIGHT) for frame, placed in pairs]
+    with replacing(out / "panorama.webp") as path:
+        frames[0].save(path, save_all=True, append_images=frames[1:], duration=1000 * _EVERY // FPS, quality=35, loop=0)
+
+    means = {}
+    for label, alignment in (("chained", replace(joint, homographies=chained(clip))), ("joint", joint)):
+        footage = Footage(clip, alignment, "cpu")
+        mean = frame_figures(footage, plan_canvas(alignment, footage.segments[0]))["mean_after"][0]
+        top, middle = mean.shape[1] // 4, mean.shape[2] // 2
+        means[f"{label}: the mean of all frames"] = mean[:, top : top + 130, middle - 130 : middle + 130]
+    with replacing(out / "chained_and_joint.webp") as path:
+        _side_by_side(means, 220).save(path, quality=85)
+    return [out / "panorama.webp", out / "chained_and_joint.webp"]
+
+
+def _side_by_side(images: dict[str, Tensor], height: int) -> Image.Image:
+    scaled = [
+        to_pillow(i).resize((i.shape[2] * height // i.shape[1], height), Image.Resampling.LANCZOS)
+        for i in images.values()
+    ]
+    sheet, left = Image.new("RGB", (sum(image.width + 6 for image in scaled) - 6, height)), 0
+    for label, image in zip(images, scaled, strict=True):
+        sheet.paste(image, (left, 0))
+        ImageDraw.Draw(sheet).text(
+            (left + 6, height - 22), label, "white", ImageFont.load_default(15), stroke_width=2, stroke_fill="black"
+        )
+        left += image.width + 6
+    return sheet
