@@ -57,7 +57,7 @@ def place_frames(linker: KeyframeLinker, window: Window, keyframes: np.ndarray) 
     if len(lost):
         matched = match_frames(store, window, positions[lost], slots[lost, 0])[0].homographies.cpu().double()
         guesses = matched @ invert(guesses[lost, :1]) @ guesses[lost]
-        search = Search(count, shift=False, rough=False)
+        search = Search(count, shift=False)
         again = Fit(*download(*track_frames(store, window, positions[lost], slots[lost], guesses, search)[0]))
         margin = torch.from_numpy(np.where(distorted[lost], 0.8, 1.2))
         better = again.ok & (again.support > margin * fit.support[lost])

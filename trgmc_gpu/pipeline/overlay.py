@@ -24,7 +24,7 @@ _MEMORY = 200.0  # frames
 _MAX_AREA = 0.7  # more than this is the scene of a still camera
 _MIN_NEW_AREA = 0.004
 _WITNESSES = 3  # pairs of keyframes that are asked whether the rest of the frame moves
-_MIN_SPREAD = 0.3  # of the frame's area
+_MIN_SPREAD = 0.3  # of the area outside the steady regions
 
 
 def edge_directions(images: Tensor) -> Tensor:  # [B, h, w] on level 1 -> [B, 2, h - 2, w - 2]; short where flat
@@ -114,7 +114,8 @@ class OverlayFinder:
         agree = mask[:, None] & ((project(motions, source[:, None]) - target[:, None]).norm(dim=-1) < raster.pitch(1))
         moving = (agree & ((source - target).norm(dim=-1) > 1.5 * raster.pitch(1))[:, None]).float()
         covered = spread(torch.cat([source, target], 1)[:, None], moving.repeat(1, 1, 2))
-        wide = covered > _MIN_SPREAD * 4 * raster.extent[0] * raster.extent[1]
+        rest = (1 - steady[: len(source)].mean((2, 3))) * (4 * raster.extent[0] * raster.extent[1])
+        wide = covered > _MIN_SPREAD * rest
         return (wide & (moving.sum(-1) >= 10)).any(1).cpu().numpy()
 
 

@@ -6,21 +6,20 @@ import csv
 import math
 import re
 import unicodedata
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ..alignment import Alignment
 from ..errors import InputError
-from ..files import read_text
+from ..files import PathLike, read_text
 from ..pipeline.ignore import FrameBoxes
 
 _FILLERS = (1.0, -1.0, -1.0, -1.0)  # confidence, and the three columns that only 3D tracking uses
 
 
 class Tracks(NamedTuple):
-    path: Path
+    path: PathLike
     frames: np.ndarray  # [N] from 0
     ids: np.ndarray  # [N]
     boxes: np.ndarray  # [N, 4] x1, y1, x2, y2 from 0
@@ -43,7 +42,7 @@ class Tracks(NamedTuple):
         return "".join(f"{frame},{track}," + ",".join(f"{n:.10g}" for n in row) + "\n" for frame, track, row in rows)
 
 
-def read_tracks(path: Path) -> Tracks:
+def read_tracks(path: PathLike) -> Tracks:
     rows, titles = [], 0
     for number, line in enumerate(unicodedata.normalize("NFKC", read_text(path)).split("\n"), 1):
         cells = _cells(line.replace("\u2212", "-").replace("\u200b", ""))

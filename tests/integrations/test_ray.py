@@ -1,0 +1,59 @@
+import os
+import signal
+import socket
+import threading
+import time
+
+import psutil
+import pytest
+import torch
+
+from tests.support import encode, filmed
+from trgmc_gpu import Alignment, preprocess
+
+
+@pytest.fixture
+def cluster(monkeypatch):
+    if [name for _, name in socket.if_nameindex()] != ["lo"]:
+        pytest.fail("Ray may probe cloud metadata addresses: run this through `make test-integrations`")
+    monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # keeps Ray on the loopback address
+    from ray.cluster_utils import Cluster
+
+    node = {"num_cpus": 1, "object_store_memory": 100 << 20}
+    started = Cluster(initialize_head=True, head_node_args=node | {"include_dashboard": False})
+    started.add_node(**node)
+    yield started
+    started.shutdown()
+
+
+def test_two_nodes_give_the_local_result_although_a_worker_is_killed(cluster, tmp_path):
+    (tmp_path / "in").mkdir()
+    for number in range(24):
+        encode(tmp_path / "in" / f"{number}.mp4", filmed()[1][number : number + 16])
+    (tmp_path / "in" / "bad.mp4").write_text("not a video")
+    killed = []
+
+    def kill_a_worker():
+        deadline = time.monotonic() + 200
+        while not killed and time.monotonic() < deadline:
+            time.sleep(0.02)
+            if any((tmp_path / "ray").rglob("alignment.npz")):
+                busy = [p for p in psutil.Process().children(recursive=True) if "_run_task" in title(p)]
+                killed.extend(os.kill(process.pid, signal.SIGKILL) for process in busy[:1])
+
+    killer = threading.Thread(target=kill_a_worker, daemon=True)
+    killer.start()
+    records = preprocess(tmp_path / "in", tmp_path / "ray", ray=cluster.address, device="cpu")
+    assert killed and sorted(record["status"] for record in records) == ["done"] * 24 + ["failed"]
+    preprocess(tmp_path / "in", tmp_path / "local", workers=os.cpu_count(), device="cpu")
+    for number in range(24):
+        here, there = (Alignment.load(tmp_path / run / str(number) / "alignment.npz") for run in ("local", "ray"))
+        assert torch.equal(here.homographies, there.homographies)
+
+
+def title(process):
+    try:
+        return " ".join(process.cmdline())
+    except psutil.Error:
+        return ""

@@ -1,0 +1,123 @@
+import pickle
+import threading
+
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from tests.support import SIZE, alignment_of, filmed, gap, other_place
+from trgmc_gpu import Compensate, TrgmcError, transform
+from trgmc_gpu.evaluation import metrics
+from trgmc_gpu.geometry import frame_lattice, identities, project, resizing
+from trgmc_gpu.video.memory import resize
+
+
+def clip_of(frames):
+    return torch.from_numpy(frames.copy()).permute(0, 3, 1, 2).contiguous()
+
+
+@pytest.fixture(scope="module")
+def shaky():
+    scene, frames = filmed("shake", 40, players=0)
+    return clip_of(frames[:8]), scene.truth[:8]
+
+
+@pytest.mark.parametrize("fill", ["background", "zeros", "border", "crop"])
+def test_the_background_stands_still(device, shaky, fill):
+    clip = shaky[0].to(device)
+    out = Compensate(fill=fill)(clip)
+    assert (out.shape, out.dtype, out.device) == (clip.shape, clip.dtype, clip.device)
+    inner = (..., slice(30, -30), slice(30, -30)) if fill in ("zeros", "border") else ...
+    assert out.float().std(0)[inner].mean() < 0.4 * clip.float().std(0)[inner].mean()
+    assert (out.amax(1) == 0).any() == (fill == "zeros")
+
+
+@pytest.mark.parametrize(("reference", "frame"), [("first", 0), ("middle", 4), ("last", 7)])
+def test_the_reference_frame_is_untouched(shaky, reference, frame):
+    assert torch.equal(Compensate(reference)(shaky[0])[frame], shaky[0][frame])
+
+
+@pytest.mark.parametrize("layout", ["TCHW", "CTHW", "THWC"])
+@pytest.mark.parametrize("kind", ["numpy", "float", "half", "normalised"])
+def test_layouts_and_types_come_back_as_they_went_in(shaky, layout, kind):
+    scale, shift = {"numpy": (1, 0), "float": (1 / 255, 0), "half": (1, 0), "normalised": (1 / 58, -2)}[kind]
+    clip = shaky[0].permute(*map("TCHW".index, layout))
+    clip = clip.numpy() if kind == "numpy" else (clip * scale + shift).to(torch.half if kind == "half" else torch.float)
+    out = Compensate(layout=layout, fill="border")(clip)
+    assert (type(out), out.dtype, out.shape) == (type(clip), clip.dtype, clip.shape)
+    back = (torch.as_tensor(out).float().permute(*map(layout.index, "TCHW")) - shift) / scale
+    assert (back - Compensate(fill="border")(shaky[0])).abs().mean() < 0.5
+
+
+def test_one_bad_clip_changes_no_other(device, shaky):
+    clips = torch.stack([shaky[0].float(), torch.full(shaky[0].shape, torch.nan), clip_of(other_place(8)).float()]).to(
+        device
+    )
+    compensate = Compensate()
+    out, warps, aligned = compensate.details(clips)
+    assert aligned.all(1).tolist() == [True, False, True] and out[1].isnan().all() and out[[0, 2]].isfinite().all()
+    for number in (0, 2):
+        assert gap(warps[number], compensate.details(clips[number]).warps) < 0.01
+
+
+def test_a_clip_that_cannot_be_aligned_passes_through(shaky, monkeypatch):
+    noise = torch.randint(0, 256, (6, 3, 64, 64), generator=torch.Generator().manual_seed(0), dtype=torch.uint8)
+    for clip in (noise, noise[:0]):
+        out, warps, aligned = Compensate(fill="crop").details(clip)
+        assert torch.equal(out, clip) and torch.equal(warps, identities(len(clip))) and not aligned.any()
+
+    def fail(self):
+        raise RuntimeError("out of memory")
+
+    monkeypatch.setattr(transform.ClipBatch, "align", fail)
+    assert torch.equal(Compensate()(shaky[0]), shaky[0])
+
+
+def test_sparse_small_clips():
+    scene, frames = filmed("pan", 60)
+    clip = resize(clip_of(frames[::8]), (112, 112))
+    _, warps, aligned = Compensate().details(clip)
+    assert aligned.all() and metrics.drift(warps, scene.truth[::8] @ resizing((112, 112), SIZE), (112, 112)) < 0.3
+
+
+def test_a_given_alignment_only_warps_also_after_resizing(shaky, monkeypatch):
+    monkeypatch.delattr(transform, "ClipBatch")
+    small, indices = (160, 100), [7, 0, 3]
+    warps = Compensate().details(resize(shaky[0][indices], small), alignment_of(shaky[1])[indices]).warps
+    assert metrics.drift(warps, shaky[1][indices] @ resizing(small, SIZE), small) < 1e-6
+    with pytest.raises(TrgmcError, match=r"alignment\[indices\]"):
+        Compensate()(shaky[0][:3], alignment=alignment_of(shaky[1]))
+
+
+def test_the_whole_view_keeps_every_frame_in_the_picture():
+    corners = project(Compensate(view="whole").details(clip_of(filmed("pan", 60)[1][::4])).warps, frame_lattice(SIZE))
+    assert corners.min() > -0.01 and (corners < torch.tensor(SIZE)).all() and corners[..., 0].max() > SIZE[0] - 2
+
+
+def test_it_leaves_the_process_alone(device, shaky):
+    clip, state, threads = shaky[0].to(device), torch.get_rng_state(), threading.active_count()
+    sample = Compensate()({"label": torch.tensor(3), "video": clip, "name": "a"})
+    with torch.autocast(device.type, torch.bfloat16):
+        again, label = pickle.loads(pickle.dumps(Compensate()))(clip, 3)
+    assert torch.equal(sample["video"], again) and sample["label"] == label == 3
+    assert torch.equal(state, torch.get_rng_state()) and threading.active_count() == threads
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_it_runs_in_workers_after_the_parent_has_used_it(shaky, method):
+    compensate = Compensate()
+    expected = compensate(shaky[0])
+    options = {"num_workers": 1, "multiprocessing_context": method, "timeout": 120}
+    (out,) = DataLoader([shaky[0]], batch_size=None, collate_fn=compensate, **options)
+    assert (out.float() - expected).abs().mean() < 0.05
+
+
+def test_a_wrong_call_is_refused(shaky):
+    for call in (
+        lambda: Compensate(fill="zero"),
+        lambda: Compensate(layout="THWC")(shaky[0]),
+        lambda: Compensate()(np.zeros(3)),
+    ):
+        with pytest.raises(TrgmcError):
+            call()
