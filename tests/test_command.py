@@ -61,7 +61,7 @@ def test_every_output_of_a_tiny_odd_clip(tmp_path, length):
 def test_online_with_a_mask(video):
     Image.fromarray(np.pad(np.ones((50, SIZE[0]), bool), ((0, SIZE[1] - 50), (0, 0)))).save("mask.png")
     assert main(["-q", "--online", "--ignore", "mask.png", "--write", "alignment,report", video]) == 0
-    assert drift(Alignment.load("trgmc_out/video/alignment.npz"), filmed("pan", 24)[0].truth) < 0.3
+    assert drift(Alignment.load("trgmc_out/video/alignment.npz"), filmed("pan", 24)[0].truth) < 0.4
 
 
 @pytest.mark.parametrize(

@@ -174,5 +174,11 @@ def test_flipping_rescaling_and_reversing_act_as_geometry_says(device, flip_x, f
 
 
 @needs_bench
+def test_a_talking_head_does_not_turn_the_still_scene_into_graphics(device):
+    result = align(BENCH / "formats" / "nonsquare_qcif_carphone.mp4", device=device)
+    assert not cuts(result) and result.measured.all()
+
+
+@needs_bench
 def test_real_cuts(device):
     assert cuts(align(BENCH / "hard" / "cuts_bikes.mp4", device=device)) == [30, 76, 137, 187, 242]

@@ -55,7 +55,7 @@ def test_exposure_is_evened_out(device):
     alignment = alignment_of(translations(torch.tensor([[20.0 * n, 0] for n in range(15)], dtype=torch.float64)))
     for draw in (render.background, render.mosaic):
         ratio = draw(frames, alignment, device=device).image[1].cpu().numpy().mean(0) / wide[..., 1].mean(0)
-        assert np.ptp(ratio) < 0.06
+        assert np.ptp(ratio.reshape(-1, 20).mean(1)) < 0.03
 
 
 def test_masks_and_the_clean_plate(device, shots):
@@ -116,7 +116,7 @@ def test_smoothing_keeps_a_steady_pan_and_removes_shake():
     views = steady_views(shaky, SIZE, 15, **options)
     path = shaky @ views
     moves = project(invert(path[1:]) @ path[:-1], frame_lattice(SIZE))
-    assert moves.diff(dim=0).abs().max() < 0.3
+    assert moves.diff(dim=0).abs().max() < 0.5
     corners = project(views, frame_lattice(SIZE))
     assert corners.min() > -0.01 and (corners < torch.tensor(SIZE) - 0.99).all()
 

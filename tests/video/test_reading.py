@@ -179,9 +179,18 @@ def test_a_folder_as_people_leave_it(tmp_path):
 
 @pytest.mark.parametrize(("transfer", "white", "grey"), [(PQ, 0.58, 0.38), (HLG, 0.75, 0.38)])
 def test_hdr_keeps_black_grey_and_white_in_their_places(transfer, white, grey):
-    signal = (torch.tensor([0, grey, white, 1]) * 65535).to(torch.uint16)[None, :, None].expand(1, 4, 3)
+    signal = (np.array([0, grey, white, 1]) * 65535).astype(np.uint16)[None, :, None].repeat(3, 2)
     black, middle, paper, peak = tone_map(signal, transfer)[0, :, 1].tolist()
     assert black == 0 and 100 < middle < 130 and 225 < paper < peak
+
+
+@pytest.mark.parametrize(("transfer", "expected"), [(1, 97), (HLG, 108), (PQ, 108)])
+def test_10_bit_grey_stays_grey(tmp_path, transfer, expected):
+    def tag(_, stream):
+        stream.codec_context.color_trc, stream.codec_context.colorspace = transfer, 9
+
+    path = encode(tmp_path / "a.mp4", np.full((2, 64, 64, 3), 97, np.uint8), pix_fmt="yuv420p10le", prepare=tag)
+    assert (next(open_clip(path).colour()).pixels.int() - expected).abs().max() <= 4
 
 
 def test_reading_ahead_passes_errors_on_and_stops_when_left():

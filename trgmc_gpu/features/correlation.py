@@ -22,8 +22,9 @@ def thumbnails(pyramid: Pyramid, raster: Raster) -> Tensor:  # [B, h, w] in -1 t
     return pad((contrast / (contrast.abs() + 4 * 4**raster.top_level)).nan_to_num_(0.0), (2, 2, 2, 2))
 
 
-def warp_thumbnails(images: Tensor, homographies: Tensor, raster: Raster) -> Tensor:  # [B, h, w] and [B, 3, 3]
-    pixels, to_grid = _pixel_centres(raster, images.device)
+def warp_level(images: Tensor, homographies: Tensor, raster: Raster) -> Tensor:  # [B, h, w] and [B, 3, 3]
+    """Warp any level of a pyramid; what the homographies leave uncovered is 0."""
+    pixels, to_grid = _pixel_centres(raster, (raster.width // images.shape[-1]).bit_length() - 1, images.device)
     plane, depth = ((invert(homographies) * to_grid) @ pixels).split_with_sizes([2, 1], 1)
     grid = torch.stack((plane / depth.clamp(min=1e-6)).unbind(1), -1)
     return sample(images, grid.view(*images.shape, 2), "zeros")
@@ -49,9 +50,9 @@ def _scores(expected: Tensor, seen: Tensor, raster: Raster) -> Tensor:  # [B, sh
 
 
 @lru_cache(maxsize=32)
-def _pixel_centres(raster: Raster, device: torch.device) -> tuple[Tensor, Tensor]:  # [3, h * w] and [3, 1]
-    x, y = (edge - raster.pitch(raster.top_level) / 2 for edge in raster.extent)
-    centres = lattice((-x, -y), (x, y), raster.width >> raster.top_level, raster.height >> raster.top_level)
+def _pixel_centres(raster: Raster, level: int, device: torch.device) -> tuple[Tensor, Tensor]:  # [3, h * w] and [3, 1]
+    x, y = (edge - raster.pitch(level) / 2 for edge in raster.extent)
+    centres = lattice((-x, -y), (x, y), raster.width >> level, raster.height >> level)
     to_grid = 1 / torch.tensor([*raster.extent, 1.0])[:, None]
     return upload(homogeneous(centres), device, torch.float32), upload(to_grid, device)
 

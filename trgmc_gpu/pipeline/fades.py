@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..devices import upload
-from ..features.correlation import best_correlation, warp_thumbnails
+from ..features.correlation import best_correlation, warp_level
 from .graph import KeyframeGraph
 from .store import MIN_TEXTURE, KeyframeStore
 from .tracking import MIN_SUPPORT, Search, track_frames
@@ -74,5 +74,5 @@ def _correlations(graph: KeyframeGraph, store: KeyframeStore, frames: np.ndarray
         store.features.thumbnail[upload(graph["slot"][rows], store.device)] for rows in (frames, partners)
     )
     guesses = upload(graph.relative(frames, partners), store.device, torch.float32)
-    expected = warp_thumbnails(expected, guesses, store.raster)
+    expected = warp_level(expected, guesses, store.raster)
     return best_correlation(expected, seen * (expected != 0), store.raster).cpu().numpy()

@@ -20,6 +20,7 @@ from .window import Window
 
 _YOUNG = 2  # a component's first frames are all keyframes: they tell the background from the rest
 _MAX_TRAVEL = 0.6  # units from the last keyframe
+_FADED_SUPPORT = 0.55
 _FIRM_SHARE = 0.25
 _SMALL_SURPRISE, _REACH = 2.0, 9.0  # pixels
 _SHORT_HORIZON = 6
@@ -44,6 +45,7 @@ class Follower:
         self._partners = np.zeros(0, np.int64)  # the last keyframe, and an older one with much the same view
         self._pose, self._step = identities(), identities()
         self._surprise = self._share = 0.0  # how far the last guesses were off, in pixels; and how well the fit held
+        self._most_support = 0.0  # since the last keyframe
         self._textured = self._followed = False
 
     def follow(self, window: Window) -> Sighting:
@@ -61,7 +63,8 @@ class Follower:
         pose = normalise(graph.poses(last)[0] @ invert(step))
         self._pose, self._step = pose, invert(self._pose) @ pose
         due = window.frame[0] - graph["frame"][last[0]] >= 2 * self._linker.store.config.keyframe_step
-        if due or _gap(step.numpy(), np.eye(3)) > _MAX_TRAVEL:
+        self._most_support = max(self._most_support, float(fit.support))
+        if due or float(fit.support) < _FADED_SUPPORT * self._most_support or _gap(step.numpy(), np.eye(3)) > _MAX_TRAVEL:
             return self._add_keyframe(window, fit)
         return Sighting(pose, int(graph["component"][last[0]]), True, self._textured, float(fit.error), pose)
 
@@ -100,7 +103,7 @@ class Follower:
         sighting = Sighting(
             pose, int(graph["component"][row]), self._followed, self._textured, graph["error"][row], unsolved
         )
-        self._untidy += 1
+        self._untidy, self._most_support = self._untidy + 1, 0.0
         if self._untidy >= _TIDY_EVERY or graph.runaways(new)[0]:
             self._untidy = 0
             linker.retire(new)

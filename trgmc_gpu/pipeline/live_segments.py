@@ -33,6 +33,7 @@ class LiveSegments:
         self._earlier: _Segment | None = None
         self._answer = identities()
         self._owed: Tensor | None = None  # the part of past corrections that is not yet shown, in the frame's view
+        self._component: int | None = None  # of the last sighting
         self._linked = self.measured = False
 
     @property
@@ -42,6 +43,7 @@ class LiveSegments:
     def place(self, sighting: Sighting) -> Tensor:  # [3, 3]
         was_linked, was_measured, self._linked = self._linked, self.measured, sighting.linked
         current, earlier, self.measured = self._current, self._earlier, True
+        goes_on, self._component = sighting.component == self._component, sighting.component
         continuous = was_measured and sighting.unsolved is not None
         if sighting.component == current.component:
             if continuous and sighting.unsolved is not sighting.pose:
@@ -54,7 +56,8 @@ class LiveSegments:
             current.gauge = normalise(current.gauge @ sighting.unsolved @ invert(sighting.pose))
             current.component = sighting.component
         elif current.component is None and (sighting.textured or sighting.linked):
-            current.component, current.gauge = sighting.component, invert(sighting.pose)
+            # A faint first frame counts once the second links to it.
+            current.component, current.gauge = sighting.component, identities() if goes_on else invert(sighting.pose)
         elif continuous or (sighting.textured and (sighting.linked or was_linked or current.measured_frames == 1)):
             self.last_label += 1
             self._earlier = earlier if earlier and current.measured_frames < SHORTEST_CUTAWAY else current

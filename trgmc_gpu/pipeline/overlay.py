@@ -10,10 +10,11 @@ from torch.nn.functional import interpolate, pad
 from ..congealing.consensus import rival_motions
 from ..congealing.layers import spread
 from ..devices import download, upload
+from ..features.correlation import warp_level
 from ..features.filters import blur, dilate
 from ..features.keypoints import Keypoints, mutual_matches
 from ..features.pyramid import build_pyramid, gradients, halve
-from ..geometry import project
+from ..geometry import invert, project
 from ..timing import stage
 from .store import KeyframeStore
 from .window import Window
@@ -22,8 +23,12 @@ _EDGE = 16.0  # on level 1: two grey levels a pixel
 _STEADY = 0.8  # length of the mean edge direction
 _MEMORY = 200.0  # frames
 _MAX_AREA = 0.7  # more than this is the scene of a still camera
+_LARGE_AREA = 0.2
 _MIN_NEW_AREA = 0.004
 _WITNESSES = 3  # pairs of keyframes that are asked whether the rest of the frame moves
+_MIN_CHANGE, _MAX_CHANGE = 8.0, 60.0  # on level 1
+_MIN_CHANGED = 0.22  # of the rest of the frame
+_EXPLAINED = 0.7  # what the motion leaves of the change, at most
 _MIN_SPREAD = 0.3  # of the area outside the steady regions
 
 
@@ -99,7 +104,9 @@ class OverlayFinder:
         if len(witnesses):
             pairs = images[upload(np.r_[before[witnesses], witnesses], store.device)]
             moves = self._rest_moves(pairs, steady[upload(np.tile(clip[witnesses], 2), store.device)])
-            confirmed[clip[witnesses[moves]]] = True
+            # The more it would hide, the more it takes to believe.
+            asked, agreed = (np.bincount(clip[rows], minlength=len(elapsed)) for rows in (witnesses, witnesses[moves]))
+            confirmed = agreed >= np.where(area.numpy() > _LARGE_AREA, asked.clip(1, 2), 1)
             self._regions = torch.where(upload(confirmed, store.device).view(-1, 1, 1, 1), steady, self._regions)
         self.overlays = _as_nan(self._regions, 4) if confirmed.any() or known.any() else None
 
@@ -116,7 +123,14 @@ class OverlayFinder:
         covered = spread(torch.cat([source, target], 1)[:, None], moving.repeat(1, 1, 2))
         rest = (1 - steady[: len(source)].mean((2, 3))) * (4 * raster.extent[0] * raster.extent[1])
         wide = covered > _MIN_SPREAD * rest
-        return (wide & (moving.sum(-1) >= 10)).any(1).cpu().numpy()
+        # A head that nods, or a line that sweeps, moves widely too; only the camera moves all that is between.
+        before, after = half.chunk(2)
+        carried = warp_level(after.expand(-1, 2, -1, -1).flatten(0, 1) + 1, invert(motions).flatten(0, 1), raster)
+        carried = torch.where(carried > 0, carried - 1, torch.nan).unflatten(0, (-1, 2))
+        moved, stayed = ((other - before).abs().clamp(max=_MAX_CHANGE) for other in (carried, after + 0 * carried))
+        explains = (moved + 0 * stayed).nanmean((2, 3)) < _EXPLAINED * stayed.nanmean((2, 3))
+        explains &= (stayed > _MIN_CHANGE).sum((2, 3)) > _MIN_CHANGED * stayed.isfinite().sum((2, 3))
+        return (wide & explains & (moving.sum(-1) >= 10)).any(1).cpu().numpy()
 
 
 def _as_nan(regions: Tensor, scale: int) -> Tensor:  # [C, 1, h, w] -> [C, scale * h, scale * w]

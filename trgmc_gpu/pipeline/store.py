@@ -95,7 +95,8 @@ class KeyframeStore:
     def texture(self, slots: Tensor) -> Tensor:  # [...] -> [...]
         """The share of points that are corners on every coarse level: blur has none on the first, noise on the last."""
         traits = self.features.traits[slots][..., 1:, :, :]
-        return (traits[..., 3] > 0.03 + 4 * traits[..., 4]).float().mean(-1).amin(-1)
+        corners, usable = traits[..., 3] > 0.03 + 4 * traits[..., 4], traits[..., 4].isfinite()
+        return (corners.sum(-1) / usable.sum(-1).clamp(min=20)).amin(-1)
 
     def merit(self, slots: Tensor) -> Tensor:  # [...] -> [..., N]
         """An order for the points, of which any first few are crisp and spread over the frame."""

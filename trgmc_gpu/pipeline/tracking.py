@@ -13,7 +13,7 @@ from torch import Tensor
 from ..congealing.links import Links
 from ..congealing.single import fit_frames
 from ..devices import upload
-from ..features.correlation import find_shift, thumbnails, warp_thumbnails
+from ..features.correlation import find_shift, thumbnails, warp_level
 from ..features.keypoints import take
 from ..features.patches import MAX_UPRIGHT_DISTORTION, align_patches
 from ..features.pyramid import Pyramid
@@ -112,7 +112,7 @@ def coarse_shift(
     """The translation that each guess lacks, from the trusted part of its partner's thumbnail."""
     expected = store.trusted_thumbnails(slots, belief)
     if guesses is not None:
-        expected = warp_thumbnails(expected, guesses, store.raster)
+        expected = warp_level(expected, guesses, store.raster)
     return find_shift(expected, thumbnails(pyramid, store.raster), store.raster)
 
 

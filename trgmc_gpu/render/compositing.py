@@ -14,7 +14,7 @@ from ..features.filters import dilate
 from ..video.memory import resize
 from ..warping import Size, as_bytes, inset, resample
 from .canvas import Canvas
-from .exposure import apply_gains, matching_gains
+from .exposure import matching_gains
 from .footage import Footage, Reader
 from .plate import Plate
 from .samples import stored_size
@@ -41,7 +41,7 @@ def placed_frames(
         opacity = inset(maps, size).div_(_FEATHER * min(size)).clamp_(0, 1)
         if clear is not None:
             opacity *= resample(clear, maps)
-        yield rows, region, apply_gains(colour, matching_gains(colour, backdrop[region], opacity > 0.5)), opacity
+        yield rows, region, colour * matching_gains(colour, backdrop[region], opacity > 0.5), opacity
 
 
 def over_background(footage: Footage, reader: Reader, plate: Plate, canvas: Canvas) -> Iterator[Tensor]:

@@ -36,7 +36,8 @@ def find_graphics(frames: Tensor, homographies: Tensor, size: Size) -> Tensor:  
     seen = (inset(maps, small) > 0).float()
     as_scene = ((one - resample(other, maps)).abs().clamp(max=40) * seen).sum(0, True) / seen.sum(0, True).clamp(min=2)
     as_graphic = (one - other).abs().clamp(max=40).mean(0, True)
-    found = (blur(as_scene, 1) > 2 * blur(as_graphic, 1) + 4).float()
+    typical = blur(as_graphic, 1)
+    found = ((blur(as_scene, 1) > 2 * typical + 4) & (typical < 0.6 * typical.median() + 1)).float()
     # The middle of a plain box looks the same whether it moves or not, so grow into what never changes.
     for _ in range(20):
         found = torch.maximum(found, dilate(found, 2) * (as_graphic < _UNCHANGED))

@@ -19,7 +19,7 @@ from ..features.pyramid import halve
 from ..video.memory import resize, size_of
 from ..warping import Maps, inset, resample
 from .canvas import Box, Canvas
-from .exposure import apply_gains, joint_gains
+from .exposure import joint_gains
 from .footage import Footage
 from .graphics import find_graphics
 from .samples import Samples, choose_rows, read_samples
@@ -64,7 +64,7 @@ def _robust_plate(samples: Samples, canvas: Canvas, alignment: Alignment) -> Pla
     def paint(which: np.ndarray, box: Box) -> Tensor:
         index = upload(which, device)
         maps = canvas._into_frames(samples.rows[which], box, device)
-        views = apply_gains(_views(samples.pixels, index, maps), gains[index])
+        views = _views(samples.pixels, index, maps) * gains[index]
         weights = view_weights(maps, masked, alignment.size)
         return _consensus(views, weights, _part_of(promise[index], box, canvas.size))
 
@@ -113,7 +113,7 @@ def _overview(samples: Samples, canvas: Canvas, graphics: Tensor) -> tuple[Tenso
     frames = torch.cat([resize(batch, (width, height)) for batch in samples.pixels.split(8)]).float()
     views, weights = resample(frames, maps), view_weights(maps, graphics, canvas._frame_size)
     gains = joint_gains(views, weights)
-    views = apply_gains(views, gains)
+    views = views * gains
     rows = 2 * max(1, 4_000_000 // (len(views) ** 2 * small.size[0]))
     standing = torch.cat([*map(_standing, views.split(rows, 2), weights.split(rows, 2))], 2)
     return gains, blur(erode(standing, 1), 2).clamp_(min=0.05).pow_(_OVERVIEW_POWER)

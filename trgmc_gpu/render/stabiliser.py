@@ -17,7 +17,7 @@ from ..geometry import resizing
 from ..video.clip import DEFAULT_FPS
 from ..video.memory import size_of
 from ..warping import as_bytes, homography_maps, inset, resample
-from .exposure import apply_gains, matching_gains
+from .exposure import matching_gains
 from .footage import Footage, Reader
 from .plate import Plate
 from .steady_path import steady_views
@@ -68,7 +68,7 @@ def steadied(
             on_plate = plate.canvas._from_frames(plate.canvas._matrices(batch) @ views[batch], size, device)
             background = resample(plate.colour, on_plate)
             frames = torch.lerp(
-                apply_gains(background, matching_gains(background, frames, opacity == 1)), frames, opacity
+                background * matching_gains(background, frames, opacity == 1), frames, opacity
             )
         yield as_bytes(frames)
 

@@ -14,7 +14,7 @@ from ..devices import upload
 from ..features.filters import blur, dilate, enlarge, erode, shrink
 from ..video.memory import size_of
 from ..warping import as_bytes, resample
-from .exposure import apply_gains, matching_gains
+from .exposure import matching_gains
 from .footage import Footage, Reader
 from .plate import Plate
 
@@ -72,7 +72,7 @@ def _reach(frames: Tensor) -> int:
 
 def _change(frames: Tensor, background: Tensor, usable: Tensor) -> Tensor:
     """The difference after one gain for the frame, and a smooth offset for vignetting and clouds."""
-    change = frames - apply_gains(background, matching_gains(background, frames, usable))
+    change = frames - background * matching_gains(background, frames, usable)
     step = 4 * _reach(frames)
     residual = change[..., ::step, ::step]
     weight = usable[..., ::step, ::step] / (1 + residual.square().mean(1, True) / 16).square()

@@ -116,10 +116,10 @@ class VideoFile(Clip):
             "rgb48le" if hdr else "rgb24",
             src_colorspace=Colorspace.ITU709 if self.guessed_hd else None,
             src_color_range=ColorRange(frame.color_range),
-            interpolation=FAITHFUL,
+            interpolation=Interpolation.BILINEAR if hdr else FAITHFUL,  # those flags garble 16-bit RGB
             threads=1,
         ).to_ndarray()
-        return self._finish(tone_map(torch.from_numpy(image), frame.color_trc).numpy() if hdr else image, frame)
+        return self._finish(tone_map(image, frame.color_trc) if hdr else image, frame)
 
     def _finish(self, image: np.ndarray, frame: av.VideoFrame) -> np.ndarray:
         return self._orientation.upright(_blend_fields(image) if frame.interlaced_frame else image)

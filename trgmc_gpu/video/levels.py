@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,6 +12,7 @@ PQ, HLG = 16, 18  # transfer characteristics, as ITU-T H.273 numbers them
 _BT2020_TO_BT709 = ((1.6605, -0.5876, -0.0728), (-0.1246, 1.1329, -0.0083), (-0.0182, -0.1006, 1.1187))
 _WHITE_NITS = 203.0  # the reference white of ITU-R BT.2408
 _KNEE = 0.6
+_STRIP = 32  # rows
 
 
 def stretch_each(frames: Tensor) -> Tensor:  # [n, h, w] float, NaN where unknown -> uint8
@@ -52,21 +55,29 @@ def _guess_range(frames: Tensor) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def tone_map(signal: Tensor, transfer: int) -> Tensor:  # [H, W, 3] uint16 BT.2020 -> uint8 BT.709
+def tone_map(signal: np.ndarray, transfer: int) -> np.ndarray:  # [H, W, 3] uint16 BT.2020 -> uint8 BT.709
     """HDR as it should look on an ordinary display, with the highlights rolled off."""
-    value = signal.float() / 65535
+    result = np.empty(signal.shape, np.uint8)
+    for top in range(0, len(signal), _STRIP):  # strips stay in the cache
+        red, green, blue = _to_light(transfer).take(np.moveaxis(signal[top : top + _STRIP], 2, 0))
+        light = np.stack([a * red + b * green + c * blue for a, b, c in _BT2020_TO_BT709]).clip(0)
+        if transfer == HLG:
+            light *= (0.2627 * red + 0.678 * green + 0.0593 * blue) ** 0.2 * (_WHITE_NITS / 1000) ** 0.2
+        peak = light.max(0).clip(_KNEE)
+        light *= (1 - (1 - _KNEE) ** 2 / (peak + 1 - 2 * _KNEE)) / peak
+        result[top : top + _STRIP] = np.moveaxis(255 * light ** (1 / 2.4) + 0.5, 0, 2)
+    return result
+
+
+@cache
+def _to_light(transfer: int) -> np.ndarray:  # [65536] in units of reference white, by ITU-R BT.2100
+    value = np.linspace(0, 1, 65536)
     if transfer == PQ:
-        power = value.pow(1 / 78.84375)
-        nits = 10000 * ((power - 0.8359375).clamp(min=0) / (18.8515625 - 18.6875 * power)).pow(1 / 0.1593017578125)
+        power = value ** (1 / 78.84375)
+        nits = 10000 * ((power - 0.8359375).clip(0) / (18.8515625 - 18.6875 * power)) ** (1 / 0.1593017578125)
     else:
-        scene = torch.where(
-            value < 0.5, value.square() / 3, (((value - 0.55991073) / 0.17883277).exp() + 0.28466892) / 12
-        )
-        nits = 1000 * scene * (scene @ torch.tensor([0.2627, 0.6780, 0.0593])).pow(0.2)[..., None]
-    light = (nits @ (torch.tensor(_BT2020_TO_BT709).T / _WHITE_NITS)).clamp(min=0)
-    peak = light.amax(-1, keepdim=True).clamp(min=_KNEE)
-    rolled = 1 - (1 - _KNEE) ** 2 / (peak + 1 - 2 * _KNEE)
-    return _bytes(255 * (light * (rolled / peak)).pow(1 / 2.4))
+        nits = 1000 * np.where(value < 0.5, value**2 / 3, (np.exp((value - 0.55991073) / 0.17883277) + 0.28466892) / 12)
+    return (nits / _WHITE_NITS).astype(np.float32)
 
 
 def _bytes(values: Tensor) -> Tensor:
