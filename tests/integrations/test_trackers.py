@@ -5,17 +5,21 @@ import os
 import numpy as np
 import pytest
 
-from tests.support import filmed
+from trgmc_gpu.evaluation.scenes import SportsScene
 from trgmc_gpu.trackers import BoxMotCMC, NorfairMotionEstimator, UltralyticsGMC
 
 os.environ["YOLO_OFFLINE"] = "1"
 
 
+class Standing(SportsScene):
+    def figures(self, time):
+        return super().figures(0)
+
+
 @pytest.fixture(scope="module")
 def jolting():
     """BGR frames with detections `x1, y1, x2, y2, score, class`, and each detection's true number."""
-    scene, _ = filmed("pan", 24, size=(640, 360), players=6)
-    shots = list(scene.shots())
+    shots = list(Standing("pan", 24, players=6).shots())
     order = [0, 1, 2, 3, 7, 4, 9, 5, 10, 8, 13, 11, 16, 12, 17, 15, 20]
     rows = [np.c_[shots[n].boxes[:, 1:], [[0.9, 0]] * len(shots[n].boxes)].astype(np.float32) for n in order]
     return [

@@ -6,7 +6,7 @@ from tests.support import SIZE, filmed, gap, other_place
 from trgmc_gpu import Config, OnlineAligner, TrgmcError
 from trgmc_gpu.evaluation import metrics
 from trgmc_gpu.geometry import identities
-from trgmc_gpu.pipeline.keyframes import HORIZON
+from trgmc_gpu.pipeline.linker import HORIZON
 from trgmc_gpu.pipeline.partners import ANCHORS
 
 

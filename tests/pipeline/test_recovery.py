@@ -146,7 +146,8 @@ def results(device):
     alignments = [t.align(frames[:12], config=c, device=device) for c in ("default", "paper", "paper_backward")]
     live, short = t.OnlineAligner(device=device), alignments[0][:4]
     poses = [a.homographies for a in alignments] + [torch.stack([live.update(f) for f in frames[:5]])]
-    images = [t.render.mosaic(frames[:4], short, device=device).image, next(t.render.clean_plate(frames[:4], short, device=device))]
+    images = [t.render.mosaic(frames[:4], short, device=device).image]
+    images.append(next(t.render.clean_plate(frames[:4], short, device=device)))
     images.append(t.Compensate(layout="THWC")(torch.from_numpy(frames[:4]).to(device)))
     return poses, [image.cpu().float() for image in images]
 on_cpu, on_second = results("cpu"), results(install()[0])

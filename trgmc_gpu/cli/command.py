@@ -60,7 +60,8 @@ def _run(arguments: argparse.Namespace) -> int:
         arguments.inputs = [draw_demo(arguments.out, progress=not arguments.quiet)]
         write = parse_outputs(("alignment", *(write or f"{_SINGLE_CLIP_OUTPUTS},stabilized,report".split(","))))
 
-    clips, single, status = [], len(arguments.inputs) == 1, DONE
+    clips: list[tuple[str, str]] = []
+    single, status = len(arguments.inputs) == 1, DONE
     for source in arguments.inputs:
         try:
             found = find_clips(source, arguments.out, arguments.root)

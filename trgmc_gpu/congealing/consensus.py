@@ -43,8 +43,8 @@ def rival_motions(
     start = torch.stack([a, -b, shift_x, b, a, shift_y, 0 * unit, 0 * unit, unit], -1).view(-1, 1, 3, 3)
 
     weight = torch.stack(voters, 1)
-    ends = (points[:, None].expand(-1, rivals, -1, -1) for points in (source, target))
-    links = Links.isotropic(*ends, weight, weight > 0, sigma=_TOLERANCE / 4).as_pairs()
+    starts, ends = (points[:, None].expand(-1, rivals, -1, -1) for points in (source, target))
+    links = Links.isotropic(starts, ends, weight, weight > 0, sigma=_TOLERANCE / 4).as_pairs()
     return fit_frames(links, start, model=model, kernels=(6, 5, 4, 3), freedom=0.05).view(-1, rivals, 3, 3)
 
 

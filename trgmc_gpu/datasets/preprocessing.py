@@ -104,12 +104,12 @@ def run_plan(
     lacking = [record for record in records if recorded.get(record["input"]) is not record]
     manifest.append(lacking)
     try:
-        with progress_bar("clips", len(plan.pending), progress and bool(plan.pending), "clip") as advance:
-            with closing(_results(plan.pending, settings, workers, ray, timeout)) as results:
-                for record in results:
-                    manifest.append([record])
-                    records.append(record)
-                    advance(1)
+        bar = progress_bar("clips", len(plan.pending), progress and bool(plan.pending), "clip")
+        with bar as advance, closing(_results(plan.pending, settings, workers, ray, timeout)) as results:
+            for record in results:
+                manifest.append([record])
+                records.append(record)
+                advance(1)
     finally:
         with suppress(DiskFullError):
             manifest.compact()

@@ -59,7 +59,7 @@ def chain_greys(greys: Iterable[np.ndarray]) -> Tensor:
     import cv2
 
     def steps() -> Iterator[np.ndarray | None]:
-        previous = None
+        previous: np.ndarray | None = None
         for grey in greys:
             corners = None if previous is None else cv2.goodFeaturesToTrack(previous, 200, 0.01, 8)
             step = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -65,7 +66,11 @@ class _Painter:
 
     def markings(self) -> None:
         circle = [(6.5 * math.cos(a), 32 + 6.5 * math.sin(a)) for a in np.linspace(0, 2 * math.pi, 90)]
-        lines = [circle, [(0, 16), (0, _FAR_LINE)], [(-34, 16), (34, 16), (34, _FAR_LINE), (-34, _FAR_LINE), (-34, 16)]]
+        lines: list[Sequence[tuple[float, float]]] = [
+            circle,
+            [(0, 16), (0, _FAR_LINE)],
+            [(-34, 16), (34, 16), (34, _FAR_LINE), (-34, _FAR_LINE), (-34, 16)],
+        ]
         lines += [[(34 * side, 22), (22 * side, 22), (22 * side, 42), (34 * side, 42)] for side in (-1, 1)]
         for line in lines:
             self._line([on_plane(*point) for point in line], (232, 240, 230), 0.0032)

@@ -66,7 +66,7 @@ def sample_patches(
 
 
 def crop_patches(images: Tensor, corners: Tensor, side: int) -> Tensor:  # [B, h, w], [B, ..., 2, N] whole pixels
-    """Squares `[B, ..., N, side * side]`, moved inside where they are not. Copying rows is far cheaper than sampling."""
+    """Squares `[B, ..., N, side * side]`, moved inside where they are not. Copying rows beats sampling by far."""
     count, height, width = images.shape
     limits, offsets = _crop_tables(count, height, width, side, images.device)
     x, y = corners.long().clamp_(min=0).minimum(limits).unbind(-2)

@@ -9,7 +9,7 @@ from ..devices import download
 from ..geometry import blend, identities, invert, normalise
 from ..timing import stage
 from .graph import KeyframeGraph
-from .keyframes import KeyframeLinker
+from .linker import KeyframeLinker
 from .matching import match_frames
 from .tracking import Fit, Search, suits_upright, track_frames
 from .window import Window

@@ -14,7 +14,8 @@ from ..devices import download, upload
 from ..features.raster import Raster, Scaling
 from ..geometry import invert, project
 from .between import final_poses, place_frames
-from .keyframes import KeyframeLinker
+from .keyframes import add_window
+from .linker import KeyframeLinker
 from .segments import Timeline, finish
 from .window import Window
 
@@ -40,7 +41,7 @@ class Engine:
 
     def push(self, window: Window) -> None:
         linker = self._linker
-        keyframes = linker.add_window(window)
+        keyframes = add_window(linker, window)
         placed = place_frames(linker, window, keyframes)
         slots = upload(linker.graph["slot"][keyframes], linker.store.device)
         changes, points, reliable = download(
@@ -58,7 +59,8 @@ class Engine:
         graph = self._linker.graph
         placed, times, changes = _joined(self._frames)
         mine = placed["clip"] == clip
-        placed, first, second = placed[mine], *placed["keyframes"][mine].T
+        placed = placed[mine]
+        first, second = placed["keyframes"].T
         is_keyframe = first == second
         timeline = Timeline(
             poses=final_poses(placed, graph),

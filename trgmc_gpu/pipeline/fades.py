@@ -10,6 +10,7 @@ import torch
 from ..devices import upload
 from ..features.correlation import best_correlation, warp_level
 from .graph import KeyframeGraph
+from .linker import KeyframeLinker
 from .store import MIN_TEXTURE, KeyframeStore
 from .tracking import MIN_SUPPORT, Search, track_frames
 from .window import Window
@@ -22,6 +23,15 @@ _UNRELATED, _SAME = 0.22, 0.45  # correlations of thumbnails
 class Replacement(NamedTuple):
     first: int  # the row of the first keyframe that belongs to the new view
     mixed: np.ndarray  # the rows that may show both
+
+
+def cut_fades(linker: KeyframeLinker, window: Window, new: np.ndarray) -> None:
+    graph = linker.graph
+    for rows in linker.graph.by_clip(new):
+        while (found := find_replacement(graph, linker.store, window, rows)) is not None:
+            linker.graph.split(found.first)
+            graph["mixed"][found.mixed] = True
+            linker.pairs.keep(graph.together(linker.pairs.frames, linker.pairs.partners))
 
 
 def find_replacement(graph: KeyframeGraph, store: KeyframeStore, window: Window, new: np.ndarray) -> Replacement | None:

@@ -13,7 +13,8 @@ from ..congealing.joint import KERNELS
 from ..devices import download
 from ..features.raster import Raster
 from ..geometry import identities, invert, normalise
-from .keyframes import HORIZON, KeyframeLinker
+from .keyframes import add_window, bridge, link_far
+from .linker import HORIZON, KeyframeLinker
 from .store import MIN_TEXTURE
 from .tracking import MIN_SUPPORT, Fit, Search, suits_upright, track_frames
 from .window import Window
@@ -44,7 +45,8 @@ class Follower:
         self._count = self._untidy = 0
         self._partners = np.zeros(0, np.int64)  # the last keyframe, and an older one with much the same view
         self._pose, self._step = identities(), identities()
-        self._surprise = self._share = 0.0  # how far the last guesses were off, in pixels; and how well the fit held
+        self._surprise = 0.0  # how far the last guesses were off, in pixels
+        self._share = 0.0  # of the last fit
         self._most_support = 0.0  # since the last keyframe
         self._textured = self._followed = False
 
@@ -64,12 +66,16 @@ class Follower:
         self._pose, self._step = pose, invert(self._pose) @ pose
         due = window.frame[0] - graph["frame"][last[0]] >= 2 * self._linker.store.config.keyframe_step
         self._most_support = max(self._most_support, float(fit.support))
-        if due or float(fit.support) < _FADED_SUPPORT * self._most_support or _gap(step.numpy(), np.eye(3)) > _MAX_TRAVEL:
+        if (
+            due
+            or float(fit.support) < _FADED_SUPPORT * self._most_support
+            or _gap(step.numpy(), np.eye(3)) > _MAX_TRAVEL
+        ):
             return self._add_keyframe(window, fit)
         return Sighting(pose, int(graph["component"][last[0]]), True, self._textured, float(fit.error), pose)
 
     def _track(self, window: Window, *, thorough: bool) -> Fit | None:
-        """The quick way trusts that the camera goes on as it did, unless the last frame showed that it does not."""
+        """The quick way trusts that the camera goes on as it did, unless recent frames showed otherwise."""
         graph, store = self._linker.graph, self._linker.store
         guesses = invert(self._pose @ self._step) @ graph.poses(self._partners)
         jerky = thorough or self._surprise > _SMALL_SURPRISE
@@ -89,7 +95,7 @@ class Follower:
         linker, graph, last = self._linker, self._linker.graph, self._partners[:1]
         before = graph.poses(last)
         if tracked is None:
-            new, unsolved = linker.add_window(window), None
+            new, unsolved = add_window(linker, window, live=True), None
         else:
             new, unsolved = self._link_tracked(window, tracked), self._pose
         row, pose = int(new[0]), graph.poses(new)[0]
@@ -120,8 +126,8 @@ class Follower:
         linker.graph.attach(new, self._partners[:1], tracked.homographies[:, 0])
         linker.graph["linked"][new], linker.graph["error"][new] = True, float(tracked.error)
         linker.measure_texture(new)
-        linker.bridge(window, new)
-        loop = linker.link_far(window, new, neighbours=True) * linker.graph.raster.unit > _LOOP_ERROR
+        bridge(linker, window, new, live=True)
+        loop = link_far(linker, window, new, neighbours=True) * linker.graph.raster.unit > _LOOP_ERROR
         free = linker.movable(new, horizon=HORIZON if loop else _SHORT_HORIZON)
         linker.pairs.solve(free, KERNELS if loop else KERNELS[-2:])
         return new

@@ -60,6 +60,10 @@ class KeyframeGraph:
     def in_order(self, rows: np.ndarray) -> np.ndarray:
         return rows[np.lexsort((self["frame"][rows], self["clip"][rows]))]
 
+    def by_clip(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Rows that are in order, parted by clip."""
+        return np.split(rows, np.flatnonzero(np.diff(self["clip"][rows])) + 1)
+
     def stored(self, clip: int | None = None) -> np.ndarray:
         """The keyframes that still have their features, in order."""
         return self.in_order(np.flatnonzero((self["slot"] >= 0) & (clip is None or self["clip"] == clip)))
@@ -88,6 +92,13 @@ class KeyframeGraph:
         if self["component"][frame] < self["component"][partner]:
             frame, partner, move = partner, frame, np.linalg.inv(move)
         self.rebase(np.flatnonzero(self.together(np.arange(len(self)), frame)), move, self["component"][partner])
+
+    def split(self, row: int) -> np.ndarray:
+        """Start a component at this keyframe, and give the stored ones that are left in the old."""
+        members = np.flatnonzero(self.together(np.arange(len(self)), row))
+        later = self["frame"][members] >= self["frame"][row]
+        self.rebase(members[later], np.linalg.inv(self["pose"][row]), self["frame"][row])
+        return members[~later & (self["slot"][members] >= 0)]
 
     def rebase(self, rows: np.ndarray, move: np.ndarray, component: int) -> None:
         self["pose"][rows] = move @ self["pose"][rows]

@@ -44,21 +44,23 @@ class LiveSegments:
         was_linked, was_measured, self._linked = self._linked, self.measured, sighting.linked
         current, earlier, self.measured = self._current, self._earlier, True
         goes_on, self._component = sighting.component == self._component, sighting.component
-        continuous = was_measured and sighting.unsolved is not None
+        unsolved = sighting.unsolved if was_measured else None
         if sighting.component == current.component:
-            if continuous and sighting.unsolved is not sighting.pose:
-                owed = invert(sighting.pose) @ sighting.unsolved
+            if unsolved is not None and unsolved is not sighting.pose:
+                owed = invert(sighting.pose) @ unsolved
                 self._owed = owed if self._owed is None else owed @ self._owed
         elif earlier and sighting.component == earlier.component and current.measured_frames < SHORTEST_CUTAWAY:
             self._current, self._earlier, self._owed = earlier, None, None  # it was no cut, only something in the way
-        elif continuous and current.component is not None and sighting.component < current.component:
+        elif unsolved is not None and current.component is not None and sighting.component < current.component:
             # The graph has joined this segment to an older one, whose coordinates it must not jump to.
-            current.gauge = normalise(current.gauge @ sighting.unsolved @ invert(sighting.pose))
+            current.gauge = normalise(current.gauge @ unsolved @ invert(sighting.pose))
             current.component = sighting.component
         elif current.component is None and (sighting.textured or sighting.linked):
             # A faint first frame counts once the second links to it.
             current.component, current.gauge = sighting.component, identities() if goes_on else invert(sighting.pose)
-        elif continuous or (sighting.textured and (sighting.linked or was_linked or current.measured_frames == 1)):
+        elif unsolved is not None or (
+            sighting.textured and (sighting.linked or was_linked or current.measured_frames == 1)
+        ):
             self.last_label += 1
             self._earlier = earlier if earlier and current.measured_frames < SHORTEST_CUTAWAY else current
             self._current, self._owed = _Segment(self.last_label, sighting.component, invert(sighting.pose)), None

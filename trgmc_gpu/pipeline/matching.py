@@ -80,8 +80,8 @@ def _score_rivals(
 ) -> tuple[Tensor, ...]:
     """Sharpen each rival.
 
-    Gives it, its score, whether it has the support to stand, how far earlier links trust its points at either end, and the
-    cells where it holds in the partner and in the frame.
+    Gives it, its score, whether it has the support to stand, how far earlier links trust its points at either end,
+    and the cells where it holds in the partner and in the frame.
     """
     raster, shape = store.raster, rivals.shape[:2]
     chosen = store.merit(slots).topk(store.cells.count // 2).indices[:, None]

@@ -45,9 +45,9 @@ def align(
     """
     settings, clip = as_config(config), open_clip(source, layout=layout, fps=fps)
     chosen = resolve_device(device, home=clip.home)
-    with progress_bar("aligning", clip.expected_frames, progress) as advance:
-        with ClipBatch([clip], settings, chosen, [ignore]) as batch:
-            return batch.align(advance)[0]
+    bar = progress_bar("aligning", clip.expected_frames, progress)
+    with bar as advance, ClipBatch([clip], settings, chosen, [ignore]) as batch:
+        return batch.align(advance)[0]
 
 
 class ClipBatch(ExitStack):

@@ -116,7 +116,8 @@ class OverlayFinder:
         half = (images + _as_nan(steady, 2))[:, None]
         pyramid = build_pyramid(interpolate(half / 4, scale_factor=2.0, mode="bilinear")[:, 0], raster.top_level)
         points, descriptors = (field.chunk(2) for field in self._store.find_keypoints(pyramid))
-        source, target, mask = mutual_matches(*map(Keypoints, points, descriptors), 160)
+        earlier, later = map(Keypoints, points, descriptors)
+        source, target, mask = mutual_matches(earlier, later, 160)
         motions = rival_motions(source, target, mask, model="homography", rivals=2)
         agree = mask[:, None] & ((project(motions, source[:, None]) - target[:, None]).norm(dim=-1) < raster.pitch(1))
         moving = (agree & ((source - target).norm(dim=-1) > 1.5 * raster.pitch(1))[:, None]).float()

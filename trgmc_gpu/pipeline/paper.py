@@ -108,7 +108,7 @@ def _read(
         keys, others = np.flatnonzero(np.r_[np.ones(offset, bool), is_key]), np.flatnonzero(~is_key) + offset
         kept.append(ScaledKeypoints(*(field[upload(keys[offset:], device)] for field in found)))
         if len(others):
-            ends = keys[np.searchsorted(keys, others)[:, None] + [-1, 0]]
+            ends = keys[np.searchsorted(keys, others)[:, None] + np.arange(-1, 1)]
             nearest, mask = (
                 field.unflatten(0, (-1, 2)) for field in link_pairs(found, others.repeat(2), ends.flatten())
             )
@@ -169,14 +169,17 @@ def _place(
         16 * points.shape[1] ** 2,
     )
     frames = between.frames.cpu().numpy()
-    ends = np.searchsorted(keyframes, frames)[:, None] + [-1, 0]
+    ends = np.searchsorted(keyframes, frames)[:, None] + np.arange(-1, 1)
     # Between keyframes that share no coordinates, a frame goes with the one that it has more links to.
     sides = between.mask.sum(-1).argmax(-1).cpu().numpy()
     groups = component[ends[np.arange(len(ends)), sides]]
     usable = component[ends] == groups[:, None]
     share = np.where(usable.all(1), (frames - keyframes[ends[:, 0]]) / np.diff(keyframes[ends])[:, 0], sides)
     enclosing, mask = upload(ends, device), between.mask & upload(usable, device)[..., None]
-    start, common = blend(*poses[enclosing].unbind(1), upload(share, device)), project(poses, table.points)
+    start, common = (
+        blend(poses[enclosing[:, 0]], poses[enclosing[:, 1]], upload(share, device)),
+        project(poses, table.points),
+    )
 
     def work(part: slice) -> tuple[Tensor, Tensor]:
         order = real_first(mask[part])

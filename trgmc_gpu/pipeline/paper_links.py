@@ -66,8 +66,8 @@ def link_pairs(
 def _near_one_homography(source: Tensor, target: Tensor, mask: Tensor) -> Tensor:  # [B, N, 2] twice, [B, N]
     """A smooth field bends to take in a player at its edge, and least squares has no defence against one."""
     order = mask.to(torch.uint8).sort(dim=-1, descending=True, stable=True).indices
-    ends = [take(points, order).float() / _UNIT - 1 for points in (source, target)]
-    fitted = rival_motions(*ends, mask.gather(1, order), model="homography", rivals=1)[:, 0].double()
+    starts, ends = (take(points, order).float() / _UNIT - 1 for points in (source, target))
+    fitted = rival_motions(starts, ends, mask.gather(1, order), model="homography", rivals=1)[:, 0].double()
     return (project(fitted, source / _UNIT - 1) - (target / _UNIT - 1)).norm(dim=-1) < _MAX_MISFIT / _UNIT
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from .graph import KeyframeGraph
@@ -12,8 +14,13 @@ _MIN_OVERLAP = 0.25
 _STALE = 20  # failed links in a row, after which the place has changed
 
 
+def joined_pairs(per_clip: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    frames, partners = map(np.concatenate, zip(*per_clip, strict=True))
+    return frames, partners
+
+
 def far_partners(graph: KeyframeGraph, frames: np.ndarray, *, neighbours: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Up to four earlier keyframes for each of one clip's `frames`, near and far in time, that its pose says it sees."""
+    """Up to four earlier keyframes for each of one clip's `frames`, near and far in time, that overlap it."""
     stored = graph.stored(graph["clip"][frames[0]])
     overlap = graph.overlap(frames[:, None], stored[None])
     age = np.searchsorted(graph["frame"][stored], graph["frame"][frames])[:, None] - np.arange(len(stored))

@@ -9,11 +9,35 @@ import numpy as np
 import torch
 
 from ..geometry import identities, invert, normalise, project
-from .graph import KeyframeGraph
+from .graph import KeyframeGraph, shared_view
+from .linker import KeyframeLinker
+from .partners import joined_pairs
+from .tracking import MIN_SUPPORT
+from .window import Window
 
 _HINDSIGHT = 48  # frames before the trouble, at most, at which the witness is taken
+_MIN_WITNESS_OVERLAP = 0.6
 _LONGEST = 600  # frames
 _ASTRAY = 0.03  # units
+
+
+def check_chain(linker: KeyframeLinker, window: Window, new: np.ndarray) -> None:
+    """Match the keyframes that follow a doubted link to a witness, and believe the witness."""
+    graph = linker.graph
+    frames, partners = joined_pairs(witnesses(graph, rows) for rows in linker.graph.by_clip(new))
+    if not len(frames):
+        return
+    fit, links, doubted = linker.match(window, frames, partners)
+    wide = shared_view(fit.homographies[:, 0], graph.raster) >= _MIN_WITNESS_OVERLAP
+    confirmed = (fit.ok & wide & (fit.support >= 3 * MIN_SUPPORT)).numpy() & ~doubted
+    accepted = np.zeros(len(frames), bool)
+    for witness in np.unique(partners[confirmed]):
+        mine = confirmed & (partners == witness)
+        moved = reanchor(graph, frames[mine], witness, fit.homographies[mine, 0])
+        if len(moved):
+            linker.pairs.drop_around(moved[(graph["frame"][moved] <= graph["frame"][frames[mine][-1]])])
+            accepted |= mine
+    linker.pairs.add(frames, partners, fit, links, accepted)
 
 
 def witnesses(graph: KeyframeGraph, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

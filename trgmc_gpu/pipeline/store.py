@@ -119,7 +119,7 @@ class KeyframeStore:
         return Features(points, filters, traits, quality, *keypoints, thumbnails(pyramid, self.raster), votes)
 
     def _make_room(self, new: Features) -> None:
-        lacking = len(new.points) - np.count_nonzero(~self._used)
+        lacking = len(new.points) - int(np.count_nonzero(~self._used))
         if lacking <= 0:
             return
         old = len(self._used)

@@ -42,7 +42,7 @@ class Fit(NamedTuple):
 class Search(NamedTuple):
     """How hard to look."""
 
-    count: int  # points of each partner
+    points: int  # of each partner
     shift: bool = True  # the guess may be off by a large translation
     rough: bool = True  # and by more than two pixels in any other way
     upright: bool = False  # see `align_patches`
@@ -79,7 +79,7 @@ def _track(
 
     points = store.features.points[slots]
     in_view = raster.contains(project(homographies, points), raster.pitch(2))
-    count = min(search.count, store.cells.count)
+    count = min(search.points, store.cells.count)
     chosen = store.merit(slots).add_(belief, alpha=1.5).add_(in_view, alpha=4).topk(count).indices
     points, belief = take(points, chosen), belief.gather(-1, chosen)
 

@@ -60,7 +60,8 @@ def mosaic(
     footage = Footage(source, alignment, device, layout)
     with exact_arithmetic(footage.device):
         scene = Scene(footage, projection, max_size, only=segment)
-        return Picture(*scene.mosaics(), scene.canvases[0])  # type: ignore[call-arg]
+        (image,) = scene.mosaics()
+    return Picture(image, scene.canvases[0])
 
 
 def panorama(

@@ -67,9 +67,7 @@ def steadied(
             opacity = (inset(maps, size) / 2 + 0.75).clamp_(0, 1)
             on_plate = plate.canvas._from_frames(plate.canvas._matrices(batch) @ views[batch], size, device)
             background = resample(plate.colour, on_plate)
-            frames = torch.lerp(
-                background * matching_gains(background, frames, opacity == 1), frames, opacity
-            )
+            frames = torch.lerp(background * matching_gains(background, frames, opacity == 1), frames, opacity)
         yield as_bytes(frames)
 
 

@@ -43,7 +43,8 @@ class Tracks(NamedTuple):
 
 
 def read_tracks(path: PathLike) -> Tracks:
-    rows, titles = [], 0
+    rows: list[list[float]] = []
+    titles = 0
     for number, line in enumerate(unicodedata.normalize("NFKC", read_text(path)).split("\n"), 1):
         cells = _cells(line.replace("\u2212", "-").replace("\u200b", ""))
         if not cells or cells[0].startswith("#"):

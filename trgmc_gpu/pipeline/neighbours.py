@@ -1,0 +1,60 @@
+"""The chain of links between neighbouring keyframes."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from .graph import shared_view
+from .linker import KeyframeLinker
+from .tracking import MIN_SUPPORT
+from .window import Window
+
+_MIN_NEIGHBOUR_OVERLAP = 0.4
+# For each round: the support that a pair needs, as a share of its points and of those tested; and the parts that it
+# is cut into if it has less.
+_ROUNDS = ((0.14, 0.3, 3), (0.0, 0.0, None), (0.0, 0.0, None))
+_CLEAR_SHARE = 0.45  # with less, something may be in the way
+
+
+def link_chain(linker: KeyframeLinker, window: Window, positions: np.ndarray) -> np.ndarray:
+    """Link each keyframe to the one before, and add more between those that link badly. Give the rows of all.
+
+    The last round makes every frame of a failing stretch a keyframe, which finds a cut's exact frame.
+    """
+    graph, steps = linker.graph, []
+    new = frames = linker.insert(window, positions)
+    for needed, share, parts in _ROUNDS:
+        partners = graph.previous(frames)
+        frames, partners = frames[partners >= 0], partners[partners >= 0]
+        if not len(frames):
+            break
+        fit, links, switched = linker.match(window, frames, partners, chained=True)
+        close = shared_view(fit.homographies[:, 0], graph.raster) >= _MIN_NEIGHBOUR_OVERLAP
+        firm = close & (fit.support >= max(2 * MIN_SUPPORT, needed * linker.store.config.points)) & (fit.share >= share)
+        ok, skips = fit.ok.numpy(), _skips(linker, window, frames, partners)
+        accepted = ok & ((firm.numpy() & ~switched) | ~skips)
+        graph["doubted"][frames] |= switched | ~ok | (fit.share.numpy() < _CLEAR_SHARE)
+        linker.pairs.add(frames, partners, fit, links, accepted)
+        steps.append((frames[accepted], partners[accepted], fit.homographies[:, 0].numpy()[accepted]))
+        ends, starts = frames[~accepted & skips], partners[~accepted & skips]
+        if not len(ends):
+            break
+        gaps = graph["frame"][ends] - graph["frame"][starts]
+        pieces = parts or gaps.max()
+        back = (gaps[:, None] * np.arange(1, pieces) / pieces).round().astype(np.int64).clip(1, gaps[:, None] - 1)
+        added = linker.insert(window, np.unique(linker.positions(window, ends)[:, None] - back))
+        new, frames = graph.in_order(np.r_[new, added]), graph.in_order(np.r_[added, ends])
+    if steps:
+        frames, partners, homographies = (np.concatenate(column) for column in zip(*steps, strict=True))
+        order = np.lexsort((graph["frame"][frames], graph["clip"][frames]))
+        if len(order):
+            graph.attach(frames[order], partners[order], torch.from_numpy(homographies[order]))
+    return new
+
+
+def _skips(linker: KeyframeLinker, window: Window, frames: np.ndarray, partners: np.ndarray) -> np.ndarray:
+    """Which pairs have frames of the window between them."""
+    return (linker.graph["frame"][frames] - linker.graph["frame"][partners] > 1) & (
+        linker.positions(window, frames) > 0
+    )
