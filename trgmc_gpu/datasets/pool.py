@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+from ..cores import usable_cores
 from ..errors import TrgmcError, TrgmcWarning
 from .jobs import Job, Record, Settings, new_record
 
@@ -133,6 +134,6 @@ class Pool:
 
 
 def _threads_each(workers: int) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     limit = os.environ.get("OMP_NUM_THREADS", "")
     return max(1, min(cores // workers, int(limit) if limit.isdecimal() else cores))

@@ -19,15 +19,15 @@ from .linker import KeyframeLinker
 from .segments import Timeline, finish
 from .window import Window
 
-_WINDOW_FRAMES = 160
-_WINDOW_PIXELS = 100_000_000
+_WINDOW_FRAMES = 320
+_WINDOW_PIXELS = 80_000_000
 _LINKS_SAMPLED = 3  # of each pair
 _RELIABLE = 0.55
 
 
 def window_length(config: Config, raster: Raster) -> int:
     """Frames per window. It is the same on every device, so that results are too."""
-    frames = min(_WINDOW_FRAMES, _WINDOW_PIXELS // (raster.width * raster.height), 48 * config.keyframe_step)
+    frames = min(_WINDOW_FRAMES, _WINDOW_PIXELS // (raster.width * raster.height), 32 * config.keyframe_step)
     return config.keyframe_step * max(1, round(frames / config.keyframe_step))
 
 

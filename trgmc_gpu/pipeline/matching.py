@@ -23,6 +23,7 @@ from .window import Window
 
 _RIVALS = 3
 _MATCHES = 160
+_MIN_POINTS = 128
 _LAYER_CELLS = 120
 _SCORE_FRAMES = 24
 _HOPELESS = 20.0
@@ -84,18 +85,19 @@ def _score_rivals(
     and the cells where it holds in the partner and in the frame.
     """
     raster, shape = store.raster, rivals.shape[:2]
-    chosen = store.merit(slots).topk(store.cells.count // 2).indices[:, None]
+    chosen = store.merit(slots).topk(min(store.cells.count, max(_MIN_POINTS, store.cells.count // 2))).indices[:, None]
     every_point = take(store.features.points[slots][:, None], chosen).expand(*shape, -1, -1)
-    for count, kernels in ((chosen.shape[-1] * 2 // 5, (8, 4)), (chosen.shape[-1], (4, 2.5))):
-        points, templates = every_point[:, :, :count], store.templates(slots[:, None], chosen[..., :count], 1)
-        found = align_patches(pyramid[1], templates, points, rivals, raster, 1)
+    # Tightness is judged at one scale of the frame, whatever its size in pixels.
+    for level, count, kernels in ((1, chosen.shape[-1] * 2 // 5, (8, 4)), (int(raster.top_level > 2), None, (4, 2.5))):
+        points, templates = every_point[:, :, :count], store.templates(slots[:, None], chosen[..., :count], level)
+        found = align_patches(pyramid[level], templates, points, rivals, raster, level)
         links = Links(points, found.target, found.sharpness, found.found.float(), found.tested)
         pairs = rivals.flatten(0, 1)[:, None]
         rivals = fit_frames(links.as_pairs(), pairs, model=store.config.model, kernels=kernels, freedom=0.01)
         rivals = rivals.view(*shape, 3, 3)
 
     # Twice the deviation: a subject that flexes agrees loosely, the background tightly.
-    tight = evidence(links, 2 * links.deviations(rivals), raster.pitch(1)) * is_plausible(rivals)[..., None]
+    tight = evidence(links, 2 * links.deviations(rivals), raster.pitch(level)) * is_plausible(rivals)[..., None]
     support = tight.sum(-1)
     start = store.trust(slots)[:, None].gather(-1, chosen).expand_as(tight)
     end = (

@@ -14,7 +14,7 @@ _MIN_NEIGHBOUR_OVERLAP = 0.4
 # For each round: the support that a pair needs, as a share of its points and of those tested; and the parts that it
 # is cut into if it has less.
 _ROUNDS = ((0.14, 0.3, 3), (0.0, 0.0, None), (0.0, 0.0, None))
-_CLEAR_SHARE = 0.45  # with less, something may be in the way
+_CLEAR_SHARE = 0.35  # with less, something may be in the way
 
 
 def link_chain(linker: KeyframeLinker, window: Window, positions: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import torch
 from ..alignment import Alignment
 from ..config import Config, ConfigLike, as_config
 from ..devices import DeviceLike, exact_arithmetic, resolve_device
+from ..cores import usable_cores
 from ..features.raster import Scaling
 from ..progress import progress_bar
 from ..video.clip import Clip, block_length
@@ -96,7 +97,8 @@ def read_frames(
     """A clip's frames, a few at a time. Files are decoded up to `ahead` frames early, until `readers` closes."""
     ignored = None if ignore is None else Ignored(ignore, scaling, clip.name)
     blocks = clip.grey(scaling.resized)
-    if clip.on_disk:
+    # Where torch already fills every core, a decoder beside it only stalls its threads.
+    if clip.on_disk and (device.type != "cpu" or torch.get_num_threads() < usable_cores()):
         blocks = readers.enter_context(ReadAhead(blocks, ahead // block_length(scaling.resized)))
 
     def pieces() -> Iterator[Window]:

@@ -68,7 +68,7 @@ class KeyframeStore:
         votes.copy_(torch.where(votes[:, 1:] > _MAX_VOTES, (votes / 2).floor(), votes))
 
     def find_keypoints(self, pyramid: Pyramid) -> Keypoints:
-        return detect(pyramid, self.raster, min(round(1.5 * self.config.points), 1500))
+        return detect(pyramid, self.raster, min(max(round(1.5 * self.config.points), 320), 1500))
 
     def keypoints(self, slots: Tensor) -> Keypoints:  # [B]
         return Keypoints(self.features.keypoints[slots], self.features.descriptors[slots])
