@@ -11,11 +11,12 @@ from ..congealing.layers import choose_layers, spread
 from ..congealing.links import Links
 from ..congealing.single import fit_frames
 from ..devices import upload
+from ..features.filters import dilate
 from ..features.keypoints import Keypoints, mutual_matches, take
 from ..features.patches import align_patches
 from ..features.pyramid import Pyramid
 from ..features.raster import Cells
-from ..geometry import identities
+from ..geometry import identities, project
 from ..timing import stage
 from .store import KeyframeStore
 from .tracking import Fit, Search, coarse_shift, evidence, is_plausible, track_frames
@@ -23,6 +24,7 @@ from .window import Window
 
 _RIVALS = 3
 _MATCHES = 160
+_EXPLAINED = 0.015  # units
 _MIN_POINTS = 128
 _LAYER_CELLS = 120
 _SCORE_FRAMES = 24
@@ -72,7 +74,11 @@ def _propose(store: KeyframeStore, pyramid: Pyramid, keypoints: Keypoints, slots
     matches = mutual_matches(store.keypoints(slots), keypoints, _MATCHES)
     voted = rival_motions(*matches, model=store.config.model, rivals=_RIVALS)
     still = identities(len(slots), 1, like=voted)
-    shifted = coarse_shift(store, pyramid, slots, None, store.trust(slots))
+    # The thumbnails are asked about the rest of the frame: a patterned subject may have taken all the best matches.
+    source, target, mask = matches
+    explained = mask & ((project(voted[:, 0], source) - target).norm(dim=-1) < _EXPLAINED)
+    taken = dilate(store.cells.tally(source, explained).unflatten(1, store.cells.shape), 1).flatten(1) > 0
+    shifted = coarse_shift(store, pyramid, slots, None, store.trust(slots) * torch.where(taken, 0.15, 1.0))
     return torch.cat([still, shifted[:, None], voted], 1)
 
 

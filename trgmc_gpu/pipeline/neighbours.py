@@ -13,7 +13,7 @@ from .window import Window
 _MIN_NEIGHBOUR_OVERLAP = 0.4
 # For each round: the support that a pair needs, as a share of its points and of those tested; and the parts that it
 # is cut into if it has less.
-_ROUNDS = ((0.14, 0.3, 3), (0.0, 0.0, None), (0.0, 0.0, None))
+_ROUNDS = ((0.14, 0.3, 3), (0.0, 0.2, None), (0.0, 0.0, None))
 _CLEAR_SHARE = 0.35  # with less, something may be in the way
 
 
@@ -31,7 +31,9 @@ def link_chain(linker: KeyframeLinker, window: Window, positions: np.ndarray) ->
             break
         fit, links, switched = linker.match(window, frames, partners, chained=True)
         close = shared_view(fit.homographies[:, 0], graph.raster) >= _MIN_NEIGHBOUR_OVERLAP
-        firm = close & (fit.support >= max(2 * MIN_SUPPORT, needed * linker.store.config.points)) & (fit.share >= share)
+        firm = (
+            close & (fit.support >= max(1.3 * MIN_SUPPORT, needed * linker.store.config.points)) & (fit.share >= share)
+        )
         ok, skips = fit.ok.numpy(), _skips(linker, window, frames, partners)
         accepted = ok & ((firm.numpy() & ~switched) | ~skips)
         graph["doubted"][frames] |= switched | ~ok | (fit.share.numpy() < _CLEAR_SHARE)
