@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -44,6 +45,13 @@ def upload(data: Tensor | np.ndarray, device: torch.device, dtype: torch.dtype |
     return tensor.to(device, non_blocking=device.type != "cpu")
 
 
+def large_empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """For memory that is filled once. NumPy asks Linux for huge pages, which spares most page faults."""
+    if like.device.type != "cpu":
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(math.prod(shape) * like.element_size(), np.uint8)).view(like.dtype).view(shape)
+
+
 def download(*tensors: Tensor) -> list[Tensor]:
     """Bring several tensors to the CPU for the price of one wait."""
     if all(tensor.device.type == "cpu" for tensor in tensors):
@@ -58,6 +66,8 @@ class Batcher:
 
     def __init__(self, device: torch.device) -> None:
         self.budget = 24 << 20 if device.type == "cpu" else 1 << 30
+        # glibc keeps freed blocks up to the largest it has seen, so this spares each batch its page faults.
+        np.empty(31 << 20, np.uint8)
 
     def size(self, item_bytes: int) -> int:
         return max(1, self.budget // max(1, item_bytes))

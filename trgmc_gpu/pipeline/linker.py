@@ -18,7 +18,7 @@ from .store import KeyframeStore
 from .tracking import Fit
 from .window import Window
 
-HORIZON = 64  # keyframes that a solve may still move; a loop's error is spread over them
+HORIZON = 48  # keyframes that a solve may still move; a loop's error is spread over them
 
 
 class KeyframeLinker:

@@ -10,10 +10,11 @@ from .linker import KeyframeLinker
 from .tracking import MIN_SUPPORT
 from .window import Window
 
-_MIN_NEIGHBOUR_OVERLAP = 0.4
+_MIN_NEIGHBOUR_OVERLAP, _WIDE_OVERLAP = 0.4, 0.65
+_STRIP_SUPPORT = 0.16
 # For each round: the support that a pair needs, as a share of its points and of those tested; and the parts that it
 # is cut into if it has less.
-_ROUNDS = ((0.14, 0.3, 3), (0.0, 0.2, None), (0.0, 0.0, None))
+_ROUNDS = ((0.12, 0.3, 3), (0.0, 0.2, None), (0.0, 0.0, None))
 _CLEAR_SHARE = 0.35  # with less, something may be in the way
 
 
@@ -30,10 +31,11 @@ def link_chain(linker: KeyframeLinker, window: Window, positions: np.ndarray) ->
         if not len(frames):
             break
         fit, links, switched = linker.match(window, frames, partners, chained=True)
-        close = shared_view(fit.homographies[:, 0], graph.raster) >= _MIN_NEIGHBOUR_OVERLAP
-        firm = (
-            close & (fit.support >= max(1.3 * MIN_SUPPORT, needed * linker.store.config.points)) & (fit.share >= share)
-        )
+        overlap = shared_view(fit.homographies[:, 0], graph.raster)
+        # Few links will do across a whole frame, but not in a narrow strip, from which the fit must extrapolate.
+        wanted = torch.where(overlap < _WIDE_OVERLAP, _STRIP_SUPPORT, needed) * max(linker.store.config.points, 200)
+        enough = fit.support >= wanted.clamp(min=1.3 * MIN_SUPPORT)
+        firm = (overlap >= _MIN_NEIGHBOUR_OVERLAP) & enough & (fit.share >= share)
         ok, skips = fit.ok.numpy(), _skips(linker, window, frames, partners)
         accepted = ok & ((firm.numpy() & ~switched) | ~skips)
         graph["doubted"][frames] |= switched | ~ok | (fit.share.numpy() < _CLEAR_SHARE)

@@ -83,11 +83,10 @@ class ClipBatch(ExitStack):
             each = zip(self._clips, self._streams, scalings, strict=True)
             return [align_as_printed(clip.name, stream, scaling, config, advance) for clip, stream, scaling in each]
         engine = Engine(scalings[0].raster, config, self._device, len(scalings))
-        windows = [regroup(stream, self._length) for stream in self._streams]
+        windows = [regroup(s, self._length, c.expected_frames) for s, c in zip(self._streams, self._clips, strict=True)]
         while parts := [part for part in (next(stream, None) for stream in windows) if part is not None]:
             engine.push(Window.join(parts))
             advance(sum(map(len, parts)))
-            del parts
         return [engine.result(number, scaling) for number, scaling in enumerate(scalings)]
 
 

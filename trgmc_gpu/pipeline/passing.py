@@ -18,7 +18,7 @@ from .window import Window
 _HINDSIGHT = 48  # frames before the trouble, at most, at which the witness is taken
 _MIN_WITNESS_OVERLAP = 0.6
 _LONGEST = 600  # frames
-_ASTRAY = 0.03  # units
+_ASTRAY = 0.1  # units; less than this is drift, which the joint solve spreads out
 
 
 def check_chain(linker: KeyframeLinker, window: Window, new: np.ndarray) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..config import Config
 from ..congealing.links import Links
-from ..devices import Batcher, upload
+from ..devices import Batcher, large_empty, upload
 from ..features.correlation import thumbnails
 from ..features.keypoints import Keypoints, detect
 from ..features.patches import Templates, make_templates, pick_points
@@ -124,7 +124,7 @@ class KeyframeStore:
             return
         old = len(self._used)
         self._used = np.r_[self._used, np.zeros(max(lacking, old // 2) + 24, bool)]
-        grown = Features(*(field.new_empty((len(self._used), *field.shape[1:])) for field in new))
+        grown = Features(*(large_empty((len(self._used), *field.shape[1:]), field) for field in new))
         grown.votes.zero_()
         for field, kept in zip(grown, self.features if old else (), strict=False):
             field[:old] = kept

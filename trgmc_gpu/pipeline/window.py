@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..devices import upload
+from ..devices import large_empty, upload
 from ..features.pyramid import Pyramid, build_pyramid
 from ..features.raster import Raster, Scaling
 from ..video.clip import Block
@@ -27,14 +27,15 @@ class Window:
     overlays: Tensor | None = None  # [clips, h, w] float32: NaN under burnt-in graphics, 0 elsewhere
 
     @classmethod
-    def join(cls, parts: Sequence[Window]) -> Window:
+    def join(cls, parts: Sequence[Window], pixels: Tensor | None = None) -> Window:
+        """`pixels` are those of all the parts, if they already lie together."""
         if len(parts) == 1:
             return parts[0]
         hidden = None
         if any(part.hidden is not None for part in parts):
             hidden = torch.cat([torch.zeros_like(p.pixels).bool() if p.hidden is None else p.hidden for p in parts])
         arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in ("clip", "frame", "times"))
-        return cls(torch.cat([part.pixels for part in parts]), hidden, *arrays)  # type: ignore[arg-type]
+        return cls(torch.cat([part.pixels for part in parts]) if pixels is None else pixels, hidden, *arrays)  # type: ignore[arg-type]
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -78,18 +79,24 @@ def prepare(block: Block, scaling: Scaling, ignored: Ignored | None, device: tor
     return Window(pixels, hidden, np.zeros(count, np.int64), np.arange(start, start + count), block.times)
 
 
-def regroup(pieces: Iterable[Window], length: int) -> Iterator[Window]:
-    """Windows that end on a multiple of `length`, so that each ends on a keyframe."""
+def regroup(pieces: Iterable[Window], length: int, expected: int | None = None) -> Iterator[Window]:
+    """Windows that end on a multiple of `length`, so that each ends on a keyframe. Each overwrites the last."""
+    buffer: Tensor | None = None
     waiting: list[Window] = []
-    end = length
+    filled, end = 0, length
     for piece in pieces:
-        while len(piece) and piece.frame[-1] >= end:
-            taken = end + 1 - piece.frame[0]
-            window, waiting, piece = Window.join([*waiting, piece[:taken]]), [], piece[taken:]
-            end += length
-            yield window
-            del window
-        if len(piece):
-            waiting.append(piece)
-    if waiting:
-        yield Window.join(waiting)
+        while len(piece):
+            part, piece = piece[: end + 1 - piece.frame[0]], piece[end + 1 - piece.frame[0] :]
+            if buffer is None or filled + len(part) > len(buffer):
+                capacity = min(length + 1, max(expected, len(part))) if expected and buffer is None else length + 1
+                old, buffer = buffer, large_empty((capacity, *part.pixels.shape[1:]), part.pixels)
+                if old is not None:
+                    buffer[:filled] = old[:filled]
+            part.pixels = buffer[filled : filled + len(part)].copy_(part.pixels)
+            waiting.append(part)
+            filled += len(part)
+            if part.frame[-1] == end:
+                yield Window.join(waiting, buffer[:filled])
+                waiting, filled, end = [], 0, end + length
+    if buffer is not None and waiting:
+        yield Window.join(waiting, buffer[:filled])
