@@ -87,8 +87,12 @@ class Scaling:
     def to_unit(self) -> Tensor:  # [3, 3] from the input's pixels
         return self.raster.to_unit() @ resizing(self.size, self.resized)
 
+    @cached_property
+    def _from_unit(self) -> Tensor:
+        return invert(self.to_unit())
+
     def in_input_pixels(self, poses: Tensor) -> Tensor:  # [..., 3, 3] between unit coordinates
-        return invert(self.to_unit()) @ poses @ self.to_unit()
+        return self._from_unit @ poses @ self.to_unit()
 
     @property
     def unit(self) -> float:

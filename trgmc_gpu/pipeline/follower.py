@@ -23,7 +23,7 @@ _YOUNG = 2  # a component's first frames are all keyframes: they tell the backgr
 _MAX_TRAVEL = 0.6  # units from the last keyframe
 _FADED_SUPPORT = 0.55
 _FIRM_SHARE = 0.25
-_SMALL_SURPRISE, _REACH = 2.0, 9.0  # pixels
+_SMALL_SURPRISE, _REACH = 2.5, 9.0  # pixels
 _SHORT_HORIZON = 6
 _LOOP_ERROR = 1.0  # pixels of disagreement with an old keyframe that call for the full solve
 _TIDY_EVERY = 8  # keyframes
@@ -64,7 +64,7 @@ class Follower:
         step = fit.homographies[0, 0].double()
         pose = normalise(graph.poses(last)[0] @ invert(step))
         self._pose, self._step = pose, invert(self._pose) @ pose
-        due = window.frame[0] - graph["frame"][last[0]] >= 2 * self._linker.store.config.keyframe_step
+        due = window.frame[0] - graph["frame"][last[0]] >= 3 * self._linker.store.config.keyframe_step
         self._most_support = max(self._most_support, float(fit.support))
         if (
             due
@@ -79,7 +79,9 @@ class Follower:
         graph, store = self._linker.graph, self._linker.store
         guesses = invert(self._pose @ self._step) @ graph.poses(self._partners)
         jerky = thorough or self._surprise > _SMALL_SURPRISE
-        search = Search(store.config.points // len(self._partners), thorough, jerky, bool(suits_upright(guesses).all()))
+        search = Search(
+            store.config.points // len(self._partners), thorough, jerky, jerky, bool(suits_upright(guesses).all())
+        )
         slots = graph["slot"][self._partners]
         fit = Fit(*download(*track_frames(store, window, np.zeros(1, np.int64), slots[None], guesses[None], search)[0]))
         surprise = _gap(guesses[0].numpy(), fit.homographies[0, 0].numpy()) * graph.raster.unit

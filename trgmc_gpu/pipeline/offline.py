@@ -96,8 +96,8 @@ def read_frames(
     """A clip's frames, a few at a time. Files are decoded up to `ahead` frames early, until `readers` closes."""
     ignored = None if ignore is None else Ignored(ignore, scaling, clip.name)
     blocks = clip.grey(scaling.resized)
-    # Where torch already fills every core, a decoder beside it only stalls its threads.
-    if clip.on_disk and (device.type != "cpu" or torch.get_num_threads() < usable_cores()):
+    # Where torch fills every core, a decoder beside it only stalls its threads; and one thread means one.
+    if clip.on_disk and (device.type != "cpu" or 1 < torch.get_num_threads() < usable_cores()):
         blocks = readers.enter_context(ReadAhead(blocks, ahead // block_length(scaling.resized)))
 
     def pieces() -> Iterator[Window]:

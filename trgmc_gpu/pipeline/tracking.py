@@ -18,7 +18,7 @@ from ..features.keypoints import take
 from ..features.patches import MAX_UPRIGHT_DISTORTION, align_patches
 from ..features.pyramid import Pyramid
 from ..features.raster import Raster
-from ..geometry import identities, project
+from ..geometry import identities, project, translations
 from .store import KeyframeStore
 from .window import Window
 
@@ -45,6 +45,7 @@ class Search(NamedTuple):
     points: int  # of each partner
     shift: bool = True  # the guess may be off by a large translation
     rough: bool = True  # and by more than two pixels in any other way
+    turned: bool = True  # or by more than one; if not, the middle level only shifts it
     upright: bool = False  # see `align_patches`
 
 
@@ -78,7 +79,8 @@ def _track(
         )
 
     points = store.features.points[slots]
-    in_view = raster.contains(project(homographies, points), raster.pitch(2))
+    expected = project(homographies, points)
+    in_view = raster.contains(expected, raster.pitch(2))
     count = min(search.points, store.cells.count)
     chosen = store.merit(slots).add_(belief, alpha=1.5).add_(in_view, alpha=4).topk(count).indices
     points, belief = take(points, chosen), belief.gather(-1, chosen)
@@ -95,7 +97,12 @@ def _track(
         homographies = fit_frames(rough, homographies, model=model, kernels=(12, 6, 4), freedom=_FREEDOM)
     half = count // 2
     coarse = measure(1, half)
-    homographies = fit_frames(coarse, homographies, model=model, kernels=(5, 3), freedom=_FREEDOM)
+    if search.turned:
+        homographies = fit_frames(coarse, homographies, model=model, kernels=(5, 3), freedom=_FREEDOM)
+    else:
+        weight = coarse.weight.flatten(1)[:, None]
+        misses = (coarse.target - expected.gather(2, chosen[..., :half, None].expand(-1, -1, -1, 2))).flatten(1, 2)
+        homographies = translations(weight @ misses / weight.sum(-1, True).clamp(min=1)) @ homographies
     # The coarse links stay in: they carry the fit where blur or noise spoils the fine ones.
     links = Links.join([coarse, measure(0, count)], 2)
     homographies = fit_frames(links, homographies, model=model, kernels=(4, 3), freedom=_FREEDOM)
