@@ -10,8 +10,8 @@ import torch
 
 from ..alignment import Alignment
 from ..config import Config, ConfigLike, as_config
-from ..devices import DeviceLike, exact_arithmetic, resolve_device
 from ..cores import usable_cores
+from ..devices import DeviceLike, exact_arithmetic, resolve_device
 from ..features.raster import Scaling
 from ..progress import progress_bar
 from ..video.clip import Clip, block_length
