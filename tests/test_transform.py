@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from tests.support import SIZE, alignment_of, filmed, gap, other_place
+from tests.support import SIZE, alignment_of, blobs, filmed, gap, other_place
 from trgmc_gpu import Compensate, TrgmcError, transform
 from trgmc_gpu.evaluation import metrics
 from trgmc_gpu.geometry import frame_lattice, identities, project, resizing
@@ -79,6 +79,13 @@ def test_sparse_small_clips():
     clip = resize(clip_of(frames[::8]), (112, 112))
     _, warps, aligned = Compensate().details(clip)
     assert aligned.all() and metrics.drift(warps, scene.truth[::8] @ resizing((112, 112), SIZE), (112, 112)) < 0.3
+
+
+def test_sparse_frames_that_are_far_from_both_ends_of_the_clip():
+    wide = blobs(8, 112, 500)
+    places = [*range(0, 320, 40), *range(320, -1, -40)]
+    _, warps, aligned = Compensate("first", layout="THWC").details(np.stack([wide[:, x : x + 160] for x in places]))
+    assert aligned.all() and (warps[:, 0, 2] - torch.tensor(places)).abs().max() < 1
 
 
 def test_a_given_alignment_only_warps_also_after_resizing(shaky, monkeypatch):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,8 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from .alignment import Alignment
-from .config import ConfigLike, as_config
-from .devices import exact_arithmetic
+from .config import Config, ConfigLike, as_config
+from .devices import exact_arithmetic, upload
 from .errors import InputError, InputTypeError, check_choice
 from .pipeline.offline import ClipBatch
 from .render.annotations import tv_kind, warp_annotation, wrap_like
@@ -124,11 +125,18 @@ class Compensate(torch.nn.Module):
         return still_warps(alignments, length, size_of(clips), self.reference, self.view, self.fill == "crop")
 
     def _align(self, clips: Tensor) -> Sequence[Alignment | None]:
-        try:
-            with ClipBatch([*map(FramesInMemory, clips)], self.config, clips.device, [None] * len(clips)) as batch:
-                return batch.align()
-        except (RuntimeError, ValueError):  # training must go on, and `details` tells
-            return [None] if len(clips) == 1 else [self._align(clip[None])[0] for clip in clips]
+        alignments = _align_safely(clips, self.config)
+        # Sparse frames can lie far from both of their keyframes. As keyframes, they link to their neighbours.
+        sparse = [
+            n for n, a in enumerate(alignments) if a and not a.measured.all() and len(a._evidence.keyframes) < len(a)
+        ]
+        if sparse:
+            retried = _align_safely(
+                clips[upload(np.array(sparse), clips.device)], replace(self.config, keyframe_step=1)
+            )
+            for number, alignment in zip(sparse, retried, strict=True):
+                alignments[number] = alignment or alignments[number]
+        return alignments
 
     def _warped(self, clip: Any, warps: Tensor, aligned: Tensor) -> Any:
         result = clip.copy() if isinstance(clip, np.ndarray) else torch.empty_like(as_tensor(clip))
@@ -138,3 +146,11 @@ class Compensate(torch.nn.Module):
         with exact_arithmetic(source.device):
             warp_clips(source, self._as_batch(result), warps, aligned, self.fill)
         return wrap_like(result, clip)
+
+
+def _align_safely(clips: Tensor, config: Config) -> list[Alignment | None]:  # [B, T, C, H, W]
+    try:
+        with ClipBatch([*map(FramesInMemory, clips)], config, clips.device, [None] * len(clips)) as batch:
+            return [*batch.align()]
+    except (RuntimeError, ValueError):  # training must go on, and `details` tells
+        return [None] if len(clips) == 1 else [_align_safely(clip[None], config)[0] for clip in clips]

@@ -34,7 +34,7 @@ def still_warps(
             rows = (alignment.segments == label).nonzero()[:, 0]
             measured = rows[alignment.measured[rows]]
             if len(measured):
-                anchor = wanted if wanted in rows else measured[(measured - wanted).abs().argmin()]
+                anchor = measured[(measured - wanted).abs().argmin()]
                 poses = alignment.homographies @ resizing(size, alignment.size)
                 relative = normalise(invert(poses[anchor]) @ poses[rows])
                 relative[rows == anchor] = identities()
