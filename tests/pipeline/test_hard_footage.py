@@ -32,6 +32,11 @@ def test_a_scoreboard_and_bars_do_not_hold_the_camera(device):
     assert drift(align(frames, device=device), scene.truth) < 0.3
 
 
+def test_a_crowd_in_a_short_clip_is_not_taken_for_graphics(device):
+    scene, frames = filmed("shake", 20)
+    assert drift(align(frames[::-1], device=device), scene.truth.flip(0)) < 0.06
+
+
 def test_a_still_camera_stays_still_while_a_lorry_passes(device):
     frames, lorry = filmed("still", 60, players=0)[1].copy(), blobs(4, 130, 1000)
     for time, frame in enumerate(frames):
@@ -170,7 +175,7 @@ def test_flipping_rescaling_and_reversing_act_as_geometry_says(device, flip_x, f
     mirror = scale_and_shift(1 - 2 * flip_x, 1 - 2 * flip_y, flip_x * (WIDTH - 1), flip_y * (HEIGHT - 1))
     change, result = resizing(SIZE, size) @ mirror, align(changed, device=device).homographies
     result = invert(change) @ (result.flip(0) if reverse else result) @ change
-    assert gap(invert(result[0]) @ result, plain) < 0.6
+    assert gap(invert(result[0]) @ result, plain) < 0.6  # at the worst corner of the worst frame
 
 
 @needs_bench

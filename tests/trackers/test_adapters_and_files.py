@@ -35,6 +35,14 @@ def test_steps_ignore_detections_and_restart_at_cuts(device, adapter, detections
         assert np.array_equal(compensator.apply(frame, []), np.eye(2, 3))
 
 
+@pytest.mark.parametrize(("detections", "total"), [(None, -16), ([[0, 0, 9, 9]], -12)])
+def test_steps_coast_through_a_gap_and_catch_up_unless_the_tracker_has(detections, total):
+    frames, compensator = other_place(9)[[0, 1, 2, 3, 3, 3, 8]], UltralyticsGMC()
+    frames[4:6] = 0
+    shifts = [compensator.apply(frame, detections)[0, 2] for frame in frames]
+    assert shifts[4] == pytest.approx(-2, abs=0.1) and sum(shifts) == pytest.approx(total, abs=0.3)
+
+
 def test_norfair_coordinates_are_cumulative(device):
     frames, estimator, use = other_place(6), NorfairMotionEstimator(device=device), np.ones(SIZE[::-1], np.uint8)
     frames[:, 5:150, 20:300], use[5:150, 20:300] = blobs(7, 145, 280), 0

@@ -27,6 +27,7 @@ PLACEMENT = np.dtype(
     align=True,
 )
 _DOUBTFUL_SHARE = 0.3
+_OF_NEIGHBOURS = 0.72
 _MAX_DISAGREEMENT = 0.05  # units
 
 
@@ -53,13 +54,17 @@ def place_frames(linker: KeyframeLinker, window: Window, keyframes: np.ndarray) 
     fit = Fit(*download(*track_frames(store, window, positions, slots, guesses, Search(count, upright=True))[0]))
 
     distorted = ~suits_upright(guesses[:, 0])
-    lost = np.flatnonzero(~(fit.ok & (fit.share >= _DOUBTFUL_SHARE)).numpy() | distorted)
+    # In a repeating pattern a fit can lock on in part. It then holds far worse than its neighbours do.
+    best = np.zeros(len(graph))
+    np.maximum.at(best, ends[:, 0], fit.share.numpy())
+    firm = fit.share.numpy() >= np.maximum(_DOUBTFUL_SHARE, _OF_NEIGHBOURS * best[ends[:, 0]])
+    lost = np.flatnonzero(~(fit.ok.numpy() & firm) | distorted)
     if len(lost):
         matched = match_frames(store, window, positions[lost], slots[lost, 0])[0].homographies.cpu().double()
         guesses = matched @ invert(guesses[lost, :1]) @ guesses[lost]
         search = Search(count, shift=False)
         again = Fit(*download(*track_frames(store, window, positions[lost], slots[lost], guesses, search)[0]))
-        margin = torch.from_numpy(np.where(distorted[lost], 0.8, 1.2))
+        margin = torch.from_numpy(np.where(distorted[lost], 0.8, 1.1))
         better = again.ok & (again.support > margin * fit.support[lost])
         for field, new in zip(fit, again, strict=True):
             field[lost[better.numpy()]] = new[better]

@@ -21,6 +21,7 @@ from .window import Window
 
 _EDGE = 16.0  # on level 1: two grey levels a pixel
 _STEADY = 0.8  # length of the mean edge direction
+_ENOUGH_VIEWS = 5.0
 _MEMORY = 200.0  # frames
 _MAX_AREA = 0.7  # more than this is the scene of a still camera
 _LARGE_AREA = 0.2
@@ -38,9 +39,11 @@ def edge_directions(images: Tensor) -> Tensor:  # [B, h, w] on level 1 -> [B, 2,
     return torch.stack([dx.mul_(scale), dy.mul_(scale)], 1).nan_to_num_(0.0)
 
 
-def steady_regions(mean_direction: Tensor) -> Tensor:  # [C, 2, h - 2, w - 2] -> [C, 1, h / 2, w / 2], 0 or 1
+def steady_regions(sums: Tensor, weights: Tensor) -> Tensor:  # [C, 2, h - 2, w - 2] -> [C, 1, h / 2, w / 2], 0 or 1
     """Blocks around the edges that kept their place and direction, without lone specks."""
-    steady = pad((mean_direction.square().sum(1) > _STEADY**2).float(), (1, 1, 1, 1))
+    # Over a few views, edges of any busy scene line up by chance, so they must then agree closely.
+    needed = 1 - (1 - _STEADY) * ((weights - 1) / _ENOUGH_VIEWS).clamp(0.06, 1)
+    steady = pad((sums.square().sum(1) > (needed * weights.clamp(min=1e-3))[:, 0].square()).float(), (1, 1, 1, 1))
     blocks = halve(steady)[:, None]
     return dilate(((blocks > 0) & (blur(blocks, 1) > 0.5)).float(), 1)
 
@@ -87,7 +90,7 @@ class OverlayFinder:
         self._sums = self._sums * fading + (shares @ ends_of_pairs @ flat).view(self._sums.shape)
         self._weights = self._weights * fading + shares.sum(1).view(-1, 1, 1, 1)
 
-        steady = steady_regions(self._sums / self._weights.clamp(min=1e-3))
+        steady = steady_regions(self._sums, self._weights)
         self._regions = self._regions * steady
         area, new_area, known, change, differences = download(
             steady.mean((1, 2, 3)), (steady - self._regions).mean((1, 2, 3)), self._regions.amax((1, 2, 3)), change,

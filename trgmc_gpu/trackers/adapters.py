@@ -17,27 +17,43 @@ from ..pipeline.online import OnlineAligner
 from ..video.memory import as_tensor
 from .exports import closest_similarity
 
+_COASTING = 0.98  # of the speed, kept from one unmeasured frame to the next
+
 
 class _Stepper:
     """Turns poses into steps from the previous frame."""
 
     def __init__(self, config: ConfigLike = None, device: DeviceLike = "auto") -> None:
         self.aligner = OnlineAligner(config=config, device=device)
-        self._previous: tuple[int, Tensor] | None = None
+        self._previous: tuple[int, Tensor] | None = None  # the segment, and the pose that the steps add up to
+        self._velocity, self._detected = identities(), False
 
     def reset(self) -> None:
         self.aligner.reset()
         self._previous = None
 
-    def _step(self, bgr: np.ndarray, ignore: Any) -> Tensor:  # [3, 3]
-        pose = self.aligner._update(bgr, ignore, bgr=True)
-        previous, self._previous = self._previous, (self.aligner.segment, pose)
-        if previous is None or previous[0] != self.aligner.segment:
-            return identities()
-        return invert(pose) @ previous[1]
+    def _step(self, bgr: np.ndarray, ignore: Any, *, detected: bool = False) -> Tensor:  # [3, 3]
+        """Through a gap the camera is taken to go on as it did, and the step after it makes up the difference.
+
+        It does not if there were detections in the gap, since the tracker has then followed them already.
+        """
+        was_measured, pose = self.aligner.measured, self.aligner._update(bgr, ignore, bgr=True)
+        if self._previous is None or self._previous[0] != self.aligner.segment:
+            step = self._velocity = identities()
+        elif not self.aligner.measured:
+            step, self._velocity = self._velocity, torch.lerp(identities(), self._velocity, _COASTING)
+            pose = self._previous[1] @ invert(step)
+        elif was_measured:
+            step = self._velocity = invert(pose) @ self._previous[1]
+        else:
+            step = self._velocity if self._detected else invert(pose) @ self._previous[1]
+        self._previous, self._detected = (self.aligner.segment, pose), detected
+        return step
 
     def _similarity(self, bgr: np.ndarray, boxes: np.ndarray | None) -> np.ndarray:  # [2, 3]
-        return closest_similarity(self._step(bgr, boxes), (bgr.shape[1], bgr.shape[0])).numpy()
+        return closest_similarity(
+            self._step(bgr, boxes, detected=boxes is not None), (bgr.shape[1], bgr.shape[0])
+        ).numpy()
 
 
 class UltralyticsGMC(_Stepper):
