@@ -20,8 +20,8 @@ from ..video.writing import to_pillow
 from .methods import chained
 from .scenes import FPS
 
-_HEIGHT = 160
-_EVERY = 4  # frames
+_HEIGHT = 190
+_EVERY = 3  # frames
 
 
 def draw_showcase(clip: Path, out: Path) -> list[Path]:
