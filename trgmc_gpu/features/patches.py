@@ -19,6 +19,7 @@ AREA = SIDE * SIDE
 MODEL_ERROR = 0.15  # pixels of a level: what no homography explains, however clean the patch
 MAX_UPRIGHT_DISTORTION = 0.12
 _NOISE = 0.5  # grey levels that rounding and compression leave in the cleanest video
+_BLOCK_NOISE = 0.7  # and what a codec freezes in flat blocks, which would vote for no motion
 _NOISE_AREA = 4.0  # pixels over which compression noise is alike
 _MAX_STEP = 1.5  # pixels of a level; past this the linear model says little
 _MAX_MISMATCH = 1.0  # residual over signal energy; 1 is a correlation of 0.71
@@ -73,7 +74,7 @@ def make_templates(images: Tensor, points: Tensor, raster: Raster, level: int) -
     along, across = 1 / (strong + 1e-3), 1 / (weak + 0.01 * strong + 1e-3)
     first = torch.addcmul(dx * (cos * along)[..., None], dy, (sin * along)[..., None])
     second = torch.addcmul(dy * (cos * across)[..., None], dx, (sin * across)[..., None], value=-1)
-    noise = AREA * (_NOISE * 3**level) ** 2 / energy.clamp(min=1e-6)
+    noise = AREA * max(_NOISE * 3**level, _BLOCK_NOISE) ** 2 / energy.clamp(min=1e-6)
     whole = raster.contains(points, 4.9 * raster.pitch(level)) & patches.sum(-1).isfinite()
     noise = torch.where(whole, noise, torch.inf)
     filters = torch.stack([first, second, shape], -2)

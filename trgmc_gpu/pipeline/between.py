@@ -11,7 +11,7 @@ from ..timing import stage
 from .graph import KeyframeGraph
 from .linker import KeyframeLinker
 from .matching import match_frames
-from .tracking import Fit, Search, suits_upright, track_frames
+from .tracking import Fit, Guess, Search, suits_upright, track_frames
 from .window import Window
 
 # All that is kept of a frame. Its pose is relative, since the keyframes may move again.
@@ -62,7 +62,7 @@ def place_frames(linker: KeyframeLinker, window: Window, keyframes: np.ndarray) 
     if len(lost):
         matched = match_frames(store, window, positions[lost], slots[lost, 0])[0].homographies.cpu().double()
         guesses = matched @ invert(guesses[lost, :1]) @ guesses[lost]
-        search = Search(count, shift=False)
+        search = Search(count, Guess.ROUGH)
         again = Fit(*download(*track_frames(store, window, positions[lost], slots[lost], guesses, search)[0]))
         margin = torch.from_numpy(np.where(distorted[lost], 0.8, 1.1))
         better = again.ok & (again.support > margin * fit.support[lost])

@@ -23,6 +23,7 @@ _WINDOW_FRAMES = 320
 _WINDOW_PIXELS = 80_000_000
 _LINKS_SAMPLED = 3  # of each pair
 _RELIABLE = 0.55
+_LOOSE = 0.5  # pixels; a rigid scene fits the next frame more tightly, even under forward motion
 
 
 def window_length(config: Config, raster: Raster) -> int:
@@ -70,6 +71,7 @@ class Engine:
             error=np.where(is_keyframe, graph["error"][first], placed["error"]),
             times=times[mine],
             texture=graph["texture"][first],
+            restless=graph["restless"][first] & (graph["error"][first] * graph.raster.unit > _LOOSE),
             change=changes[mine],
         )
         return finish(timeline, scaling, self._evidence(first[is_keyframe], scaling))

@@ -12,7 +12,7 @@ from ..features.correlation import best_correlation, warp_level
 from .graph import KeyframeGraph
 from .linker import KeyframeLinker
 from .store import MIN_TEXTURE, KeyframeStore
-from .tracking import MIN_SUPPORT, Search, track_frames
+from .tracking import MIN_SUPPORT, Guess, Search, track_frames
 from .window import Window
 
 _LAGS = (1, 12, 30, 60, 100)  # frames
@@ -58,7 +58,7 @@ def find_replacement(graph: KeyframeGraph, store: KeyframeStore, window: Window,
     if len(apart):  # patches still find the background around something large
         positions = window.position(graph["clip"][later[apart]], graph["frame"][later[apart]])
         guesses, slots = graph.relative(later[apart], earlier[apart])[:, None], graph["slot"][earlier[apart], None]
-        fit, _ = track_frames(store, window, positions, slots, guesses, Search(store.config.points, shift=False))
+        fit, _ = track_frames(store, window, positions, slots, guesses, Search(store.config.points, Guess.ROUGH))
         apart = apart[fit.support.cpu().numpy() < 2 * MIN_SUPPORT]
     if not len(apart):
         return None

@@ -16,7 +16,7 @@ from ..geometry import identities, invert, normalise
 from .keyframes import add_window, bridge, link_far
 from .linker import HORIZON, KeyframeLinker
 from .store import MIN_TEXTURE
-from .tracking import MIN_SUPPORT, Fit, Search, suits_upright, track_frames
+from .tracking import MIN_SUPPORT, Fit, Guess, Search, suits_upright, track_frames
 from .window import Window
 
 _YOUNG = 2  # a component's first frames are all keyframes: they tell the background from the rest
@@ -79,9 +79,8 @@ class Follower:
         graph, store = self._linker.graph, self._linker.store
         guesses = invert(self._pose @ self._step) @ graph.poses(self._partners)
         jerky = thorough or self._surprise > _SMALL_SURPRISE
-        search = Search(
-            store.config.points // len(self._partners), thorough, jerky, jerky, bool(suits_upright(guesses).all())
-        )
+        guess = Guess.SHIFTED if thorough else Guess.ROUGH if jerky else Guess.STEADY
+        search = Search(store.config.points // len(self._partners), guess, bool(suits_upright(guesses).all()))
         slots = graph["slot"][self._partners]
         fit = Fit(*download(*track_frames(store, window, np.zeros(1, np.int64), slots[None], guesses[None], search)[0]))
         surprise = _gap(guesses[0].numpy(), fit.homographies[0, 0].numpy()) * graph.raster.unit

@@ -22,6 +22,7 @@ _KEYFRAME = np.dtype(
         ("steady", np.bool_),  # it still looks like a keyframe some way off in time
         ("mixed", np.bool_),  # it may show two scenes, so nothing far is linked to it
         ("hidden", np.bool_),  # something passed in front of the whole view
+        ("restless", np.bool_),  # only the very next frame would link to it, and no calmer keyframe has since
         ("misses", np.int64),  # links that it failed to make since its last
         ("texture", np.float64),
         ("error", np.float64),

@@ -87,6 +87,9 @@ def link_far(linker: KeyframeLinker, window: Window, new: np.ndarray, *, neighbo
     accepted = (fit.ok & (fit.support >= 1.5 * MIN_SUPPORT)).numpy()
     np.add.at(graph["misses"], partners[~accepted], 1)
     linker.pairs.add(frames, partners, fit, links, accepted)
+    calm = ~graph["restless"][frames] | ~graph["restless"][partners]
+    calm &= accepted & (fit.share.numpy() >= _BRIDGE_SHARE)
+    graph["restless"][np.r_[frames[calm], partners[calm]]] = False
     probes = graph.raster.probes(2)
     moved = project(invert(guesses) @ fit.homographies.double(), probes) - probes
     return float(moved.norm(dim=-1).mean((1, 2)).numpy().max(initial=0, where=accepted))

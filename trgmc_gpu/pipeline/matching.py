@@ -19,7 +19,7 @@ from ..features.raster import Cells
 from ..geometry import identities, project
 from ..timing import stage
 from .store import KeyframeStore
-from .tracking import Fit, Search, coarse_shift, evidence, is_plausible, track_frames
+from .tracking import Fit, Guess, Search, coarse_shift, evidence, is_plausible, track_frames
 from .window import Window
 
 _RIVALS = 3
@@ -65,7 +65,7 @@ def match_frames(
     choice, switched = choose_layers(scores, leaves, arrives, upload(follows, store.device))
     switched |= trust[..., 0].gather(1, choice[:, None])[:, 0] < _DISTRUSTED
     best = rivals.gather(1, choice.view(-1, 1, 1, 1).expand(-1, 1, 3, 3))
-    search = Search(store.config.points, shift=False, rough=False)
+    search = Search(store.config.points, Guess.CLOSE)
     return *track_frames(store, window, positions, partners[:, None], best, search), switched
 
 
@@ -94,7 +94,8 @@ def _score_rivals(
     chosen = store.merit(slots).topk(min(store.cells.count, max(_MIN_POINTS, store.cells.count // 2))).indices[:, None]
     every_point = take(store.features.points[slots][:, None], chosen).expand(*shape, -1, -1)
     # Tightness is judged at one scale of the frame, whatever its size in pixels.
-    for level, count, kernels in ((1, chosen.shape[-1] * 2 // 5, (8, 4)), (int(raster.top_level > 2), None, (4, 2.5))):
+    coarse, fine = min(2, raster.patch_levels - 1), int(raster.top_level > 2)
+    for level, count, kernels in ((coarse, chosen.shape[-1] * 2 // 5, (8, 4)), (fine, None, (4, 2.5))):
         points, templates = every_point[:, :, :count], store.templates(slots[:, None], chosen[..., :count], level)
         found = align_patches(pyramid[level], templates, points, rivals, raster, level)
         links = Links(points, found.target, found.sharpness, found.found.float(), found.tested)

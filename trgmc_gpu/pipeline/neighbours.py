@@ -40,6 +40,7 @@ def link_chain(linker: KeyframeLinker, window: Window, positions: np.ndarray) ->
         accepted = ok & ((firm.numpy() & ~switched) | ~skips)
         graph["doubted"][frames] |= switched | ~ok | (fit.share.numpy() < _CLEAR_SHARE)
         linker.pairs.add(frames, partners, fit, links, accepted)
+        graph["restless"][frames] = (needed, share, parts) == _ROUNDS[-1]
         steps.append((frames[accepted], partners[accepted], fit.homographies[:, 0].numpy()[accepted]))
         ends, starts = frames[~accepted & skips], partners[~accepted & skips]
         if not len(ends):

@@ -14,6 +14,9 @@ from .graph import KeyframeGraph
 from .store import KeyframeStore
 from .tracking import AGREEMENT, Fit
 
+# Wider than a link's own error: a point that parallax or the lens puts a little off is still background.
+_NOT_MOVING = 2 * AGREEMENT
+
 
 class Pairs:
     """Row e links keyframe `partners[e]` to the later keyframe `frames[e]`."""
@@ -31,7 +34,7 @@ class Pairs:
         graph, device = self._graph, self._store.device
         index = upload(np.flatnonzero(accepted), device)
         frames, partners, links = frames[accepted], partners[accepted], links.map(lambda field: field[index])
-        agree = (links.deviations(upload(fit.homographies[accepted], device)) < AGREEMENT) & (links.weight > 0)
+        agree = (links.deviations(upload(fit.homographies[accepted], device)) < _NOT_MOVING) & (links.weight > 0)
         self._store.vote(upload(graph["slot"][frames], device), upload(graph["slot"][partners], device), links, agree)
         for rows in (partners, frames):
             first = ~graph["linked"][rows]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ _FREEDOM = 0.01
 _ROUGH_POINTS = 48
 _MAX_ZOOM = 4.0
 _MAX_ERROR = 10.0  # standard deviations; a link that is further off says nothing about the fit
+_LevelCounts = tuple[tuple[int, int], ...]  # each pyramid level, and how many links are from it
 
 
 class Fit(NamedTuple):
@@ -39,13 +41,18 @@ class Fit(NamedTuple):
     error: Tensor  # [B] typical residual, in units
 
 
-class Search(NamedTuple):
-    """How hard to look."""
+class Guess(IntEnum):
+    """How far off a guess may be."""
 
+    STEADY = 0  # by a small shift, and less than a pixel in any other way
+    CLOSE = 1  # by a few pixels
+    ROUGH = 2  # by about ten
+    SHIFTED = 3  # and by a large translation besides
+
+
+class Search(NamedTuple):
     points: int  # of each partner
-    shift: bool = True  # the guess may be off by a large translation
-    rough: bool = True  # and by more than two pixels in any other way
-    turned: bool = True  # or by more than one; if not, the middle level only shifts it
+    guess: Guess = Guess.SHIFTED
     upright: bool = False  # see `align_patches`
 
 
@@ -60,7 +67,7 @@ def track_frames(
     partners, guesses = upload(slots, store.device), upload(guesses, store.device, torch.float32)
 
     def work(part: slice) -> tuple[Tensor, ...]:
-        pyramid = window.pyramid(positions[part], None if search.shift or search.rough else 1)
+        pyramid = window.pyramid(positions[part], 1 if search.guess == Guess.STEADY else None)
         fit, links = _track(store, pyramid, partners[part], guesses[part], search)
         return *fit, *links
 
@@ -73,7 +80,7 @@ def _track(
 ) -> tuple[Fit, Links]:
     raster, model = store.raster, store.config.model
     belief = store.belief(slots)
-    if search.shift:
+    if search.guess == Guess.SHIFTED:
         homographies = (
             coarse_shift(store, pyramid, slots[:, 0], homographies[:, 0], belief[:, 0])[:, None] @ homographies
         )
@@ -92,21 +99,29 @@ def _track(
         )
         return Links(some, found.target, found.sharpness, belief.narrow(2, 0, number) * found.found, found.tested)
 
-    for level in range(max(raster.patch_levels - 1, 2), 1, -1) if search.rough else ():
-        rough = measure(min(level, raster.patch_levels - 1), min(count, _ROUGH_POINTS // slots.shape[1]), 2)
-        homographies = fit_frames(rough, homographies, model=model, kernels=(12, 6, 4), freedom=_FREEDOM)
-    half = count // 2
-    coarse = measure(1, half)
-    if search.turned:
-        homographies = fit_frames(coarse, homographies, model=model, kernels=(5, 3), freedom=_FREEDOM)
-    else:
-        weight = coarse.weight.flatten(1)[:, None]
-        misses = (coarse.target - expected.gather(2, chosen[..., :half, None].expand(-1, -1, -1, 2))).flatten(1, 2)
-        homographies = translations(weight @ misses / weight.sum(-1, True).clamp(min=1)) @ homographies
     # The coarse links stay in: they carry the fit where blur or noise spoils the fine ones.
-    links = Links.join([coarse, measure(0, count)], 2)
+    kept: dict[int, Links] = {}
+    rough, half = search.guess >= Guess.ROUGH, count // 2
+    top = raster.patch_levels - 1
+    for level in range(max(top, 2) if rough else min(top, 2), 1, -1) if search.guess > Guess.STEADY else ():
+        number = min(half, _ROUGH_POINTS // slots.shape[1]) if search.upright else half
+        broad = kept[min(level, top, 2)] = measure(min(level, top), number, 1 + rough)
+        kernels = (12, 6, 4) if rough else (5, 3)
+        homographies = fit_frames(broad, homographies, model=model, kernels=kernels, freedom=_FREEDOM)
+    kept[1] = measure(1, half)
+    if search.guess > Guess.STEADY:
+        both = Links.join(list(kept.values()), 2)
+        homographies = fit_frames(both, homographies, model=model, kernels=(5, 3), freedom=_FREEDOM)
+    else:
+        weight = kept[1].weight.flatten(1)[:, None]
+        misses = (kept[1].target - take(expected, chosen[..., :half])).flatten(1, 2)
+        homographies = translations(weight @ misses / weight.sum(-1, True).clamp(min=1)) @ homographies
+    kept[0] = measure(0, count)
+    links = Links.join(list(kept.values()), 2)
     homographies = fit_frames(links, homographies, model=model, kernels=(4, 3), freedom=_FREEDOM)
-    return _judge(links, homographies, torch.cat([belief[..., :half], belief], -1), half, raster), links
+    counts = tuple((level, part.mask.shape[-1]) for level, part in kept.items())
+    belief = torch.cat([belief[..., :number] for _, number in counts], -1)
+    return _judge(links, homographies, belief, counts, raster), links
 
 
 def coarse_shift(
@@ -134,9 +149,9 @@ def evidence(links: Links, deviations: Tensor, pitch: Tensor | float) -> Tensor:
     return torch.where(corner, 1.0, 0.25) * links.weight * (deviations < AGREEMENT)
 
 
-def _judge(links: Links, homographies: Tensor, belief: Tensor, coarse_count: int, raster: Raster) -> Fit:
+def _judge(links: Links, homographies: Tensor, belief: Tensor, counts: _LevelCounts, raster: Raster) -> Fit:
     deviations = links.deviations(homographies)
-    levels, pitch = _levels(coarse_count, belief.shape[-1], raster, belief.device)
+    levels, pitch = _levels(counts, raster, belief.device)
     supports, tested = torch.stack([evidence(links, deviations, pitch), belief * links.mask]).sum(2) @ levels
     support, share = supports.amax(-1), (supports / tested.clamp(min=1)).amax(-1)
 
@@ -149,10 +164,10 @@ def _judge(links: Links, homographies: Tensor, belief: Tensor, coarse_count: int
 
 
 @lru_cache(maxsize=64)
-def _levels(coarse_count: int, count: int, raster: Raster, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Each link's pyramid level, one-hot `[L, 2]`, and its pitch `[L]`."""
-    coarse = torch.arange(count) < coarse_count
-    return upload(torch.stack([~coarse, coarse], 1).float(), device), upload(raster.pitch(0) * (1 + coarse), device)
+def _levels(counts: _LevelCounts, raster: Raster, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Each link's pyramid level, one-hot `[L, 3]`, and its pitch `[L]`."""
+    level = torch.cat([torch.full((count,), level) for level, count in counts])
+    return upload(torch.eye(3)[level], device), upload(raster.pitch(0) * 2**level, device)
 
 
 def is_plausible(homographies: Tensor) -> Tensor:  # [..., 3, 3] -> [...] bool
