@@ -39,7 +39,7 @@ def summarise(alignment: Alignment) -> Summary:
         )
     if not measured.all():
         remarks.append(
-            f"Not measured, but interpolated (covered, blurred or featureless): {_ranges(frames, ~measured)}."
+            f"Not measured, but interpolated (covered, blurred, or no still background): {_ranges(frames, ~measured)}."
         )
     if poor.any():
         remarks.append(

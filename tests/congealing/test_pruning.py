@@ -41,7 +41,8 @@ def test_vector_field_consensus_keeps_the_smooth_field(draw):
 
 def test_the_chosen_layers_are_the_best_path(draw):
     scores, layer = 5 * draw(6, 3), draw(6, 3).argsort(1)
-    cells = layer[..., None] == torch.arange(3, device=layer.device)
+    holds = layer[..., None] == torch.arange(12, device=layer.device) % 3
+    cells = torch.stack([holds, torch.ones_like(holds)], 2)
     follows = torch.tensor([False, True, True, False, True, True], device=layer.device)
 
     def worth(path):

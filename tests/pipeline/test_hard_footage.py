@@ -187,3 +187,38 @@ def test_a_talking_head_does_not_turn_the_still_scene_into_graphics(device):
 @needs_bench
 def test_real_cuts(device):
     assert cuts(align(BENCH / "hard" / "cuts_bikes.mp4", device=device)) == [30, 76, 137, 187, 242]
+
+
+@needs_bench
+def test_a_pan_along_lanes_is_not_taken_for_something_passing(device):
+    result = align(BENCH / "real" / "ucf_long_jump.avi", device=device)
+    assert result.measured.all() and result.between(0, 24)[0, 2] > 150
+
+
+def test_a_view_with_nothing_rigid_is_not_measured(device):
+    frames = filmed("still", 100, players=0)[1].copy()
+    picture = torch.from_numpy(frames[29]).permute(2, 0, 1)[None].float()
+    pixels = torch.nn.functional.affine_grid(torch.eye(3)[None, :2], picture.shape, align_corners=False)
+    flow = torch.zeros_like(pixels)
+    for time in range(30, 100):
+        swirl = torch.from_numpy(blobs(time // 3, HEIGHT, WIDTH, 24)[..., :2] / 255 - 0.5).float()
+        flow += 9 * swirl / torch.tensor(SIZE)
+        frames[time] = torch.grid_sampler(picture, pixels + flow, 0, 2, False)[0].permute(1, 2, 0).byte()
+    result = align(frames, device=device)
+    assert result.measured[:24].all() and not result.measured[45:].any() and not cuts(result)
+
+
+@needs_bench
+def test_real_footage_is_measured_only_where_it_has_a_background(device):
+    names = "surfing_no_background.mp4", "cockatoo_full_occlusion.mp4", "forward_ucf_biking.avi"
+    surfing, cockatoo, biking = (align(BENCH / "hard" / name, device=device).measured for name in names)
+    assert not surfing.any() and biking.all()
+    assert cockatoo[:30].all() and not cockatoo[65:160].any() and cockatoo[190:].float().mean() > 0.9
+
+
+def test_faint_ground_behind_frozen_noise_is_followed(device):
+    scene, frames = filmed("pan", 48, size=(640, 360), players=0)
+    smooth = np.stack([Image.fromarray(frame).filter(ImageFilter.GaussianBlur(4)) for frame in frames]).mean(-1)
+    frozen = np.random.default_rng(0).normal(0, 0.5, smooth.shape[1:])
+    result = align((100 + 0.12 * smooth + frozen).round().astype(np.uint8), device=device)
+    assert not cuts(result) and result.measured.all() and drift(result, scene.truth) < 0.6

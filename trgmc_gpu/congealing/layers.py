@@ -11,6 +11,7 @@ from torch import Tensor
 
 _SWITCH_COST = 6.0  # in the units of a score: the natural logarithm of support
 _SAME_LAYER = 0.5  # share of cells that two motions of one layer have in common, at least
+_FEW_CELLS = 4
 
 
 def spread(points: Tensor, weight: Tensor) -> Tensor:  # [..., N, 2] and [..., N] -> [...]
@@ -23,13 +24,13 @@ def spread(points: Tensor, weight: Tensor) -> Tensor:  # [..., N, 2] and [..., N
 
 def choose_layers(
     scores: Tensor,  # [B, R] for each pair's rivals
-    leaves: Tensor,  # [B, R, cells] bool: where each rival holds in the pair's earlier frame
-    arrives: Tensor,  # [B, R, cells] bool: and in its later frame
+    leaves: Tensor,  # [B, R, 2, cells] bool: where each rival holds, and was tested, in the pair's earlier frame
+    arrives: Tensor,  # [B, R, 2, cells] bool: and in its later frame
     follows: Tensor,  # [B] bool: the pair starts at the frame where the one before it ends
 ) -> tuple[Tensor, Tensor]:  # [B] each
     """The rival on the best path, as Viterbi would find it; and whether the path had to change layers to take it."""
-    before, after = arrives.roll(1, 0).float(), leaves.float()
-    smaller = torch.minimum(before.sum(-1)[:, :, None], after.sum(-1)[:, None]).clamp(min=1)
+    (before, tried_before), (after, tried_after) = arrives.roll(1, 0).float().unbind(2), leaves.float().unbind(2)
+    smaller = torch.minimum(before @ tried_after.mT, tried_before @ after.mT).clamp(min=_FEW_CELLS)
     switch = (1 - before @ after.mT / (_SAME_LAYER * smaller)).clamp(min=0) * (_SWITCH_COST * follows[:, None, None])
     # Whole numbers add exactly, so ties break the same way whatever else is in the batch.
     steps = ((scores[:, None] - switch) * 64).round().double()

@@ -11,7 +11,7 @@ from ..timing import stage
 from .graph import KeyframeGraph
 from .linker import KeyframeLinker
 from .matching import match_frames
-from .tracking import Fit, Guess, Search, suits_upright, track_frames
+from .tracking import MIN_SUPPORT, Fit, Guess, Search, suits_upright, track_frames
 from .window import Window
 
 # All that is kept of a frame. Its pose is relative, since the keyframes may move again.
@@ -28,6 +28,8 @@ PLACEMENT = np.dtype(
 )
 _DOUBTFUL_SHARE = 0.3
 _OF_NEIGHBOURS = 0.72
+_MIN_BALANCE = 0.1
+_SAME_VIEW = 0.75
 _MAX_DISAGREEMENT = 0.05  # units
 
 
@@ -58,21 +60,37 @@ def place_frames(linker: KeyframeLinker, window: Window, keyframes: np.ndarray) 
     best = np.zeros(len(graph))
     np.maximum.at(best, ends[:, 0], fit.share.numpy())
     firm = fit.share.numpy() >= np.maximum(_DOUBTFUL_SHARE, _OF_NEIGHBOURS * best[ends[:, 0]])
-    lost = np.flatnonzero(~(fit.ok.numpy() & firm) | distorted)
+    lost = np.flatnonzero(~(_holds(fit) & firm) | distorted)
     if len(lost):
         matched = match_frames(store, window, positions[lost], slots[lost, 0])[0].homographies.cpu().double()
-        guesses = matched @ invert(guesses[lost, :1]) @ guesses[lost]
+        # Where something passes, the camera is more likely to be on its way between the keyframes.
+        stray = lost[~_holds(fit)[lost]]
+        tried = np.r_[lost, stray]
+        guesses = torch.cat([matched @ invert(guesses[lost, :1]) @ guesses[lost], guesses[stray]])
         search = Search(count, Guess.ROUGH)
-        again = Fit(*download(*track_frames(store, window, positions[lost], slots[lost], guesses, search)[0]))
-        margin = torch.from_numpy(np.where(distorted[lost], 0.8, 1.1))
-        better = again.ok & (again.support > margin * fit.support[lost])
-        for field, new in zip(fit, again, strict=True):
-            field[lost[better.numpy()]] = new[better]
+        again = Fit(*download(*track_frames(store, window, positions[tried], slots[tried], guesses, search)[0]))
+        for attempt in np.split(np.arange(len(tried)), [len(lost)]):
+            frames = tried[attempt]
+            margin = np.where(distorted[frames], 0.8, 1.1)
+            better = again.ok.numpy()[attempt] & (_merit(again)[attempt] > margin * _merit(fit)[frames])
+            for field, new in zip(fit, again, strict=True):
+                field[frames[better]] = new[attempt[better]]
 
     placed["keyframes"][positions], placed["share"][positions] = ends, share
     placed["to_keyframes"][positions] = normalise(invert(fit.homographies.double())).numpy()
-    placed["measured"][positions], placed["error"][positions] = fit.ok.numpy(), fit.error.numpy()
+    far_apart = graph.overlap(ends[:, 0], ends[:, 1]) < _SAME_VIEW
+    placed["measured"][positions] = np.where(far_apart, fit.ok.numpy(), _holds(fit))
+    placed["error"][positions] = fit.error.numpy()
     return placed
+
+
+def _holds(fit: Fit) -> np.ndarray:
+    """The background agrees with both keyframes; what moves agrees with one at most."""
+    return (fit.ok & (fit.weakest >= (_MIN_BALANCE * fit.support).clamp(max=MIN_SUPPORT / 2))).numpy()
+
+
+def _merit(fit: Fit) -> np.ndarray:
+    return (fit.support * fit.weakest).sqrt().numpy()
 
 
 def final_poses(placed: np.ndarray, graph: KeyframeGraph) -> torch.Tensor:  # [T] PLACEMENT -> [T, 3, 3]

@@ -14,6 +14,7 @@ from ..devices import download, upload
 from ..features.raster import Raster, Scaling
 from ..geometry import invert, project
 from .between import final_poses, place_frames
+from .drifting import without_drifting
 from .keyframes import add_window
 from .linker import KeyframeLinker
 from .segments import Timeline, finish
@@ -23,7 +24,6 @@ _WINDOW_FRAMES = 320
 _WINDOW_PIXELS = 80_000_000
 _LINKS_SAMPLED = 3  # of each pair
 _RELIABLE = 0.55
-_LOOSE = 0.5  # pixels; a rigid scene fits the next frame more tightly, even under forward motion
 
 
 def window_length(config: Config, raster: Raster) -> int:
@@ -71,10 +71,9 @@ class Engine:
             error=np.where(is_keyframe, graph["error"][first], placed["error"]),
             times=times[mine],
             texture=graph["texture"][first],
-            restless=graph["restless"][first] & (graph["error"][first] * graph.raster.unit > _LOOSE),
             change=changes[mine],
         )
-        return finish(timeline, scaling, self._evidence(first[is_keyframe], scaling))
+        return finish(without_drifting(timeline, graph, first), scaling, self._evidence(first[is_keyframe], scaling))
 
     def _changes(self, window: Window) -> Tensor:  # [T]
         """How much each frame differs from the one before on a sample of its rows; 0 for a repeat."""

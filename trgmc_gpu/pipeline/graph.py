@@ -23,6 +23,7 @@ _KEYFRAME = np.dtype(
         ("mixed", np.bool_),  # it may show two scenes, so nothing far is linked to it
         ("hidden", np.bool_),  # something passed in front of the whole view
         ("restless", np.bool_),  # only the very next frame would link to it, and no calmer keyframe has since
+        ("reach", np.int64),  # the earliest frame that it is linked to
         ("misses", np.int64),  # links that it failed to make since its last
         ("texture", np.float64),
         ("error", np.float64),
@@ -49,6 +50,7 @@ class KeyframeGraph:
     def add(self, clip: np.ndarray, frame: np.ndarray, slot: np.ndarray) -> np.ndarray:
         new = np.zeros(len(frame), _KEYFRAME)
         new["clip"], new["frame"], new["component"], new["slot"], new["pose"] = clip, frame, frame, slot, np.eye(3)
+        new["reach"] = frame
         self.rows = np.concatenate([self.rows, new])
         return np.arange(len(self) - len(new), len(self))
 

@@ -88,14 +88,14 @@ def _score_rivals(
     """Sharpen each rival.
 
     Gives it, its score, whether it has the support to stand, how far earlier links trust its points at either end,
-    and the cells where it holds in the partner and in the frame.
+    and the cells where it holds and where it was tested, in the partner and in the frame.
     """
     raster, shape = store.raster, rivals.shape[:2]
     chosen = store.merit(slots).topk(min(store.cells.count, max(_MIN_POINTS, store.cells.count // 2))).indices[:, None]
     every_point = take(store.features.points[slots][:, None], chosen).expand(*shape, -1, -1)
     # Tightness is judged at one scale of the frame, whatever its size in pixels.
     coarse, fine = min(2, raster.patch_levels - 1), int(raster.top_level > 2)
-    for level, count, kernels in ((coarse, chosen.shape[-1] * 2 // 5, (8, 4)), (fine, None, (4, 2.5))):
+    for level, count, kernels in ((coarse, chosen.shape[-1] * 2 // 5, (6, 3, 2)), (fine, None, (4, 2.5))):
         points, templates = every_point[:, :, :count], store.templates(slots[:, None], chosen[..., :count], level)
         found = align_patches(pyramid[level], templates, points, rivals, raster, level)
         links = Links(points, found.target, found.sharpness, found.found.float(), found.tested)
@@ -119,13 +119,17 @@ def _score_rivals(
     )
     scores = (support * spread(points, tight) + 1e-3).log()
     cells = Cells.about(_LAYER_CELLS, raster)
+
+    def cells_of(ends: Tensor, tried: Tensor) -> Tensor:
+        return cells.tally(ends[:, :, None].expand(-1, -1, 2, -1, -1), torch.stack([tight > 0, tried], 2)) > 0
+
     return (
         rivals,
         scores,
         support >= (_MIN_RIVAL * support.amax(1, True)).clamp(min=3),
         trust,
-        cells.tally(points, tight > 0) > 0,
-        cells.tally(found.target, tight > 0) > 0,
+        cells_of(points, torch.ones_like(found.tested)),
+        cells_of(found.target, found.tested),
     )
 
 

@@ -36,6 +36,7 @@ class Pairs:
         frames, partners, links = frames[accepted], partners[accepted], links.map(lambda field: field[index])
         agree = (links.deviations(upload(fit.homographies[accepted], device)) < _NOT_MOVING) & (links.weight > 0)
         self._store.vote(upload(graph["slot"][frames], device), upload(graph["slot"][partners], device), links, agree)
+        np.minimum.at(graph["reach"], frames, graph["frame"][partners])
         for rows in (partners, frames):
             first = ~graph["linked"][rows]
             graph["error"][rows[first]] = fit.error.numpy()[accepted][first]

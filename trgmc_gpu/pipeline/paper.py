@@ -85,7 +85,6 @@ def align_as_printed(
         error=np.nan_to_num(errors) / scaling.raster.unit,
         times=times,
         texture=np.ones(count),
-        restless=np.zeros(count, bool),
         change=np.ones(count),
     )
     return finish(timeline, scaling, evidence)

@@ -8,15 +8,18 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from ..congealing.links import Links
+from ..devices import upload
 from ..geometry import identities, invert, normalise, project
 from .graph import KeyframeGraph, shared_view
 from .linker import KeyframeLinker
 from .partners import joined_pairs
-from .tracking import MIN_SUPPORT
+from .tracking import AGREEMENT, MIN_SUPPORT, Fit
 from .window import Window
 
 _HINDSIGHT = 48  # frames before the trouble, at most, at which the witness is taken
 _MIN_WITNESS_OVERLAP = 0.6
+_TRUSTED = 0.6
 _LONGEST = 600  # frames
 _ASTRAY = 0.1  # units; less than this is drift, which the joint solve spreads out
 
@@ -30,14 +33,32 @@ def check_chain(linker: KeyframeLinker, window: Window, new: np.ndarray) -> None
     fit, links, doubted = linker.match(window, frames, partners)
     wide = shared_view(fit.homographies[:, 0], graph.raster) >= _MIN_WITNESS_OVERLAP
     confirmed = (fit.ok & wide & (fit.support >= 3 * MIN_SUPPORT)).numpy() & ~doubted
-    accepted = np.zeros(len(frames), bool)
+    accepted, trusted = np.zeros(len(frames), bool), _chain_trust(linker, frames, fit, links) > _TRUSTED
     for witness in np.unique(partners[confirmed]):
         mine = confirmed & (partners == witness)
+        if _slides(graph, frames[mine & trusted], fit.homographies[mine & trusted, 0]):
+            continue
         moved = reanchor(graph, frames[mine], witness, fit.homographies[mine, 0])
         if len(moved):
             linker.pairs.drop_around(moved[(graph["frame"][moved] <= graph["frame"][frames[mine][-1]])])
             accepted |= mine
     linker.pairs.add(frames, partners, fit, links, accepted)
+
+
+def _chain_trust(linker: KeyframeLinker, frames: np.ndarray, fit: Fit, links: Links) -> np.ndarray:
+    """How well the points that agree with the witness have agreed with each keyframe's own links."""
+    store = linker.store
+    agree = links.weight * (links.deviations(upload(fit.homographies, store.device)) < AGREEMENT)
+    trust = store.trust(upload(linker.graph["slot"][frames], store.device))
+    trust = trust.gather(1, store.cells.index(links.target[:, 0]))
+    return ((agree[:, 0] * trust).sum(1) / agree.sum((1, 2)).clamp(min=1)).cpu().numpy()
+
+
+def _slides(graph: KeyframeGraph, frames: np.ndarray, homographies: torch.Tensor) -> bool:
+    """Whether witness and chain differ on two neighbours through the same points, as along the lanes of a track."""
+    by_witness = homographies[1:].double() @ invert(homographies[:-1].double())
+    differ = _astray(invert(by_witness) @ graph.relative(frames[1:], frames[:-1]))
+    return bool((differ & (graph.previous(frames[1:]) == frames[:-1])).any())
 
 
 def witnesses(graph: KeyframeGraph, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,6 @@ from ..geometry import blend, identities, invert, normalise
 from .store import MIN_TEXTURE
 
 SHORTEST_CUTAWAY = 12  # frames; a briefer stranger between two stretches of one scene is a gap
-_RESTLESS_REACH, _LULL = 12, 48  # frames
 _BLUR_TEXTURE = 0.3  # of the neighbouring shot's
 
 
@@ -28,7 +27,6 @@ class Timeline:
     error: np.ndarray  # [T] units
     times: np.ndarray  # [T]
     texture: np.ndarray  # [T] of the nearest keyframe
-    restless: np.ndarray  # [T] bool: it links only to the next frame, and only loosely
     change: np.ndarray  # [T] difference in looks from the frame before; exactly 0 for a repeat
 
 
@@ -65,19 +63,9 @@ def _runs(component: np.ndarray, measured: np.ndarray) -> list[np.ndarray]:
     return np.split(frames, np.flatnonzero(np.diff(component[frames])) + 1) if len(frames) else []
 
 
-def _adrift(restless: np.ndarray) -> np.ndarray:  # [T] bool each
-    """Stretches that are mostly restless, with the brief lulls between them: they follow spray, or an animal."""
-    around = np.convolve(np.pad(restless, _RESTLESS_REACH, "symmetric"), np.ones(2 * _RESTLESS_REACH + 1), "valid")
-    adrift = around > _RESTLESS_REACH
-    frames = np.flatnonzero(adrift)
-    for end, start in zip(frames[:-1], frames[1:], strict=True):
-        adrift[end:start] |= start - end < _LULL
-    return adrift
-
-
 def _without_islands(timeline: Timeline) -> np.ndarray:
     """A hand over the lens, or a blurred view, can link to itself. It is a gap in the shot, not a shot."""
-    measured, component = timeline.measured & ~_adrift(timeline.restless), timeline.component
+    measured, component = timeline.measured.copy(), timeline.component
     runs = _runs(component, measured)
     texture = [np.median(timeline.texture[run]) for run in runs]
     for number, run in enumerate(runs):

@@ -37,7 +37,8 @@ class Fit(NamedTuple):
     homographies: Tensor  # [B, P, 3, 3] partner to frame
     ok: Tensor  # [B] bool
     support: Tensor  # [B] links that agree, on the level that has most; edges and distrusted points count less
-    share: Tensor  # [B] that support over the links that were tested
+    weakest: Tensor  # [B] the support of the partner that gives least
+    share: Tensor  # [B] the support over the links that were tested
     error: Tensor  # [B] typical residual, in units
 
 
@@ -152,7 +153,8 @@ def evidence(links: Links, deviations: Tensor, pitch: Tensor | float) -> Tensor:
 def _judge(links: Links, homographies: Tensor, belief: Tensor, counts: _LevelCounts, raster: Raster) -> Fit:
     deviations = links.deviations(homographies)
     levels, pitch = _levels(counts, raster, belief.device)
-    supports, tested = torch.stack([evidence(links, deviations, pitch), belief * links.mask]).sum(2) @ levels
+    by_partner = torch.stack([evidence(links, deviations, pitch), belief * links.mask]) @ levels
+    supports, tested = by_partner.sum(2)
     support, share = supports.amax(-1), (supports / tested.clamp(min=1)).amax(-1)
 
     sharpest = torch.hypot(*links.sharpness.unbind(-1)[:2])
@@ -160,7 +162,8 @@ def _judge(links: Links, homographies: Tensor, belief: Tensor, counts: _LevelCou
     error = (counted * deviations).nansum((1, 2)) / (counted * sharpest).sum((1, 2)).clamp(min=1e-6)
     sane = is_plausible(homographies).all(1)
     homographies = torch.where(sane.view(-1, 1, 1, 1), homographies, identities(like=homographies))
-    return Fit(homographies, sane & (support >= MIN_SUPPORT) & (share >= _MIN_SHARE), support, share, error)
+    ok = sane & (support >= MIN_SUPPORT) & (share >= _MIN_SHARE)
+    return Fit(homographies, ok, support, by_partner[0].amax(-1).amin(-1), share, error)
 
 
 @lru_cache(maxsize=64)
