@@ -100,7 +100,7 @@ def reanchor(graph: KeyframeGraph, frames: np.ndarray, witness: int, homographie
     hidden = slipped[leader] & ~np.isin(rows, frames) & (graph["frame"][rows] >= trouble)
     graph["pose"][rows] = (moves[leader] @ graph.poses(rows)).numpy()
     graph["mixed"][rows[hidden]] = graph["hidden"][rows[hidden]] = True
-    return rows
+    return rows[graph["frame"][rows] >= trouble]
 
 
 def _astray(slips: torch.Tensor) -> np.ndarray:  # [N, 3, 3] -> [N] bool
