@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from .errors import InputError, TrgmcWarning
+from .lanes import lane_count, side_by_side
 
 DeviceLike = str | int | torch.device
+_LANE_BYTES = 3 << 20  # less work than this is not worth a lane
 
 
 def resolve_device(device: DeviceLike, *, home: torch.device | None = None) -> torch.device:
@@ -74,17 +76,22 @@ class Batcher:
 
     def run(self, work: Callable[[slice], tuple[Tensor, ...]], count: int, item_bytes: int) -> tuple[Tensor, ...]:
         """Join the results of `work` over consecutive slices of `count` items."""
-        results, start = [], 0
-        while start < count:
-            batches = -(-(count - start) // self.size(item_bytes))
-            size = -(-(count - start) // batches)
+        results: list[tuple[Tensor, ...]] = []
+        done = 0
+        while done < count:
+            left = count - done
+            abreast = max(1, min(lane_count(), left, left * item_bytes // _LANE_BYTES))
+            batches = min(left, abreast * math.ceil(left / (abreast * self.size(item_bytes))))
+            edges = [done + left * number // batches for number in range(batches + 1)]
+            parts = list(map(slice, edges, edges[1:]))
             try:
-                results.append(work(slice(start, start + size)))
-                start += size
+                for part, result in zip(parts, (side_by_side if abreast > 1 else map)(work, parts), strict=True):
+                    results.append(result)
+                    done = part.stop
             except torch.OutOfMemoryError:
-                if size == 1:
+                if batches == left:
                     raise
-                self.budget = size // 2 * item_bytes
+                self.budget = math.ceil(left / batches) // 2 * item_bytes
         return results[0] if len(results) == 1 else tuple(map(torch.cat, zip(*results, strict=True)))
 
 

@@ -21,6 +21,7 @@ from ..render.footage import Footage
 from ..render.report import report_page
 from ..render.scene import Scene, stabilised
 from ..render.stabiliser import plan_views, steadied_planes
+from ..render.subtraction import Split
 from ..trackers.exports import csv_text, gmc_text
 from ..trackers.mot import Tracks
 from ..video.clip import Clip
@@ -62,10 +63,10 @@ class Outputs:
         self._video(path, from_rgb(self._scene.panorama(), self._clip), advance)
 
     def write_clean(self, path: Path, advance: Advance) -> None:
-        self._video(path, from_rgb((split.clean() for split in self._scene.splits()), self._clip), advance)
+        self._video(path, from_rgb(self._scene.splits(Split.clean), self._clip), advance)
 
     def write_masks(self, path: Path, advance: Advance) -> None:
-        masks = (mask for split in self._scene.splits() for mask in split.masks().cpu())
+        masks = (mask for batch in self._scene.splits(Split.masks) for mask in batch.cpu())
         with replacing(path) as folder:
             folder.mkdir()
             for number, mask in enumerate(_counted(masks, advance)):

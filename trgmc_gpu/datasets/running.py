@@ -19,6 +19,7 @@ from ..devices import exact_arithmetic
 from ..errors import DiskFullError, InputError, TrgmcError, TrgmcWarning
 from ..features.raster import Scaling
 from ..files import PARTIAL, remove
+from ..lanes import lanes
 from ..pipeline.offline import ClipBatch
 from ..pipeline.online import align_online
 from ..summary import summarise
@@ -122,7 +123,7 @@ class Runner:
     ) -> Iterator[tuple[Job, Record]]:
         began = time.perf_counter()
         try:
-            with self._stage("aligning", batch[0].clip.expected_frames) as advance:
+            with self._stage("aligning", batch[0].clip.expected_frames) as advance, lanes(self._device):
                 alignments = align(advance)
         except Exception as error:
             if len(batch) == 1:
@@ -148,7 +149,7 @@ class Runner:
                 remove(leftover)
             outputs = Outputs(opened.clip, alignment, self._device, self._tracks)
             for kind in (kind for kind in self._settings.write if kind not in opened.current):
-                with self._stage(kind, len(alignment)) as advance, exact_arithmetic(self._device):
+                with self._stage(kind, len(alignment)) as advance, exact_arithmetic(self._device), lanes(self._device):
                     getattr(outputs, f"write_{kind}")(Path(job.file(kind)), advance)
                 done.append(kind)
                 stamp(done, None)

@@ -10,9 +10,9 @@ import torch
 
 from ..alignment import Alignment
 from ..config import Config, ConfigLike, as_config
-from ..cores import usable_cores
 from ..devices import DeviceLike, exact_arithmetic, resolve_device
 from ..features.raster import Scaling
+from ..lanes import lanes
 from ..progress import progress_bar
 from ..video.clip import Clip, block_length
 from ..video.sources import ReadAhead, open_clip
@@ -47,7 +47,7 @@ def align(
     settings, clip = as_config(config), open_clip(source, layout=layout, fps=fps)
     chosen = resolve_device(device, home=clip.home)
     bar = progress_bar("aligning", clip.expected_frames, progress)
-    with bar as advance, ClipBatch([clip], settings, chosen, [ignore]) as batch:
+    with bar as advance, ClipBatch([clip], settings, chosen, [ignore]) as batch, lanes(chosen):
         return batch.align(advance)[0]
 
 
@@ -96,8 +96,7 @@ def read_frames(
     """A clip's frames, a few at a time. Files are decoded up to `ahead` frames early, until `readers` closes."""
     ignored = None if ignore is None else Ignored(ignore, scaling, clip.name)
     blocks = clip.grey(scaling.resized)
-    # Where torch fills every core, a decoder beside it only stalls its threads; and one thread means one.
-    if clip.on_disk and (device.type != "cpu" or 1 < torch.get_num_threads() < usable_cores()):
+    if clip.on_disk and (device.type != "cpu" or torch.get_num_threads() > 1):  # one thread means one
         blocks = readers.enter_context(ReadAhead(blocks, ahead // block_length(scaling.resized)))
 
     def pieces() -> Iterator[Window]:

@@ -13,9 +13,11 @@ from torch import Tensor
 from ..alignment import Alignment
 from ..devices import DeviceLike, exact_arithmetic
 from ..errors import check_choice
+from ..lanes import lanes
 from .canvas import MAX_SIZE, Canvas
 from .footage import Footage
 from .scene import VIDEO_SIZE, Scene, stabilised
+from .subtraction import Split
 from .weighted_mean import weighted_mean
 
 __all__ = ["Canvas", "Picture", "background", "clean_plate", "foreground", "mosaic", "panorama", "stabilize"]
@@ -40,7 +42,7 @@ def background(
     """One segment's scene without what moves. `method="paper"` gives the paper's reliability-weighted mean."""
     check_choice("method", method, ("robust", "paper"))
     footage = Footage(source, alignment, device, layout)
-    with exact_arithmetic(footage.device):
+    with exact_arithmetic(footage.device), lanes(footage.device):
         scene = Scene(footage, projection, max_size, only=segment)
         image = weighted_mean(footage, scene.canvases[0]) if method == "paper" else [*scene.plates()][0].rgba()
     return Picture(image, scene.canvases[0])
@@ -58,7 +60,7 @@ def mosaic(
 ) -> Picture:
     """One segment's frames overlaid in time, the latest on top."""
     footage = Footage(source, alignment, device, layout)
-    with exact_arithmetic(footage.device):
+    with exact_arithmetic(footage.device), lanes(footage.device):
         scene = Scene(footage, projection, max_size, only=segment)
         (image,) = scene.mosaics()
     return Picture(image, scene.canvases[0])
@@ -85,7 +87,7 @@ def foreground(
 ) -> Iterator[Tensor]:
     """Masks `(1, H, W)` in each frame's own pixels: 255 on what moves, 0 elsewhere."""
     footage = Footage(source, alignment, device, layout)
-    return footage.frames(split.masks() for split in Scene(footage).splits())
+    return footage.frames(Scene(footage).splits(Split.masks))
 
 
 def clean_plate(
@@ -93,7 +95,7 @@ def clean_plate(
 ) -> Iterator[Tensor]:
     """The original shot with the foreground removed."""
     footage = Footage(source, alignment, device, layout)
-    return footage.frames(split.clean() for split in Scene(footage).splits())
+    return footage.frames(Scene(footage).splits(Split.clean))
 
 
 def stabilize(

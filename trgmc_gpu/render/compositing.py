@@ -33,7 +33,8 @@ def placed_frames(
     """
     size, stored = footage.alignment.size, stored_size(canvas)
     clear = 1 - interpolate(plate.graphics, stored[::-1], mode="bilinear") if plate.graphics.any() else None
-    for rows, pixels in reader.take(canvas._rows, 20 * stored[0] * stored[1]):
+
+    def place(rows: np.ndarray, pixels: Tensor) -> tuple[np.ndarray, Region, Tensor, Tensor]:
         left, top, right, bottom = box = union(canvas._boxes(rows))
         region = (slice(None), slice(None), slice(top, bottom), slice(left, right))
         maps = canvas._into_frames(rows, box, footage.device)
@@ -41,7 +42,9 @@ def placed_frames(
         opacity = inset(maps, size).div_(_FEATHER * min(size)).clamp_(0, 1)
         if clear is not None:
             opacity *= resample(clear, maps)
-        yield rows, region, colour * matching_gains(colour, backdrop[region], opacity > 0.5), opacity
+        return rows, region, colour * matching_gains(colour, backdrop[region], opacity > 0.5), opacity
+
+    return reader.map(place, canvas._rows, 20 * stored[0] * stored[1])
 
 
 def over_background(footage: Footage, reader: Reader, plate: Plate, canvas: Canvas) -> Iterator[Tensor]:

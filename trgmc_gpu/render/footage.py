@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -12,7 +12,10 @@ from torch import Tensor
 from ..alignment import Alignment
 from ..devices import Batcher, DeviceLike, exact_arithmetic, resolve_device, upload
 from ..errors import InputError, InputTypeError
+from ..lanes import side_by_side
 from ..video.sources import ReadAhead, open_clip
+
+_Result = TypeVar("_Result")
 
 
 class Footage:
@@ -64,6 +67,12 @@ class Reader(ExitStack):
             self._blocks = self.enter_context(ReadAhead(self._blocks, 2))
 
     _waiting: Tensor | None
+
+    def map(
+        self, work: Callable[[np.ndarray, Tensor], _Result], rows: np.ndarray, frame_bytes: int = 1
+    ) -> Iterator[_Result]:
+        """`work` on each batch that `take` gives, in order."""
+        return side_by_side(lambda batch: work(*batch), self.take(rows, frame_bytes))
 
     def take(self, rows: np.ndarray, frame_bytes: int = 1) -> Iterator[tuple[np.ndarray, Tensor]]:
         """The next rows and their pixels `[n, 3, H, W]`, in batches sized for work of `frame_bytes` a frame."""

@@ -16,6 +16,7 @@ from ..alignment import Alignment
 from ..devices import upload
 from ..features.filters import blur, enlarge, erode
 from ..features.pyramid import halve
+from ..lanes import side_by_side
 from ..video.memory import resize, size_of
 from ..warping import Maps, inset, resample
 from .canvas import Box, Canvas
@@ -173,13 +174,17 @@ def _by_tiles(
     """Paint each tile, with a rim, from the frames that reach it."""
     (width, height), boxes = canvas.size, canvas._boxes(rows)
     painted = torch.zeros(1, 5, height, width, device=device)
-    for top, left in product(range(0, height, _TILE), range(0, width, _TILE)):
+
+    def paint_tile(corner: tuple[int, int]) -> None:
+        top, left = corner
         tall, wide = min(_TILE, height - top), min(_TILE, width - left)
         box = left - _RIM, top - _RIM, left + wide + -wide % _BLOCK + _RIM, top + tall + -tall % _BLOCK + _RIM
         which = np.flatnonzero((boxes[:, :2] < box[2:]).all(1) & (boxes[:, 2:] > box[:2]).all(1))
         if len(which):
             tile = paint(which[:: -(-len(which) // 96)], box)
             painted[0, :, top : top + tall, left : left + wide] = tile[:, _RIM : _RIM + tall, _RIM : _RIM + wide]
+
+    list(side_by_side(paint_tile, product(range(0, height, _TILE), range(0, width, _TILE))))
     return painted
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch import Tensor
@@ -60,10 +60,10 @@ class Scene:
         check_choice("backdrop", over, ("background", "frames"))
         return self._panorama(over, path, max_size)
 
-    def splits(self) -> Iterator[Split]:
+    def splits(self, picture: Callable[[Split], Tensor]) -> Iterator[Tensor]:
         with self.footage.reader() as reader:
             for plate in self.plates():
-                yield from split_frames(self.footage, reader, plate)
+                yield from split_frames(self.footage, reader, plate, picture)
 
     def _panorama(self, over: str, path: bool, max_size: int) -> Iterator[Tensor]:
         footage, size = self.footage, self.panorama_size(max_size)

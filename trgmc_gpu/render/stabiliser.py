@@ -14,6 +14,7 @@ from ..alignment import Alignment
 from ..devices import upload
 from ..errors import InputError, check_choice
 from ..geometry import resizing
+from ..lanes import side_by_side
 from ..video.clip import DEFAULT_FPS
 from ..video.memory import size_of
 from ..warping import as_bytes, homography_maps, inset, resample
@@ -60,7 +61,8 @@ def steadied(
 ) -> Iterator[Tensor]:
     """One segment's frames. With a `plate`, it shows wherever a frame does not reach."""
     size, device = footage.alignment.size, footage.device
-    for batch, pixels in reader.take(rows, 30 * size[0] * size[1]):
+
+    def steady(batch: np.ndarray, pixels: Tensor) -> Tensor:
         maps = homography_maps(views[batch], size, size, device)
         frames = resample(pixels.float(), maps)
         if plate is not None:
@@ -68,7 +70,9 @@ def steadied(
             on_plate = plate.canvas._from_frames(plate.canvas._matrices(batch) @ views[batch], size, device)
             background = resample(plate.colour, on_plate)
             frames = torch.lerp(background * matching_gains(background, frames, opacity == 1), frames, opacity)
-        yield as_bytes(frames)
+        return as_bytes(frames)
+
+    return reader.map(steady, rows, 30 * size[0] * size[1])
 
 
 def steadied_planes(
@@ -83,6 +87,14 @@ def steadied_planes(
         maps = homography_maps(resizing(size, own) @ sources @ resizing(own, size), own, own, device)
         return as_bytes(resample(upload(plane, device).float(), maps))
 
-    for luma, chroma in batches:
-        sources, views = views[: len(luma)], views[len(luma) :]
-        yield warp(luma, sources, size_of(luma)), warp(chroma, sources, size_of(luma))
+    def with_views() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        start = 0
+        for luma, chroma in batches:
+            yield luma, chroma, views[start : start + len(luma)]
+            start += len(luma)
+
+    def steady(batch: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        luma, chroma, sources = batch
+        return warp(luma, sources, size_of(luma)), warp(chroma, sources, size_of(luma))
+
+    return side_by_side(steady, with_views())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +42,10 @@ class Split(NamedTuple):
         return as_bytes(torch.addcmul(self.frames, self.change, replaced, value=-1))
 
 
-def split_frames(footage: Footage, reader: Reader, plate: Plate) -> Iterator[Split]:
+def split_frames(
+    footage: Footage, reader: Reader, plate: Plate, picture: Callable[[Split], Tensor]
+) -> Iterator[Tensor]:
+    """Batches of one segment; `picture` is `Split.masks` or `Split.clean`."""
     size, canvas = footage.alignment.size, plate.canvas
     clear = interpolate(plate.graphics, size[::-1], mode="bilinear") < 0.01
     # How far a frame may differ from each pixel of the plate; negative where the plate knows nothing.
@@ -50,14 +53,17 @@ def split_frames(footage: Footage, reader: Reader, plate: Plate) -> Iterator[Spl
     reach = _reach(clear)
     tolerance = (dilate(grey, reach) - erode(grey, reach)).mul_(_EDGE_TOLERANCE).add_(plate.spread, alpha=0.5)
     layers = torch.cat([plate.colour, torch.where(plate.seen > 0, tolerance + _MIN_NOISE, -1000)], 1)
-    for rows, pixels in reader.take(canvas._rows, 48 * size[0] * size[1]):
+
+    def split(rows: np.ndarray, pixels: Tensor) -> Tensor:
         frames = pixels.contiguous().float()
         background, expected = resample(
             layers, canvas._from_frames(canvas._matrices(rows), size, footage.device)
         ).split(3, 1)
         usable = (expected > 0) & clear & upload(_comparable(footage, rows), footage.device).view(-1, 1, 1, 1)
         change = _change(frames, background, usable)
-        yield Split(frames, change, _mask(change, expected.clamp_(min=_MIN_NOISE), usable))
+        return picture(Split(frames, change, _mask(change, expected.clamp_(min=_MIN_NOISE), usable)))
+
+    return reader.map(split, canvas._rows, 48 * size[0] * size[1])
 
 
 def _comparable(footage: Footage, rows: np.ndarray) -> Tensor:

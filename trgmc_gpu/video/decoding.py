@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import av
-import torch
 from av.container import InputContainer
 from av.stream import Disposition
 
 from ..errors import InputError, TrgmcWarning, unreadable
+from ..lanes import codec_threads
 from .clip import DEFAULT_FPS, MAX_PIXELS, check_size
 
 # FFmpeg shows text as video, and follows playlists to other files.
@@ -81,8 +81,7 @@ def decode(
     """Every frame that decodes, with its time."""
     with open_container(path) as container:
         stream = video_stream(container, path)
-        # Follow torch's thread count, so that worker processes do not oversubscribe the cores.
-        stream.codec_context.thread_count = threads or min(torch.get_num_threads(), 8)
+        stream.codec_context.thread_count = threads or min(codec_threads(), 8)
         stream.codec_context.thread_type = "AUTO"
         clock, count, damaged = Clock(stream, fps), 0, False
         for frame in _frames_and_faults(container, stream):

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ..errors import FileAccessError, TrgmcWarning
 from ..files import replacing
+from ..lanes import codec_threads
 from .clip import DEFAULT_FPS, Clip, Size
 from .decoding import open_container
 from .file import BT601, BT709, FAITHFUL, UNSPECIFIED, VideoFile, is_hd
@@ -102,7 +103,7 @@ def write_video(path: Path, frames: Iterator[av.VideoFrame], times: np.ndarray, 
 def _describe(stream: av.VideoStream, frame: av.VideoFrame, source: Clip | None) -> None:
     codec = stream.codec_context
     codec.width, codec.height, codec.pix_fmt = frame.width, frame.height, "yuv420p"
-    codec.thread_count, codec.thread_type = torch.get_num_threads(), "FRAME"
+    codec.thread_count, codec.thread_type = codec_threads(), "FRAME"
     codec.sample_aspect_ratio = Fraction(1) if source is None else source.pixel_aspect
     for tag in ("colorspace", "color_range", "color_primaries", "color_trc"):
         setattr(codec, tag, getattr(frame, tag))

@@ -1,0 +1,94 @@
+"""Using several cores at once.
+
+Torch splits each operation among its threads, which gains little on operations as small as ours. Whole batches side
+by side, in *lanes*, gain far more.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple, TypeVar
+
+import torch
+
+_MAX_LANES = 4  # they share Python's lock, so more would mostly wait
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+class _Lanes(NamedTuple):
+    pool: ThreadPoolExecutor
+    number: int
+    threads: int  # torch's, before they were shared
+
+
+_lanes: ContextVar[_Lanes | None] = ContextVar("lanes", default=None)
+
+
+@contextmanager
+def lanes(device: torch.device) -> Iterator[None]:
+    """On the CPU, share this thread's torch threads among lanes, for `side_by_side`."""
+    threads = torch.get_num_threads()
+    count = min(threads, _MAX_LANES)
+    if device.type != "cpu" or count == 1 or _lanes.get() is not None:
+        yield
+        return
+    shares = threads // count, threads
+    with ThreadPoolExecutor(count, "trgmc_gpu", _keep_to_share, shares) as pool:
+        token = _lanes.set(_Lanes(pool, count, threads))
+        try:
+            _keep_to_share(*shares)
+            yield
+        finally:
+            _lanes.reset(token)
+            torch.set_num_threads(threads)
+
+
+def lane_count() -> int:
+    active = _lanes.get()
+    return 1 if active is None else active.number
+
+
+def codec_threads() -> int:
+    """As many as torch may use, so that worker processes do not oversubscribe the cores."""
+    active = _lanes.get()
+    return torch.get_num_threads() if active is None else active.threads
+
+
+def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+    """`map`, a few items ahead, where there are `lanes`. The work runs without gradients."""
+    active = _lanes.get()
+    if active is None:
+        yield from map(work, items)
+        return
+    pool, count, _ = active
+    inference = torch.is_inference_mode_enabled()
+
+    def run(item: _Item) -> _Result:
+        with torch.inference_mode() if inference else torch.no_grad():
+            return work(item)
+
+    pending: deque[Future[_Result]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(run, item))
+            if len(pending) > count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        wait([future for future in pending if not future.cancel()])
+
+
+def _keep_to_share(share: int, default: int) -> None:
+    """Torch's count is each thread's own, but setting it also sets it for new threads; so one of them puts it back."""
+    torch.get_num_threads()  # a thread's first call would overwrite the setting
+    torch.set_num_threads(share)
+    other = threading.Thread(target=torch.set_num_threads, args=(default,))
+    other.start()
+    other.join()
