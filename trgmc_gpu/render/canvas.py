@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize as unit_length
 
 from ..alignment import Alignment
 from ..devices import upload
@@ -21,6 +22,7 @@ from .rays import to_rays
 PROJECTIONS = ("auto", "flat", "cylinder", "sphere")
 MAX_SIZE = 4096
 _FLAT_LIMIT = math.radians(56)  # off the axis; beyond it a plane or a cylinder stretches more than threefold
+_FACING_LIMIT = math.radians(48)
 _FLAT_REACH = 40  # frame sizes; a plane that is forced on a wide pan is cut off here
 Box = tuple[int, int, int, int]  # left, top, right, bottom; the last two are exclusive
 
@@ -104,8 +106,14 @@ def plan_canvas(alignment: Alignment, rows: np.ndarray, projection: str = "auto"
     homographies = homographies * determinant(homographies).sign()[:, None, None]
     outline = homogeneous(frame_lattice((size[0] + 1, size[1] + 1), 5) - 0.5)
     flat, rays = _centred(homographies, size), to_rays(homographies, size)
-    if projection == "auto":
-        projection = _fitting_projection(flat @ outline, rays @ outline)
+    if projection in ("auto", "flat") and not _lies_flat(flat @ outline, rays @ outline):
+        # A clip that starts and ends at one side may still fit a plane that faces its middle.
+        facing = _facing(rays, outline)
+        flat = flat if facing is None else facing
+        if projection == "auto" and facing is None:
+            steepest = unit_length(rays @ outline, dim=1)[:, 1].abs().max()
+            projection = "cylinder" if steepest < math.sin(_FLAT_LIMIT) else "sphere"
+    projection = "flat" if projection == "auto" else projection
     matrices = flat if projection == "flat" else rays
 
     surface = torch.stack(_on_surface(matrices @ outline, projection))
@@ -132,15 +140,22 @@ def _centred(homographies: Tensor, size: Size) -> Tensor:
     return invert(middle) @ homographies
 
 
-def _fitting_projection(flat: Tensor, rays: Tensor) -> str:  # the frames' outlines, each [T, 3, N]
-    depth = flat[:, 2]
-    directions = torch.nn.functional.normalize(rays, dim=1)
-    ends = torch.nn.functional.normalize(directions[[0, -1]].mean((0, 2)), dim=0)
-    if (depth.amin(1) > 0.45 * depth.amax(1)).all() and (ends @ directions).min() > math.cos(_FLAT_LIMIT):
-        return "flat"
-    if (depth.amin(1) > 0.9 * depth.amax(1)).all() and depth.min() > 0.1:  # a scan over a plane
-        return "flat"
-    return "cylinder" if directions[:, 1].abs().max() < math.sin(_FLAT_LIMIT) else "sphere"
+def _lies_flat(flat: Tensor, rays: Tensor) -> bool:  # the frames' outlines, each [T, 3, N]
+    depth, directions = flat[:, 2], unit_length(rays, dim=1)
+    ends = unit_length(directions[[0, -1]].mean((0, 2)), dim=0)
+    narrow = (depth.amin(1) > 0.45 * depth.amax(1)).all() and (ends @ directions).min() > math.cos(_FLAT_LIMIT)
+    scan_of_a_plane = (depth.amin(1) > 0.9 * depth.amax(1)).all() and depth.min() > 0.1
+    return bool(narrow or scan_of_a_plane)
+
+
+def _facing(rays: Tensor, outline: Tensor) -> Tensor | None:  # [T, 3, 3] and [3, N] -> [T, 3, 3]
+    """The rays turned to the middle of the pan, if all of them then lie well in front."""
+    directions = rays @ outline
+    yaws = torch.atan2(directions[:, 0], directions[:, 2])
+    middle = float(yaws.min() + yaws.max()) / 2
+    cos, sin = math.cos(middle), math.sin(middle)
+    turn = rays.new_tensor([[cos, 0, -sin], [0, 1, 0], [sin, 0, cos]])
+    return turn @ rays if unit_length(turn @ directions, dim=1)[:, 2].min() > math.cos(_FACING_LIMIT) else None
 
 
 def _on_surface(rays: Tensor, projection: str) -> tuple[Tensor, Tensor]:  # [..., 3, N] -> twice [..., N]

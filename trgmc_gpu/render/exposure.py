@@ -1,12 +1,16 @@
-"""Evening out exposure and white balance, by one gain per frame and channel."""
+"""Evening out exposure and white balance between frames."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
+from ..features.filters import blur
+
 _DARK = 4.0  # keeps the logarithm of dark pixels from being all noise
 _WIDTHS = (1.0, 0.3, 0.1, 0.05)  # of the robust kernel, in log brightness
+_GLARE_WIDTHS = (40.0, 25.0, 15.0)  # the same, in grey levels
+_KNEE = 150.0
 
 
 def joint_gains(images: Tensor, weights: Tensor) -> Tensor:  # [S, 3, h, w] on one canvas, [S, 1, h, w] -> [S, 3, 1, 1]
@@ -22,6 +26,28 @@ def joint_gains(images: Tensor, weights: Tensor) -> Tensor:  # [S, 3, h, w] on o
         evened = logs + gains[..., None]
         weight = seen / (1 + (evened - (share[:, None] * evened).sum(0)).square().mean(1) / width**2).square()
     return gains.exp().clamp(0.25, 4).float()[..., None, None]
+
+
+def joint_glare(images: Tensor, weights: Tensor, radius: int) -> Tensor:  # as for `joint_gains` -> [S, 3, h, w]
+    """What each frame has in excess of the others, smooth over `radius`: flare, vignetting, another tone curve."""
+    glare, weight = torch.zeros_like(images), weights
+    for width in _GLARE_WIDTHS:
+        mean = ((images - glare) * weight).sum(0) / weight.sum(0).clamp(min=1e-9)
+        weight = weights / (1 + (images - glare - mean).square().mean(1, True) / width**2).square()
+        sums = blur(blur(torch.cat([(images - mean) * weight, weight], 1), radius), radius)
+        glare = sums[:, :3] / (sums[:, 3:] + 0.02)
+    return glare
+
+
+def with_highlights(images: Tensor) -> Tensor:  # [B, 3, h, w] from 0 up -> 0 to 255
+    """Roll off what darker exposures saw above white, where there is enough of it to matter."""
+    brightest = images.amax(1, True)
+    white = float(brightest.flatten()[:: max(1, brightest.numel() >> 18)].quantile(0.995))
+    if white < 270:
+        return images.clamp(max=255)
+    over, room = (brightest - _KNEE).clamp(min=0), 255 - _KNEE
+    rolled = over / (1 + over * (1 / room - 1 / (white - _KNEE)))
+    return (images * (brightest - over + rolled) / brightest.clamp(min=1)).clamp_(max=255)
 
 
 def matching_gains(images: Tensor, reference: Tensor, usable: Tensor) -> Tensor:  # [B, 3, h, w] -> [B, 3, 1, 1]

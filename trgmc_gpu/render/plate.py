@@ -18,9 +18,9 @@ from ..features.filters import blur, enlarge, erode
 from ..features.pyramid import halve
 from ..lanes import side_by_side
 from ..video.memory import resize, size_of
-from ..warping import Maps, inset, resample
+from ..warping import Maps, as_bytes, inset, resample
 from .canvas import Box, Canvas
-from .exposure import joint_gains
+from .exposure import joint_gains, joint_glare, with_highlights
 from .footage import Footage
 from .graphics import find_graphics
 from .samples import Samples, choose_rows, read_samples
@@ -36,15 +36,14 @@ _RESAMPLINGS = 1.5  # onto the canvas, and for most uses back again
 @dataclass(frozen=True, eq=False)
 class Plate:
     canvas: Canvas
-    colour: Tensor  # [1, 3, H, W] float, 0 to 255; carried on past the edge of what was seen
+    colour: Tensor  # [1, 3, H, W] float, 255 for white; carried on past the edge of what was seen
     seen: Tensor  # [1, 1, H, W] 0 or 1
     spread: Tensor  # [1, 1, H, W] how much views of the background itself differ, in grey levels
     graphics: Tensor  # [1, 1, h, w] 1 on burnt-in graphics, in the frames' own view
 
     def rgba(self) -> Tensor:  # [4, H, W] uint8
-        return (
-            (torch.cat([self.colour, torch.full_like(self.seen, 255)], 1) * self.seen)[0].round().clamp(0, 255).byte()
-        )
+        layers = torch.cat([with_highlights(self.colour), torch.full_like(self.seen, 255)], 1)
+        return as_bytes(layers * self.seen)[0]
 
 
 def robust_plates(footage: Footage, canvases: list[Canvas]) -> Iterator[Plate]:
@@ -58,7 +57,7 @@ def robust_plates(footage: Footage, canvases: list[Canvas]) -> Iterator[Plate]:
 def _robust_plate(samples: Samples, canvas: Canvas, alignment: Alignment) -> Plate:
     device = samples.pixels.device
     graphics = find_graphics(samples.pixels, alignment.homographies[samples.rows], alignment.size)
-    gains, promise = _overview(samples, canvas, graphics)
+    gains, glare, promise = _overview(samples, canvas, graphics)
     promise *= upload(samples.quality, device).view(-1, 1, 1, 1)
     masked = graphics if graphics.any() else None
 
@@ -66,12 +65,13 @@ def _robust_plate(samples: Samples, canvas: Canvas, alignment: Alignment) -> Pla
         index = upload(which, device)
         maps = canvas._into_frames(samples.rows[which], box, device)
         views = _views(samples.pixels, index, maps) * gains[index]
+        views -= enlarge(_part_of(glare[index], box, canvas.size), views)
         weights = view_weights(maps, masked, alignment.size)
         return _consensus(views, weights, _part_of(promise[index], box, canvas.size))
 
     painted = _by_tiles(canvas, samples.rows, paint, device)
     seen = (painted[:, 4:] > 0).float()
-    colour = _sharpened(_carried_on(painted[:, :3], seen), _RESAMPLINGS).clamp_(0, 255)
+    colour = _sharpened(_carried_on(painted[:, :3], seen), _RESAMPLINGS).clamp_(min=0)
     return Plate(canvas, colour, seen, painted[:, 3:4].clone(), graphics)
 
 
@@ -82,7 +82,7 @@ def view_weights(maps: Maps, graphics: Tensor | None, size: tuple[int, int]) -> 
     return fade if graphics is None else fade.mul_(resample(graphics, maps, "nearest") == 0)
 
 
-def _part_of(images: Tensor, box: Box, size: tuple[int, int]) -> Tensor:  # [n, 1, h, w] over a whole canvas
+def _part_of(images: Tensor, box: Box, size: tuple[int, int]) -> Tensor:  # [n, C, h, w] over a whole canvas
     """The images inside `box`, with a sample for each block."""
     x, y = (
         (torch.arange(box[axis], box[axis + 2], _BLOCK, device=images.device) + _BLOCK / 2) * (2 / size[axis]) - 1
@@ -105,8 +105,8 @@ def _views(pixels: Tensor, index: Tensor, maps: Maps) -> Tensor:
     return resample(crops.float(), (local[0], local[1]))
 
 
-def _overview(samples: Samples, canvas: Canvas, graphics: Tensor) -> tuple[Tensor, Tensor]:
-    """From a small canvas: each view's gains, and how typical it is over areas as large as a person."""
+def _overview(samples: Samples, canvas: Canvas, graphics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """From a small canvas: each view's gains and glare, and how typical it is over areas as large as a person."""
     scale = min(0.25, math.sqrt(_OVERVIEW_PIXELS / (canvas.size[0] * canvas.size[1])))
     small = canvas._resized((2 * math.ceil(canvas.size[0] * scale / 2), 2 * math.ceil(canvas.size[1] * scale / 2)))
     width, height = (max(2, round(side * scale)) for side in size_of(samples.pixels))
@@ -114,10 +114,11 @@ def _overview(samples: Samples, canvas: Canvas, graphics: Tensor) -> tuple[Tenso
     frames = torch.cat([resize(batch, (width, height)) for batch in samples.pixels.split(8)]).float()
     views, weights = resample(frames, maps), view_weights(maps, graphics, canvas._frame_size)
     gains = joint_gains(views, weights)
-    views = views * gains
+    glare = joint_glare(views * gains, weights, max(1, min(width, height) // 10))
+    views = views * gains - glare
     rows = 2 * max(1, 4_000_000 // (len(views) ** 2 * small.size[0]))
     standing = torch.cat([*map(_standing, views.split(rows, 2), weights.split(rows, 2))], 2)
-    return gains, blur(erode(standing, 1), 2).clamp_(min=0.05).pow_(_OVERVIEW_POWER)
+    return gains, glare, blur(erode(standing, 1), 2).clamp_(min=0.05).pow_(_OVERVIEW_POWER)
 
 
 def _consensus(
