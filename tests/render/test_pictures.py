@@ -52,10 +52,30 @@ def test_someone_who_lingers_and_a_logo_are_left_out(device):
 def test_exposure_is_evened_out(device):
     wide = blobs(0, SIZE[1], 600) // 2 + 40
     frames = np.stack([wide[:, 20 * n : 20 * n + 320] * (0.7 + 0.04 * n) for n in range(15)]).astype(np.uint8)
-    alignment = alignment_of(translations(torch.tensor([[20.0 * n, 0] for n in range(15)], dtype=torch.float64)))
     for draw in (render.background, render.mosaic):
-        ratio = draw(frames, alignment, device=device).image[1].cpu().numpy().mean(0) / wide[..., 1].mean(0)
+        ratio = draw(frames, panned(frames), device=device).image[1].cpu().numpy().mean(0) / wide[..., 1].mean(0)
         assert np.ptp(ratio.reshape(-1, 20).mean(1)) < 0.03
+
+
+def panned(frames):
+    return alignment_of(translations(torch.tensor([[20.0 * n, 0] for n in range(len(frames))], dtype=torch.float64)))
+
+
+def test_flare_in_some_frames_leaves_no_seam(device):
+    wide = blobs(0, SIZE[1], 1100) // 4 + 40
+    flare = 40 * np.linspace(1, 0, SIZE[1])[:, None, None]
+    frames = np.stack([wide[:, 20 * n : 20 * n + 320] + flare * (n >= 20) for n in range(40)]).astype(np.uint8)
+    top = render.background(frames, panned(frames), device=device).image[1, :30].cpu().numpy()
+    excess = (top.mean(0) - wide[:30, :, 1].mean(0)).reshape(-1, 20).mean(1)
+    assert np.abs(np.diff(excess)).max() < 5
+
+
+def test_what_only_dark_frames_show_is_not_burnt_out(device):
+    wide = (blobs(0, SIZE[1], 1100) // 4 + 130) * np.geomspace(0.4, 3.2, 1100)[:, None]
+    frames = np.stack([wide[:, 20 * n : 20 * n + 320] for n in range(40)])
+    frames = (frames * 130 / frames.mean((1, 2, 3), keepdims=True)).clip(0, 255).astype(np.uint8)
+    brightest = render.background(frames, panned(frames), device=device).image[:3, :, -100:]
+    assert (brightest == 255).float().mean() < 0.1
 
 
 def test_masks_and_the_clean_plate(device, shots):
@@ -98,6 +118,7 @@ def turning(yaws, pitches):
 def test_the_surface_suits_the_pan_and_its_horizon_is_level():
     rows = np.arange(50)
     assert plan_canvas(turning(rows, 0 * rows), rows).projection == "flat"
+    assert plan_canvas(turning(35 * np.sin(np.pi * rows / 49), 0 * rows), rows).projection == "flat"
     assert plan_canvas(turning(8 * rows, 30 * np.sin(rows / 3) * 1.6), rows).projection == "sphere"
     full_turn = turning(8 * rows, 0 * rows + 10)
     canvas = plan_canvas(full_turn, rows)

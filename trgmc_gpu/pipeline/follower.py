@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from ..config import Config
-from ..congealing.joint import KERNELS
 from ..devices import download
 from ..features.raster import Raster
 from ..geometry import identities, invert, normalise
-from .keyframes import add_window, bridge, link_far
-from .linker import HORIZON, KeyframeLinker
+from .keyframes import add_tracked, add_window
+from .linker import KeyframeLinker
 from .store import MIN_TEXTURE
 from .tracking import MIN_SUPPORT, Fit, Guess, Search, suits_upright, track_frames
 from .window import Window
@@ -24,8 +23,6 @@ _MAX_TRAVEL = 0.6  # units from the last keyframe
 _FADED_SUPPORT = 0.55
 _FIRM_SHARE = 0.25
 _SMALL_SURPRISE, _REACH = 2.5, 9.0  # pixels
-_SHORT_HORIZON = 6
-_LOOP_ERROR = 1.0  # pixels of disagreement with an old keyframe that call for the full solve
 _TIDY_EVERY = 8  # keyframes
 
 
@@ -93,18 +90,12 @@ class Follower:
         return fit
 
     def _add_keyframe(self, window: Window, tracked: Fit | None) -> Sighting:
-        linker, graph, last = self._linker, self._linker.graph, self._partners[:1]
-        before = graph.poses(last)
+        linker, graph = self._linker, self._linker.graph
         if tracked is None:
-            new, unsolved = add_window(linker, window, live=True), None
+            new, unsolved = self._add_untracked(window)
         else:
-            new, unsolved = self._link_tracked(window, tracked), self._pose
+            new, unsolved = add_tracked(linker, window, self._partners[:1], tracked), self._pose
         row, pose = int(new[0]), graph.poses(new)[0]
-        if tracked is None:
-            self._step = identities()
-            if len(last) and graph["linked"][last[0]] and graph.together(row, int(last[0])):
-                unsolved = before[0] @ graph.relative(last, new)[0]
-                self._step = invert(self._pose) @ unsolved if self._followed else identities()
         self._textured = bool(graph["texture"][row] >= MIN_TEXTURE)
         self._followed = bool(graph["linked"][row])
         sighting = Sighting(
@@ -118,20 +109,17 @@ class Follower:
         self._pose, self._partners = graph.poses(new)[0], np.r_[new, self._anchor(new)]
         return sighting
 
-    def _link_tracked(self, window: Window, tracked: Fit) -> np.ndarray:
-        """A keyframe whose place is known needs no descriptors, and mostly only a short solve."""
-        linker, position = self._linker, np.zeros(1, np.int64)
-        linker.overlay.update(window, position)
-        window.overlays = linker.overlay.overlays
-        new = linker.insert(window, position)
-        linker.graph.attach(new, self._partners[:1], tracked.homographies[:, 0])
-        linker.graph["linked"][new], linker.graph["error"][new] = True, float(tracked.error)
-        linker.measure_texture(new)
-        bridge(linker, window, new, live=True)
-        loop = link_far(linker, window, new, neighbours=True) * linker.graph.raster.unit > _LOOP_ERROR
-        free = linker.movable(new, horizon=HORIZON if loop else _SHORT_HORIZON)
-        linker.pairs.solve(free, KERNELS if loop else KERNELS[-2:])
-        return new
+    def _add_untracked(self, window: Window) -> tuple[np.ndarray, Tensor | None]:
+        """Match from scratch. Gives the new row, and its pose as the last keyframe had it, if the two are joined."""
+        graph, last = self._linker.graph, self._partners[:1]
+        before, new = graph.poses(last), add_window(self._linker, window, live=True)
+        self._step = identities()
+        if not (len(last) and graph["linked"][last[0]] and graph.together(int(new[0]), int(last[0]))):
+            return new, None
+        unsolved = before[0] @ graph.relative(last, new)[0]
+        if self._followed:
+            self._step = invert(self._pose) @ unsolved
+        return new, unsolved
 
     def _anchor(self, new: np.ndarray) -> np.ndarray:
         """The oldest keyframe that this one linked to with a wide overlap, if any."""

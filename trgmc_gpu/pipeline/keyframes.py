@@ -9,7 +9,7 @@ from ..devices import download
 from ..geometry import invert, project
 from ..timing import stage
 from .fades import cut_fades
-from .linker import KeyframeLinker
+from .linker import HORIZON, KeyframeLinker
 from .matching import likeness
 from .neighbours import link_chain
 from .pairs import ranks_within
@@ -19,6 +19,8 @@ from .tracking import MIN_SUPPORT, Fit, Search, track_frames
 from .window import Window
 
 _BRIDGE_SHARE = 0.3
+_SHORT_HORIZON = 6
+_LOOP_ERROR = 1.0  # pixels of disagreement with an old keyframe that call for the full solve
 _LOOKALIKES = 3
 _SEARCH_STEP = 4  # keyframes between searches for a way back into earlier coordinates
 
@@ -28,19 +30,34 @@ def add_window(linker: KeyframeLinker, window: Window, *, live: bool = False) ->
     last = np.r_[np.diff(window.clip) > 0, True]
     regular = np.flatnonzero((window.frame % linker.store.config.keyframe_step == 0) | last)
     linker.overlay.update(window, regular)
-    window.overlays = linker.overlay.overlays
     new = link_chain(linker, window, regular)
     linker.measure_texture(new)
-    bridge(linker, window, new, live=live)
+    _bridge(linker, window, new, live=live)
     if not live:  # these two change their minds about earlier frames
         check_chain(linker, window, new)
         cut_fades(linker, window, new)
-    link_far(linker, window, new)
+    _link_far(linker, window, new)
     linker.pairs.solve(linker.movable(new), KERNELS)
     return new
 
 
-def bridge(linker: KeyframeLinker, window: Window, new: np.ndarray, *, live: bool) -> None:
+def add_tracked(linker: KeyframeLinker, window: Window, partner: np.ndarray, fit: Fit) -> np.ndarray:
+    """Add a live frame whose place is known: it needs no descriptors, and mostly only a short solve."""
+    graph, position = linker.graph, np.zeros(1, np.int64)
+    linker.overlay.update(window, position)
+    new = linker.insert(window, position)
+    graph.attach(new, partner, fit.homographies[:, 0])
+    graph["linked"][new], graph["error"][new] = True, float(fit.error)
+    linker.measure_texture(new)
+    _bridge(linker, window, new, live=True)
+    loop = _link_far(linker, window, new, neighbours=True) * graph.raster.unit > _LOOP_ERROR
+    linker.pairs.solve(
+        linker.movable(new, horizon=HORIZON if loop else _SHORT_HORIZON), KERNELS if loop else KERNELS[-2:]
+    )
+    return new
+
+
+def _bridge(linker: KeyframeLinker, window: Window, new: np.ndarray, *, live: bool) -> None:
     """Join components: across a gap to the keyframes before it, and to any earlier view that looks the same."""
     graph, period = linker.graph, _SEARCH_STEP * linker.store.config.keyframe_step
     frame = graph["frame"][new]
@@ -68,7 +85,7 @@ def bridge(linker: KeyframeLinker, window: Window, new: np.ndarray, *, live: boo
 
 
 @stage("far links")
-def link_far(linker: KeyframeLinker, window: Window, new: np.ndarray, *, neighbours: bool = False) -> float:
+def _link_far(linker: KeyframeLinker, window: Window, new: np.ndarray, *, neighbours: bool = False) -> float:
     """Link to earlier keyframes that the chain says overlap, through the points that it trusts.
 
     Gives the largest disagreement that it found with the chain, in units.

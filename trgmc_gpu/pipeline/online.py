@@ -17,7 +17,8 @@ from ..devices import DeviceLike, exact_arithmetic, resolve_device
 from ..errors import InputError
 from ..features.raster import Scaling
 from ..video.clip import Block, Clip
-from ..video.memory import as_frames, as_tensor, size_of, to_grey
+from ..video.live import live_grey
+from ..video.memory import as_frames, as_tensor, size_of
 from .follower import Follower
 from .ignore import Ignored, is_mask
 from .live_segments import LiveSegments
@@ -73,7 +74,7 @@ class OnlineAligner:
                 ignored = Ignored(
                     as_tensor(ignore) if is_mask(ignore, scaling.size) else [ignore], scaling, "the frame"
                 )
-            block = Block(to_grey(pixels, scaling.resized, bgr=bgr), np.zeros(1))
+            block = Block(live_grey(pixels, scaling.resized, bgr=bgr), np.zeros(1))
             pose = segments.place(follower.follow(prepare(block, scaling, ignored, follower.device)))
             self.segment, self.measured = segments.label, segments.measured
         return scaling.in_input_pixels(pose)

@@ -63,7 +63,7 @@ class OverlayFinder:
 
     @stage("overlays")
     def update(self, window: Window, positions: np.ndarray) -> None:
-        """Learn from these keyframes, and set `overlays` in the form that a `Window` takes."""
+        """Learn from these keyframes, and set `overlays`, here and on the window."""
         store, clip = self._store, window.clip[positions]
         (images,) = store.batcher.run(
             lambda part: (window.pyramid(positions[part], 1)[1],), len(positions), store.frame_bytes
@@ -111,7 +111,7 @@ class OverlayFinder:
             asked, agreed = (np.bincount(clip[rows], minlength=len(elapsed)) for rows in (witnesses, witnesses[moves]))
             confirmed = agreed >= np.where(area.numpy() > _LARGE_AREA, asked.clip(1, 2), 1)
             self._regions = torch.where(upload(confirmed, store.device).view(-1, 1, 1, 1), steady, self._regions)
-        self.overlays = _as_nan(self._regions, 4) if confirmed.any() or known.any() else None
+        window.overlays = self.overlays = _as_nan(self._regions, 4) if confirmed.any() or known.any() else None
 
     def _rest_moves(self, images: Tensor, steady: Tensor) -> np.ndarray:  # both halves of pairs, [2 * B, ...] -> [B]
         """Whether one motion, and not stillness, holds across the frame outside the steady regions."""

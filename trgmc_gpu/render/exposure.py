@@ -9,7 +9,7 @@ from ..features.filters import blur
 
 _DARK = 4.0  # keeps the logarithm of dark pixels from being all noise
 _WIDTHS = (1.0, 0.3, 0.1, 0.05)  # of the robust kernel, in log brightness
-_GLARE_WIDTHS = (40.0, 25.0, 15.0)  # the same, in grey levels
+_SMOOTH, _MAX_GLARE = 4.0, 60.0  # grey levels
 _KNEE = 150.0
 
 
@@ -30,10 +30,15 @@ def joint_gains(images: Tensor, weights: Tensor) -> Tensor:  # [S, 3, h, w] on o
 
 def joint_glare(images: Tensor, weights: Tensor, radius: int) -> Tensor:  # as for `joint_gains` -> [S, 3, h, w]
     """What each frame has in excess of the others, smooth over `radius`: flare, vignetting, another tone curve."""
-    glare, weight = torch.zeros_like(images), weights
-    for width in _GLARE_WIDTHS:
+    # Glare differs smoothly from the usual view, and people do not.
+    middle = ((weights > 0).sum(0, True) // 2).expand(-1, 3, -1, -1)
+    usual = torch.where(weights > 0, images, torch.inf).sort(0).values.gather(0, middle).nan_to_num(posinf=0.0)
+    difference = images - usual
+    roughness = blur((difference - blur(difference * (weights > 0), 1)).square().mean(1, True), 1)
+    weight = weights / (1 + roughness / _SMOOTH**2 + difference.square().mean(1, True) / _MAX_GLARE**2).pow(3)
+    glare = torch.zeros_like(images)
+    for _ in range(3):
         mean = ((images - glare) * weight).sum(0) / weight.sum(0).clamp(min=1e-9)
-        weight = weights / (1 + (images - glare - mean).square().mean(1, True) / width**2).square()
         sums = blur(blur(torch.cat([(images - mean) * weight, weight], 1), radius), radius)
         glare = sums[:, :3] / (sums[:, 3:] + 0.02)
     return glare
