@@ -51,6 +51,18 @@ def test_more_outputs_come_from_the_saved_alignment(video, device, monkeypatch, 
     assert main([video]) == 0 and "Already done" in capsys.readouterr().out
 
 
+def test_files_of_another_alignment_are_kept_and_named(video, capsys):
+    assert main(["--config", "fast", "--write", "alignment", video]) == 0
+    assert "left from" not in capsys.readouterr().err
+    assert main(["--write", "csv", video]) == 0
+    assert "video.mp4: alignment.npz: left from other settings" in capsys.readouterr().err
+
+
+def test_an_input_without_clips_counts_as_failed(video, capsys):
+    assert main([video, "missing.txt"]) == 1
+    assert "1 clip aligned, 0 already done, 1 failed" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("length", [1, 2])
 def test_every_output_of_a_tiny_odd_clip(tmp_path, length):
     for number in range(length):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -14,5 +15,8 @@ def progress_bar(label: str, total: int | None, shown: bool, unit: str = "frame"
         return
     from tqdm import tqdm  # it starts a thread, which a DataLoader worker must not have
 
-    with tqdm(desc=label, total=total, unit=unit, leave=False, dynamic_ncols=True, smoothing=0.1) as bar:
+    pause = 0.1 if sys.stderr.isatty() else 30  # seconds; a log keeps every line
+    with tqdm(
+        desc=label, total=total, unit=unit, leave=False, dynamic_ncols=True, smoothing=0.1, mininterval=pause
+    ) as bar:
         yield bar.update

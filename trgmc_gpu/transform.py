@@ -120,7 +120,7 @@ class Compensate(torch.nn.Module):
             if [len(a or ()) for a in alignments] != [length] * count:
                 lengths = [len(a or ()) for a in alignments]
                 raise InputError(
-                    f"{count} clips of {length} frames came with alignments of {lengths}; use alignment[indices]"
+                    f"clips of {[length] * count} frames came with alignments of {lengths}; use alignment[indices]"
                 )
         return still_warps(alignments, length, size_of(clips), self.reference, self.view, self.fill == "crop")
 

@@ -70,6 +70,13 @@ def test_flare_in_some_frames_leaves_no_seam(device):
     assert np.abs(np.diff(excess)).max() < 5
 
 
+def test_pure_colours_are_not_tinted_by_what_moves_over_them(device):
+    frames = np.broadcast_to(255 * (blobs(0, *SIZE[::-1], 40) > 100).astype(np.uint8), (9, *SIZE[::-1], 3)).copy()
+    frames[:, :10] = np.linspace([60, 200, 120], [200, 60, 120], 9)[:, None, None]
+    picture = render.mosaic(frames, alignment_of(identities(9)), device=device).image[:3].permute(1, 2, 0).cpu()
+    assert np.abs(picture.numpy().astype(int) - frames[-1])[20:].mean() < 1
+
+
 def test_what_only_dark_frames_show_is_not_burnt_out(device):
     wide = (blobs(0, SIZE[1], 1100) // 4 + 130) * np.geomspace(0.4, 3.2, 1100)[:, None]
     frames = np.stack([wide[:, 20 * n : 20 * n + 320] for n in range(40)])

@@ -211,6 +211,7 @@ def test_reading_ahead_passes_errors_on_and_stops_when_left():
         ("interlaced_raw.h264", 250, (320, 240)),
         ("odd_size_321x241.mp4", 25, (321, 241)),
         ("nonzero_start.mp4", 12, (200, 112)),
+        ("vfr_screen_recording.mp4", 63, (3026, 1386)),  # its last frame is held, which is no damage
         ("cradle.gif", 36, (200, 150)),
         ("audio_and_cover_art.mp4", 60, (640, 360)),
         ("resolution_change_vp9.ivf", 500, (640, 360)),

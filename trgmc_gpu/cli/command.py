@@ -61,16 +61,16 @@ def _run(arguments: argparse.Namespace) -> int:
         write = parse_outputs(("alignment", *(write or f"{_SINGLE_CLIP_OUTPUTS},stabilized,report".split(","))))
 
     clips: list[tuple[str, str]] = []
-    single, status = len(arguments.inputs) == 1, DONE
+    single, unusable = len(arguments.inputs) == 1, 0
     for source in arguments.inputs:
         try:
             found = find_clips(source, arguments.out, arguments.root)
             clips, single = clips + found.clips, single and found.single
         except TrgmcError as error:
             _complain("error", error)
-            status = FAILED
+            unusable += 1
     if not clips:
-        return status
+        return FAILED if unusable else DONE
     if arguments.boxes is not None and not single:
         raise InputError("--boxes describes one clip, so give one video or one folder of images")
     write = (write or parse_outputs(_SINGLE_CLIP_OUTPUTS if single else "alignment")) + ("tracks",) * bool(
@@ -81,7 +81,7 @@ def _run(arguments: argparse.Namespace) -> int:
     plan = make_plan(clips, arguments.out, settings, shard)
     if single and arguments.ray is None and arguments.shard is None:
         return _one_clip(plan, settings, arguments)
-    return max(status, _many_clips(plan, settings, arguments))
+    return _many_clips(plan, settings, arguments, unusable)
 
 
 def _one_clip(plan: Plan, settings: Settings, arguments: argparse.Namespace) -> int:
@@ -109,22 +109,27 @@ def _one_clip(plan: Plan, settings: Settings, arguments: argparse.Namespace) -> 
     lines.append(
         f"Wrote {names} in {folder}" if plan.pending else f"Already done: {names} in {folder} (see --overwrite)"
     )
+    if arguments.demo and "panorama" in settings.write:
+        lines.append("Open panorama.mp4 first.")
     if not arguments.quiet:
         print("\n  ".join(lines))
     return DONE
 
 
-def _many_clips(plan: Plan, settings: Settings, arguments: argparse.Namespace) -> int:
+def _many_clips(plan: Plan, settings: Settings, arguments: argparse.Namespace, unusable: int) -> int:
+    """`unusable` inputs held no clip, and have been reported."""
     options = {name: getattr(arguments, name) for name in ("workers", "ray", "timeout")}
     records = run_plan(plan, arguments.out, settings, progress=not arguments.quiet, **options)
     failed = _report_trouble(records[len(plan.finished) :])
     if not arguments.quiet:
         done = [record for record in records if record["status"] == "done"]
-        print(f"{len(plan.pending) - failed} clips aligned, {len(plan.finished)} already done, {failed} failed.")
+        aligned = len(plan.pending) - failed
+        clips = f"{aligned} clip{'s' * (aligned != 1)}"
+        print(f"{clips} aligned, {len(plan.finished)} already done, {failed + unusable} failed.")
         cut, gaps = sum(record["segments"] > 1 for record in done), sum(record["measured"] < 1 for record in done)
-        print(f"  {cut} have cuts, and {gaps} have frames that could not be measured.")
+        print(f"  With cuts: {cut}. With frames that could not be measured: {gaps}.")
         print(f"  Each has a line in {os.path.join(arguments.out, 'manifest.jsonl')}")
-    return FAILED if failed else DONE
+    return FAILED if failed or unusable else DONE
 
 
 def _report_trouble(records: list[Record]) -> int:

@@ -69,8 +69,8 @@ def parse_outputs(write: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def new_record(job: Job, status: str, cause: str | None = None) -> Record:
-    empty = dict.fromkeys(("frames", "segments", "measured", "seconds"))
-    return {"input": job.input, "output": job.output, "status": status, "cause": cause, **empty, "warnings": []}
+    empty: Record = dict.fromkeys(("frames", "segments", "measured", "seconds")) | {"warnings": [], "summary": []}
+    return {"input": job.input, "output": job.output, "status": status, "cause": cause, **empty}
 
 
 def _file_digest(path: str | None) -> str | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -28,7 +29,7 @@ from ..video.clip import Clip
 from ..video.folder import read_image
 from ..video.sources import open_clip
 from .folders import claim, current_outputs, fingerprint, write_stamp
-from .jobs import Job, Record, Settings, new_record
+from .jobs import OUTPUT_FILES, Job, Record, Settings, new_record
 from .outputs import Advance, Outputs
 
 Stage = Callable[[str, int | None], AbstractContextManager[Advance]]  # opens a progress report: label, frames
@@ -153,6 +154,9 @@ class Runner:
                     getattr(outputs, f"write_{kind}")(Path(job.file(kind)), advance)
                 done.append(kind)
                 stamp(done, None)
+            if stale := [os.path.basename(job.file(kind)) for kind in OUTPUT_FILES if _is_stale(job, kind, done)]:
+                cause = "left from other settings or an older input; name them in --write to redo them"
+                warnings.warn(f"{job.shown}: {', '.join(stale)}: {cause}", TrgmcWarning, stacklevel=1)
             summary = summarise(alignment)
             record = new_record(job, "done") | {
                 "frames": len(alignment),
@@ -167,6 +171,10 @@ class Runner:
             raise
         except Exception as error:
             return _failure(job, error)
+
+
+def _is_stale(job: Job, kind: str, done: list[str]) -> bool:
+    return kind not in done and os.path.exists(job.file(kind))
 
 
 def _read_mask(path: Path) -> np.ndarray:  # [H, W] bool

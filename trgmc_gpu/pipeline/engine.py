@@ -24,6 +24,7 @@ _WINDOW_FRAMES = 320
 _WINDOW_PIXELS = 80_000_000
 _LINKS_SAMPLED = 3  # of each pair
 _RELIABLE = 0.55
+_CHANGE_ROWS = slice(4, None, 16)
 
 
 def window_length(config: Config, raster: Raster) -> int:
@@ -35,7 +36,8 @@ def window_length(config: Config, raster: Raster) -> int:
 class Engine:
     def __init__(self, raster: Raster, config: Config, device: torch.device, clips: int) -> None:
         self._linker = KeyframeLinker(raster, config, device, clips)
-        self._last_pixels = torch.zeros(clips, raster.height, raster.width, dtype=torch.uint8, device=device)
+        rows = len(range(raster.height)[_CHANGE_ROWS])
+        self._last_rows = torch.zeros(clips, rows, raster.width, dtype=torch.uint8, device=device)
         self._frames: list[tuple[np.ndarray, ...]] = []  # placements, times, changes
         self._points: list[tuple[np.ndarray, ...]] = []  # each reliable point's keyframe, and the point
         self._links: list[tuple[np.ndarray, ...]] = []  # each sampled link's keyframes, and its ends
@@ -77,17 +79,14 @@ class Engine:
 
     def _changes(self, window: Window) -> Tensor:  # [T]
         """How much each frame differs from the one before on a sample of its rows; 0 for a repeat."""
-        pixels, device = window.pixels, window.pixels.device
+        rows, device = window.pixels[:, _CHANGE_ROWS], window.pixels.device
         starts = np.flatnonzero(np.r_[True, np.diff(window.clip) > 0])
-        first, clips = upload(starts, device), upload(window.clip[starts], device)
-
-        def differences(new: Tensor, old: Tensor) -> Tensor:
-            return (new[:, 4::16].float() - old[:, 4::16].float()).abs_().mean((1, 2))
-
-        changes = torch.cat([pixels.new_zeros(1, dtype=torch.float32), differences(pixels[1:], pixels[:-1])])
-        changes[first] = differences(pixels[first], self._last_pixels[clips])
-        self._last_pixels[clips] = pixels[upload(np.r_[starts[1:], len(window)] - 1, device)]
-        return changes
+        clips, before = upload(window.clip[starts], device), rows.roll(1, 0)
+        before[upload(starts, device)] = self._last_rows[clips]
+        self._last_rows[clips] = rows[upload(np.r_[starts[1:], len(window)] - 1, device)]
+        return self._linker.store.batcher.run(
+            lambda part: (rows[part].float().sub_(before[part]).abs_().mean((1, 2)),), len(rows), 16 * rows[0].numel()
+        )[0]
 
     def _evidence(self, keyframes: np.ndarray, scaling: Scaling) -> Evidence:
         graph, store = self._linker.graph, self._linker.store

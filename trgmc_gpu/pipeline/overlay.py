@@ -13,7 +13,7 @@ from ..devices import download, upload
 from ..features.correlation import warp_level
 from ..features.filters import blur, dilate
 from ..features.keypoints import Keypoints, mutual_matches
-from ..features.pyramid import build_pyramid, gradients, halve
+from ..features.pyramid import Pyramid, build_pyramid, gradients, halve
 from ..geometry import invert, project
 from ..timing import stage
 from .store import KeyframeStore
@@ -59,7 +59,7 @@ class OverlayFinder:
         self._regions = torch.zeros(clips, 1, height // 4, width // 4, device=store.device)
         self._last = torch.zeros(clips, height // 2, width // 2, device=store.device)
         self._last_frame = np.zeros(clips, np.int64)
-        self.overlays: Tensor | None = None
+        self.overlays: Pyramid | None = None
 
     @stage("overlays")
     def update(self, window: Window, positions: np.ndarray) -> None:
@@ -111,7 +111,9 @@ class OverlayFinder:
             asked, agreed = (np.bincount(clip[rows], minlength=len(elapsed)) for rows in (witnesses, witnesses[moves]))
             confirmed = agreed >= np.where(area.numpy() > _LARGE_AREA, asked.clip(1, 2), 1)
             self._regions = torch.where(upload(confirmed, store.device).view(-1, 1, 1, 1), steady, self._regions)
-        window.overlays = self.overlays = _as_nan(self._regions, 4) if confirmed.any() or known.any() else None
+        found = confirmed.any() or known.any()
+        self.overlays = build_pyramid(_as_nan(self._regions, 4), store.raster.top_level) if found else None
+        window.overlays = self.overlays
 
     def _rest_moves(self, images: Tensor, steady: Tensor) -> np.ndarray:  # both halves of pairs, [2 * B, ...] -> [B]
         """Whether one motion, and not stillness, holds across the frame outside the steady regions."""

@@ -24,7 +24,7 @@ class Window:
     clip: np.ndarray  # [T] ascending
     frame: np.ndarray  # [T] numbers within the clip, consecutive
     times: np.ndarray  # [T] seconds
-    overlays: Tensor | None = None  # [clips, h, w] float32: NaN under burnt-in graphics, 0 elsewhere
+    overlays: Pyramid | None = None  # of each clip: NaN under burnt-in graphics, 0 elsewhere
 
     @classmethod
     def join(cls, parts: Sequence[Window], pixels: Tensor | None = None) -> Window:
@@ -55,15 +55,13 @@ class Window:
     def pyramid(self, positions: np.ndarray, top_level: int | None = None) -> Pyramid:
         index = upload(positions, self.pixels.device)
         images = self.pixels.contiguous() if len(self) == len(positions) == 1 else self.pixels.index_select(0, index)
-        if self.hidden is not None or self.overlays is not None:
-            images = images.float()
         if self.hidden is not None:
-            images.masked_fill_(self.hidden.index_select(0, index), torch.nan)
+            images = images.float().masked_fill_(self.hidden.index_select(0, index), torch.nan)
+        pyramid = build_pyramid(images, self.raster.top_level if top_level is None else top_level)
         if self.overlays is not None:
-            images += (
-                self.overlays if len(self.overlays) == 1 else self.overlays[upload(self.clip[positions], index.device)]
-            )
-        return build_pyramid(images, self.raster.top_level if top_level is None else top_level)
+            own = slice(None) if len(self.overlays[0]) == 1 else upload(self.clip[positions], index.device)
+            pyramid = [level.float().add_(mask[own]) for level, mask in zip(pyramid, self.overlays, strict=False)]
+        return pyramid
 
 
 def prepare(block: Block, scaling: Scaling, ignored: Ignored | None, device: torch.device, start: int = 0) -> Window:

@@ -10,6 +10,7 @@ from ..features.filters import blur
 _DARK = 4.0  # keeps the logarithm of dark pixels from being all noise
 _WIDTHS = (1.0, 0.3, 0.1, 0.05)  # of the robust kernel, in log brightness
 _SMOOTH, _MAX_GLARE = 4.0, 60.0  # grey levels
+_ENOUGH_UNCLIPPED = 0.2
 _KNEE = 150.0
 
 
@@ -25,6 +26,7 @@ def joint_gains(images: Tensor, weights: Tensor) -> Tensor:  # [S, 3, h, w] on o
         gains = torch.linalg.solve_ex(system, -(weight[:, None] * departures).sum(-1)).result
         evened = logs + gains[..., None]
         weight = seen / (1 + (evened - (share[:, None] * evened).sum(0)).square().mean(1) / width**2).square()
+    gains *= _evidence(seen.sum(), weights.sum())
     return gains.exp().clamp(0.25, 4).float()[..., None, None]
 
 
@@ -64,7 +66,13 @@ def matching_gains(images: Tensor, reference: Tensor, usable: Tensor) -> Tensor:
     for width in _WIDTHS:
         weight = seen / (1 + (ratios - gains).square().mean(1, True) / width**2).square()
         gains = (weight * ratios).sum((2, 3), True) / (weight.sum((2, 3), True) + 1e-3)
+    gains *= _evidence(seen.sum((2, 3), True), usable.sum((2, 3), True))
     return gains.exp().clamp(0.25, 4)
+
+
+def _evidence(unclipped: Tensor, everything: Tensor) -> Tensor:
+    """In a picture of pure colours, the few pixels that are not clipped are those that move."""
+    return (unclipped / (_ENOUGH_UNCLIPPED * everything).clamp(min=1e-9)).clamp(max=1).pow(4)
 
 
 def _unclipped(images: Tensor) -> Tensor:

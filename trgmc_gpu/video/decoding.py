@@ -76,23 +76,25 @@ class Clock:
 
 
 def decode(
-    path: Path, *, fps: float | None = None, warn: bool = False, threads: int | None = None
+    path: Path, *, fps: float | None = None, warn: bool = False, threads: int | None = None, rough: bool = False
 ) -> Iterator[tuple[av.VideoFrame, float]]:
-    """Every frame that decodes, with its time."""
+    """Every frame that decodes, with its time. `rough` frames will be shrunk, so some can do without deblocking."""
     with open_container(path) as container:
         stream = video_stream(container, path)
         stream.codec_context.thread_count = threads or min(codec_threads(), 8)
         stream.codec_context.thread_type = "AUTO"
-        clock, count, damaged = Clock(stream, fps), 0, False
+        if rough:  # only in frames that no other is predicted from
+            stream.codec_context.options = {**stream.codec_context.options, "skip_loop_filter": "noref"}
+        clock, count, damaged, held = Clock(stream, fps), 0, False, 0.0
         for frame in _frames_and_faults(container, stream):
             damaged |= frame is None or frame.is_corrupt
             if frame is not None:
                 check_size(str(path), (frame.width, frame.height))
-                count += 1
+                count, held = count + 1, float((frame.duration or 0) * (frame.time_base or 0))
                 yield frame, clock.tick(frame.time)
         if clock.now is None:
             raise InputError(f"{path}: no frame of its video can be decoded")
-        missing = _stated_duration(container, stream) - clock.now
+        missing = _stated_duration(container, stream) - clock.now - held  # a last frame may be shown for long
         if warn and (damaged or missing > max(0.3, 4 * clock.now / count, 4 * clock.period)):
             warnings.warn(f"{path}: damaged or cut short; kept the {count} frames that decode", TrgmcWarning, 1)
 

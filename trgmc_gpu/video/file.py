@@ -79,7 +79,7 @@ class VideoFile(Clip):
 
     def grey(self, size: Size) -> Iterator[Block]:
         scaler = VideoReformatter()
-        frames = decode(self.path, fps=self._fps, warn=True)
+        frames = decode(self.path, fps=self._fps, warn=True, rough=max(self.size) >= 2 * max(size))
         return blocks_of(((self._luma(frame, size, scaler), time) for frame, time in frames), size)
 
     def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
