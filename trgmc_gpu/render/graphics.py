@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..features.filters import blur, dilate, erode
 from ..geometry import frame_lattice, invert, project, resizing
@@ -14,6 +15,7 @@ _SIDE = 320
 _FRAMES = 32
 _MIN_MOTION = 10.0  # pixels at the working size; below this, graphics look like the scene
 _UNCHANGED = 0.8  # grey levels
+_SHARP = 12.0
 _BAR_LEVEL = 24.0
 
 
@@ -38,11 +40,15 @@ def find_graphics(frames: Tensor, homographies: Tensor, size: Size) -> Tensor:  
     as_graphic = (one - other).abs().clamp(max=40).mean(0, True)
     typical = blur(as_graphic, 1)
     found = ((blur(as_scene, 1) > 2 * typical + 4) & (typical < 0.6 * typical.median() + 1)).float()
+    # Graphics have sharp edges that last; a plain sky ahead of a moving car has none.
+    mean = grey.mean(0, True)
+    found *= dilate(dilate(mean, 1) - erode(mean, 1), 2) > _SHARP
     # The middle of a plain box looks the same whether it moves or not, so grow into what never changes.
     for _ in range(20):
         found = torch.maximum(found, dilate(found, 2) * (as_graphic < _UNCHANGED))
-    found = erode(dilate(found, 5), 5)
-    return dilate(torch.maximum(found, _bars(grey.amax(0, True))), 2)
+    # A sliver between a banner and the frame's edge would leave a comb on the canvas.
+    framed = pad(torch.maximum(found, _bars(grey.amax(0, True))), (1, 1, 1, 1), value=1.0)
+    return dilate(erode(dilate(framed, 6), 6)[..., 1:-1, 1:-1], 2)
 
 
 def _bars(brightest: Tensor) -> Tensor:  # [1, 1, h, w]
