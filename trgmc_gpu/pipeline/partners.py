@@ -20,7 +20,7 @@ def joined_pairs(per_clip: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.
 
 
 def far_partners(graph: KeyframeGraph, frames: np.ndarray, *, neighbours: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Up to four earlier keyframes for each of one clip's `frames`, near and far in time, that overlap it."""
+    """Up to three earlier keyframes for each of one clip's `frames`, near and far in time, that overlap it."""
     stored = graph.stored(graph["clip"][frames[0]])
     overlap = graph.overlap(frames[:, None], stored[None])
     age = np.searchsorted(graph["frame"][stored], graph["frame"][frames])[:, None] - np.arange(len(stored))
@@ -29,8 +29,7 @@ def far_partners(graph: KeyframeGraph, frames: np.ndarray, *, neighbours: bool) 
     seniority = age / len(stored)
     wishes = (
         np.minimum(overlap, 0.6) + 0.1 * seniority,  # the oldest that shares much: it stops drift
-        -age,  # the latest: it outvotes a bad neighbour
-        seniority,  # the oldest that shares anything
+        -age if neighbours else seniority,  # the one before, or else the oldest that shares anything
         overlap + (age > 4),  # the most alike from an earlier pass
     )
     chosen = np.zeros_like(usable)

@@ -68,7 +68,7 @@ def track_frames(
     partners, guesses = upload(slots, store.device), upload(guesses, store.device, torch.float32)
 
     def work(part: slice) -> tuple[Tensor, ...]:
-        pyramid = window.pyramid(positions[part], 1 if search.guess == Guess.STEADY else None)
+        pyramid = window.pyramid(positions[part], 1 if search.guess == Guess.STEADY else None, quick=search.upright)
         fit, links = _track(store, pyramid, partners[part], guesses[part], search)
         return *fit, *links
 

@@ -52,7 +52,8 @@ class Window:
         first = np.searchsorted(self.clip, clip)
         return first + frame - self.frame[first]
 
-    def pyramid(self, positions: np.ndarray, top_level: int | None = None) -> Pyramid:
+    def pyramid(self, positions: np.ndarray, top_level: int | None = None, *, quick: bool = False) -> Pyramid:
+        """`quick` leaves level 0 in bytes, with its graphics; a patch that meets them just fails to match."""
         index = upload(positions, self.pixels.device)
         images = self.pixels.contiguous() if len(self) == len(positions) == 1 else self.pixels.index_select(0, index)
         if self.hidden is not None:
@@ -60,7 +61,8 @@ class Window:
         pyramid = build_pyramid(images, self.raster.top_level if top_level is None else top_level)
         if self.overlays is not None:
             own = slice(None) if len(self.overlays[0]) == 1 else upload(self.clip[positions], index.device)
-            pyramid = [level.float().add_(mask[own]) for level, mask in zip(pyramid, self.overlays, strict=False)]
+            for level in range(quick, len(pyramid)):
+                pyramid[level] = pyramid[level].float().add_(self.overlays[level][own])
         return pyramid
 
 

@@ -75,13 +75,26 @@ class Clock:
         return self.now
 
 
+def first_frame(container: InputContainer, stream: av.VideoStream, path: Path) -> av.VideoFrame:
+    stream.codec_context.thread_count = 1
+    frame = next(filter(None, _frames_and_faults(container, stream)), None)
+    if frame is None:
+        raise _undecodable(path)
+    check_size(str(path), (frame.width, frame.height))
+    return frame
+
+
+def _undecodable(path: Path) -> InputError:
+    return InputError(f"{path}: no frame of its video can be decoded")
+
+
 def decode(
-    path: Path, *, fps: float | None = None, warn: bool = False, threads: int | None = None, rough: bool = False
+    path: Path, *, fps: float | None = None, warn: bool = False, rough: bool = False
 ) -> Iterator[tuple[av.VideoFrame, float]]:
     """Every frame that decodes, with its time. `rough` frames will be shrunk, so some can do without deblocking."""
     with open_container(path) as container:
         stream = video_stream(container, path)
-        stream.codec_context.thread_count = threads or min(codec_threads(), 8)
+        stream.codec_context.thread_count = min(codec_threads(), 8)
         stream.codec_context.thread_type = "AUTO"
         if rough:  # only in frames that no other is predicted from
             stream.codec_context.options = {**stream.codec_context.options, "skip_loop_filter": "noref"}
@@ -93,7 +106,7 @@ def decode(
                 count, held = count + 1, float((frame.duration or 0) * (frame.time_base or 0))
                 yield frame, clock.tick(frame.time)
         if clock.now is None:
-            raise InputError(f"{path}: no frame of its video can be decoded")
+            raise _undecodable(path)
         missing = _stated_duration(container, stream) - clock.now - held  # a last frame may be shown for long
         if warn and (damaged or missing > max(0.3, 4 * clock.now / count, 4 * clock.period)):
             warnings.warn(f"{path}: damaged or cut short; kept the {count} frames that decode", TrgmcWarning, 1)

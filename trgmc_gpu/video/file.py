@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -15,7 +15,7 @@ from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoRef
 from torch import Tensor
 
 from .clip import Block, Clip, Size, block_length, blocks_of, grouped, picked
-from .decoding import decode, open_container, video_stream
+from .decoding import decode, first_frame, open_container, video_stream
 from .levels import HLG, PQ, DisplayRange, tone_map
 
 _LUMA_FIRST = {"gray", "nv12", "nv21", *(f"yuv{kind}{chroma}p" for kind in ("", "j") for chroma in (420, 422, 444))}
@@ -57,8 +57,7 @@ class VideoFile(Clip):
             stream = video_stream(container, path)
             self.expected_frames = stream.frames or None
             aspect = Fraction(stream.sample_aspect_ratio or 1)
-        with closing(decode(path, threads=1)) as frames:  # type: ignore[type-var]
-            first = next(frames)[0]
+            first = first_frame(container, stream, path)
         self._orientation = Orientation.of(first)
         self.size = self._orientation.swap((first.width, first.height))
         self.pixel_aspect = 1 / aspect if self._orientation.transpose else aspect
