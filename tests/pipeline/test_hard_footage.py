@@ -81,12 +81,12 @@ def test_cuts_start_segments_on_their_exact_frames(device, first):
         result.between(0, 44)
 
 
-@pytest.mark.parametrize("length", [8, 24])
-def test_a_fade_starts_a_segment_inside_it(device, length):
-    share = np.clip((np.arange(90) - 36) / length, 0, 1)[:, None, None, None]
+@pytest.mark.parametrize(("start", "length"), [(36, 8), (36, 24), (44, 6)])
+def test_a_fade_starts_a_segment_inside_it(device, start, length):
+    share = np.clip((np.arange(90) - start) / length, 0, 1)[:, None, None, None]
     frames = filmed("shake", 90)[1] * (1 - share) + other_place(90) * share
     (cut,) = cuts(align(frames.astype(np.uint8), device=device))
-    assert 36 <= cut <= 36 + length
+    assert start <= cut <= start + length
 
 
 def test_endless_forward_motion_gives_bounded_segments(device):

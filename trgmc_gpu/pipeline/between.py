@@ -8,6 +8,7 @@ import torch
 from ..devices import download
 from ..geometry import blend, identities, invert, normalise
 from ..timing import stage
+from .fades import past_the_fade
 from .graph import KeyframeGraph
 from .linker import KeyframeLinker
 from .matching import match_frames
@@ -50,7 +51,10 @@ def place_frames(linker: KeyframeLinker, window: Window, keyframes: np.ndarray) 
     to_first = torch.stack([identities(len(ends)), graph.relative(ends[:, 0], ends[:, 1])], 1)
     guesses = invert(blend(to_first[:, 0], to_first[:, 1], torch.from_numpy(share)))[:, None] @ to_first
     # From here on the nearer keyframe comes first.
-    order = np.arange(len(ends))[:, None], np.where(share[:, None] > 0.5, [1, 0], [0, 1])
+    later_is_nearer, parted = share > 0.5, np.flatnonzero(~graph.together(ends[:, 0], ends[:, 1]))
+    if len(parted):
+        later_is_nearer[parted] = past_the_fade(linker, window, positions[parted], ends[parted])
+    order = np.arange(len(ends))[:, None], np.where(later_is_nearer[:, None], [1, 0], [0, 1])
     ends, guesses, share = ends[order], guesses[order], np.minimum(share, 1 - share)
     slots, count = graph["slot"][ends], store.config.points // 2
     fit = Fit(*download(*track_frames(store, window, positions, slots, guesses, Search(count, upright=True))[0]))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..devices import upload
-from ..features.correlation import best_correlation, warp_level
+from ..features.correlation import best_correlation, thumbnails, warp_level
 from .graph import KeyframeGraph
 from .linker import KeyframeLinker
 from .store import MIN_TEXTURE, KeyframeStore
@@ -77,6 +77,18 @@ def find_replacement(graph: KeyframeGraph, store: KeyframeStore, window: Window,
     return Replacement(
         int(first), between[(np.minimum(old, fresh) > _UNRELATED / 2) | (np.maximum(old, fresh) < _SAME)]
     )
+
+
+def past_the_fade(linker: KeyframeLinker, window: Window, positions: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Which frames, in order, go with the later of the two keyframes `ends` `[B, 2]` that a fade has parted."""
+    store = linker.store
+    seen = thumbnails(window.pyramid(positions), store.raster).repeat_interleave(2, 0)
+    expected = store.features.thumbnail[upload(linker.graph["slot"][ends].flatten(), store.device)]
+    earlier, later = best_correlation(expected, seen, store.raster).cpu().numpy().reshape(-1, 2).T
+    # Count them within each interval, so that the frames change sides once.
+    _, interval = np.unique(ends[:, 1], return_inverse=True)
+    frames_left = linker.graph["frame"][ends[:, 1]] - window.frame[positions]
+    return frames_left <= np.bincount(interval, later > earlier)[interval]
 
 
 def _correlations(graph: KeyframeGraph, store: KeyframeStore, frames: np.ndarray, partners: np.ndarray) -> np.ndarray:
