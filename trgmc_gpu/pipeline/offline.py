@@ -21,6 +21,8 @@ from .ignore import Ignored
 from .paper import align_as_printed, check_length
 from .window import Window, prepare, regroup
 
+_CPU_AHEAD = 36  # frames
+
 
 def align(
     source: Any,
@@ -64,9 +66,11 @@ class ClipBatch(ExitStack):
         self._length = window_length(config, self._scalings[0].raster)
         for clip in clips if config.method == "paper" else ():
             check_length(clip.name, clip.count_frames() or 0, config)
+        # A GPU should find its next window ready. A CPU is busy anyway, so that would mostly cost memory.
+        ahead = _CPU_AHEAD if device.type == "cpu" else self._length
         with ExitStack() as readers:
             self._streams = [
-                read_frames(clip, scaling, ignore, device, readers, number=number, ahead=self._length)
+                read_frames(clip, scaling, ignore, device, readers, number=number, ahead=ahead)
                 for number, (clip, scaling, ignore) in enumerate(zip(clips, self._scalings, ignores, strict=True))
             ]
             self.push(readers.pop_all())
