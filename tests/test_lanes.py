@@ -5,7 +5,7 @@ import torch
 
 from tests.support import gap
 from trgmc_gpu import align, render
-from trgmc_gpu.lanes import lanes, side_by_side
+from trgmc_gpu.lanes import lanes, shared_out, side_by_side
 
 CPU = torch.device("cpu")
 
@@ -26,7 +26,8 @@ def threads_of_a_new_thread():
     return seen[0]
 
 
-def test_lanes_run_at_once_in_order_and_leave_torch_as_it_was(three_threads):
+@pytest.mark.parametrize("spread", [side_by_side, shared_out])
+def test_lanes_run_at_once_in_order_and_leave_torch_as_it_was(three_threads, spread):
     together, alive = threading.Barrier(3, timeout=30), threading.active_count()
 
     def work(number):
@@ -34,14 +35,22 @@ def test_lanes_run_at_once_in_order_and_leave_torch_as_it_was(three_threads):
         return number, torch.get_num_threads(), torch.is_grad_enabled()
 
     with lanes(CPU):
-        assert list(side_by_side(work, range(6))) == [(number, 1, False) for number in range(6)]
+        assert list(spread(work, range(6))) == [(number, 1, False) for number in range(6)]
         assert threads_of_a_new_thread() == 3
     assert torch.get_num_threads() == threads_of_a_new_thread() == 3 and threading.active_count() == alive
 
 
-def test_an_error_in_a_lane_reaches_the_caller(three_threads):
+@pytest.mark.parametrize("spread", [side_by_side, shared_out])
+@pytest.mark.parametrize("failing", range(3))
+def test_an_error_in_any_lane_reaches_the_caller(three_threads, spread, failing):
+    together = threading.Barrier(3, timeout=30)
+
+    def work(number):
+        together.wait()
+        return 1 / (number - failing)
+
     with pytest.raises(ZeroDivisionError), lanes(CPU):
-        list(side_by_side(lambda number: 1 / number, [2, 1, 0, 3]))
+        list(spread(work, range(3)))
     assert torch.get_num_threads() == 3
 
 

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from .errors import InputError, TrgmcWarning
-from .lanes import lane_count, side_by_side
+from .lanes import lane_count, shared_out
 
 DeviceLike = str | int | torch.device
+_CPU_BYTES = 24 << 20, 14 << 20  # for a batch alone, and for each of several side by side
 _LANE_BYTES = 3 << 20  # less work than this is not worth a lane
 
 
@@ -67,7 +68,7 @@ class Batcher:
     """Runs work in batches that fit the cache of a CPU or fill a GPU, and halves them when memory runs out."""
 
     def __init__(self, device: torch.device) -> None:
-        self.budget = 24 << 20 if device.type == "cpu" else 1 << 30
+        self.budget = _CPU_BYTES[lane_count() > 1] if device.type == "cpu" else 1 << 30
         # glibc keeps freed blocks up to the largest it has seen, so this spares each batch its page faults.
         np.empty(31 << 20, np.uint8)
 
@@ -85,7 +86,7 @@ class Batcher:
             edges = [done + left * number // batches for number in range(batches + 1)]
             parts = list(map(slice, edges, edges[1:]))
             try:
-                for part, result in zip(parts, (side_by_side if abreast > 1 else map)(work, parts), strict=True):
+                for part, result in zip(parts, (shared_out if abreast > 1 else map)(work, parts), strict=True):
                     results.append(result)
                     done = part.stop
             except torch.OutOfMemoryError:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -32,7 +32,7 @@ _lanes: ContextVar[_Lanes | None] = ContextVar("lanes", default=None)
 
 @contextmanager
 def lanes(device: torch.device) -> Iterator[None]:
-    """On the CPU, share this thread's torch threads among lanes, for `side_by_side`."""
+    """On the CPU, share this thread's torch threads among lanes, for `side_by_side` and `shared_out`."""
     threads = torch.get_num_threads()
     count = min(threads, _MAX_LANES)
     if device.type != "cpu" or count == 1 or _lanes.get() is not None:
@@ -67,12 +67,7 @@ def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> It
         yield from map(work, items)
         return
     pool, count, _ = active
-    inference = torch.is_inference_mode_enabled()
-
-    def run(item: _Item) -> _Result:
-        with torch.inference_mode() if inference else torch.no_grad():
-            return work(item)
-
+    run = _without_gradients(work)
     pending: deque[Future[_Result]] = deque()
     try:
         for item in items:
@@ -83,6 +78,44 @@ def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> It
             yield pending.popleft().result()
     finally:
         wait([future for future in pending if not future.cancel()])
+
+
+def shared_out(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+    """`side_by_side` for a caller that would only wait. It is a lane itself, so that its freed memory is used again."""
+    waiting, results = deque(enumerate(items)), {}
+
+    def take_turns() -> None:
+        try:
+            while (entry := _next_of(waiting)) is not None:
+                results[entry[0]] = work(entry[1])
+        finally:
+            waiting.clear()
+
+    active, run = _lanes.get(), _without_gradients(take_turns)
+    others = [] if active is None else [active.pool.submit(run) for _ in range(active.number - 1)]
+    token = _lanes.set(None)
+    try:
+        run()
+    finally:
+        _lanes.reset(token)
+        started = [future for future in others if not future.cancel()]
+        wait(started)
+    for future in started:
+        future.result()
+    return [results[number] for number in range(len(items))]
+
+
+def _next_of(waiting: deque[_Item]) -> _Item | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
+def _without_gradients(work: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Torch's modes are each thread's own, so a lane must take on its caller's."""
+    mode = torch.inference_mode if torch.is_inference_mode_enabled() else torch.no_grad
+    return mode()(work)
 
 
 def _keep_to_share(share: int, default: int) -> None:

@@ -65,15 +65,10 @@ class OverlayFinder:
     def update(self, window: Window, positions: np.ndarray) -> None:
         """Learn from these keyframes, and set `overlays`, here and on the window."""
         store, clip = self._store, window.clip[positions]
-        (images,) = store.batcher.run(
-            lambda part: (window.pyramid(positions[part], 1)[1],), len(positions), store.frame_bytes
-        )
+        images, flat = self._with_last(window, positions)
         starts, ends = np.r_[True, np.diff(clip) > 0], np.r_[np.diff(clip) > 0, True]
         order = np.arange(len(clip))
         before = np.where(starts & (window.frame[positions] > 0), len(clip) + clip, order - ~starts)
-        images = torch.cat([images, self._last])
-        directions = edge_directions(images)
-        flat = directions.flatten(1)
         products = flat @ flat.T
         energies = products.diagonal()[:, None] + products.diagonal()
         # A keyframe counts as far as it differs from the last, so a still camera teaches nothing.
@@ -114,6 +109,24 @@ class OverlayFinder:
         found = confirmed.any() or known.any()
         self.overlays = build_pyramid(_as_nan(self._regions, 4), store.raster.top_level) if found else None
         window.overlays = self.overlays
+
+    def _with_last(self, window: Window, positions: np.ndarray) -> tuple[Tensor, Tensor]:  # [K + C, h, w], [K + C, D]
+        """Level 1 and its edge directions for these keyframes, and then for each clip's last one before them."""
+        count, total = len(positions), len(positions) + len(self._last)
+        images, flat = (
+            self._last.new_empty(total, *self._last.shape[1:]),
+            self._sums.new_empty(total, self._sums[0].numel()),
+        )
+
+        def fill(part: slice, level: Tensor) -> tuple[()]:
+            images[part], flat[part] = level, edge_directions(level).flatten(1)
+            return ()
+
+        self._store.batcher.run(
+            lambda part: fill(part, window.pyramid(positions[part], 1)[1]), count, 3 * self._store.frame_bytes
+        )
+        fill(slice(count, total), self._last)
+        return images, flat
 
     def _rest_moves(self, images: Tensor, steady: Tensor) -> np.ndarray:  # both halves of pairs, [2 * B, ...] -> [B]
         """Whether one motion, and not stillness, holds across the frame outside the steady regions."""

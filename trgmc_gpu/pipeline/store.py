@@ -27,8 +27,8 @@ _MAX_VOTES = 16  # older votes fade past this, so that a car that has parked can
 
 class Features(NamedTuple):
     points: Tensor  # [K, N, 2] one per cell
-    filters: Tensor  # [K, levels, N, 3, 64]
-    traits: Tensor  # [K, levels, N, 5]
+    filters: Tensor  # [K, levels, N, 3, 64] float16, since they are most of a keyframe's memory
+    traits: Tensor  # [K, levels, N, 13]
     quality: Tensor  # [K, N] 0 for a flat patch, towards 1 for a crisp corner
     keypoints: Tensor  # [K, M, 2]
     descriptors: Tensor  # [K, M, D]
@@ -76,7 +76,8 @@ class KeyframeStore:
     def templates(self, slots: Tensor, chosen: Tensor, level: int) -> Templates:  # [B, P] and [B, P, n]
         filters, traits = self.features.filters, self.features.traits
         rows = ((slots * filters.shape[1] + level)[..., None] * filters.shape[2] + chosen).flatten()
-        return Templates(*(f.flatten(0, 2).index_select(0, rows).unflatten(0, chosen.shape) for f in (filters, traits)))
+        picked = (field.flatten(0, 2).index_select(0, rows) for field in (filters, traits))
+        return Templates(*(field.float().unflatten(0, chosen.shape) for field in picked))
 
     def trust(self, slots: Tensor) -> Tensor:  # [...] -> [..., N]
         """The chance that each point is on the background, by how often its links agreed; 0.5 before any did."""
@@ -116,7 +117,7 @@ class KeyframeStore:
         quality = (crispness / (crispness + 1)).mean(1)
         votes = points.new_zeros((len(points), 2, self.cells.count))
         keypoints = self.find_keypoints(pyramid)
-        return Features(points, filters, traits, quality, *keypoints, thumbnails(pyramid, self.raster), votes)
+        return Features(points, filters.half(), traits, quality, *keypoints, thumbnails(pyramid, self.raster), votes)
 
     def _make_room(self, new: Features) -> None:
         lacking = len(new.points) - int(np.count_nonzero(~self._used))
