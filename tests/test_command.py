@@ -102,6 +102,8 @@ def test_an_interrupt_leaves_no_half_written_file(video, monkeypatch):
                 raise KeyboardInterrupt
             yield item
 
+    # The file appears with the first packet, which each further encoder thread delays.
+    monkeypatch.setattr("trgmc_gpu.video.writing.codec_threads", lambda: 1)
     monkeypatch.setattr(outputs, "_counted", interrupted)
     assert main(["-q", "--write", "alignment,stabilized", video]) == 130
     assert sorted(os.listdir("trgmc_out/video")) == [".trgmc.json", "alignment.npz"]
