@@ -7,7 +7,8 @@ from PIL import Image, ImageFilter
 
 from tests.support import BENCH, SIZE, blobs, cuts, drift, filmed, gap, needs_bench, other_place, unmeasured
 from trgmc_gpu import TrgmcError, align
-from trgmc_gpu.geometry import identities, invert, resizing, scale_and_shift
+from trgmc_gpu.geometry import identities, invert, resizing, scale_and_shift, translations
+from trgmc_gpu.pipeline.linker import KeyframeLinker
 from trgmc_gpu.summary import summarise
 from trgmc_gpu.video.memory import resize
 from trgmc_gpu.warping import homography_maps, resample
@@ -187,6 +188,21 @@ def test_a_talking_head_does_not_turn_the_still_scene_into_graphics(device):
 @needs_bench
 def test_real_cuts(device):
     assert cuts(align(BENCH / "hard" / "cuts_bikes.mp4", device=device)) == [30, 76, 137, 187, 242]
+
+
+@pytest.mark.parametrize(("share", "expected"), [(0.23, [20]), (0.6, [])])
+def test_a_few_links_in_a_sliver_join_two_frames_only_if_most_agree(device, monkeypatch, share, expected):
+    match = KeyframeLinker.match
+
+    def lucky(linker, window, frames, partners, **options):
+        fit, links, switched = match(linker, window, frames, partners, **options)
+        across = torch.from_numpy((linker.graph["frame"][frames] == 20) & (linker.graph["frame"][partners] == 19))
+        fit.ok[across], fit.support[across], fit.share[across] = True, 6.5, share
+        fit.homographies[across] = translations(torch.tensor([0.85 * WIDTH / linker.graph.raster.unit, 0]))
+        return fit, links, switched
+
+    monkeypatch.setattr(KeyframeLinker, "match", lucky)
+    assert cuts(align(np.concatenate([filmed("pan", 60)[1][:20], other_place(20)]), device=device)) == expected
 
 
 @needs_bench

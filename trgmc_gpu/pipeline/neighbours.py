@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .graph import shared_view
 from .linker import KeyframeLinker
-from .tracking import MIN_SUPPORT
+from .tracking import MIN_SUPPORT, Fit
 from .window import Window
 
 _MIN_NEIGHBOUR_OVERLAP, _WIDE_OVERLAP = 0.4, 0.65
@@ -36,7 +37,7 @@ def link_chain(linker: KeyframeLinker, window: Window, positions: np.ndarray) ->
         wanted = torch.where(overlap < _WIDE_OVERLAP, _STRIP_SUPPORT, needed) * max(linker.store.config.points, 200)
         enough = fit.support >= wanted.clamp(min=1.3 * MIN_SUPPORT)
         firm = (overlap >= _MIN_NEIGHBOUR_OVERLAP) & enough & (fit.share >= share)
-        ok, skips = fit.ok.numpy(), _skips(linker, window, frames, partners)
+        ok, skips = (fit.ok & ~_by_chance(fit, overlap)).numpy(), _skips(linker, window, frames, partners)
         accepted = ok & ((firm.numpy() & ~switched) | ~skips)
         graph["doubted"][frames] |= switched | ~ok | (fit.share.numpy() < _CLEAR_SHARE)
         linker.pairs.add(frames, partners, fit, links, accepted)
@@ -56,6 +57,11 @@ def link_chain(linker: KeyframeLinker, window: Window, positions: np.ndarray) ->
         if len(order):
             graph.attach(frames[order], partners[order], torch.from_numpy(homographies[order]))
     return new
+
+
+def _by_chance(fit: Fit, overlap: Tensor) -> Tensor:  # [B] -> [B] bool
+    """In a sliver, so few points are tested that a handful make a fair share, even across a cut."""
+    return (overlap < _MIN_NEIGHBOUR_OVERLAP) & (fit.support < 2 * MIN_SUPPORT) & (fit.share < _CLEAR_SHARE)
 
 
 def _skips(linker: KeyframeLinker, window: Window, frames: np.ndarray, partners: np.ndarray) -> np.ndarray:
