@@ -9,6 +9,7 @@ from tests.support import BENCH, SIZE, blobs, cuts, drift, filmed, gap, needs_be
 from trgmc_gpu import TrgmcError, align
 from trgmc_gpu.geometry import identities, invert, resizing, scale_and_shift, translations
 from trgmc_gpu.pipeline.linker import KeyframeLinker
+from trgmc_gpu.pipeline.segments import Timeline, _without_islands
 from trgmc_gpu.summary import summarise
 from trgmc_gpu.video.memory import resize
 from trgmc_gpu.warping import homography_maps, resample
@@ -203,6 +204,14 @@ def test_a_few_links_in_a_sliver_join_two_frames_only_if_most_agree(device, monk
 
     monkeypatch.setattr(KeyframeLinker, "match", lucky)
     assert cuts(align(np.concatenate([filmed("pan", 60)[1][:20], other_place(20)]), device=device)) == expected
+
+
+@pytest.mark.parametrize(("sharp", "is_shot"), [(20, True), (3, False)])
+def test_a_shot_that_turns_to_plain_sky_is_no_covered_lens(sharp, is_shot):
+    texture = np.r_[np.full(30, 0.9), np.full(sharp, 0.25), np.full(60 - sharp, 0.06), np.full(30, 0.9)]
+    component, zeros = np.repeat([0, 30, 0], [30, 60, 30]), np.zeros(120)
+    timeline = Timeline(identities(120), component, np.ones(120, bool), zeros, zeros, texture, zeros)
+    assert _without_islands(timeline).tolist() == [True] * 30 + [is_shot] * 60 + [True] * 30
 
 
 @needs_bench

@@ -67,7 +67,8 @@ def _without_islands(timeline: Timeline) -> np.ndarray:
     """A hand over the lens, or a blurred view, can link to itself. It is a gap in the shot, not a shot."""
     measured, component = timeline.measured.copy(), timeline.component
     runs = _runs(component, measured)
-    texture = [np.median(timeline.texture[run]) for run in runs]
+    # A shot may turn to plain sky for most of its length; a covered lens is never sharp.
+    texture = [np.quantile(timeline.texture[run], 0.75) for run in runs]
     for number, run in enumerate(runs):
         richest = max(texture[max(number - 3, 0) : number + 4])
         if texture[number] < min(_BLUR_TEXTURE * richest, MIN_TEXTURE):
