@@ -1,5 +1,6 @@
 import pickle
 import threading
+import weakref
 
 import numpy as np
 import pytest
@@ -61,17 +62,47 @@ def test_one_bad_clip_changes_no_other(device, shaky):
         assert gap(warps[number], compensate.details(clips[number]).warps) < 0.01
 
 
-def test_a_clip_that_cannot_be_aligned_passes_through(shaky, monkeypatch):
+@pytest.mark.parametrize("dtype", ["uint16", ">u2", "int16", "uint32", "int32", "uint64"])
+def test_deep_frames_keep_their_type_and_their_range(shaky, dtype):
+    white = min(np.iinfo(dtype).max, 2**32 - 1)
+    clip = (shaky[0].numpy().clip(max=200) / 200 * white).astype(dtype)
+    expected = Compensate(fill="border")(shaky[0].clamp(max=200)).numpy()
+    for given in [clip] if dtype == ">u2" else [clip, torch.from_numpy(clip)]:
+        out = Compensate(fill="border")(given)
+        assert (type(out), out.dtype) == (type(given), given.dtype) and np.array_equal(out[4], clip[4])
+        assert np.abs(np.asarray(out) / white * 200 - expected).max() < 12
+
+
+@pytest.mark.parametrize("fault", [RuntimeError("CUDA error: an illegal memory access"), torch.OutOfMemoryError()])
+def test_faults_are_raised(shaky, monkeypatch, fault):
+    def fail(self):
+        raise fault
+
+    monkeypatch.setattr(transform.ClipBatch, "align", fail)
+    with pytest.raises(type(fault)):
+        Compensate()(torch.stack([shaky[0]] * 2))
+
+
+def test_a_batch_too_large_for_the_memory_is_freed_and_halved(shaky, monkeypatch):
+    real, held = transform.ClipBatch.align, []
+
+    def small_device(self):
+        assert not any(reference() is not None for reference in held)
+        if len(self._clips) > 1:
+            hog = torch.zeros(1)
+            held.append(weakref.ref(hog))
+            raise torch.OutOfMemoryError
+        return real(self)
+
+    monkeypatch.setattr(transform.ClipBatch, "align", small_device)
+    assert Compensate().details(torch.stack([shaky[0]] * 3)).aligned.all() and len(held) == 2
+
+
+def test_a_clip_that_cannot_be_aligned_passes_through():
     noise = torch.randint(0, 256, (6, 3, 64, 64), generator=torch.Generator().manual_seed(0), dtype=torch.uint8)
     for clip in (noise, noise[:0]):
         out, warps, aligned = Compensate(fill="crop").details(clip)
         assert torch.equal(out, clip) and torch.equal(warps, identities(len(clip))) and not aligned.any()
-
-    def fail(self):
-        raise RuntimeError("out of memory")
-
-    monkeypatch.setattr(transform.ClipBatch, "align", fail)
-    assert torch.equal(Compensate()(shaky[0]), shaky[0])
 
 
 def test_sparse_small_clips():

@@ -1,11 +1,11 @@
-"""Choosing a device, moving data to it, and keeping its arithmetic exact."""
+"""Choosing a device, moving data to it, and fitting work into its memory."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -17,14 +17,18 @@ from .lanes import lane_count, shared_out
 DeviceLike = str | int | torch.device
 _CPU_BYTES = 24 << 20, 14 << 20  # for a batch alone, and for each of several side by side
 _LANE_BYTES = 3 << 20  # less work than this is not worth a lane
+_Result = TypeVar("_Result")
 
 
 def resolve_device(device: DeviceLike, *, home: torch.device | None = None) -> torch.device:
-    """The device to work on. Under `"auto"`, frames that are on an accelerator (`home`) stay there."""
+    """The device to work on. Under `"auto"`, frames that are on an accelerator (`home`) stay there.
+
+    A CUDA device always has its index: plain `cuda` means whichever card is current, and so cannot key a cache.
+    """
     if device == "auto":
         if home is not None and home.type != "cpu":
             return home
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
         chosen = torch.device("cuda", device) if isinstance(device, int) else torch.device(device)
     except (RuntimeError, TypeError):
@@ -33,6 +37,8 @@ def resolve_device(device: DeviceLike, *, home: torch.device | None = None) -> t
         warnings.warn("CUDA is not available, so this runs on the CPU", TrgmcWarning, stacklevel=1)
         return torch.device("cpu")
     try:
+        if chosen.type == "cuda" and chosen.index is None:
+            chosen = torch.device("cuda", torch.cuda.current_device())
         torch.empty(1, dtype=torch.float64, device=chosen)
     except (RuntimeError, TypeError, AssertionError, ImportError) as error:
         raise InputError(f"device {device!r} cannot be used: {str(error).splitlines()[0][:200]}") from None
@@ -96,19 +102,13 @@ class Batcher:
         return results[0] if len(results) == 1 else tuple(map(torch.cat, zip(*results, strict=True)))
 
 
-@contextmanager
-def exact_arithmetic(device: torch.device) -> Iterator[None]:
-    """Suspend gradients, autocast and TF32, which training scripts turn on and which ruin coordinates."""
-    with ExitStack() as stack:
-        stack.enter_context(torch.no_grad())
-        for kind in {"cpu", "cuda"} & {"cpu", device.type}:
-            if torch.is_autocast_enabled(kind):
-                stack.enter_context(torch.autocast(kind, enabled=False))
-        for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
-            if backend.fp32_precision not in ("ieee", "none"):
-                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-                backend.fp32_precision = "ieee"
-        if torch.get_default_dtype() != torch.float32:
-            stack.callback(torch.set_default_dtype, torch.get_default_dtype())
-            torch.set_default_dtype(torch.float32)
-        yield
+def in_halves(work: Callable[[slice], _Result], count: int, start: int = 0) -> list[_Result]:
+    """`work` on all `count` items at once; or, where memory runs out, on each half of them in turn."""
+    try:
+        return [work(slice(start, start + count))]
+    except torch.OutOfMemoryError:
+        if count == 1:
+            raise
+    # Inside the `except` block, the traceback would still hold the tensors that filled the memory.
+    half = count // 2
+    return in_halves(work, half, start) + in_halves(work, count - half, start + half)

@@ -16,6 +16,8 @@ from typing import NamedTuple, TypeVar
 
 import torch
 
+from .arithmetic import exact_arithmetic
+
 _MAX_LANES = 4  # they share Python's lock, so more would mostly wait
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -61,13 +63,13 @@ def codec_threads() -> int:
 
 
 def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
-    """`map`, a few items ahead, where there are `lanes`. The work runs without gradients."""
+    """`map`, a few items ahead, where there are `lanes`. The work runs under `exact_arithmetic`."""
     active = _lanes.get()
     if active is None:
         yield from map(work, items)
         return
     pool, count, _ = active
-    run = _without_gradients(work)
+    run = _in_callers_modes(work)
     pending: deque[Future[_Result]] = deque()
     try:
         for item in items:
@@ -91,7 +93,7 @@ def shared_out(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list
         finally:
             waiting.clear()
 
-    active, run = _lanes.get(), _without_gradients(take_turns)
+    active, run = _lanes.get(), _in_callers_modes(take_turns)
     others = [] if active is None else [active.pool.submit(run) for _ in range(active.number - 1)]
     token = _lanes.set(None)
     try:
@@ -112,10 +114,10 @@ def _next_of(waiting: deque[_Item]) -> _Item | None:
         return None
 
 
-def _without_gradients(work: Callable[..., _Result]) -> Callable[..., _Result]:
+def _in_callers_modes(work: Callable[..., _Result]) -> Callable[..., _Result]:
     """Torch's modes are each thread's own, so a lane must take on its caller's."""
-    mode = torch.inference_mode if torch.is_inference_mode_enabled() else torch.no_grad
-    return mode()(work)
+    exact = exact_arithmetic()(work)
+    return torch.inference_mode()(exact) if torch.is_inference_mode_enabled() else exact
 
 
 def _keep_to_share(share: int, default: int) -> None:

@@ -12,13 +12,17 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from .alignment import Alignment
+from .arithmetic import exact_arithmetic
 from .config import Config, ConfigLike, as_config
-from .devices import exact_arithmetic, upload
+from .devices import in_halves, upload
 from .errors import InputError, InputTypeError, check_choice
 from .pipeline.offline import ClipBatch
 from .render.annotations import tv_kind, warp_annotation, wrap_like
 from .render.still_view import FILLS, REFERENCES, VIEWS, still_warps, warp_clips
 from .video.memory import FramesInMemory, as_frames, as_tensor, check_layout, size_of
+
+# Torch can convert these types, but not index or compare them.
+_STAND_INS = {torch.uint16: torch.int32, torch.uint32: torch.int64, torch.uint64: torch.float64}
 
 
 class Details(NamedTuple):
@@ -65,6 +69,7 @@ class Compensate(torch.nn.Module):
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in ("reference", "fill", "layout", "view"))
 
+    @exact_arithmetic()
     def forward(self, *inputs: Any, alignment: Alignment | Sequence[Alignment] | None = None) -> Any:
         """Warp the clip. As in torchvision, boxes, masks and keypoints follow it, and all else passes through."""
         leaves, structure = tree_flatten(inputs if len(inputs) != 1 else inputs[0])
@@ -86,6 +91,7 @@ class Compensate(torch.nn.Module):
                 leaves[number] = warp_annotation(leaf, warps, anchors, size_of(clips), batched)
         return tree_unflatten(leaves, structure)
 
+    @exact_arithmetic()
     def details(self, clip: Any, alignment: Alignment | Sequence[Alignment] | None = None) -> Details:
         """The warped clip, with the warps that were applied and which frames were aligned."""
         warps, aligned, _ = self._plan(self._as_batch(clip), alignment)
@@ -94,10 +100,8 @@ class Compensate(torch.nn.Module):
             Details(warped, warps, aligned) if clip.ndim > len(self.layout) else Details(warped, warps[0], aligned[0])
         )
 
-    def _as_batch(self, clip: Any) -> Tensor:  # [B, T, C, H, W], a view
-        if not isinstance(clip, Tensor | np.ndarray):
-            raise InputTypeError(f"a clip must be a tensor or an array, not {type(clip).__name__}")
-        tensor, layout = as_tensor(clip), self.layout
+    def _as_batch(self, clip: Any) -> Tensor:  # [B, T, C, H, W]; a view, if `clip` is `_workable` already
+        tensor, layout = _workable(clip), self.layout
         if tensor.ndim - len(layout) not in (0, 1):
             raise InputError(f"a clip of shape {tuple(tensor.shape)} has neither the axes {layout} nor B{layout}")
         tensor = tensor if tensor.ndim > len(layout) else tensor[None]
@@ -124,33 +128,44 @@ class Compensate(torch.nn.Module):
                 )
         return still_warps(alignments, length, size_of(clips), self.reference, self.view, self.fill == "crop")
 
-    def _align(self, clips: Tensor) -> Sequence[Alignment | None]:
-        alignments = _align_safely(clips, self.config)
+    def _align(self, clips: Tensor) -> Sequence[Alignment]:
+        alignments = _align_clips(clips, self.config)
         # Sparse frames can lie far from both of their keyframes. As keyframes, they link to their neighbours.
-        sparse = [
-            n for n, a in enumerate(alignments) if a and not a.measured.all() and len(a._evidence.keyframes) < len(a)
-        ]
+        sparse = [n for n, a in enumerate(alignments) if not a.measured.all() and len(a._evidence.keyframes) < len(a)]
         if sparse:
-            retried = _align_safely(
-                clips[upload(np.array(sparse), clips.device)], replace(self.config, keyframe_step=1)
-            )
+            retried = _align_clips(clips[upload(np.array(sparse), clips.device)], replace(self.config, keyframe_step=1))
             for number, alignment in zip(sparse, retried, strict=True):
-                alignments[number] = alignment or alignments[number]
+                alignments[number] = alignment
         return alignments
 
     def _warped(self, clip: Any, warps: Tensor, aligned: Tensor) -> Any:
-        result = clip.copy() if isinstance(clip, np.ndarray) else torch.empty_like(as_tensor(clip))
-        source = self._as_batch(clip)
+        frames = _workable(clip)
+        source, result = self._as_batch(frames), torch.empty_like(frames)
         if source.shape[:2] != aligned.shape:
             raise InputError(f"videos that are warped together must have one length, not {tuple(clip.shape)}")
-        with exact_arithmetic(source.device):
-            warp_clips(source, self._as_batch(result), warps, aligned, self.fill)
-        return wrap_like(result, clip)
+        warp_clips(source, self._as_batch(result), warps, aligned, self.fill)
+        dtype = as_tensor(clip[:0]).dtype
+        if dtype in _STAND_INS:
+            result.clamp_(max=torch.iinfo(dtype).max)  # float32 rounds the largest values up
+        if isinstance(clip, np.ndarray):
+            return np.asarray(result.numpy(), clip.dtype, order="C")
+        return wrap_like(result.to(dtype), clip)
 
 
-def _align_safely(clips: Tensor, config: Config) -> list[Alignment | None]:  # [B, T, C, H, W]
-    try:
-        with ClipBatch([*map(FramesInMemory, clips)], config, clips.device, [None] * len(clips)) as batch:
-            return [*batch.align()]
-    except (RuntimeError, ValueError):  # training must go on, and `details` tells
-        return [None] if len(clips) == 1 else [_align_safely(clip[None], config)[0] for clip in clips]
+def _workable(clip: Any) -> Tensor:
+    """The clip as a plain tensor, of a type that torch has all operations for."""
+    if not isinstance(clip, Tensor | np.ndarray):
+        raise InputTypeError(f"a clip must be a tensor or an array, not {type(clip).__name__}")
+    tensor = as_tensor(clip)
+    return tensor.to(_STAND_INS.get(tensor.dtype, tensor.dtype))
+
+
+def _align_clips(clips: Tensor, config: Config) -> list[Alignment]:  # [B, T, C, H, W]
+    """A clip with nothing to align comes back with no frame measured. Faults are raised."""
+
+    def align(part: slice) -> list[Alignment]:
+        sources = [FramesInMemory(clip) for clip in clips[part]]
+        with ClipBatch(sources, config, clips.device, [None] * len(sources)) as batch:
+            return batch.align()
+
+    return [alignment for part in in_halves(align, len(clips)) for alignment in part]

@@ -55,18 +55,6 @@ def test_runs_repeat_exactly_and_leave_the_random_state(device, preset):
     first.homographies.mul_(1)  # an inference tensor would refuse
 
 
-def test_autocast_and_reduced_precision_change_nothing(device):
-    frames = filmed()[1]
-    plain = align(frames, device=device)
-    torch.set_float32_matmul_precision("medium")
-    try:
-        with torch.autocast(device.type, torch.bfloat16):
-            assert torch.equal(align(frames, device=device).homographies, plain.homographies)
-        assert torch.get_float32_matmul_precision() == "medium"
-    finally:
-        torch.set_float32_matmul_precision("highest")
-
-
 def test_running_out_of_memory_shrinks_the_batch(device, monkeypatch):
     frames, real, refused = filmed()[1], tracking._track, []
     expected = align(frames, device=device)

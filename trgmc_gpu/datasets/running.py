@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from ..alignment import Alignment
-from ..devices import exact_arithmetic
+from ..arithmetic import exact_arithmetic
 from ..errors import DiskFullError, InputError, TrgmcError, TrgmcWarning
 from ..features.raster import Scaling
 from ..files import PARTIAL, remove
@@ -150,7 +150,7 @@ class Runner:
                 remove(leftover)
             outputs = Outputs(opened.clip, alignment, self._device, self._tracks)
             for kind in (kind for kind in self._settings.write if kind not in opened.current):
-                with self._stage(kind, len(alignment)) as advance, exact_arithmetic(self._device), lanes(self._device):
+                with self._stage(kind, len(alignment)) as advance, exact_arithmetic(), lanes(self._device):
                     getattr(outputs, f"write_{kind}")(Path(job.file(kind)), advance)
                 done.append(kind)
                 stamp(done, None)

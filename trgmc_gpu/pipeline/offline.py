@@ -9,8 +9,9 @@ from typing import Any
 import torch
 
 from ..alignment import Alignment
+from ..arithmetic import exact_arithmetic
 from ..config import Config, ConfigLike, as_config
-from ..devices import DeviceLike, exact_arithmetic, resolve_device
+from ..devices import DeviceLike, resolve_device
 from ..features.raster import Scaling
 from ..lanes import lanes
 from ..progress import progress_bar
@@ -24,6 +25,7 @@ from .window import Window, prepare, regroup
 _CPU_AHEAD = 36  # frames
 
 
+@exact_arithmetic()
 def align(
     source: Any,
     *,
@@ -77,7 +79,7 @@ class ClipBatch(ExitStack):
 
     def align(self, advance: Callable[[int], object] = lambda frames: None) -> list[Alignment]:
         # Inference mode makes each operation cheaper; indexing then gives the caller ordinary tensors.
-        with self, exact_arithmetic(self._device), torch.inference_mode():
+        with self, exact_arithmetic(), torch.inference_mode():
             alignments = self._align(advance)
         return [alignment[:] for alignment in alignments]
 

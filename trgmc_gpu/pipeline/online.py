@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from ..alignment import Alignment, Evidence
+from ..arithmetic import exact_arithmetic
 from ..config import Config, ConfigLike, as_config
-from ..devices import DeviceLike, exact_arithmetic, resolve_device
+from ..devices import DeviceLike, resolve_device
 from ..errors import InputError
 from ..features.raster import Scaling
 from ..video.clip import Block, Clip
@@ -57,12 +58,12 @@ class OnlineAligner:
 
     def _update(self, frame: Any, ignore: Any, *, bgr: bool) -> Tensor:
         pixels = as_frames(frame, single=True)
-        device = resolve_device("auto", home=pixels.device) if self._device == "auto" else torch.device(self._device)
-        with exact_arithmetic(device), torch.inference_mode():
+        with exact_arithmetic(), torch.inference_mode():
             if self._video is None or self._video[0].size != size_of(pixels):
                 scaling, label = Scaling.plan(size_of(pixels), self._config.work_size), 0
                 if self._video is not None:
                     label = self._video[2].last_label + 1
+                device = resolve_device(self._device, home=pixels.device)
                 self._video = (
                     scaling,
                     Follower(scaling.raster, self._config, device),
@@ -86,7 +87,7 @@ def align_online(
     """A whole clip, as `OnlineAligner` would answer it."""
     scaling = Scaling.plan(clip.size, config.work_size)
     rows = []
-    with exact_arithmetic(device), torch.inference_mode(), ExitStack() as readers:
+    with exact_arithmetic(), torch.inference_mode(), ExitStack() as readers:
         follower, segments = Follower(scaling.raster, config, device), LiveSegments(scaling.raster, 0)
         for piece in read_frames(clip, scaling, ignore, device, readers, ahead=32):
             for position, time in enumerate(piece.times):
@@ -97,7 +98,7 @@ def align_online(
     return Alignment(
         homographies=scaling.in_input_pixels(poses),
         segments=(labels.diff(prepend=labels[:1]) != 0).cumsum(0),
-        frames=torch.arange(len(rows)),
+        frames=torch.arange(len(rows), device="cpu"),
         measured=measured,
         errors=torch.where(measured, errors * scaling.unit, torch.nan),
         times=times,

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..alignment import Alignment
-from ..devices import DeviceLike, exact_arithmetic
+from ..arithmetic import exact_arithmetic
+from ..devices import DeviceLike
 from ..errors import check_choice
 from ..lanes import lanes
 from .canvas import MAX_SIZE, Canvas
@@ -28,6 +29,7 @@ class Picture(NamedTuple):
     canvas: Canvas
 
 
+@exact_arithmetic()
 def background(
     source: Any,
     alignment: Alignment,
@@ -42,12 +44,13 @@ def background(
     """One segment's scene without what moves. `method="paper"` gives the paper's reliability-weighted mean."""
     check_choice("method", method, ("robust", "paper"))
     footage = Footage(source, alignment, device, layout)
-    with exact_arithmetic(footage.device), lanes(footage.device):
+    with lanes(footage.device):
         scene = Scene(footage, projection, max_size, only=segment)
         image = weighted_mean(footage, scene.canvases[0]) if method == "paper" else [*scene.plates()][0].rgba()
     return Picture(image, scene.canvases[0])
 
 
+@exact_arithmetic()
 def mosaic(
     source: Any,
     alignment: Alignment,
@@ -60,12 +63,13 @@ def mosaic(
 ) -> Picture:
     """One segment's frames overlaid in time, the latest on top."""
     footage = Footage(source, alignment, device, layout)
-    with exact_arithmetic(footage.device), lanes(footage.device):
+    with lanes(footage.device):
         scene = Scene(footage, projection, max_size, only=segment)
         (image,) = scene.mosaics()
     return Picture(image, scene.canvases[0])
 
 
+@exact_arithmetic()
 def panorama(
     source: Any,
     alignment: Alignment,
@@ -82,6 +86,7 @@ def panorama(
     return footage.frames(Scene(footage, projection, max_size).panorama(over=over, path=path, max_size=max_size))
 
 
+@exact_arithmetic()
 def foreground(
     source: Any, alignment: Alignment, *, device: DeviceLike = "auto", layout: str | None = None
 ) -> Iterator[Tensor]:
@@ -90,6 +95,7 @@ def foreground(
     return footage.frames(Scene(footage).splits(Split.masks))
 
 
+@exact_arithmetic()
 def clean_plate(
     source: Any, alignment: Alignment, *, device: DeviceLike = "auto", layout: str | None = None
 ) -> Iterator[Tensor]:
@@ -98,6 +104,7 @@ def clean_plate(
     return footage.frames(Scene(footage).splits(Split.clean))
 
 
+@exact_arithmetic()
 def stabilize(
     source: Any,
     alignment: Alignment,

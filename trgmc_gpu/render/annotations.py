@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..devices import exact_arithmetic
 from ..errors import InputError
 from ..geometry import invert, map_boxes, project
 from ..warping import Size, homography_maps, resample
@@ -48,14 +47,13 @@ def warp_annotation(
     if len(items) % len(matrices):
         raise InputError(f"{kind} of shape {tuple(plain.shape)} cannot be shared out among {len(matrices)} clips")
     matrices = matrices.repeat_interleave(len(items) // len(matrices), 0)
-    with exact_arithmetic(plain.device):
-        if kind == "Mask":
-            maps = homography_maps(invert(matrices), size, size, plain.device)
-            warped = resample(items[:, None].float(), maps, "nearest", "zeros")
-        elif kind == "KeyPoints":
-            warped = project(matrices, items.cpu().double()[:, None])
-        else:
-            warped = _warp_boxes(items.cpu().double(), value.format.name, matrices, size)
+    if kind == "Mask":
+        maps = homography_maps(invert(matrices), size, size, plain.device)
+        warped = resample(items[:, None].float(), maps, "nearest", "zeros")
+    elif kind == "KeyPoints":
+        warped = project(matrices, items.cpu().double()[:, None])
+    else:
+        warped = _warp_boxes(items.cpu().double(), value.format.name, matrices, size)
     warped = warped if plain.is_floating_point() else warped.round()
     return wrap_like(warped.to(plain).view(plain.shape), value)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -22,19 +23,25 @@ from .weighted_mean import union
 
 _FEATHER = 0.02  # of a frame's short side
 Region = tuple[slice, ...]
+_Result = TypeVar("_Result")
 
 
 def placed_frames(
-    footage: Footage, reader: Reader, plate: Plate, canvas: Canvas, backdrop: Tensor
-) -> Iterator[tuple[np.ndarray, Region, Tensor, Tensor]]:
-    """Batches of rows, the part of the canvas that they reach, and their colours and opacities there.
+    footage: Footage,
+    reader: Reader,
+    plate: Plate,
+    canvas: Canvas,
+    backdrop: Tensor,
+    composite: Callable[[np.ndarray, Region, Tensor, Tensor], _Result],
+) -> Iterator[_Result]:
+    """`composite` on batches of rows, the part of the canvas that they reach, and their colours and opacities there.
 
     Colours are brought to the exposure of `backdrop` `[1, 3, H, W]`, the plate at the size of `canvas`.
     """
     size, stored = footage.alignment.size, stored_size(canvas)
     clear = 1 - interpolate(plate.graphics, stored[::-1], mode="bilinear") if plate.graphics.any() else None
 
-    def place(rows: np.ndarray, pixels: Tensor) -> tuple[np.ndarray, Region, Tensor, Tensor]:
+    def place(rows: np.ndarray, pixels: Tensor) -> _Result:
         left, top, right, bottom = box = union(canvas._boxes(rows))
         region = (slice(None), slice(None), slice(top, bottom), slice(left, right))
         maps = canvas._into_frames(rows, box, footage.device)
@@ -42,7 +49,7 @@ def placed_frames(
         opacity = inset(maps, size).div_(_FEATHER * min(size)).clamp_(0, 1)
         if clear is not None:
             opacity *= resample(clear, maps)
-        return rows, region, colour * matching_gains(colour, backdrop[region], opacity > 0.5), opacity
+        return composite(rows, region, colour * matching_gains(colour, backdrop[region], opacity > 0.5), opacity)
 
     return reader.map(place, canvas._rows, 20 * stored[0] * stored[1])
 
@@ -51,10 +58,13 @@ def over_background(footage: Footage, reader: Reader, plate: Plate, canvas: Canv
     backdrop = resize(plate.colour, canvas.size)
     shown = backdrop * resize(plate.seen, canvas.size)
     still = as_bytes(shown.clone())
-    for rows, region, colour, opacity in placed_frames(footage, reader, plate, canvas, backdrop):
+
+    def composite(rows: np.ndarray, region: Region, colour: Tensor, opacity: Tensor) -> Tensor:
         frames = still.repeat(len(rows), 1, 1, 1)
         frames[region] = as_bytes(torch.lerp(shown[region], colour, opacity))
-        yield frames
+        return frames
+
+    return placed_frames(footage, reader, plate, canvas, backdrop, composite)
 
 
 class Trail:
@@ -67,7 +77,8 @@ class Trail:
 
     def lay(self, footage: Footage, reader: Reader, *, keep_unmeasured: bool) -> Iterator[tuple[Region, Tensor]]:
         """The changed region after each frame of a batch, `[n, 4, h, w]`."""
-        for rows, region, colour, opacity in placed_frames(footage, reader, self._plate, self._canvas, self._backdrop):
+
+        def stack(rows: np.ndarray, region: Region, colour: Tensor, opacity: Tensor) -> tuple[Region, Tensor, Tensor]:
             if not keep_unmeasured:
                 opacity *= upload(footage.alignment.measured[rows], footage.device).view(-1, 1, 1, 1)
             layers, through, reach = torch.cat([colour * opacity, opacity], 1), 1 - opacity, 1
@@ -75,6 +86,9 @@ class Trail:
                 layers = torch.cat([layers[:reach], torch.addcmul(layers[reach:], layers[:-reach], through[reach:])])
                 through = torch.cat([through[:reach], through[:-reach] * through[reach:]])
                 reach *= 2
+            return region, layers, through
+
+        for region, layers, through in placed_frames(footage, reader, self._plate, self._canvas, self._backdrop, stack):
             layers.addcmul_(self._layers[region], through)
             self._layers[region] = layers[-1:]
             yield region, layers

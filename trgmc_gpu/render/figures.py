@@ -30,7 +30,7 @@ def frame_figures(footage: Footage, canvas: Canvas) -> dict[str, tuple[Tensor, n
     spread = rows[np.unique(np.linspace(0, len(rows) - 1, _MEAN_FRAMES).astype(int))]
     wanted, small = np.unique(np.r_[spread, ends, key]), fitted(alignment.size, (640, 640))
     with footage.reader(wanted) as reader:
-        frames = torch.cat([resize(pixels, small) for _, pixels in reader.take(wanted)])
+        frames = torch.cat([*reader.map(lambda _, pixels: resize(pixels, small), wanted)])
     canvas = canvas._resized(fitted(canvas.size, (_SIDE, _SIDE)))
 
     def pixels_of(some: np.ndarray) -> Tensor:

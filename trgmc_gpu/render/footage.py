@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
 from torch import Tensor
 
 from ..alignment import Alignment
-from ..devices import Batcher, DeviceLike, exact_arithmetic, resolve_device, upload
+from ..arithmetic import exact_arithmetic
+from ..devices import Batcher, DeviceLike, in_halves, resolve_device, upload
 from ..errors import InputError, InputTypeError
 from ..lanes import side_by_side
 from ..video.sources import ReadAhead, open_clip
@@ -49,7 +51,7 @@ class Footage:
     def frames(self, batches: Iterator[Tensor]) -> Iterator[Tensor]:
         """One frame at a time, with the caller's autocast and gradient settings back in force between them."""
         while True:
-            with exact_arithmetic(self.device):
+            with exact_arithmetic():
                 batch = next(batches, None)
             if batch is None:
                 return
@@ -71,8 +73,16 @@ class Reader(ExitStack):
     def map(
         self, work: Callable[[np.ndarray, Tensor], _Result], rows: np.ndarray, frame_bytes: int = 1
     ) -> Iterator[_Result]:
-        """`work` on each batch that `take` gives, in order."""
-        return side_by_side(lambda batch: work(*batch), self.take(rows, frame_bytes))
+        """`work` on each batch that `take` gives, in order. A batch that the memory cannot hold is halved."""
+
+        def run(batch: tuple[np.ndarray, Tensor]) -> list[_Result]:
+            some, pixels = batch
+            results = in_halves(lambda part: work(some[part], pixels[part]), len(some))
+            if len(results) > 1:
+                self._footage.batcher.budget = len(some) // len(results) * frame_bytes
+            return results
+
+        return chain.from_iterable(side_by_side(run, self.take(rows, frame_bytes)))
 
     def take(self, rows: np.ndarray, frame_bytes: int = 1) -> Iterator[tuple[np.ndarray, Tensor]]:
         """The next rows and their pixels `[n, 3, H, W]`, in batches sized for work of `frame_bytes` a frame."""

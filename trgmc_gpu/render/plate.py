@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from ..alignment import Alignment
-from ..devices import upload
+from ..devices import in_halves, upload
 from ..features.filters import blur, enlarge, erode
 from ..features.pyramid import halve
 from ..lanes import side_by_side
@@ -176,14 +176,18 @@ def _by_tiles(
     (width, height), boxes = canvas.size, canvas._boxes(rows)
     painted = torch.zeros(1, 5, height, width, device=device)
 
-    def paint_tile(corner: tuple[int, int]) -> None:
-        top, left = corner
-        tall, wide = min(_TILE, height - top), min(_TILE, width - left)
+    def paint_strip(left: int, top: int, bottom: int) -> None:
+        tall, wide = min(bottom, height) - top, min(_TILE, width - left)
         box = left - _RIM, top - _RIM, left + wide + -wide % _BLOCK + _RIM, top + tall + -tall % _BLOCK + _RIM
         which = np.flatnonzero((boxes[:, :2] < box[2:]).all(1) & (boxes[:, 2:] > box[:2]).all(1))
         if len(which):
             tile = paint(which[:: -(-len(which) // 96)], box)
             painted[0, :, top : top + tall, left : left + wide] = tile[:, _RIM : _RIM + tall, _RIM : _RIM + wide]
+
+    def paint_tile(corner: tuple[int, int]) -> None:
+        top, left = corner
+        block_rows = math.ceil(min(_TILE, height - top) / _BLOCK)
+        in_halves(lambda part: paint_strip(left, top + _BLOCK * part.start, top + _BLOCK * part.stop), block_rows)
 
     list(side_by_side(paint_tile, product(range(0, height, _TILE), range(0, width, _TILE))))
     return painted

@@ -60,7 +60,8 @@ def stored_size(canvas: Canvas) -> tuple[int, int]:
 
 
 def read_samples(reader: Reader, alignment: Alignment, canvas: Canvas, rows: np.ndarray) -> Samples:
-    pixels = _gathered((resize(batch, stored_size(canvas)) for _, batch in reader.take(rows)), len(rows))
+    size = stored_size(canvas)
+    pixels = _gathered(reader.map(lambda _, batch: resize(batch, size), rows), len(rows))
     speed = speeds(alignment, canvas._rows)[rows - canvas._rows[0]]
     quality = 1 / (1 + (speed / _SHARP_SPEED) ** 2) / canvas._magnification(rows).clip(1, 4) ** 2
     return Samples(rows, pixels, torch.from_numpy(quality).float().clamp(min=0.02))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import chain
 from numbers import Real
 
 import numpy as np
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..alignment import Alignment
-from ..devices import upload
+from ..devices import in_halves, upload
 from ..errors import InputError, check_choice
 from ..geometry import resizing
 from ..lanes import side_by_side
@@ -93,8 +94,12 @@ def steadied_planes(
             yield luma, chroma, views[start : start + len(luma)]
             start += len(luma)
 
-    def steady(batch: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    def steady(batch: tuple[Tensor, Tensor, Tensor]) -> list[tuple[Tensor, Tensor]]:
         luma, chroma, sources = batch
-        return warp(luma, sources, size_of(luma)), warp(chroma, sources, size_of(luma))
 
-    return side_by_side(steady, with_views())
+        def warp_both(part: slice) -> tuple[Tensor, Tensor]:
+            return warp(luma[part], sources[part], size_of(luma)), warp(chroma[part], sources[part], size_of(luma))
+
+        return in_halves(warp_both, len(luma))
+
+    return chain.from_iterable(side_by_side(steady, with_views()))

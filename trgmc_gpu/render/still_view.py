@@ -83,10 +83,19 @@ def warp_clips(
         frames = resample(clips[clip, frame].float(), maps, padding="zeros" if fill == "zeros" else "border")
         if backdrops is not None:
             frames = torch.lerp(backdrops[clip], frames, (inset(maps, size) + 0.5).clamp_(0, 1))
-        out[clip, frame] = (frames if out.is_floating_point() else frames.round_()).to(out.dtype)
+        out[clip, frame] = _as_type(frames, out.dtype)
         return ()
 
     Batcher(device).run(work, len(flat), 64 * size[0] * size[1])
+
+
+def _as_type(frames: Tensor, dtype: torch.dtype) -> Tensor:  # float32, which it overwrites
+    if dtype.is_floating_point:
+        return frames.to(dtype)
+    frames.round_()
+    if dtype == torch.int32:  # float32 rounds its largest values up, to where they would wrap around
+        frames = frames.double().clamp_(max=torch.iinfo(dtype).max)
+    return frames.to(dtype)
 
 
 def _indices(flat: np.ndarray, length: int, device: torch.device) -> tuple[Tensor, Tensor]:

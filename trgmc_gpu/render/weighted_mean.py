@@ -42,11 +42,15 @@ def weighted_mean(footage: Footage, canvas: Canvas) -> Tensor:  # [4, H, W] uint
     alignment, device = footage.alignment, footage.device
     keyframes = keyframe_rows(alignment, canvas._rows)
     sums = torch.zeros(4, canvas.size[1], canvas.size[0], device=device)
+
+    def weigh(rows: np.ndarray, pixels: Tensor) -> tuple[Box, Tensor]:
+        box = union(canvas._boxes(rows))
+        maps = canvas._into_frames(rows, box, device)
+        warped = resample(torch.cat([pixels.float(), keyframe_reliability(alignment, rows, device)], 1), maps)
+        weight = warped[:, 3:] * (inset(maps, alignment.size) > 0)
+        return box, torch.cat([warped[:, :3] * weight, weight], 1).sum(0)
+
     with footage.reader(keyframes) as reader:
-        for rows, pixels in reader.take(keyframes, 40 * canvas.size[0] * canvas.size[1]):
-            left, top, right, bottom = box = union(canvas._boxes(rows))
-            maps = canvas._into_frames(rows, box, device)
-            warped = resample(torch.cat([pixels.float(), keyframe_reliability(alignment, rows, device)], 1), maps)
-            weight = warped[:, 3:] * (inset(maps, alignment.size) > 0)
-            sums[:, top:bottom, left:right] += torch.cat([warped[:, :3] * weight, weight], 1).sum(0)
+        for (left, top, right, bottom), part in reader.map(weigh, keyframes, 40 * canvas.size[0] * canvas.size[1]):
+            sums[:, top:bottom, left:right] += part
     return torch.cat([sums[:3] / sums[3:].clamp(min=1e-9), 255.0 * (sums[3:] > 0)]).round().clamp(0, 255).byte()

@@ -1,0 +1,57 @@
+import sys
+
+import pytest
+import torch
+from kornia.geometry import transform
+
+from tests.support import alignment_of, decoded, filmed
+from trgmc_gpu import render
+from trgmc_gpu.cli import main
+
+
+def shrink_the_memory(monkeypatch, samples):
+    """Make any resampling of more than this many pixels run out of memory, and give the sizes refused."""
+    real, refused = transform.remap, []
+
+    def remap(images, map_x, *rest, **options):
+        assert sys.exception() is None, "the failed batch is still held"
+        if map_x.numel() > samples:
+            refused.append(map_x.numel())
+            raise torch.OutOfMemoryError
+        return real(images, map_x, *rest, **options)
+
+    monkeypatch.setattr(transform, "remap", remap)
+    return refused
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda *clip: render.background(*clip).image,
+        lambda *clip: render.background(*clip, method="paper").image,
+        lambda *clip: render.mosaic(*clip).image,
+        lambda *clip: torch.stack([*render.panorama(*clip)]),
+        lambda *clip: torch.stack([*render.clean_plate(*clip)]),
+        lambda *clip: torch.stack([*render.stabilize(*clip)]),
+    ],
+    ids=["background", "paper", "mosaic", "panorama", "clean", "stabilized"],
+)
+def test_pictures_are_drawn_in_smaller_batches(monkeypatch, draw):
+    scene, frames = filmed()
+    clip = frames[:8], alignment_of(scene.truth[:8])
+    expected = draw(*clip).float()
+    refused = shrink_the_memory(monkeypatch, 100_000)
+    assert (draw(*clip) - expected).abs().mean() < 0.3 and refused
+
+
+def test_the_command_s_stabiliser_is_too(monkeypatch, clip_file, tmp_path):
+    refused = shrink_the_memory(monkeypatch, 100_000)
+    assert main(["-q", "-o", str(tmp_path), "--write", "stabilized", str(clip_file)]) == 0
+    assert len(decoded(tmp_path / "pan" / "stabilized.mp4")[0]) == 24 and refused
+
+
+def test_one_frame_that_does_not_fit_is_an_error(monkeypatch):
+    scene, frames = filmed()
+    shrink_the_memory(monkeypatch, 10)
+    with pytest.raises(torch.OutOfMemoryError):
+        next(render.stabilize(frames[:4], alignment_of(scene.truth[:4])))
