@@ -1,12 +1,14 @@
 # Each target first installs what it needs, into an environment of its own.
 PYTHON ?= python3
 TORCH := torch==2.13.0
-NEWEST_TORCH := torch==2.14.1 torchvision==0.29.1
+INTEGRATIONS_TORCH := torch==2.14.1 torchvision==0.29.1
+LOWEST_PYTHON ?= $(shell .ci/find-python 3.11)
+NEWEST_PYTHON ?= $(shell .ci/find-python 3.13)
 DEVICE ?= cpu
 BIN := .venv/bin
 EXTRA := .venv-integrations/bin
 
-.PHONY: install demo test lint benchmark test-integrations
+.PHONY: install demo test lint benchmark test-lowest test-newest test-integrations
 
 install: .venv/installed
 
@@ -24,19 +26,38 @@ lint: install
 benchmark: install
 	$(BIN)/python -m trgmc_gpu.evaluation --device $(DEVICE)
 
-# Ray may probe cloud metadata addresses, so all of these run where there is only loopback.
+# Ray may probe cloud metadata addresses, so whatever starts it runs where there is only loopback.
+ISOLATED = YOLO_OFFLINE=1 RAY_USAGE_STATS_ENABLED=0 unshare --map-root-user --net sh -c 'ip link set lo up && "$$@"' sh
+
+# Both ends of every range in pyproject.toml.
+test-lowest: .venv-lowest/installed
+	.venv-lowest/bin/python -m pytest -q -n 2
+	$(ISOLATED) .venv-lowest/bin/python -m pytest -q tests/integrations/test_ray.py
+
+test-newest: .venv-newest/installed
+	.venv-newest/bin/python -m pytest -q -n 2
+
 test-integrations: .venv-integrations/installed
-	YOLO_OFFLINE=1 RAY_USAGE_STATS_ENABLED=0 unshare --map-root-user --net sh -c \
-	    'ip link set lo up && $(EXTRA)/python -m pytest -q tests/integrations/test_*.py $(ARGS)'
+	$(ISOLATED) $(EXTRA)/python -m pytest -q tests/integrations/test_*.py $(ARGS)
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q $(TORCH) -e '.[dev]'
 	touch $@
 
-# Trackers pin OpenCV 4, so this environment also covers that version. Norfair pins an old NumPy.
+.venv-lowest/installed: pyproject.toml tests/versions/requirements-lowest.txt
+	$(or $(LOWEST_PYTHON),false) -m venv .venv-lowest
+	.venv-lowest/bin/pip install -q --no-compile -r tests/versions/requirements-lowest.txt psutil -e '.[test]'
+	touch $@
+
+.venv-newest/installed: pyproject.toml tests/versions/requirements-newest.txt
+	$(or $(NEWEST_PYTHON),false) -m venv .venv-newest
+	.venv-newest/bin/pip install -q --no-compile -U -r tests/versions/requirements-newest.txt -e '.[test,plots]'
+	touch $@
+
+# The trackers pin OpenCV 4, and Norfair an old NumPy.
 .venv-integrations/installed: pyproject.toml tests/integrations/requirements.txt
 	$(PYTHON) -m venv .venv-integrations
-	$(EXTRA)/pip install -q $(NEWEST_TORCH) -r tests/integrations/requirements.txt -e '.[ray,plots]'
+	$(EXTRA)/pip install -q --no-compile $(INTEGRATIONS_TORCH) -r tests/integrations/requirements.txt -e '.[ray,plots]'
 	$(EXTRA)/pip install -q --no-deps norfair==2.3.0
 	touch $@

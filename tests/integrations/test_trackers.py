@@ -1,12 +1,14 @@
 """The real trackers keep their identities through a jolting camera with our adapters, and lose them without."""
 
 import os
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 
+from trgmc_gpu import TrgmcError, TrgmcWarning
 from trgmc_gpu.evaluation.scenes import SportsScene
-from trgmc_gpu.trackers import BoxMotCMC, NorfairMotionEstimator, UltralyticsGMC
+from trgmc_gpu.trackers import BoxMotCMC, NorfairMotionEstimator, attach
 
 os.environ["YOLO_OFFLINE"] = "1"
 
@@ -43,7 +45,7 @@ def ultralytics(compensate):
 
     tracker = BOTSORT(IterableSimpleNamespace(**YAML.load(check_yaml("botsort.yaml")) | {"gmc_method": None}))
     if compensate:
-        tracker.gmc = UltralyticsGMC()
+        attach(tracker)
     tracker.reset()
     return lambda image, found: [(row[-1], row[4]) for row in tracker.update(Boxes(found, image.shape[:2]), image)]
 
@@ -53,7 +55,7 @@ def boxmot(compensate):
 
     tracker = BotSort(use_embeddings=False, use_cmc=compensate)
     if compensate:
-        tracker.cmc = BoxMotCMC()
+        attach(tracker)
     tracker.reset()
     return lambda image, found: [(row[-1], row[4]) for row in tracker.update(found, image)]
 
@@ -76,17 +78,39 @@ def test_identities_survive(jolting, tracker):
     assert kept_share(jolting, tracker(False)) < 0.6 and kept_share(jolting, tracker(True)) > 0.85
 
 
-def test_attaching_to_model_track(jolting):
+@pytest.mark.parametrize("name", ["botsort", "deepocsort", "tracktrack", "bytetrack", "ocsort", "fasttrack"])
+def test_attaching_to_a_model(jolting, name):
     """The recipe of docs/tracking.md, on a model with random weights."""
     from ultralytics import YOLO
 
-    def attach(predictor):
-        for tracker in predictor.trackers:
-            if not isinstance(getattr(tracker, "gmc", None), UltralyticsGMC):
-                tracker.gmc = UltralyticsGMC()
+    model, safe = YOLO("yolo11n.yaml"), name in ("botsort", "deepocsort", "tracktrack")
+    attach(model)
+    assert len(model.predict(jolting[0][0], verbose=False)) == 1
+    with nullcontext() if safe else pytest.warns(TrgmcWarning, match="no place for camera motion"):
+        for image, *_ in jolting[:3]:
+            model.track(image, tracker=f"{name}.yaml", persist=True, conf=1e-6, max_det=5, verbose=False)
+    (tracker,) = model.predictor.trackers
+    assert tracker.gmc.aligner.measured if safe else not hasattr(tracker, "gmc")
 
-    model = YOLO("yolo11n.yaml")
-    model.add_callback("on_predict_batch_start", attach)
-    for image, *_ in jolting[:3]:
-        model.track(image, tracker="botsort.yaml", persist=True, conf=1e-6, max_det=5, verbose=False)
-    assert model.predictor.trackers[0].gmc.aligner.measured
+
+@pytest.mark.parametrize("name", ["BotSort", "BoostTrack", "DeepOcSort", "HybridSort", "OccluBoost", "StrongSort"])
+def test_the_boxmot_trackers_that_the_docs_name_take_the_adapter(name):
+    import boxmot
+
+    tracker = getattr(boxmot, name)()
+    attach(tracker)
+    assert isinstance(tracker.cmc, BoxMotCMC)
+
+
+def test_the_other_boxmot_trackers_say_why_not(jolting):
+    from boxmot import SFSORT, BotSort, ByteTrack, OcSort
+
+    for kind in (ByteTrack, OcSort, SFSORT):
+        with pytest.warns(TrgmcWarning, match="no place for camera motion"):
+            attach(kind())
+    tracker = BotSort(use_embeddings=False, use_cmc=False)
+    with pytest.raises(TrgmcError, match="use_cmc=True"):
+        attach(tracker)
+    tracker.cmc = BoxMotCMC()
+    with pytest.raises(TrgmcError, match="use_cmc=True"):
+        tracker.update(jolting[0][1], jolting[0][0])

@@ -120,7 +120,8 @@ def _two_passes(path: Path, folder: str, second: list[str]) -> None:
 
 def _vidstab(path: Path) -> Tensor:
     with tempfile.TemporaryDirectory() as folder:
-        _two_passes(path, folder, ["-vf", "vidstabtransform=debug=1:interpol=no", "-f", "null", "-"])
+        # The second pass fits all motions as it starts, so one frame spares it the warp, which `align` does not do.
+        _two_passes(path, folder, ["-vf", "vidstabtransform=debug=1", "-frames:v", "1", "-f", "null", "-"])
         _, x, y, angle, zoom = np.loadtxt(Path(folder, "global_motions.trf"), ndmin=2)[:, :5].T
     height, width = next(images(path, "gray")).shape
     turn, centre = (1 - zoom / 100) * np.exp(1j * angle), complex(width / 2, height / 2)

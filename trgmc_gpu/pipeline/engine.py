@@ -28,7 +28,7 @@ _CHANGE_ROWS = slice(4, None, 16)
 
 
 def window_length(config: Config, raster: Raster) -> int:
-    """Frames per window. It is the same on every device, so that results are too."""
+    """Frames per window. It changes the result, so it does not depend on the device."""
     frames = min(_WINDOW_FRAMES, _WINDOW_PIXELS // (raster.width * raster.height), 32 * config.keyframe_step)
     return config.keyframe_step * max(1, round(frames / config.keyframe_step))
 

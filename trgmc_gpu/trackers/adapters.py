@@ -18,6 +18,7 @@ from ..video.memory import as_tensor
 from .exports import closest_similarity
 
 _COASTING = 0.98  # of the speed, kept from one unmeasured frame to the next
+NO_FRAMES = "BoxMOT passes no frames with its own compensation off; make the tracker with use_cmc=True or cmc_off=False"
 
 
 class _Stepper:
@@ -57,7 +58,7 @@ class _Stepper:
 
 
 class UltralyticsGMC(_Stepper):
-    """For `tracker.gmc`, in Ultralytics' trackers."""
+    """For `tracker.gmc`, in those of Ultralytics' trackers that have one; `attach` checks that."""
 
     method = "trgmc"  # its trackers skip a compensator whose method is None
 
@@ -75,6 +76,8 @@ class BoxMotCMC(_Stepper):
 
     def apply(self, img: np.ndarray, dets: Any = None) -> np.ndarray:  # [2, 3] float32
         """The same; five columns are oriented boxes, `cx, cy, w, h, angle`."""
+        if img is None:
+            raise InputError(NO_FRAMES)
         table = _table(dets)
         boxes = None if table is None else _around_oriented(table) if table.shape[1] == 5 else table[:, :4]
         return self._similarity(img, boxes).astype(np.float32)

@@ -1,0 +1,38 @@
+"""`attach` on stand-ins; `tests/integrations` has the real trackers."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from trgmc_gpu import TrgmcError, TrgmcWarning
+from trgmc_gpu.trackers import BoxMotCMC, UltralyticsGMC, attach
+
+
+def tracker(**parts):
+    return SimpleNamespace(update=None, **parts)
+
+
+def test_each_library_gets_its_adapter():
+    ultralytics, boxmot = tracker(gmc=object()), tracker(cmc=object())
+    attach(ultralytics)
+    attach(boxmot)
+    assert (type(ultralytics.gmc), type(boxmot.cmc)) == (UltralyticsGMC, BoxMotCMC)
+
+
+def test_a_model_s_trackers_are_fitted_or_warned_of_once_and_predict_is_left_alone():
+    callbacks, safe, unsafe = {}, tracker(gmc=None), tracker()
+    attach(SimpleNamespace(add_callback=callbacks.__setitem__))
+    (callback,) = callbacks.values()
+    callback(SimpleNamespace(args=SimpleNamespace(mode="predict")))
+    predictor = SimpleNamespace(args=SimpleNamespace(mode="track"), trackers=[safe, unsafe])
+    with pytest.warns(TrgmcWarning, match="no place for camera motion"):
+        callback(predictor)
+    adapter = safe.gmc
+    callback(predictor)
+    assert isinstance(adapter, UltralyticsGMC) and safe.gmc is adapter and not hasattr(unsafe, "gmc")
+
+
+def test_boxmot_without_cmc_is_told_what_to_set():
+    for call in (lambda: attach(tracker(cmc=None)), lambda: BoxMotCMC().apply(None)):
+        with pytest.raises(TrgmcError, match="use_cmc=True"):
+            call()

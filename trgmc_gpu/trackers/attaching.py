@@ -1,0 +1,50 @@
+"""Putting an adapter into a tracker, where that tracker is built to take camera motion."""
+
+from __future__ import annotations
+
+import warnings
+from functools import partial
+from typing import Any
+
+from ..config import Config, ConfigLike, as_config
+from ..devices import DeviceLike
+from ..errors import InputError, InputTypeError, TrgmcWarning
+from .adapters import NO_FRAMES, BoxMotCMC, UltralyticsGMC
+
+
+def attach(target: Any, *, config: ConfigLike = None, device: DeviceLike = "auto") -> None:
+    """Give an Ultralytics model, an Ultralytics tracker or a BoxMOT tracker our camera-motion compensation.
+
+    A tracker that has no compensation of its own is left as it is, with a `TrgmcWarning`.
+    """
+    settings = as_config(config)
+    if hasattr(target, "add_callback"):
+        # `model.track` makes its trackers anew for each call, just before the first batch.
+        target.add_callback("on_predict_batch_start", partial(_attach_to_predictor, config=settings, device=device))
+    elif hasattr(target, "update"):
+        _attach_to_tracker(target, settings, device)
+    else:
+        raise InputTypeError(f"expected an Ultralytics model or a tracker, not {type(target).__name__}")
+
+
+def _attach_to_predictor(predictor: Any, *, config: Config, device: DeviceLike) -> None:
+    if predictor.args.mode != "track":
+        return
+    for tracker in predictor.trackers:
+        if not getattr(tracker, "_seen_by_trgmc", False):
+            tracker._seen_by_trgmc = True
+            _attach_to_tracker(tracker, config, device)
+
+
+def _attach_to_tracker(tracker: Any, config: Config, device: DeviceLike) -> None:
+    name = type(tracker).__name__
+    if hasattr(tracker, "gmc"):
+        tracker.gmc = UltralyticsGMC(config, device)
+    elif getattr(tracker, "cmc", None) is not None:
+        tracker.cmc = BoxMotCMC(config, device)
+    elif hasattr(tracker, "cmc"):
+        raise InputError(f"{name}: {NO_FRAMES}")
+    else:
+        # Ultralytics would call a `gmc` that we added, but then turn these trackers' aspect ratio with their height.
+        message = f"{name} has no place for camera motion, so it runs without; BoT-SORT has one (see docs/tracking.md)"
+        warnings.warn(message, TrgmcWarning, stacklevel=3)
