@@ -136,4 +136,4 @@ def test_a_full_disk_stops_the_run(tree, tmp_path, monkeypatch):
     jobs = make_plan(find_clips(str(tree / "class0"), "out").clips, str(tmp_path / "out"), settings).pending
     with pytest.raises(TrgmcError, match="the disk is full"):
         list(Runner(settings, torch.device("cpu"), lambda label, total: nullcontext(lambda frames: None)).run(jobs))
-    assert [path.name for path in (tmp_path / "out").rglob("*") if path.is_file()] == [".trgmc.json"]
+    assert [path.name for path in (tmp_path / "out").rglob("*") if path.is_file()] == [".trgmc.json"] * 3

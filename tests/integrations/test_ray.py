@@ -1,6 +1,8 @@
 import os
 import signal
 import socket
+import subprocess
+import sys
 import threading
 import time
 
@@ -9,7 +11,8 @@ import pytest
 import torch
 
 from tests.support import encode, filmed
-from trgmc_gpu import Alignment, preprocess
+from trgmc_gpu import Alignment, TrgmcWarning, preprocess
+from trgmc_gpu.errors import InputError
 
 
 @pytest.fixture
@@ -39,7 +42,7 @@ def test_two_nodes_give_the_local_result_although_a_worker_is_killed(cluster, tm
         while not killed and time.monotonic() < deadline:
             time.sleep(0.02)
             if any((tmp_path / "ray").rglob("alignment.npz")):
-                busy = [p for p in psutil.Process().children(recursive=True) if "_run_task" in title(p)]
+                busy = [p for p in psutil.Process().children(recursive=True) if "run_task" in title(p)]
                 killed.extend(os.kill(process.pid, signal.SIGKILL) for process in busy[:1])
 
     killer = threading.Thread(target=kill_a_worker, daemon=True)
@@ -50,6 +53,38 @@ def test_two_nodes_give_the_local_result_although_a_worker_is_killed(cluster, tm
     for number in range(24):
         here, there = (Alignment.load(tmp_path / run / str(number) / "alignment.npz") for run in ("local", "ray"))
         assert torch.equal(here.homographies, there.homographies)
+
+
+def test_a_node_that_shares_nothing_is_named_and_the_others_do_the_work(cluster, tmp_path):
+    (tmp_path / "in").mkdir()
+    (tmp_path / "out").mkdir()
+    for number in range(8):
+        encode(tmp_path / "in" / f"{number}.mp4", filmed()[1][number : number + 6])
+    # In a mount namespace of its own, this node finds an empty disk at the output's path.
+    start = f"start --block --address {cluster.address} --num-cpus 2 --object-store-memory {100 << 20}"
+    script = f"mount -t tmpfs none {tmp_path / 'out'} && exec {sys.executable} -m ray.scripts.scripts {start}"
+    stranger = subprocess.Popen(["unshare", "--mount", "sh", "-c", script])
+    try:
+        wait_for_nodes(cluster, 3)
+        with pytest.warns(TrgmcWarning, match="node .*: gets no more work: .*out: the output folder is not shared"):
+            records = preprocess(tmp_path / "in", tmp_path / "out", ray=cluster.address, device="cpu")
+    finally:
+        stranger.terminate()
+        stranger.wait()
+    assert [record["status"] for record in records] == ["done"] * 8
+    assert len(list((tmp_path / "out").rglob("alignment.npz"))) == 8
+
+
+def test_settings_that_every_node_refuses_raise(cluster, clip_file, tmp_path):
+    with pytest.raises(InputError, match="unknown device 'abacus'.*, on node .* and 1 more"):
+        preprocess(clip_file, tmp_path, ray=cluster.address, device="abacus")
+
+
+def wait_for_nodes(cluster, count):
+    deadline = time.monotonic() + 100
+    while len(cluster.global_state.node_table()) < count:
+        assert time.monotonic() < deadline
+        time.sleep(0.2)
 
 
 def title(process):

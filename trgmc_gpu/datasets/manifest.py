@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import json
 import os
-import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..files import write_text, writing
 from .jobs import Record
+from .locks import Lock
 
 
 class Manifest:
     def __init__(self, out: str) -> None:
         self.path = Path(out, "manifest.jsonl")
+        self._lock = Lock(Path(out, ".manifest.lock"))
 
     def read(self) -> dict[str, Record]:
         """The latest record of each clip, by its input. A line that a kill tore is passed over."""
@@ -50,10 +51,5 @@ class Manifest:
     def _locked(self) -> Iterator[None]:
         with writing(self.path):
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            with open(self.path.with_name(".manifest.lock"), "a") as lock:
-                if sys.platform != "win32":
-                    import fcntl
-
-                    with suppress(OSError):  # some cluster file systems have no locks
-                        fcntl.flock(lock, fcntl.LOCK_EX)
+            with self._lock.held():
                 yield

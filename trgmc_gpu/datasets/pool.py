@@ -1,4 +1,4 @@
-"""Worker processes that start once. A crash or a hang costs the clip that caused it, and no other."""
+"""Worker processes that start once. A crash, a hang or a GPU error costs the clip that caused it, and no other."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 import warnings
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -18,8 +18,11 @@ from typing import Any
 from ..cores import usable_cores
 from ..errors import TrgmcError, TrgmcWarning
 from .jobs import Job, Record, Settings, new_record
+from .pipes import is_pipe
 
 _BATCHES_PER_TASK = 4  # so that a worker can decode one batch while it aligns another
+_MIN_START_SECONDS = 30.0  # importing torch can take this long, however short the timeout for clips
+_START_TRIES = 2  # in a row, since something else may have killed or stalled the first
 _WORKER = "trgmc_gpu.datasets.worker"
 
 
@@ -67,70 +70,111 @@ class _Worker:
 
 class Pool:
     def __init__(self, settings: Settings, workers: int, timeout: float, threads: int | None = None) -> None:
+        self.crashed: set[str] = set()  # inputs of the latest run that failed by ending or hanging their worker
         self._settings, self._timeout = settings, timeout
+        self._start_timeout = max(timeout, _MIN_START_SECONDS)
         self._threads = threads or _threads_each(workers)
         self._inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._workers = [_Worker(settings, number, self._threads, self._inbox) for number in range(workers)]
         self._told: set[str] = set()
-        self._false_starts = 0
+        self._untold: list[str] = []
+        self._false_starts = Counter[int]()  # by worker number
 
     def close(self) -> None:
         for worker in self._workers:
             worker.stop()
 
     def run(self, jobs: list[Job]) -> Iterator[Record]:
-        waiting, suspects = deque(jobs), deque[Job]()
-        tried_alone: set[str] = set()
-        while waiting or suspects or any(worker.jobs for worker in self._workers):
-            for worker in self._workers:
-                if worker.batch_size and not worker.jobs and (waiting or suspects):
-                    # Tasks shrink towards the end, so that workers finish together.
-                    size = min(_BATCHES_PER_TASK * worker.batch_size, -(-len(waiting) // (2 * len(self._workers))))
-                    worker.give([suspects.popleft()] if suspects else [waiting.popleft() for _ in range(size)])
+        # A pipe cannot be read again, so it goes alone, where no other clip's crash can cost it.
+        pipes = {job.input for job in jobs if is_pipe(job.input)}
+        waiting = deque(job for job in jobs if job.input not in pipes)
+        alone = deque(job for job in jobs if job.input in pipes)
+        last_try = set(pipes)
+        self.crashed = set()
+        while waiting or alone or any(worker.jobs for worker in self._workers):
+            self._hand_out(waiting, alone)
             worker, kind, value = self._next_event()
             if kind == "record":
                 worker.jobs.pop(value["input"])
+                self._tell()
                 yield value
-            elif kind in ("died", "hung"):
-                cause, lost = self._replace(worker, kind), list(worker.jobs.values())
+            elif kind == "ready":
+                worker.batch_size, messages = value
+                self._false_starts[worker.number] = 0
+                self._untold += messages
+                self._tell()
+            elif kind == "fatal" and worker.batch_size:
+                raise value
+            elif kind == "fatal":
+                self._retire(worker, value)
+            elif kind in ("died", "hung", "broken"):
+                cause, lost = self._replace(worker, kind, value), list(worker.jobs.values())
                 # Run each again by itself. One death is not proof, since something else may have killed the worker.
-                if len(lost) == 1 and (kind == "hung" or lost[0].input in tried_alone):
+                if len(lost) == 1 and (kind == "hung" or lost[0].input in last_try):
+                    self.crashed.add(lost[0].input)
                     yield new_record(lost[0], "failed", f"{lost[0].shown}: {cause}")
                 else:
-                    suspects.extend(lost)
-                    tried_alone.update(job.input for job in lost)
+                    alone.extend(lost)
+                    last_try.update(job.input for job in lost)
+
+    def _hand_out(self, waiting: deque[Job], alone: deque[Job]) -> None:
+        for worker in self._workers:
+            if worker.batch_size and not worker.jobs and (waiting or alone):
+                # Tasks shrink towards the end, so that workers finish together.
+                size = min(_BATCHES_PER_TASK * worker.batch_size, -(-len(waiting) // (2 * len(self._workers))))
+                worker.give([alone.popleft()] if alone else [waiting.popleft() for _ in range(size)])
 
     def _next_event(self) -> tuple[_Worker, str, Any]:
         while True:
             for worker in self._workers if self._inbox.empty() else ():
-                if worker.jobs and time.monotonic() - worker.heard > self._timeout:
+                if self._is_overdue(worker):
                     return worker, "hung", None
             try:
                 worker, kind, value = self._inbox.get(timeout=0.25)
             except queue.Empty:
                 continue
-            if worker not in self._workers:
-                continue
-            worker.heard = time.monotonic()
-            if kind == "fatal":
-                raise value
-            if kind == "ready":
-                worker.batch_size, self._false_starts = value[0], 0
-                for message in set(value[1]) - self._told:
-                    warnings.warn(message, TrgmcWarning, stacklevel=1)
-                self._told.update(value[1])
-            return worker, kind, value
+            if worker in self._workers:
+                worker.heard = time.monotonic()
+                return worker, kind, value
 
-    def _replace(self, worker: _Worker, kind: str) -> str:
+    def _is_overdue(self, worker: _Worker) -> bool:
+        silence = time.monotonic() - worker.heard
+        if not worker.batch_size:
+            return silence > self._start_timeout
+        return bool(worker.jobs) and silence > self._timeout
+
+    def _replace(self, worker: _Worker, kind: str, error: str | None) -> str:
         """Start another in its place, and say what happened to it."""
         status = worker.stop()
-        self._false_starts += not worker.batch_size
-        if self._false_starts > 2 * len(self._workers):
-            raise TrgmcError(f"worker processes end as they start, with status {status}")
-        self._workers[worker.number] = _Worker(self._settings, worker.number, self._threads, self._inbox)
         if kind == "hung":
-            return f"timed out: no progress for {self._timeout:g} seconds"
-        return f"crashed its worker process (status {status})"
+            seconds = self._timeout if worker.batch_size else self._start_timeout
+            cause = f"timed out: no progress for {seconds:g} seconds"
+        elif worker.batch_size:
+            cause = error or f"crashed its worker process (status {status})"
+        else:
+            cause = error or f"ended with status {status}"
+        self._false_starts[worker.number] += not worker.batch_size
+        if self._false_starts[worker.number] >= _START_TRIES:
+            self._retire(worker, TrgmcError(f"a worker process cannot start: {cause}"))
+        else:
+            successor = _Worker(self._settings, worker.number, self._threads, self._inbox)
+            self._workers[self._workers.index(worker)] = successor
+        return cause
+
+    def _retire(self, worker: _Worker, error: TrgmcError) -> None:
+        """Go on without a worker that cannot start, as on a broken card. It is an error only if none can."""
+        worker.stop()
+        self._workers.remove(worker)
+        if not self._workers:
+            raise error
+        self._untold.append(f"going on without worker {worker.number}: {error}")
+
+    def _tell(self) -> None:
+        while self._untold:
+            message = self._untold.pop(0)
+            if message not in self._told:
+                self._told.add(message)
+                warnings.warn(message, TrgmcWarning, stacklevel=1)
 
 
 def _threads_each(workers: int) -> int:

@@ -6,7 +6,7 @@ import os
 import re
 import zlib
 from collections.abc import Generator, Iterable
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from typing import NamedTuple
 
 from ..config import ConfigLike, as_config
@@ -14,9 +14,10 @@ from ..errors import DiskFullError, InputError
 from ..files import PathLike
 from ..progress import progress_bar
 from .finding import find_clips
-from .folders import claim, current_outputs
+from .folders import choose_folder, current_outputs
 from .jobs import Job, Record, Settings, parse_outputs
 from .manifest import Manifest
+from .pipes import is_pipe, leads_to_descriptor
 from .pool import Pool
 
 TIMEOUT = 300.0
@@ -78,7 +79,7 @@ def make_plan(clips: list[tuple[str, str]], out: str, settings: Settings, shard:
         if whole in seen or zlib.crc32(os.fsencode(name.casefold())) % shard[1] != shard[0]:
             continue
         seen.add(whole)
-        job, stamp = claim(Job(whole, folder + name, path), taken)
+        job, stamp = choose_folder(Job(whole, folder + name, path), taken)
         if stamp and stamp.get("record") and set(settings.write) <= set(current_outputs(job, stamp, settings)):
             plan.finished.append(stamp["record"] | {"input": job.input, "output": job.output})
         else:
@@ -105,7 +106,8 @@ def run_plan(
     manifest.append(lacking)
     try:
         bar = progress_bar("clips", len(plan.pending), progress and bool(plan.pending), "clip")
-        with bar as advance, closing(_results(plan.pending, settings, workers, ray, timeout)) as results:
+        results = _results(plan.pending, out, settings, workers=workers, ray=ray, timeout=timeout)
+        with bar as advance, closing(results):
             for record in results:
                 manifest.append([record])
                 records.append(record)
@@ -117,15 +119,36 @@ def run_plan(
 
 
 def _results(
-    jobs: list[Job], settings: Settings, workers: int, ray: str | None, timeout: float
+    jobs: list[Job], out: str, settings: Settings, *, workers: int, ray: str | None, timeout: float
 ) -> Generator[Record, None, None]:
     if not jobs:
         return
     settings.digest  # noqa: B018  # a missing mask is a wrong call, and every worker gets the same digest
-    if ray is not None:
+    here: list[Job] = []
+    on_workers: list[Job] = []
+    on_cluster: list[Job] = []
+    for job in jobs:
+        if leads_to_descriptor(job.input):  # no other process can reach it
+            here.append(job)
+        elif ray is None or is_pipe(job.input):  # a named pipe joins the processes of one machine only
+            on_workers.append(job)
+        else:
+            on_cluster.append(job)
+    if here:
+        yield from _run_here(here, settings)
+    if on_workers:
+        with closing(Pool(settings, min(workers, len(on_workers)), timeout)) as pool:
+            yield from pool.run(on_workers)
+    if ray is not None and on_cluster:
         from .cluster import run_on_ray
 
-        yield from run_on_ray(jobs, settings, ray, timeout)
-    else:
-        with closing(Pool(settings, min(workers, len(jobs)), timeout)) as pool:
-            yield from pool.run(jobs)
+        yield from run_on_ray(on_cluster, out, settings, ray, timeout)
+
+
+def _run_here(jobs: list[Job], settings: Settings) -> Generator[Record, None, None]:
+    from ..devices import resolve_device
+    from .running import Runner
+
+    runner = Runner(settings, resolve_device(settings.device), lambda label, total: nullcontext(lambda frames: None))
+    for job in jobs:
+        yield from list(runner.run([job]))  # whole, so that it does not catch the caller's warnings

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import time
 import warnings
@@ -28,6 +29,7 @@ from ..trackers.mot import read_tracks
 from ..video.clip import Clip
 from ..video.folder import read_image
 from ..video.sources import open_clip
+from .faults import spoils_process
 from .folders import claim, current_outputs, fingerprint, write_stamp
 from .jobs import OUTPUT_FILES, Job, Record, Settings, new_record
 from .outputs import Advance, Outputs
@@ -46,15 +48,32 @@ class _Opened:
     seconds: float = 0.0
 
 
+class _Batch:
+    """Clips that are being decoded. Once aligned or failed, it holds none of their frames."""
+
+    def __init__(self, clips: list[_Opened]) -> None:
+        self.clips = clips
+        self.readers = ExitStack()
+        self.align: Callable[[Advance], list[Alignment]] | None = None
+
+    def close(self) -> None:
+        self.align = None
+        self.readers.close()
+
+
 class Runner:
-    def __init__(self, settings: Settings, device: torch.device, stage: Stage) -> None:
+    def __init__(
+        self, settings: Settings, device: torch.device, stage: Stage, *, raise_device_faults: bool = False
+    ) -> None:
+        """`raise_device_faults` is for a process that can be replaced: a GPU error ends it, and blames no clip."""
+        self._raise_device_faults = raise_device_faults
         self._settings, self._device, self._stage = settings, device, stage
         self._tracks = None if settings.boxes is None else read_tracks(Path(settings.boxes))
         self._mask = None if settings.ignore is None else _read_mask(Path(settings.ignore))
         self.batch_size = 1 if device.type == "cpu" or settings.online else _GPU_BATCH
 
     def run(self, jobs: list[Job]) -> Iterator[Record]:
-        """A record for each job, not in their order. Only a full disk raises."""
+        """A record for each job, not in their order. No fault of a clip raises; a full disk does."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", TrgmcWarning)
             for job, record in self._outcomes(jobs):
@@ -73,7 +92,7 @@ class Runner:
             try:
                 opened = self._open(job)
             except Exception as error:
-                yield job, _failure(job, error)
+                yield job, self._failure(job, error)
                 continue
             raster = Scaling.plan(opened.clip.size, self._settings.config.work_size).raster
             groups.setdefault(raster if opened.alignment is None else None, []).append(opened)
@@ -83,14 +102,15 @@ class Runner:
         batches = [group[start : start + size] for group in groups.values() for start in range(0, len(group), size)]
         with ExitStack() as readers:
             started = [self._start(batch, readers) for batch in batches[:1]]
-            for number, batch in enumerate(batches):
+            for number in range(len(batches)):
                 started += [self._start(later, readers) for later in batches[number + 1 : number + 2]]
-                yield from self._align(batch, started.pop(0), readers)
+                yield from self._align(started.pop(0), readers)
 
     def _open(self, job: Job) -> _Opened:
-        job, stamp = claim(job, set())
-        content, current, alignment = fingerprint(job.input), current_outputs(job, stamp, self._settings), None
-        clip = open_clip(job.shown)
+        content = fingerprint(job.input)
+        clip = open_clip(job.shown)  # first, so that what is not a clip gets no folder
+        job, stamp = claim(job, content, self._settings)
+        current, alignment = current_outputs(job, stamp, self._settings), None
         if "alignment" in current:
             with suppress(TrgmcError):
                 alignment = Alignment.load(job.file("alignment"))
@@ -108,33 +128,41 @@ class Runner:
         boxes.mask = self._mask
         return boxes
 
-    def _start(self, batch: list[_Opened], readers: ExitStack) -> Callable[[Advance], list[Alignment]]:
-        """Begin to decode, and give the function that aligns. Any error waits for that call."""
-        clips, config = [opened.clip for opened in batch], self._settings.config
+    def _start(self, opened: list[_Opened], readers: ExitStack) -> _Batch:
+        """Begin to decode. Any error waits until the batch is aligned."""
+        batch = _Batch(opened)
+        readers.callback(batch.close)
+        clips, config = [each.clip for each in opened], self._settings.config
         try:
             ignores = [self._ignore(clip) for clip in clips]
             if self._settings.online:
-                return lambda advance: [align_online(clips[0], config, self._device, ignores[0], advance)]
-            return readers.enter_context(ClipBatch(clips, config, self._device, ignores)).align
+                batch.align = lambda advance: [align_online(clips[0], config, self._device, ignores[0], advance)]
+            else:
+                batch.align = batch.readers.enter_context(ClipBatch(clips, config, self._device, ignores)).align
         except Exception as error:
-            return partial(_raise, error)
+            batch.align = partial(_raise, error)
+        return batch
 
-    def _align(
-        self, batch: list[_Opened], align: Callable[[Advance], list[Alignment]], readers: ExitStack
-    ) -> Iterator[tuple[Job, Record]]:
-        began = time.perf_counter()
+    def _align(self, batch: _Batch, readers: ExitStack) -> Iterator[tuple[Job, Record]]:
+        assert batch.align is not None
+        first, failure, began = batch.clips[0], None, time.perf_counter()
         try:
-            with self._stage("aligning", batch[0].clip.expected_frames) as advance, lanes(self._device):
-                alignments = align(advance)
+            with self._stage("aligning", first.clip.expected_frames) as advance, lanes(self._device):
+                alignments = batch.align(advance)
         except Exception as error:
-            if len(batch) == 1:
-                yield batch[0].job, _failure(batch[0].job, error)
-            else:  # find the clip that is to blame
-                for opened in batch:
-                    yield from self._align([opened], self._start([opened], readers), readers)
+            failure = self._failure(first.job, error)
+        batch.close()
+        # Only here, past the `except` block, has the traceback let go of the batch's tensors.
+        if failure is not None:
+            gc.collect()  # an error that passed through a future or a queue is in a cycle
+            if len(batch.clips) == 1:
+                yield first.job, failure
+            else:  # find the clip that is to blame, or fit in less memory
+                for opened in batch.clips:
+                    yield from self._align(self._start([opened], readers), readers)
             return
         seconds_per_frame = (time.perf_counter() - began) / sum(map(len, alignments))
-        for opened, alignment in zip(batch, alignments, strict=True):
+        for opened, alignment in zip(batch.clips, alignments, strict=True):
             opened.alignment, opened.seconds = alignment, seconds_per_frame * len(alignment)
             yield opened.job, self._finish(opened)
 
@@ -167,10 +195,15 @@ class Runner:
             }
             stamp(done, record)
             return record
-        except DiskFullError:
-            raise
         except Exception as error:
-            return _failure(job, error)
+            return self._failure(job, error)
+
+    def _failure(self, job: Job, error: Exception) -> Record:
+        """The record of a clip that failed. An error that every later clip would meet is raised instead."""
+        if isinstance(error, DiskFullError) or (self._raise_device_faults and spoils_process(error)):
+            raise error
+        cause = str(error) if isinstance(error, TrgmcError) else f"{job.shown}: {type(error).__name__}: {error}"
+        return new_record(job, "failed", " ".join(cause.splitlines()))
 
 
 def _is_stale(job: Job, kind: str, done: list[str]) -> bool:
@@ -185,8 +218,3 @@ def _read_mask(path: Path) -> np.ndarray:  # [H, W] bool
 
 def _raise(error: Exception, advance: Advance) -> list[Alignment]:
     raise error
-
-
-def _failure(job: Job, error: Exception) -> Record:
-    cause = str(error) if isinstance(error, TrgmcError) else f"{job.shown}: {type(error).__name__}: {error}"
-    return new_record(job, "failed", " ".join(cause.splitlines()))

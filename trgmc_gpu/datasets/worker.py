@@ -12,9 +12,12 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import TrgmcError
+
+if TYPE_CHECKING:
+    import torch
 
 _GRACE = 2.0  # seconds to remove temporary files, once the parent has gone
 
@@ -35,6 +38,9 @@ def main() -> None:
             _serve(requests, send)
         except TrgmcError as error:
             send("fatal", error)
+        except Exception as error:
+            first_line = str(error).partition("\n")[0]
+            send("broken", f"{type(error).__name__}: {first_line}")
 
 
 def _listen(requests: queue.SimpleQueue[Any]) -> None:
@@ -46,19 +52,29 @@ def _listen(requests: queue.SimpleQueue[Any]) -> None:
     os._exit(1)
 
 
-def _serve(requests: queue.SimpleQueue[Any], send: Callable[..., None]) -> None:
+def take_device(name: str, number: int) -> torch.device:
+    """Choose worker `number`'s card before any is used, since using one opens a context that holds its memory."""
     import torch
 
     from ..devices import resolve_device
+
+    if name in ("auto", "cuda") and torch.cuda.is_available():
+        name = f"cuda:{number % torch.cuda.device_count()}"
+    device = resolve_device(name)
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    return device
+
+
+def _serve(requests: queue.SimpleQueue[Any], send: Callable[..., None]) -> None:
+    import torch
+
     from .running import Runner
 
     settings, number, threads = requests.get()
     torch.set_num_threads(threads)
     with warnings.catch_warnings(record=True) as caught:
-        device = resolve_device(settings.device)
-    if device.type == "cuda":
-        device = torch.device("cuda", number % torch.cuda.device_count()) if device.index is None else device
-        torch.cuda.set_device(device)
+        device = take_device(settings.device, number)
     last_beat = 0.0
 
     def beat(frames: int) -> None:
@@ -67,7 +83,7 @@ def _serve(requests: queue.SimpleQueue[Any], send: Callable[..., None]) -> None:
             last_beat = time.monotonic()
             send("alive")
 
-    runner = Runner(settings, device, lambda label, total: nullcontext(beat))
+    runner = Runner(settings, device, lambda label, total: nullcontext(beat), raise_device_faults=True)
     send("ready", (runner.batch_size, [str(warning.message) for warning in caught]))
     while True:
         for record in runner.run(requests.get()):
