@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import os
+import re
 import tomllib
+import unicodedata
 from dataclasses import dataclass, fields
 from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 from .errors import InputError, InputTypeError, check_choice
-from .files import PathLike, read_text
+from .files import PathLike, read_text, without_fences
 
 PRESETS = ("default", "fast", "paper", "paper_backward")
 _CHOICES = {
@@ -49,15 +52,15 @@ class Config:
     def load(cls, name_or_path: PathLike) -> Config:
         """The preset of that name, or the settings in a TOML file."""
         path = _settings_file(name_or_path)
-        text = read_text(path)
+        text = read_text(path, any_code_page=True)  # every setting is ASCII, so a code page can only be in comments
         try:
-            settings = tomllib.loads(text)
+            settings = tomllib.loads(_as_typed(text))
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path}: not valid TOML: {error}") from None
         try:
             for name in settings:
                 check_choice("setting", name, (field.name for field in fields(cls)))
-            return cls(**settings)
+            return cls(**{name: _meant(name, value) for name, value in settings.items()})
         except InputError as error:
             raise type(error)(f"{path}: {error}") from None
 
@@ -73,6 +76,22 @@ def as_config(config: ConfigLike) -> Config:
     if isinstance(config, str | os.PathLike):
         return Config.load(config)
     raise InputTypeError(f"config must be a Config, a preset's name or a TOML file, not {type(config).__name__}")
+
+
+def _as_typed(text: str) -> str:
+    """Undo what pasting from a page adds: fences, curly quotes, and wide or invisible characters."""
+    plain = unicodedata.normalize("NFKC", without_fences(text))
+    return plain.translate(str.maketrans("\u201c\u201d\u2018\u2019", "\"\"''", "\u200b"))
+
+
+def _meant(name: str, value: Any) -> Any:
+    """The choice or the number that a text plainly names; anything else as it is."""
+    if not isinstance(value, str):
+        return value
+    word = value.strip().removesuffix(".").lower()
+    if name in _RANGES and re.fullmatch("[0-9]{1,9}", word):
+        return int(word)
+    return word if word in _CHOICES.get(name, ()) else value
 
 
 def _settings_file(name_or_path: PathLike) -> Path:

@@ -67,6 +67,44 @@ def test_a_list_in_an_old_code_page_is_refused_not_guessed(tmp_path):
         names(tmp_path / "list.txt")
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        'path,caption\r\na.mp4,"a park\r\nfrom ""above"", as in\r\nc.mp4"\r\nb.avi,plain\r\n',
+        'caption;path\n"one\n\n# two";a.mp4\n5" wide;b.avi\n',
+        'a.mp4\t"one\ntwo"\nb.avi\t"three"',
+        'a.mp4,"never closed\nb.avi,"closed"\n',
+        "```text\na.mp4\nb.avi\n```\n",
+        "# Clips\n\n- a.mp4\n* `b.avi`\n",
+        "1. [first](a.mp4)\n2. **b.avi**\n",
+        "| path | n |\n|:--|--:|\n| `a.mp4` | 1 |\n| b.avi | 2 |\n| **Total** | 3 |\n",
+        "path,n\na.mp4,1\npath,n\nb.avi,2\nTotal,3\n",
+        "path;caption\na.mp4;vue aérienne\nb.avi;forêt\n",
+    ],
+)
+def test_what_is_not_a_path_is_passed_over(tmp_path, text):
+    touch(tmp_path, "a.mp4", "b.avi")
+    (tmp_path / "list.csv").write_bytes(text.encode("cp1252"))
+    assert find_clips(str(tmp_path / "list.csv"), "out").clips == [
+        (str(tmp_path / "a.mp4"), "a"),
+        (str(tmp_path / "b.avi"), "b"),
+    ]
+
+
+@pytest.mark.parametrize(("name", "code_page"), [("café", "cp1252"), ("парк", "cp1251"), ("表示", "cp932")])
+def test_the_file_that_exists_decides_the_code_page(tmp_path, name, code_page):
+    touch(tmp_path, f"{name}.mp4")
+    (tmp_path / "list.csv").write_bytes(f"{name}.mp4,{name}\n".encode(code_page))
+    assert names(tmp_path / "list.csv") == [name]
+
+
+def test_a_path_that_exists_in_two_code_pages_is_refused(tmp_path):
+    touch(tmp_path, "é.mp4", "й.mp4")
+    (tmp_path / "list.txt").write_bytes(b"\xe9.mp4")
+    with pytest.raises(TrgmcError, match="list.txt: line 1"):
+        names(tmp_path / "list.txt")
+
+
 def test_shards_part_the_clips_and_never_share_a_folder(tmp_path):
     clips = [(f"{n}.{suffix}", str(n)) for n in range(30) for suffix in ("mp4", "avi")]
     plans = [make_plan(clips, str(tmp_path), Settings(Config(), ("alignment",)), (n, 3)).pending for n in range(3)]

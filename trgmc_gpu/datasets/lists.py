@@ -1,4 +1,4 @@
-"""List files as people save them: plain, UCF101 splits, CSV with any delimiter, and Kinetics annotations."""
+"""List files as people save them: plain, UCF101 splits, CSV with any delimiter, Markdown, and Kinetics annotations."""
 
 from __future__ import annotations
 
@@ -9,33 +9,42 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from ..errors import InputError
-from ..files import read_text
-from ..video.names import VIDEO_SUFFIXES
+from ..files import code_page_readings, is_totals_row, is_undecoded, read_text, without_fences
+from ..video.names import IMAGE_SUFFIXES, VIDEO_SUFFIXES
 
-LIST_SUFFIXES = frozenset((".txt", ".csv", ".tsv", ".lst", ".list"))
+LIST_SUFFIXES = frozenset((".txt", ".csv", ".tsv", ".lst", ".list", ".md"))
 _PROBED_LINES = 40
 _INVISIBLE = " \t\u00a0\u200b"
+# A whole cell in quotes, whichever the delimiter. It may span lines.
+_QUOTED = re.compile(r'(?<![^\n,;\t| ])"(?:[^"]|"")*+"(?= *(?:[\n,;\t|]|\Z))')
+_RULE = re.compile(r"[-=_*:+,;\"| \t]*")  # an empty row, or a line drawn across a table
+_BULLET = re.compile(r"(?:[-*+\u2022]|[0-9]+[.)])\s+(?:\[[ xX]\]\s+)?")
+_MARKED_UP = re.compile(r"`([^`]+)`|\*\*(.+?)\*\*|\]\(<?([^<>]+?)>?\)(?!\S)")  # code, bold, a link's target
 
 
 def read_list(path: str, root: str | None = None) -> list[tuple[str, str]]:
     """Each entry's path, and its name below the list: as it is written, or below the entries' common folder."""
-    lines = [line.strip(_INVISIBLE) for line in read_text(path).split("\n")]
-    lines = [line for line in lines if line.strip(',;"| \t') and not line.startswith(("# ", "##"))]
-    readings = list(_kinetics(lines)) if lines and "youtube_id" in lines[0] else [_readings(line) for line in lines]
+    rows = dict(_rows(read_text(path, any_code_page=True)))
+    lines = list(rows.values())
+    if lines and "youtube_id" in lines[0]:
+        rows.pop(next(iter(rows)))
+        readings = list(_kinetics(lines))
+    else:
+        readings = [_readings_in_any_code_page(line) for line in lines]
     base = root if root is not None else _find_root(path, readings[:_PROBED_LINES])
     entries: list[str] = []
-    for options in readings:
-        videos = [option for option in options if _is_video(option)]
-        if len(videos) == 1:
-            found: str | None = videos[0]
-        else:
-            found = next((o for o in videos or options if os.path.exists(os.path.join(base, o))), None)
-        if found is None and videos:
-            found = min(videos, key=len)
-        if found is not None and not (found.startswith("#") and not os.path.exists(os.path.join(base, found))):
-            entries.append(found)
-        elif entries and not options[0].startswith("#"):  # before the first entry, it is a title or a header
-            entries.append(options[-1])
+    headers: set[str] = set()
+    for (number, line), options in zip(rows.items(), readings, strict=False):
+        entry = _entry(options, base)
+        if entry is None and not entries:
+            headers.add(line)
+            continue
+        if entry is None and (line in headers or line.startswith("#") or is_totals_row(line)):
+            continue
+        entry = entry or options[-1]  # it fails as a clip, and so is reported
+        if is_undecoded(line) and not _is_certain(entry, options, base):
+            raise InputError(f"{path}: line {number} is not UTF-8 text, and its path is in doubt; save it as UTF-8")
+        entries.append(entry)
     if not entries:
         raise InputError(f"{path}: not a video, and lists no video or folder of images")
     paths = [os.path.normpath(os.path.join(base, entry)) for entry in entries]
@@ -46,6 +55,49 @@ def read_list(path: str, root: str | None = None) -> list[tuple[str, str]]:
     return list(zip(paths, map(os.path.normpath, entries), strict=True))
 
 
+def _rows(text: str) -> Iterator[tuple[int, str]]:
+    """Each row that holds anything, on one line, with the number of the line on which it starts."""
+    # `read_text` leaves no carriage return, so one can stand for a line break inside a cell.
+    joined = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\r"), without_fences(text))
+    number = 1
+    for row in joined.split("\n"):
+        line = row.replace("\r", " ").strip(_INVISIBLE)
+        if not _RULE.fullmatch(line) and not line.startswith(("# ", "##")):
+            yield number, line
+        number += 1 + row.count("\r")
+
+
+def _entry(options: list[str], base: str) -> str | None:
+    """The reading that names a clip, if any does."""
+    videos = [option for option in options if _is_video(option)]
+    found = videos[0] if len(videos) == 1 else next(_existing(videos or options, base), None)
+    if found is None and videos:
+        # A caption can end as a video's name does, while the path is that of a stack.
+        found = next(filter(_is_image, _existing(options, base)), None) or min(videos, key=len)
+    is_comment = found is not None and found.startswith("#") and not any(_existing([found], base))
+    return None if is_comment else found
+
+
+def _existing(options: list[str], base: str) -> Iterator[str]:
+    return (option for option in options if os.path.exists(os.path.join(base, option)))
+
+
+def _is_certain(entry: str, options: list[str], base: str) -> bool:
+    """Whether a path is the same in every code page, or exists in only one of them."""
+    rivals = [option for option in options if not option.isascii() and _is_video(option) == _is_video(entry)]
+    return entry.isascii() or list(_existing(rivals, base)) == [entry]
+
+
+def _readings_in_any_code_page(line: str) -> list[str]:
+    """The readings of the bytes as they are come last, since the last names an entry that is missing."""
+    readings = [option for text in reversed(code_page_readings(line)) for option in _readings(text)]
+    return list(dict.fromkeys(reversed(readings)))[::-1]
+
+
+def _is_image(text: str) -> bool:
+    return text[text.rfind(".") :].lower() in IMAGE_SUFFIXES
+
+
 def _is_video(text: str) -> bool:
     return text[text.rfind(".") :].lower() in VIDEO_SUFFIXES
 
@@ -53,6 +105,9 @@ def _is_video(text: str) -> bool:
 def _readings(line: str) -> list[str]:
     """What might be the path on this line: all of it, one of its cells, or what comes before its labels."""
     options = [line]
+    if bullet := _BULLET.match(line):
+        line = line[bullet.end() :]
+        options.append(line)
     for delimiter in ",;\t|":
         if delimiter in line:
             with suppress(csv.Error):
@@ -60,6 +115,7 @@ def _readings(line: str) -> list[str]:
     if " " in line:
         options.append(re.sub(r"(\s+-?[0-9.]+)+$", "", line))
         options += [match[1] for match in re.finditer(r"^(.+?\.\w{2,4})\s", line)]
+    options += [match[1] or match[2] or match[3] for match in _MARKED_UP.finditer(line)]
     cleaned = (option.strip(_INVISIBLE).strip('"').replace("\\", "/") for option in options)
     return [os.path.expanduser(option) for option in dict.fromkeys(cleaned) if option] or [line]
 

@@ -6,16 +6,20 @@ import csv
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..alignment import Alignment
 from ..errors import InputError
-from ..files import PathLike, read_text
+from ..files import PathLike, is_totals_row, read_text, without_fences
 from ..pipeline.ignore import FrameBoxes
 
 _FILLERS = (1.0, -1.0, -1.0, -1.0)  # confidence, and the three columns that only 3D tracking uses
+_LOOKALIKES = str.maketrans("\u2212\udca0", "- ", "\u200b")  # the second is a code page's no-break space
+_EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # its mark may part decimals or thousands
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}(?:([., '])[0-9]{3})(?:\1[0-9]{3})*(?!\1)(?:[.,][0-9]+)?")
 
 
 class Tracks(NamedTuple):
@@ -43,16 +47,19 @@ class Tracks(NamedTuple):
 
 
 def read_tracks(path: PathLike) -> Tracks:
-    rows: list[list[float]] = []
+    text = without_fences(read_text(path, any_code_page=True))  # a code page can only be in titles and comments
+    lines: dict[int, list[str]] = {}
     titles = 0
-    for number, line in enumerate(unicodedata.normalize("NFKC", read_text(path)).split("\n"), 1):
-        cells = _cells(line.replace("\u2212", "-").replace("\u200b", ""))
-        if not cells or cells[0].startswith("#"):
+    for number, line in enumerate(unicodedata.normalize("NFKC", text).translate(_LOOKALIKES).split("\n"), 1):
+        cells = _cells(line)
+        if not cells or cells[0].startswith("#") or (lines and is_totals_row(cells[0])):
             continue
-        if not rows and not re.match(r"[-+']?[0-9.]+(e[-+]?\d+)?$", cells[0], re.IGNORECASE):
+        if not lines and not re.match(r"[-+']?[0-9.][0-9., ]*(e[-+]?\d+)?$", cells[0], re.IGNORECASE):
             titles += 1
             continue
-        rows.append(_numbers(cells, f"{path}: line {number}"))
+        lines[number] = cells
+    decimal = _decimal_mark(cell for cells in lines.values() for cell in cells)
+    rows = [_numbers(cells, decimal, f"{path}: line {number}") for number, cells in lines.items()]
     if titles and not rows:
         raise InputError(f"{path}: no row of the form frame, id, left, top, width, height")
     columns = max(map(len, rows), default=6)
@@ -63,15 +70,11 @@ def read_tracks(path: PathLike) -> Tracks:
 
 
 def _cells(line: str) -> list[str]:
-    """Spreadsheets that part cells with semicolons or tabs may write a decimal comma."""
     delimiter = next((mark for mark in ";\t|," if line.count(mark) >= 5), None)
     if delimiter is None or len(line) > 10_000:
         cells = re.split(r"[,;\s]+", line.strip())
     else:
-        cells = [
-            cell.strip().replace(",", ".")
-            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        ]
+        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
     while cells and not cells[-1]:
         cells.pop()
     while cells and not cells[0]:
@@ -79,11 +82,36 @@ def _cells(line: str) -> list[str]:
     return cells
 
 
-def _numbers(cells: list[str], where: str) -> list[float]:
+def _decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark of the first number that can be read in only one way."""
+    for cell in cells:
+        match = re.search(r"([.,])[0-9]+$", cell)
+        if match and cell.count(match[1]) == 1 and not _EITHER_WAY.fullmatch(cell):
+            return match[1]
+    return None
+
+
+def _number(cell: str, decimal: str | None) -> float:
+    """Spreadsheets may write a decimal comma, group thousands, and mark a negative as `(1)` or `1-`."""
+    if len(cell) < 5 and cell.isdigit():  # most cells, so the patterns are spared
+        return float(cell)
+    cell = cell.lstrip("'")
+    if negative := re.fullmatch(r"\(([0-9., ]+)\)|([0-9., ]+)-", cell):
+        return -_number(negative[1] or negative[2], decimal)
+    grouped = _GROUPED.fullmatch(cell)
+    if grouped and _EITHER_WAY.fullmatch(cell):
+        if decimal is None and grouped[1] == ",":
+            raise ValueError(f"the comma in {cell!r} may part decimals or thousands; save the numbers with a point")
+        grouped = None if grouped[1] == (decimal or ".") else grouped
+    digits = cell.replace(grouped[1], "") if grouped else cell
+    return float(digits.replace(",", "."))
+
+
+def _numbers(cells: list[str], decimal: str | None, where: str) -> list[float]:
     if not 6 <= len(cells) <= 10:
         raise InputError(f"{where} has {len(cells)} columns; a MOTChallenge row has 6 to 10")
     try:
-        values = [float(cell.lstrip("'")) for cell in cells]
+        values = [_number(cell, decimal) for cell in cells]
     except ValueError as error:
         raise InputError(f"{where}: {error}") from None
     if not all(math.isfinite(value) and abs(value) < 1e12 for value in values[:6]):
