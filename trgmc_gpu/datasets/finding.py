@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError, unreadable
-from ..video.names import IMAGE_SUFFIXES, VIDEO_SUFFIXES, has_suffix, is_mot_sequence
+from ..video.names import IMAGE_SUFFIXES, VIDEO_SUFFIXES, has_suffix, is_mot_sequence, stack_format, stacks_among
 from .lists import LIST_SUFFIXES, read_list
 
 
@@ -26,13 +26,14 @@ def find_clips(source: str, out: str, root: str | None = None) -> Found:
         own = os.path.basename(os.path.abspath(source))
         return Found([(path, name or own) for path, name in below], below == [(source, "")])
     if has_suffix("_" + source, LIST_SUFFIXES):
-        return Found([(path, _without_suffix(name)) for path, name in read_list(source, root)], False)
+        return Found([(path, _without_suffix(path, name)) for path, name in read_list(source, root)], False)
     return Found([(source, _stem(os.path.basename(source)))], True)
 
 
-def _without_suffix(name: str) -> str:
+def _without_suffix(path: str, name: str) -> str:
     folder, last = os.path.split(name)
-    return os.path.join(folder, _stem(last)) if has_suffix("_" + last, VIDEO_SUFFIXES) else name
+    is_file = has_suffix("_" + last, VIDEO_SUFFIXES) or stack_format(path)
+    return os.path.join(folder, _stem(last)) if is_file else name
 
 
 def _stem(name: str) -> str:
@@ -56,10 +57,11 @@ def _walk(folder: str, name: str, visited: set[str]) -> list[tuple[str, str]]:
         return [(folder, name)]
     inside, prefix = os.path.join(folder, ""), name and name + os.sep
     videos, below, images = [], [], 0
+    stacks = stacks_among(folder, [entry for entry, is_folder in entries if not is_folder])
     for entry, is_folder in entries:
         if is_folder:
             below += _walk(inside + entry, prefix + entry, visited | {real})
-        elif has_suffix(entry, VIDEO_SUFFIXES):
+        elif has_suffix(entry, VIDEO_SUFFIXES) or entry in stacks:
             videos.append((inside + entry, prefix + _stem(entry)))
         else:
             images += has_suffix(entry, IMAGE_SUFFIXES)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import colorsys
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
@@ -82,7 +83,7 @@ class Outputs:
             self._video(path, from_rgb(stabilised(self._footage), clip), advance)
 
     def write_report(self, path: Path, advance: Advance) -> None:
-        write_text(path, report_page(self._scene, Path(self._clip.name).resolve().name))
+        write_text(path, report_page(self._scene, os.path.basename(os.path.abspath(self._clip.name))))
 
     def write_tracks(self, path: Path, advance: Advance) -> None:
         """The boxes in common coordinates, and the path of each one's foot on the background."""

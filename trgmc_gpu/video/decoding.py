@@ -5,22 +5,27 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
+from contextlib import suppress
+from typing import Any
 
 import av
 from av.container import InputContainer
 from av.stream import Disposition
 
 from ..errors import InputError, TrgmcWarning, unreadable
+from ..files import PathLike
 from ..lanes import codec_threads
-from .clip import DEFAULT_FPS, MAX_PIXELS, check_size
+from .clip import MAX_PIXELS, check_size
+from .names import IMAGE_SUFFIXES, has_suffix
+from .timestamps import SPLICEABLE, Clock, Piece, Splicer, with_sorted_stamps
 
 # FFmpeg shows text as video, and follows playlists to other files.
 _NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf", "concat", "hls", "dash"}
-_MAX_PLAUSIBLE_FPS = 480
+# Before version 19, PyAV refuses a file whose tags are not UTF-8 unless it is given this argument.
+_LENIENT_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
 
 
-def open_container(path: Path) -> InputContainer:
+def open_container(path: PathLike) -> InputContainer:
     try:
         with open(path, "rb") as file:
             empty = not file.read(1)
@@ -28,13 +33,18 @@ def open_container(path: Path) -> InputContainer:
         raise unreadable(path, error) from None
     if empty:
         raise InputError(f"{path}: the file is empty")
+    options = {"protocol_whitelist": "file"}
+    whole = os.path.abspath(path)
+    if "%" in whole and has_suffix("_" + whole, IMAGE_SUFFIXES):  # other demuxers warn of this option
+        options["pattern_type"] = "none"
     try:
         # The prefix and the options keep FFmpeg from reading a name as a protocol or a pattern.
         container = av.open(
-            f"file:{os.path.abspath(path)}",
-            container_options={"protocol_whitelist": "file", "pattern_type": "none"},
+            f"file:{whole}",
+            "r",
+            container_options=options,
             options={"max_pixels": str(2 * MAX_PIXELS)},
-            metadata_errors="replace",
+            **_LENIENT_TAGS,
         )
     except av.FFmpegError as error:
         raise InputError(f"{path}: not a video, or too damaged to open ({error.strerror})") from None
@@ -44,7 +54,7 @@ def open_container(path: Path) -> InputContainer:
     return container
 
 
-def video_stream(container: InputContainer, path: Path) -> av.VideoStream:
+def video_stream(container: InputContainer, path: PathLike) -> av.VideoStream:
     """The first video stream that is not cover art."""
     for stream in container.streams.video:
         if not stream.disposition & Disposition.attached_pic:
@@ -56,40 +66,34 @@ def video_stream(container: InputContainer, path: Path) -> av.VideoStream:
     raise InputError(f"{path}: has audio but no video" if container.streams.audio else f"{path}: has no video")
 
 
-class Clock:
-    """Times that start at 0 and always rise, whatever the timestamps do."""
-
-    def __init__(self, stream: av.VideoStream, fps: float | None) -> None:
-        rate = fps or float(stream.guessed_rate or stream.average_rate or 0)
-        self.period = 1 / (rate if fps or 0 < rate <= _MAX_PLAUSIBLE_FPS else DEFAULT_FPS)
-        self.now: float | None = None
-        self._stamp: float | None = None
-
-    def tick(self, stamp: float | None) -> float:
-        rises = stamp is not None and self._stamp is not None and stamp > self._stamp
-        if self.now is None:
-            self.now = 0.0
-        else:
-            self.now += stamp - self._stamp if rises else self.period  # type: ignore[operator]
-        self._stamp = stamp
-        return self.now
+def pieces_of(path: PathLike) -> list[Piece]:
+    """The stretches between the jumps of the file's clock, found without decoding."""
+    with open_container(path) as container:
+        if container.format.name not in SPLICEABLE:
+            return []
+        stream = video_stream(container, path)
+        splicer = Splicer(stream)
+        with suppress(av.FFmpegError, IndexError):  # `decode` reports damage
+            for _ in splicer.spliced(container.demux(stream)):
+                pass
+        return splicer.pieces
 
 
-def first_frame(container: InputContainer, stream: av.VideoStream, path: Path) -> av.VideoFrame:
+def first_frame(container: InputContainer, stream: av.VideoStream, path: PathLike) -> av.VideoFrame:
     stream.codec_context.thread_count = 1
-    frame = next(filter(None, _frames_and_faults(container, stream)), None)
+    frame = next(filter(None, _frames_and_faults(container, stream, Splicer(stream))), None)
     if frame is None:
         raise _undecodable(path)
     check_size(str(path), (frame.width, frame.height))
     return frame
 
 
-def _undecodable(path: Path) -> InputError:
+def _undecodable(path: PathLike) -> InputError:
     return InputError(f"{path}: no frame of its video can be decoded")
 
 
 def decode(
-    path: Path, *, fps: float | None = None, warn: bool = False, rough: bool = False
+    path: PathLike, *, fps: float | None = None, warn: bool = False, rough: bool = False
 ) -> Iterator[tuple[av.VideoFrame, float]]:
     """Every frame that decodes, with its time. `rough` frames will be shrunk, so some can do without deblocking."""
     with open_container(path) as container:
@@ -98,26 +102,37 @@ def decode(
         stream.codec_context.thread_type = "AUTO"
         if rough:  # only in frames that no other is predicted from
             stream.codec_context.options = {**stream.codec_context.options, "skip_loop_filter": "noref"}
-        clock, count, damaged, held = Clock(stream, fps), 0, False, 0.0
-        for frame in _frames_and_faults(container, stream):
-            damaged |= frame is None or frame.is_corrupt
-            if frame is not None:
-                check_size(str(path), (frame.width, frame.height))
-                count, held = count + 1, float((frame.duration or 0) * (frame.time_base or 0))
-                yield frame, clock.tick(frame.time)
+        clock, splicer = Clock(stream, fps), Splicer(stream)
+        count, damaged, held = 0, False, 0.0
+
+        def frames() -> Iterator[av.VideoFrame]:
+            nonlocal damaged
+            for frame in _frames_and_faults(container, stream, splicer):
+                damaged |= frame is None or frame.is_corrupt
+                if frame is not None:
+                    check_size(str(path), (frame.width, frame.height))
+                    yield frame
+
+        for frame, stamp in with_sorted_stamps(frames(), stream):
+            count, held = count + 1, float((frame.duration or 0) * (frame.time_base or 0))
+            yield frame, clock.tick(stamp)
         if clock.now is None:
             raise _undecodable(path)
-        missing = _stated_duration(container, stream) - clock.now - held  # a last frame may be shown for long
+        stated = 0.0 if len(splicer.pieces) > 1 else _stated_duration(container, stream)  # it would include the jumps
+        missing = stated - clock.now - held  # a last frame may be shown for long
         if warn and (damaged or missing > max(0.3, 4 * clock.now / count, 4 * clock.period)):
             warnings.warn(f"{path}: damaged or cut short; kept the {count} frames that decode", TrgmcWarning, 1)
 
 
-def _frames_and_faults(container: InputContainer, stream: av.VideoStream) -> Iterator[av.VideoFrame | None]:
+def _frames_and_faults(
+    container: InputContainer, stream: av.VideoStream, splicer: Splicer
+) -> Iterator[av.VideoFrame | None]:
     """Frames, and None for each packet that is lost."""
     try:
-        for packet in container.demux(stream):
-            if packet.is_corrupt:
+        for packet in splicer.spliced(container.demux(stream)):
+            if packet is None:
                 yield None
+                continue
             try:
                 yield from stream.codec_context.decode(packet) if packet.size else ()
             except av.FFmpegError:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
-from pathlib import Path
 
 import av
 import numpy as np
@@ -14,6 +13,7 @@ import torch
 from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoReformatter
 from torch import Tensor
 
+from ..files import PathLike
 from .clip import Block, Clip, Size, block_length, blocks_of, grouped, picked
 from .decoding import decode, first_frame, open_container, video_stream
 from .levels import HLG, PQ, DisplayRange, tone_map
@@ -51,7 +51,7 @@ class Orientation:
 class VideoFile(Clip):
     on_disk = True
 
-    def __init__(self, path: Path, fps: float | None = None) -> None:
+    def __init__(self, path: PathLike, fps: float | None = None) -> None:
         self.path, self.name, self._fps = path, str(path), fps
         with open_container(path) as container:
             stream = video_stream(container, path)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import configparser
 import warnings
+from abc import abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,10 +13,10 @@ import torch
 from PIL import Image, ImageOps
 
 from ..errors import InputError, TrgmcWarning, unreadable
-from ..files import read_text
+from ..files import code_page_readings, read_text, without_fences
 from .clip import Block, Clip, Size, blocks_of, check_fps, check_size, picked
 from .levels import DisplayRange
-from .names import images_in, is_mot_sequence
+from .names import images_in, is_mot_sequence, stacks_among
 
 
 class UndecodableImageError(InputError):
@@ -38,6 +39,10 @@ def read_image(path: Path) -> Image.Image:
         raise unreadable(path, error) from None
     except (OSError, ValueError, SyntaxError):
         raise UndecodableImageError(f"{path}: not an image, or damaged") from None
+    return in_plain_mode(image)
+
+
+def in_plain_mode(image: Image.Image) -> Image.Image:
     if image.mode[0] in "IF":
         return Image.fromarray(np.asarray(image).astype(np.float32))
     if image.mode == "P":
@@ -45,20 +50,11 @@ def read_image(path: Path) -> Image.Image:
     return image.convert("L" if image.mode in ("1", "L", "LA") else "RGB")
 
 
-class ImageFolder(Clip):
-    on_disk = True
+class Images(Clip):
+    """Frames that Pillow reads."""
 
-    def __init__(self, folder: Path, fps: float | None = None) -> None:
-        self.name = str(folder)
-        images, stated_fps = _sequence_info(folder) if is_mot_sequence(folder) else (folder, None)
-        self._fps = check_fps(fps or stated_fps)
-        self._paths = images_in(images)
-        self.expected_frames = len(self._paths)
-        first = next(self._images(), None)
-        if first is None:
-            raise InputError(f"{images}: holds no image that can be read")
-        self.size = first[0].size
-        self._deep = first[0].mode == "F"
+    on_disk = True
+    _deep: bool  # grey of more than 8 bits
 
     def grey(self, size: Size) -> Iterator[Block]:
         mode = "F" if self._deep else "L"
@@ -74,6 +70,27 @@ class ImageFolder(Clip):
             return _resized(image.convert("RGB"), self.size)
 
         return blocks_of(((rgb(image), time) for image, time in picked(self._images(), wanted)), self.size)
+
+    @abstractmethod
+    def _images(self, *, warn: bool = False) -> Iterator[tuple[Image.Image, float]]:
+        """Each image that decodes, in a plain mode, with its time."""
+
+
+class ImageFolder(Images):
+    def __init__(self, folder: Path, fps: float | None = None) -> None:
+        self.name = str(folder)
+        images, stated_fps = _sequence_info(folder) if is_mot_sequence(folder) else (folder, None)
+        self._fps = check_fps(fps or stated_fps)
+        self._paths = images_in(images)
+        self.expected_frames = len(self._paths)
+        first = next(self._images(), None)
+        if first is None:
+            raise InputError(f"{images}: holds no image that can be read")
+        self.size = first[0].size
+        self._deep = first[0].mode == "F"
+        if stacks := stacks_among(images, [path.name for path in self._paths]):
+            message = f"only the first frame is read of {len(stacks)} files that hold several ({min(stacks)} first)"
+            warnings.warn(f"{self.name}: {message}; give such a file as a clip of its own", TrgmcWarning, stacklevel=1)
 
     def _images(self, *, warn: bool = False) -> Iterator[tuple[Image.Image, float]]:
         lost = []
@@ -96,10 +113,16 @@ def _sequence_info(folder: Path) -> tuple[Path, float | None]:
     path = folder / "seqinfo.ini"
     if not path.is_file():
         return folder / "img1", None
-    text, parser = read_text(path), configparser.ConfigParser(interpolation=None, strict=False)
+    text = without_fences(read_text(path, any_code_page=True))
+    parser = configparser.ConfigParser(interpolation=None, strict=False, inline_comment_prefixes=(";", "#"))
     try:
         parser.read_string("\n".join(line.strip() for line in text.splitlines()))
-        info = {key: value for section in parser.values() for key, value in section.items()}
-        return folder / info.get("imdir", "img1"), check_fps(float(info["framerate"])) if "framerate" in info else None
+        info = {key: value.strip("\"'") for section in parser.values() for key, value in section.items()}
+        fps = check_fps(float(info["framerate"].replace(",", "."))) if "framerate" in info else None
     except (configparser.Error, ValueError) as error:
         raise InputError(f"{path}: not a MOTChallenge seqinfo.ini: {str(error).splitlines()[0]}") from None
+    names = code_page_readings(info.get("imdir", "img1"))
+    existing = [name for name in names if (folder / name).is_dir()]
+    if len(names) > 1 and len(existing) != 1:
+        raise InputError(f"{path}: imDir is not UTF-8 text; save the file as UTF-8")
+    return folder / (existing or names)[0], fps

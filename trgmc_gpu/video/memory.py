@@ -101,7 +101,7 @@ def to_grey(frames: Tensor, size: Size, *, bgr: bool = False) -> Tensor:  # [n, 
 
 @lru_cache(maxsize=8)
 def _luma_of_eight(weights: tuple[float, ...], device: torch.device) -> Tensor:  # [24, 8]
-    return upload(torch.block_diag(*[torch.tensor(weights)[:, None]] * 8), device)
+    return upload(torch.block_diag(*[torch.tensor(weights, device="cpu")[:, None]] * 8), device)
 
 
 class FramesInMemory(Clip):

@@ -1,18 +1,29 @@
-"""Telling images and videos from stray files by name, without importing anything heavy."""
+"""Telling images, stacks of images and videos from stray files, without importing anything heavy."""
 
 from __future__ import annotations
 
 import os
 import re
+import struct
+import warnings
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
 from ..errors import unreadable
+from ..files import PathLike
 
 IMAGE_SUFFIXES = frozenset(".jpg .jpeg .png .bmp .tif .tiff .webp .ppm .pgm .pnm .jp2".split())
 VIDEO_SUFFIXES = frozenset(
     ".mp4 .m4v .mov .avi .mkv .webm .mpg .mpeg .ts .mts .m2ts .wmv .flv .3gp .ogv .gif .ivf .h264 .h265 .264 .hevc "
-    ".y4m .mxf .vob .asf .dv".split()
+    ".y4m .mxf .vob .asf .dv .apng".split()
 )
+_STACK_SUFFIXES = frozenset((".tif", ".tiff", ".webp", ".png"))
+_PROBED_IMAGES = 32  # of a folder; opening every frame would make the search of a dataset slow
+_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_TIFF_KIND, _TIFF_WIDTH = 254, 256  # tags
+_TIFF_PREVIEW_OR_MASK = 0b101  # bits of the kind
+_THUMBNAIL_SHARE = 0.5  # of the widest page; many writers do not mark their thumbnails
+_WEBP_ANIMATED = 0b10  # a bit of the VP8X chunk
 
 
 def has_suffix(name: str, suffixes: frozenset[str]) -> bool:
@@ -43,3 +54,64 @@ def _without_strays(names: list[str]) -> list[str]:
 
 def is_mot_sequence(folder: Path) -> bool:
     return os.path.isfile(folder / "seqinfo.ini") or (os.path.isdir(folder / "img1") and os.path.isdir(folder / "det"))
+
+
+def stacks_among(folder: PathLike, names: list[str]) -> set[str]:
+    """The image files that hold several frames. A large folder is searched only if a sample of it has one."""
+    names = [name for name in names if has_suffix(name, _STACK_SUFFIXES)]
+    sample = names[:: len(names) // _PROBED_IMAGES + 1] + names[-1:]
+    if not any(stack_format(os.path.join(folder, name)) for name in sample):
+        return set()
+    return {name for name in names if stack_format(os.path.join(folder, name))}
+
+
+def stack_format(path: PathLike) -> str | None:
+    """`TIFF`, `WEBP` or `PNG` for an image file that holds several frames, whatever its name."""
+    if not os.path.isfile(path):
+        return None
+    try:
+        with open(path, "rb") as file:
+            head = file.read(32)
+            if head.startswith(_TIFF_MARKS):
+                pages = tiff_pages(file)
+                return "TIFF" if len(pages.numbers) > 1 or (pages.numbers and pages.cut_short) else None
+            if head[8:16] == b"WEBPVP8X":
+                return "WEBP" if head[20] & _WEBP_ANIMATED else None
+            return "PNG" if head.startswith(b"\x89PNG") and _is_animated_png(file) else None
+    except (OSError, IndexError, struct.error):  # whatever reads it next gives the cause
+        return None
+
+
+def _is_animated_png(file: BinaryIO) -> bool:
+    file.seek(8)
+    while True:
+        length, kind, frames = struct.unpack(">I4sI", file.read(12))
+        if kind in (b"acTL", b"IDAT"):
+            return kind == b"acTL" and frames > 1
+        file.seek(length, os.SEEK_CUR)
+
+
+class Pages(NamedTuple):
+    numbers: list[int]
+    cut_short: bool
+
+
+def tiff_pages(file: BinaryIO) -> Pages:
+    """The pages that are frames, not thumbnails. Only their tags are read, so any kind of pixel counts."""
+    from PIL.TiffImagePlugin import ImageFileDirectory_v2
+
+    file.seek(0)
+    head = file.read(16)
+    tags = ImageFileDirectory_v2(head if b"+" in head[2:4] else head[:8])
+    widths: dict[int, int] = {}
+    seen: set[int] = set()
+    while tags.next and tags.next not in seen:
+        seen.add(tags.next)
+        file.seek(min(tags.next, os.fstat(file.fileno()).st_size))
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # on damage, `next` stays as it is
+            tags.load(file)
+            width, kind = tags.get(_TIFF_WIDTH), tags.get(_TIFF_KIND, 0)
+        if isinstance(width, int) and isinstance(kind, int) and not kind & _TIFF_PREVIEW_OR_MASK:
+            widths[len(seen) - 1] = width
+    least = _THUMBNAIL_SHARE * max(widths.values(), default=0)
+    return Pages([number for number, width in widths.items() if width > least], bool(tags.next))

@@ -12,6 +12,8 @@ from typing import Any, Generic, TypeVar
 
 from ..errors import InputError
 from .clip import Clip, check_fps
+from .names import stack_format
+from .pipes import Spool, is_pipe
 
 _Item = TypeVar("_Item")
 
@@ -30,9 +32,15 @@ def open_clip(source: Any, *, layout: str | None = None, fps: float | None = Non
         from .folder import ImageFolder
 
         return ImageFolder(Path(source), fps)
+    path = Spool(Path(source)) if is_pipe(source) else Path(source)
+    # FFmpeg plays animated PNG, but reads only the first page of a TIFF, and not every animated WebP.
+    if stack_format(path) in ("TIFF", "WEBP"):
+        from .stack import ImageStack
+
+        return ImageStack(path, fps)
     from .file import VideoFile
 
-    return VideoFile(Path(source), fps)
+    return VideoFile(path, fps)
 
 
 class ReadAhead(Generic[_Item]):

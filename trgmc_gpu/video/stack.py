@@ -1,0 +1,66 @@
+"""A multi-page TIFF or an animated WebP as a clip."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+
+from PIL import Image, ImageOps
+
+from ..errors import InputError, TrgmcWarning
+from ..files import PathLike
+from .clip import check_fps, check_size
+from .folder import Images, in_plain_mode
+from .names import Pages, tiff_pages
+
+# What Pillow raises for a damaged page.
+_DAMAGE = (OSError, ValueError, SyntaxError, EOFError, TypeError, KeyError)
+
+
+class ImageStack(Images):
+    def __init__(self, path: PathLike, fps: float | None = None) -> None:
+        self._path, self.name, self._fps = path, str(path), check_fps(fps)
+        with self._open() as stack:
+            if stack.format == "TIFF":
+                with open(path, "rb") as file:
+                    self._pages = tiff_pages(file)
+            else:
+                self._pages = Pages(list(range(getattr(stack, "n_frames", 1))), cut_short=False)
+        self.expected_frames = len(self._pages.numbers)
+        first = next(self._images(), None)
+        if first is None:
+            raise InputError(f"{path}: none of its frames can be decoded")
+        self.size, self._deep = first[0].size, first[0].mode == "F"
+
+    def _open(self) -> Image.Image:
+        try:
+            with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
+                return Image.open(self._path)
+        except Image.DecompressionBombError:
+            raise InputError(f"{self.name}: the frames are over the limit of 8192x8192 pixels") from None
+        except _DAMAGE:
+            cause = "damaged, or of a kind of pixel that cannot be read, such as floating-point RGB"
+            raise InputError(f"{self.name}: the stack is {cause}") from None
+
+    def _images(self, *, warn: bool = False) -> Iterator[tuple[Image.Image, float]]:
+        kept, milliseconds = 0, 0.0
+        with self._open() as stack:
+            for number in self._pages.numbers:
+                image = self._page(stack, number)
+                if image is not None:
+                    kept += 1
+                    yield image, milliseconds / 1000
+                milliseconds += stack.info.get("duration") or 1000 / self._fps
+        if warn and (self._pages.cut_short or kept < len(self._pages.numbers)):
+            warnings.warn(f"{self.name}: damaged or cut short; kept the {kept} frames that decode", TrgmcWarning, 1)
+
+    def _page(self, stack: Image.Image, number: int) -> Image.Image | None:
+        """None if it is damaged."""
+        try:
+            stack.seek(number)
+            check_size(self.name, stack.size)
+            return in_plain_mode(ImageOps.exif_transpose(stack))
+        except InputError:
+            raise
+        except _DAMAGE:
+            return None
