@@ -152,7 +152,9 @@ def test_a_worker_that_hangs_while_starting_times_out(use_worker, monkeypatch, t
 
 
 def test_the_run_goes_on_without_a_worker_whose_card_is_broken(use_worker, jobs):
-    start = "import trgmc_gpu.errors as e; number or send('fatal', e.InputError('cuda:0 cannot be used')); time.sleep(1)"
+    start = (
+        "import trgmc_gpu.errors as e; number or send('fatal', e.InputError('cuda:0 cannot be used')); time.sleep(1)"
+    )
     use_worker(PLAIN_WORKER.format(start=start, work=""))
     with pytest.warns(TrgmcWarning, match="without worker 0: cuda:0"), closing(pool.Pool(SETTINGS, 2, 60)) as workers:
         assert [record["status"] for record in workers.run(jobs)] == ["done", "done"]

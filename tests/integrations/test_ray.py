@@ -1,8 +1,6 @@
 import os
 import signal
 import socket
-import subprocess
-import sys
 import threading
 import time
 
@@ -55,22 +53,21 @@ def test_two_nodes_give_the_local_result_although_a_worker_is_killed(cluster, tm
         assert torch.equal(here.homographies, there.homographies)
 
 
-def test_a_node_that_shares_nothing_is_named_and_the_others_do_the_work(cluster, tmp_path):
+def test_a_node_that_shares_nothing_is_named_and_the_others_do_the_work(cluster, tmp_path, monkeypatch):
+    from ray._private import services
+
     (tmp_path / "in").mkdir()
     (tmp_path / "out").mkdir()
     for number in range(8):
         encode(tmp_path / "in" / f"{number}.mp4", filmed()[1][number : number + 6])
-    # In a mount namespace of its own, this node finds an empty disk at the output's path.
-    start = f"start --block --address {cluster.address} --num-cpus 2 --object-store-memory {100 << 20}"
-    script = f"mount -t tmpfs none {tmp_path / 'out'} && exec {sys.executable} -m ray.scripts.scripts {start}"
-    stranger = subprocess.Popen(["unshare", "--mount", "sh", "-c", script])
-    try:
-        wait_for_nodes(cluster, 3)
-        with pytest.warns(TrgmcWarning, match="node .*: gets no more work: .*out: the output folder is not shared"):
-            records = preprocess(tmp_path / "in", tmp_path / "out", ray=cluster.address, device="cpu")
-    finally:
-        stranger.terminate()
-        stranger.wait()
+    start = services.start_ray_process
+    # In a mount namespace of its own, a node finds an empty disk at the output's path.
+    apart = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', str(tmp_path / "out")]
+    with monkeypatch.context() as patch:
+        patch.setattr(services, "start_ray_process", lambda command, *a, **k: start(apart + command, *a, **k))
+        cluster.add_node(num_cpus=1, num_gpus=1, object_store_memory=100 << 20)  # its GPU draws the first tasks
+    with pytest.warns(TrgmcWarning, match="node .*: gets no more work: .*out: the output folder is not shared"):
+        records = preprocess(tmp_path / "in", tmp_path / "out", ray=cluster.address)
     assert [record["status"] for record in records] == ["done"] * 8
     assert len(list((tmp_path / "out").rglob("alignment.npz"))) == 8
 
@@ -78,13 +75,6 @@ def test_a_node_that_shares_nothing_is_named_and_the_others_do_the_work(cluster,
 def test_settings_that_every_node_refuses_raise(cluster, clip_file, tmp_path):
     with pytest.raises(InputError, match="unknown device 'abacus'.*, on node .* and 1 more"):
         preprocess(clip_file, tmp_path, ray=cluster.address, device="abacus")
-
-
-def wait_for_nodes(cluster, count):
-    deadline = time.monotonic() + 100
-    while len(cluster.global_state.node_table()) < count:
-        assert time.monotonic() < deadline
-        time.sleep(0.2)
 
 
 def title(process):

@@ -37,9 +37,10 @@ class Nodes:
         for entry in listed:
             identity = entry["NodeID"]
             self._names[identity] = f"node {entry['NodeManagerHostname']} ({identity[:8]})"
-            cpus = int(entry["Resources"].get("CPU", 0))
-            gpus = int(entry["Resources"].get("GPU", 0)) if self._wants_gpu else 0
-            if entry["Alive"] and cpus:
+            resources = entry["Resources"] if entry["Alive"] else {}
+            cpus = int(resources.get("CPU", 0))
+            gpus = int(resources.get("GPU", 0)) if self._wants_gpu else 0
+            if cpus:
                 self.alive.append(Node(identity, slots=min(cpus, gpus or cpus), on_gpu=gpus > 0))
 
     def name(self, node: str) -> str:
