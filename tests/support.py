@@ -74,8 +74,8 @@ def alignment_of(homographies, size=SIZE, **fields):
 def encode(path, frames, codec="libx264", pix_fmt="yuv420p", stamps=None, source_format="rgb24", prepare=None):
     with av.open(f"file:{path}", "w") as output:
         stream = output.add_stream(codec, rate=30, options={"crf": "12"} if codec == "libx264" else {})
-        stream.height, stream.width = frames.shape[1:3]
-        stream.pix_fmt, stream.codec_context.time_base = pix_fmt, Fraction(1, 3000)
+        stream.codec_context.height, stream.codec_context.width = frames.shape[1:3]
+        stream.codec_context.pix_fmt, stream.codec_context.time_base = pix_fmt, Fraction(1, 3000)
         if prepare:
             prepare(output, stream)
         for number, image in enumerate(frames):

@@ -98,6 +98,13 @@ def test_the_file_that_exists_decides_the_code_page(tmp_path, name, code_page):
     assert names(tmp_path / "list.csv") == [name]
 
 
+@pytest.mark.parametrize(("listed", "stored"), [("e\u0301", "é"), ("é", "e\u0301")])
+def test_an_accent_may_be_stored_apart_from_its_letter(tmp_path, listed, stored):
+    touch(tmp_path, f"{stored}.mp4")
+    (tmp_path / "list.txt").write_bytes(f"{listed}.mp4".encode())
+    assert os.path.exists(find_clips(str(tmp_path / "list.txt"), "out").clips[0][0])
+
+
 def test_a_path_that_exists_in_two_code_pages_is_refused(tmp_path):
     touch(tmp_path, "é.mp4", "й.mp4")
     (tmp_path / "list.txt").write_bytes(b"\xe9.mp4")

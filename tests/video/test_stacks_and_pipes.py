@@ -1,11 +1,12 @@
 import gc
 import os
+import struct
 import tempfile
 import threading
 
 import numpy as np
 import pytest
-from PIL import Image, TiffImagePlugin
+from PIL import Image
 
 from tests.support import BENCH, decoded, encode, filmed, needs_bench
 from trgmc_gpu import TrgmcError, TrgmcWarning, align, render
@@ -39,10 +40,9 @@ def test_every_page_of_a_tiff_is_a_frame(tmp_path, kind):
 
 
 def test_thumbnails_are_not_frames(tmp_path):
-    with TiffImagePlugin.AppendingTiffWriter(tmp_path / "a.tif", True) as file:
-        for page, kind in [(FRAMES[0, :8, :8], 0), *((frame, 0) for frame in FRAMES), (FRAMES[0, :30, :40], 1)]:
-            Image.fromarray(page).save(file, "TIFF", tiffinfo={254: kind})
-            file.newFrame()
+    path = save(tmp_path / "a.tif", [FRAMES[0, :8, :8], *FRAMES, FRAMES[0, :30, :40]], tiffinfo={254: 0})
+    before, entry, after = path.read_bytes().rpartition(struct.pack("<HHI", 254, 4, 1))
+    path.write_bytes(before + entry + b"\1" + after[1:])  # the last page is large, but marked as a preview
     np.testing.assert_array_equal(next(open_clip(tmp_path / "a.tif").colour()).pixels.permute(0, 2, 3, 1), FRAMES)
 
 

@@ -30,9 +30,9 @@ def record(path, codec="libx264", start=0, stamps=range(25), tracks=(), tags=Non
             packets += video.encode(frame)
         packets += video.encode()
         for stream in streams:
-            sound = np.zeros((stream.layout.nb_channels, RATE), np.float32)
+            sound = np.zeros((stream.codec_context.layout.nb_channels, RATE), np.float32)
             sound[:, 28800:30400] = 0.8 * np.sin(np.arange(1600) / 5)
-            frame = av.AudioFrame.from_ndarray(sound, "fltp", stream.layout.name)
+            frame = av.AudioFrame.from_ndarray(sound, "fltp", stream.codec_context.layout.name)
             frame.rate, frame.pts, frame.time_base = RATE, start * RATE, Fraction(1, RATE)
             packets += stream.encode(frame) + stream.encode()
         output.mux(sorted(packets, key=lambda packet: packet.dts * packet.time_base))
@@ -99,7 +99,7 @@ def test_every_track_is_kept_with_its_tags(tmp_path):
     path.write_bytes(path.read_bytes().replace(b"CafQ", b"Caf\xe9"))
     with av.open(str(written := write(path))) as container:
         streams = container.streams.audio
-        found = [(s.layout.name, s.language, bool(s.disposition & Disposition.default)) for s in streams]
+        found = [(s.codec_context.layout.name, s.language, bool(s.disposition & Disposition.default)) for s in streams]
         assert found == [("5.1", "eng", False), ("mono", "deu", True)]
         assert streams[0].metadata["handler_name"] == "Field"
         assert container.metadata["title"] == "Caf\ufffd"

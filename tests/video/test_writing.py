@@ -52,7 +52,7 @@ def test_a_beep_stays_on_its_frame(tmp_path, name, codec, start):
     for path in write(source, "stabilized,panorama"):
         with av.open(str(path)) as container:
             loud = next(f for f in container.decode(audio=0) if np.abs(f.to_ndarray()).max() > 0.4)
-            assert container.streams.audio[0].name == "aac"
+            assert container.streams.audio[0].codec_context.name == "aac"
         beep = loud.time + (np.abs(loud.to_ndarray()[0]) > 0.4).argmax() / rate
         assert beep == pytest.approx(decoded(path)[1][15], abs=0.025)
 
@@ -72,5 +72,9 @@ def test_timing_orientation_and_pixel_shape_are_kept(tmp_path):
         assert np.abs(frames[0] - np.rot90(filmed("still", 6)[1][0]).astype(int)).mean() < 10
         with av.open(str(path)) as container:
             stream = container.streams.video[0]
-            assert (stream.sample_aspect_ratio, stream.name, stream.pix_fmt) == (Fraction(1, 2), "h264", "yuv420p")
+            assert (stream.sample_aspect_ratio, stream.codec_context.name, stream.codec_context.pix_fmt) == (
+                Fraction(1, 2),
+                "h264",
+                "yuv420p",
+            )
         assert path.read_bytes().index(b"moov") < path.read_bytes().index(b"mdat")

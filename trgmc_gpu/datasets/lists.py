@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import os
 import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -90,7 +91,10 @@ def _is_certain(entry: str, options: list[str], base: str) -> bool:
 
 def _readings_in_any_code_page(line: str) -> list[str]:
     """The readings of the bytes as they are come last, since the last names an entry that is missing."""
-    readings = [option for text in reversed(code_page_readings(line)) for option in _readings(text)]
+    texts = code_page_readings(line)
+    if not line.isascii() and not is_undecoded(line):  # macOS stores an accent apart from its letter
+        texts += [unicodedata.normalize(form, line) for form in ("NFC", "NFD")]
+    readings = [option for text in reversed(texts) for option in _readings(text)]
     return list(dict.fromkeys(reversed(readings)))[::-1]
 
 

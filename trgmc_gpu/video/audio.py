@@ -29,7 +29,7 @@ def carry_over(stack: ExitStack, output: OutputContainer, source: VideoFile) -> 
     """Give `output` the source's tags, and a stream for each of its audio tracks."""
     with open_container(source.path) as container:
         output.metadata.update(_tags(container.metadata, _FILE_TAGS))
-        usable = [bool(stream.codec_context and stream.rate) for stream in container.streams.audio]
+        usable = [bool(stream.codec_context and stream.codec_context.rate) for stream in container.streams.audio]
     pieces = pieces_of(source.path) if any(usable) else []
     tracks = []
     for number, decodable in enumerate(usable):
@@ -56,12 +56,13 @@ class AudioTrack:
     ) -> None:
         self._name, self._output, self._clock, self._now = name, output, clock, -math.inf
         stream = container.streams.audio[number]
-        if stream.codec_context.name == "aac":
+        codec = stream.codec_context
+        if codec.name == "aac":
             written = output.add_stream_from_template(stream)
             self._packets = self._copied(container.demux(stream), written)
         else:
-            rate = stream.rate if stream.rate in _AAC_RATES else 48000
-            written = output.add_stream("aac", rate=rate, layout=self._layout(stream))
+            rate = codec.rate if codec.rate in _AAC_RATES else 48000
+            written = output.add_stream("aac", rate=rate, layout=self._layout(codec.layout))
             self._packets = self._encoded(self._decoded(container.demux(stream)), written)
         written.disposition = stream.disposition
         tags = _tags(stream.metadata, _TRACK_TAGS)
@@ -84,12 +85,12 @@ class AudioTrack:
     def _warn(self, message: str) -> None:
         warnings.warn(f"{self._name} {message}", TrgmcWarning, stacklevel=1)
 
-    def _layout(self, stream: av.AudioStream) -> str:
-        if stream.layout.name in _LAYOUTS_KEPT:
-            return stream.layout.name
-        if stream.channels not in _AAC_LAYOUTS:
-            self._warn(f"has {stream.channels} channels, and is mixed down to stereo")
-        return _AAC_LAYOUTS.get(stream.channels, "stereo")
+    def _layout(self, layout: av.AudioLayout) -> str:
+        if layout.name in _LAYOUTS_KEPT:
+            return layout.name
+        if layout.nb_channels not in _AAC_LAYOUTS:
+            self._warn(f"has {layout.nb_channels} channels, and is mixed down to stereo")
+        return _AAC_LAYOUTS.get(layout.nb_channels, "stereo")
 
     def _copied(self, packets: Iterator[av.Packet], stream: av.AudioStream) -> Iterator[av.Packet]:
         for packet in packets:
@@ -112,24 +113,27 @@ class AudioTrack:
                     self._warn("is damaged; kept what decodes")
 
     def _encoded(self, frames: Iterator[av.AudioFrame], stream: av.AudioStream) -> Iterator[av.Packet]:
-        form, position = None, None
+        rate, layout = stream.codec_context.rate, stream.codec_context.layout
+        form: tuple[str, str, int] | None = None
+        position = None
         for frame in frames:
-            if form != (form := (frame.format.name, frame.layout.name, frame.rate)):  # broadcasts change midway
-                resampler = av.AudioResampler("fltp", stream.layout, stream.rate)
+            previous, form = form, (frame.format.name, frame.layout.name, frame.rate)
+            if form != previous:  # broadcasts change midway
+                resampler = av.AudioResampler("fltp", layout, rate)
             if frame.time is not None:
                 time = self._clock.place(frame.time)
                 if time is None:
                     continue
-                stated = round(time * stream.rate)
+                stated = round(time * rate)
                 position = stated if position is None else position
-                if position - stated > frame.samples * stream.rate / frame.rate + _MAX_JITTER * stream.rate:
+                if position - stated > frame.samples * rate / frame.rate + _MAX_JITTER * rate:
                     continue  # it overlaps what is written
-                if stated - position > _MAX_JITTER * stream.rate:
+                if stated - position > _MAX_JITTER * rate:
                     yield from _silence(stream, position, stated)
                     position = stated
             position, frame.pts = position or 0, None
             for piece in resampler.resample(frame):
-                piece.pts, piece.time_base = position, Fraction(1, stream.rate)
+                piece.pts, piece.time_base = position, Fraction(1, rate)
                 position += piece.samples
                 yield from stream.encode(piece)
         yield from stream.encode()
@@ -137,9 +141,10 @@ class AudioTrack:
 
 def _silence(stream: av.AudioStream, start: int, stop: int) -> Iterator[av.Packet]:
     """Players run samples together across a gap, so it is filled. `start` and `stop` count samples."""
-    for position in range(start, stop, stream.rate):
-        frame = av.AudioFrame("fltp", stream.layout.name, min(stream.rate, stop - position))
+    rate, layout = stream.codec_context.rate, stream.codec_context.layout
+    for position in range(start, stop, rate):
+        frame = av.AudioFrame("fltp", layout.name, min(rate, stop - position))
         for plane in frame.planes:
             plane.update(bytes(plane.buffer_size))
-        frame.rate, frame.pts, frame.time_base = stream.rate, position, Fraction(1, stream.rate)
+        frame.rate, frame.pts, frame.time_base = rate, position, Fraction(1, rate)
         yield from stream.encode(frame)

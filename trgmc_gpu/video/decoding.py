@@ -60,8 +60,9 @@ def video_stream(container: InputContainer, path: PathLike) -> av.VideoStream:
         if not stream.disposition & Disposition.attached_pic:
             if stream.codec_context is None:
                 raise InputError(f"{path}: no decoder for its video")
-            if stream.width and stream.height:
-                check_size(str(path), (stream.width, stream.height))
+            size = stream.codec_context.width, stream.codec_context.height
+            if all(size):
+                check_size(str(path), size)
             return stream
     raise InputError(f"{path}: has audio but no video" if container.streams.audio else f"{path}: has no video")
 

@@ -26,6 +26,9 @@ _DECODING_ORDER = frozenset(("avi", "asf"))  # formats that store no presentatio
 
 def frame_period(stream: av.VideoStream, fps: float | None = None) -> float:
     rate = fps or float(stream.guessed_rate or stream.average_rate or 0)
+    average = float(stream.average_rate or 0)
+    if not fps and rate < average and stream.container.format.name in SPLICEABLE:
+        rate = average  # the guess is too low where few packets have a stamp
     return 1 / (rate if fps or 0 < rate <= _MAX_PLAUSIBLE_FPS else DEFAULT_FPS)
 
 
