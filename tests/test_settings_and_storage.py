@@ -9,7 +9,7 @@ from tests.support import filmed
 from trgmc_gpu import Alignment, Config, TrgmcError, align
 from trgmc_gpu.alignment import PER_FRAME
 from trgmc_gpu.config import PRESETS
-from trgmc_gpu.files import replacing
+from trgmc_gpu.runtime.files import replacing
 
 fuzz = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 

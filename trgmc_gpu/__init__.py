@@ -10,10 +10,10 @@ from .errors import TrgmcError, TrgmcWarning
 
 if TYPE_CHECKING:
     from . import render, trackers
+    from .aligners.clips import align
+    from .aligners.streams import OnlineAligner
     from .alignment import Alignment
     from .datasets.preprocessing import preprocess
-    from .pipeline.offline import align
-    from .pipeline.online import OnlineAligner
     from .transform import Compensate
 
 __version__ = "0.1.0"
@@ -34,9 +34,9 @@ __all__ = [
 _HOMES = {
     "Alignment": ".alignment",
     "Compensate": ".transform",
-    "OnlineAligner": ".pipeline.online",
+    "OnlineAligner": ".aligners.streams",
     "preprocess": ".datasets.preprocessing",
-    "align": ".pipeline.offline",
+    "align": ".aligners.clips",
 }
 
 

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, SupportsIndex
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from . import storage
+from .camera import PINHOLE, Camera
 from .errors import FrameIndexError, InputError, InputTypeError
-from .files import PathLike
-from .geometry import invert, map_boxes, normalise, project_through
+from .geometry import invert, map_boxes, normalise
+from .runtime.files import PathLike
 
 PER_FRAME = {
     "homographies": torch.float64,
@@ -39,7 +42,10 @@ class Evidence:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Alignment:
-    """A homography for each of T frames. All tensors are on the CPU; `docs/api.md` has the conventions."""
+    """A homography for each of T frames. All tensors are on the CPU; `docs/api.md` has the conventions.
+
+    Methods take a frame by its *row* here, which in a slice differs from its number in `frames`.
+    """
 
     homographies: Tensor  # [T, 3, 3] float64, frame pixel to the common coordinates of its segment
     segments: Tensor  # [T] int64
@@ -49,6 +55,7 @@ class Alignment:
     times: Tensor  # [T] float64 seconds
     size: tuple[int, int]  # width, height
     _evidence: Evidence = field(default_factory=Evidence)
+    _camera: Camera = PINHOLE
 
     def __post_init__(self) -> None:
         for name in PER_FRAME:
@@ -79,38 +86,43 @@ class Alignment:
         taken: dict[str, Any] = {name: getattr(self, name)[rows] for name in PER_FRAME}
         return replace(self, **taken)
 
-    def between(self, i: SupportsIndex, j: SupportsIndex) -> Tensor:  # [3, 3]
-        """From the pixels of frame `i` to those of frame `j`."""
+    def between(self, i: SupportsIndex, j: SupportsIndex) -> Tensor:
+        """`(3, 3)` float64, from the pixels of frame `i` to those of frame `j`."""
         first, second = self._row(i), self._row(j)
         if self.segments[first] != self.segments[second]:
             raise InputError(f"frames {first} and {second} lie in different segments, which share no coordinates")
         return normalise(invert(self.homographies[second]) @ self.homographies[first])
 
-    def to_common(self, points: Any, frames: Any) -> Tensor:  # [..., 2] float64
-        """Points `(..., 2)` of a frame, or of one frame each, in the common coordinates of its segment."""
-        return _mapped(self._at(frames), points, 2)
+    def to_common(self, points: Any, frames: Any) -> Tensor:
+        """Points `(..., 2)` of a frame, or of one frame each, in the common coordinates of its segment, as float64."""
+        return _mapped(self._camera.to_common, self._at(frames), points, 2)
 
-    def from_common(self, points: Any, frames: Any) -> Tensor:  # [..., 2] float64
-        return _mapped(invert(self._at(frames)), points, 2)
+    def from_common(self, points: Any, frames: Any) -> Tensor:
+        """The inverse of `to_common`: `(..., 2)` in the pixels of those frames."""
+        return _mapped(self._camera.from_common, self._at(frames), points, 2)
 
-    def boxes_to_common(self, boxes: Any, frames: Any) -> Tensor:  # [..., 4] float64
-        """For boxes `x1, y1, x2, y2`: the upright box around each one's mapped corners."""
-        return _mapped(self._at(frames), boxes, 4)
+    def boxes_to_common(self, boxes: Any, frames: Any) -> Tensor:
+        """For boxes `(..., 4)` as `x1, y1, x2, y2`: the upright box around each one's mapped corners, as float64."""
+        return _mapped(self._camera.to_common, self._at(frames), boxes, 4)
 
-    def boxes_from_common(self, boxes: Any, frames: Any) -> Tensor:  # [..., 4] float64
-        return _mapped(invert(self._at(frames)), boxes, 4)
+    def boxes_from_common(self, boxes: Any, frames: Any) -> Tensor:
+        """The same the other way: `(..., 4)` in the pixels of those frames."""
+        return _mapped(self._camera.from_common, self._at(frames), boxes, 4)
 
     def save(self, path: PathLike) -> None:
         """Write a `.npz` file under exactly this name."""
-        from .storage import save
-
-        save(self, path)
+        storage.save(vars(self) | vars(self._evidence), path)
 
     @classmethod
     def load(cls, path: PathLike) -> Alignment:
-        from .storage import load
-
-        return load(path)
+        """Read a file that `save` or the command wrote."""
+        values = storage.load(path)
+        width, height = values.pop("size").tolist()
+        tensors: dict[str, Any] = {name: torch.from_numpy(values.pop(name)) for name in PER_FRAME}
+        try:
+            return Alignment(**tensors, size=(width, height), _evidence=Evidence(**values))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
 
     def _at(self, frames: Any) -> Tensor:  # [..., 3, 3]
         return self[frames].homographies.reshape(*np.shape(frames), 3, 3)
@@ -125,12 +137,14 @@ class Alignment:
         return row
 
 
-def _mapped(matrices: Tensor, values: Any, width: int) -> Tensor:
-    """Map points or boxes; the leading axes of `matrices` pair with theirs."""
+def _mapped(mapping: Callable[[Tensor, Tensor], Tensor], poses: Tensor, values: Any, width: int) -> Tensor:
+    """Map points or boxes, by their `width`; the leading axes of `poses` pair with theirs."""
     values = values.detach().cpu().double() if isinstance(values, Tensor) else torch.from_numpy(np.array(values, float))
     values = values.view(0, width) if values.shape == (0,) else values
-    leading = matrices.shape[:-2]
+    leading = poses.shape[:-2]
     if values.shape[-1:] != (width,) or values.shape[:-1][: len(leading)] != leading:
         raise InputError(f"expected shape {(*leading, ..., width)}, not {tuple(values.shape)}")
-    matrices = matrices.reshape(*leading, *[1] * (values.ndim - 1 - len(leading)), 3, 3)
-    return map_boxes(matrices, values) if width == 4 else project_through(matrices, values[..., None, :])[..., 0, :]
+    poses = poses.reshape(*leading, *[1] * (values.ndim - 1 - len(leading)), 3, 3)
+    if width == 4:
+        return map_boxes(partial(mapping, poses), values)
+    return mapping(poses, values[..., None, :])[..., 0, :]

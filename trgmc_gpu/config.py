@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from .errors import InputError, InputTypeError, check_choice
-from .files import PathLike, read_text, without_fences
+from .runtime.files import PathLike, read_text, without_fences
 
 PRESETS = ("default", "fast", "paper", "paper_backward")
 _CHOICES = {

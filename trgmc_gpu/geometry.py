@@ -1,11 +1,17 @@
-"""Homography helpers. Matrices keep a determinant of 1, so that the depth of a point keeps its sign."""
+"""The algebra of homographies. Matrices keep a determinant of 1, so that the depth of a point keeps its sign.
+
+To map what a frame shows, go through `camera.Camera`; `project` here is for properties of the matrices themselves.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-_MIN_DEPTH = 1e-6
+_MIN_DEPTH = 1e-6  # a point on or behind the horizon lands far away, but stays finite
+_MIN_BLEND_AREA = 0.05  # a blend that shrinks areas more than this is passing through a collapse
 
 
 def identities(*shape: int, like: Tensor | None = None) -> Tensor:  # [*shape, 3, 3]
@@ -22,7 +28,8 @@ def scale_and_shift(scale_x: float, scale_y: float, shift_x: float, shift_y: flo
 
 def resizing(old: tuple[int, int], new: tuple[int, int]) -> Tensor:  # [3, 3]
     """Pixels of an image of size `old` to those of the same image resized to `new`."""
-    scale_x, scale_y = new[0] / old[0], new[1] / old[1]
+    scale_x = new[0] / old[0]
+    scale_y = new[1] / old[1]
     return scale_and_shift(scale_x, scale_y, (scale_x - 1) / 2, (scale_y - 1) / 2)
 
 
@@ -30,6 +37,11 @@ def translations(shift: Tensor) -> Tensor:  # [..., 2] -> [..., 3, 3]
     matrices = identities(*shift.shape[:-1], like=shift)
     matrices[..., :2, 2] = shift
     return matrices
+
+
+def rotations(angle: Tensor) -> Tensor:  # [...] radians -> [..., 3, 3]
+    cos, sin, zero = angle.cos(), angle.sin(), torch.zeros_like(angle)
+    return torch.stack([cos, -sin, zero, sin, cos, zero, zero, zero, zero + 1], -1).unflatten(-1, (3, 3))
 
 
 def invert(matrices: Tensor) -> Tensor:  # [..., 3, 3]
@@ -60,61 +72,63 @@ def project(
 
 def project_through(matrices: Tensor, points: Tensor) -> Tensor:  # [..., 3, 3] and [..., N, 2] -> [..., N, 2]
     """Like `project`, but what lies behind the camera keeps its own divisor, so that a round trip is exact."""
-    mapped = matrices @ homogeneous(points)
-    return (mapped[..., :2, :] / torch.where(mapped[..., 2:, :] == 0, _MIN_DEPTH, mapped[..., 2:, :])).mT
+    plane, depth = (matrices @ homogeneous(points)).split_with_sizes([2, 1], -2)
+    return (plane / torch.where(depth == 0, _MIN_DEPTH, depth)).mT
 
 
-def map_boxes(matrices: Tensor, boxes: Tensor) -> Tensor:  # [..., 3, 3] and [..., 4] -> [..., 4]
-    """The upright box around the mapped corners of each `x1, y1, x2, y2`."""
-    x1, y1, x2, y2 = boxes.unbind(-1)
-    corners = project_through(matrices, torch.stack([x1, y1, x2, y1, x1, y2, x2, y2], -1).unflatten(-1, (4, 2)))
-    return torch.cat([corners.amin(-2), corners.amax(-2)], -1)
-
-
-def project_with_axes(
+def project_with_jacobian(
     matrices: Tensor,  # [..., 3, 3]
     points: Tensor,  # [..., N, 2]
 ) -> tuple[Tensor, Tensor]:  # [..., 2, N] and [..., 2, 2, N]
     """The mapped points and the map's derivative at each, with the points on the last axis for speed."""
     plane, depth = (matrices @ homogeneous(points)).split_with_sizes([2, 1], -2)
     depth = depth.clamp(min=_MIN_DEPTH)
-    centres = plane / depth
+    mapped = plane / depth
     linear, tilt = matrices.narrow(-1, 0, 2).unsqueeze(-1).split_with_sizes([2, 1], -3)
-    axes = torch.addcmul(linear, centres.unsqueeze(-2), tilt, value=-1)
-    return centres, axes / depth.unsqueeze(-2)
+    jacobian = torch.addcmul(linear, mapped.unsqueeze(-2), tilt, value=-1)
+    return mapped, jacobian / depth.unsqueeze(-2)
+
+
+def displacement(matrices: Tensor, points: Tensor) -> Tensor:  # [..., 3, 3] and [N, 2] -> [..., N]
+    """How far the matrices move each point: a measure of their distance from the identity."""
+    return (project(matrices, points) - points).norm(dim=-1)
+
+
+def map_boxes(mapping: Callable[[Tensor], Tensor], boxes: Tensor) -> Tensor:  # [..., 4] x1, y1, x2, y2
+    """The upright box around each box's corners `[..., 4, 2]`, once they are mapped."""
+    x1, y1, x2, y2 = boxes.unbind(-1)
+    corners = mapping(torch.stack([x1, y1, x2, y1, x1, y2, x2, y2], -1).unflatten(-1, (4, 2)))
+    return torch.cat([corners.amin(-2), corners.amax(-2)], -1)
 
 
 def blend(
     first: Tensor,  # [..., 3, 3]
     second: Tensor,  # [..., 3, 3]
-    share: Tensor,  # [...] 0 gives `first`, 1 gives `second`
+    fraction: Tensor,  # [...] 0 gives `first`, 1 gives `second`
 ) -> Tensor:  # [..., 3, 3]
     """Interpolate between poses. The roll goes by its angle, so that a half turn stays invertible."""
-    step = normalise(invert(first) @ second)
-    angle = torch.atan2(step[..., 1, 0] - step[..., 0, 1], step[..., 0, 0] + step[..., 1, 1])
-    rest = torch.lerp(identities(like=step), _rolls(-angle) @ step, share[..., None, None])
-    nearest = torch.where(share[..., None, None] < 0.5, identities(like=step), step)
-    mixed = torch.where(determinant(rest)[..., None, None] > 0.05, _rolls(angle * share) @ rest, nearest)
-    return normalise(first @ mixed)
-
-
-def _rolls(angle: Tensor) -> Tensor:  # [...] -> [..., 3, 3]
-    cos, sin, zero = angle.cos(), angle.sin(), torch.zeros_like(angle)
-    return torch.stack([cos, -sin, zero, sin, cos, zero, zero, zero, zero + 1], -1).unflatten(-1, (3, 3))
+    change = normalise(invert(first) @ second)
+    unchanged = identities(like=change)
+    roll = torch.atan2(change[..., 1, 0] - change[..., 0, 1], change[..., 0, 0] + change[..., 1, 1])
+    rest = torch.lerp(unchanged, rotations(-roll) @ change, fraction[..., None, None])
+    blended = rotations(roll * fraction) @ rest
+    nearer_end = torch.where(fraction[..., None, None] < 0.5, unchanged, change)
+    invertible = determinant(rest)[..., None, None] > _MIN_BLEND_AREA
+    return normalise(first @ torch.where(invertible, blended, nearer_end))
 
 
 def chain(
-    steps: Tensor,  # [N, 3, 3]
+    factors: Tensor,  # [N, 3, 3]
     restarts: Tensor,  # [N] bool, True where a new product begins
 ) -> Tensor:  # [N, 3, 3]
-    """Running products of `steps`, in log2(N) rounds."""
+    """Running products, in log2(N) rounds."""
     reach = 1
-    while reach < len(steps):
-        longer = torch.where(restarts[reach:, None, None], steps[reach:], steps[:-reach] @ steps[reach:])
-        steps = torch.cat([steps[:reach], longer])
+    while reach < len(factors):
+        longer = torch.where(restarts[reach:, None, None], factors[reach:], factors[:-reach] @ factors[reach:])
+        factors = torch.cat([factors[:reach], longer])
         restarts = torch.cat([restarts[:reach], restarts[:-reach] | restarts[reach:]])
         reach *= 2
-    return steps
+    return factors
 
 
 def lattice(low: tuple[float, float], high: tuple[float, float], columns: int, rows: int) -> Tensor:

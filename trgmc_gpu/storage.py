@@ -8,14 +8,12 @@ import zipfile
 from typing import Any
 
 import numpy as np
-import torch
 
-from .alignment import PER_FRAME, Alignment, Evidence
 from .errors import InputError, unreadable
-from .files import PathLike, replacing
+from .runtime.files import PathLike, replacing
 
 FORMAT_VERSION = 1
-_MAX_UNPACKED_BYTES = 8 << 30
+_MAX_UNPACKED_BYTES = 8 << 30  # forty million frames; more is a damaged header, which must not exhaust the memory
 # Each array's type, and its shape after the first axis.
 _ARRAYS: dict[str, tuple[type, tuple[int, ...]]] = {
     "homographies": (np.float64, (3, 3)),
@@ -33,14 +31,15 @@ _ARRAYS: dict[str, tuple[type, tuple[int, ...]]] = {
 }
 
 
-def save(alignment: Alignment, path: PathLike) -> None:
-    values = vars(alignment) | vars(alignment._evidence)
+def save(values: dict[str, Any], path: PathLike) -> None:
+    """`values` has each array of the format, and `notes`."""
     arrays: dict[str, Any] = {name: np.asarray(values[name]).astype(kind) for name, (kind, _) in _ARRAYS.items()}
     with replacing(path) as temporary, open(temporary, "wb") as file:
         np.savez_compressed(file, format_version=FORMAT_VERSION, notes=json.dumps(values["notes"]), **arrays)
 
 
-def load(path: PathLike) -> Alignment:
+def load(path: PathLike) -> dict[str, Any]:
+    """What `save` was given, checked."""
     try:
         file = open(os.fspath(path), "rb")  # noqa: SIM115
     except OSError as error:
@@ -54,7 +53,7 @@ def load(path: PathLike) -> Alignment:
             raise InputError(f"{path}: not an alignment file, or damaged ({error})") from None
 
 
-def _read(file: Any) -> Alignment:
+def _read(file: Any) -> dict[str, Any]:
     with zipfile.ZipFile(file) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > _MAX_UNPACKED_BYTES:
             raise InputError("damaged: it claims to hold over 8 GB")
@@ -70,9 +69,7 @@ def _read(file: Any) -> Alignment:
         arrays = {name: _checked(name, stored[name]) for name in _ARRAYS}
         notes = dict(json.loads(stored["notes"].item()))
     _check_together(arrays)
-    width, height = arrays.pop("size").tolist()
-    tensors = {name: torch.from_numpy(arrays.pop(name)) for name in PER_FRAME}
-    return Alignment(**tensors, size=(width, height), _evidence=Evidence(**arrays, notes=notes))
+    return arrays | {"notes": notes}
 
 
 def _checked(name: str, array: np.ndarray) -> np.ndarray:

@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .alignment import Alignment
+from .runtime.indexing import stretches
 
-_POOR_FIT = 1.0  # pixels, for a frame up to 640 long; more in proportion for larger ones
-_LISTED = 6
+_POOR_FIT = 1.0  # pixels, for a frame up to 640 long; more in proportion for larger ones. A viewer starts to see it
+_REFERENCE_SIDE = 640
+_GOOD_SHARE, _MIXED_SHARE = 0.05, 0.5  # of the frames that may be doubtful, for each grade
+_LISTED = 6  # frames or ranges in one sentence
 
 
 class Summary(NamedTuple):
@@ -19,7 +22,7 @@ class Summary(NamedTuple):
 
 
 def poor_fit_limit(alignment: Alignment) -> float:
-    return _POOR_FIT * max(1.0, max(alignment.size) / 640)
+    return _POOR_FIT * max(1.0, max(alignment.size) / _REFERENCE_SIDE)
 
 
 def summarise(alignment: Alignment) -> Summary:
@@ -31,7 +34,8 @@ def summarise(alignment: Alignment) -> Summary:
     share = f"all {count}" if measured.all() else f"{measured.sum()} of {count}"
     headline = f"Aligned {share}, with a typical error of {np.median(errors[measured]):.2f} px."
     remarks, limit = [], poor_fit_limit(alignment)
-    starts, poor = frames[1:][np.diff(alignment.segments.numpy()) != 0], np.nan_to_num(errors) > limit
+    starts = frames[1:][np.diff(alignment.segments.numpy()) != 0]
+    poor = np.nan_to_num(errors) > limit
     if len(starts):
         remarks.append(
             f"{len(starts) + 1} segments, each in coordinates of its own: a cut, or a view that cannot be joined to "
@@ -46,11 +50,8 @@ def summarise(alignment: Alignment) -> Summary:
             f"Poor fit, over {limit:.1f} px (parallax, forward motion or a moving background): {_ranges(frames, poor)}."
         )
     doubtful = (poor | ~measured).mean()
-    return Summary("good" if doubtful < 0.05 else "mixed" if doubtful < 0.5 else "bad", headline, remarks)
-
-
-def stretches(flags: np.ndarray) -> np.ndarray:  # [T] bool -> [N, 2] the start and the stop of each true run
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+    grade = "good" if doubtful < _GOOD_SHARE else "mixed" if doubtful < _MIXED_SHARE else "bad"
+    return Summary(grade, headline, remarks)
 
 
 def _ranges(frames: np.ndarray, flags: np.ndarray) -> str:

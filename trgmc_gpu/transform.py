@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from .aligners.clips import ClipBatch
 from .alignment import Alignment
-from .arithmetic import exact_arithmetic
 from .config import Config, ConfigLike, as_config
-from .devices import in_halves, upload
 from .errors import InputError, InputTypeError, check_choice
-from .pipeline.offline import ClipBatch
 from .render.annotations import tv_kind, warp_annotation, wrap_like
 from .render.still_view import FILLS, REFERENCES, VIEWS, still_warps, warp_clips
+from .runtime.arithmetic import exact_arithmetic
+from .runtime.batching import in_halves
+from .runtime.devices import upload
 from .video.memory import FramesInMemory, as_frames, as_tensor, check_layout, size_of
 
 # Torch can convert these types, but not index or compare them.

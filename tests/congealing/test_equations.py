@@ -3,11 +3,12 @@ import torch
 from torch.func import jacfwd
 from torch.testing import assert_close
 
-from trgmc_gpu.congealing import annealed, joint
+from trgmc_gpu.camera import PINHOLE
+from trgmc_gpu.congealing import joint
 from trgmc_gpu.congealing.equations import PARAMETERS, adjoint, increment, linearise, normal_equations, widen
 from trgmc_gpu.congealing.links import Links
 from trgmc_gpu.congealing.single import fit_frames
-from trgmc_gpu.geometry import chain, identities, invert, normalise, project, project_with_axes
+from trgmc_gpu.geometry import chain, normalise, project, project_with_jacobian
 
 FRAMES, PARTNERS, LINKS = 4, 2, 30
 
@@ -33,11 +34,11 @@ def test_jacobian_matches_autodiff(problem):
 
     def residuals(step):
         error = project(increment(step) @ homographies[0, 0], one.source[0, 0]) - one.target[0, 0]
-        return (one.sharpness[0, 0].view(-1, 2, 2) @ error[..., None])[..., 0].T
+        return (one.sqrt_information[0, 0].view(-1, 2, 2) @ error[..., None])[..., 0].T
 
-    rows, zero = linearise(one, homographies[:1, :1])[0, :, 0], homographies.new_zeros(8)
-    assert_close(rows[:8], jacfwd(residuals)(zero).permute(2, 0, 1))
-    assert_close(rows[8], residuals(zero))
+    linearisation, zero = linearise(one, homographies[:1, :1], PINHOLE), homographies.new_zeros(8)
+    assert_close(linearisation.jacobian[0, :, 0], jacfwd(residuals)(zero).permute(2, 0, 1))
+    assert_close(linearisation.residuals[0, 0], residuals(zero))
 
 
 def test_adjoint_matches_autodiff(draw):
@@ -53,28 +54,31 @@ def test_adjoint_matches_autodiff(draw):
 def test_patch_axes_match_autodiff(draw):
     homography, point = increment(0.3 * draw(8)), draw(2)
     expected = jacfwd(lambda p: project(homography, p[None])[0])(point)
-    assert_close(project_with_axes(homography, point[None])[1][..., 0], expected)
+    assert_close(project_with_jacobian(homography, point[None])[1][..., 0], expected)
 
 
 def test_normal_equations_match_a_loop(problem):
     links, homographies = problem
-    rows = linearise(links, homographies)
+    linearisation = linearise(links, homographies, PINHOLE)
+    rows = linearisation.augmented
     expected = rows.new_zeros(FRAMES, 9, 9)
     for frame, partner, link in links.mask.nonzero().tolist():
         row = rows[frame, :, partner, :, link]
         expected[frame] += links.weight[frame, partner, link] * row @ row.T
-    assert_close(normal_equations(rows, links.weight), expected)
+    assert_close(tuple(normal_equations(linearisation, links.weight)), (expected[:, :8, :8], expected[:, :8, 8:]))
 
 
 def test_padding_and_companions_change_no_fit(problem):
     links, truth = problem
     start = increment(truth.new_full((8,), 0.004)) @ truth
-    options = {"model": "homography", "kernels": (8, 4, 4), "freedom": 1.0}
+    options = {"model": "homography", "kernels": (8, 4, 4), "bend_sigma": 1.0}
     filler = links.map(lambda f: torch.zeros_like(f) if f.dtype == torch.bool else torch.full_like(f, torch.nan))
-    fitted = fit_frames(links, start, **options)
-    assert_close(fit_frames(Links.join([filler, links], 2), start, **options), fitted)
+    fitted = fit_frames(links, start, PINHOLE, **options)
+    assert_close(fit_frames(Links.join([filler, links], 2), start, PINHOLE, **options), fitted)
     for frame in range(FRAMES):
-        alone = fit_frames(links.map(lambda field, n=frame: field[n : n + 1]), start[frame : frame + 1], **options)
+        alone = fit_frames(
+            links.map(lambda field, n=frame: field[n : n + 1]), start[frame : frame + 1], PINHOLE, **options
+        )
         assert_close(alone[0], fitted[frame])
     assert (normalise(fitted) - normalise(truth)).abs().max() < 0.002
 
@@ -111,7 +115,7 @@ def test_joint_step_is_the_dense_gauss_newton_step(draw):
     jacobian = jacfwd(residuals)(zero)
     damping = joint._DAMPING * torch.eye(32, device=zero.device)
     step = torch.linalg.solve(jacobian.T @ jacobian + damping, -jacobian.T @ residuals(zero))
-    solved = joint.congeal(links, partners, start, model="homography", kernels=(1e9,))
+    solved = joint.congeal(links, partners, start, PINHOLE, model="homography", kernels=(1e9,))
     assert_close(solved[:, :4], normalise(start[:, :4] @ increment(step.view(4, 8))))
 
 
@@ -119,11 +123,11 @@ def test_joint_step_is_the_dense_gauss_newton_step(draw):
 @pytest.mark.parametrize("model", PARAMETERS)
 def test_congealing_recovers_the_poses_and_ignores_padding(draw, model, backward):
     links, partners, start, truth = keyframe_problem(draw, model)
-    solved = joint.congeal(links, partners, start, model=model, backward=backward)
+    solved = joint.congeal(links, partners, start, PINHOLE, model=model, backward=backward)
     assert (solved - truth).abs().max() < 0.001
     filler = links.map(lambda f: torch.zeros_like(f) if f.dtype == torch.bool else torch.full_like(f, torch.nan))
     padded = Links.join([links, filler], 1), torch.cat([partners, 0 * partners], 2)
-    assert_close(joint.congeal(*padded, start, model=model, backward=backward), solved)
+    assert_close(joint.congeal(*padded, start, PINHOLE, model=model, backward=backward), solved)
 
 
 def test_backward_keyframes_feel_no_later_links(draw):
@@ -131,49 +135,6 @@ def test_backward_keyframes_feel_no_later_links(draw):
     changed = links._replace(target=torch.cat([links.target[:3], links.target[3:] + 0.002 * draw(1, 2, LINKS, 2)]))
     for backward in (True, False):
         one, other = (
-            joint.congeal(x, partners, start, model="homography", backward=backward) for x in (links, changed)
+            joint.congeal(x, partners, start, PINHOLE, model="homography", backward=backward) for x in (links, changed)
         )
         assert torch.allclose(one[:, :3], other[:, :3], atol=1e-9, rtol=0) == backward
-
-
-def paper_problem(draw):
-    truth = identities(4, like=draw(1))
-    truth[1:, :2] += draw(3, 2, 3) * truth.new_tensor([0.03, 0.03, 20])
-    points = project(invert(truth), 150 + 150 * draw(LINKS, 2)).contiguous()
-    others = torch.tensor([[j for j in range(4) if j != i] for i in range(4)], device=truth.device)
-    ends = others[..., None] * LINKS + torch.arange(LINKS, device=truth.device)
-    return annealed.KeyframeLinks(points, ends, draw(4, 3, LINKS).clamp(min=0).float()), truth
-
-
-def plain_step(table, poses, frame, iteration):
-    """Equations 6 and 7 of the paper, link by link."""
-    hessian, gradient = annealed.regulariser((300, 300), poses), poses.new_zeros(8)
-    common = project(poses, table.points)
-    for partner, link in (table.scales[frame] > 0).nonzero().tolist():
-        (x, y), end = common[frame, link].tolist(), common.flatten(0, 1)[table.ends[frame, partner, link]]
-        rows = poses.new_tensor([[x, y, 1, 0, 0, 0, -x * x, -x * y], [0, 0, 0, x, y, 1, -x * y, -y * y]])
-        weight = float(table.scales[frame, partner, link]) ** (0.7**iteration)
-        hessian, gradient = hessian + weight * rows.T @ rows, gradient + weight * rows.T @ (common[frame, link] - end)
-    return -torch.linalg.solve(hessian, gradient)
-
-
-def test_paper_steps_match_a_loop(draw):
-    table, truth = paper_problem(draw)
-    poses = identities(4, like=truth)
-    steps = annealed.keyframe_steps(table, poses, 2, annealed.regulariser((300, 300), poses), "homography")
-    assert_close(steps, torch.stack([plain_step(table, poses, frame, 2) for frame in range(4)]), rtol=1e-4, atol=1e-6)
-
-
-def test_paper_solver_ends_where_updating_one_frame_at_a_time_does(draw):
-    table, truth = paper_problem(draw)
-    poses = identities(4, like=truth)
-    batched = annealed.congeal_keyframes(table, poses, table.ends.new_zeros(4), (300, 300), "homography")
-    for iteration in range(1, 30):
-        for frame in (1, 2, 3):
-            poses[frame] = increment(plain_step(table, poses, frame, iteration)) @ poses[frame]
-    for other in (poses, truth):
-        assert (project(batched, table.points) - project(other, table.points)).abs().max() < 0.1
-
-
-def test_a_masked_weight_stays_zero_when_the_exponent_underflows():
-    assert annealed.annealed_weights(torch.tensor([0.0, 0.2]), 5000).tolist() == [0, 1]

@@ -10,8 +10,8 @@ import pytest
 
 from trgmc_gpu import TrgmcWarning, preprocess
 from trgmc_gpu.datasets import node
-from trgmc_gpu.datasets.jobs import new_record
 from trgmc_gpu.errors import DiskFullError, InputError
+from trgmc_gpu.jobs.job import new_record
 
 CLIPS = 40
 

@@ -11,10 +11,12 @@ import pytest
 import torch
 
 from tests.support import encode, filmed
-from trgmc_gpu import Config, TrgmcError, TrgmcWarning, devices, preprocess
-from trgmc_gpu.datasets import pool, running, worker
-from trgmc_gpu.datasets.jobs import Job, Settings
-from trgmc_gpu.pipeline.engine import Engine
+from trgmc_gpu import Config, TrgmcError, TrgmcWarning, preprocess
+from trgmc_gpu.aligners.offline import Engine
+from trgmc_gpu.datasets import pool, worker
+from trgmc_gpu.jobs import running
+from trgmc_gpu.jobs.job import Job, Settings
+from trgmc_gpu.runtime import devices
 
 SETTINGS = Settings(Config(), ("alignment",), "cpu")
 # The first process to align meets a CUDA error, which recurs as a real one does.

@@ -5,8 +5,8 @@ import pytest
 
 from trgmc_gpu import Config, TrgmcError
 from trgmc_gpu.datasets.finding import find_clips
-from trgmc_gpu.datasets.jobs import Settings
 from trgmc_gpu.datasets.preprocessing import make_plan
+from trgmc_gpu.jobs.job import Settings
 
 CLIPS = {"Jump/a 1.avi": "Jump/a 1", "Run/-é,2.mp4": "Run/-é,2"}
 

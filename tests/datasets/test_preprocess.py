@@ -16,9 +16,9 @@ from trgmc_gpu import Alignment, Config, TrgmcError, align, preprocess, storage
 from trgmc_gpu.cli import main
 from trgmc_gpu.datasets import pool
 from trgmc_gpu.datasets.finding import find_clips
-from trgmc_gpu.datasets.jobs import Settings
 from trgmc_gpu.datasets.preprocessing import make_plan
-from trgmc_gpu.datasets.running import Runner
+from trgmc_gpu.jobs.job import Settings
+from trgmc_gpu.jobs.running import Runner
 
 FAULTY_WORKER = """
 import os, time

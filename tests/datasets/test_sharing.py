@@ -15,9 +15,10 @@ import torch
 
 from tests.support import encode, filmed
 from trgmc_gpu import Alignment, Config, TrgmcWarning, preprocess
-from trgmc_gpu.datasets import folders, manifest, running
-from trgmc_gpu.datasets.jobs import Job, Settings
+from trgmc_gpu.datasets import manifest
 from trgmc_gpu.datasets.preprocessing import make_plan
+from trgmc_gpu.jobs import folders, running
+from trgmc_gpu.jobs.job import Job, Settings
 from trgmc_gpu.video.sources import open_clip
 
 SETTINGS = Settings(Config(), ("alignment",), "cpu")

@@ -4,12 +4,13 @@ from torch.nn.functional import avg_pool2d
 from torch.testing import assert_close
 
 from tests.support import SIZE, blobs
-from trgmc_gpu.features.opencv import ratio_matches
-from trgmc_gpu.features.patches import Templates, align_patches, make_templates, pick_points
+from trgmc_gpu.camera import PINHOLE
+from trgmc_gpu.features.patches import align_patches
 from trgmc_gpu.features.pyramid import build_pyramid, shift_patches
 from trgmc_gpu.features.raster import Cells, Raster
+from trgmc_gpu.features.templates import Templates, make_templates, pick_points
 from trgmc_gpu.geometry import invert, project
-from trgmc_gpu.warping import homography_maps, resample
+from trgmc_gpu.render.warping import homography_maps, resample
 
 RASTER = Raster(*SIZE)
 
@@ -45,20 +46,8 @@ def test_patches_are_found_whatever_their_gain_and_bias(image, upright):
     guess = truth.float().to(image.device)
     expected = project(guess, points)
     guess[:, :2, 2] += 0.6 / RASTER.unit
-    found = align_patches(moved[0], templates, points[None], guess[None], RASTER, 0, steps=3, upright=upright)
+    found = align_patches(
+        moved[0], templates, points[None], guess[None], RASTER, PINHOLE, 0, iterations=3, upright=upright
+    )
     assert found.found.float().mean() > 0.7
     assert ((found.target - expected).norm(dim=-1)[found.found] * RASTER.unit).median() < 0.05
-
-
-def test_ratio_test_matches_a_loop(device):
-    generator = torch.Generator().manual_seed(0)
-    first = torch.nn.functional.normalize(torch.rand(40, 16, generator=generator), dim=1)
-    second = torch.nn.functional.normalize(first + 0.25 * torch.rand(40, 16, generator=generator), dim=1).flip(0)
-    best = {}
-    for number, row in enumerate(torch.cdist(first, second)):
-        (nearest, runner_up), (match, _) = row.topk(2, largest=False)
-        if nearest < 0.8 * runner_up:
-            best[int(match)] = min(best.get(int(match), (9, 0)), (float(nearest), number))
-    nearest, passed = ratio_matches(first[None].to(device), second[None].to(device))
-    assert {int(nearest[0, n]): n for n in passed[0].nonzero()[:, 0].tolist()} == {m: n for m, (_, n) in best.items()}
-    assert 10 < len(best) < 40

@@ -6,11 +6,12 @@ import torch
 
 from tests.support import SIZE, alignment_of, blobs, filmed, gap, other_place
 from trgmc_gpu import Alignment, TrgmcError, TrgmcWarning, align, render
+from trgmc_gpu.camera import to_maps
 from trgmc_gpu.evaluation.scenes import _rotation
 from trgmc_gpu.geometry import frame_lattice, identities, invert, project, translations
 from trgmc_gpu.render.canvas import plan_canvas
 from trgmc_gpu.render.steady_path import steady_views
-from trgmc_gpu.warping import resample, to_maps
+from trgmc_gpu.render.warping import resample
 
 
 @pytest.fixture(scope="module")

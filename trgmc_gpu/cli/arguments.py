@@ -6,8 +6,8 @@ import argparse
 
 from .. import __version__
 from ..config import PRESETS
-from ..datasets.jobs import WRITABLE
 from ..datasets.preprocessing import TIMEOUT
+from ..jobs.job import WRITABLE
 
 _EXAMPLES = """examples:
   trgmc video.mp4                            alignment, background and panorama in trgmc_out/video/

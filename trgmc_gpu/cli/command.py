@@ -15,10 +15,10 @@ from typing import Any
 
 from ..config import as_config
 from ..datasets.finding import find_clips
-from ..datasets.jobs import Job, Record, Settings, parse_outputs
 from ..datasets.preprocessing import Plan, make_plan, parse_shard, run_plan
 from ..errors import FileAccessError, InputError, TrgmcError, TrgmcWarning
-from ..progress import progress_bar
+from ..jobs.job import Job, Record, Settings, parse_outputs
+from ..runtime.progress import progress_bar
 from .arguments import build_parser
 
 DONE, FAILED, WRONG_CALL, INTERRUPTED = 0, 1, 2, 130
@@ -87,8 +87,8 @@ def _run(arguments: argparse.Namespace) -> int:
 def _one_clip(plan: Plan, settings: Settings, arguments: argparse.Namespace) -> int:
     records = plan.finished
     if plan.pending:
-        from ..datasets.running import Runner
-        from ..devices import resolve_device
+        from ..jobs.running import Runner
+        from ..runtime.devices import resolve_device
 
         shown = not arguments.quiet
         runner = Runner(

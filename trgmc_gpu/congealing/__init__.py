@@ -1,1 +1,1 @@
-"""From links to homographies: pruning, normal equations and the solvers."""
+"""From links to homographies: the normal equations, the solvers, and robust fits."""

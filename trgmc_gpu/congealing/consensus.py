@@ -1,4 +1,4 @@
-"""Pruning by consensus: the few motions that most matches agree on, for many pairs at once."""
+"""RANSAC for many pairs at once: the few motions that most matches agree on."""
 
 from __future__ import annotations
 
@@ -7,61 +7,74 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ..devices import upload
+from ..camera import Camera
+from ..features.keypoints import Matches
+from ..runtime.devices import upload
 from .links import Links
 from .single import fit_frames
 
-_SAMPLES = 192
+_SAMPLES = 192  # pairs of matches; they hit a motion that has a sixth of the matches 99 times in 100
+_BEST_FIRST = 1.5  # the power that draws samples more often from the better matches
 _TOLERANCE = 0.02  # units: wide enough for the perspective that a similarity lacks
-_MAX_ZOOM = 3.0
+_MAX_ZOOM = 3.0  # times; as far as the descriptors' scales reach
+_KERNELS = (6, 5, 4, 3)  # quarters of the tolerance, narrowing as the homography takes over from the similarity
+_BEND_SIGMA = 0.05  # units; the perspective of a wide lens that has turned by a few degrees
 
 
-def rival_motions(
-    source: Tensor,  # [B, M, 2] best matches first
-    target: Tensor,  # [B, M, 2]
-    mask: Tensor,  # [B, M] bool
-    *,
-    model: str,
-    rivals: int,
-) -> Tensor:  # [B, rivals, 3, 3]
-    """Each rival is the best motion for the matches that those before it leave over."""
-    source, target = torch.where(mask[..., None], source, 0), torch.where(mask[..., None], target, 0)
-    guesses = _similarities(source, target, mask, model)
-    (x, y), (u, v), one = source.unbind(-1), target.unbind(-1), torch.ones_like(source[..., 0])
-    zero = torch.zeros_like(one)
-    terms = torch.stack([x, y, -y, x, one, zero, zero, one, -u, -v], 1).view(len(x), 5, -1)
-    errors = (guesses @ terms).square_().unflatten(-1, (2, -1))
-    agreement = (errors[..., 0, :] + errors[..., 1, :]).mul_(-(_TOLERANCE**-2)).add_(1).clamp_(min=0)
+def motion_hypotheses(matches: Matches, camera: Camera, *, model: str, count: int) -> Tensor:  # [B, count, 3, 3]
+    """Each hypothesis is the best motion for the matches that those before it leave over."""
+    mask = matches.mask
+    source = torch.where(mask[..., None], matches.source, 0)
+    target = torch.where(mask[..., None], matches.target, 0)
+    samples = _sample_similarities(source, target, mask, model)
+    agreement = _agreement(samples, source, target)
 
-    pair, left, chosen, voters = torch.arange(len(x), device=x.device), mask.to(x.dtype), [], []
-    for _ in range(rivals):
-        best = (agreement @ left[..., None])[..., 0].argmax(-1)
-        chosen.append(guesses[pair, best])
-        voters.append(left)
-        left = left * (agreement[pair, best] == 0)
-    a, b, shift_x, shift_y, unit = torch.stack(chosen, 1).flatten(0, 1).unbind(-1)
-    start = torch.stack([a, -b, shift_x, b, a, shift_y, 0 * unit, 0 * unit, unit], -1).view(-1, 1, 3, 3)
+    pair = torch.arange(len(mask), device=mask.device)
+    unexplained = mask.to(source.dtype)
+    chosen, voters = [], []
+    for _ in range(count):
+        best = (agreement @ unexplained[..., None])[..., 0].argmax(-1)
+        chosen.append(samples[pair, best])
+        voters.append(unexplained)
+        unexplained = unexplained * (agreement[pair, best] == 0)
 
+    a, b, shift_x, shift_y, one = torch.stack(chosen, 1).flatten(0, 1).unbind(-1)
+    similarities = torch.stack([a, -b, shift_x, b, a, shift_y, 0 * one, 0 * one, one], -1).view(-1, 1, 3, 3)
     weight = torch.stack(voters, 1)
-    starts, ends = (points[:, None].expand(-1, rivals, -1, -1) for points in (source, target))
-    links = Links.isotropic(starts, ends, weight, weight > 0, sigma=_TOLERANCE / 4).as_pairs()
-    return fit_frames(links, start, model=model, kernels=(6, 5, 4, 3), freedom=0.05).view(-1, rivals, 3, 3)
+    source, target = (points[:, None].expand(-1, count, -1, -1) for points in (source, target))
+    links = Links.isotropic(source, target, weight, weight > 0, sigma=_TOLERANCE / 4).as_pairs()
+    refined = fit_frames(links, similarities, camera, model=model, kernels=_KERNELS, bend_sigma=_BEND_SIGMA)
+    return refined.view(-1, count, 3, 3)
 
 
-def _similarities(source: Tensor, target: Tensor, mask: Tensor, model: str) -> Tensor:  # [B, S, 5]
+def _sample_similarities(source: Tensor, target: Tensor, mask: Tensor, model: str) -> Tensor:  # [B, S, 5]
     """Motions through two matches each, as scaled cosine and sine, shift, and 1."""
     draws = (_draws(source.device) * mask.sum(-1)[:, None, None]).long().flatten(1)
     ends = torch.cat([source, target], -1).gather(1, draws[..., None].expand(-1, -1, 4))
     first, second = ends.mT.chunk(2, -1)
-    (x, y, u, v), (dx, dy, du, dv) = first.unbind(1), (second - first).unbind(1)
-    length = (dx * dx + dy * dy).clamp(min=1e-12)
-    a, b = (dx * du + dy * dv) / length, (dx * dv - dy * du) / length
-    usable = (torch.hypot(a, b).log().abs() < torch.tensor(_MAX_ZOOM).log()) & (model != "translation")
-    a, b = torch.where(usable, a, 1), torch.where(usable, b, 0)
+    x, y, u, v = first.unbind(1)
+    dx, dy, du, dv = (second - first).unbind(1)
+    squared_length = (dx * dx + dy * dy).clamp(min=1e-12)
+    a = (dx * du + dy * dv) / squared_length
+    b = (dx * dv - dy * du) / squared_length
+    may_turn = (torch.hypot(a, b).log().abs() < torch.tensor(_MAX_ZOOM).log()) & (model != "translation")
+    a, b = torch.where(may_turn, a, 1), torch.where(may_turn, b, 0)
     return torch.stack([a, b, u - a * x + b * y, v - b * x - a * y, torch.ones_like(a)], -1)
 
 
+def _agreement(similarities: Tensor, source: Tensor, target: Tensor) -> Tensor:  # [B, S, 5], [B, M, 2] -> [B, S, M]
+    """1 for a match that a similarity explains exactly, falling to 0 at the tolerance."""
+    x, y = source.unbind(-1)
+    u, v = target.unbind(-1)
+    one, zero = torch.ones_like(x), torch.zeros_like(x)
+    # The error in x and in y is linear in a similarity's five numbers.
+    terms = torch.stack([x, y, -y, x, one, zero, zero, one, -u, -v], 1).view(len(x), 5, -1)
+    squared_x, squared_y = (similarities @ terms).square_().chunk(2, -1)
+    return (squared_x + squared_y).mul_(-(_TOLERANCE**-2)).add_(1).clamp_(min=0)
+
+
 @lru_cache(maxsize=8)
-def _draws(device: torch.device) -> Tensor:  # [2, S] in 0 to 1, more often near the best matches
+def _draws(device: torch.device) -> Tensor:  # [2, S] from 0 up to, but not at, 1
     """The same draws for every pair, from a private generator: results repeat, whatever shares the batch."""
-    return upload(torch.rand(2, _SAMPLES, generator=torch.Generator().manual_seed(0)).pow(1.5) * 0.999, device)
+    uniform = torch.rand(2, _SAMPLES, generator=torch.Generator().manual_seed(0))
+    return upload(uniform.pow(_BEST_FIRST) * 0.999, device)

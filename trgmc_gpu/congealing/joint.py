@@ -3,39 +3,57 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..camera import Camera
 from ..geometry import invert, normalise
-from .equations import PARAMETERS, adjoint, increment, linearise, normal_equations, softness, widen
+from .equations import PARAMETERS, adjoint, cauchy_divisor, increment, linearise, normal_equations, widen
 from .links import Links
 
 KERNELS = (40.0, 10.0, 4.0, 3.0)  # standard deviations; wide at first, so that a drifted loop can close
-_DAMPING = 100.0  # a step of 0.1 units costs as much as one link's typical error
+_DAMPING = 100.0  # an update of 0.1 units costs as much as one link's typical error
+_MAX_UPDATE = 0.3  # units; the linearisation does not reach further
+
+
+class _PairBlocks(NamedTuple):
+    """Each pair's normal equations, in the n parameters of the model. Its update is A Δp(partner) - Δp(frame)."""
+
+    hessian: Tensor  # [C, F, P, n, n]
+    gradient: Tensor  # [C, F, P, n, 1]
+    adjoint: Tensor  # [C, F, P, n, n] A
 
 
 def congeal(
     links: Links,  # [C * F, P, L] for the F free keyframes of each of C clips
-    partners: Tensor,  # [C, F, P] numbers within the clip
+    partners: Tensor,  # [C, F, P] indices into `poses`
     poses: Tensor,  # [C, K, 3, 3] float64, frame to common; those after the first F stay fixed
+    camera: Camera,
     *,
     model: str,
     backward: bool = False,
     kernels: Sequence[float] = KERNELS,
 ) -> Tensor:  # [C, K, 3, 3]
     """Gauss-Newton under a Cauchy kernel that narrows. With `backward`, partners must come before their frames."""
-    clips, free, _ = partners.shape
+    free_count, free = partners.shape[1], PARAMETERS[model]
     pairs = links.as_pairs()
     weight = torch.where(pairs.mask, pairs.weight, 0)
-    incidence = (partners[..., None] == torch.arange(free, device=poses.device)).double()
+    incidence = (partners[..., None] == torch.arange(free_count, device=poses.device)).double()
     for kernel in kernels:
         relative = relative_poses(poses, partners)
         # Residuals are measured in the frame, where shrinking the common coordinates gains nothing.
-        rows = linearise(pairs, relative.flatten(0, 2)[:, None].to(weight.dtype))
-        blocks = normal_equations(rows, weight / softness(rows[:, 8], kernel)).double().view(*partners.shape, 9, 9)
-        step = _joint_step(blocks, adjoint(relative), incidence, model, backward)
-        poses = torch.cat([normalise(poses[:, :free] @ increment(step)), poses[:, free:]], 1)
+        linearisation = linearise(pairs, relative.flatten(0, 2)[:, None].to(weight.dtype), camera)
+        equations = normal_equations(linearisation, weight / cauchy_divisor(linearisation.residuals, kernel))
+        blocks = _PairBlocks(
+            hessian=equations.hessian.double().unflatten(0, partners.shape)[..., free, free],
+            gradient=equations.gradient.double().unflatten(0, partners.shape)[..., free, :],
+            adjoint=adjoint(relative)[..., free, free],
+        )
+        update = widen(_joint_update(blocks, incidence, backward), model)
+        moved = normalise(poses[:, :free_count] @ increment(update))
+        poses = torch.cat([moved, poses[:, free_count:]], 1)
     return poses
 
 
@@ -45,35 +63,42 @@ def relative_poses(poses: Tensor, partners: Tensor) -> Tensor:  # [C, K, 3, 3], 
     return invert(poses[:, : partners.shape[1], None]) @ poses[clip, partners]
 
 
-def _joint_step(
-    blocks: Tensor,  # [C, F, P, 9, 9] each pair's normal equations
-    carry: Tensor,  # [C, F, P, 8, 8] from a partner's step to the pair's
+def _joint_update(
+    blocks: _PairBlocks,
     incidence: Tensor,  # [C, F, P, F] 1 at the partner, if it is free
-    model: str,
     backward: bool,
-) -> Tensor:  # [C, F, 8]
-    """A pair's step is `carry @ partner's step - frame's step`.
-
-    Blocks are summed by products with `incidence`, since a scatter of floats does not repeat exactly on CUDA.
-    """
-    free = PARAMETERS[model]
-    hessian, gradient, carry = blocks[..., free, free], blocks[..., free, 8:], carry[..., free, free]
-    size, frames = hessian.shape[-1], incidence.shape[1]
-    carried = hessian @ carry
+) -> Tensor:  # [C, F, n]
+    """Blocks are summed by products with `incidence`, since a scatter of floats does not repeat exactly on CUDA."""
+    size, free_count = blocks.hessian.shape[-1], incidence.shape[1]
+    carried = blocks.hessian @ blocks.adjoint
     coupling = -(incidence.mT @ carried.flatten(-2)).unflatten(-1, (size, size))  # [C, F, F, n, n]
-    diagonal = hessian.sum(2) + _DAMPING * torch.eye(size, dtype=blocks.dtype, device=blocks.device)
-    pull = gradient.sum(2)
-    if backward:
+    diagonal = blocks.hessian.sum(2) + _DAMPING * torch.eye(size, dtype=carried.dtype, device=carried.device)
+    gradient = blocks.gradient.sum(2)
+    if backward:  # no frame pulls on its partners, so the system is triangular
         inverse = invert(diagonal)
-        system = (inverse[:, :, None] @ coupling).transpose(2, 3).flatten(3).flatten(1, 2)
-        step = torch.linalg.solve_triangular(system, (inverse @ pull).flatten(1, 2), upper=False, unitriangular=True)
+        system = _as_matrix(inverse[:, :, None] @ coupling)
+        scaled = (inverse @ gradient).flatten(1, 2)
+        update = torch.linalg.solve_triangular(system, scaled, upper=False, unitriangular=True)
     else:
         to_partners = incidence.flatten(1, 2).mT
-        diagonal = diagonal + (to_partners @ (carry.mT @ carried).flatten(-2).flatten(1, 2)).view(diagonal.shape)
-        pull = pull - (to_partners @ (carry.mT @ gradient).flatten(-2).flatten(1, 2)).view(pull.shape)
+
+        def summed_on_partners(per_pair: Tensor) -> Tensor:  # [C, F, P, n, m] -> [C, F, n, m]
+            return (to_partners @ per_pair.flatten(-2).flatten(1, 2)).unflatten(-1, per_pair.shape[-2:])
+
+        diagonal = diagonal + summed_on_partners(blocks.adjoint.mT @ carried)
+        gradient = gradient - summed_on_partners(blocks.adjoint.mT @ blocks.gradient)
         coupling.diagonal(dim1=1, dim2=2).add_(diagonal.permute(0, 2, 3, 1), alpha=0.5)
-        half = coupling.transpose(2, 3).flatten(3).flatten(1, 2)
-        factor, failed = torch.linalg.cholesky_ex(half + half.mT)
-        step = torch.linalg.solve_triangular(factor, pull.flatten(1, 2), upper=False)
-        step = torch.where(failed[:, None, None] == 0, torch.linalg.solve_triangular(factor.mT, step, upper=True), 0)
-    return widen(step.reshape(-1, frames, size).nan_to_num(0.0, 0.0, 0.0).clamp(-0.3, 0.3), model)
+        half = _as_matrix(coupling)
+        update = _solve_positive_definite(half + half.mT, gradient.flatten(1, 2))
+    return update.reshape(-1, free_count, size).nan_to_num(0.0, 0.0, 0.0).clamp(-_MAX_UPDATE, _MAX_UPDATE)
+
+
+def _as_matrix(blocks: Tensor) -> Tensor:  # [C, F, F, n, n] -> [C, F * n, F * n]
+    return blocks.transpose(2, 3).flatten(3).flatten(1, 2)
+
+
+def _solve_positive_definite(system: Tensor, right: Tensor) -> Tensor:  # [C, m, m], [C, m, 1]; zero where it is not
+    factor, failed = torch.linalg.cholesky_ex(system)
+    halfway = torch.linalg.solve_triangular(factor, right, upper=False)
+    solution = torch.linalg.solve_triangular(factor.mT, halfway, upper=True)
+    return torch.where(failed[:, None, None] == 0, solution, 0)

@@ -1,4 +1,4 @@
-"""Links between frames, as padded tensors."""
+"""Links between frames, as padded tensors. A *link* is one point of the scene, seen in a frame and in its partner."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..geometry import project
+from ..camera import Camera
+
+INLIER_DEVIATION = 3.0  # standard deviations; a link that is further off is on something else
 
 
 class Links(NamedTuple):
@@ -16,15 +18,15 @@ class Links(NamedTuple):
 
     source: Tensor  # [F, P, L, 2] in the partner
     target: Tensor  # [F, P, L, 2] in the frame
-    sharpness: Tensor  # [F, P, L, 4] a 2x2 by rows, which turns an error into standard deviations
-    weight: Tensor  # [F, P, L]
+    sqrt_information: Tensor  # [F, P, L, 4] a 2x2 by rows, which turns an error into standard deviations
+    weight: Tensor  # [F, P, L] 0 for a point that was looked for and not found
     mask: Tensor  # [F, P, L] bool, False on padding
 
     @classmethod
     def isotropic(cls, source: Tensor, target: Tensor, weight: Tensor, mask: Tensor, *, sigma: float = 1.0) -> Links:
         """Links whose error is `sigma` in every direction."""
-        sharpness = torch.eye(2, dtype=source.dtype, device=source.device).flatten() / sigma
-        return cls(source, target, sharpness.expand(*mask.shape, 4), weight, mask)
+        sqrt_information = torch.eye(2, dtype=source.dtype, device=source.device).flatten() / sigma
+        return cls(source, target, sqrt_information.expand(*mask.shape, 4), weight, mask)
 
     @classmethod
     def join(cls, parts: Sequence[Links], dim: int) -> Links:
@@ -42,8 +44,18 @@ class Links(NamedTuple):
         links = self.map(lambda field: field[:, 0][table])
         return links._replace(mask=links.mask & (table >= 0)[..., None])
 
-    def deviations(self, homographies: Tensor) -> Tensor:  # [F, P, 3, 3] -> [F, P, L]
+    def deviations(self, homographies: Tensor, camera: Camera) -> Tensor:  # [F, P, 3, 3] -> [F, P, L]
         """Each link's error in its own standard deviations."""
-        x, y = (project(homographies, self.source) - self.target).unbind(-1)
-        a, b, c, d = self.sharpness.unbind(-1)
+        x, y = (camera.transfer(homographies, self.source) - self.target).unbind(-1)
+        a, b, c, d = self.sqrt_information.unbind(-1)
         return torch.hypot(torch.addcmul(a * x, b, y), torch.addcmul(c * x, d, y))
+
+    def best_precision(self) -> Tensor:  # [F, P, L]
+        """One over the standard deviation, in the direction in which each link is known best."""
+        a, b, _, _ = self.sqrt_information.unbind(-1)
+        return torch.hypot(a, b)
+
+    def worst_precision(self) -> Tensor:  # [F, P, L]
+        """The same across that direction: near 0 on an edge."""
+        _, _, c, d = self.sqrt_information.unbind(-1)
+        return torch.hypot(c, d)

@@ -7,38 +7,44 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ..devices import upload
-from .equations import increment, linearise, normal_equations, softness, solve_step
+from ..camera import Camera
+from ..runtime.devices import upload
+from .equations import cauchy_divisor, increment, linearise, normal_equations, solve_update
 from .links import Links
+
+_RIGID_DAMPING = 0.02  # of that on shear and perspective: only enough to keep the system solvable
 
 
 def fit_frames(
     links: Links,  # [F, P, L]
     homographies: Tensor,  # [F, P, 3, 3] partner to frame
+    camera: Camera,
     *,
     model: str,
     kernels: Sequence[float],
-    freedom: float,
+    bend_sigma: float,
 ) -> Tensor:  # [F, P, 3, 3]
     """Reweighted least squares, under a Geman-McClure kernel of each width in turn (in standard deviations).
 
-    `freedom` is the shear and perspective, in units, that the fit may add without evidence against the cost of one
-    link. It keeps a few dots, or one row of points, from bending the frame.
+    `bend_sigma` is the prior on the shear and perspective that the fit adds, in units. It keeps a few dots, or one
+    row of points, from bending the frame.
     """
-    rows = linearise(links, homographies)
-    weight, residuals = torch.where(links.mask, links.weight, 0), rows[:, 8]
-    damping = _damping(freedom, rows.dtype, rows.device)
-    for number, kernel in enumerate(kernels):
-        step = solve_step(normal_equations(rows, weight / softness(residuals, kernel).square_()), damping, model)
-        if number < len(kernels) - 1:
-            residuals = torch.bmm(pad(step, (0, 1), value=1.0).unsqueeze(1), rows.flatten(2)).view(residuals.shape)
-    return increment(step)[:, None] @ homographies
+    linearisation = linearise(links, homographies, camera)
+    weight = torch.where(links.mask, links.weight, 0)
+    damping = _damping(bend_sigma, weight.dtype, weight.device)
+    update = None
+    for kernel in kernels:
+        residuals = linearisation.residuals if update is None else linearisation.residuals_after(update)
+        robust_weight = weight / cauchy_divisor(residuals, kernel).square_()
+        update = solve_update(normal_equations(linearisation, robust_weight), damping, model)
+    assert update is not None
+    return increment(update)[:, None] @ homographies
 
 
 @lru_cache(maxsize=32)
-def _damping(freedom: float, dtype: torch.dtype, device: torch.device) -> Tensor:  # [8, 8]
+def _damping(bend_sigma: float, dtype: torch.dtype, device: torch.device) -> Tensor:  # [8, 8]
     basis = torch.eye(8)
-    bends = torch.stack([basis[0] - basis[4], basis[1] + basis[3], basis[6], basis[7]])
-    return upload((bends.T @ bends + 0.02 * basis) / freedom**2, device, dtype)
+    xx, xy, _, yx, yy, _, tilt_x, tilt_y = basis
+    bends = torch.stack([xx - yy, xy + yx, tilt_x, tilt_y])
+    return upload((bends.T @ bends + _RIGID_DAMPING * basis) / bend_sigma**2, device, dtype)

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, TrgmcError
-from ..files import remove, write_text
+from ..jobs.job import Job, Record, Settings
+from ..runtime.files import remove, write_text
 from .dispatch import Dispatcher
-from .jobs import Job, Record, Settings
 
 
 class MissingRayError(TrgmcError, ImportError):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..errors import DiskFullError, InputError, TrgmcWarning
-from .jobs import Job, Record, Settings, new_record
+from ..jobs.job import Job, Record, Settings, new_record
 from .node import Report, run_task
 from .placement import Node, Nodes
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from ..errors import InputError
-from ..files import code_page_readings, is_totals_row, is_undecoded, read_text, without_fences
+from ..runtime.files import code_page_readings, is_totals_row, is_undecoded, read_text, without_fences
 from ..video.names import IMAGE_SUFFIXES, VIDEO_SUFFIXES
 
 LIST_SUFFIXES = frozenset((".txt", ".csv", ".tsv", ".lst", ".list", ".md"))

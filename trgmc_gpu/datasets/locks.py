@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO
 
 from ..errors import TrgmcWarning
-from ..files import remove
+from ..runtime.files import remove
 
 _ABANDONED_SECONDS = 120.0  # several times the longest turn, which is rewriting a million lines
 _POLL_SECONDS = 0.02  # about one turn on a network file system

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..files import write_text, writing
-from .jobs import Record
+from ..jobs.job import Record
+from ..runtime.files import write_text, writing
 from .locks import Lock
 
 

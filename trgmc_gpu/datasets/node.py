@@ -10,8 +10,8 @@ from contextlib import closing
 from dataclasses import dataclass, field
 
 from ..errors import FileAccessError, TrgmcError, TrgmcWarning, unreadable
-from ..files import PARTIAL, writing
-from .jobs import Job, Record, Settings
+from ..jobs.job import Job, Record, Settings
+from ..runtime.files import PARTIAL, writing
 from .pool import Pool
 
 _MARKER_SECONDS = 5.0  # for a new file to show on another machine; NFS caches a folder for 3 by default

@@ -15,10 +15,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from ..cores import usable_cores
 from ..errors import TrgmcError, TrgmcWarning
-from .jobs import Job, Record, Settings, new_record
-from .pipes import is_pipe
+from ..jobs.job import Job, Record, Settings, new_record
+from ..jobs.pipes import is_pipe
+from ..runtime.cores import usable_cores
 
 _BATCHES_PER_TASK = 4  # so that a worker can decode one batch while it aligns another
 _MIN_START_SECONDS = 30.0  # importing torch can take this long, however short the timeout for clips

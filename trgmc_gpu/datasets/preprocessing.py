@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 from ..config import ConfigLike, as_config
 from ..errors import DiskFullError, InputError
-from ..files import PathLike
-from ..progress import progress_bar
+from ..jobs.folders import choose_folder, current_outputs
+from ..jobs.job import Job, Record, Settings, parse_outputs
+from ..jobs.pipes import is_pipe, leads_to_descriptor
+from ..runtime.files import PathLike
+from ..runtime.progress import progress_bar
 from .finding import find_clips
-from .folders import choose_folder, current_outputs
-from .jobs import Job, Record, Settings, parse_outputs
 from .manifest import Manifest
-from .pipes import is_pipe, leads_to_descriptor
 from .pool import Pool
 
 TIMEOUT = 300.0
@@ -146,8 +146,8 @@ def _results(
 
 
 def _run_here(jobs: list[Job], settings: Settings) -> Generator[Record, None, None]:
-    from ..devices import resolve_device
-    from .running import Runner
+    from ..jobs.running import Runner
+    from ..runtime.devices import resolve_device
 
     runner = Runner(settings, resolve_device(settings.device), lambda label, total: nullcontext(lambda frames: None))
     for job in jobs:

@@ -56,7 +56,7 @@ def take_device(name: str, number: int) -> torch.device:
     """Choose worker `number`'s card before any is used, since using one opens a context that holds its memory."""
     import torch
 
-    from ..devices import resolve_device
+    from ..runtime.devices import resolve_device
 
     if name in ("auto", "cuda") and torch.cuda.is_available():
         name = f"cuda:{number % torch.cuda.device_count()}"
@@ -69,7 +69,7 @@ def take_device(name: str, number: int) -> torch.device:
 def _serve(requests: queue.SimpleQueue[Any], send: Callable[..., None]) -> None:
     import torch
 
-    from .running import Runner
+    from ..jobs.running import Runner
 
     settings, number, threads = requests.get()
     torch.set_num_threads(threads)

@@ -31,7 +31,7 @@ def main(argv: list[str] | None = None) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from ..devices import resolve_device
+    from ..runtime.devices import resolve_device
     from .benchmark import Benchmark
     from .demo import DEMO
     from .measuring import hardware

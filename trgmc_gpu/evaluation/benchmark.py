@@ -17,13 +17,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..aligners.clips import align
+from ..aligners.streams import OnlineAligner
 from ..alignment import Alignment
 from ..cli import main as command
 from ..config import Config
 from ..datasets.preprocessing import preprocess
-from ..pipeline.offline import align
-from ..pipeline.online import OnlineAligner
-from ..timing import recording
+from ..runtime.timing import recording
 from ..transform import Compensate
 from . import metrics
 from .measuring import peak_memory, side_by_side, wait_for

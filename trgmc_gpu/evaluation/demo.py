@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from ..alignment import Alignment
-from ..progress import progress_bar
+from ..runtime.progress import progress_bar
 from .metrics import drift, jitter
 from .scenes import SportsScene
 

@@ -16,12 +16,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..aligners.clips import align
+from ..aligners.streams import OnlineAligner
 from ..config import PRESETS
 from ..geometry import chain, identities, invert, normalise
-from ..pipeline.offline import align
-from ..pipeline.online import OnlineAligner
 from ..video.decoding import decode
-from ..video.writing import ENCODER_OPTIONS
+from ..video.output.encoding import ENCODER_OPTIONS
 
 Method = Callable[[Path], Tensor]
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import frame_lattice, invert, project
-from ..warping import homography_maps, inset, resample
+from ..render.warping import homography_maps, inset, resample
 
 _CAP = 100.0  # pixels
 _MIN_OVERLAP = 0.25

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..files import replacing
+from ..runtime.files import replacing
 
 _BINS = 8
 

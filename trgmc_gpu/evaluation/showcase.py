@@ -10,13 +10,13 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from .. import render
-from ..files import replacing
-from ..pipeline.offline import align
+from ..aligners.clips import align
 from ..render.canvas import plan_canvas
 from ..render.figures import frame_figures
 from ..render.footage import Footage
+from ..runtime.files import replacing
+from ..video.output.encoding import to_pillow
 from ..video.sources import open_clip
-from ..video.writing import to_pillow
 from .methods import chained
 from .scenes import FPS
 

@@ -1,1 +1,1 @@
-"""What is measured in pixels: pyramids, keypoints, matches and patches."""
+"""What is measured in pixels: the raster, windows of frames, pyramids, keypoints and patches."""

@@ -3,15 +3,27 @@
 from __future__ import annotations
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..devices import upload
-from ..geometry import homogeneous, invert, lattice, translations
+from ..camera import Camera
+from ..geometry import invert, lattice, translations
+from ..runtime.devices import upload
 from .pyramid import Pyramid, sample
 from .raster import Raster
+
+_HALF_CONTRAST = 4  # grey levels of Laplacian that count half as much as the strongest edge
+_MIN_PADDING = 12  # thumbnail pixels of zeros, so that ordinary shifts do not wrap around
+_FFT_MULTIPLE = 16  # sizes with small factors transform fastest
+
+
+class _SearchSpace(NamedTuple):
+    shape: tuple[int, int]  # of the FFT
+    shifts: Tensor  # [cells, 2] units
+    preference: Tensor  # [cells] a mild one, for small shifts
 
 
 def thumbnails(pyramid: Pyramid, raster: Raster) -> Tensor:  # [B, h, w] in -1 to 1
@@ -19,14 +31,20 @@ def thumbnails(pyramid: Pyramid, raster: Raster) -> Tensor:  # [B, h, w] in -1 t
     images = pyramid[raster.top_level]
     around = images[:, 2:-2, 4:] + images[:, 2:-2, :-4] + images[:, 4:, 2:-2] + images[:, :-4, 2:-2]
     contrast = around.sub_(images[:, 2:-2, 2:-2], alpha=4)
-    return pad((contrast / (contrast.abs() + 4 * 4**raster.top_level)).nan_to_num_(0.0), (2, 2, 2, 2))
+    squashed = contrast / (contrast.abs() + _HALF_CONTRAST * 4**raster.top_level)
+    return pad(squashed.nan_to_num_(0.0), (2, 2, 2, 2))
 
 
-def warp_level(images: Tensor, homographies: Tensor, raster: Raster) -> Tensor:  # [B, h, w] and [B, 3, 3]
-    """Warp any level of a pyramid; what the homographies leave uncovered is 0."""
-    pixels, to_grid = _pixel_centres(raster, (raster.width // images.shape[-1]).bit_length() - 1, images.device)
-    plane, depth = ((invert(homographies) * to_grid) @ pixels).split_with_sizes([2, 1], 1)
-    grid = torch.stack((plane / depth.clamp(min=1e-6)).unbind(1), -1)
+def warp_level(
+    images: Tensor,  # [B, h, w] any level of a pyramid
+    homographies: Tensor,  # [B, 3, 3]
+    raster: Raster,
+    camera: Camera,
+) -> Tensor:  # [B, h, w]; 0 where the homographies leave it uncovered
+    level = (raster.width // images.shape[-1]).bit_length() - 1
+    centres, to_grid = _pixel_centres(raster, level, images.device)
+    sources = camera.transfer(invert(homographies) * to_grid, centres)
+    grid = torch.stack(sources.unbind(-1), -1)  # faster than `contiguous` on so short a last axis
     return sample(images, grid.view(*images.shape, 2), "zeros")
 
 
@@ -35,7 +53,8 @@ def find_shift(
     seen: Tensor,  # [B, h, w]
     raster: Raster,
 ) -> Tensor:  # [B, 3, 3] the translation that takes `expected` to `seen`
-    return translations(_search_space(raster, seen.device)[1][_scores(expected, seen, raster).argmax(-1)])
+    best = _scores(expected, seen, raster).argmax(-1)
+    return translations(_search_space(raster, seen.device).shifts[best])
 
 
 def best_correlation(expected: Tensor, seen: Tensor, raster: Raster) -> Tensor:  # [B, h, w] twice -> [B] in -1 to 1
@@ -43,24 +62,26 @@ def best_correlation(expected: Tensor, seen: Tensor, raster: Raster) -> Tensor: 
     return _scores(expected, seen, raster).amax(-1) / norms.clamp(min=1e-6)
 
 
-def _scores(expected: Tensor, seen: Tensor, raster: Raster) -> Tensor:  # [B, shifts]
-    shape, _, preference = _search_space(raster, seen.device)
-    spectrum = torch.fft.rfft2(seen, shape) * torch.fft.rfft2(expected, shape).conj()
-    return torch.fft.irfft2(spectrum, shape).flatten(1) * preference
+def _scores(expected: Tensor, seen: Tensor, raster: Raster) -> Tensor:  # [B, cells]
+    space = _search_space(raster, seen.device)
+    spectrum = torch.fft.rfft2(seen, space.shape) * torch.fft.rfft2(expected, space.shape).conj()
+    return torch.fft.irfft2(spectrum, space.shape).flatten(1) * space.preference
 
 
 @lru_cache(maxsize=32)
-def _pixel_centres(raster: Raster, level: int, device: torch.device) -> tuple[Tensor, Tensor]:  # [3, h * w] and [3, 1]
+def _pixel_centres(raster: Raster, level: int, device: torch.device) -> tuple[Tensor, Tensor]:  # [h * w, 2] and [3, 1]
+    """In units; and the factors that take a homography's rows from units to `grid_sample`'s coordinates."""
     x, y = (edge - raster.pitch(level) / 2 for edge in raster.extent)
     centres = lattice((-x, -y), (x, y), raster.width >> level, raster.height >> level)
     to_grid = 1 / torch.tensor([*raster.extent, 1.0])[:, None]
-    return upload(homogeneous(centres), device, torch.float32), upload(to_grid, device)
+    return upload(centres.T.contiguous(), device, torch.float32).T, upload(to_grid, device)
 
 
 @lru_cache(maxsize=32)
-def _search_space(raster: Raster, device: torch.device) -> tuple[tuple[int, int], Tensor, Tensor]:
-    """The FFT's shape, the shift that each of its cells stands for, and a mild preference for small ones."""
-    rows, columns = (16 * (((side >> raster.top_level) + 27) // 16) for side in (raster.height, raster.width))
+def _search_space(raster: Raster, device: torch.device) -> _SearchSpace:
+    padded = ((side >> raster.top_level) + _MIN_PADDING for side in (raster.height, raster.width))
+    rows, columns = (side + -side % _FFT_MULTIPLE for side in padded)
     ys, xs = (torch.fft.fftfreq(side, 1 / side).round() for side in (rows, columns))
     shifts = torch.stack(torch.meshgrid(xs, ys, indexing="xy"), -1).view(-1, 2) * raster.pitch(raster.top_level)
-    return (rows, columns), upload(shifts, device), upload(1 / (1 + shifts.square().sum(-1)), device)
+    preference = 1 / (1 + shifts.square().sum(-1))
+    return _SearchSpace((rows, columns), upload(shifts, device), upload(preference, device))

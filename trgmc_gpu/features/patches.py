@@ -1,4 +1,4 @@
-"""Aligning 8x8 patches to a fraction of a pixel, whatever their gain and bias."""
+"""Finding templates in a frame to a fraction of a pixel, whatever their gain and bias."""
 
 from __future__ import annotations
 
@@ -7,98 +7,27 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool2d
 
-from ..devices import upload
-from ..geometry import lattice, project_with_axes
-from .pyramid import Pyramid, crop_patches, gradients, halve, sample_patches, shift_patches
-from .raster import Cells, Raster
+from ..camera import Camera
+from ..runtime.devices import upload
+from .pyramid import sample_patches, shift_patches
+from .raster import Raster
+from .templates import AREA, SIDE, Structure, Templates, patch_corners
 
-SIDE = 8
-AREA = SIDE * SIDE
-MODEL_ERROR = 0.15  # pixels of a level: what no homography explains, however clean the patch
-MAX_UPRIGHT_DISTORTION = 0.12
-_NOISE = 0.5  # grey levels that rounding and compression leave in the cleanest video
-_BLOCK_NOISE = 0.7  # and what a codec freezes in flat blocks, which would vote for no motion
+MAX_UPRIGHT_DISTORTION = 0.12  # of any entry of the Jacobian; it moves a patch's edge by half a pixel
+_MODEL_ERROR = 0.15  # pixels of a level: what no homography explains, however clean the patch
 _NOISE_AREA = 4.0  # pixels over which compression noise is alike
+_NOISE_AS_GRADIENT = 0.1  # of the mismatch; noise looks like texture, and this much of it must not count as such
 _MAX_STEP = 1.5  # pixels of a level; past this the linear model says little
 _MAX_MISMATCH = 1.0  # residual over signal energy; 1 is a correlation of 0.71
-
-
-class Templates(NamedTuple):
-    """All that aligning needs of a patch, computed once per keyframe."""
-
-    filters: Tensor  # [..., N, 3, 64] give the step along the strong and the weak direction, and the gain
-    # Cosine and sine of the strong direction; both strengths; noise over energy; and how far each of the two
-    # steps is misled by each entry of a small distortion of the patch.
-    traits: Tensor  # [..., N, 13]
+_MIN_GAIN = 1.0  # grey levels of the template's pattern that the frame must show
 
 
 class PatchMatches(NamedTuple):
     target: Tensor  # [B, P, N, 2]
-    sharpness: Tensor  # [B, P, N, 4] a 2x2 by rows, which turns an error into standard deviations
+    sqrt_information: Tensor  # [B, P, N, 4] a 2x2 by rows, which turns an error into standard deviations
     tested: Tensor  # [B, P, N] bool: the patch has texture, and is in view
     found: Tensor  # [B, P, N] bool: it is there too
-
-
-def pick_points(pyramid: Pyramid, cells: Cells) -> Tensor:  # [B, cells, 2]
-    """The centre of the most corner-like patch in each cell."""
-    raster = cells.raster
-    dx, dy = gradients(pyramid[1][:, 1:-1, 1:-1])
-    blocks = halve(torch.stack([dx * dx, dy * dy, dx * dy]))
-    rows = blocks[..., :-1, :] + blocks[..., 1:, :]
-    xx, yy, xy = rows[..., :-1] + rows[..., 1:]
-    trace = xx + yy
-    score = ((xx * yy - xy * xy) / (trace + 1) + 0.01 * trace).nan_to_num(-1.0)
-    index = max_pool2d(score[:, None], cells.side // 4, ceil_mode=True, return_indices=True)[1].flatten(1)
-    columns = score.shape[-1]
-    x, y = 4 * (index % columns) + (8 - raster.width / 2), 4 * (index // columns) + (8 - raster.height / 2)
-    return torch.stack([x, y], -1) / raster.unit
-
-
-def make_templates(images: Tensor, points: Tensor, raster: Raster, level: int) -> Templates:  # [B, h, w], [B, N, 2]
-    """The points of `pick_points` put a patch on whole pixels of the first three levels."""
-    corners = _corners(points.mT, raster, level)
-    patches = crop_patches(images, corners.round() - 1, SIDE + 2)
-    linear, moments = _template_terms(images.device)
-    terms = ((patches - patches[..., :1]) @ linear).nan_to_num_(0.0).unflatten(-1, (3, AREA))
-    energy = terms[..., 2, :].square().sum(-1)
-    terms = terms * energy.clamp(min=1e-6).rsqrt()[..., None, None]
-    shape = terms[..., 2, :]
-    # Take out of each gradient what a change of gain could explain.
-    dx, dy = (torch.addcmul(d, shape, (d * shape).sum(-1, keepdim=True), value=-1) for d in terms.unbind(-2)[:2])
-    xx, yy, xy = (dx * dx).sum(-1), (dy * dy).sum(-1), (dx * dy).sum(-1)
-    angle = 0.5 * torch.atan2(2 * xy, xx - yy)
-    middle, gap = (xx + yy) / 2, torch.hypot((xx - yy) / 2, xy)
-    cos, sin, strong, weak = angle.cos(), angle.sin(), middle + gap, (middle - gap).clamp(min=0)
-    along, across = 1 / (strong + 1e-3), 1 / (weak + 0.01 * strong + 1e-3)
-    first = torch.addcmul(dx * (cos * along)[..., None], dy, (sin * along)[..., None])
-    second = torch.addcmul(dy * (cos * across)[..., None], dx, (sin * across)[..., None], value=-1)
-    noise = AREA * max(_NOISE * 3**level, _BLOCK_NOISE) ** 2 / energy.clamp(min=1e-6)
-    whole = raster.contains(points, 4.9 * raster.pitch(level)) & patches.sum(-1).isfinite()
-    noise = torch.where(whole, noise, torch.inf)
-    filters = torch.stack([first, second, shape], -2)
-    misled = ((filters[..., :2, None, :] * terms[..., None, :2, :]) @ moments).flatten(-3)
-    return Templates(filters, torch.cat([torch.stack([cos, sin, strong, weak, noise], -1), misled], -1))
-
-
-def _corners(centres: Tensor, raster: Raster, level: int) -> Tensor:  # [..., 2, N] units -> pixels of the level
-    return torch.add(_first_corner(raster, level, centres.device), centres, alpha=1 / raster.pitch(level))
-
-
-@lru_cache(maxsize=128)
-def _first_corner(raster: Raster, level: int, device: torch.device) -> Tensor:  # [2, 1] of a patch at the origin
-    return upload(torch.tensor([[raster.width >> level], [raster.height >> level]]) / 2 - SIDE / 2, device)
-
-
-@lru_cache(maxsize=8)
-def _template_terms(device: torch.device) -> tuple[Tensor, Tensor]:  # [100, 3 * 64] and [64, 2]
-    """The linear map from a patch with a rim to its two gradients and values, each less its mean; and pixel offsets."""
-    impulses = torch.eye((SIDE + 2) ** 2).view(-1, SIDE + 2, SIDE + 2)
-    dx, dy = gradients(impulses)
-    terms = torch.stack([dx / 2, dy / 2, impulses[:, 1:-1, 1:-1]], 1).flatten(2)
-    offsets = lattice((0.5 - SIDE / 2,) * 2, (SIDE / 2 - 0.5,) * 2, SIDE, SIDE).float()
-    return upload((terms - terms.mean(-1, keepdim=True)).flatten(1), device), upload(offsets, device)
 
 
 def align_patches(
@@ -107,9 +36,10 @@ def align_patches(
     points: Tensor,  # [B, P, N, 2] in the templates' frames
     homographies: Tensor,  # [B, P, 3, 3] from there to `images`
     raster: Raster,
+    camera: Camera,
     level: int,
     *,
-    steps: int = 1,
+    iterations: int = 1,
     upright: bool = False,
 ) -> PatchMatches:
     """Look for each template near where its homography puts it, by inverse-compositional Lucas-Kanade.
@@ -117,39 +47,52 @@ def align_patches(
     `upright` patches are not turned or scaled, which is several times cheaper. The step is then corrected to first
     order, which holds while the homography distorts by less than `MAX_UPRIGHT_DISTORTION`.
     """
-    pitch = raster.pitch(level)
-    centres, axes = project_with_axes(homographies, points)
-    cos, sin, strengths, noise, misled = templates.traits.mT.contiguous().split_with_sizes([1, 1, 2, 1, 8], -2)
-    x_axis, y_axis = axes.unbind(-2)
-    strong, weak = torch.addcmul(x_axis * cos, y_axis, sin), torch.addcmul(y_axis * cos, x_axis, sin, value=-1)
-    axes = axes.flatten(-3, -2)
+    pitch, structure = raster.pitch(level), templates.structure()
+    centres, jacobian = camera.transfer_with_jacobian(homographies, points)
+    x_axis, y_axis = jacobian.unbind(-2)
+    strong_axis = torch.addcmul(x_axis * structure.cos, y_axis, structure.sin)
+    weak_axis = torch.addcmul(y_axis * structure.cos, x_axis, structure.sin, value=-1)
+    jacobian = jacobian.flatten(-3, -2)
     if upright:
-        bias = (misled.unflatten(-2, (2, 4)) * (axes - _no_distortion(axes.device)).unsqueeze(-3)).sum(-2)
-    for _ in range(steps):
+        distortion = jacobian - _no_distortion(jacobian.device)
+        bias = (structure.distortion_bias.unflatten(-2, (2, 4)) * distortion.unsqueeze(-3)).sum(-2)
+
+    for _ in range(iterations):
         if upright:
-            patches = shift_patches(images, _corners(centres, raster, level), SIDE)
+            patches = shift_patches(images, patch_corners(centres, raster, level), SIDE)
         else:
-            patches = sample_patches(images, torch.cat([centres, axes], -2), raster, side=SIDE, pitch=pitch)
+            patches = sample_patches(images, torch.cat([centres, jacobian], -2), raster, side=SIDE, pitch=pitch)
         patches -= patches.mean(-1, keepdim=True)
         responses = (templates.filters * patches.unsqueeze(-2)).sum(-1).mT.contiguous()
         step, gain = responses.split_with_sizes([2, 1], -2)
         step = step / gain.clamp(min=1e-3)
-        along, across = (step + bias if upright else step).nan_to_num(0.0).clamp_(-_MAX_STEP, _MAX_STEP).chunk(2, -2)
-        centres = centres.addcmul(strong, along, value=-pitch).addcmul_(weak, across, value=-pitch)
+        taken = (step + bias if upright else step).nan_to_num(0.0).clamp_(-_MAX_STEP, _MAX_STEP)
+        strong_step, weak_step = taken.chunk(2, -2)
+        centres = centres.addcmul(strong_axis, strong_step, value=-pitch).addcmul_(weak_axis, weak_step, value=-pitch)
 
-    energy = torch.linalg.vector_norm(patches, dim=-1).unsqueeze(-2)
-    explained = (strengths * step * step).sum(-2, keepdim=True)
-    mismatch = (energy / gain).square_().sub_(explained).sub_(1).clamp_(min=0)
-    tested = raster.contains(centres.mT, 4 * pitch) & ((noise < 1) & (energy >= 0)).squeeze(-2)
-    found = tested & ((mismatch < _MAX_MISMATCH) & (gain > 1) & (along.abs() < _MAX_STEP)).squeeze(-2)
+    norm = torch.linalg.vector_norm(patches, dim=-1).unsqueeze(-2)  # NaN if the patch touches an ignored pixel
+    explained = (structure.energies * step * step).sum(-2, keepdim=True)
+    mismatch = (norm / gain).square_().sub_(explained).sub_(1).clamp_(min=0)
+    in_view = raster.contains(centres.mT, SIDE / 2 * pitch)
+    tested = in_view & ((structure.noise < 1) & (norm >= 0)).squeeze(-2)
+    alike = (mismatch < _MAX_MISMATCH) & (gain > _MIN_GAIN) & (strong_step.abs() < _MAX_STEP)
+    sqrt_information = _sqrt_information(structure, mismatch, strong_axis, pitch)
+    return PatchMatches(centres.mT, sqrt_information.mT, tested, tested & alike.squeeze(-2))
 
-    # Noise looks like texture, so its share of each strength does not count.
-    signal = torch.add(strengths, mismatch, alpha=-0.1).clamp_(min=1e-4)
-    variance = ((mismatch + noise) / signal).mul_(pitch**2 * _NOISE_AREA / AREA).add_((pitch * MODEL_ERROR) ** 2)
-    dx, dy = strong.chunk(2, -2)
-    first, second = (variance.rsqrt_() / torch.hypot(dx, dy)).chunk(2, -2)
-    sharpness = torch.cat([first * strong, -second * dy, second * dx], -2).nan_to_num_(0.0, 0.0, 0.0)
-    return PatchMatches(centres.mT, sharpness.mT, tested, found)
+
+def _sqrt_information(
+    structure: Structure,
+    mismatch: Tensor,  # [..., 1, N]
+    strong_axis: Tensor,  # [..., 2, N]
+    pitch: float,
+) -> Tensor:  # [..., 4, N]
+    """A row along the strong direction and one across it, each over the standard deviation in that direction."""
+    signal = torch.add(structure.energies, mismatch, alpha=-_NOISE_AS_GRADIENT).clamp_(min=1e-4)
+    variance = ((mismatch + structure.noise) / signal).mul_(pitch**2 * _NOISE_AREA / AREA)
+    variance.add_((pitch * _MODEL_ERROR) ** 2)
+    dx, dy = strong_axis.chunk(2, -2)
+    strong, weak = (variance.rsqrt_() / torch.hypot(dx, dy)).chunk(2, -2)
+    return torch.cat([strong * strong_axis, -weak * dy, weak * dx], -2).nan_to_num_(0.0, 0.0, 0.0)
 
 
 @lru_cache(maxsize=8)

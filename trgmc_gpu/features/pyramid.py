@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from ..devices import upload
+from ..runtime.devices import upload
 from .raster import Raster
 
 Pyramid = list[Tensor]  # level n is [B, h / 2**n, w / 2**n], and holds sums of 4**n pixels

@@ -1,7 +1,7 @@
 """The grid of pixels that the work is done on, and its coordinates.
 
-Points inside the engine are in *unit* coordinates: the origin is the centre of the frame, and its long side spans
--1 to 1. They keep the normal equations well conditioned, and are the same on every level of a pyramid.
+Points inside the aligners are in *units*: the origin is the centre of the frame, and its long side spans -1 to 1.
+They keep the normal equations well conditioned, and are the same on every level of a pyramid.
 """
 
 from __future__ import annotations
@@ -15,9 +15,11 @@ from torch import Tensor
 
 from ..geometry import invert, lattice, resizing, scale_and_shift
 
-_THUMBNAIL_SIDE = 80
-_MIN_LONG_SIDE = 160
-_MIN_SHORT_SIDE = 64
+_THUMBNAIL_SIDE = 80  # pixels; small enough to search whole, large enough to recognise
+_MIN_LONG_SIDE = 160  # pixels; a smaller frame is enlarged, so that it has a thumbnail and a level below it
+_MIN_SHORT_SIDE = 64  # pixels; a patch must fit on the coarsest level
+_CELL_MARGIN = 6  # pixels from the frame's edge to the first cell, so that patch centres keep 8 from it
+CORNER_PITCH = 4  # pixels between the places where a patch may be centred: a whole pixel on levels 0 to 2
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Raster:
 
     @property
     def patch_levels(self) -> int:
+        """How many levels a keyframe keeps patches on: those below the thumbnail, and at least two."""
         return max(2, self.top_level)
 
     def pitch(self, level: int) -> float:
@@ -53,7 +56,8 @@ class Raster:
         return scale_and_shift(scale, scale, -scale * (self.width - 1) / 2, -scale * (self.height - 1) / 2)
 
     def contains(self, points: Tensor, margin: float = 0.0) -> Tensor:  # [..., N, 2] -> [..., N] bool
-        (x, y), (right, bottom) = points.abs().unbind(-1), self.extent
+        x, y = points.abs().unbind(-1)
+        right, bottom = self.extent
         return (x < right - margin) & (y < bottom - margin)
 
     @lru_cache(maxsize=64)  # noqa: B019  # rasters are few and tiny
@@ -88,11 +92,11 @@ class Scaling:
         return self.raster.to_unit() @ resizing(self.size, self.resized)
 
     @cached_property
-    def _from_unit(self) -> Tensor:
+    def from_unit(self) -> Tensor:  # [3, 3] to the input's pixels
         return invert(self.to_unit())
 
-    def in_input_pixels(self, poses: Tensor) -> Tensor:  # [..., 3, 3] between unit coordinates
-        return self._from_unit @ poses @ self.to_unit()
+    def in_input_pixels(self, homographies: Tensor) -> Tensor:  # [..., 3, 3] between units
+        return self.from_unit @ homographies @ self.to_unit()
 
     @property
     def unit(self) -> float:
@@ -105,26 +109,29 @@ class Cells:
     """Square cells over a raster. Each holds one point of a keyframe, which fixes their count and spreads them."""
 
     raster: Raster
-    side: int  # pixels, a multiple of 4
+    side: int  # pixels, a multiple of `CORNER_PITCH`
 
     @classmethod
     def about(cls, count: float, raster: Raster) -> Cells:
-        return cls(raster, 4 * max(2, round(math.sqrt(raster.width * raster.height / count) / 4)))
+        side = math.sqrt(raster.width * raster.height / count)
+        return cls(raster, CORNER_PITCH * max(2, round(side / CORNER_PITCH)))
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Rows and columns. Patch centres keep 8 pixels from the edges."""
-        return math.ceil((self.raster.height - 12) / self.side), math.ceil((self.raster.width - 12) / self.side)
+        """Rows and columns."""
+        rows = math.ceil((self.raster.height - 2 * _CELL_MARGIN) / self.side)
+        columns = math.ceil((self.raster.width - 2 * _CELL_MARGIN) / self.side)
+        return rows, columns
 
     @property
     def count(self) -> int:
         return self.shape[0] * self.shape[1]
 
     def index(self, points: Tensor) -> Tensor:  # [..., 2] -> [...] int64
-        (rows, columns), raster = self.shape, self.raster
-        x, y = (points * (raster.unit / self.side)).nan_to_num().unbind(-1)
-        column = (x + (raster.width / 2 - 6) / self.side).clamp(0, columns - 1).long()
-        row = (y + (raster.height / 2 - 6) / self.side).clamp(0, rows - 1).long()
+        rows, columns = self.shape
+        x, y = (points * (self.raster.unit / self.side)).nan_to_num().unbind(-1)
+        column = (x + (self.raster.width / 2 - _CELL_MARGIN) / self.side).clamp(0, columns - 1).long()
+        row = (y + (self.raster.height / 2 - _CELL_MARGIN) / self.side).clamp(0, rows - 1).long()
         return column.add_(row, alpha=columns)
 
     def tally(self, points: Tensor, votes: Tensor) -> Tensor:  # [..., N, 2] and [..., N] -> [..., count]

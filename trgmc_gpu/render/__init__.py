@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..alignment import Alignment
-from ..arithmetic import exact_arithmetic
-from ..devices import DeviceLike
 from ..errors import check_choice
-from ..lanes import lanes
+from ..runtime.arithmetic import exact_arithmetic
+from ..runtime.devices import DeviceLike
+from ..runtime.lanes import lanes
 from .canvas import MAX_SIZE, Canvas
 from .footage import Footage
 from .scene import VIDEO_SIZE, Scene, stabilised

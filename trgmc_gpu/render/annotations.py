@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import sys
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..camera import PINHOLE, Size
 from ..errors import InputError
 from ..geometry import invert, map_boxes, project
-from ..warping import Size, homography_maps, resample
+from .warping import homography_maps, resample
 
 _TV_TENSORS = "torchvision.tv_tensors"
 
@@ -65,5 +67,10 @@ def _warp_boxes(boxes: Tensor, form: str, matrices: Tensor, size: Size) -> Tenso
     low = first - second / 2 if form == "CXCYWH" else first
     corners = torch.cat([low, second if form == "XYXY" else low + second], -1)
     # torchvision counts from the image's edge, and we from the centre of its first pixel.
-    low, high = (map_boxes(matrices, corners - 0.5) + 0.5).clamp(min=0).minimum(torch.tensor(size * 2)).split(2, -1)
+    low, high = (
+        (map_boxes(partial(PINHOLE.to_common, matrices), corners - 0.5) + 0.5)
+        .clamp(min=0)
+        .minimum(torch.tensor(size * 2))
+        .split(2, -1)
+    )
     return torch.cat([(low + high) / 2 if form == "CXCYWH" else low, high if form == "XYXY" else high - low], -1)

@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.nn.functional import normalize as unit_length
 
 from ..alignment import Alignment
-from ..devices import upload
+from ..camera import PINHOLE, Maps, Size, to_maps
 from ..errors import FrameIndexError, InputError, TrgmcWarning, check_choice
 from ..geometry import blend, determinant, frame_lattice, homogeneous, invert, normalise
-from ..warping import Maps, Size, maps_of, pixel_rays, to_maps
+from ..runtime.devices import upload
 from .rays import to_rays
 
 PROJECTIONS = ("auto", "flat", "cylinder", "sphere")
@@ -83,18 +83,20 @@ class Canvas:
         a, b, c = upload(matrices, device, torch.float32)[..., None, None].unbind(2)
         v = v[:, None]
         if self.projection == "flat":
-            return maps_of(a * u + (b * v + c))
+            return PINHOLE.sampling_maps(a * u + (b * v + c))
         around = a * u.sin() + c * u.cos()
-        return maps_of(around + b * v if self.projection == "cylinder" else around * v.cos() + b * v.sin())
+        return PINHOLE.sampling_maps(
+            around + b * v if self.projection == "cylinder" else around * v.cos() + b * v.sin()
+        )
 
     def _from_frames(self, matrices: Tensor, size: Size, device: torch.device) -> Maps:
         """Where each pixel of some views lies on the canvas; `matrices` `[B, 3, 3]` take their pixels to rays."""
-        surface = _on_surface(pixel_rays(matrices, size, device).flatten(2), self.projection)
+        surface = _on_surface(PINHOLE.pixel_rays(matrices, size, device).flatten(2), self.projection)
         x, y = (
             values.sub_(origin).mul_(2 * scale / side).sub_(1).clamp_(-4, 4).view(-1, size[1], size[0])
             for values, origin, scale, side in zip(surface, self._origin, self._scale, self.size, strict=True)
         )
-        return x, y
+        return Maps(x, y)
 
 
 def plan_canvas(alignment: Alignment, rows: np.ndarray, projection: str = "auto", max_size: int = MAX_SIZE) -> Canvas:

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from ..alignment import Alignment
-from ..summary import poor_fit_limit, stretches
+from ..runtime.indexing import stretches
+from ..summary import poor_fit_limit
 from .canvas import Canvas
 from .weighted_mean import keyframe_rows
 

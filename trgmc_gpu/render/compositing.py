@@ -10,15 +10,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-from ..devices import upload
+from ..camera import Size
 from ..features.filters import dilate
+from ..runtime.devices import upload
 from ..video.memory import resize
-from ..warping import Size, as_bytes, inset, resample
 from .canvas import Canvas
 from .exposure import matching_gains
 from .footage import Footage, Reader
 from .plate import Plate
 from .samples import stored_size
+from .warping import as_bytes, inset, resample
 from .weighted_mean import union
 
 _FEATHER = 0.02  # of a frame's short side

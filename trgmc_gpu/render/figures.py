@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..geometry import frame_lattice, invert, project
 from ..video.memory import resize
-from ..video.writing import to_pillow
-from ..warping import as_bytes, inset, resample
+from ..video.output.encoding import to_pillow
 from .canvas import Canvas
 from .compositing import camera_path, fitted
 from .footage import Footage
+from .warping import as_bytes, inset, resample
 from .weighted_mean import keyframe_reliability, keyframe_rows
 
 _MEAN_FRAMES = 48

@@ -11,10 +11,11 @@ import numpy as np
 from torch import Tensor
 
 from ..alignment import Alignment
-from ..arithmetic import exact_arithmetic
-from ..devices import Batcher, DeviceLike, in_halves, resolve_device, upload
 from ..errors import InputError, InputTypeError
-from ..lanes import side_by_side
+from ..runtime.arithmetic import exact_arithmetic
+from ..runtime.batching import Batcher, in_halves
+from ..runtime.devices import DeviceLike, resolve_device, upload
+from ..runtime.lanes import side_by_side
 from ..video.sources import ReadAhead, open_clip
 
 _Result = TypeVar("_Result")

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..camera import Size
 from ..features.filters import blur, dilate, erode
 from ..geometry import frame_lattice, invert, project, resizing
 from ..video.memory import size_of, to_grey
-from ..warping import Size, homography_maps, inset, resample
+from .warping import homography_maps, inset, resample
 
 _SIDE = 320
 _FRAMES = 32

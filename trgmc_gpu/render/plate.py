@@ -13,17 +13,19 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from ..alignment import Alignment
-from ..devices import in_halves, upload
+from ..camera import Maps
 from ..features.filters import blur, enlarge, erode
 from ..features.pyramid import halve
-from ..lanes import side_by_side
+from ..runtime.batching import in_halves
+from ..runtime.devices import upload
+from ..runtime.lanes import side_by_side
 from ..video.memory import resize, size_of
-from ..warping import Maps, as_bytes, inset, resample
 from .canvas import Box, Canvas
 from .exposure import joint_gains, joint_glare, with_highlights
 from .footage import Footage
 from .graphics import find_graphics
 from .samples import Samples, choose_rows, read_samples
+from .warping import as_bytes, inset, resample
 
 _BLOCK = 4  # pixels across the squares that are compared between views
 _TILE, _RIM = 136, 12
@@ -88,7 +90,7 @@ def _part_of(images: Tensor, box: Box, size: tuple[int, int]) -> Tensor:  # [n, 
         (torch.arange(box[axis], box[axis + 2], _BLOCK, device=images.device) + _BLOCK / 2) * (2 / size[axis]) - 1
         for axis in (0, 1)
     )
-    return resample(images, (x.expand(len(images), len(y), -1), y[:, None].expand(len(images), -1, len(x))))
+    return resample(images, Maps(x.expand(len(images), len(y), -1), y[:, None].expand(len(images), -1, len(x))))
 
 
 def _views(pixels: Tensor, index: Tensor, maps: Maps) -> Tensor:
@@ -102,7 +104,7 @@ def _views(pixels: Tensor, index: Tensor, maps: Maps) -> Tensor:
         origins.append((low - 3).clamp(0, side - spans[-1]).long())
         local.append(places.sub_(origins[-1][:, None, None]).mul_(2 / spans[-1]).sub_(1))
     crops = pixels.unfold(2, spans[1], 1).unfold(3, spans[0], 1)[index, :, origins[1], origins[0]]
-    return resample(crops.float(), (local[0], local[1]))
+    return resample(crops.float(), Maps(*local))
 
 
 def _overview(samples: Samples, canvas: Canvas, graphics: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -12,17 +12,18 @@ import torch
 from torch import Tensor
 
 from ..alignment import Alignment
-from ..devices import in_halves, upload
 from ..errors import InputError, check_choice
 from ..geometry import resizing
-from ..lanes import side_by_side
+from ..runtime.batching import in_halves
+from ..runtime.devices import upload
+from ..runtime.lanes import side_by_side
 from ..video.clip import DEFAULT_FPS
 from ..video.memory import size_of
-from ..warping import as_bytes, homography_maps, inset, resample
 from .exposure import matching_gains
 from .footage import Footage, Reader
 from .plate import Plate
 from .steady_path import steady_views
+from .warping import as_bytes, homography_maps, inset, resample
 
 BORDERS = ("crop", "fill")
 

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from ..alignment import Alignment
-from ..devices import Batcher, upload
+from ..camera import Size
 from ..geometry import frame_lattice, identities, invert, normalise, project, resizing, scale_and_shift
+from ..runtime.batching import Batcher
+from ..runtime.devices import upload
 from ..video.memory import size_of
-from ..warping import Size, homography_maps, inset, resample
+from .warping import homography_maps, inset, resample
 
 REFERENCES = ("first", "middle", "last")
 FILLS = ("background", "zeros", "border", "crop")
@@ -77,14 +79,13 @@ def warp_clips(
     sources, flat = invert(warps).flatten(0, 1), np.flatnonzero(moved)
     backdrops = _backgrounds(clips, invert(warps), aligned) if fill == "background" else None
 
-    def work(part: slice) -> tuple[Tensor, ...]:
+    def work(part: slice) -> None:
         clip, frame = _indices(flat[part], length, device)
         maps = homography_maps(sources[flat[part]], size, size, device)
         frames = resample(clips[clip, frame].float(), maps, padding="zeros" if fill == "zeros" else "border")
         if backdrops is not None:
             frames = torch.lerp(backdrops[clip], frames, (inset(maps, size) + 0.5).clamp_(0, 1))
         out[clip, frame] = _as_type(frames, out.dtype)
-        return ()
 
     Batcher(device).run(work, len(flat), 64 * size[0] * size[1])
 
@@ -107,7 +108,7 @@ def _backgrounds(clips: Tensor, sources: Tensor, aligned: Tensor) -> Tensor:  # 
     (count, length), size, device = aligned.shape, size_of(clips), clips.device
     picks = torch.linspace(0, length - 1, min(length, _BACKGROUND_FRAMES)).round().long()
 
-    def work(part: slice) -> tuple[Tensor]:
+    def work(part: slice) -> Tensor:
         maps = homography_maps(sources[part, picks].flatten(0, 1), size, size, device)
         views = resample(clips[part][:, upload(picks, device)].flatten(0, 1).float(), maps).unflatten(
             0, (-1, len(picks))
@@ -118,9 +119,9 @@ def _backgrounds(clips: Tensor, sources: Tensor, aligned: Tensor) -> Tensor:  # 
         seen |= ~seen.any(1, True)
         ranked = _sorted(torch.where(seen, views, torch.inf))
         middle = ((seen.sum(1, True) - 1) // 2).expand(-1, -1, ranked.shape[2], -1, -1)
-        return (ranked.gather(1, middle)[:, 0].nan_to_num(0.0, 0.0, 0.0),)
+        return ranked.gather(1, middle)[:, 0].nan_to_num(0.0, 0.0, 0.0)
 
-    return Batcher(device).run(work, count, 64 * len(picks) * size[0] * size[1])[0]
+    return Batcher(device).run(work, count, 64 * len(picks) * size[0] * size[1])
 
 
 def _sorted(values: Tensor) -> Tensor:  # [B, n, ...] along n, which it overwrites

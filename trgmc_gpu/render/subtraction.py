@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from ..devices import upload
 from ..features.filters import blur, dilate, enlarge, erode, shrink
+from ..runtime.devices import upload
 from ..video.memory import size_of
-from ..warping import as_bytes, resample
 from .exposure import matching_gains
 from .footage import Footage, Reader
 from .plate import Plate
+from .warping import as_bytes, resample
 
 _SURE, _LIKELY = 5.0, 2.4  # times the frame's own typical difference
 _MIN_NOISE = 1.2  # grey levels

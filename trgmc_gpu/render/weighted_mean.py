@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..alignment import Alignment
-from ..congealing.reliability import reliability_maps
-from ..devices import upload
-from ..warping import inset, resample
+from ..paper.reliability import reliability_maps
+from ..runtime.devices import upload
 from .canvas import Box, Canvas
 from .footage import Footage
+from .warping import inset, resample
 
 
 def keyframe_rows(alignment: Alignment, rows: np.ndarray) -> np.ndarray:

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..aligners.streams import OnlineAligner
 from ..config import ConfigLike
-from ..devices import DeviceLike
 from ..errors import InputError
 from ..geometry import identities, invert, project_through
-from ..pipeline.online import OnlineAligner
+from ..runtime.devices import DeviceLike
 from ..video.memory import as_tensor
 from .exports import closest_similarity
 

@@ -7,8 +7,8 @@ from functools import partial
 from typing import Any
 
 from ..config import Config, ConfigLike, as_config
-from ..devices import DeviceLike
 from ..errors import InputError, InputTypeError, TrgmcWarning
+from ..runtime.devices import DeviceLike
 from .adapters import NO_FRAMES, BoxMotCMC, UltralyticsGMC
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..alignment import Alignment
 from ..errors import InputError
-from ..files import PathLike, is_totals_row, read_text, without_fences
-from ..pipeline.ignore import FrameBoxes
+from ..features.ignore import FrameBoxes
+from ..runtime.files import PathLike, is_totals_row, read_text, without_fences
 
 _FILLERS = (1.0, -1.0, -1.0, -1.0)  # confidence, and the three columns that only 3D tracking uses
 _LOOKALIKES = str.maketrans("\u2212\udca0", "- ", "\u200b")  # the second is a code page's no-break space

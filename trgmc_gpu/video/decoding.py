@@ -13,8 +13,8 @@ from av.container import InputContainer
 from av.stream import Disposition
 
 from ..errors import InputError, TrgmcWarning, unreadable
-from ..files import PathLike
-from ..lanes import codec_threads
+from ..runtime.files import PathLike
+from ..runtime.lanes import codec_threads
 from .clip import MAX_PIXELS, check_size
 from .names import IMAGE_SUFFIXES, has_suffix
 from .timestamps import SPLICEABLE, Clock, Piece, Splicer, with_sorted_stamps

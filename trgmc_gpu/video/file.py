@@ -13,7 +13,7 @@ import torch
 from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoReformatter
 from torch import Tensor
 
-from ..files import PathLike
+from ..runtime.files import PathLike
 from .clip import Block, Clip, Size, block_length, blocks_of, grouped, picked
 from .decoding import decode, first_frame, open_container, video_stream
 from .levels import HLG, PQ, DisplayRange, tone_map

@@ -13,7 +13,7 @@ import torch
 from PIL import Image, ImageOps
 
 from ..errors import InputError, TrgmcWarning, unreadable
-from ..files import code_page_readings, read_text, without_fences
+from ..runtime.files import code_page_readings, read_text, without_fences
 from .clip import Block, Clip, Size, blocks_of, check_fps, check_size, picked
 from .levels import DisplayRange
 from .names import images_in, is_mot_sequence, stacks_among

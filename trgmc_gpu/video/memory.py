@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from ..devices import upload
 from ..errors import InputError, InputTypeError
+from ..runtime.devices import upload
 from .clip import Block, Clip, Size, block_length, check_fps, check_size, grouped, picked
 from .levels import DisplayRange
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from ..errors import unreadable
-from ..files import PathLike
+from ..runtime.files import PathLike
 
 IMAGE_SUFFIXES = frozenset(".jpg .jpeg .png .bmp .tif .tiff .webp .ppm .pgm .pnm .jp2".split())
 VIDEO_SUFFIXES = frozenset(

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import InputError, unreadable
-from ..files import PathLike, writing
+from ..runtime.files import PathLike, writing
 
 _CHUNK = 1 << 20  # bytes
 _WRITER_WAIT = 1.0  # seconds for a new writer to open a named pipe that was read before

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from PIL import Image, ImageOps
 
 from ..errors import InputError, TrgmcWarning
-from ..files import PathLike
+from ..runtime.files import PathLike
 from .clip import check_fps, check_size
 from .folder import Images, in_plain_mode
 from .names import Pages, tiff_pages

@@ -1,0 +1,62 @@
+import threading
+
+import pytest
+import torch
+
+from tests.support import gap
+from trgmc_gpu import align, render
+from trgmc_gpu.runtime.lanes import lanes, shared_out, side_by_side
+
+CPU = torch.device("cpu")
+
+
+@pytest.fixture
+def three_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(before)
+
+
+def threads_of_a_new_thread():
+    seen = []
+    thread = threading.Thread(target=lambda: seen.append(torch.get_num_threads()))
+    thread.start()
+    thread.join()
+    return seen[0]
+
+
+@pytest.mark.parametrize("spread", [side_by_side, shared_out])
+def test_lanes_run_at_once_in_order_and_leave_torch_as_it_was(three_threads, spread):
+    together, alive = threading.Barrier(3, timeout=30), threading.active_count()
+
+    def work(number):
+        together.wait()
+        return number, torch.get_num_threads(), torch.is_grad_enabled()
+
+    with lanes(CPU):
+        assert list(spread(work, range(6))) == [(number, 1, False) for number in range(6)]
+        assert threads_of_a_new_thread() == 3
+    assert torch.get_num_threads() == threads_of_a_new_thread() == 3 and threading.active_count() == alive
+
+
+@pytest.mark.parametrize("spread", [side_by_side, shared_out])
+@pytest.mark.parametrize("failing", range(3))
+def test_an_error_in_any_lane_reaches_the_caller(three_threads, spread, failing):
+    together = threading.Barrier(3, timeout=30)
+
+    def work(number):
+        together.wait()
+        return 1 / (number - failing)
+
+    with pytest.raises(ZeroDivisionError), lanes(CPU):
+        list(spread(work, range(3)))
+    assert torch.get_num_threads() == 3
+
+
+def test_results_do_not_depend_on_the_lanes(three_threads, clip_file):
+    shared = align(clip_file, device=CPU)
+    picture = render.background(clip_file, shared, device=CPU).image
+    torch.set_num_threads(1)
+    assert gap(shared.homographies, align(clip_file, device=CPU).homographies) < 1e-3
+    assert (picture.int() - render.background(clip_file, shared, device=CPU).image).abs().max() <= 1

@@ -1,0 +1,1 @@
+"""The offline and the online aligner. Each has one function that lists its stages in order."""

@@ -1,0 +1,147 @@
+"""What the offline aligner keeps of each window once its pixels are gone: under a kilobyte a frame."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..alignment import Evidence
+from ..congealing.links import INLIER_DEVIATION
+from ..features.raster import Scaling
+from ..features.window import Window
+from ..geometry import project
+from ..keyframes.map import KeyframeMap
+from ..runtime.devices import download, upload
+from ..runtime.indexing import run_ends, run_starts
+from ..stages.inbetweens import Placements, final_poses
+from ..stages.segments import Timeline
+
+_RELIABLE = 0.55  # background probability; more than a point has before any vote
+_LINKS_KEPT, _LINKS_LOOKED_AT = 3, 12  # of each edge: enough for the report's picture
+_COMPARED_ROWS = slice(4, None, 16)  # of pixels; a sixteenth shows a repeat or a cut as well as all do
+_Record = TypeVar("_Record", bound=tuple)
+
+
+class _Frames(NamedTuple):
+    clip: np.ndarray  # [T]
+    times: np.ndarray  # [T]
+    change: np.ndarray  # [T] see `Timeline`
+
+
+class _Points(NamedTuple):
+    keyframes: np.ndarray  # [N] int32
+    points: np.ndarray  # [N, 2] float16 units
+
+
+class _SampledLinks(NamedTuple):
+    ends: np.ndarray  # [S, 2] the keyframe and its partner
+    points: np.ndarray  # [S, 2, 2] in each
+
+
+class _Log(Generic[_Record]):
+    """Named tuples of arrays, appended window by window and joined once."""
+
+    def __init__(self) -> None:
+        self._parts: list[Any] = []
+
+    def append(self, record: _Record) -> None:
+        self._parts.append(record)
+
+    def whole(self) -> _Record:
+        if len(self._parts) > 1:
+            self._parts = [self._parts[0]._make(map(np.concatenate, zip(*self._parts, strict=True)))]
+        return self._parts[0]
+
+
+class History:
+    def __init__(self, keymap: KeyframeMap, clips: int) -> None:
+        self._keymap = keymap
+        rows = len(range(keymap.raster.height)[_COMPARED_ROWS])
+        self._last_rows = torch.zeros(clips, rows, keymap.raster.width, dtype=torch.uint8, device=keymap.device)
+        self._frames, self._placements = _Log[_Frames](), _Log[Placements]()
+        self._reliable_points, self._links = _Log[_Points](), _Log[_SampledLinks]()
+
+    def record(self, window: Window, keyframes: np.ndarray, placements: Placements) -> None:
+        store, slots = self._keymap.store, self._keymap.slots(keyframes)
+        change, points, reliable = download(
+            self._changes(window), store.features.points[slots], store.background_probability(slots) > _RELIABLE
+        )
+        owners = keyframes.astype(np.int32).repeat(reliable.sum(1).numpy())
+        self._frames.append(_Frames(window.clip, window.times, change.numpy().copy()))
+        self._placements.append(placements)
+        self._reliable_points.append(_Points(owners, points[reliable].numpy().astype(np.float16)))
+        self._links.append(self._sample_links(keyframes))
+
+    def nearest_keyframes(self, clip: int) -> np.ndarray:  # [T]
+        return self._placements_of(clip).keyframes[:, 0]
+
+    def timeline(self, clip: int) -> Timeline:
+        graph, frames, placements = self._keymap.graph, self._frames.whole(), self._placements_of(clip)
+        nearer, further = placements.keyframes.T
+        is_keyframe = nearer == further
+        measured = np.where(is_keyframe, graph.linked[nearer], placements.measured)
+        return Timeline(
+            poses=final_poses(placements, graph),
+            component=graph.component[nearer],
+            measured=measured & ~graph.occluded[nearer] & ~graph.occluded[further],
+            error=np.where(is_keyframe, graph.error[nearer], placements.error),
+            times=frames.times[frames.clip == clip],
+            texture=graph.texture[nearer],
+            change=frames.change[frames.clip == clip],
+        )
+
+    def evidence(self, clip: int, scaling: Scaling) -> Evidence:
+        keymap, graph = self._keymap, self._keymap.graph
+        keyframes = graph.in_order(np.flatnonzero(graph.clip == clip))
+        to_pixels = scaling.from_unit.float()
+
+        owners, points = self._reliable_points.whole()
+        mine = graph.clip[owners] == clip
+        pixels = project(to_pixels, torch.from_numpy(points[mine]).float()).numpy().astype(np.float16)
+        sigma = 0.5 * keymap.store.cells.side * scaling.unit / keymap.raster.unit  # a point stands for its cell
+        ends, link_points = self._links.whole()
+        sampled = graph.clip[ends[:, 0]] == clip
+        return Evidence(
+            keyframes=graph.frame[keyframes],
+            point_counts=np.bincount(owners[mine], minlength=len(graph))[keyframes],
+            points=np.hstack([pixels, np.full((len(pixels), 1), sigma, np.float16)]),
+            link_frames=graph.frame[ends[sampled]],
+            link_points=project(to_pixels, torch.from_numpy(link_points[sampled])).numpy(),
+            notes={"config": asdict(keymap.config), "detector": "hessian"},
+        )
+
+    def _placements_of(self, clip: int) -> Placements:
+        mine = self._frames.whole().clip == clip
+        return Placements(*(field[mine] for field in self._placements.whole()))
+
+    def _changes(self, window: Window) -> Tensor:  # [T]
+        device, rows = self._keymap.device, window.pixels[:, _COMPARED_ROWS]
+        firsts, lasts = np.flatnonzero(run_starts(window.clip)), np.flatnonzero(run_ends(window.clip))
+        clips = upload(window.clip[firsts], device)
+        before = rows.roll(1, 0)
+        before[upload(firsts, device)] = self._last_rows[clips]
+        self._last_rows[clips] = rows[upload(lasts, device)]
+
+        def work(part: slice) -> Tensor:
+            return rows[part].float().sub_(before[part]).abs_().mean((1, 2))
+
+        return self._keymap.store.batcher.run(work, len(rows), 16 * rows[0].numel())
+
+    def _sample_links(self, keyframes: np.ndarray) -> _SampledLinks:
+        """A few well-fitted links from each edge of these keyframes."""
+        keymap = self._keymap
+        used = np.flatnonzero(keymap.edges.of(keyframes))
+        if not len(used):
+            return _SampledLinks(np.zeros((0, 2), np.int64), np.zeros((0, 2, 2), np.float32))
+        pairs, index = keymap.edges.pairs[used], upload(used, keymap.device)
+        links = keymap.edges.links.map(lambda field: field[index, :, :_LINKS_LOOKED_AT])
+        fitted = upload(keymap.graph.relative(pairs.keyframes, pairs.partners), keymap.device, torch.float32)
+        good = (links.deviations(fitted[:, None], keymap.camera) < INLIER_DEVIATION) & (links.weight > 0)
+        points, good = download(torch.stack([links.target, links.source], -2)[:, 0], good[:, 0])
+        good &= good.cumsum(-1) <= _LINKS_KEPT
+        ends = np.stack([pairs.keyframes, pairs.partners], -1).repeat(good.sum(-1).numpy(), 0)
+        return _SampledLinks(ends, points[good].numpy().copy())

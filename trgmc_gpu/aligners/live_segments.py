@@ -1,0 +1,111 @@
+"""Segments and steady coordinates for live use, where nothing can be taken back. Live, a cut is decided here."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..features.raster import Raster
+from ..geometry import displacement, identities, invert, normalise
+from ..stages.segments import SHORTEST_CUTAWAY
+
+# A correction is shown little by little, so that a tracker sees no jolt:
+_EASING = 0.3  # of what is left of it, per frame
+_MAX_EASING = 0.3  # pixels per frame
+_NEGLIGIBLE = 0.05  # pixels; less is shown at once
+
+
+class Sighting(NamedTuple):
+    """Where the stages have put one frame."""
+
+    pose: Tensor  # [3, 3] to the coordinates of its component
+    component: int
+    linked: bool  # to an earlier frame
+    textured: bool  # not covered, black or blurred
+    error: float  # units
+    pose_before_solve: Tensor | None  # [3, 3] as the frames before had it, if they had it
+
+
+@dataclass
+class _Segment:
+    label: int
+    component: int | None = None  # None until a frame is measured
+    gauge: Tensor = field(default_factory=identities)  # from the component's coordinates to the segment's
+    measured_frames: int = 0
+
+
+class LiveSegments:
+    """Turns sightings into answers. When a loop closes, they ease into the correction."""
+
+    def __init__(self, raster: Raster, first_label: int) -> None:
+        self._raster = raster
+        self._corners = raster.probes(2) * 2
+        self.last_label = first_label
+        self.measured = False
+        self._current = _Segment(first_label)
+        self._interrupted: _Segment | None = None  # the one before, which a brief cutaway may return to
+        self._answer = identities()
+        self._unshown: Tensor | None = None  # what is left of past corrections, in the frame's view
+        self._previous: Sighting | None = None
+
+    @property
+    def label(self) -> int:
+        return self._current.label
+
+    def place(self, sighting: Sighting) -> Tensor:  # [3, 3] to the coordinates of the segment
+        if not self.measured:  # the last answer did not come from the frames before
+            sighting = sighting._replace(pose_before_solve=None)
+        self.measured = self._choose_segment(sighting)
+        self._previous = sighting
+        if self.measured:
+            self._current.measured_frames += 1
+            self._answer = self._eased(self._current.gauge @ sighting.pose)
+        return self._answer
+
+    def _choose_segment(self, sighting: Sighting) -> bool:
+        """Make current the segment that this frame belongs to. False if it belongs to none."""
+        current, interrupted, previous = self._current, self._interrupted, self._previous
+        before_solve = sighting.pose_before_solve
+        is_brief = current.measured_frames < SHORTEST_CUTAWAY
+
+        if sighting.component == current.component:
+            if before_solve is not None and before_solve is not sighting.pose:
+                correction = invert(sighting.pose) @ before_solve
+                self._unshown = correction if self._unshown is None else correction @ self._unshown
+        elif interrupted and sighting.component == interrupted.component and is_brief:
+            # It was no cut, only something in the way.
+            self._current, self._interrupted, self._unshown = interrupted, None, None
+        elif before_solve is not None and current.component is not None and sighting.component < current.component:
+            # The graph has joined this segment to an older one, whose coordinates it must not jump to.
+            current.gauge = normalise(current.gauge @ before_solve @ invert(sighting.pose))
+            current.component = sighting.component
+        elif current.component is None and (sighting.textured or sighting.linked):
+            # A faint first frame counts once the second links to it.
+            continues = previous is not None and previous.component == sighting.component
+            current.gauge = identities() if continues else invert(sighting.pose)
+            current.component = sighting.component
+        elif before_solve is not None or self._is_cut(sighting):
+            self.last_label += 1
+            self._interrupted = interrupted if interrupted and is_brief else current
+            self._current, self._unshown = _Segment(self.last_label, sighting.component, invert(sighting.pose)), None
+        else:
+            return False
+        return True
+
+    def _is_cut(self, sighting: Sighting) -> bool:
+        """A sharp frame in other coordinates, unless it and the one before both link to nothing, as in noise."""
+        after_link = self._previous is not None and self._previous.linked
+        return sighting.textured and (sighting.linked or after_link or self._current.measured_frames == 1)
+
+    def _eased(self, pose: Tensor) -> Tensor:
+        if self._unshown is None:
+            return pose
+        size = float(displacement(self._unshown, self._corners).max()) * self._raster.unit
+        if not size > _NEGLIGIBLE:
+            self._unshown = None
+            return pose
+        self._unshown = torch.lerp(self._unshown, identities(), min(_EASING, _MAX_EASING / size))
+        return pose @ self._unshown

@@ -1,0 +1,105 @@
+"""The pixels that the caller wants left out, as masks at the size of the work."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_max_pool2d, max_pool2d
+
+from ..errors import InputError
+from ..runtime.devices import upload
+from ..video.memory import as_tensor
+from .raster import Scaling
+
+_MAX_BOX_COLUMNS = 10  # a wider table is a mask of the wrong size, and is refused as one
+
+
+class FrameBoxes(dict[int, np.ndarray]):
+    """Boxes by frame number, for callers who do not know the clip's length."""
+
+    mask: np.ndarray | None = None  # [H, W], left out of every frame as well
+
+
+class Ignored:
+    """One mask, a mask per frame, or boxes per frame."""
+
+    def __init__(self, ignore: Any, scaling: Scaling, name: str) -> None:
+        self._scaling, self._name = scaling, name
+        self._constant: Tensor | None = None
+        self._per_frame: Any = ignore
+        if isinstance(ignore, str | bytes) or not hasattr(ignore, "__len__") or getattr(ignore, "ndim", 1) == 0:
+            raise InputError(f"ignore must be a boolean mask or boxes for each frame, not {type(ignore).__name__}")
+        if getattr(ignore, "ndim", None) == 2:
+            self._constant, self._per_frame = self._shrunk(as_tensor(ignore)[None]), None
+        elif isinstance(ignore, FrameBoxes) and ignore.mask is not None:
+            self._constant = self._shrunk(as_tensor(ignore.mask)[None])
+
+    def masks(self, start: int, count: int, device: torch.device) -> Tensor:  # [count, h, w] bool
+        if self._per_frame is None and self._constant is not None:
+            return upload(self._constant, device).expand(count, -1, -1)
+        if isinstance(self._per_frame, FrameBoxes):
+            boxed = self._boxed([self._per_frame.get(start + n) for n in range(count)], device)
+            return boxed if self._constant is None else boxed | upload(self._constant, device)
+        entries = self._per_frame[start : start + count]
+        if len(entries) < count:
+            raise InputError(f"{self._name}: ignore covers {len(self._per_frame)} frames, but the clip has more")
+        if not is_mask(entries[0], self._scaling.size):
+            return self._boxed(entries, device)
+        stacked = as_tensor(entries) if hasattr(entries, "ndim") else torch.stack([*map(as_tensor, entries)])
+        return self._shrunk(upload(stacked, device))
+
+    def check_length(self, frames: int) -> None:
+        if not isinstance(self._per_frame, FrameBoxes | None) and len(self._per_frame) != frames:
+            raise InputError(f"{self._name}: ignore covers {len(self._per_frame)} frames, but the clip has {frames}")
+
+    def _shrunk(self, masks: Tensor) -> Tensor:  # [n, H, W] -> [n, h, w]
+        (width, height), resized = self._scaling.size, self._scaling.resized
+        if masks.shape[1:] != (height, width):
+            raise InputError(
+                f"{self._name}: ignore has shape {tuple(masks.shape[1:])} for frames of shape {(height, width)}; "
+                "give a boolean (H, W) or (T, H, W), or one (N, 4) array of boxes for each frame"
+            )
+        masks = masks != 0
+        if resized != (width, height):
+            reach = self._reach()
+            pooled = adaptive_max_pool2d(masks[:, None].float(), (resized[1], resized[0]))
+            masks = max_pool2d(pooled, 2 * reach + 1, 1, reach)[:, 0] > 0
+        return masks
+
+    def _reach(self) -> int:
+        """How far resizing smears a pixel."""
+        size, resized = self._scaling.size, self._scaling.resized
+        return 0 if size == resized else math.ceil(max(resized[0] / size[0], resized[1] / size[1]))
+
+    def _boxed(self, entries: Sequence[Any], device: torch.device) -> Tensor:  # [n, h, w]
+        lists = [as_boxes(entry) for entry in entries]
+        boxes = torch.nn.utils.rnn.pad_sequence([*lists, torch.zeros(1, 4)], True, math.nan)[:-1]
+        covered = []
+        for axis in (0, 1):
+            scale = self._scaling.resized[axis] / self._scaling.size[axis]
+            edges = (upload(boxes, device)[..., axis::2] + 0.5).mul(scale)
+            low, high = edges.sort(-1).values.split(1, -1)
+            centres = torch.arange(self._scaling.resized[axis], device=device) + 0.5
+            covered.append(((centres - (low + high) / 2).abs() <= (high - low) / 2 + self._reach() + 0.5).float())
+        columns, rows = covered
+        return rows.mT @ columns > 0
+
+
+def is_mask(entry: Any, size: tuple[int, int]) -> bool:
+    shape = tuple(getattr(entry, "shape", ()))
+    return len(shape) == 2 and ("bool" in str(entry.dtype) or shape == size[::-1] or shape[1] > _MAX_BOX_COLUMNS)
+
+
+def as_boxes(entry: Any) -> Tensor:  # [N, 4] float32 on the CPU
+    try:
+        boxes = torch.zeros(0) if entry is None else as_tensor(entry).cpu().float()
+    except ValueError:
+        raise InputError("ignore: each frame's boxes must be numbers of shape (N, 4)") from None
+    if boxes.numel() and (boxes.ndim != 2 or boxes.shape[1] != 4):
+        raise InputError(f"ignore: each frame's boxes must have shape (N, 4), not {tuple(boxes.shape)}")
+    return boxes.reshape(-1, 4)

@@ -1,0 +1,119 @@
+"""The frames that are in memory at one time: a stretch of one clip, or of several side by side.
+
+A *frame* is a number within its clip. A *position* is an index into a window.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..runtime.devices import large_empty, upload
+from ..video.clip import Block
+from ..video.levels import stretch_each
+from .ignore import Ignored
+from .pyramid import Pyramid, build_pyramid
+from .raster import Raster, Scaling
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    pixels: Tensor  # [T, h, w] uint8
+    ignored: Tensor | None  # [T, h, w] bool, True on pixels to leave out
+    clip: np.ndarray  # [T] ascending
+    frame: np.ndarray  # [T] consecutive within each clip
+    times: np.ndarray  # [T] seconds
+    overlays: Pyramid | None = None  # of each clip: NaN under burnt-in graphics, 0 elsewhere
+
+    @classmethod
+    def from_block(
+        cls, block: Block, scaling: Scaling, ignore: Ignored | None, device: torch.device, *, start: int, clip: int = 0
+    ) -> Window:
+        """Grey frames from number `start` on, as 8-bit pixels on the device, with nothing left of what is ignored."""
+        count = len(block.pixels)
+        crop = (slice(None), slice(scaling.raster.height), slice(scaling.raster.width))
+        pixels = upload(block.pixels, device)[crop]
+        ignored = None if ignore is None else ignore.masks(start, count, device)[crop]
+        if pixels.dtype != torch.uint8:
+            unknown = ~pixels.isfinite()
+            ignored = unknown if ignored is None else ignored | unknown
+            pixels = stretch_each(pixels.masked_fill(ignored, torch.nan))
+        if ignored is not None:
+            pixels = pixels.masked_fill(ignored, 0)
+        return cls(pixels, ignored, np.full(count, clip), np.arange(start, start + count), block.times)
+
+    @classmethod
+    def join(cls, parts: Sequence[Window], pixels: Tensor | None = None) -> Window:
+        """`pixels` are those of all the parts, if they already lie together."""
+        if len(parts) == 1:
+            return parts[0]
+        ignored = None
+        if any(part.ignored is not None for part in parts):
+            ignored = torch.cat([torch.zeros_like(p.pixels).bool() if p.ignored is None else p.ignored for p in parts])
+        return cls(
+            pixels=torch.cat([part.pixels for part in parts]) if pixels is None else pixels,
+            ignored=ignored,
+            clip=np.concatenate([part.clip for part in parts]),
+            frame=np.concatenate([part.frame for part in parts]),
+            times=np.concatenate([part.times for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __getitem__(self, part: slice) -> Window:
+        ignored = None if self.ignored is None else self.ignored[part]
+        return Window(self.pixels[part], ignored, self.clip[part], self.frame[part], self.times[part])
+
+    @property
+    def raster(self) -> Raster:
+        return Raster(self.pixels.shape[2], self.pixels.shape[1])
+
+    def position(self, clip: np.ndarray, frame: np.ndarray) -> np.ndarray:
+        first = np.searchsorted(self.clip, clip)
+        return first + frame - self.frame[first]
+
+    def pyramid(self, positions: np.ndarray, top_level: int | None = None, *, keep_bytes: bool = False) -> Pyramid:
+        """`keep_bytes` leaves level 0 in bytes, with its overlays; a patch that meets them just fails to match."""
+        index = upload(positions, self.pixels.device)
+        images = self.pixels.contiguous() if len(self) == len(positions) == 1 else self.pixels.index_select(0, index)
+        if self.ignored is not None:
+            images = images.float().masked_fill_(self.ignored.index_select(0, index), torch.nan)
+        pyramid = build_pyramid(images, self.raster.top_level if top_level is None else top_level)
+        if self.overlays is not None:
+            one_clip = len(self.overlays[0]) == 1
+            clips = slice(None) if one_clip else upload(self.clip[positions], index.device)
+            for level in range(1 if keep_bytes else 0, len(pyramid)):
+                pyramid[level] = pyramid[level].float().add_(self.overlays[level][clips])
+        return pyramid
+
+
+def regroup(pieces: Iterable[Window], length: int, expected: int | None = None) -> Iterator[Window]:
+    """Windows that end on a multiple of `length`, so that each ends on a keyframe. Each overwrites the last.
+
+    A clip that is `expected` to have fewer frames gets a smaller buffer.
+    """
+    buffer: Tensor | None = None
+    waiting: list[Window] = []
+    filled, last_frame = 0, length
+    for piece in pieces:
+        while len(piece):
+            room = last_frame + 1 - piece.frame[0]
+            part, piece = piece[:room], piece[room:]
+            if buffer is None or filled + len(part) > len(buffer):
+                capacity = min(length + 1, max(expected, len(part))) if expected and buffer is None else length + 1
+                old, buffer = buffer, large_empty((capacity, *part.pixels.shape[1:]), part.pixels)
+                if old is not None:
+                    buffer[:filled] = old[:filled]
+            waiting.append(replace(part, pixels=buffer[filled : filled + len(part)].copy_(part.pixels)))
+            filled += len(part)
+            if part.frame[-1] == last_frame:
+                yield Window.join(waiting, buffer[:filled])
+                waiting, filled = [], 0
+                last_frame += length
+    if buffer is not None and waiting:
+        yield Window.join(waiting, buffer[:filled])

@@ -1,0 +1,133 @@
+"""A clip's output folder: whose it is, and what in it is up to date."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import secrets
+import stat
+import time
+from pathlib import Path
+from typing import Any
+
+from ..runtime.files import PARTIAL, remove, write_text, writing
+from .job import OUTPUT_FILES, Job, Record, Settings
+from .pipes import is_pipe_mode, names_descriptor
+
+STAMP = ".trgmc.json"
+Stamp = dict[str, Any]
+_RIVAL_SECONDS = 0.05  # between looks for a rival's stamp, which NFS may show late
+_PIPE, _MISSING = "pipe", "missing"  # fingerprints that say nothing of the content
+
+
+def fingerprint(path: str) -> str:
+    """Changes when the clip does: the sizes and times of its files."""
+    if names_descriptor(path):
+        return _PIPE
+    try:
+        status = os.stat(path)
+        if is_pipe_mode(status.st_mode):
+            return _PIPE
+        if not stat.S_ISDIR(status.st_mode):
+            return f"{status.st_size}:{status.st_mtime_ns}"
+        with os.scandir(path) as entries:
+            files = sorted((e.name, fingerprint(e.path)) for e in entries if e.is_file() or e.name == "img1")
+        return hashlib.sha256(json.dumps(files).encode()).hexdigest()[:16]
+    except OSError:
+        return _MISSING
+
+
+def read_stamp(folder: str) -> Stamp | None:
+    try:
+        with open(folder + os.sep + STAMP, "rb", buffering=0) as file:
+            stamp = json.loads(file.read())
+        return stamp if isinstance(stamp["input"], str) and isinstance(stamp["outputs"], list) else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def write_stamp(job: Job, content: str, settings: Settings, outputs: list[str], record: Record | None) -> None:
+    """`content` is the input's fingerprint from before it was read."""
+    write_text(os.path.join(job.output, STAMP), _stamp_text(job, content, settings, outputs, record))
+
+
+def choose_folder(job: Job, taken: set[str]) -> tuple[Job, Stamp | None]:
+    """The job with a folder that is its own or vacant, and that folder's stamp. Nothing is written.
+
+    `taken` holds the folders given out so far.
+    """
+    stamp = read_stamp(job.output)
+    if job.output.casefold() in taken or not (_owns(job, stamp) if stamp else _is_vacant(job)):
+        suffix = hashlib.sha256(os.fsencode(job.input)).hexdigest()[:8]
+        return choose_folder(job._replace(output=f"{job.output}-{suffix}"), taken)
+    taken.add(job.output.casefold())
+    return job, stamp
+
+
+def claim(job: Job, content: str, settings: Settings) -> tuple[Job, Stamp | None]:
+    """`choose_folder`, and stamp a vacant one. Of several processes that want it, only one can."""
+    while True:
+        chosen, stamp = choose_folder(job, set())
+        if stamp is not None:
+            return chosen, stamp
+        if _create(Path(chosen.output, STAMP), _stamp_text(chosen, content, settings, [], None)):
+            return chosen, None
+        time.sleep(_RIVAL_SECONDS)
+
+
+def current_outputs(job: Job, stamp: Stamp | None, settings: Settings) -> list[str]:
+    """The outputs that need not be made again."""
+    if stamp is None or settings.overwrite:
+        return []
+    if stamp.get("settings") != settings.digest or not _same_content(job, stamp):
+        return []
+    return [kind for kind in stamp["outputs"] if kind in OUTPUT_FILES and os.path.exists(job.file(kind))]
+
+
+def _stamp_text(job: Job, content: str, settings: Settings, outputs: list[str], record: Record | None) -> str:
+    stamp = {"input": job.input, "content": content, "settings": settings.digest, "outputs": outputs, "record": record}
+    return json.dumps(stamp)
+
+
+def _create(path: Path, text: str) -> bool:
+    """Write a file unless it exists. A link is atomic on NFS too, and shows the file only when it is whole."""
+    temporary = path.with_name(f"{PARTIAL}{secrets.token_hex(8)}")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            temporary.write_text(text, encoding="utf-8")
+            try:
+                os.link(temporary, path)
+            except OSError:  # it exists, or the file system has no hard links
+                path.touch(exist_ok=False)
+                os.replace(temporary, path)
+        except FileExistsError:
+            return False
+        finally:
+            remove(temporary)
+    return True
+
+
+def _same_content(job: Job, stamp: Stamp) -> bool:
+    content = fingerprint(job.input)
+    return content not in (_PIPE, _MISSING) and content == stamp.get("content")
+
+
+def _owns(job: Job, stamp: Stamp) -> bool:
+    owner = stamp["input"]
+    if owner == job.input:
+        return True
+    if os.path.exists(owner):
+        return os.path.realpath(owner) == os.path.realpath(job.input)
+    return _same_content(job, stamp)  # the dataset has moved
+
+
+def _is_vacant(job: Job) -> bool:
+    """Without a stamp, a folder is ours only if nothing in it would be overwritten."""
+    if not os.path.lexists(job.output):
+        return True
+    if os.path.lexists(os.path.join(job.output, STAMP)):  # a claim that is under way, or a stamp beyond reading
+        return False
+    holds_ours = any(os.path.lexists(job.file(kind)) for kind in OUTPUT_FILES)
+    return os.path.isdir(job.output) and job.output != job.input and not holds_ours

@@ -1,0 +1,173 @@
+"""What is kept on the device of each keyframe, so that its pixels can go. A *slot* is an index into this store."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..congealing.links import Links
+from ..features.correlation import thumbnails
+from ..features.keypoints import Keypoints, detect
+from ..features.pyramid import Pyramid
+from ..features.raster import Cells, Raster
+from ..features.templates import Templates, make_templates, pick_points
+from ..features.window import Window
+from ..runtime.batching import Batcher
+from ..runtime.devices import large_empty, upload
+from ..runtime.timing import stage
+
+MIN_TEXTURE = 0.1  # the share of points that are corners; below it a view is covered, black or out of focus
+_CELLS_PER_LINK = 1.2  # some cells are flat or out of view
+_KEYPOINTS_PER_LINK = 1.5  # about half find no mutual match
+_MIN_KEYPOINTS, _MAX_KEYPOINTS = 320, 1500  # fewer miss a small background; more make matching slow
+_MAX_VOTES = 16  # older votes fade past this, so that a car that has parked can become background
+_MOVING_PROBABILITY = 0.2  # a point that is less likely than this to be background gets the least weight
+_MIN_LINK_WEIGHT = 0.02  # never 0, so that a point can redeem itself
+_CORNER_ENERGY, _CORNER_OVER_NOISE = 0.03, 4  # of the patch's energy, and times its noise: an edge has less
+_MIN_TEXTURE_POINTS = 20  # a few corners in a view that is mostly ignored do not make it textured
+_CLEAN_NOISE = 0.02  # of a patch's energy; less noise than this makes a corner no better
+_QUALITY_PRIORITY = 0.7  # beside an even spread, which counts 1
+_SPARE_SLOTS = 24  # a window's keyframes, so that the store seldom grows twice
+
+
+class Features(NamedTuple):
+    points: Tensor  # [K, N, 2] one per cell
+    filters: Tensor  # [K, levels, N, 3, 64] of `Templates`; float16, since they are most of a keyframe's memory
+    packed_structure: Tensor  # [K, levels, N, 13] of `Templates`
+    quality: Tensor  # [K, N] 0 for a flat patch, towards 1 for a crisp corner
+    keypoints: Tensor  # [K, M, 2]
+    descriptors: Tensor  # [K, M, D]
+    thumbnail: Tensor  # [K, h, w]
+    votes: Tensor  # [K, 2, N] how often each cell's links agreed, and how often they were tested
+
+
+class FeatureStore:
+    features: Features
+
+    def __init__(self, raster: Raster, links_per_pair: int, device: torch.device) -> None:
+        self.raster, self.device = raster, device
+        self.cells = Cells.about(_CELLS_PER_LINK * links_per_pair, raster)
+        self.batcher = Batcher(device)
+        self.frame_bytes = 4 * raster.width * raster.height
+        self._keypoint_count = min(max(round(_KEYPOINTS_PER_LINK * links_per_pair), _MIN_KEYPOINTS), _MAX_KEYPOINTS)
+        self._used = np.zeros(0, bool)
+
+    @stage("keypoints and templates")
+    def add(self, window: Window, positions: np.ndarray) -> np.ndarray:
+        """Describe these frames of the window, and give their slots."""
+        new = self.batcher.run(
+            lambda part: self._describe(window.pyramid(positions[part])), len(positions), 2 * self.frame_bytes
+        )
+        self._make_room(new)
+        slots = np.flatnonzero(~self._used)[: len(positions)]
+        self._used[slots] = True
+        index = upload(slots, self.device)
+        for field, values in zip(self.features, new, strict=True):
+            field.index_copy_(0, index, values)
+        return slots
+
+    def release(self, slots: np.ndarray) -> None:
+        self._used[slots] = False
+
+    def find_keypoints(self, pyramid: Pyramid) -> Keypoints:
+        return detect(pyramid, self.raster, self._keypoint_count)
+
+    def keypoints(self, slots: Tensor) -> Keypoints:  # [B]
+        return Keypoints(self.features.keypoints[slots], self.features.descriptors[slots])
+
+    def templates(self, slots: Tensor, cells: Tensor, level: int) -> Templates:  # [B, P] and [B, P, n]
+        _, levels, cell_count = self.features.filters.shape[:3]
+        index = ((slots * levels + level)[..., None] * cell_count + cells).flatten()
+
+        def picked(field: Tensor) -> Tensor:
+            return field.flatten(0, 2).index_select(0, index).float().unflatten(0, cells.shape)
+
+        return Templates(picked(self.features.filters), picked(self.features.packed_structure))
+
+    def weighted_thumbnails(self, slots: Tensor, weights: Tensor) -> Tensor:  # [B] and [B, N] -> [B, h, w]
+        images = self.features.thumbnail[slots]
+        down, across = _upsampling(self.cells.shape, images.shape[1:], self.device)
+        return images.mul_(down @ (weights.reshape(-1, *self.cells.shape) @ across))
+
+    def texture(self, slots: Tensor) -> Tensor:  # [B] -> [B]
+        """The share of points that are corners on every coarse level: blur has none on the first, noise on the last."""
+        coarse = Templates(self.features.filters, self.features.packed_structure[slots][:, 1:]).structure()
+        corners = (coarse.cornerness > _CORNER_ENERGY + _CORNER_OVER_NOISE * coarse.noise).sum(-1)
+        known = coarse.noise.isfinite().sum(-1)
+        return (corners / known.clamp(min=_MIN_TEXTURE_POINTS)).amin((1, 2))
+
+    def sampling_priority(self, slots: Tensor) -> Tensor:  # [...] -> [..., N]
+        """An order for the points, of which any first few are crisp and spread over the frame."""
+        return _QUALITY_PRIORITY * self.features.quality[slots] + _spread_order(self.cells, self.device)
+
+    def background_probability(self, slots: Tensor) -> Tensor:  # [...] -> [..., N]
+        """The paper's reliability, by how often each point's links agreed; 0.5 before any was tested."""
+        agreed, tested = self.features.votes[slots].unbind(-2)
+        return (agreed + 0.5) / (tested + 1)
+
+    def link_weight(self, slots: Tensor) -> Tensor:  # [...] -> [..., N]
+        """That probability as a weight, which is 1 after one link has agreed."""
+        return self.background_probability(slots).sub_(_MOVING_PROBABILITY).mul_(2).clamp_(_MIN_LINK_WEIGHT, 1)
+
+    def vote(self, slots: Tensor, partner_slots: Tensor, links: Links, agree: Tensor) -> None:  # [E], [E], [E, 1, L]
+        """Count pairs' links at both of their ends."""
+        ballots = torch.cat([agree & links.mask, links.mask], 1)
+        for owners, points in ((partner_slots, links.source), (slots, links.target)):
+            self.features.votes.index_add_(0, owners, self.cells.tally(points.expand(-1, 2, -1, -1), ballots))
+
+    def clear_votes(self, slots: np.ndarray) -> None:
+        self.features.votes.index_fill_(0, upload(slots, self.device), 0)
+
+    def fade_votes(self) -> None:
+        votes = self.features.votes
+        _, tested = votes.chunk(2, 1)
+        votes.copy_(torch.where(tested > _MAX_VOTES, (votes / 2).floor(), votes))
+
+    def _describe(self, pyramid: Pyramid) -> Features:
+        points = pick_points(pyramid, self.cells)
+        levels = [make_templates(pyramid[n], points, self.raster, n) for n in range(self.raster.patch_levels)]
+        templates = Templates(*(torch.stack(parts, 1) for parts in zip(*levels, strict=True)))
+        fine = Templates(*(field[:, :2] for field in templates)).structure()
+        crispness = (fine.cornerness / (fine.noise + _CLEAN_NOISE)).squeeze(-2)
+        keypoints = self.find_keypoints(pyramid)
+        return Features(
+            points=points,
+            filters=templates.filters.half(),
+            packed_structure=templates.packed_structure,
+            quality=(crispness / (crispness + 1)).mean(1),
+            keypoints=keypoints.points,
+            descriptors=keypoints.descriptors,
+            thumbnail=thumbnails(pyramid, self.raster),
+            votes=points.new_zeros((len(points), 2, self.cells.count)),
+        )
+
+    def _make_room(self, new: Features) -> None:
+        lacking = len(new.points) - int(np.count_nonzero(~self._used))
+        if lacking <= 0:
+            return
+        old_count = len(self._used)
+        self._used = np.r_[self._used, np.zeros(max(lacking, old_count // 2) + _SPARE_SLOTS, bool)]
+        grown = Features(*(large_empty((len(self._used), *field.shape[1:]), field) for field in new))
+        grown.votes.zero_()
+        if old_count:
+            for field, kept in zip(grown, self.features, strict=True):
+                field[:old_count] = kept
+        self.features = grown
+
+
+@lru_cache(maxsize=32)
+def _upsampling(small: tuple[int, int], large: tuple[int, int], device: torch.device) -> tuple[Tensor, Tensor]:
+    """Nearest-neighbour resizing as two matrix products, which are faster than `interpolate`."""
+    rows, columns = (torch.eye(few)[torch.arange(many) * few // many] for few, many in zip(small, large, strict=True))
+    return upload(rows, device), upload(columns.T.contiguous(), device)
+
+
+@lru_cache(maxsize=32)
+def _spread_order(cells: Cells, device: torch.device) -> Tensor:  # [N] in 0 to 1
+    """The R2 low-discrepancy sequence over the cells: those above any threshold are evenly spread."""
+    rows, columns = (torch.arange(count, dtype=torch.float64) for count in cells.shape)
+    return upload(((0.7548776662 * columns + 0.5698402910 * rows[:, None]) % 1).flatten(), device, torch.float32)

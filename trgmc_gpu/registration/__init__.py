@@ -1,0 +1,1 @@
+"""Registering one frame to another: from a guess, or from scratch."""

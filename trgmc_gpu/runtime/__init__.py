@@ -1,0 +1,1 @@
+"""What any stage needs of the machine: devices, batches, threads, timing, progress and safe files."""

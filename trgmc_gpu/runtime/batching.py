@@ -1,0 +1,77 @@
+"""Fitting work into the cache of a CPU or the memory of a GPU."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .lanes import lane_count, shared_out
+
+_CPU_BYTES_ALONE = 24 << 20  # about a last-level cache; larger batches wait for memory
+_CPU_BYTES_IN_A_LANE = 14 << 20  # lanes share that cache
+_GPU_BYTES = 1 << 30  # enough to hide the launches, and small beside a model that is training
+_MIN_LANE_BYTES = 3 << 20  # less work than this is not worth a thread
+_MALLOC_THRESHOLD_BYTES = 31 << 20  # just under the largest block that glibc will agree to keep
+_Result = TypeVar("_Result")
+
+
+class Batcher:
+    """Runs work in batches of a size that suits the device, and halves them when memory runs out."""
+
+    def __init__(self, device: torch.device) -> None:
+        on_cpu = _CPU_BYTES_IN_A_LANE if lane_count() > 1 else _CPU_BYTES_ALONE
+        self.budget = on_cpu if device.type == "cpu" else _GPU_BYTES
+        # glibc keeps freed blocks up to the largest it has seen, so this spares each batch its page faults.
+        np.empty(_MALLOC_THRESHOLD_BYTES, np.uint8)
+
+    def size(self, item_bytes: int) -> int:
+        return max(1, self.budget // max(1, item_bytes))
+
+    def run(self, work: Callable[[slice], _Result], count: int, item_bytes: int) -> _Result:
+        """`work` on consecutive slices of `count` items. It gives tensors, or tuples of them, which are joined."""
+        results: list[_Result] = []
+        done = 0
+        while done < count:
+            left = count - done
+            lanes = max(1, min(lane_count(), left, left * item_bytes // _MIN_LANE_BYTES))
+            batches = min(left, lanes * math.ceil(left / (lanes * self.size(item_bytes))))
+            edges = [done + left * number // batches for number in range(batches + 1)]
+            parts = list(map(slice, edges, edges[1:]))
+            run_all = shared_out if lanes > 1 else map
+            try:
+                for part, result in zip(parts, run_all(work, parts), strict=True):
+                    results.append(result)
+                    done = part.stop
+            except torch.OutOfMemoryError:
+                if batches == left:
+                    raise
+                self.budget = math.ceil(left / batches) // 2 * item_bytes
+        return joined(results)
+
+
+def joined(parts: Sequence[_Result]) -> _Result:
+    """`torch.cat` for tensors, and field by field for tuples of them, named or not."""
+    first: Any = parts[0]
+    if len(parts) == 1 or first is None:
+        return first
+    if isinstance(first, Tensor):
+        return torch.cat(parts)  # type: ignore[arg-type, return-value]
+    fields = [joined(field) for field in zip(*parts, strict=True)]
+    return first._make(fields) if hasattr(first, "_make") else tuple(fields)  # type: ignore[return-value]
+
+
+def in_halves(work: Callable[[slice], _Result], count: int, start: int = 0) -> list[_Result]:
+    """`work` on all `count` items at once; or, where memory runs out, on each half of them in turn."""
+    try:
+        return [work(slice(start, start + count))]
+    except torch.OutOfMemoryError:
+        if count == 1:
+            raise
+    # Inside the `except` block, the traceback would still hold the tensors that filled the memory.
+    half = count // 2
+    return in_halves(work, half, start) + in_halves(work, count - half, start + half)

@@ -1,0 +1,64 @@
+"""Choosing a device, and moving data to and from it."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError, TrgmcWarning
+
+DeviceLike = str | int | torch.device
+
+
+def resolve_device(device: DeviceLike, *, home: torch.device | None = None) -> torch.device:
+    """The device to work on. Under `"auto"`, frames that are on an accelerator (`home`) stay there.
+
+    A CUDA device always has its index: plain `cuda` means whichever card is current, and so cannot key a cache.
+    """
+    if device == "auto":
+        if home is not None and home.type != "cpu":
+            return home
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        chosen = torch.device("cuda", device) if isinstance(device, int) else torch.device(device)
+    except (RuntimeError, TypeError):
+        raise InputError(f"unknown device {device!r}; use 'auto', 'cpu', 'cuda' or 'cuda:N'") from None
+    if chosen.type == "cuda" and not torch.cuda.is_available():
+        warnings.warn("CUDA is not available, so this runs on the CPU", TrgmcWarning, stacklevel=1)
+        return torch.device("cpu")
+    try:
+        if chosen.type == "cuda" and chosen.index is None:
+            chosen = torch.device("cuda", torch.cuda.current_device())
+        torch.empty(1, dtype=torch.float64, device=chosen)
+    except (RuntimeError, TypeError, AssertionError, ImportError) as error:
+        raise InputError(f"device {device!r} cannot be used: {str(error).splitlines()[0][:200]}") from None
+    return chosen
+
+
+def upload(data: Tensor | np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Copy to the device without waiting for the work already queued there."""
+    tensor = data if isinstance(data, Tensor) else torch.from_numpy(np.ascontiguousarray(data))
+    tensor = tensor if dtype is None else tensor.to(dtype)
+    if device.type == "cuda" and tensor.device.type == "cpu":
+        tensor = tensor.contiguous().pin_memory()
+    return tensor.to(device, non_blocking=device.type != "cpu")
+
+
+def large_empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """For memory that is filled once. NumPy asks Linux for huge pages, which spares most page faults."""
+    if like.device.type != "cpu":
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(math.prod(shape) * like.element_size(), np.uint8)).view(like.dtype).view(shape)
+
+
+def download(*tensors: Tensor) -> list[Tensor]:
+    """Bring several tensors to the CPU for the price of one wait."""
+    if all(tensor.device.type == "cpu" for tensor in tensors):
+        return list(tensors)
+    joined = torch.cat([tensor.flatten().double() for tensor in tensors]).cpu()
+    parts = joined.split([tensor.numel() for tensor in tensors])
+    return [part.view(tensor.shape).to(tensor.dtype, copy=True) for part, tensor in zip(parts, tensors, strict=True)]
