@@ -59,6 +59,8 @@ def normalise(matrices: Tensor) -> Tensor:  # [..., 3, 3]
 
 
 def homogeneous(points: Tensor) -> Tensor:  # [..., N, 2] -> [..., 3, N]
+    if not points.numel():  # torch 2.9 refuses to pad an empty tensor
+        return points.new_zeros((*points.shape[:-2], 3, points.shape[-2]))
     return torch.constant_pad_nd(points.mT, (0, 0, 0, 1), 1.0)
 
 
