@@ -3,7 +3,8 @@ import os
 import pytest
 import torch
 
-from tests.support import filmed
+from tests.support import encode, filmed
+from trgmc_gpu.jobs.job import Job
 
 
 def pytest_addoption(parser):
@@ -29,3 +30,13 @@ def clip_file(tmp_path_factory):
     path = tmp_path_factory.mktemp("clip") / "pan.mp4"
     filmed("pan", 24)[0].save(path)
     return path
+
+
+@pytest.fixture
+def jobs(tmp_path):
+    """Two clips of five frames in `tmp_path / "in"`."""
+    (tmp_path / "in").mkdir()
+    paths = [str(tmp_path / "in" / f"{number}.mp4") for number in range(2)]
+    for path in paths:
+        encode(path, filmed()[1][:5])
+    return [Job(path, str(tmp_path / "out" / str(number)), path) for number, path in enumerate(paths)]

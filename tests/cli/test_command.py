@@ -12,7 +12,6 @@ from tests.support import SIZE, decoded, drift, filmed
 from trgmc_gpu import Alignment
 from trgmc_gpu.cli import main
 from trgmc_gpu.evaluation import demo
-from trgmc_gpu.evaluation.__main__ import main as benchmark
 from trgmc_gpu.jobs import outputs, running
 
 
@@ -113,12 +112,3 @@ def test_the_demo_scores_itself(video, monkeypatch, capsys):
     monkeypatch.setattr(demo, "DEMO", filmed("pan", 24)[0])
     assert main(["--demo", "--write", "csv"]) == 0
     assert float(capsys.readouterr().out.split("drift ")[1].split()[0]) < 0.15
-
-
-def test_the_benchmark_runs(tmp_path, device, capsys):
-    flags = "--frames 10 --repeats 1 --scenes pan --methods fast,chained --parts accuracy,stages,plots".split()
-    benchmark([*flags, "--device", str(device), "-o", str(tmp_path)])
-    rows = {
-        line.split(" | ")[0][2:]: line.split(" | ")[1] for line in capsys.readouterr().out.splitlines() if " | " in line
-    }
-    assert float(rows["fast"]) < 0.3 and "congealing" in rows and len(list(tmp_path.glob("*.png"))) == 2

@@ -22,7 +22,8 @@ from trgmc_gpu.jobs.running import Runner
 
 FAULTY_WORKER = """
 import os, time
-from trgmc_gpu.datasets import running, worker
+from trgmc_gpu.datasets import worker
+from trgmc_gpu.jobs import running
 real = running.open_clip
 def open_clip(path):
     if "crash" in os.path.basename(path):

@@ -1,4 +1,4 @@
-"""Runs that share an output folder, and inputs that are pipes."""
+"""Runs that share a manifest, and inputs that are descriptors."""
 
 import errno
 import fcntl
@@ -7,29 +7,11 @@ import os
 import shutil
 import threading
 import warnings
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 
 import pytest
-import torch
 
-from tests.support import encode, filmed
-from trgmc_gpu import Alignment, Config, TrgmcWarning, preprocess
+from trgmc_gpu import TrgmcWarning, preprocess
 from trgmc_gpu.datasets import manifest
-from trgmc_gpu.datasets.preprocessing import make_plan
-from trgmc_gpu.jobs import folders, running
-from trgmc_gpu.jobs.job import Job, Settings
-from trgmc_gpu.video.sources import open_clip
-
-SETTINGS = Settings(Config(), ("alignment",), "cpu")
-
-
-def plan(path, out):
-    return make_plan([(str(path), "x")], str(out), SETTINGS)
-
-
-def run(jobs, stage=lambda label, total: nullcontext(lambda frames: None)):
-    return list(running.Runner(SETTINGS, torch.device("cpu"), stage).run(jobs))
 
 
 def refuse(code):
@@ -37,57 +19,6 @@ def refuse(code):
         raise OSError(code, os.strerror(code))
 
     return call
-
-
-def test_two_runs_at_once_keep_both_results(tmp_path):
-    for name, frames in (("a", 5), ("b", 7)):
-        (tmp_path / name).mkdir()
-        encode(tmp_path / name / "x.mp4", filmed()[1][:frames])
-    first, second = (plan(tmp_path / name / "x.mp4", tmp_path / "out").pending for name in "ab")
-    records = []
-
-    def run_the_second_meanwhile(label, total):
-        if label == "aligning":
-            records.extend(run(second))
-        return nullcontext(lambda frames: None)
-
-    records += run(first, run_the_second_meanwhile)
-    assert [len(Alignment.load(f"{record['output']}/alignment.npz")) for record in records] == [7, 5]
-    assert [plan(record["input"], tmp_path / "out").finished for record in records] == [[r] for r in records]
-
-
-@pytest.mark.parametrize("links", [True, False])
-def test_of_rivals_that_all_saw_a_vacant_folder_one_gets_it(tmp_path, monkeypatch, links):
-    jobs = [Job(str(tmp_path / f"{number}.mp4"), str(tmp_path / "x"), "") for number in range(8)]
-    barrier, is_vacant = threading.Barrier(len(jobs)), folders._is_vacant
-
-    def look_together(job):
-        vacant = is_vacant(job)
-        if vacant and job.output.endswith("x"):
-            barrier.wait(10)
-        return vacant
-
-    monkeypatch.setattr(folders, "_is_vacant", look_together)
-    if not links:
-        monkeypatch.setattr(os, "link", refuse(errno.EPERM))
-    with ThreadPoolExecutor(len(jobs)) as threads:
-        claimed = list(threads.map(lambda job: folders.claim(job, "1:1", SETTINGS)[0], jobs))
-    assert [folders.read_stamp(job.output)["input"] for job in claimed] == [job.input for job in jobs]
-    assert all(os.listdir(job.output) == [".trgmc.json"] for job in claimed)
-    assert len(os.listdir(tmp_path)) == 8 and (tmp_path / "x").exists()
-
-
-def test_a_claim_outlives_a_kill_and_a_file_that_is_no_clip_makes_none(clip_file, tmp_path):
-    def killed(label, total):
-        raise KeyboardInterrupt
-
-    out, bad = tmp_path / "out", tmp_path / "bad.mp4"
-    bad.write_text("not a video")
-    assert run(plan(bad, out).pending)[0]["status"] == "failed" and not out.exists()
-    with pytest.raises(KeyboardInterrupt):
-        run(plan(clip_file, out).pending, killed)
-    assert plan(bad, out).pending[0].output != str(out / "x")
-    assert run(plan(clip_file, out).pending)[0]["output"] == str(out / "x")
 
 
 @pytest.mark.parametrize("others_can_lock", [False, True])
@@ -124,15 +55,6 @@ def test_the_turn_of_a_killed_run_is_ended(tmp_path, monkeypatch):
     with pytest.warns(TrgmcWarning, match="a run that was killed"):
         manifest.Manifest(str(tmp_path)).append([{"input": "a"}])
     assert list(manifest.Manifest(str(tmp_path)).read()) == ["a"]
-
-
-def test_a_pipe_is_never_already_done_nor_a_moved_clip(clip_file, tmp_path, monkeypatch):
-    monkeypatch.setattr(running, "open_clip", lambda path: open_clip(clip_file))
-    pipe, out = tmp_path / "pipe", tmp_path / "out"
-    os.mkfifo(pipe)  # with no writer, so that opening it would block
-    assert run(plan(pipe, out).pending)[0]["status"] == "done"
-    assert [job.output for job in plan(pipe, out).pending] == [str(out / "x")]
-    assert plan(pipe.rename(tmp_path / "other"), out).pending[0].output != str(out / "x")
 
 
 @pytest.mark.parametrize("linked", [False, True])

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import os
+from collections.abc import Sequence
 
 from .. import __version__
 from ..config import PRESETS
@@ -55,3 +57,20 @@ def build_parser() -> argparse.ArgumentParser:
         help="give a clip up after this long without progress (default: %(default)g)",
     )
     return parser
+
+
+def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
+    parser = build_parser()
+    argv = list(argv)
+    split = argv.index("--") if "--" in argv else len(argv)
+    flags = [_shield_file_name(word) for word in argv[:split]]
+    arguments = parser.parse_intermixed_args(flags)
+    arguments.inputs += argv[split + 1 :]
+    if bool(arguments.inputs) == arguments.demo:
+        parser.error("give an INPUT or --demo" + (", not both" if arguments.demo else ""))
+    return arguments
+
+
+def _shield_file_name(word: str) -> str:
+    """Kinetics has names that begin with a dash; a file that exists is an input, not a flag."""
+    return os.path.join(os.curdir, word) if word.startswith("-") and os.path.isfile(word) else word

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import pickle
 import queue
@@ -13,35 +14,44 @@ import warnings
 from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 from ..errors import TrgmcError, TrgmcWarning
 from ..jobs.job import Job, Record, Settings, new_record
 from ..jobs.pipes import is_pipe
 from ..runtime.cores import usable_cores
+from .messages import Fatal, Finished, Lost, Message, Ready, Start
 
 _BATCHES_PER_TASK = 4  # so that a worker can decode one batch while it aligns another
 _MIN_START_SECONDS = 30.0  # importing torch can take this long, however short the timeout for clips
 _START_TRIES = 2  # in a row, since something else may have killed or stalled the first
+_STOP_SECONDS = 3  # before a kill; longer than a worker gives itself to remove its temporary files
+_POLL_SECONDS = 0.25  # between looks for a worker that is overdue
 _WORKER = "trgmc_gpu.datasets.worker"
 
 
 class _Worker:
     """A fresh interpreter, not a fork or a spawn: it needs no `__main__` guard, and inherits no CUDA state."""
 
-    def __init__(self, settings: Settings, number: int, threads: int, inbox: queue.SimpleQueue[Any]) -> None:
-        self.number, self.batch_size, self.heard = number, 0, time.monotonic()
-        self.jobs: dict[str, Job] = {}
+    def __init__(self, settings: Settings, number: int, threads: int, inbox: _Inbox) -> None:
+        self.number = number
+        self.batch_size = 0  # until it is ready
+        self.last_heard = time.monotonic()
+        self.jobs: dict[str, Job] = {}  # unfinished, by input
         environment = os.environ | {"OMP_NUM_THREADS": str(threads), "PYTHONPATH": os.pathsep.join(sys.path)}
         self._process = subprocess.Popen(
             [sys.executable, "-m", _WORKER], stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment,
             start_new_session=True,
         )  # fmt: skip
         threading.Thread(target=self._relay, args=(inbox,), daemon=True).start()
-        self._send((settings, number, threads))
+        self._send(Start(settings, number, threads))
+
+    @property
+    def is_ready(self) -> bool:
+        return self.batch_size > 0
 
     def give(self, jobs: list[Job]) -> None:
-        self.jobs, self.heard = {job.input: job for job in jobs}, time.monotonic()
+        self.jobs = {job.input: job for job in jobs}
+        self.last_heard = time.monotonic()
         self._send(jobs)
 
     def stop(self) -> int:
@@ -49,35 +59,40 @@ class _Worker:
         with suppress(OSError):
             self._process.stdin.close()
         try:
-            return self._process.wait(timeout=3)
+            return self._process.wait(timeout=_STOP_SECONDS)
         except subprocess.TimeoutExpired:
             self._process.kill()
-            return -9
+            return -9  # as `wait` reports a SIGKILL
 
-    def _send(self, message: object) -> None:
+    def _send(self, message: Start | list[Job]) -> None:
         assert self._process.stdin is not None
         with suppress(OSError):  # `_relay` reports its death
             pickle.dump(message, self._process.stdin)
             self._process.stdin.flush()
 
-    def _relay(self, inbox: queue.SimpleQueue[Any]) -> None:
+    def _relay(self, inbox: _Inbox) -> None:
         assert self._process.stdout is not None
         with suppress(EOFError, pickle.UnpicklingError), self._process.stdout as stream:
             while True:
-                inbox.put((self, *pickle.load(stream)))
-        inbox.put((self, "died", None))
+                inbox.put((self, pickle.load(stream)))
+        inbox.put((self, Lost()))
+
+
+_Inbox = queue.SimpleQueue[tuple[_Worker, Message]]
 
 
 class Pool:
+    """Hands jobs to its workers, and replaces any that dies or makes no progress for `timeout` seconds."""
+
     def __init__(self, settings: Settings, workers: int, timeout: float, threads: int | None = None) -> None:
         self.crashed: set[str] = set()  # inputs of the latest run that failed by ending or hanging their worker
         self._settings, self._timeout = settings, timeout
         self._start_timeout = max(timeout, _MIN_START_SECONDS)
         self._threads = threads or _threads_each(workers)
-        self._inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._inbox: _Inbox = queue.SimpleQueue()
         self._workers = [_Worker(settings, number, self._threads, self._inbox) for number in range(workers)]
-        self._told: set[str] = set()
-        self._untold: list[str] = []
+        self._issued_warnings: set[str] = set()
+        self._pending_warnings: list[str] = []
         self._false_starts = Counter[int]()  # by worker number
 
     def close(self) -> None:
@@ -93,67 +108,75 @@ class Pool:
         self.crashed = set()
         while waiting or alone or any(worker.jobs for worker in self._workers):
             self._hand_out(waiting, alone)
-            worker, kind, value = self._next_event()
-            if kind == "record":
-                worker.jobs.pop(value["input"])
-                self._tell()
-                yield value
-            elif kind == "ready":
-                worker.batch_size, messages = value
-                self._false_starts[worker.number] = 0
-                self._untold += messages
-                self._tell()
-            elif kind == "fatal" and worker.batch_size:
-                raise value
-            elif kind == "fatal":
-                self._retire(worker, value)
-            elif kind in ("died", "hung", "broken"):
-                cause, lost = self._replace(worker, kind, value), list(worker.jobs.values())
-                # Run each again by itself. One death is not proof, since something else may have killed the worker.
-                if len(lost) == 1 and (kind == "hung" or lost[0].input in last_try):
-                    self.crashed.add(lost[0].input)
-                    yield new_record(lost[0], "failed", f"{lost[0].shown}: {cause}")
-                else:
-                    alone.extend(lost)
-                    last_try.update(job.input for job in lost)
+            worker, message = self._next_message()
+            match message:
+                case Finished(record):
+                    worker.jobs.pop(record["input"])
+                    self._issue_warnings()
+                    yield record
+                case Ready(batch_size, start_warnings):
+                    worker.batch_size = batch_size
+                    self._false_starts[worker.number] = 0
+                    self._pending_warnings += start_warnings
+                    self._issue_warnings()
+                case Fatal(error):
+                    if worker.is_ready:
+                        raise error
+                    self._retire(worker, error)
+                case Lost():
+                    cause = self._replace(worker, message)
+                    lost = list(worker.jobs.values())
+                    # Run each again by itself. One death is not proof: something else may have killed the worker.
+                    if len(lost) == 1 and (message.hung or lost[0].input in last_try):
+                        self.crashed.add(lost[0].input)
+                        yield new_record(lost[0], "failed", f"{lost[0].shown}: {cause}")
+                    else:
+                        alone.extend(lost)
+                        last_try.update(job.input for job in lost)
 
     def _hand_out(self, waiting: deque[Job], alone: deque[Job]) -> None:
         for worker in self._workers:
-            if worker.batch_size and not worker.jobs and (waiting or alone):
+            if not worker.is_ready or worker.jobs:
+                continue
+            if alone:
+                worker.give([alone.popleft()])
+            elif waiting:
                 # Tasks shrink towards the end, so that workers finish together.
-                size = min(_BATCHES_PER_TASK * worker.batch_size, -(-len(waiting) // (2 * len(self._workers))))
-                worker.give([alone.popleft()] if alone else [waiting.popleft() for _ in range(size)])
+                half_share = math.ceil(len(waiting) / (2 * len(self._workers)))
+                size = min(_BATCHES_PER_TASK * worker.batch_size, half_share)
+                worker.give([waiting.popleft() for _ in range(size)])
 
-    def _next_event(self) -> tuple[_Worker, str, Any]:
+    def _next_message(self) -> tuple[_Worker, Message]:
         while True:
-            for worker in self._workers if self._inbox.empty() else ():
-                if self._is_overdue(worker):
-                    return worker, "hung", None
+            if self._inbox.empty():
+                for worker in self._workers:
+                    if self._is_overdue(worker):
+                        return worker, Lost(hung=True)
             try:
-                worker, kind, value = self._inbox.get(timeout=0.25)
+                worker, message = self._inbox.get(timeout=_POLL_SECONDS)
             except queue.Empty:
                 continue
             if worker in self._workers:
-                worker.heard = time.monotonic()
-                return worker, kind, value
+                worker.last_heard = time.monotonic()
+                return worker, message
 
     def _is_overdue(self, worker: _Worker) -> bool:
-        silence = time.monotonic() - worker.heard
-        if not worker.batch_size:
+        silence = time.monotonic() - worker.last_heard
+        if not worker.is_ready:
             return silence > self._start_timeout
         return bool(worker.jobs) and silence > self._timeout
 
-    def _replace(self, worker: _Worker, kind: str, error: str | None) -> str:
+    def _replace(self, worker: _Worker, loss: Lost) -> str:
         """Start another in its place, and say what happened to it."""
         status = worker.stop()
-        if kind == "hung":
-            seconds = self._timeout if worker.batch_size else self._start_timeout
+        if loss.hung:
+            seconds = self._timeout if worker.is_ready else self._start_timeout
             cause = f"timed out: no progress for {seconds:g} seconds"
-        elif worker.batch_size:
-            cause = error or f"crashed its worker process (status {status})"
+        elif worker.is_ready:
+            cause = loss.cause or f"crashed its worker process (status {status})"
         else:
-            cause = error or f"ended with status {status}"
-        self._false_starts[worker.number] += not worker.batch_size
+            cause = loss.cause or f"ended with status {status}"
+        self._false_starts[worker.number] += not worker.is_ready
         if self._false_starts[worker.number] >= _START_TRIES:
             self._retire(worker, TrgmcError(f"a worker process cannot start: {cause}"))
         else:
@@ -167,13 +190,13 @@ class Pool:
         self._workers.remove(worker)
         if not self._workers:
             raise error
-        self._untold.append(f"going on without worker {worker.number}: {error}")
+        self._pending_warnings.append(f"going on without worker {worker.number}: {error}")
 
-    def _tell(self) -> None:
-        while self._untold:
-            message = self._untold.pop(0)
-            if message not in self._told:
-                self._told.add(message)
+    def _issue_warnings(self) -> None:
+        while self._pending_warnings:
+            message = self._pending_warnings.pop(0)
+            if message not in self._issued_warnings:
+                self._issued_warnings.add(message)
                 warnings.warn(message, TrgmcWarning, stacklevel=1)
 
 

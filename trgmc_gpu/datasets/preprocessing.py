@@ -6,7 +6,7 @@ import os
 import re
 import zlib
 from collections.abc import Generator, Iterable
-from contextlib import closing, nullcontext, suppress
+from contextlib import closing, suppress
 from typing import NamedTuple
 
 from ..config import ConfigLike, as_config
@@ -20,7 +20,22 @@ from .finding import find_clips
 from .manifest import Manifest
 from .pool import Pool
 
-TIMEOUT = 300.0
+TIMEOUT = 300.0  # seconds without progress, after which a clip counts as hung
+_MAX_WORKERS = 1024  # processes
+
+
+class Shard(NamedTuple):
+    """Part `number`, from 0, of a dataset that is cut into `total` parts."""
+
+    number: int
+    total: int
+
+    def holds(self, name: str) -> bool:
+        """By name, so that clips which want one folder fall to one shard, and new clips move no old ones."""
+        return zlib.crc32(os.fsencode(name.casefold())) % self.total == self.number
+
+
+_WHOLE = Shard(0, 1)
 
 
 class Plan(NamedTuple):
@@ -47,36 +62,62 @@ def preprocess(
 ) -> list[Record]:
     """Align every clip below `inputs` into a folder of its own under `out`, and give the manifest's records.
 
-    A clip that fails has `status == "failed"` and a `cause`; only a wrong call or a full disk raises. The options
-    are the command's flags, which `docs/command.md` describes.
+    A clip that fails has `status == "failed"` and a `cause`; only a wrong call or a full disk raises.
+
+    Args:
+        inputs: Videos, folders of images, trees of these, or list files.
+        out: The folder for the results and `manifest.jsonl`.
+        write: The outputs, as for the command's `--write`.
+        config: A `Config`, a preset's name or a TOML file.
+        device: `"auto"`, `"cpu"`, `"cuda"` or one GPU. Workers take the GPUs in turn unless one is named.
+        ignore: An image of the frames' size, white on the pixels not to use.
+        online: Align each frame from past frames only.
+        workers: How many processes to start.
+        shard: Do only part `I` of `N`, counting from 0, given as `"I/N"` or `(I, N)`.
+        ray: A Ray cluster to run on: `"auto"`, `"local"` or `"HOST:PORT"`.
+        root: Where the paths in a list file start.
+        timeout: Seconds without progress before a clip is given up.
+        overwrite: Redo what an earlier run has done.
+        progress: Show a bar on standard error.
     """
-    sources = [os.fspath(source) for source in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
-    mask, name = (
-        None if ignore is None else os.path.abspath(ignore),
-        f"cuda:{device}" if isinstance(device, int) else str(device),
+    if isinstance(inputs, str | os.PathLike):
+        inputs = [inputs]
+    sources = [os.fspath(source) for source in inputs]
+    settings = Settings(
+        config=as_config(config),
+        write=parse_outputs(write),
+        device=f"cuda:{device}" if isinstance(device, int) else str(device),
+        ignore=None if ignore is None else os.path.abspath(ignore),
+        online=online,
+        overwrite=overwrite,
     )
-    settings = Settings(as_config(config), parse_outputs(write), name, mask, online=online, overwrite=overwrite)
-    out, base = os.fspath(out), None if root is None else os.fspath(root)
-    clips = [clip for source in sources for clip in find_clips(source, out, base).clips]
+    out = os.fspath(out)
+    root = None if root is None else os.fspath(root)
+    clips = [clip for source in sources for clip in find_clips(source, out, root).clips]
     plan = make_plan(clips, out, settings, parse_shard(shard))
     return run_plan(plan, out, settings, workers=workers, ray=ray, timeout=timeout, progress=progress)
 
 
-def parse_shard(shard: str | tuple[int, int] | None) -> tuple[int, int]:
-    text = "0/1" if shard is None else shard if isinstance(shard, str) else "/".join(map(str, shard))
+def parse_shard(shard: str | tuple[int, int] | None) -> Shard:
+    if shard is None:
+        return _WHOLE
+    text = shard if isinstance(shard, str) else "/".join(map(str, shard))
     match = re.fullmatch(r"\s*([0-9]+)\s*/\s*([0-9]+)\s*", text)
     if match is None or int(match[1]) >= int(match[2]):
         raise InputError(f"a shard is I/N with I from 0 to N-1, such as 0/4, not {shard!r}")
-    return int(match[1]), int(match[2])
+    return Shard(int(match[1]), int(match[2]))
 
 
-def make_plan(clips: list[tuple[str, str]], out: str, settings: Settings, shard: tuple[int, int] = (0, 1)) -> Plan:
-    plan, taken, seen = Plan([], []), set[str](), set[str]()
-    here, folder = os.getcwd(), os.path.join(os.path.abspath(out), "")
+def make_plan(clips: list[tuple[str, str]], out: str, settings: Settings, shard: Shard = _WHOLE) -> Plan:
+    """Give each clip (a path and a name) a folder, and set aside those that an earlier run has finished."""
+    plan = Plan(pending=[], finished=[])
+    taken: set[str] = set()  # output folders
+    seen: set[str] = set()  # inputs
+    here = os.getcwd()
+    folder = os.path.join(os.path.abspath(out), "")
     for path, name in clips:
         whole = os.path.normpath(os.path.join(here, path))
-        # By name, so that clips which want one folder fall to one shard, and new clips move no old ones.
-        if whole in seen or zlib.crc32(os.fsencode(name.casefold())) % shard[1] != shard[0]:
+        if whole in seen or not shard.holds(name):
             continue
         seen.add(whole)
         job, stamp = choose_folder(Job(whole, folder + name, path), taken)
@@ -90,20 +131,12 @@ def make_plan(clips: list[tuple[str, str]], out: str, settings: Settings, shard:
 def run_plan(
     plan: Plan, out: str, settings: Settings, *, workers: int, ray: str | None, timeout: float, progress: bool
 ) -> list[Record]:
-    if not isinstance(workers, int) or not 1 <= workers <= 1024:
-        raise InputError(f"workers must be a whole number from 1 to 1024, not {workers!r}")
+    if not isinstance(workers, int) or not 1 <= workers <= _MAX_WORKERS:
+        raise InputError(f"workers must be a whole number from 1 to {_MAX_WORKERS}, not {workers!r}")
     if not timeout > 0:
         raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}")
     manifest = Manifest(out)
-    recorded = manifest.read() if plan.finished else {}
-    records = [recorded.get(record["input"], {}) for record in plan.finished]
-    # A kill can fall between a clip's last file and its line in the manifest.
-    records = [
-        old if old.get("status") == "done" and old.get("output") == new["output"] else new
-        for old, new in zip(records, plan.finished, strict=True)
-    ]
-    lacking = [record for record in records if recorded.get(record["input"]) is not record]
-    manifest.append(lacking)
+    records = _restore_finished(manifest, plan.finished)
     try:
         bar = progress_bar("clips", len(plan.pending), progress and bool(plan.pending), "clip")
         results = _results(plan.pending, out, settings, workers=workers, ray=ray, timeout=timeout)
@@ -115,6 +148,21 @@ def run_plan(
     finally:
         with suppress(DiskFullError):
             manifest.compact()
+    return records
+
+
+def _restore_finished(manifest: Manifest, finished: list[Record]) -> list[Record]:
+    """The manifest's lines for finished clips. A kill can fall before a clip's line, so any that lack are added."""
+    recorded = manifest.read() if finished else {}
+    records, lacking = [], []
+    for record in finished:
+        line = recorded.get(record["input"], {})
+        if line.get("status") == "done" and line.get("output") == record["output"]:
+            records.append(line)
+        else:
+            records.append(record)
+            lacking.append(record)
+    manifest.append(lacking)
     return records
 
 
@@ -135,7 +183,7 @@ def _results(
         else:
             on_cluster.append(job)
     if here:
-        yield from _run_here(here, settings)
+        yield from run_here(here, settings)
     if on_workers:
         with closing(Pool(settings, min(workers, len(on_workers)), timeout)) as pool:
             yield from pool.run(on_workers)
@@ -145,10 +193,13 @@ def _results(
         yield from run_on_ray(on_cluster, out, settings, ray, timeout)
 
 
-def _run_here(jobs: list[Job], settings: Settings) -> Generator[Record, None, None]:
+def run_here(jobs: list[Job], settings: Settings, *, progress: bool = False) -> Generator[Record, None, None]:
+    """Do the jobs one by one in this process, with no timeout."""
     from ..jobs.running import Runner
     from ..runtime.devices import resolve_device
 
-    runner = Runner(settings, resolve_device(settings.device), lambda label, total: nullcontext(lambda frames: None))
+    runner = Runner(
+        settings, resolve_device(settings.device), lambda label, total: progress_bar(label, total, progress)
+    )
     for job in jobs:
         yield from list(runner.run([job]))  # whole, so that it does not catch the caller's warnings

@@ -15,11 +15,13 @@ from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING, Any
 
 from ..errors import TrgmcError
+from .messages import Fatal, Finished, Heartbeat, Lost, Message, Ready, Start
 
 if TYPE_CHECKING:
     import torch
 
 _GRACE = 2.0  # seconds to remove temporary files, once the parent has gone
+_HEARTBEAT_SECONDS = 0.2  # at least, between two; progress can come with every frame
 
 
 def main() -> None:
@@ -29,18 +31,18 @@ def main() -> None:
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests,), daemon=True).start()
 
-    def send(kind: str, value: object = None) -> None:
-        pickle.dump((kind, value), answers)
+    def send(message: Message) -> None:
+        pickle.dump(message, answers)
         answers.flush()
 
     with suppress(BrokenPipeError):
         try:
             _serve(requests, send)
         except TrgmcError as error:
-            send("fatal", error)
+            send(Fatal(error))
         except Exception as error:
             first_line = str(error).partition("\n")[0]
-            send("broken", f"{type(error).__name__}: {first_line}")
+            send(Lost(f"{type(error).__name__}: {first_line}"))
 
 
 def _listen(requests: queue.SimpleQueue[Any]) -> None:
@@ -66,28 +68,28 @@ def take_device(name: str, number: int) -> torch.device:
     return device
 
 
-def _serve(requests: queue.SimpleQueue[Any], send: Callable[..., None]) -> None:
+def _serve(requests: queue.SimpleQueue[Any], send: Callable[[Message], None]) -> None:
     import torch
 
     from ..jobs.running import Runner
 
-    settings, number, threads = requests.get()
-    torch.set_num_threads(threads)
+    start: Start = requests.get()
+    torch.set_num_threads(start.threads)
     with warnings.catch_warnings(record=True) as caught:
-        device = take_device(settings.device, number)
+        device = take_device(start.settings.device, start.number)
     last_beat = 0.0
 
     def beat(frames: int) -> None:
         nonlocal last_beat
-        if time.monotonic() - last_beat > 0.2:
+        if time.monotonic() - last_beat > _HEARTBEAT_SECONDS:
             last_beat = time.monotonic()
-            send("alive")
+            send(Heartbeat())
 
-    runner = Runner(settings, device, lambda label, total: nullcontext(beat), raise_device_faults=True)
-    send("ready", (runner.batch_size, [str(warning.message) for warning in caught]))
+    runner = Runner(start.settings, device, lambda label, total: nullcontext(beat), raise_device_faults=True)
+    send(Ready(runner.batch_size, [str(warning.message) for warning in caught]))
     while True:
         for record in runner.run(requests.get()):
-            send("record", record)
+            send(Finished(record))
 
 
 if __name__ == "__main__":

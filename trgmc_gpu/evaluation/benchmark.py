@@ -20,17 +20,19 @@ from torch import Tensor
 from ..aligners.clips import align
 from ..aligners.streams import OnlineAligner
 from ..alignment import Alignment
-from ..cli import main as command
 from ..config import Config
-from ..datasets.preprocessing import preprocess
+from ..datasets.preprocessing import make_plan, preprocess, run_here
+from ..errors import TrgmcError
+from ..jobs.job import Settings
 from ..runtime.timing import recording
 from ..transform import Compensate
 from . import metrics
-from .measuring import peak_memory, side_by_side, wait_for
+from .measuring import Timed, peak_memory, side_by_side, wait_for
 from .methods import Method, chained_transform, has_vidstab, images, vidstab_video
 from .scenes import FPS, SportsScene
 
 _BRE_FRAMES = 5  # as in the paper
+_DEVICE_TOLERANCE = 0.01  # pixels between a device's result and the CPU's
 
 
 @dataclass
@@ -75,7 +77,7 @@ class Benchmark:
         run = partial(align, self.clip(scene), device=self.device)
         run()
         with recording(partial(wait_for, self.device)) as seconds:
-            total = side_by_side({"all": run}, self.device, 1)["all"][0]
+            total = side_by_side({"all": run}, self.device, 1)["all"].seconds
         seconds["waiting for the decoder, and the rest"] = total - sum(seconds.values())
         print_table(("stage", "ms/frame"), ((name, 1e3 * spent / scene.length) for name, spent in seconds.items()))
 
@@ -87,21 +89,19 @@ class Benchmark:
         scene, rows = self.scenes[0], []
         for preset in ("default", "fast", "paper", "paper_backward"):
             here, there = (align(self.clip(scene), config=preset, device=d).homographies for d in (self.device, "cpu"))
-            gap = float(
-                metrics.pair_errors(here, there, scene.size, metrics.spread_pairs(scene.length)).nan_to_num().max()
-            )
-            rows.append((preset, gap, "yes" if gap <= 0.01 else "NO"))
-        print_table(("preset", "largest gap, px", "within 0.01"), rows)
+            errors = metrics.pair_errors(here, there, scene.size, metrics.spread_pairs(scene.length))
+            gap = float(errors.nan_to_num().max())
+            rows.append((preset, gap, "yes" if gap <= _DEVICE_TOLERANCE else "NO"))
+        print_table(("preset", "largest gap, px", f"within {_DEVICE_TOLERANCE}"), rows)
 
     def transform(self) -> None:
         """`Compensate(fill="zeros")` and the OpenCV recipe, on one CPU thread and 32 frames of 340x256."""
         import cv2
 
         clip = np.stack(list(images(self.clip(SportsScene(length=32, size=(340, 256))), "rgb24")))
-        tensor, threads = (
-            torch.from_numpy(clip).permute(0, 3, 1, 2).contiguous(),
-            (torch.get_num_threads(), cv2.getNumThreads()),
-        )
+        tensor = torch.from_numpy(clip).permute(0, 3, 1, 2).contiguous()
+        torch_threads = torch.get_num_threads()
+        opencv_threads = cv2.getNumThreads()
         runs = {
             "Compensate": partial(Compensate(fill="zeros"), tensor),
             "OpenCV recipe": partial(chained_transform, clip),
@@ -111,28 +111,16 @@ class Benchmark:
             cv2.setNumThreads(1)
             self._compare(runs, len(clip), 5 * self.repeats)
         finally:
-            torch.set_num_threads(threads[0])
-            cv2.setNumThreads(threads[1])
+            torch.set_num_threads(torch_threads)
+            cv2.setNumThreads(opencv_threads)
 
     def stabiliser(self) -> None:
         """Aligning and writing `stabilized.mp4`, and FFmpeg's two vid.stab passes."""
         scene = self.scenes[0]
-        flags = [
-            "-q",
-            "--overwrite",
-            "--device",
-            str(self.device),
-            "--write",
-            "stabilized",
-            "-o",
-            str(self.folder / "out"),
-        ]
-        runs: dict = {"trgmc": partial(command, [*flags, str(self.clip(scene))])}
-        self._compare(
-            runs | ({"vid.stab": partial(vidstab_video, self.clip(scene))} if has_vidstab() else {}),
-            scene.length,
-            self.repeats,
-        )
+        path = self.clip(scene)
+        runs = {"trgmc": partial(self._write_stabilised, path)}
+        vidstab = {"vid.stab": partial(vidstab_video, path)} if has_vidstab() else {}
+        self._compare({**runs, **vidstab}, scene.length, self.repeats)
 
     def delay(self, frames: int = 30_000) -> None:
         """`OnlineAligner.update` on the first scene, played back and forth."""
@@ -150,7 +138,8 @@ class Benchmark:
 
     def workers(self, clips: int = 120) -> None:
         """`preprocess` on 320x240 clips of 150 frames, start-up included, with one thread a worker."""
-        source, tree = self.clip(SportsScene(length=150, size=(320, 240))), Path(tempfile.mkdtemp(dir=self.folder))
+        source = self.clip(SportsScene(length=150, size=(320, 240)))
+        tree = Path(tempfile.mkdtemp(dir=self.folder))
         for number in range(clips):
             shutil.copy(source, tree / f"{number}.mp4")
         run = partial(preprocess, tree, self.folder / "many", device=self.device, overwrite=True)
@@ -174,10 +163,18 @@ class Benchmark:
             str(n): partial(align, self.clip(scene), config=Config(keyframe_step=n), device=self.device)
             for n in (2, 5, 10, 16, 24, 32)
         }
-        timed: dict[str, tuple[float, Alignment]] = side_by_side(runs, self.device, self.repeats)
+        timed: dict[str, Timed[Alignment]] = side_by_side(runs, self.device, self.repeats)
         for step, (seconds, result) in timed.items():
             steps[int(step)] = metrics.drift(result.homographies, scene.truth, scene.size), 1e3 * seconds / scene.length
         print(plot_keyframe_step(steps, self.out), end="\n\n")
+
+    def _write_stabilised(self, path: Path) -> None:
+        """What the command does for one clip."""
+        settings = Settings(Config(), ("stabilized",), str(self.device), overwrite=True)
+        plan = make_plan([(str(path), path.stem)], str(self.folder / "out"), settings)
+        (record,) = run_here(plan.pending, settings)
+        if record["status"] == "failed":
+            raise TrgmcError(record["cause"])
 
     def _bre(self, scene: SportsScene) -> partial[float]:
         chosen = np.linspace(0, scene.length - 1, _BRE_FRAMES).astype(int)
@@ -191,10 +188,9 @@ class Benchmark:
         if repeats > 1:
             side_by_side(runs, self.device, 1)
         timed = side_by_side(runs, self.device, repeats)
-        last = [*timed.values()][-1][0]
-        print_table(
-            ("method", "ms/frame", "ratio"), ((name, 1e3 * s / frames, s / last) for name, (s, _) in timed.items())
-        )
+        last = [*timed.values()][-1].seconds
+        rows = [(name, 1e3 * run.seconds / frames, run.seconds / last) for name, run in timed.items()]
+        print_table(("method", "ms/frame", "ratio"), rows)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

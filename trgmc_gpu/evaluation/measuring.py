@@ -11,13 +11,18 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 
 from .methods import available_methods
 
 _Result = TypeVar("_Result")
+
+
+class Timed(NamedTuple, Generic[_Result]):
+    seconds: float
+    result: _Result
 
 
 def wait_for(device: torch.device) -> None:
@@ -27,7 +32,7 @@ def wait_for(device: torch.device) -> None:
 
 def side_by_side(
     runs: Mapping[str, Callable[[], _Result]], device: torch.device, repeats: int
-) -> dict[str, tuple[float, _Result]]:
+) -> dict[str, Timed[_Result]]:
     """Each one's median seconds and its result. They take turns, so that a busy machine slows all alike."""
     seconds: dict[str, list[float]] = {name: [] for name in runs}
     results = {}
@@ -38,7 +43,7 @@ def side_by_side(
             results[name] = run()
             wait_for(device)
             seconds[name].append(time.perf_counter() - start)
-    return {name: (statistics.median(seconds[name]), results[name]) for name in runs}
+    return {name: Timed(statistics.median(seconds[name]), results[name]) for name in runs}
 
 
 def peak_memory(method: str, path: Path, device: torch.device) -> tuple[float, float]:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..geometry import frame_lattice, invert, project
+from ..camera import PINHOLE
+from ..geometry import frame_lattice, invert
 from ..render.warping import homography_maps, inset, resample
 
-_CAP = 100.0  # pixels
-_MIN_OVERLAP = 0.25
-_DRIFT_FRAMES = 40
+_MAX_ERROR = 100.0  # pixels; a point that is lost counts as this, so that the mean stays finite
+_MIN_OVERLAP = 0.25  # of the view; pairs that share less are not scored
+_DRIFT_FRAMES = 40  # every pair of them is scored, so the cost grows as the square
+_LATTICE_SIDE = 13  # points along each side of the frame
 
 
 def pair_errors(
@@ -19,10 +21,13 @@ def pair_errors(
     size: tuple[int, int],
     pairs: Tensor,  # [N, 2]
 ) -> Tensor:  # [N] pixels; NaN for frames that hardly overlap
-    points, (first, second) = frame_lattice(size, 13), pairs.T
-    found, true = (project(invert(poses[second]) @ poses[first], points) for poses in (homographies, truth))
+    points = frame_lattice(size, _LATTICE_SIDE)
+    first, second = pairs.T
+    found = PINHOLE.transfer(invert(homographies[second]) @ homographies[first], points)
+    true = PINHOLE.transfer(invert(truth[second]) @ truth[first], points)
     seen = ((true > -0.5) & (true < torch.tensor(size) - 0.5)).all(-1)
-    errors = ((found - true).norm(dim=-1).nan_to_num(_CAP).clamp(max=_CAP) * seen).sum(-1) / seen.sum(-1)
+    distances = (found - true).norm(dim=-1).nan_to_num(_MAX_ERROR).clamp(max=_MAX_ERROR)
+    errors = (distances * seen).sum(-1) / seen.sum(-1)
     return torch.where(seen.double().mean(-1) >= _MIN_OVERLAP, errors, torch.nan)
 
 

@@ -34,6 +34,7 @@ def is_pipe_mode(mode: int) -> bool:
 
 
 def is_pipe(path: str) -> bool:
+    """Wider than `video.pipes.is_pipe`: a character device is not copied, but cannot be read twice either."""
     try:
         return is_pipe_mode(os.stat(path).st_mode)
     except OSError:  # opening it will give the cause

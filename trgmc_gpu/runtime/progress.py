@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+
+Advance = Callable[[int], object]  # moves a progress report on by a count
+OpenProgress = Callable[[str, int | None], AbstractContextManager[Advance]]  # from a label and the total, if known
 
 
 @contextmanager
-def progress_bar(label: str, total: int | None, shown: bool, unit: str = "frame") -> Iterator[Callable[[int], object]]:
+def progress_bar(label: str, total: int | None, shown: bool, unit: str = "frame") -> Iterator[Advance]:
     """Give a function that advances the bar by a count."""
     if not shown:
         yield lambda count: None

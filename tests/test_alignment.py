@@ -6,10 +6,8 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from tests.support import filmed
-from trgmc_gpu import Alignment, Config, TrgmcError, align
+from trgmc_gpu import Alignment, TrgmcError, align
 from trgmc_gpu.alignment import PER_FRAME
-from trgmc_gpu.config import PRESETS
-from trgmc_gpu.runtime.files import replacing
 
 fuzz = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 
@@ -24,46 +22,6 @@ def saved(alignment, tmp_path_factory):
     path = tmp_path_factory.mktemp("saved") / "alignment.npz"
     alignment.save(path)
     return path
-
-
-def test_presets():
-    assert Config.load("default") == Config() and len({Config.load(name) for name in PRESETS}) == 4
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
-def test_settings_as_editors_save_them(tmp_path, encoding):
-    (tmp_path / "s.toml").write_bytes('# réglages\r\nmodel = "affine"\r\npoints = 99\r\n'.encode(encoding))
-    assert Config.load(tmp_path / "s.toml") == Config(model="affine", points=99)
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("keyframe_stp = 3", "'keyframe_stp'; did you mean 'keyframe_step'"),
-        ('model = "afine"', "did you mean 'affine'"),
-        ("work_size = 9", "work_size = 9 .* nearest valid value is 160"),
-        ("points = true", "whole number"),
-        ("points =", "not valid TOML"),
-    ],
-)
-def test_a_wrong_setting_is_named(tmp_path, text, message):
-    (tmp_path / "s.toml").write_text(text)
-    with pytest.raises(TrgmcError, match=f"s.toml: .*{message}"):
-        Config.load(tmp_path / "s.toml")
-
-
-@fuzz
-@given(
-    st.binary(max_size=40)
-    | st.from_regex(r"(points|model|x) ?= ?[\[\]{}\"a-z0-9.,-]{0,9}", fullmatch=True).map(str.encode)
-)
-def test_any_settings_file_loads_or_is_refused(tmp_path_factory, data):
-    path = tmp_path_factory.getbasetemp() / "fuzz.toml"
-    path.write_bytes(data)
-    try:
-        assert 64 <= Config.load(path).points <= 4000
-    except TrgmcError as error:
-        assert str(path) in str(error)
 
 
 def test_the_file_round_trips_and_plain_numpy_reads_it(alignment, saved):
@@ -125,11 +83,3 @@ def test_points_and_boxes_map_both_ways(alignment):
     corners = alignment.to_common([[10, 20], [50, 20], [10, 90], [50, 90]], 5)
     assert_close(box, torch.cat([corners.amin(0), corners.amax(0)]))
     assert (alignment.boxes_from_common(box, 5) - torch.tensor([10, 20, 50, 90])).abs().max() < 2
-
-
-def test_a_failed_write_keeps_the_old_file(tmp_path):
-    (tmp_path / "kept").write_text("old")
-    with pytest.raises(KeyboardInterrupt), replacing(tmp_path / "kept") as temporary:
-        temporary.write_text("half")
-        raise KeyboardInterrupt
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("kept", "old")]

@@ -1,0 +1,50 @@
+"""What the command prints."""
+
+from __future__ import annotations
+
+import os
+import sys
+
+from ..jobs.job import Job, Record
+
+_FAILURES_SHOWN = 20  # lines of each kind; the manifest has the rest
+
+
+def describe_clip(job: Job, record: Record) -> list[str]:
+    headline, *remarks = record["summary"]
+    return [f"{job.shown}: {headline}", *remarks]
+
+
+def describe_files(job: Job, kinds: tuple[str, ...], out: str, *, already_done: bool) -> str:
+    names = ", ".join(os.path.basename(job.file(kind)) for kind in kinds)
+    folder = os.path.join(out, os.path.relpath(job.output, out), "")
+    return f"Already done: {names} in {folder} (see --overwrite)" if already_done else f"Wrote {names} in {folder}"
+
+
+def describe_dataset(records: list[Record], out: str, *, aligned: int, already_done: int, failed: int) -> list[str]:
+    done = [record for record in records if record["status"] == "done"]
+    with_cuts = sum(record["segments"] > 1 for record in done)
+    with_gaps = sum(record["measured"] < 1 for record in done)
+    clips = "clip" if aligned == 1 else "clips"
+    return [
+        f"{aligned} {clips} aligned, {already_done} already done, {failed} failed.",
+        f"With cuts: {with_cuts}. With frames that could not be measured: {with_gaps}.",
+        f"Each has a line in {os.path.join(out, 'manifest.jsonl')}",
+    ]
+
+
+def report_trouble(records: list[Record]) -> int:
+    """Print warnings and causes of failure, and give the number of failures."""
+    causes = [record["cause"] for record in records if record["status"] == "failed"]
+    warnings = [text for record in records for text in record["warnings"]]
+    for kind, messages in (("warning", warnings), ("error", causes)):
+        for message in messages[:_FAILURES_SHOWN]:
+            complain(kind, message)
+        if len(messages) > _FAILURES_SHOWN:
+            complain(kind, f"and {len(messages) - _FAILURES_SHOWN} more, which the manifest lists")
+    return len(causes)
+
+
+def complain(kind: str, message: object) -> None:
+    text = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(message))
+    print(f"trgmc: {kind}: {text}", file=sys.stderr)

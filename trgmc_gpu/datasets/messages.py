@@ -1,0 +1,49 @@
+"""What a pool and its workers tell each other. After `Start`, the pool sends only lists of jobs."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..errors import TrgmcError
+from ..jobs.job import Record, Settings
+
+
+class Start(NamedTuple):
+    """The pool's first message."""
+
+    settings: Settings
+    number: int  # the worker's, which chooses its GPU
+    threads: int
+
+
+class Ready(NamedTuple):
+    """The worker has started, and takes jobs."""
+
+    batch_size: int  # clips
+    warnings: list[str]
+
+
+class Heartbeat(NamedTuple):
+    """The worker is making progress, so its timeout starts again."""
+
+
+class Finished(NamedTuple):
+    """One job is done, or has failed."""
+
+    record: Record
+
+
+class Fatal(NamedTuple):
+    """An error that a new worker would meet too, such as a full disk."""
+
+    error: TrgmcError
+
+
+class Lost(NamedTuple):
+    """The worker must be replaced. The pool says this itself for one that has died or hung."""
+
+    cause: str | None = None  # the worker's last error, if it could send one
+    hung: bool = False
+
+
+Message = Ready | Heartbeat | Finished | Fatal | Lost  # from a worker

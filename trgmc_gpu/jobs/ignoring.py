@@ -1,0 +1,49 @@
+"""The pixels that `--ignore` and `--boxes` keep out of the alignment."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..features.ignore import FrameBoxes
+from ..trackers.mot import read_tracks
+from ..video.clip import Clip
+from ..video.folder import read_image
+from .job import Settings
+
+
+class IgnoredRegions:
+    """The mask and the boxes, read once for all clips."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.tracks = None if settings.boxes is None else read_tracks(Path(settings.boxes))
+        self._mask = None if settings.ignore is None else _read_mask(Path(settings.ignore))
+        self._mask_path = settings.ignore
+
+    def for_clip(self, clip: Clip) -> FrameBoxes | np.ndarray | None:
+        """The aligner's `ignore` argument."""
+        self._check_mask_size(clip)
+        if self.tracks is None:
+            return self._mask
+        boxes = self.tracks.by_frame()
+        boxes.mask = self._mask
+        return boxes
+
+    def _check_mask_size(self, clip: Clip) -> None:
+        if self._mask is None:
+            return
+        mask_height, mask_width = self._mask.shape
+        width, height = clip.size
+        if (mask_width, mask_height) != (width, height):
+            raise InputError(
+                f"{clip.name}: the mask {self._mask_path} is {mask_width}x{mask_height}, "
+                f"but the frames are {width}x{height}"
+            )
+
+
+def _read_mask(path: Path) -> np.ndarray:  # [H, W] bool
+    """Bright pixels are ignored, whether the file holds 0 and 255, 0 and 1, or a JPEG's noise around them."""
+    levels = np.asarray(read_image(path).convert("F"))
+    return levels > levels.max() / 2
