@@ -26,7 +26,17 @@ _RANGES = {"keyframe_step": (1, 100), "work_size": (160, 2048), "points": (64, 4
 
 @dataclass(frozen=True, kw_only=True)
 class Config:
-    """How to align. `configs/default.toml` explains each field."""
+    """How to align. A value that is not allowed raises a `TrgmcError` that names the nearest valid one.
+
+    Attributes:
+        method: `"patches"` refines links (point correspondences) by patch alignment; `"paper"` is as printed.
+        model: The motion of a frame: `"homography"`, `"affine"` or `"translation"`.
+        scheme: `"backward_forward"` fits a keyframe to earlier and later ones; `"backward"` to earlier ones only.
+        keyframe_step: Frames between keyframes, from 1 to 100. `"patches"` adds more keyframes where it must.
+        work_size: Larger frames are scaled to about this long side, from 160 to 2048 pixels.
+        points: Links per pair of keyframes, or for `"paper"` keypoints per frame; from 64 to 4000.
+        detector: For `"paper"` only: `"surf"`, `"sift"`, or `"auto"` for SURF where OpenCV has it.
+    """
 
     method: str = "patches"
     model: str = "homography"
@@ -54,13 +64,13 @@ class Config:
         path = _settings_file(name_or_path)
         text = read_text(path, any_code_page=True)  # every setting is ASCII, so a code page can only be in comments
         try:
-            settings = tomllib.loads(_as_typed(text))
+            settings = tomllib.loads(_undo_pasting(text))
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path}: not valid TOML: {error}") from None
         try:
             for name in settings:
                 check_choice("setting", name, (field.name for field in fields(cls)))
-            return cls(**{name: _meant(name, value) for name, value in settings.items()})
+            return cls(**{name: _parse_value(name, value) for name, value in settings.items()})
         except InputError as error:
             raise type(error)(f"{path}: {error}") from None
 
@@ -69,6 +79,7 @@ ConfigLike = Config | PathLike | None
 
 
 def as_config(config: ConfigLike) -> Config:
+    """A `Config` from any form that a `config` argument takes; `None` is the default preset."""
     if config is None:
         return Config()
     if isinstance(config, Config):
@@ -78,13 +89,13 @@ def as_config(config: ConfigLike) -> Config:
     raise InputTypeError(f"config must be a Config, a preset's name or a TOML file, not {type(config).__name__}")
 
 
-def _as_typed(text: str) -> str:
+def _undo_pasting(text: str) -> str:
     """Undo what pasting from a page adds: fences, curly quotes, and wide or invisible characters."""
     plain = unicodedata.normalize("NFKC", without_fences(text))
     return plain.translate(str.maketrans("\u201c\u201d\u2018\u2019", "\"\"''", "\u200b"))
 
 
-def _meant(name: str, value: Any) -> Any:
+def _parse_value(name: str, value: Any) -> Any:
     """The choice or the number that a text plainly names; anything else as it is."""
     if not isinstance(value, str):
         return value

@@ -5,7 +5,7 @@ import pytest
 
 from trgmc_gpu import Config, TrgmcError
 from trgmc_gpu.datasets.finding import find_clips
-from trgmc_gpu.datasets.preprocessing import make_plan
+from trgmc_gpu.datasets.preprocessing import Shard, make_plan
 from trgmc_gpu.jobs.job import Settings
 
 CLIPS = {"Jump/a 1.avi": "Jump/a 1", "Run/-é,2.mp4": "Run/-é,2"}
@@ -114,6 +114,6 @@ def test_a_path_that_exists_in_two_code_pages_is_refused(tmp_path):
 
 def test_shards_part_the_clips_and_never_share_a_folder(tmp_path):
     clips = [(f"{n}.{suffix}", str(n)) for n in range(30) for suffix in ("mp4", "avi")]
-    plans = [make_plan(clips, str(tmp_path), Settings(Config(), ("alignment",)), (n, 3)).pending for n in range(3)]
+    plans = [make_plan(clips, str(tmp_path), Settings(Config(), ("alignment",)), Shard(n, 3)).pending for n in range(3)]
     jobs = [job for plan in plans for job in plan]
     assert all(plans) and len(jobs) == len({job.output for job in jobs}) == len({job.input for job in jobs}) == 60

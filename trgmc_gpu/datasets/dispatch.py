@@ -52,38 +52,38 @@ class Dispatcher:
         self._remote = ray.remote(num_cpus=1, max_retries=_RETRIES, max_calls=0)(run_task)
         self._waiting = deque[Job]()
         self._returned = deque[list[_Attempts]]()
-        self._flying: dict[Any, _Task] = {}
+        self._in_flight: dict[Any, _Task] = {}
         self._any_record = False
         self._warned_of_cpu = False
 
     def run(self, jobs: list[Job]) -> Iterator[Record]:
         self._waiting.extend(jobs)
         try:
-            while self._waiting or self._returned or self._flying:
+            while self._waiting or self._returned or self._in_flight:
                 self._nodes.update(self._ray.nodes())
                 self._recall_stranded()
                 yield from self._hand_out()
-                if self._flying:
-                    finished, _ = self._ray.wait(list(self._flying), timeout=_POLL_SECONDS)
+                if self._in_flight:
+                    finished, _ = self._ray.wait(list(self._in_flight), timeout=_POLL_SECONDS)
                     for reference in finished:
                         yield from self._collect(reference)
         finally:
-            for reference in self._flying:
+            for reference in self._in_flight:
                 self._ray.cancel(reference)
         self._nodes.warn_of_barred()
 
     def _recall_stranded(self) -> None:
         """A task that asks for a GPU would wait for ever once the last one has left."""
         if not any(node.on_gpu for node in self._nodes.alive):
-            for reference in [reference for reference, task in self._flying.items() if task.on_gpu]:
+            for reference in [reference for reference, task in self._in_flight.items() if task.on_gpu]:
                 self._ray.cancel(reference)
-                self._returned.append(self._flying.pop(reference).clips)
+                self._returned.append(self._in_flight.pop(reference).clips)
 
     def _hand_out(self) -> Iterator[Record]:
         best = self._nodes.best()
         limit = _TASKS_PER_SLOT * max(1, sum(node.slots for node in best))
         largest = _GPU_TASK if any(node.on_gpu for node in best) else _CPU_TASK
-        while (self._returned or self._waiting) and len(self._flying) < limit:
+        while (self._returned or self._waiting) and len(self._in_flight) < limit:
             if self._returned:
                 clips = self._returned.popleft()
             else:
@@ -102,12 +102,12 @@ class Dispatcher:
         task = _Task(clips, on_gpu=any(node.on_gpu for node in candidates), node=None)
         options: dict[str, Any] = {"num_gpus": int(task.on_gpu)}
         if candidates and (clips[0].causes or clips[0].lost or not self._nodes.all_sound()):
-            load = Counter(other.node for other in self._flying.values())
+            load = Counter(other.node for other in self._in_flight.values())
             task.node = min(candidates, key=lambda node: load[node.id] / node.slots).id
             options["scheduling_strategy"] = NodeAffinitySchedulingStrategy(task.node, soft=False)
         jobs, settings = [clip.job for clip in clips], self._settings_for(task)
         reference = self._remote.options(**options).remote(jobs, settings, self._timeout, self._marker)
-        self._flying[reference] = task
+        self._in_flight[reference] = task
 
     def _settings_for(self, task: _Task) -> Settings:
         """Ray shows a task its own card alone. One that asked for none must leave the node's cards to others."""
@@ -120,7 +120,7 @@ class Dispatcher:
         return replace(self._settings, device="cuda" if task.on_gpu else "cpu")
 
     def _collect(self, reference: Any) -> Iterator[Record]:
-        task = self._flying.pop(reference)
+        task = self._in_flight.pop(reference)
         try:
             report = self._ray.get(reference)
         except self._ray.exceptions.RayError as error:
@@ -145,7 +145,7 @@ class Dispatcher:
         for record in report.records:
             self._any_record = True
             self._nodes.warn_of_barred()  # only now is it known that the call itself is sound
-            self._apportion_blame(clips.pop(record["input"]), record, report.node)
+            self._rate_nodes(clips.pop(record["input"]), record, report.node)
             yield record
         again = []
         for path, cause in (report.unreachable | report.crashed).items():
@@ -159,11 +159,11 @@ class Dispatcher:
         not_reached = list(clips.values())
         self._returned.extend(group for group in (again, not_reached) if group)
 
-    def _apportion_blame(self, clip: _Attempts, record: Record, node: str) -> None:
+    def _rate_nodes(self, clip: _Attempts, record: Record, node: str) -> None:
         if record["status"] == "done":
-            self._nodes.acquit(node)
+            self._nodes.note_success(node)
             for other, cause in clip.causes.items():
-                self._nodes.strike(other, cause)
+                self._nodes.note_failure(other, cause)
 
     def _raise_if_hopeless(self) -> None:
         """Settings that every node refuses are a wrong call, and a disk that is full for all stops the run."""

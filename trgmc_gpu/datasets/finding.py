@@ -10,6 +10,9 @@ from ..errors import InputError, unreadable
 from ..video.names import IMAGE_SUFFIXES, VIDEO_SUFFIXES, has_suffix, is_mot_sequence, stack_format, stacks_among
 from .lists import LIST_SUFFIXES, read_list
 
+# Images per other clip, for a folder to be a clip. A few posters among videos are none; a preview does not hide frames.
+_MIN_IMAGE_RATIO = 2
+
 
 class Found(NamedTuple):
     clips: list[tuple[str, str]]  # each one's path, and the name of its folder under the output
@@ -55,7 +58,8 @@ def _walk(folder: str, name: str, visited: set[str]) -> list[tuple[str, str]]:
         return [(folder, name)]  # it fails as a clip, and so is reported
     if ("img1", True) in entries and is_mot_sequence(Path(folder)):
         return [(folder, name)]
-    inside, prefix = os.path.join(folder, ""), name and name + os.sep
+    inside = os.path.join(folder, "")
+    prefix = name and name + os.sep
     videos, below, images = [], [], 0
     stacks = stacks_among(folder, [entry for entry, is_folder in entries if not is_folder])
     for entry, is_folder in entries:
@@ -65,8 +69,7 @@ def _walk(folder: str, name: str, visited: set[str]) -> list[tuple[str, str]]:
             videos.append((inside + entry, prefix + _stem(entry)))
         else:
             images += has_suffix(entry, IMAGE_SUFFIXES)
-    # A few posters among videos are not a clip; nor is a preview among frames.
     others = len(videos) + len(below)
-    if images > 2 * others and (images > 1 or not name):
+    if images > _MIN_IMAGE_RATIO * others and (images > 1 or not name):
         return [(folder, name)] if others <= 1 else [(folder, name), *videos, *below]
     return videos + below

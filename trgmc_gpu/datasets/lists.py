@@ -1,4 +1,7 @@
-"""List files as people save them: plain, UCF101 splits, CSV with any delimiter, Markdown, and Kinetics annotations."""
+"""List files as people save them: plain, UCF101 splits, CSV with any delimiter, Markdown, and Kinetics annotations.
+
+A *reading* of a line is a part of it that might be the path. File names and the files that exist decide among them.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,8 @@ from ..runtime.files import code_page_readings, is_totals_row, is_undecoded, rea
 from ..video.names import IMAGE_SUFFIXES, VIDEO_SUFFIXES
 
 LIST_SUFFIXES = frozenset((".txt", ".csv", ".tsv", ".lst", ".list", ".md"))
-_PROBED_LINES = 40
+_PROBED_LINES = 40  # tried under each candidate root; a list may have a million
+_PROBED_FOLDERS = 50  # candidate roots in each folder near the list, since each costs a look for every probed line
 _INVISIBLE = " \t\u00a0\u200b"
 # A whole cell in quotes, whichever the delimiter. It may span lines.
 _QUOTED = re.compile(r'(?<![^\n,;\t| ])"(?:[^"]|"")*+"(?= *(?:[\n,;\t|]|\Z))')
@@ -146,11 +150,10 @@ def _find_root(path: str, readings: list[list[str]]) -> str:
     candidates = [home, "", os.path.join(home, os.pardir)]
     for parent in (home or os.curdir, candidates[-1]):
         with suppress(OSError), os.scandir(parent) as entries:
-            candidates += sorted(entry.path for entry in entries if entry.is_dir())[:50]
+            candidates += sorted(entry.path for entry in entries if entry.is_dir())[:_PROBED_FOLDERS]
 
     def hits(base: str) -> int:
-        return sum(
-            any(os.path.exists(os.path.join(base, o)) for o in options if not o.isdigit()) for options in readings
-        )
+        paths = ([option for option in options if not option.isdigit()] for options in readings)  # less the labels
+        return sum(next(_existing(options, base), None) is not None for options in paths)
 
     return home if hits(home) > len(readings) / 2 else max(candidates, key=hits)

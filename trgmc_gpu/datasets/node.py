@@ -8,6 +8,7 @@ import time
 import warnings
 from contextlib import closing
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ..errors import FileAccessError, TrgmcError, TrgmcWarning, unreadable
 from ..jobs.job import Job, Record, Settings
@@ -16,7 +17,14 @@ from .pool import Pool
 
 _MARKER_SECONDS = 5.0  # for a new file to show on another machine; NFS caches a folder for 3 by default
 _MARKER_POLL_SECONDS = 0.25  # brief beside that
-_cached: tuple[object, Pool] | None = None  # in each Ray worker, kept between tasks, with what it was started for
+
+
+class _CachedPool(NamedTuple):
+    purpose: object  # what it was started for
+    pool: Pool
+
+
+_cached: _CachedPool | None = None  # in each Ray worker, kept between tasks
 
 
 @dataclass
@@ -54,7 +62,7 @@ def run_task(jobs: list[Job], settings: Settings, timeout: float, marker: str) -
 def close_pool() -> None:
     global _cached
     if _cached is not None:
-        with closing(_cached[1]):
+        with closing(_cached.pool):
             _cached = None
 
 
@@ -71,10 +79,10 @@ def _pool_for(settings: Settings, timeout: float) -> Pool:
     global _cached
     cards = {name: value for name, value in os.environ.items() if name.endswith("_VISIBLE_DEVICES")}
     purpose = settings, settings.digest, timeout, cards
-    if _cached is None or _cached[0] != purpose:
+    if _cached is None or _cached.purpose != purpose:
         close_pool()
-        _cached = purpose, Pool(settings, 1, timeout, threads=1)
-    return _cached[1]
+        _cached = _CachedPool(purpose, Pool(settings, 1, timeout, threads=1))
+    return _cached.pool
 
 
 def _check_output(marker: str) -> None:

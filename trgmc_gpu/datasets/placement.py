@@ -10,7 +10,7 @@ from typing import Any
 
 from ..errors import TrgmcError, TrgmcWarning
 
-_MAX_STRIKES = 3  # clips in a row that a node failed and another did; one or two may be bad luck
+_MAX_FAILURES = 3  # clips in a row that a node failed and another did; one or two may be bad luck
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Nodes:
         self.barred: dict[str, TrgmcError] = {}
         self._wants_gpu = wants_gpu
         self._names: dict[str, str] = {}
-        self._strikes = Counter[str]()
+        self._failures_in_a_row = Counter[str]()
         self._warned: set[tuple[str, str]] = set()
 
     def update(self, listed: Iterable[dict[str, Any]]) -> None:
@@ -49,23 +49,25 @@ class Nodes:
     def best(self, tried: Container[str] = ()) -> list[Node]:
         """The nodes for a job that has failed on those `tried`: sound ones first, then those with a GPU."""
         usable = [node for node in self.alive if node.id not in self.barred and node.id not in tried]
-        sound = [node for node in usable if self._strikes[node.id] < _MAX_STRIKES] or usable
+        sound = [node for node in usable if self._failures_in_a_row[node.id] < _MAX_FAILURES] or usable
         return [node for node in sound if node.on_gpu] or sound
 
     def all_sound(self) -> bool:
-        return not any(node.id in self.barred or self._strikes[node.id] >= _MAX_STRIKES for node in self.alive)
+        return not any(
+            node.id in self.barred or self._failures_in_a_row[node.id] >= _MAX_FAILURES for node in self.alive
+        )
 
     def bar(self, node: str, error: TrgmcError) -> None:
         self.barred.setdefault(node, error)
 
-    def strike(self, node: str, cause: str) -> None:
+    def note_failure(self, node: str, cause: str) -> None:
         """Note that another node did a clip which failed on this one."""
-        self._strikes[node] += 1
-        self.warn_once(node, "strike", f"failed a clip that another node did: {cause}")
+        self._failures_in_a_row[node] += 1
+        self.warn_once(node, "failure", f"failed a clip that another node did: {cause}")
 
-    def acquit(self, node: str) -> None:
+    def note_success(self, node: str) -> None:
         """Note that this node did a clip."""
-        self._strikes[node] = 0
+        self._failures_in_a_row[node] = 0
 
     def warn_of_barred(self) -> None:
         for node, error in self.barred.items():

@@ -41,9 +41,9 @@ def _run(arguments: argparse.Namespace) -> None:
 
     device = resolve_device(arguments.device)
     methods = available_methods(device)
-    parts, moves, names = (
-        text.split(",") for text in (arguments.parts, arguments.scenes, arguments.methods or ",".join(methods))
-    )
+    parts = arguments.parts.split(",")
+    moves = arguments.scenes.split(",")
+    names = arguments.methods.split(",") if arguments.methods else list(methods)
     for kind, chosen, choices in (
         ("part", parts, _USUAL + _ON_REQUEST),
         ("scene", moves, MOVES),

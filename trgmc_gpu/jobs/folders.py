@@ -1,4 +1,7 @@
-"""A clip's output folder: whose it is, and what in it is up to date."""
+"""A clip's output folder: whose it is, and what in it is up to date.
+
+Both are kept in its *stamp*, a JSON file that names the input, the settings and the finished outputs.
+"""
 
 from __future__ import annotations
 

@@ -44,8 +44,10 @@ class Job(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
+    """What all the jobs of a run share."""
+
     config: Config
-    write: tuple[str, ...]
+    write: tuple[str, ...]  # keys of `OUTPUT_FILES`
     device: str = "auto"
     ignore: str | None = None  # a mask image
     boxes: str | None = None  # a MOTChallenge file
@@ -54,7 +56,7 @@ class Settings:
 
     @cached_property
     def digest(self) -> str:
-        """Of all that changes an alignment."""
+        """A hash of everything that changes an alignment. Output folders store it, so its form must not change."""
         parts = [asdict(self.config), self.online, *(_file_digest(path) for path in (self.ignore, self.boxes))]
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
 

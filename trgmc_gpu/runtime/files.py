@@ -15,8 +15,8 @@ from pathlib import Path
 from ..errors import DiskFullError, FileAccessError, InputError, TrgmcError, unreadable
 
 PathLike = str | os.PathLike[str]
-PARTIAL = ".partial-"
-_MAX_TEXT_BYTES = 1 << 30
+PARTIAL = ".partial-"  # begins the name of a file that is still being written
+_MAX_TEXT_BYTES = 1 << 30  # a text is read whole, so a video given in its place must not fill the memory
 _FENCE = re.compile(r"^[ \t]*(?:`{3,}|~{3,})[ \t]*[\w+-]*[ \t]*$", re.MULTILINE)
 _TOTALS = re.compile(
     r"\W*(?:(?:grand |sub-?)?totals?|sum|summe|gesamt|average|mean|count|合计|合計)\b(?![./\\-])", re.I

@@ -17,6 +17,10 @@ from ..features.ignore import FrameBoxes
 from ..runtime.files import PathLike, is_totals_row, read_text, without_fences
 
 _FILLERS = (1.0, -1.0, -1.0, -1.0)  # confidence, and the three columns that only 3D tracking uses
+_MIN_COLUMNS = 6  # the frame, the id and the box
+_MAX_COLUMNS = _MIN_COLUMNS + len(_FILLERS)
+_MAX_MAGNITUDE = 1e12  # of those six; frames and ids must fit an integer
+_MAX_CSV_LINE = 10_000  # characters; the csv module raises on a very long field
 _LOOKALIKES = str.maketrans("\u2212\udca0", "- ", "\u200b")  # the second is a code page's no-break space
 _EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # its mark may part decimals or thousands
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}(?:([., '])[0-9]{3})(?:\1[0-9]{3})*(?!\1)(?:[.,][0-9]+)?")
@@ -41,7 +45,8 @@ class Tracks(NamedTuple):
     def common_text(self, alignment: Alignment) -> str:
         """The same file, with each box in the common coordinates of its frame's segment."""
         boxes = alignment.boxes_to_common(self.boxes, self.frames).numpy()
-        table = np.c_[boxes[:, :2] + 1, boxes[:, 2:] - boxes[:, :2], self.rest].round(3)
+        top_left, bottom_right = np.split(boxes, 2, axis=1)
+        table = np.c_[top_left + 1, bottom_right - top_left, self.rest].round(3)
         rows = zip((self.frames + 1).tolist(), self.ids.tolist(), table.tolist(), strict=True)
         return "".join(f"{frame},{track}," + ",".join(f"{n:.10g}" for n in row) + "\n" for frame, track, row in rows)
 
@@ -62,16 +67,18 @@ def read_tracks(path: PathLike) -> Tracks:
     rows = [_numbers(cells, decimal, f"{path}: line {number}") for number, cells in lines.items()]
     if titles and not rows:
         raise InputError(f"{path}: no row of the form frame, id, left, top, width, height")
-    columns = max(map(len, rows), default=6)
-    table = np.array([[*row, *_FILLERS[len(row) - 6 : columns - 6]] for row in rows]).reshape(-1, columns)
-    corner = table[:, 2:4] - 1
-    frames, ids = table[:, :2].astype(np.int64).T
-    return Tracks(path, frames - 1, ids, np.c_[corner, corner + table[:, 4:6]], table[:, 6:])
+    columns = max(map(len, rows), default=_MIN_COLUMNS)
+    padded = [[*row, *_FILLERS[len(row) - _MIN_COLUMNS : columns - _MIN_COLUMNS]] for row in rows]
+    table = np.array(padded).reshape(-1, columns)
+    labels, top_left, extent, rest = np.split(table, [2, 4, _MIN_COLUMNS], axis=1)
+    frames, ids = labels.astype(np.int64).T
+    top_left = top_left - 1  # the file counts from 1
+    return Tracks(path, frames - 1, ids, np.c_[top_left, top_left + extent], rest)
 
 
 def _cells(line: str) -> list[str]:
-    delimiter = next((mark for mark in ";\t|," if line.count(mark) >= 5), None)
-    if delimiter is None or len(line) > 10_000:
+    delimiter = next((mark for mark in ";\t|," if line.count(mark) >= _MIN_COLUMNS - 1), None)
+    if delimiter is None or len(line) > _MAX_CSV_LINE:
         cells = re.split(r"[,;\s]+", line.strip())
     else:
         cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
@@ -108,16 +115,17 @@ def _number(cell: str, decimal: str | None) -> float:
 
 
 def _numbers(cells: list[str], decimal: str | None, where: str) -> list[float]:
-    if not 6 <= len(cells) <= 10:
-        raise InputError(f"{where} has {len(cells)} columns; a MOTChallenge row has 6 to 10")
+    if not _MIN_COLUMNS <= len(cells) <= _MAX_COLUMNS:
+        raise InputError(f"{where} has {len(cells)} columns; a MOTChallenge row has {_MIN_COLUMNS} to {_MAX_COLUMNS}")
     try:
         values = [_number(cell, decimal) for cell in cells]
     except ValueError as error:
         raise InputError(f"{where}: {error}") from None
-    if not all(math.isfinite(value) and abs(value) < 1e12 for value in values[:6]):
+    if not all(math.isfinite(value) and abs(value) < _MAX_MAGNITUDE for value in values[:_MIN_COLUMNS]):
         raise InputError(f"{where}: the frame, the id and the box must be finite")
-    if values[0] < 1 or not values[0].is_integer():
+    frame, _id, _left, _top, width, height = values[:_MIN_COLUMNS]
+    if frame < 1 or not frame.is_integer():
         raise InputError(f"{where}: frame {cells[0]}; MOTChallenge frames are whole numbers from 1")
-    if min(values[4:6]) < 0:
+    if min(width, height) < 0:
         raise InputError(f"{where}: a box has a negative width or height")
     return values

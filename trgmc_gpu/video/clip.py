@@ -17,10 +17,11 @@ from torch import Tensor
 from ..errors import InputError
 
 Size = tuple[int, int]  # width, height
-DEFAULT_FPS = 30.0
-MAX_SIDE = 16384
+DEFAULT_FPS = 30.0  # for a source that states no rate
+MAX_SIDE = 16384  # pixels; with the next, it refuses a frame before memory is taken for it
 MAX_PIXELS = 8192 * 8192
-_BLOCK_PIXELS = 4 << 20
+_BLOCK_PIXELS = 4 << 20  # bounds the memory of a block of large frames
+_MAX_BLOCK_FRAMES = 32  # bounds a block of small ones
 _Item = TypeVar("_Item")
 
 
@@ -73,7 +74,8 @@ def check_fps(fps: float | None) -> float:
 
 
 def block_length(size: Size) -> int:
-    return min(32, max(1, _BLOCK_PIXELS // (size[0] * size[1])))
+    width, height = size
+    return min(_MAX_BLOCK_FRAMES, max(1, _BLOCK_PIXELS // (width * height)))
 
 
 def grouped(items: Iterable[_Item], length: int) -> Iterator[list[_Item]]:
@@ -94,4 +96,5 @@ def blocks_of(frames: Iterable[tuple[np.ndarray, float]], size: Size) -> Iterato
     """Stack timed grey `[h, w]` or colour `[H, W, 3]` frames."""
     for group in grouped(frames, block_length(size)):
         pixels = torch.from_numpy(np.stack([frame for frame, _ in group]))
-        yield Block(pixels if pixels.ndim == 3 else pixels.permute(0, 3, 1, 2), np.array([time for _, time in group]))
+        times = np.array([time for _, time in group])
+        yield Block(pixels if pixels.ndim == 3 else pixels.permute(0, 3, 1, 2), times)

@@ -23,6 +23,10 @@ from .timestamps import SPLICEABLE, Clock, Piece, Splicer, with_sorted_stamps
 _NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf", "concat", "hls", "dash"}
 # Before version 19, PyAV refuses a file whose tags are not UTF-8 unless it is given this argument.
 _LENIENT_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+_MAX_DECODER_THREADS = 8
+# Stated durations are rough, so a file counts as cut short only if it lacks more than both of these.
+_MAX_MISSING_SECONDS = 0.3
+_MAX_MISSING_FRAMES = 4
 
 
 def open_container(path: PathLike) -> InputContainer:
@@ -99,12 +103,14 @@ def decode(
     """Every frame that decodes, with its time. `rough` frames will be shrunk, so some can do without deblocking."""
     with open_container(path) as container:
         stream = video_stream(container, path)
-        stream.codec_context.thread_count = min(codec_threads(), 8)
+        stream.codec_context.thread_count = min(codec_threads(), _MAX_DECODER_THREADS)
         stream.codec_context.thread_type = "AUTO"
         if rough:  # only in frames that no other is predicted from
             stream.codec_context.options = {**stream.codec_context.options, "skip_loop_filter": "noref"}
         clock, splicer = Clock(stream, fps), Splicer(stream)
-        count, damaged, held = 0, False, 0.0
+        count = 0
+        damaged = False
+        last_duration = 0.0  # seconds
 
         def frames() -> Iterator[av.VideoFrame]:
             nonlocal damaged
@@ -115,13 +121,16 @@ def decode(
                     yield frame
 
         for frame, stamp in with_sorted_stamps(frames(), stream):
-            count, held = count + 1, float((frame.duration or 0) * (frame.time_base or 0))
+            count += 1
+            last_duration = float((frame.duration or 0) * (frame.time_base or 0))
             yield frame, clock.tick(stamp)
         if clock.now is None:
             raise _undecodable(path)
         stated = 0.0 if len(splicer.pieces) > 1 else _stated_duration(container, stream)  # it would include the jumps
-        missing = stated - clock.now - held  # a last frame may be shown for long
-        if warn and (damaged or missing > max(0.3, 4 * clock.now / count, 4 * clock.period)):
+        missing = stated - clock.now - last_duration  # a last frame may be shown for long
+        period = max(clock.now / count, clock.period)
+        cut_short = missing > max(_MAX_MISSING_SECONDS, _MAX_MISSING_FRAMES * period)
+        if warn and (damaged or cut_short):
             warnings.warn(f"{path}: damaged or cut short; kept the {count} frames that decode", TrgmcWarning, 1)
 
 

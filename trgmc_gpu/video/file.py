@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 import av
 import numpy as np
@@ -24,6 +25,25 @@ BT709, UNSPECIFIED, BT601 = 1, 2, 6  # colour matrices, as ITU-T H.273 numbers t
 FAITHFUL = Interpolation.BILINEAR | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 
 
+class ColourTags(NamedTuple):
+    """How to show a frame's values, in FFmpeg's numbers."""
+
+    matrix: int  # between RGB and YUV
+    range: int  # limited or full
+    primaries: int
+    transfer: int
+
+    @classmethod
+    def of(cls, frame: av.VideoFrame) -> ColourTags:
+        return cls(frame.colorspace, frame.color_range, frame.color_primaries, frame.color_trc)
+
+    def apply_to(self, target: av.VideoFrame | av.VideoCodecContext) -> None:
+        target.colorspace = self.matrix
+        target.color_range = self.range
+        target.color_primaries = self.primaries
+        target.color_trc = self.transfer
+
+
 @dataclass(frozen=True)
 class Orientation:
     """What a file's rotation and mirror tags ask for, in this order."""
@@ -38,7 +58,9 @@ class Orientation:
         if tag is None:
             return cls()
         a, b, _, c, d = np.frombuffer(bytes(tag), np.int32)[:5].tolist()
-        return cls(True, c < 0, b < 0) if abs(b) > abs(a) else cls(False, a < 0, d < 0)
+        if abs(b) > abs(a):  # of the matrix [[a, b], [c, d]]
+            return cls(transpose=True, flip_x=c < 0, flip_y=b < 0)
+        return cls(transpose=False, flip_x=a < 0, flip_y=d < 0)
 
     def swap(self, size: Size) -> Size:
         return (size[1], size[0]) if self.transpose else size
@@ -63,7 +85,7 @@ class VideoFile(Clip):
         self.pixel_aspect = 1 / aspect if self._orientation.transpose else aspect
         self.start = first.time or 0.0  # in the file's own time, which its audio shares
         self.guessed_hd = first.colorspace == UNSPECIFIED and is_hd(self.size) and "yuvj" not in first.format.name
-        self.colour_tags = first.colorspace, first.color_range, first.color_primaries, first.color_trc
+        self.colour_tags = ColourTags.of(first)
         even = first.width % 2 == first.height % 2 == 0
         plain = not first.interlaced_frame and first.color_trc not in (PQ, HLG) and first.color_range != ColorRange.JPEG
         self.has_plain_planes = first.format.name == "yuv420p" and even and plain
@@ -136,5 +158,8 @@ def plane_of(frame: av.VideoFrame, index: int) -> np.ndarray:  # [h, w] uint8, a
 
 def _blend_fields(image: np.ndarray) -> np.ndarray:
     """Remove the combing of interlaced video; the frame then shows the moment between its fields."""
+    if len(image) <= 1:
+        return image
     rows = np.concatenate([image[1:2], image, image[-2:-1]]).astype(np.float32)
-    return ((rows[:-2] + 2 * rows[1:-1] + rows[2:] + 1.5) / 4).astype(image.dtype) if len(image) > 1 else image
+    above, middle, below = rows[:-2], rows[1:-1], rows[2:]
+    return ((above + 2 * middle + below + 1.5) / 4).astype(image.dtype)

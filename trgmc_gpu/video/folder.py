@@ -86,8 +86,9 @@ class ImageFolder(Images):
         first = next(self._images(), None)
         if first is None:
             raise InputError(f"{images}: holds no image that can be read")
-        self.size = first[0].size
-        self._deep = first[0].mode == "F"
+        image, _ = first
+        self.size = image.size
+        self._deep = image.mode == "F"
         if stacks := stacks_among(images, [path.name for path in self._paths]):
             message = f"only the first frame is read of {len(stacks)} files that hold several ({min(stacks)} first)"
             warnings.warn(f"{self.name}: {message}; give such a file as a clip of its own", TrgmcWarning, stacklevel=1)

@@ -11,15 +11,17 @@ from torch import Tensor
 PQ, HLG = 16, 18  # transfer characteristics, as ITU-T H.273 numbers them
 _BT2020_TO_BT709 = ((1.6605, -0.5876, -0.0728), (-0.1246, 1.1329, -0.0083), (-0.0182, -0.1006, 1.1187))
 _WHITE_NITS = 203.0  # the reference white of ITU-R BT.2408
-_KNEE = 0.6
-_STRIP = 32  # rows
+_KNEE = 0.6  # of reference white; brighter light is compressed, so that highlights do not clip
+_STRIP = 32  # rows, few enough to stay in the cache
+_MAX_DEVIATIONS = 4  # standard deviations from the mean; a pixel beyond is hot, and does not set the range
+_RANGE_SAMPLES = 100_000  # values, which bounds the cost of the quantiles
 
 
 def stretch_each(frames: Tensor) -> Tensor:  # [n, h, w] float, NaN where unknown -> uint8
     """Spread each frame's own range over 0 to 255; a few hot pixels do not set that range."""
     flat = frames.flatten(1)
     mean = flat.nanmean(1, keepdim=True)
-    reach = 4 * (flat - mean).square().nanmean(1, keepdim=True).sqrt()
+    reach = _MAX_DEVIATIONS * (flat - mean).square().nanmean(1, keepdim=True).sqrt()
     flat = torch.where(flat.isnan(), mean, flat)
     low = torch.maximum(flat.amin(1, keepdim=True), mean - reach)
     high = torch.minimum(flat.amax(1, keepdim=True), mean + reach)
@@ -42,7 +44,7 @@ class DisplayRange:
 
 
 def _guess_range(frames: Tensor) -> tuple[float, float]:
-    sample = frames.flatten()[:: max(1, frames.numel() // 100_000)].float().cpu().numpy()
+    sample = frames.flatten()[:: max(1, frames.numel() // _RANGE_SAMPLES)].float().cpu().numpy()
     sample = sample[np.isfinite(sample)]
     low, high = np.quantile(sample, [0.001, 0.999]).tolist() if len(sample) else (0.0, 1.0)
     if frames.is_floating_point() and low >= -0.1 and high <= 1.1:
@@ -58,7 +60,7 @@ def _guess_range(frames: Tensor) -> tuple[float, float]:
 def tone_map(signal: np.ndarray, transfer: int) -> np.ndarray:  # [H, W, 3] uint16 BT.2020 -> uint8 BT.709
     """HDR as it should look on an ordinary display, with the highlights rolled off."""
     result = np.empty(signal.shape, np.uint8)
-    for top in range(0, len(signal), _STRIP):  # strips stay in the cache
+    for top in range(0, len(signal), _STRIP):
         red, green, blue = _to_light(transfer).take(np.moveaxis(signal[top : top + _STRIP], 2, 0))
         light = np.stack([a * red + b * green + c * blue for a, b, c in _BT2020_TO_BT709]).clip(0)
         if transfer == HLG:

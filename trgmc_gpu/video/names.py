@@ -19,6 +19,7 @@ VIDEO_SUFFIXES = frozenset(
 )
 _STACK_SUFFIXES = frozenset((".tif", ".tiff", ".webp", ".png"))
 _PROBED_IMAGES = 32  # of a folder; opening every frame would make the search of a dataset slow
+_MIN_NUMBERED_SHARE = 0.6  # of a folder's images; with fewer, the unnumbered ones are taken for frames too
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _TIFF_KIND, _TIFF_WIDTH = 254, 256  # tags
 _TIFF_PREVIEW_OR_MASK = 0b101  # bits of the kind
@@ -49,7 +50,7 @@ def images_in(folder: Path) -> list[Path]:
 def _without_strays(names: list[str]) -> list[str]:
     """Among numbered frames, a `cover.jpg` or `Thumbnail.png` is not a frame."""
     numbered = [name for name in names if re.search(r"[0-9]", os.path.splitext(name)[0])]
-    return numbered if len(numbered) >= max(2, 0.6 * len(names)) else names
+    return numbered if len(numbered) >= max(2, _MIN_NUMBERED_SHARE * len(names)) else names
 
 
 def is_mot_sequence(folder: Path) -> bool:

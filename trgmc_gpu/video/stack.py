@@ -30,7 +30,9 @@ class ImageStack(Images):
         first = next(self._images(), None)
         if first is None:
             raise InputError(f"{path}: none of its frames can be decoded")
-        self.size, self._deep = first[0].size, first[0].mode == "F"
+        image, _ = first
+        self.size = image.size
+        self._deep = image.mode == "F"
 
     def _open(self) -> Image.Image:
         try:

@@ -14,7 +14,7 @@ from .clip import DEFAULT_FPS
 
 # Files of these formats can be joined end to end, and each piece keeps a clock of its own.
 SPLICEABLE = frozenset(("mpegts", "mpeg"))
-_MAX_PLAUSIBLE_FPS = 480
+_MAX_PLAUSIBLE_FPS = 480  # a header that states more is not believed, and DEFAULT_FPS is used
 _MAX_GAP = 10.0  # seconds; FFmpeg too takes a longer gap in such a file for a jump of the clock
 _MAX_GAP_AT_JOIN = 1.0  # seconds; less evidence is needed where the packet counter breaks before a keyframe
 _JOIN_PACKETS = 3  # the demuxer flags a broken counter up to this many packets early
@@ -29,7 +29,9 @@ def frame_period(stream: av.VideoStream, fps: float | None = None) -> float:
     average = float(stream.average_rate or 0)
     if not fps and rate < average and stream.container.format.name in SPLICEABLE:
         rate = average  # the guess is too low where few packets have a stamp
-    return 1 / (rate if fps or 0 < rate <= _MAX_PLAUSIBLE_FPS else DEFAULT_FPS)
+    if not fps and not 0 < rate <= _MAX_PLAUSIBLE_FPS:
+        rate = DEFAULT_FPS
+    return 1 / rate
 
 
 class Clock:
@@ -41,11 +43,13 @@ class Clock:
         self._stamp: float | None = None
 
     def tick(self, stamp: float | None) -> float:
-        rises = stamp is not None and self._stamp is not None and stamp > self._stamp
+        """The next frame's time. One whose stamp is missing, or does not rise, comes a period after the last."""
         if self.now is None:
             self.now = 0.0
+        elif stamp is not None and self._stamp is not None and stamp > self._stamp:
+            self.now += stamp - self._stamp
         else:
-            self.now += stamp - self._stamp if rises else self.period  # type: ignore[operator]
+            self.now += self.period
         self._stamp = stamp
         return self.now
 
@@ -101,18 +105,18 @@ class Splicer:
     def spliced(self, packets: Iterable[av.Packet]) -> Iterator[av.Packet | None]:
         """The packets, restamped, and None for each sign of damage that no join explains."""
         spliceable = self._stream.container.format.name in SPLICEABLE
-        doubts: list[int] = []  # the numbers of flagged packets
+        corrupt: list[int] = []  # the numbers of corrupt packets that no join has explained yet
         for number, packet in enumerate(packets):
             if packet.is_corrupt:
-                doubts.append(number)
-            jumps = spliceable and self._restamp(packet, flagged=bool(doubts))
+                corrupt.append(number)
+            jumps = spliceable and self._restamp(packet, flagged=bool(corrupt))
             if jumps and packet.is_keyframe:
-                doubts.clear()
-            if doubts and number - doubts[0] >= _JOIN_PACKETS:
-                doubts.pop(0)
+                corrupt.clear()
+            if corrupt and number - corrupt[0] >= _JOIN_PACKETS:
+                corrupt.pop(0)
                 yield None
             yield packet
-        if doubts:
+        if corrupt:
             yield None
 
     def _restamp(self, packet: av.Packet, *, flagged: bool) -> bool:

@@ -20,12 +20,12 @@ from ...errors import FileAccessError
 from ...runtime.files import replacing
 from ...runtime.lanes import codec_threads
 from ..clip import DEFAULT_FPS, Clip, Size
-from ..file import BT601, BT709, FAITHFUL, UNSPECIFIED, VideoFile, is_hd
+from ..file import BT601, BT709, FAITHFUL, UNSPECIFIED, ColourTags, VideoFile, is_hd
 from ..levels import HLG, PQ
 from .audio import carry_over
 
 ENCODER_OPTIONS = {"crf": "17", "preset": "veryfast"}
-_TICK = Fraction(1, 90000)
+_TICK = Fraction(1, 90000)  # seconds; MPEG's clock
 _BT709_LIGHT = 1  # primaries and transfer
 _RESERVED = (0, 3)  # primaries and transfers that have no meaning
 # The matrices that swscale can encode in, by their numbers in ITU-T H.273.
@@ -57,35 +57,38 @@ def from_rgb(batches: Iterable[Tensor], source: Clip | None) -> Iterator[av.Vide
         images = batch.permute(0, 2, 3, 1).cpu().numpy()
         if size[0] % 2 or size[1] % 2:  # 4:2:0 needs even sides
             images = np.pad(images, ((0, 0), (0, size[1] % 2), (0, size[0] % 2), (0, 0)), "edge")
-        matrix, primaries, transfer = _colour_tags(source, size)
+        tags = _colour_tags(source, size)
         # Players disagree on untagged HD. Left untagged, it looks as its source does in each of them.
         untagged = isinstance(source, VideoFile) and source.guessed_hd and size == source.size
         for image in images:
             frame = converter.reformat(
                 av.VideoFrame.from_ndarray(np.ascontiguousarray(image), "rgb24"),
                 format="yuv420p",
-                dst_colorspace=_MATRICES[matrix],
+                dst_colorspace=_MATRICES[tags.matrix],
                 dst_color_range=ColorRange.MPEG,
                 interpolation=FAITHFUL,
                 threads=1,
             )
-            frame.colorspace = UNSPECIFIED if untagged else matrix
-            frame.color_primaries, frame.color_trc = primaries, transfer
+            frame.colorspace = UNSPECIFIED if untagged else tags.matrix
+            frame.color_primaries = tags.primaries
+            frame.color_trc = tags.transfer
             yield frame
 
 
-def _colour_tags(source: Clip | None, size: Size) -> tuple[int, int, int]:
-    """The matrix, primaries and transfer for RGB that was read from `source`."""
+def _colour_tags(source: Clip | None, size: Size) -> ColourTags:
+    """The tags to encode RGB with that was read from `source`."""
     guess = BT709 if is_hd(size) else BT601  # as players that ignore tags guess
+    standard = ColourTags(guess, ColorRange.MPEG, _BT709_LIGHT, _BT709_LIGHT)
     if not isinstance(source, VideoFile):
-        return guess, _BT709_LIGHT, _BT709_LIGHT
-    matrix, _, primaries, transfer = source.colour_tags
-    if transfer in (PQ, HLG):  # tone-mapped on reading
-        return guess, _BT709_LIGHT, _BT709_LIGHT
-    return (
-        matrix if matrix in _MATRICES else guess,
-        UNSPECIFIED if primaries in _RESERVED else primaries,
-        UNSPECIFIED if transfer in _RESERVED else transfer,
+        return standard
+    tags = source.colour_tags
+    if tags.transfer in (PQ, HLG):  # tone-mapped on reading
+        return standard
+    return ColourTags(
+        matrix=tags.matrix if tags.matrix in _MATRICES else guess,
+        range=ColorRange.MPEG,
+        primaries=UNSPECIFIED if tags.primaries in _RESERVED else tags.primaries,
+        transfer=UNSPECIFIED if tags.transfer in _RESERVED else tags.transfer,
     )
 
 
@@ -94,16 +97,14 @@ def from_planes(batches: Iterable[tuple[Tensor, Tensor]], source: VideoFile) -> 
     for luma, chroma in batches:
         for packed in torch.cat([luma.flatten(1), chroma.flatten(1)], 1).cpu().numpy():
             frame = av.VideoFrame.from_ndarray(packed.reshape(-1, luma.shape[-1]), "yuv420p")
-            frame.colorspace, frame.color_range, frame.color_primaries, frame.color_trc = source.colour_tags
+            source.colour_tags.apply_to(frame)
             yield frame
 
 
 def write_video(path: Path, frames: Iterator[av.VideoFrame], times: np.ndarray, source: Clip | None = None) -> None:
     """Encode one frame for each of `times`, with the pixel shape, the audio and the tags of `source`."""
     period = float(np.median(np.diff(times))) if len(times) > 1 else 1 / DEFAULT_FPS
-    steps = np.arange(len(times) + 1)
-    # Two frames may not share a tick.
-    ticks = np.maximum.accumulate(np.round(np.r_[times, times[-1] + period] / float(_TICK)).astype(int) - steps) + steps
+    ticks = _distinct_ticks(np.r_[times, times[-1] + period])  # the last is the video's end
     first = next(frames)
     with replacing(path) as temporary, ExitStack() as stack:
         try:
@@ -126,17 +127,25 @@ def write_video(path: Path, frames: Iterator[av.VideoFrame], times: np.ndarray, 
             raise FileAccessError(f"{path}: cannot be encoded: {error.strerror}") from None
 
 
+def _distinct_ticks(times: np.ndarray) -> np.ndarray:  # [T] seconds -> [T]
+    """The nearest ticks, moved later where two frames would share one."""
+    nearest = np.round(times / float(_TICK)).astype(int)
+    steps = np.arange(len(times))
+    return np.maximum.accumulate(nearest - steps) + steps
+
+
 def _describe(stream: av.VideoStream, frame: av.VideoFrame, source: Clip | None) -> None:
     codec = stream.codec_context
     codec.width, codec.height, codec.pix_fmt = frame.width, frame.height, "yuv420p"
     codec.thread_count, codec.thread_type = codec_threads(), "FRAME"
     codec.sample_aspect_ratio = Fraction(1) if source is None else source.pixel_aspect
-    for tag in ("colorspace", "color_range", "color_primaries", "color_trc"):
-        setattr(codec, tag, getattr(frame, tag))
+    ColourTags.of(frame).apply_to(codec)
     codec.max_b_frames = 0  # with them, MP4 misstates the length of video whose frame rate varies
 
 
 def _mux(output: OutputContainer, packets: list[av.Packet], ticks: np.ndarray) -> None:
     for packet in packets:
-        packet.duration = int(ticks[np.searchsorted(ticks, packet.pts or 0, "right")]) - (packet.pts or 0)
+        start = packet.pts or 0
+        end = int(ticks[np.searchsorted(ticks, start, "right")])
+        packet.duration = end - start
         output.mux(packet)
