@@ -15,8 +15,9 @@ from .aligners.clips import ClipBatch
 from .alignment import Alignment
 from .config import Config, ConfigLike, as_config
 from .errors import InputError, InputTypeError, check_choice
-from .render.annotations import tv_kind, warp_annotation, wrap_like
-from .render.still_view import FILLS, REFERENCES, VIEWS, still_warps, warp_clips
+from .render.still.annotations import tv_kind, warp_annotation, wrap_like
+from .render.still.plan import WarpPlan
+from .render.still.still_view import FILLS, REFERENCES, VIEWS, still_warps, warp_clips
 from .runtime.arithmetic import exact_arithmetic
 from .runtime.batching import in_halves
 from .runtime.devices import upload
@@ -29,7 +30,7 @@ _STAND_INS = {torch.uint16: torch.int32, torch.uint32: torch.int64, torch.uint64
 class Details(NamedTuple):
     """For a batch, each field has a leading axis for the clips."""
 
-    clip: Any
+    clip: Any  # warped, with the type and the shape that it came in
     warps: Tensor  # [T, 3, 3] float64 on the CPU, from each frame's pixels to the output's
     aligned: Tensor  # [T] bool on the CPU; a clip with none passed through unchanged
 
@@ -56,12 +57,9 @@ class Compensate(torch.nn.Module):
         view: str = "reference",
     ) -> None:
         super().__init__()
-        for name, value, choices in (
-            ("reference", reference, REFERENCES),
-            ("fill", fill, FILLS),
-            ("view", view, VIEWS),
-        ):
-            check_choice(name, value, choices)
+        check_choice("reference", reference, REFERENCES)
+        check_choice("fill", fill, FILLS)
+        check_choice("view", view, VIEWS)
         if (view, fill) == ("whole", "crop"):
             raise InputError("view='whole' shows every frame and fill='crop' only what all share; choose one")
         self.reference, self.fill, self.view = reference, fill, view
@@ -83,23 +81,23 @@ class Compensate(torch.nn.Module):
             raise InputError(f"no clip with the axes {self.layout} among the inputs: {shapes}")
         first = (videos or plain)[0]
         clips = self._as_batch(leaves[first])
-        warps, aligned, anchors = self._plan(clips, alignment)
+        plan = self._plan(clips, alignment)
         batched = leaves[first].ndim > len(self.layout)
         for number, leaf in enumerate(leaves):
             if number == first or number in videos:
-                leaves[number] = self._warped(leaf, warps, aligned)
-            elif aligned.any():
-                leaves[number] = warp_annotation(leaf, warps, anchors, size_of(clips), batched)
+                leaves[number] = self._warped(leaf, plan)
+            elif plan.aligned.any():
+                leaves[number] = warp_annotation(leaf, plan, size_of(clips), batched)
         return tree_unflatten(leaves, structure)
 
     @exact_arithmetic()
     def details(self, clip: Any, alignment: Alignment | Sequence[Alignment] | None = None) -> Details:
         """The warped clip, with the warps that were applied and which frames were aligned."""
-        warps, aligned, _ = self._plan(self._as_batch(clip), alignment)
-        warped = self._warped(clip, warps, aligned)
-        return (
-            Details(warped, warps, aligned) if clip.ndim > len(self.layout) else Details(warped, warps[0], aligned[0])
-        )
+        plan = self._plan(self._as_batch(clip), alignment)
+        warped = self._warped(clip, plan)
+        if clip.ndim > len(self.layout):
+            return Details(warped, plan.warps, plan.aligned)
+        return Details(warped, plan.warps[0], plan.aligned[0])
 
     def _as_batch(self, clip: Any) -> Tensor:  # [B, T, C, H, W]; a view, if `clip` is `_workable` already
         tensor, layout = _workable(clip), self.layout
@@ -112,8 +110,7 @@ class Compensate(torch.nn.Module):
             tensor, layout = tensor[..., None], layout + "C"
         return tensor.permute(0, *(1 + layout.index(axis) for axis in "TCHW"))
 
-    def _plan(self, clips: Tensor, given: Alignment | Sequence[Alignment] | None) -> tuple[Tensor, Tensor, Tensor]:
-        """Warps `[B, T, 3, 3]`, which frames are aligned `[B, T]`, and each clip's reference frame `[B]`."""
+    def _plan(self, clips: Tensor, given: Alignment | Sequence[Alignment] | None) -> WarpPlan:
         count, length = clips.shape[:2]
         alignments: Sequence[Alignment | None]
         if given is None:
@@ -127,7 +124,10 @@ class Compensate(torch.nn.Module):
                 raise InputError(
                     f"clips of {[length] * count} frames came with alignments of {lengths}; use alignment[indices]"
                 )
-        return still_warps(alignments, length, size_of(clips), self.reference, self.view, self.fill == "crop")
+        crop = self.fill == "crop"
+        warps, aligned, references = still_warps(alignments, length, size_of(clips), self.reference, self.view, crop)
+        cameras = [alignment._camera for alignment in alignments if alignment is not None]
+        return WarpPlan(warps, aligned, references, cameras)
 
     def _align(self, clips: Tensor) -> Sequence[Alignment]:
         alignments = _align_clips(clips, self.config)
@@ -139,12 +139,14 @@ class Compensate(torch.nn.Module):
                 alignments[number] = alignment
         return alignments
 
-    def _warped(self, clip: Any, warps: Tensor, aligned: Tensor) -> Any:
+    def _warped(self, clip: Any, plan: WarpPlan) -> Any:
         frames = _workable(clip)
         source, result = self._as_batch(frames), torch.empty_like(frames)
-        if source.shape[:2] != aligned.shape:
+        if source.shape[:2] != plan.aligned.shape:
             raise InputError(f"videos that are warped together must have one length, not {tuple(clip.shape)}")
-        warp_clips(source, self._as_batch(result), warps, aligned, self.fill)
+        target = self._as_batch(result)
+        for camera, run in plan.by_camera():
+            warp_clips(source[run], target[run], plan.warps[run], plan.aligned[run], self.fill, camera)
         dtype = as_tensor(clip[:0]).dtype
         if dtype in _STAND_INS:
             result.clamp_(max=torch.iinfo(dtype).max)  # float32 rounds the largest values up

@@ -7,8 +7,9 @@ from PIL import Image, ImageFilter
 
 from tests.support import BENCH, SIZE, blobs, cuts, drift, filmed, gap, needs_bench, other_place, unmeasured
 from trgmc_gpu import TrgmcError, align
+from trgmc_gpu.camera import PINHOLE
 from trgmc_gpu.geometry import identities, invert, resizing, scale_and_shift, translations
-from trgmc_gpu.render.warping import homography_maps, resample
+from trgmc_gpu.render.warping import resample
 from trgmc_gpu.stages import chain
 from trgmc_gpu.stages.segments import Timeline, _without_covers
 from trgmc_gpu.summary import summarise
@@ -102,7 +103,7 @@ def test_endless_forward_motion_gives_bounded_segments(device):
                 view = scale_and_shift(1 / zoom, 1 / zoom, 200, 200) @ invert(centre)
                 fading = 0.5 * np.sin(np.pi * np.log2(zoom / 0.9) / 3)
                 frames[time] += (
-                    fading * resample(layer, homography_maps(view[None], (400, 400), SIZE, frames.device))[0]
+                    fading * resample(layer, PINHOLE.warp_maps(view[None], (400, 400), SIZE, frames.device))[0]
                 )
     result, step = align(frames, device=device), centre @ scale_and_shift(rate, rate, 0, 0) @ invert(centre)
     assert 1 <= len(cuts(result)) <= 3 and result.homographies[:, 0, 0].div(result.homographies[:, 2, 2]).min() > 1 / 25

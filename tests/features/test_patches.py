@@ -10,7 +10,7 @@ from trgmc_gpu.features.pyramid import build_pyramid, shift_patches
 from trgmc_gpu.features.raster import Cells, Raster
 from trgmc_gpu.features.templates import Templates, make_templates, pick_points
 from trgmc_gpu.geometry import invert, project
-from trgmc_gpu.render.warping import homography_maps, resample
+from trgmc_gpu.render.warping import resample
 
 RASTER = Raster(*SIZE)
 
@@ -38,7 +38,7 @@ def test_patches_are_found_whatever_their_gain_and_bias(image, upright):
     truth = torch.tensor([[[1.05, -0.06, 0.02], [0.06, 1.05, -0.01], [0, 0, 1]]], dtype=torch.float64)
     in_pixels = invert(RASTER.to_unit()) @ truth @ RASTER.to_unit()
     moved = (
-        0.6 * resample(image[None].float(), homography_maps(invert(in_pixels), SIZE, SIZE, image.device), "bicubic")
+        0.6 * resample(image[None].float(), PINHOLE.warp_maps(invert(in_pixels), SIZE, SIZE, image.device), "bicubic")
         + 30
     )
     points = pick_points(build_pyramid(image, 1), Cells.about(100, RASTER))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..camera import PINHOLE
 from ..geometry import frame_lattice, invert
-from ..render.warping import homography_maps, inset, resample
+from ..render.warping import inset, resample
 
 _MAX_ERROR = 100.0  # pixels; a point that is lost counts as this, so that the mean stays finite
 _MIN_OVERLAP = 0.25  # of the view; pairs that share less are not scored
@@ -54,7 +54,7 @@ def background_region_error(
     """The paper's BRE: the mean difference of warped frames on the background, over all pairs that overlap."""
     size, cpu = (greys.shape[-1], greys.shape[-2]), greys.device
     first, second = torch.combinations(torch.arange(len(greys))).T
-    found, true = (homography_maps(invert(p[first]) @ p[second], size, size, cpu) for p in (homographies, truth))
+    found, true = (PINHOLE.warp_maps(invert(p[first]) @ p[second], size, size, cpu) for p in (homographies, truth))
     region = (inset(true, size) > 0) & (resample(foregrounds[first], true) == 0) & (foregrounds[second] == 0)
     errors = ((resample(greys[first], found) - greys[second]).abs() * region).sum((1, 2, 3)) / region.sum((1, 2, 3))
     return float(errors[region.float().mean((1, 2, 3)) >= _MIN_OVERLAP].mean())

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from .. import render
 from ..aligners.clips import align
-from ..render.canvas import plan_canvas
-from ..render.figures import frame_figures
+from ..render.canvas.planning import plan_canvas
 from ..render.footage import Footage
+from ..render.report.figures import frame_figures
 from ..runtime.files import replacing
 from ..video.output.encoding import to_pillow
 from ..video.sources import open_clip
@@ -35,7 +35,7 @@ def draw_showcase(clip: Path, out: Path) -> list[Path]:
     means = {}
     for label, alignment in (("chained", replace(joint, homographies=chained(clip))), ("joint", joint)):
         footage = Footage(clip, alignment, "cpu")
-        mean = frame_figures(footage, plan_canvas(alignment, footage.segments[0]))["mean_after"][0]
+        mean = frame_figures(footage, plan_canvas(alignment, footage.segments[0]))["mean_after"].image
         top, middle = mean.shape[1] // 4, mean.shape[2] // 2
         means[f"{label}: the mean of all frames"] = mean[:, top : top + 130, middle - 130 : middle + 130]
     with replacing(out / "chained_and_joint.webp") as path:

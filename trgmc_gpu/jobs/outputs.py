@@ -16,12 +16,12 @@ import torch
 from torch import Tensor
 
 from ..alignment import Alignment
-from ..render.figures import with_lines
 from ..render.footage import Footage
-from ..render.report import report_page
+from ..render.plates.subtraction import Split
+from ..render.report.figures import with_lines
+from ..render.report.page import report_page
 from ..render.scene import Scene, stabilised
-from ..render.stabiliser import plan_views, steadied_planes
-from ..render.subtraction import Split
+from ..render.stabiliser.stabiliser import plan_views, steadied_planes
 from ..runtime.files import remove, replacing, write_text
 from ..trackers.exports import csv_text, gmc_text
 from ..trackers.mot import Tracks
@@ -77,7 +77,8 @@ class Outputs:
         clip = self._clip
         if isinstance(clip, VideoFile) and clip.has_plain_planes:
             with ReadAhead(clip.planes(), 2) as planes:
-                steadied = steadied_planes(planes, plan_views(self._footage), self._footage.device)
+                views, camera = plan_views(self._footage), self._footage.alignment._camera
+                steadied = steadied_planes(planes, views, camera, self._footage.device)
                 self._video(path, from_planes(steadied, clip), advance)
         else:
             self._video(path, from_rgb(stabilised(self._footage), clip), advance)
@@ -93,8 +94,8 @@ class Outputs:
         order = np.lexsort((tracks.frames, tracks.ids))
         feet = torch.from_numpy(np.c_[tracks.boxes[:, 0::2].mean(1), tracks.boxes[:, 3]])
         for number, plate in enumerate(self._scene.plates()):
-            mine = order[np.isin(tracks.frames[order], plate.canvas._rows)]
-            points = plate.canvas._place(tracks.frames[mine], feet[mine, None])[:, 0].numpy()
+            mine = order[np.isin(tracks.frames[order], plate.canvas.rows)]
+            points = plate.canvas.place(tracks.frames[mine], feet[mine, None])[:, 0].numpy()
             # Detections have no identity, and so no path: each is a dot.
             breaks = np.flatnonzero((np.diff(tracks.ids[mine]) != 0) | (tracks.ids[mine][1:] < 0)) + 1
             lines = np.split(points, breaks) if len(mine) else []

@@ -15,16 +15,19 @@ from ..errors import check_choice
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike
 from ..runtime.lanes import lanes
-from .canvas import MAX_SIZE, Canvas
+from .canvas import Canvas, public_canvas
+from .canvas.planning import MAX_SIZE
 from .footage import Footage
+from .plates.subtraction import Split
+from .plates.weighted_mean import weighted_mean
 from .scene import VIDEO_SIZE, Scene, stabilised
-from .subtraction import Split
-from .weighted_mean import weighted_mean
 
 __all__ = ["Canvas", "Picture", "background", "clean_plate", "foreground", "mosaic", "panorama", "stabilize"]
 
 
 class Picture(NamedTuple):
+    """An RGBA `image` `(4, H, W)`, and the `canvas` that says where each frame lies on it."""
+
     image: Tensor  # [4, H, W] uint8 RGBA, transparent where no frame saw
     canvas: Canvas
 
@@ -41,13 +44,17 @@ def background(
     max_size: int = MAX_SIZE,
     layout: str | None = None,
 ) -> Picture:
-    """One segment's scene without what moves. `method="paper"` gives the paper's reliability-weighted mean."""
+    """One segment's scene `(4, H, W)` without what moves. `method="paper"` gives the reliability-weighted mean."""
     check_choice("method", method, ("robust", "paper"))
     footage = Footage(source, alignment, device, layout)
     with lanes(footage.device):
         scene = Scene(footage, projection, max_size, only=segment)
-        image = weighted_mean(footage, scene.canvases[0]) if method == "paper" else [*scene.plates()][0].rgba()
-    return Picture(image, scene.canvases[0])
+        if method == "paper":
+            image = weighted_mean(footage, scene.canvases[0])
+        else:
+            (plate,) = scene.plates()
+            image = plate.rgba()
+    return Picture(image, public_canvas(scene.canvases[0]))
 
 
 @exact_arithmetic()
@@ -61,12 +68,12 @@ def mosaic(
     max_size: int = MAX_SIZE,
     layout: str | None = None,
 ) -> Picture:
-    """One segment's frames overlaid in time, the latest on top."""
+    """One segment's frames overlaid in time `(4, H, W)`, the latest on top."""
     footage = Footage(source, alignment, device, layout)
     with lanes(footage.device):
         scene = Scene(footage, projection, max_size, only=segment)
         (image,) = scene.mosaics()
-    return Picture(image, scene.canvases[0])
+    return Picture(image, public_canvas(scene.canvases[0]))
 
 
 @exact_arithmetic()
@@ -81,7 +88,12 @@ def panorama(
     max_size: int = VIDEO_SIZE,
     layout: str | None = None,
 ) -> Iterator[Tensor]:
-    """Each frame in its place, `over` the `"background"` or the earlier `"frames"`; `path` draws the camera's."""
+    """Each frame in its place on the canvas, `(3, H, W)`.
+
+    Args:
+        over: What lies beneath it: the `"background"`, or the earlier `"frames"`.
+        path: Draw the camera's path so far.
+    """
     footage = Footage(source, alignment, device, layout)
     return footage.frames(Scene(footage, projection, max_size).panorama(over=over, path=path, max_size=max_size))
 
@@ -99,7 +111,7 @@ def foreground(
 def clean_plate(
     source: Any, alignment: Alignment, *, device: DeviceLike = "auto", layout: str | None = None
 ) -> Iterator[Tensor]:
-    """The original shot with the foreground removed."""
+    """The original frames `(3, H, W)` with the foreground removed."""
     footage = Footage(source, alignment, device, layout)
     return footage.frames(Scene(footage).splits(Split.clean))
 
@@ -116,7 +128,7 @@ def stabilize(
     locked: bool = False,
     layout: str | None = None,
 ) -> Iterator[Tensor]:
-    """The shot at its own size on a smooth camera path.
+    """The frames `(3, H, W)`, at their own size, on a smooth camera path.
 
     Args:
         smoothing: Seconds on each side of a frame over which the path is averaged.

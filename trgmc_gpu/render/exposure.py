@@ -7,11 +7,19 @@ from torch import Tensor
 
 from ..features.filters import blur
 
-_DARK = 4.0  # keeps the logarithm of dark pixels from being all noise
-_WIDTHS = (1.0, 0.3, 0.1, 0.05)  # of the robust kernel, in log brightness
-_SMOOTH, _MAX_GLARE = 4.0, 60.0  # grey levels
-_ENOUGH_UNCLIPPED = 0.2
-_KNEE = 150.0
+_DARK = 4.0  # grey levels; keeps the logarithm of dark pixels from being all noise
+_BLACK, _WHITE = 10, 250  # grey levels; outside them a pixel may be clipped, and no longer follows the exposure
+_WIDTHS = (1.0, 0.3, 0.1, 0.05)  # of the robust kernel in log brightness, narrowing as the gains settle
+_MAX_GAIN = 4  # two stops either way; bounds the harm of a wrong fit
+_GAIN_PRIOR = 0.0005  # of a frame's weight; pulls its gain to 1, since overlaps fix only the ratios of gains
+_ENOUGH_UNCLIPPED = 0.2  # of the pixels; with fewer, gains fade towards 1
+_GAIN_SAMPLES = 80  # along the longer side; three gains need no more
+_SMOOTH, _MAX_GLARE = 4.0, 60.0  # grey levels; a rougher or a larger difference is taken for an object
+_GLARE_ROUNDS = 3  # of estimating the scene and the glare in turn
+MIN_FIELD_WEIGHT = 0.02  # added to the weights of a smooth field, which so fades to 0 where there is no evidence
+_WHITE_QUANTILE = 0.995  # of brightness; a few glints must not darken the picture
+_MIN_ROLLED_WHITE = 270  # grey levels; up to here, clipping loses little
+_KNEE = 150.0  # grey levels; what is darker stays as it is when highlights roll off
 
 
 def joint_gains(images: Tensor, weights: Tensor) -> Tensor:  # [S, 3, h, w] on one canvas, [S, 1, h, w] -> [S, 3, 1, 1]
@@ -21,36 +29,40 @@ def joint_gains(images: Tensor, weights: Tensor) -> Tensor:  # [S, 3, h, w] on o
     for width in _WIDTHS:
         # With each pixel's true value eliminated, the gains solve one small linear system.
         share = weight / weight.sum(0).clamp(min=1e-9)
-        system = torch.diag(weight.sum(1) * 1.0005 + 1e-3) - weight @ share.T
+        system = torch.diag(weight.sum(1) * (1 + _GAIN_PRIOR) + 1e-3) - weight @ share.T
         departures = logs - (share[:, None] * logs).sum(0)
         gains = torch.linalg.solve_ex(system, -(weight[:, None] * departures).sum(-1)).result
         evened = logs + gains[..., None]
-        weight = seen / (1 + (evened - (share[:, None] * evened).sum(0)).square().mean(1) / width**2).square()
+        residuals = evened - (share[:, None] * evened).sum(0)
+        weight = seen / (1 + residuals.square().mean(1) / width**2).square()
     gains *= _evidence(seen.sum(), weights.sum())
-    return gains.exp().clamp(0.25, 4).float()[..., None, None]
+    return gains.exp().clamp(1 / _MAX_GAIN, _MAX_GAIN).float()[..., None, None]
 
 
 def joint_glare(images: Tensor, weights: Tensor, radius: int) -> Tensor:  # as for `joint_gains` -> [S, 3, h, w]
     """What each frame has in excess of the others, smooth over `radius`: flare, vignetting, another tone curve."""
     # Glare differs smoothly from the usual view, and people do not.
     middle = ((weights > 0).sum(0, True) // 2).expand(-1, 3, -1, -1)
-    usual = torch.where(weights > 0, images, torch.inf).sort(0).values.gather(0, middle).nan_to_num(posinf=0.0)
-    difference = images - usual
-    roughness = blur((difference - blur(difference * (weights > 0), 1)).square().mean(1, True), 1)
+    ranked = torch.where(weights > 0, images, torch.inf).sort(0).values
+    median = ranked.gather(0, middle).nan_to_num(posinf=0.0)
+    difference = images - median
+    detail = difference - blur(difference * (weights > 0), 1)
+    roughness = blur(detail.square().mean(1, True), 1)
     weight = weights / (1 + roughness / _SMOOTH**2 + difference.square().mean(1, True) / _MAX_GLARE**2).pow(3)
     glare = torch.zeros_like(images)
-    for _ in range(3):
+    for _ in range(_GLARE_ROUNDS):
         mean = ((images - glare) * weight).sum(0) / weight.sum(0).clamp(min=1e-9)
         sums = blur(blur(torch.cat([(images - mean) * weight, weight], 1), radius), radius)
-        glare = sums[:, :3] / (sums[:, 3:] + 0.02)
+        glare = sums[:, :3] / (sums[:, 3:] + MIN_FIELD_WEIGHT)
     return glare
 
 
 def with_highlights(images: Tensor) -> Tensor:  # [B, 3, h, w] from 0 up -> 0 to 255
     """Roll off what darker exposures saw above white, where there is enough of it to matter."""
     brightest = images.amax(1, True)
-    white = float(brightest.flatten()[:: max(1, brightest.numel() >> 18)].quantile(0.995))
-    if white < 270:
+    sampled = brightest.flatten()[:: max(1, brightest.numel() >> 18)]
+    white = float(sampled.quantile(_WHITE_QUANTILE))
+    if white < _MIN_ROLLED_WHITE:
         return images.clamp(max=255)
     over, room = (brightest - _KNEE).clamp(min=0), 255 - _KNEE
     rolled = over / (1 + over * (1 / room - 1 / (white - _KNEE)))
@@ -59,15 +71,16 @@ def with_highlights(images: Tensor) -> Tensor:  # [B, 3, h, w] from 0 up -> 0 to
 
 def matching_gains(images: Tensor, reference: Tensor, usable: Tensor) -> Tensor:  # [B, 3, h, w] -> [B, 3, 1, 1]
     """The gains that bring `images` to `reference`, from most of the `usable` `[B, 1, h, w]` pixels."""
-    stride = max(1, max(images.shape[-2:]) // 80)
+    stride = max(1, max(images.shape[-2:]) // _GAIN_SAMPLES)
     images, reference, usable = (values[..., ::stride, ::stride] for values in (images, reference, usable))
     ratios = (reference.clamp(min=_DARK) / images.clamp(min=_DARK)).log()
-    gains, seen = torch.zeros_like(ratios[..., :1, :1]), usable * _unclipped(images) * _unclipped(reference)
+    gains = torch.zeros_like(ratios[..., :1, :1])
+    seen = usable * _unclipped(images) * _unclipped(reference)
     for width in _WIDTHS:
         weight = seen / (1 + (ratios - gains).square().mean(1, True) / width**2).square()
         gains = (weight * ratios).sum((2, 3), True) / (weight.sum((2, 3), True) + 1e-3)
     gains *= _evidence(seen.sum((2, 3), True), usable.sum((2, 3), True))
-    return gains.exp().clamp(0.25, 4)
+    return gains.exp().clamp(1 / _MAX_GAIN, _MAX_GAIN)
 
 
 def _evidence(unclipped: Tensor, everything: Tensor) -> Tensor:
@@ -76,4 +89,5 @@ def _evidence(unclipped: Tensor, everything: Tensor) -> Tensor:
 
 
 def _unclipped(images: Tensor) -> Tensor:
-    return (images.amax(1, True) < 250) & (images.amax(1, True) > 10)
+    brightest = images.amax(1, True)
+    return (brightest > _BLACK) & (brightest < _WHITE)

@@ -22,6 +22,8 @@ _Result = TypeVar("_Result")
 
 
 class Footage:
+    """A *row* is an index into the alignment, and a *frame* is a number in the source."""
+
     def __init__(self, source: Any, alignment: Alignment, device: DeviceLike, layout: str | None = None) -> None:
         if not isinstance(alignment, Alignment):
             raise InputTypeError(f"expected an Alignment, not {type(alignment).__name__}; see Alignment.load")
@@ -32,12 +34,13 @@ class Footage:
             raise InputError("rendering reads the source more than once: pass a path, a tensor or a list of frames")
         if self.clip.size != alignment.size:
             raise InputError(f"{name}: frames of {self.clip.size} do not fit an alignment of {alignment.size}")
-        self.numbers = alignment.frames.numpy()
+        self.frame_numbers = alignment.frames.numpy()  # each row's frame
         if not self.clip.on_disk and self.clip.expected_frames == len(alignment):
-            self.numbers = np.arange(len(alignment))  # the source was sliced as the alignment was
-        if not len(alignment) or (np.diff(self.numbers) <= 0).any():
+            self.frame_numbers = np.arange(len(alignment))  # the source was sliced as the alignment was
+        if not len(alignment) or (np.diff(self.frame_numbers) <= 0).any():
             raise InputError(f"{name}: the alignment must hold at least one frame, in rising order")
-        self.segments = np.split(np.arange(len(alignment)), np.flatnonzero(alignment.segments.diff().numpy()) + 1)
+        cuts = np.flatnonzero(alignment.segments.diff().numpy()) + 1
+        self.segments = np.split(np.arange(len(alignment)), cuts)  # the rows of each
 
     def segment(self, label: int) -> np.ndarray:
         """The alignment's rows that have this segment label."""
@@ -64,12 +67,11 @@ class Reader(ExitStack):
 
     def __init__(self, footage: Footage, rows: np.ndarray) -> None:
         super().__init__()
-        self._footage, self._waiting = footage, None
-        self._blocks = footage.clip.colour(footage.numbers[rows])
+        self._footage = footage
+        self._waiting: Tensor | None = None  # read, but not yet handed out
+        self._blocks = footage.clip.colour(footage.frame_numbers[rows])
         if footage.clip.on_disk:
             self._blocks = self.enter_context(ReadAhead(self._blocks, 2))
-
-    _waiting: Tensor | None
 
     def map(
         self, work: Callable[[np.ndarray, Tensor], _Result], rows: np.ndarray, frame_bytes: int = 1
@@ -91,7 +93,7 @@ class Reader(ExitStack):
             if self._waiting is None or not len(self._waiting):
                 block = next(self._blocks, None)
                 if block is None:
-                    missing = self._footage.numbers[rows[0]]
+                    missing = self._footage.frame_numbers[rows[0]]
                     raise InputError(f"{self._footage.clip.name}: has no frame {missing}; is this its alignment?")
                 self._waiting = upload(block.pixels, self._footage.device)
             count = min(len(rows), len(self._waiting), max(2, self._footage.batcher.size(frame_bytes)))

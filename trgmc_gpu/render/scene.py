@@ -5,18 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from ..errors import check_choice
-from .canvas import MAX_SIZE, Canvas, plan_canvas
-from .compositing import Trail, fitted, letterboxed, over_background, with_path
+from .canvas.geometry import CanvasGeometry
+from .canvas.planning import MAX_SIZE, plan_canvas
 from .footage import Footage
-from .plate import Plate, robust_plates
-from .stabiliser import plan_views, steadied
-from .subtraction import Split, split_frames
+from .plates.compositing import Trail, over_background
+from .plates.path_drawing import with_path
+from .plates.plate import Plate
+from .plates.robust import robust_plates
+from .plates.subtraction import Split, split_frames
+from .sizes import fitted, letterboxed
+from .stabiliser.stabiliser import plan_views, steadied
 
-VIDEO_SIZE = 1920
-_KEPT_PIXELS = 12_000_000  # of plates, between pictures
+VIDEO_SIZE = 1920  # pixels
+_KEPT_PIXELS = 12_000_000  # of plates kept between pictures, at 20 bytes each
 
 
 class Scene:
@@ -34,8 +39,10 @@ class Scene:
         """Each segment's background. As many as fit a fixed budget are kept for the next picture."""
         kept = list(self._plates)
         yield from kept
+        if len(kept) == len(self.canvases):
+            return
         pixels = sum(plate.seen.numel() for plate in kept)
-        for plate in robust_plates(self.footage, self.canvases[len(kept) :]) if len(kept) < len(self.canvases) else ():
+        for plate in robust_plates(self.footage, self.canvases[len(kept) :]):
             pixels += plate.seen.numel()
             if pixels <= _KEPT_PIXELS or len(self.canvases) == 1:
                 self._plates.append(plate)
@@ -43,17 +50,19 @@ class Scene:
 
     def mosaics(self) -> Iterator[Tensor]:  # [4, H, W] each
         footage = self.footage
-        with footage.reader(None if len(self.canvases) == len(footage.segments) else self.canvases[0]._rows) as reader:
+        rows = np.concatenate([canvas.rows for canvas in self.canvases])
+        with footage.reader(rows) as reader:
             for plate in self.plates():
                 trail = Trail(plate, plate.canvas)
-                blind = not footage.alignment.measured[plate.canvas._rows].any()
-                for _ in trail.lay(footage, reader, keep_unmeasured=blind):
+                none_measured = not footage.alignment.measured[plate.canvas.rows].any()
+                for _ in trail.lay(footage, reader, keep_unmeasured=none_measured):
                     pass
                 yield trail.rgba()
 
     def panorama_size(self, max_size: int) -> tuple[int, int]:
         sizes = [_within(canvas, max_size) for canvas in self.canvases]
-        width, height = (min(max(sides) + max(sides) % 2, max_size) for sides in zip(*sizes, strict=True))
+        longest = (max(sides) for sides in zip(*sizes, strict=True))
+        width, height = (min(side + side % 2, max_size) for side in longest)  # even, for 4:2:0 video
         return width, height
 
     def panorama(self, *, over: str = "background", path: bool = False, max_size: int = VIDEO_SIZE) -> Iterator[Tensor]:
@@ -69,7 +78,7 @@ class Scene:
         footage, size = self.footage, self.panorama_size(max_size)
         with footage.reader() as reader:
             for plate in self.plates():
-                canvas = plate.canvas._resized(_within(plate.canvas, max_size))
+                canvas = plate.canvas.resized(_within(plate.canvas, max_size))
                 if over == "background":
                     batches = over_background(footage, reader, plate, canvas)
                 else:
@@ -92,5 +101,5 @@ def stabilised(footage: Footage, **options: Any) -> Iterator[Tensor]:
     return batches()
 
 
-def _within(canvas: Canvas, max_size: int) -> tuple[int, int]:
+def _within(canvas: CanvasGeometry, max_size: int) -> tuple[int, int]:
     return canvas.size if max(canvas.size) <= max_size else fitted(canvas.size, (max_size, max_size))

@@ -5,11 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..camera import PINHOLE, Maps, Size
-
-
-def homography_maps(sources: Tensor, source_size: Size, size: Size, device: torch.device) -> Maps:
-    return PINHOLE.warp_maps(sources, source_size, size, device)
+from ..camera import Maps, Size
 
 
 def resample(images: Tensor, maps: Maps, mode: str = "bilinear", padding: str = "border") -> Tensor:

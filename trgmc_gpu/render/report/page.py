@@ -10,22 +10,22 @@ from string import Template
 
 from PIL import Image
 
-from ..summary import poor_fit_limit, summarise
-from ..video.output.encoding import to_pillow
+from ...summary import poor_fit_limit, summarise
+from ...video.output.encoding import to_pillow
+from ..scene import Scene
 from .charts import timeline, top_view
 from .figures import frame_figures, with_camera_path
-from .scene import Scene
 
 _VERDICTS = {"good": "It worked.", "mixed": "It worked in part.", "bad": "It did not work well."}
-_BACKGROUNDS = 6
-_SIDE = 1600
+_BACKGROUNDS = 6  # segments shown; with `_SIDE`, it bounds the page's size
+_SIDE = 1600  # pixels
 
 
 def report_page(scene: Scene, name: str) -> str:
     alignment, canvases = scene.footage.alignment, scene.canvases
     frames, summary = alignment.frames.tolist(), summarise(alignment)
-    longest = sorted(canvases, key=lambda canvas: -len(canvas._rows))[:_BACKGROUNDS]
-    spans = {canvas: f"frames {frames[canvas._rows[0]]} to {frames[canvas._rows[-1]]}" for canvas in longest}
+    longest = sorted(canvases, key=lambda canvas: -len(canvas.rows))[:_BACKGROUNDS]
+    spans = {canvas: f"frames {frames[canvas.rows[0]]} to {frames[canvas.rows[-1]]}" for canvas in longest}
     backgrounds = [
         f"<figure>{_image(with_camera_path(plate.rgba(), plate.canvas), 'Background')}<figcaption>From "
         f"{spans[plate.canvas]}, on a {plate.canvas.projection} canvas. The camera moves from blue to red."
@@ -37,7 +37,7 @@ def report_page(scene: Scene, name: str) -> str:
         backgrounds.append(f"<p>These are the {_BACKGROUNDS} longest of {len(canvases)} segments.</p>")
     figures = frame_figures(scene.footage, longest[0])
     return Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
-        {key: _image(to_pillow(image), key.replace("_", " ")) for key, (image, _) in figures.items()},
+        {key: _image(to_pillow(figure.image), key.replace("_", " ")) for key, figure in figures.items()},
         name=escape(name),
         facts=f"{len(frames)} frames of {alignment.size[0]}×{alignment.size[1]}, {float(alignment.times[-1]):.1f} s",
         grade=summary.grade,
@@ -51,8 +51,8 @@ def report_page(scene: Scene, name: str) -> str:
         scope=f" ({spans[longest[0]]})" if len(canvases) > 1 else "",
         top_before=top_view(alignment, longest[0], aligned=False),
         top_after=top_view(alignment, longest[0], aligned=True),
-        compared=" and ".join(str(frames[row]) for row in figures["difference"][1]),
-        keyframe=frames[figures["reliability"][1][0]],
+        compared=" and ".join(str(frames[row]) for row in figures["difference"].rows),
+        keyframe=frames[figures["reliability"].rows[0]],
     )
 
 

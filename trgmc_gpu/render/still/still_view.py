@@ -8,19 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..alignment import Alignment
-from ..camera import Size
-from ..geometry import frame_lattice, identities, invert, normalise, project, resizing, scale_and_shift
-from ..runtime.batching import Batcher
-from ..runtime.devices import upload
-from ..video.memory import size_of
-from .warping import homography_maps, inset, resample
+from ...alignment import Alignment
+from ...camera import Camera, Size
+from ...geometry import frame_lattice, identities, invert, normalise, project, resizing, scale_and_shift
+from ...runtime.batching import Batcher
+from ...runtime.devices import upload
+from ...video.memory import size_of
+from ..warping import inset, resample
 
 REFERENCES = ("first", "middle", "last")
 FILLS = ("background", "zeros", "border", "crop")
 VIEWS = ("reference", "whole")
-_MIN_CROP, _MAX_WIDENING = 0.4, 6.0  # of a side
-_BACKGROUND_FRAMES = 7
+_MIN_CROP, _MAX_WIDENING = 0.4, 6.0  # of a side; they bound the zoom where frames share little or lie far apart
+_BACKGROUND_FRAMES = 7  # in the median; sorting them costs the square of their number
+_BYTES_PER_PIXEL = 64  # of a frame, while it is warped
 
 
 def still_warps(
@@ -68,6 +69,7 @@ def warp_clips(
     warps: Tensor,  # [B, T, 3, 3]
     aligned: Tensor,  # [B, T]
     fill: str,
+    camera: Camera,
 ) -> None:
     """Frames with the identity for a warp are copied to the bit."""
     size, device, length = size_of(clips), clips.device, clips.shape[1]
@@ -77,17 +79,17 @@ def warp_clips(
     if not moved.any():
         return
     sources, flat = invert(warps).flatten(0, 1), np.flatnonzero(moved)
-    backdrops = _backgrounds(clips, invert(warps), aligned) if fill == "background" else None
+    backdrops = _backgrounds(clips, invert(warps), aligned, camera) if fill == "background" else None
 
     def work(part: slice) -> None:
         clip, frame = _indices(flat[part], length, device)
-        maps = homography_maps(sources[flat[part]], size, size, device)
+        maps = camera.warp_maps(sources[flat[part]], size, size, device)
         frames = resample(clips[clip, frame].float(), maps, padding="zeros" if fill == "zeros" else "border")
         if backdrops is not None:
             frames = torch.lerp(backdrops[clip], frames, (inset(maps, size) + 0.5).clamp_(0, 1))
         out[clip, frame] = _as_type(frames, out.dtype)
 
-    Batcher(device).run(work, len(flat), 64 * size[0] * size[1])
+    Batcher(device).run(work, len(flat), _BYTES_PER_PIXEL * size[0] * size[1])
 
 
 def _as_type(frames: Tensor, dtype: torch.dtype) -> Tensor:  # float32, which it overwrites
@@ -103,25 +105,23 @@ def _indices(flat: np.ndarray, length: int, device: torch.device) -> tuple[Tenso
     return upload(flat // max(length, 1), device), upload(flat % max(length, 1), device)
 
 
-def _backgrounds(clips: Tensor, sources: Tensor, aligned: Tensor) -> Tensor:  # [B, C, H, W]
+def _backgrounds(clips: Tensor, sources: Tensor, aligned: Tensor, camera: Camera) -> Tensor:  # [B, C, H, W]
     """The median of a few frames, over those that reach each pixel."""
     (count, length), size, device = aligned.shape, size_of(clips), clips.device
     picks = torch.linspace(0, length - 1, min(length, _BACKGROUND_FRAMES)).round().long()
 
     def work(part: slice) -> Tensor:
-        maps = homography_maps(sources[part, picks].flatten(0, 1), size, size, device)
-        views = resample(clips[part][:, upload(picks, device)].flatten(0, 1).float(), maps).unflatten(
-            0, (-1, len(picks))
-        )
-        seen = (inset(maps, size) > 0).unflatten(0, (-1, len(picks))) & upload(aligned[part, picks], device)[
-            ..., None, None, None
-        ]
+        maps = camera.warp_maps(sources[part, picks].flatten(0, 1), size, size, device)
+        frames = clips[part][:, upload(picks, device)].flatten(0, 1)
+        views = resample(frames.float(), maps).unflatten(0, (-1, len(picks)))
+        inside = (inset(maps, size) > 0).unflatten(0, (-1, len(picks)))
+        seen = inside & upload(aligned[part, picks], device)[..., None, None, None]
         seen |= ~seen.any(1, True)
         ranked = _sorted(torch.where(seen, views, torch.inf))
         middle = ((seen.sum(1, True) - 1) // 2).expand(-1, -1, ranked.shape[2], -1, -1)
         return ranked.gather(1, middle)[:, 0].nan_to_num(0.0, 0.0, 0.0)
 
-    return Batcher(device).run(work, count, 64 * len(picks) * size[0] * size[1])
+    return Batcher(device).run(work, count, _BYTES_PER_PIXEL * len(picks) * size[0] * size[1])
 
 
 def _sorted(values: Tensor) -> Tensor:  # [B, n, ...] along n, which it overwrites

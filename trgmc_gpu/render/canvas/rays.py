@@ -6,10 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..geometry import invert, normalise, scale_and_shift
+from ...geometry import invert, normalise, scale_and_shift
 
-_SAMPLES = 200
-_STEEP = 0.6  # sine of the tilt
+_SAMPLES = 200  # about this many frames decide the focal length and the level, which bounds the cost
+_LOG_FOCALS = -0.4, 1.7  # log10 of half frame sizes: fields of view from 137° down to 2°
+_FOCAL_STEPS = 600  # under 1% apart
+_USUAL_FOCAL, _FOCAL_PRIOR = 2, 1e-7  # half frame sizes (53°), and a weight that only breaks ties
+_SECOND_AXIS, _THIRD_AXIS = 0.02, 0.002  # weights that decide which way is down where the first axis never turns
+_STEEP = 0.6  # sine of the tilt (37°), beyond which the camera is taken to look at the ground
 
 
 def to_rays(homographies: Tensor, size: tuple[int, int]) -> Tensor:  # [T, 3, 3]
@@ -24,23 +28,27 @@ def to_rays(homographies: Tensor, size: tuple[int, int]) -> Tensor:  # [T, 3, 3]
 
 def _calibration(poses: Tensor) -> Tensor:  # [T, 3, 3] -> [3, 3]
     """The inverse focal length under which every frame's axes are nearest to square, whatever its own zoom."""
-    focals = torch.logspace(-0.4, 1.7, 600, dtype=torch.float64)
+    focals = torch.logspace(*_LOG_FOCALS, _FOCAL_STEPS, dtype=torch.float64)
     candidates = torch.diag_embed(torch.stack([1 / focals, 1 / focals, torch.ones_like(focals)], -1))
     axes = candidates[:, None] @ poses
     x, y, z = normalize(axes, dim=-2).unbind(-1)
     aspect = (axes[..., 0].norm(dim=-1) / axes[..., 1].norm(dim=-1)).log()
-    cost = ((x * y).sum(-1).square() + (x * z).sum(-1).square() + (y * z).sum(-1).square() + aspect.square()).mean(1)
+    skew = (x * y).sum(-1).square() + (x * z).sum(-1).square() + (y * z).sum(-1).square()
+    cost = (skew + aspect.square()).mean(1)
     # A still camera says nothing of its lens, so lean towards an ordinary one.
-    return candidates[(cost + 1e-7 * (focals / 2).log().square()).argmin()]
+    prior = _FOCAL_PRIOR * (focals / _USUAL_FOCAL).log().square()
+    return candidates[(cost + prior).argmin()]
 
 
 def _levelling(axes: Tensor) -> Tensor:  # [T, 3, 3] -> [3, 3]
     """People hold a camera's x axis level, so down is the direction that is square to it in every frame."""
     x, y, z = normalize(axes, dim=-2).unbind(-1)
-    down = torch.linalg.eigh(x.T @ x + 0.02 * z.T @ z - 0.002 * y.T @ y).eigenvectors[:, 0]
+    down = torch.linalg.eigh(x.T @ x + _SECOND_AXIS * z.T @ z - _THIRD_AXIS * y.T @ y).eigenvectors[:, 0]
     if (z @ down).abs().max() > _STEEP:  # looking at the ground, lay the camera's own path along the equator
-        down = torch.linalg.eigh(z.T @ z + 0.02 * x.T @ x).eigenvectors[:, 0]
+        down = torch.linalg.eigh(z.T @ z + _SECOND_AXIS * x.T @ x).eigenvectors[:, 0]
     down = down if down @ y.mean(0) >= 0 else -down
     right = torch.linalg.cross(down, z[len(z) // 2])
-    right = normalize(right if right.norm() > 1e-3 else x[len(x) // 2] - down * (down @ x[len(x) // 2]), dim=0)
+    if right.norm() <= 1e-3:  # the middle frame looks straight down the axis
+        right = x[len(x) // 2] - down * (down @ x[len(x) // 2])
+    right = normalize(right, dim=0)
     return torch.stack([right, down, torch.linalg.cross(right, down)])

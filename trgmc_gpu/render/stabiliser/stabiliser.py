@@ -11,21 +11,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..alignment import Alignment
-from ..errors import InputError, check_choice
-from ..geometry import resizing
-from ..runtime.batching import in_halves
-from ..runtime.devices import upload
-from ..runtime.lanes import side_by_side
-from ..video.clip import DEFAULT_FPS
-from ..video.memory import size_of
-from .exposure import matching_gains
-from .footage import Footage, Reader
-from .plate import Plate
+from ...alignment import Alignment
+from ...camera import Camera
+from ...errors import InputError, check_choice
+from ...geometry import resizing
+from ...runtime.batching import in_halves
+from ...runtime.devices import upload
+from ...runtime.lanes import side_by_side
+from ...video.clip import DEFAULT_FPS
+from ...video.memory import size_of
+from ..exposure import matching_gains
+from ..footage import Footage, Reader
+from ..plates.plate import Plate
+from ..warping import as_bytes, inset, resample
 from .steady_path import steady_views
-from .warping import as_bytes, homography_maps, inset, resample
 
 BORDERS = ("crop", "fill")
+_MAX_RADIUS = 600  # frames; smoothing takes time and memory in proportion
+_BYTES_PER_PIXEL = 30  # of a frame, while it is warped
 
 
 def plan_views(
@@ -37,7 +40,7 @@ def plan_views(
     if crop is not None and (not isinstance(crop, Real) or not 0.1 <= crop <= 1):
         raise InputError(f"crop is the share of each side to keep, from 0.1 to 1, not {crop!r}")
     alignment = footage.alignment
-    radius = min(smoothing / _period(alignment), 600)
+    radius = min(smoothing / _period(alignment), _MAX_RADIUS)
     return torch.cat(
         [
             steady_views(
@@ -65,28 +68,29 @@ def steadied(
     size, device = footage.alignment.size, footage.device
 
     def steady(batch: np.ndarray, pixels: Tensor) -> Tensor:
-        maps = homography_maps(views[batch], size, size, device)
+        maps = footage.alignment._camera.warp_maps(views[batch], size, size, device)
         frames = resample(pixels.float(), maps)
         if plate is not None:
             opacity = (inset(maps, size) / 2 + 0.75).clamp_(0, 1)
-            on_plate = plate.canvas._from_frames(plate.canvas._matrices(batch) @ views[batch], size, device)
+            on_plate = plate.canvas.from_frames(batch, device, views[batch])
             background = resample(plate.colour, on_plate)
             frames = torch.lerp(background * matching_gains(background, frames, opacity == 1), frames, opacity)
         return as_bytes(frames)
 
-    return reader.map(steady, rows, 30 * size[0] * size[1])
+    return reader.map(steady, rows, _BYTES_PER_PIXEL * size[0] * size[1])
 
 
 def steadied_planes(
     batches: Iterator[tuple[Tensor, Tensor]],  # [n, 1, H, W] and [n, 2, H / 2, W / 2]
     views: Tensor,  # [T, 3, 3]
+    camera: Camera,
     device: torch.device,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """The same for YUV 4:2:0, which has half the samples and needs no colour conversion."""
 
     def warp(plane: Tensor, sources: Tensor, size: tuple[int, int]) -> Tensor:
         own = size_of(plane)
-        maps = homography_maps(resizing(size, own) @ sources @ resizing(own, size), own, own, device)
+        maps = camera.warp_maps(resizing(size, own) @ sources @ resizing(own, size), own, own, device)
         return as_bytes(resample(upload(plane, device).float(), maps))
 
     def with_views() -> Iterator[tuple[Tensor, Tensor, Tensor]]:

@@ -8,10 +8,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..geometry import blend, frame_lattice, identities, invert, normalise, project, scale_and_shift
+from ...geometry import blend, frame_lattice, identities, invert, normalise, project, scale_and_shift
 
 _MIN_CROP = 0.8  # the automatic crop keeps at least this share of each side
-_CHUNK = 2048
+_CHUNK = 2048  # frames smoothed at once, which bounds memory
+_RADIUS_DIVISORS = (2, 2, 4, 4, 8)  # one for each round in which the path gives way
+_MAX_TURN = 3  # in Cayley coordinates, which grow without bound towards a half turn; further neighbours are left out
+_BISECTIONS = 14  # to a quarter of a pixel in 4096
 
 
 def steady_views(
@@ -31,7 +34,7 @@ def steady_views(
         crop = max(_MIN_CROP, float(_largest_crop(invert(poses) @ path, corners).min())) if hide_borders else 1.0
     if hide_borders and not locked:
         # Where the crop cannot hide the whole correction, the path gives way, and is smoothed again more gently.
-        for shorter in (2, 2, 4, 4, 8):
+        for shorter in _RADIUS_DIVISORS:
             if _fits(invert(poses) @ path, corners, crop).all():
                 break
             path = smooth(_reined_in(poses, path, corners, crop), radius / shorter)
@@ -50,7 +53,7 @@ def smooth(poses: Tensor, radius: float) -> Tensor:  # [T, 3, 3]
         others = centre[:, None] + offsets
         relative = invert(poses[centre, None]) @ poses[others.clamp(0, len(poses) - 1)]
         turns = ((relative - eye) @ invert(relative + eye)).nan_to_num(9.0, 9.0, 9.0)
-        usable = (others >= 0) & (others < len(poses)) & (turns.abs().amax((2, 3)) < 3)
+        usable = (others >= 0) & (others < len(poses)) & (turns.abs().amax((2, 3)) < _MAX_TURN)
         weights = torch.exp(-2 * (offsets / max(radius, 1e-3)).double().square()) * usable
         weights /= weights.sum(1, True)
         mean = (weights * offsets).sum(1, True)
@@ -73,7 +76,7 @@ def _fits(corrections: Tensor, corners: Tensor, crop: Tensor | float) -> Tensor:
 def _largest(holds: Callable[[Tensor], Tensor], count: int) -> Tensor:
     """The largest value in 0 to 1 at which `holds` does, for each frame, by bisection."""
     value = torch.zeros(count, dtype=torch.float64)
-    for power in range(1, 15):
+    for power in range(1, _BISECTIONS + 1):
         value = torch.where(holds(value + 0.5**power), value + 0.5**power, value)
     return torch.where(holds(torch.ones_like(value)), 1.0, value)
 

@@ -1,0 +1,44 @@
+"""Users pickle these objects with their checkpoints. Release 0.1.0 wrote the file, from `drawn_clip` below."""
+
+import gzip
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.support import other_place
+from trgmc_gpu import Compensate, Config, render
+from trgmc_gpu.transform import Details
+
+
+def drawn_clip():
+    return torch.from_numpy(other_place(3)[:, :64, :96].copy()).permute(0, 3, 1, 2)
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return pickle.loads(gzip.decompress((Path(__file__).parent / "data" / "release_0.1.0.pickle.gz").read_bytes()))
+
+
+def test_a_picture_and_its_canvas(stored):
+    picture = stored["picture"]
+    assert isinstance(picture, render.Picture) and isinstance(picture.canvas, render.Canvas)
+    assert picture.image.shape == (4, *picture.canvas.size[::-1]) and picture.canvas.projection == "flat"
+    torch.testing.assert_close(picture.canvas.to_canvas([[5, 7], [90, 60]], 2), stored["placed"])
+
+
+def test_an_alignment_still_draws(stored):
+    with pytest.warns(match="scaled down"):
+        image = render.background(drawn_clip(), stored["alignment"], device="cpu", max_size=16).image
+    assert (image.int() - stored["picture"].image).abs().max() <= 1
+
+
+def test_a_transform_with_its_config_and_details(stored):
+    transform, details = stored["compensate"], stored["details"]
+    assert isinstance(transform, Compensate) and isinstance(details, Details)
+    assert stored["config"] == transform.config == Config(points=64)
+    again = transform.details(drawn_clip()[..., ::8, ::8], stored["alignment"])
+    torch.testing.assert_close(again.warps, details.warps)
+    assert (again.clip.int() - details.clip).abs().max() <= 1
+    assert transform.details(drawn_clip()).aligned.all()

@@ -1,0 +1,1 @@
+"""Background plates, and the pictures that lay frames over them or compare frames with them."""

@@ -1,0 +1,82 @@
+"""Burnt-in graphics and letterbox bars, found once the camera's motion is known."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...camera import Camera, Size
+from ...features.filters import blur, dilate, erode
+from ...geometry import frame_lattice, invert, resizing
+from ...video.memory import size_of, to_grey
+from ..warping import inset, resample
+
+_SIDE = 320  # pixels along the working size, in which the lengths below are given
+_FRAMES = 32  # about this many are compared, which bounds the cost
+_MIN_MOTION = 10.0  # pixels; below this, graphics look like the scene
+_MIN_PAIRS = 4  # of frames that moved; fewer are too little evidence
+_MAX_DIFFERENCE = 40  # grey levels; caps what one passer-by adds to a mean
+_SCENE_FACTOR, _SCENE_MARGIN = 2, 4  # a graphic fits this many times, and grey levels, worse when moved with the scene
+_STEADY_SHARE, _STEADY_MARGIN = 0.6, 1  # and it changes less than this share of the median change, plus grey levels
+_MIN_EDGE = 12.0  # grey levels; graphics have sharp edges that last, and a plain sky ahead of a moving car has none
+_UNCHANGED = 0.8  # grey levels; the middle of a plain box looks the same moved or not, so grow into what never changes
+_GROWTH_STEPS = 20  # of two pixels each
+_SLIVER = 6  # pixels of radius; a sliver between a banner and the frame's edge would leave a comb on the canvas
+_BAR_LEVEL, _BAR_QUANTILE = 24.0, 0.9  # a bar is darker than this grey level along this share of its length
+_MAX_BAR_SHARE = 0.7  # of the frame; more is a dark picture
+
+
+def find_graphics(
+    frames: Tensor,  # [S, 3, h, w]
+    homographies: Tensor,  # [S, 3, 3] for frames of `size`
+    size: Size,
+    camera: Camera,
+) -> Tensor:  # [1, 1, h', w'] 0 or 1
+    """The pixels that stay the same when the scene behind them should have changed."""
+    step = max(1, len(frames) // _FRAMES)
+    scale = min(1.0, _SIDE / max(size_of(frames)))
+    small = max(1, round(frames.shape[-1] * scale)), max(1, round(frames.shape[-2] * scale))
+    grey = to_grey(frames[::step], small).float()[:, None]
+    poses = homographies[::step] @ resizing(small, size)
+
+    # Pair each frame with its neighbour, and with one a fifth of the clip away.
+    index = torch.arange(len(grey))
+    first = index.repeat(2)
+    second = torch.cat([index.roll(1), index.roll(max(1, len(index) // 5))])
+    motion = invert(poses[second]) @ poses[first]
+    probes = frame_lattice(small, 3)
+    distances = (camera.transfer(motion, probes) - probes).norm(dim=-1)
+    moved = distances.median(-1).values > _MIN_MOTION
+    if moved.sum() < _MIN_PAIRS:
+        return torch.zeros_like(grey[:1])
+
+    one, other = grey[first[moved]], grey[second[moved]]
+    maps = camera.warp_maps(motion[moved], small, small, grey.device)
+    seen = (inset(maps, small) > 0).float()
+    misfits = (one - resample(other, maps)).abs().clamp(max=_MAX_DIFFERENCE) * seen
+    misfit_as_scene = misfits.sum(0, True) / seen.sum(0, True).clamp(min=2)
+    change = (one - other).abs().clamp(max=_MAX_DIFFERENCE).mean(0, True)
+    local_change = blur(change, 1)
+    unlike_scene = blur(misfit_as_scene, 1) > _SCENE_FACTOR * local_change + _SCENE_MARGIN
+    steady = local_change < _STEADY_SHARE * local_change.median() + _STEADY_MARGIN
+    mean = grey.mean(0, True)
+    near_edge = dilate(dilate(mean, 1) - erode(mean, 1), 2) > _MIN_EDGE
+    found = (unlike_scene & steady & near_edge).float()
+
+    for _ in range(_GROWTH_STEPS):
+        found = torch.maximum(found, dilate(found, 2) * (change < _UNCHANGED))
+    found = torch.maximum(found, _bars(grey.amax(0, True)))
+    framed = pad(found, (1, 1, 1, 1), value=1.0)
+    closed = erode(dilate(framed, _SLIVER), _SLIVER)[..., 1:-1, 1:-1]
+    return dilate(closed, 2)
+
+
+def _bars(brightest: Tensor) -> Tensor:  # [1, 1, h, w]
+    """Lines of pixels, from the edges inward, that are black in every frame."""
+    bars = torch.zeros_like(brightest)
+    for along, across in ((-1, -2), (-2, -1)):
+        dark = (brightest.quantile(_BAR_QUANTILE, along, keepdim=True) < _BAR_LEVEL).float()
+        from_edges = torch.maximum(dark.cumprod(across), dark.flip(across).cumprod(across).flip(across))
+        bars = torch.maximum(bars, from_edges * (from_edges.mean() < _MAX_BAR_SHARE))
+    return bars

@@ -1,0 +1,1 @@
+"""The stabilised video: a smooth camera path, and the frames warped onto it."""
