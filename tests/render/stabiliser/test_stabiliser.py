@@ -5,6 +5,7 @@ import torch
 from tests.render.support import turning
 from tests.support import SIZE, alignment_of, filmed, gap
 from trgmc_gpu import render
+from trgmc_gpu.camera import PINHOLE
 from trgmc_gpu.geometry import frame_lattice, identities, invert, project
 from trgmc_gpu.render.stabiliser.steady_path import steady_views
 
@@ -12,7 +13,7 @@ from trgmc_gpu.render.stabiliser.steady_path import steady_views
 def test_smoothing_keeps_a_steady_pan_and_removes_shake():
     rows = np.arange(90)
     steady = turning(2.0 * rows, 0 * rows).homographies
-    options = {"crop": None, "hide_borders": True, "locked": False}
+    options = {"crop": None, "hide_borders": True, "locked": False, "camera": PINHOLE}
     assert gap(steady_views(steady, SIZE, 15, **options), identities()) < 3
     shaky = turning(0.5 * rows + np.sin(2 * rows), np.cos(3 * rows)).homographies
     views = steady_views(shaky, SIZE, 15, **options)

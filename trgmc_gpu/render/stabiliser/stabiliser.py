@@ -50,6 +50,7 @@ def plan_views(
                 crop=crop,
                 hide_borders=border == "crop",
                 locked=locked,
+                camera=alignment._camera,
             )
             for rows in footage.segments
         ]

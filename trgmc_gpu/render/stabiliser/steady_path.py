@@ -8,6 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ...camera import Camera
 from ...geometry import blend, frame_lattice, identities, invert, normalise, project, scale_and_shift
 
 _MIN_CROP = 0.8  # the automatic crop keeps at least this share of each side
@@ -25,20 +26,23 @@ def steady_views(
     crop: float | None,  # the share of each side to keep; None to choose
     hide_borders: bool,
     locked: bool,
+    camera: Camera,
 ) -> Tensor:  # [T, 3, 3] from each output pixel to its place in the input frame
     unit = max(size) / 2
     from_unit = scale_and_shift(unit, unit, (size[0] - 1) / 2, (size[1] - 1) / 2)
     poses, corners = normalise(homographies @ from_unit), project(invert(from_unit), frame_lattice(size))
     path = _typical_pose(poses).expand_as(poses) if locked else smooth(poses, radius)
     if crop is None:
-        crop = max(_MIN_CROP, float(_largest_crop(invert(poses) @ path, corners).min())) if hide_borders else 1.0
+        crop = (
+            max(_MIN_CROP, float(_largest_crop(invert(poses) @ path, corners, camera).min())) if hide_borders else 1.0
+        )
     if hide_borders and not locked:
         # Where the crop cannot hide the whole correction, the path gives way, and is smoothed again more gently.
         for shorter in _RADIUS_DIVISORS:
-            if _fits(invert(poses) @ path, corners, crop).all():
+            if _fits(invert(poses) @ path, corners, crop, camera).all():
                 break
-            path = smooth(_reined_in(poses, path, corners, crop), radius / shorter)
-        path = _reined_in(poses, path, corners, crop)
+            path = smooth(_reined_in(poses, path, corners, crop, camera), radius / shorter)
+        path = _reined_in(poses, path, corners, crop, camera)
     return from_unit @ invert(poses) @ path @ scale_and_shift(crop, crop, 0, 0) @ invert(from_unit)
 
 
@@ -69,8 +73,8 @@ def _typical_pose(poses: Tensor) -> Tensor:  # [3, 3]
     return poses[(directions - directions.median(0).values).norm(dim=-1).argmin()]
 
 
-def _fits(corrections: Tensor, corners: Tensor, crop: Tensor | float) -> Tensor:  # [T]
-    return (project(corrections, corners * crop).abs() <= corners.abs().amax(0) + 1e-9).flatten(1).all(1)
+def _fits(corrections: Tensor, corners: Tensor, crop: Tensor | float, camera: Camera) -> Tensor:  # [T]
+    return (camera.transfer(corrections, corners * crop).abs() <= corners.abs().amax(0) + 1e-9).flatten(1).all(1)
 
 
 def _largest(holds: Callable[[Tensor], Tensor], count: int) -> Tensor:
@@ -81,10 +85,10 @@ def _largest(holds: Callable[[Tensor], Tensor], count: int) -> Tensor:
     return torch.where(holds(torch.ones_like(value)), 1.0, value)
 
 
-def _largest_crop(corrections: Tensor, corners: Tensor) -> Tensor:  # [T]
-    return _largest(lambda crop: _fits(corrections, corners, crop[:, None, None]), len(corrections))
+def _largest_crop(corrections: Tensor, corners: Tensor, camera: Camera) -> Tensor:  # [T]
+    return _largest(lambda crop: _fits(corrections, corners, crop[:, None, None], camera), len(corrections))
 
 
-def _reined_in(poses: Tensor, path: Tensor, corners: Tensor, crop: float) -> Tensor:
-    share = _largest(lambda share: _fits(invert(poses) @ blend(poses, path, share), corners, crop), len(poses))
+def _reined_in(poses: Tensor, path: Tensor, corners: Tensor, crop: float, camera: Camera) -> Tensor:
+    share = _largest(lambda share: _fits(invert(poses) @ blend(poses, path, share), corners, crop, camera), len(poses))
     return blend(poses, path, share)

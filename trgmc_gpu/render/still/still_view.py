@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...alignment import Alignment
 from ...camera import Camera, Size
-from ...geometry import frame_lattice, identities, invert, normalise, project, resizing, scale_and_shift
+from ...geometry import frame_lattice, identities, invert, normalise, resizing, scale_and_shift
 from ...runtime.batching import Batcher
 from ...runtime.devices import upload
 from ...video.memory import size_of
@@ -41,15 +41,17 @@ def still_warps(
                 poses = alignment.homographies @ resizing(size, alignment.size)
                 relative = normalise(invert(poses[anchor]) @ poses[rows])
                 relative[rows == anchor] = identities()
-                warps[clip, rows] = _zoom(relative, size, crop) @ relative if crop or view == "whole" else relative
+                if crop or view == "whole":
+                    relative = _zoom(relative, size, crop, alignment._camera) @ relative
+                warps[clip, rows] = relative
                 aligned[clip, measured] = True
     return warps, aligned, anchors
 
 
-def _zoom(warps: Tensor, size: Size, crop: bool) -> Tensor:  # [T, 3, 3] -> [3, 3]
+def _zoom(warps: Tensor, size: Size, crop: bool, camera: Camera) -> Tensor:  # [T, 3, 3] -> [3, 3]
     """Fill the output with what all frames show, or else with all that any shows."""
     last = (torch.tensor(size, dtype=torch.float64) - 1).clamp(min=1)
-    corners = (project(warps, frame_lattice(size)) / last).clamp(-_MAX_WIDENING, 1 + _MAX_WIDENING)
+    corners = (camera.transfer(warps, frame_lattice(size)) / last).clamp(-_MAX_WIDENING, 1 + _MAX_WIDENING)
     if crop:
         x, y = corners.unbind(-1)
         low, high = torch.stack([x[:, 0::2].max(), y[:, :2].max()]), torch.stack([x[:, 1::2].min(), y[:, 2:].min()])
