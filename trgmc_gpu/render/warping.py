@@ -1,4 +1,9 @@
-"""Resampling frames through Kornia, with the coverage that its own warps do not report."""
+"""Resampling and resizing through Kornia, which is imported on first use because that is slow.
+
+The maps come from the camera, which may have a lens, and they also give the coverage that Kornia's warps do not report.
+On one CPU core, `warp_grid` takes 6 times as long as these maps, and `warp_perspective` 1.7 times as long as maps and
+`resample` together. Layers are blended with `torch.lerp`, since `add_weighted` takes 4 times as long.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +19,23 @@ def resample(images: Tensor, maps: Maps, mode: str = "bilinear", padding: str = 
 
     images = images.expand(len(maps[0]), -1, -1, -1)
     return remap(images, *maps, mode=mode, padding_mode=padding, align_corners=False, normalized_coordinates=True)
+
+
+def rescale(images: Tensor, size: Size, mode: str = "bilinear") -> Tensor:  # [B, C, H, W] float
+    """For masks and smooth fields, which need no antialiasing. The result may be `images` itself."""
+    from kornia.geometry.transform import resize
+
+    return resize(images, (size[1], size[0]), interpolation=mode)
+
+
+def shrink(images: Tensor, factor: int) -> Tensor:  # [B, C, H, W] float
+    """Near enough to the mean of each square for smooth fields; exact for a factor of 2."""
+    height, width = (max(1, side // factor) for side in images.shape[-2:])
+    return rescale(images, (width, height))
+
+
+def enlarge(images: Tensor, like: Tensor) -> Tensor:  # [B, C, h, w] to the height and width of `like`
+    return rescale(images, (like.shape[-1], like.shape[-2]))
 
 
 def inset(maps: Maps, source_size: Size) -> Tensor:  # [B, 1, h, w]

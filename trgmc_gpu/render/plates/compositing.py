@@ -8,14 +8,13 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from ...runtime.devices import upload
 from ...video.memory import resize
 from ..canvas.geometry import Box, CanvasGeometry
 from ..exposure import matching_gains
 from ..footage import Footage, Reader
-from ..warping import as_bytes, inset, resample
+from ..warping import as_bytes, inset, resample, rescale
 from .plate import Plate
 from .samples import stored_size
 
@@ -54,7 +53,7 @@ def placed_frames(
     Colours are brought to the exposure of `backdrop` `[1, 3, H, W]`, the plate at the size of `canvas`.
     """
     size, stored = footage.alignment.size, stored_size(canvas)
-    clear = 1 - interpolate(plate.graphics, stored[::-1], mode="bilinear") if plate.graphics.any() else None
+    clear = 1 - rescale(plate.graphics, stored) if plate.graphics.any() else None
 
     def place(rows: np.ndarray, pixels: Tensor) -> _Result:
         box = canvas.boxes(rows).union()

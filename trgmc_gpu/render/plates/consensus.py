@@ -11,8 +11,9 @@ import math
 import torch
 from torch import Tensor
 
-from ...features.filters import blur, enlarge, erode
+from ...features.filters import blur, erode
 from ...features.pyramid import halve
+from ..warping import enlarge
 
 BLOCK = 4  # pixels across the squares that `consensus` compares between views
 MIN_AGREEMENT = 0.05  # a place that no two views agree on must still get a colour

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from ...alignment import Alignment
 from ...camera import Maps, Size
-from ...features.filters import blur, enlarge, erode
+from ...features.filters import blur, erode
 from ...runtime.batching import in_halves
 from ...runtime.devices import upload
 from ...runtime.lanes import side_by_side
@@ -22,7 +21,7 @@ from ...video.memory import resize, size_of
 from ..canvas.geometry import Box, CanvasGeometry
 from ..exposure import joint_gains, joint_glare
 from ..footage import Footage
-from ..warping import inset, resample
+from ..warping import enlarge, inset, resample, rescale
 from .consensus import BLOCK, MIN_AGREEMENT, agreement, consensus
 from .graphics import find_graphics
 from .plate import Plate
@@ -172,7 +171,7 @@ def _carried_on(colour: Tensor, seen: Tensor) -> Tensor:  # [1, 3, H, W] and [1,
     if max(colour.shape[-2:]) <= 1:
         return colour
     width, height = ((side + 1) // 2 for side in size_of(colour))
-    share = interpolate(seen, (height, width), mode="area")
-    means = interpolate(colour * seen, (height, width), mode="area") / share.clamp(min=1e-6)
+    share = rescale(seen, (width, height), "area")
+    means = rescale(colour * seen, (width, height), "area") / share.clamp(min=1e-6)
     coarse = _carried_on(means, (share > 0).float())
     return torch.where(seen > 0, colour, enlarge(coarse, colour))

@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
-from ...features.filters import blur, dilate, enlarge, erode, shrink
+from ...features.filters import blur, dilate, erode
 from ...runtime.devices import upload
 from ...video.memory import size_of
 from ..exposure import MIN_FIELD_WEIGHT, matching_gains
 from ..footage import Footage, Reader
-from ..warping import as_bytes, resample
+from ..warping import as_bytes, enlarge, resample, rescale, shrink
 from .plate import Plate
 
 _SIDE = 640  # pixels; a *reach*, the unit of the filters' radii, is one pixel in frames this long
@@ -30,7 +29,7 @@ _SPREAD_TOLERANCE = 0.5  # of the plate's spread, for a background that itself v
 _UNKNOWN = -1000  # a tolerance so negative that interpolating with it stays negative
 _MAX_GRAPHIC = 0.01  # of a pixel; any more of a burnt-in graphic, and it is left alone
 _OFFSET_NOISE = 4  # grey levels; a larger change is more likely an object than uneven light
-_LUMA = 0.3, 0.59, 0.11
+_LUMA = 0.3, 0.59, 0.11  # summed in place; Kornia's `rgb_to_grayscale` takes 1.4 to 1.7 times as long
 _COLOUR_SHARE = 0.4  # colour is stored coarsely and bleeds, so brightness decides most of the outline
 _OUTLINE = 0.8  # of the mean change nearby, which the faint fringe pulls down
 _CLOSE = 3  # reaches; gaps in a mask up to this radius are closed
@@ -59,7 +58,7 @@ def split_frames(
 ) -> Iterator[Tensor]:
     """Batches of one segment; `picture` is `Split.masks` or `Split.clean`."""
     size, canvas = footage.alignment.size, plate.canvas
-    clear = interpolate(plate.graphics, size[::-1], mode="bilinear") < _MAX_GRAPHIC
+    clear = rescale(plate.graphics, size) < _MAX_GRAPHIC
     # How far a frame may differ from each pixel of the plate; negative where the plate knows nothing.
     grey = plate.colour.mean(1, True)
     reach = _reach(clear)
