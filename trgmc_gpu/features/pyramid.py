@@ -15,7 +15,10 @@ Pyramid = list[Tensor]  # level n is [B, h / 2**n, w / 2**n], and holds sums of 
 
 
 def halve(images: Tensor) -> Tensor:  # [..., h, w]
-    """Sums of 2x2 pixels; on the CPU this is over twice as fast as `avg_pool2d`."""
+    """Sums of 2x2 pixels; on the CPU this is over twice as fast as `avg_pool2d`.
+
+    Kornia's `pyrdown`, which blurs first, takes 70 times as long or more.
+    """
     rows = images[..., 0::2, :] + images[..., 1::2, :]
     return rows[..., 0::2] + rows[..., 1::2]
 
@@ -38,12 +41,13 @@ def build_pyramid(images: Tensor, top_level: int) -> Pyramid:  # [B, h, w] float
 
 
 def smooth(images: Tensor) -> Tensor:  # [..., h, w] -> [..., h - 2, w - 2], 16 times as bright
+    """A 3x3 binomial filter. On the CPU, Kornia's `gaussian_blur2d` takes 2.7 to 25 times as long, by version."""
     rows = (images[..., :-2, :] + images[..., 2:, :]).add_(images[..., 1:-1, :], alpha=2)
     return (rows[..., :-2] + rows[..., 2:]).add_(rows[..., 1:-1], alpha=2)
 
 
 def gradients(images: Tensor) -> tuple[Tensor, Tensor]:  # [..., h, w] -> twice [..., h - 2, w - 2]
-    """Differences across two pixels, in x and in y."""
+    """Differences across two pixels, in x and in y. On the CPU, Kornia's `spatial_gradient` takes 30 times as long."""
     return images[..., 1:-1, 2:] - images[..., 1:-1, :-2], images[..., 2:, 1:-1] - images[..., :-2, 1:-1]
 
 

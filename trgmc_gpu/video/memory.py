@@ -72,6 +72,7 @@ def size_of(frames: Tensor) -> Size:  # [..., H, W]
 
 
 def resize(frames: Tensor, size: Size) -> Tensor:  # [n, C, H, W]; uint8 stays so, all else becomes float32
+    """On the CPU, Kornia's antialiased `resize` takes at least 10 times as long for uint8, and 3 for floats."""
     if size_of(frames) == size:
         return frames
     if frames.dtype == torch.uint8 and frames.device.type == "cpu":  # only the CPU has this kernel
@@ -81,7 +82,10 @@ def resize(frames: Tensor, size: Size) -> Tensor:  # [n, C, H, W]; uint8 stays s
 
 
 def to_grey(frames: Tensor, size: Size, *, bgr: bool = False) -> Tensor:  # [n, C, H, W] -> [n, h, w]
-    """A resized copy, in uint8 if the frames are, else in float32."""
+    """A resized copy, in uint8 if the frames are, else in float32.
+
+    On the CPU, Kornia's `rgb_to_grayscale` takes 1.4 to 1.9 times as long.
+    """
     is_bytes = frames.dtype == torch.uint8
     if is_bytes and size[0] < frames.shape[-1] / 1.5:
         frames = resize(frames, size)
