@@ -1,4 +1,7 @@
-"""Users pickle these objects with their checkpoints. Release 0.1.0 wrote the file, from `drawn_clip` below."""
+"""Users pickle these objects with their checkpoints.
+
+Release 0.1.0 wrote the file from `drawn_clip`, under NumPy 1, which cannot read the pickles of NumPy 2.
+"""
 
 import gzip
 import pickle
