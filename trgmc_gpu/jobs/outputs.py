@@ -5,12 +5,11 @@ from __future__ import annotations
 import colorsys
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-import av
 import numpy as np
 import torch
 from torch import Tensor
@@ -23,6 +22,7 @@ from ..render.report.page import report_page
 from ..render.scene import Scene, stabilised
 from ..render.stabiliser.stabiliser import plan_views, steadied_planes
 from ..runtime.files import remove, replacing, write_text
+from ..runtime.progress import Advance
 from ..trackers.exports import csv_text, gmc_text
 from ..trackers.mot import Tracks
 from ..video.clip import Clip
@@ -30,7 +30,9 @@ from ..video.file import VideoFile
 from ..video.output.encoding import from_planes, from_rgb, to_pillow, write_image, write_video
 from ..video.sources import ReadAhead
 
-Advance = Callable[[int], object]
+if TYPE_CHECKING:
+    import av
+
 _Item = TypeVar("_Item")
 
 
