@@ -87,7 +87,7 @@ class Alignment:
         return replace(self, **taken)
 
     def between(self, i: SupportsIndex, j: SupportsIndex) -> Tensor:
-        """`(3, 3)` float64, from the pixels of frame `i` to those of frame `j`."""
+        """`(3, 3)` float64, the plain homography from the pixels of row `i` to those of row `j`."""
         first, second = self._row(i), self._row(j)
         if self.segments[first] != self.segments[second]:
             raise InputError(f"frames {first} and {second} lie in different segments, which share no coordinates")

@@ -1,11 +1,13 @@
 """The camera: all projecting of points and pixels between frames, common coordinates and canvases.
 
 A homography relates *ideal* points, those that a pinhole would record. `undistort` and `distort` lead to and from
-them, so a lens is a subclass that bends these two, the Jacobian and the two methods that work on whole images.
+them. A camera works in one set of coordinates, such as a source's pixels, and `rescaled` gives it for another.
+A lens is a subclass that overrides these three methods; all the others follow from them.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,7 +36,11 @@ def to_maps(size: Size) -> Tensor:  # [3, 3] from the pixels of an image to the 
 
 @dataclass(frozen=True)
 class Camera:
-    """A pinhole. Matrices are `[..., 3, 3]` and points `[..., N, 2]`, in any coordinates that both share."""
+    """A pinhole. Matrices are `[..., 3, 3]` and points `[..., N, 2]`, in the coordinates that the camera works in.
+
+    A lens is a frozen dataclass of plain numbers, so that it compares by value and serves every device and type.
+    It bends each point on its own, in differentiable torch operations, and keeps what is far outside a frame outside.
+    """
 
     def undistort(self, points: Tensor) -> Tensor:
         """Recorded points as ideal ones."""
@@ -44,13 +50,28 @@ class Camera:
         """Ideal points as recorded ones."""
         return points
 
+    def rescaled(self, change: Tensor) -> Camera:
+        """The same camera in new coordinates. `change` `[3, 3]` float64 scales and shifts the present ones to them."""
+        return self
+
+    @property
+    def _is_pinhole(self) -> bool:
+        """Without a lens, the methods below can take short cuts."""
+        return type(self) is Camera
+
     def transfer(self, homographies: Tensor, points: Tensor) -> Tensor:
         """From one frame to another. What lies behind the second lands far outside it."""
         return self.distort(project(homographies, self.undistort(points)))
 
     def transfer_with_jacobian(self, homographies: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         """The same as `[..., 2, N]`, and how it stretches each point's neighbourhood, `[..., 2, 2, N]`."""
-        return project_with_jacobian(homographies, points)
+        if self._is_pinhole:
+            return project_with_jacobian(homographies, points)
+        ideal, of_undistort = _with_jacobian(self.undistort, points)
+        moved, of_homography = project_with_jacobian(homographies, ideal)
+        recorded, of_distort = _with_jacobian(self.distort, moved.mT)
+        jacobian = torch.einsum("...ijn,...jkn,...kln->...iln", of_distort, of_homography, of_undistort)
+        return recorded.mT, jacobian
 
     def to_common(self, poses: Tensor, points: Tensor) -> Tensor:
         """From frames to their common coordinates. `from_common` undoes it, even past a quarter turn."""
@@ -68,17 +89,39 @@ class Camera:
         per_x, per_y, offset = upload(to_rays, device, torch.float32)[..., None, None].unbind(2)
         x = torch.arange(size[0], device=device, dtype=torch.float32)
         y = torch.arange(size[1], device=device, dtype=torch.float32)
-        return per_x * x + (per_y * y[:, None] + offset)
+        y = y[:, None]
+        if not self._is_pinhole:  # a pinhole's rows and columns stay straight, and need no whole grid
+            pixels = torch.stack(torch.broadcast_tensors(x, y), -1)  # [h, w, 2]
+            x, y = self.undistort(pixels).unbind(-1)
+        return per_x * x + (per_y * y + offset)
 
     def sampling_maps(self, rays: Tensor) -> Maps:  # [B, 3, h, w], which it overwrites
-        """Where rays, already in the coordinates of `Maps`, meet each frame."""
+        """Where rays meet each frame. Both they and this camera must be in the coordinates of `Maps`: see `to_maps`."""
         depth = rays[:, 2:].clamp_(min=_MIN_DEPTH)
-        places = rays[:, :2].div_(depth).clamp_(-_FAR_OUTSIDE, _FAR_OUTSIDE)
+        places = rays[:, :2].div_(depth).clamp_(-_FAR_OUTSIDE, _FAR_OUTSIDE)  # [B, 2, h, w]
+        if not self._is_pinhole:
+            recorded = self.distort(places.movedim(1, -1))  # [B, h, w, 2]
+            places = recorded.movedim(-1, 1).clamp(-_FAR_OUTSIDE, _FAR_OUTSIDE)
         return Maps(*places.unbind(1))
 
     def warp_maps(self, sources: Tensor, source_size: Size, size: Size, device: torch.device) -> Maps:
-        """Maps for `sources` `[B, 3, 3]`, which take each output pixel to its place in a frame of `source_size`."""
-        return self.sampling_maps(self.pixel_rays(to_maps(source_size) @ sources, size, device))
+        """Maps for `sources` `[B, 3, 3]`, which take each output pixel to its place in a frame of `source_size`.
+
+        The camera works in that frame's pixels, and the output is seen through the same lens.
+        """
+        change = to_maps(source_size)
+        rays = self.pixel_rays(change @ sources, size, device)
+        return self.rescaled(change).sampling_maps(rays)
+
+
+def _with_jacobian(bend: Callable[[Tensor], Tensor], points: Tensor) -> tuple[Tensor, Tensor]:
+    """Points `[..., N, 2]` once bent, and the derivative at each, `[..., 2, 2, N]`. Neither carries a gradient."""
+    with torch.inference_mode(False), torch.enable_grad():
+        points = points.detach().clone().requires_grad_()
+        bent = bend(points)
+        # Each point moves on its own, so the gradient of a sum holds one row of every point's Jacobian.
+        rows = [torch.autograd.grad(axis.sum(), points, retain_graph=True)[0].mT for axis in bent.unbind(-1)]
+    return bent.detach(), torch.stack(rows, -3)
 
 
 PINHOLE = Camera()

@@ -15,6 +15,7 @@ from .aligners.clips import ClipBatch
 from .alignment import Alignment
 from .config import Config, ConfigLike, as_config
 from .errors import InputError, InputTypeError, check_choice
+from .geometry import resizing
 from .render.still.annotations import tv_kind, warp_annotation, wrap_like
 from .render.still.plan import WarpPlan
 from .render.still.still_view import FILLS, REFERENCES, VIEWS, still_warps, warp_clips
@@ -126,7 +127,7 @@ class Compensate(torch.nn.Module):
                 )
         crop = self.fill == "crop"
         warps, aligned, references = still_warps(alignments, length, size_of(clips), self.reference, self.view, crop)
-        cameras = [alignment._camera for alignment in alignments if alignment is not None]
+        cameras = [a._camera.rescaled(resizing(a.size, size_of(clips))) for a in alignments if a is not None]
         return WarpPlan(warps, aligned, references, cameras)
 
     def _align(self, clips: Tensor) -> Sequence[Alignment]:

@@ -110,5 +110,5 @@ def align_online(
         times=torch.from_numpy(np.concatenate(times)),
         size=clip.size,
         _evidence=Evidence(notes={"config": asdict(config), "detector": "hessian", "online": True}),
-        _camera=live.keymap.camera,
+        _camera=live.keymap.camera.rescaled(scaling.from_unit),
     )

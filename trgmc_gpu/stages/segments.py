@@ -59,7 +59,7 @@ def to_alignment(timeline: Timeline, scaling: Scaling, camera: Camera, evidence:
         times=torch.from_numpy(timeline.times.astype(np.float64)),
         size=scaling.size,
         _evidence=evidence,
-        _camera=camera,
+        _camera=camera.rescaled(scaling.from_unit),
     )
 
 

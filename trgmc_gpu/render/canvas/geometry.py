@@ -62,7 +62,7 @@ class CanvasGeometry:
     to_rays: Tensor  # [T, 3, 3] from each frame's pixels
     scale: tuple[float, float]  # pixels per unit of the surface
     origin: tuple[float, float]  # the surface's coordinates at the picture's outer top-left corner
-    camera: Camera
+    camera: Camera  # in the frames' pixels
 
     @property
     def whole(self) -> Box:
@@ -102,9 +102,10 @@ class CanvasGeometry:
         """Where each pixel of a part of the canvas lies in each frame."""
         u = (torch.arange(box.left, box.right, device=device) + 0.5) / self.scale[0] + self.origin[0]
         v = (torch.arange(box.top, box.bottom, device=device) + 0.5) / self.scale[1] + self.origin[1]
-        from_rays = normalise(to_maps(self.frame_size) @ invert(self._to_rays_of(rows)))
+        change = to_maps(self.frame_size)
+        from_rays = normalise(change @ invert(self._to_rays_of(rows)))
         rays = grid_rays(upload(from_rays, device, torch.float32), u, v[:, None], self.projection)
-        return self.camera.sampling_maps(rays)
+        return self.camera.rescaled(change).sampling_maps(rays)
 
     def from_frames(self, rows: np.ndarray, device: torch.device, views: Tensor | None = None) -> Maps:
         """Where each pixel of each frame lies on the canvas; or of `views` `[B, 3, 3]`, which map into the frames."""

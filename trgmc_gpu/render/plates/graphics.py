@@ -31,7 +31,7 @@ def find_graphics(
     frames: Tensor,  # [S, 3, h, w]
     homographies: Tensor,  # [S, 3, 3] for frames of `size`
     size: Size,
-    camera: Camera,
+    camera: Camera,  # in the pixels of those too
 ) -> Tensor:  # [1, 1, h', w'] 0 or 1
     """The pixels that stay the same when the scene behind them should have changed."""
     step = max(1, len(frames) // _FRAMES)
@@ -39,6 +39,7 @@ def find_graphics(
     small = max(1, round(frames.shape[-1] * scale)), max(1, round(frames.shape[-2] * scale))
     grey = to_grey(frames[::step], small).float()[:, None]
     poses = homographies[::step] @ resizing(small, size)
+    camera = camera.rescaled(resizing(size, small))
 
     # Pair each frame with its neighbour, and with one a fifth of the clip away.
     index = torch.arange(len(grey))

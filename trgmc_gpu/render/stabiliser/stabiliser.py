@@ -91,7 +91,8 @@ def steadied_planes(
 
     def warp(plane: Tensor, sources: Tensor, size: tuple[int, int]) -> Tensor:
         own = size_of(plane)
-        maps = camera.warp_maps(resizing(size, own) @ sources @ resizing(own, size), own, own, device)
+        change = resizing(size, own)
+        maps = camera.rescaled(change).warp_maps(change @ sources @ resizing(own, size), own, own, device)
         return as_bytes(resample(upload(plane, device).float(), maps))
 
     def with_views() -> Iterator[tuple[Tensor, Tensor, Tensor]]:

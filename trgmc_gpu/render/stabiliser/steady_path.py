@@ -31,6 +31,7 @@ def steady_views(
     unit = max(size) / 2
     from_unit = scale_and_shift(unit, unit, (size[0] - 1) / 2, (size[1] - 1) / 2)
     poses, corners = normalise(homographies @ from_unit), project(invert(from_unit), frame_lattice(size))
+    camera = camera.rescaled(invert(from_unit))
     path = _typical_pose(poses).expand_as(poses) if locked else smooth(poses, radius)
     if crop is None:
         crop = (
@@ -74,7 +75,8 @@ def _typical_pose(poses: Tensor) -> Tensor:  # [3, 3]
 
 
 def _fits(corrections: Tensor, corners: Tensor, crop: Tensor | float, camera: Camera) -> Tensor:  # [T]
-    return (camera.transfer(corrections, corners * crop).abs() <= corners.abs().amax(0) + 1e-9).flatten(1).all(1)
+    cropped = camera.distort(camera.undistort(corners) * crop)  # as in the views, the crop scales ideal points
+    return (camera.transfer(corrections, cropped).abs() <= corners.abs().amax(0) + 1e-9).flatten(1).all(1)
 
 
 def _largest(holds: Callable[[Tensor], Tensor], count: int) -> Tensor:

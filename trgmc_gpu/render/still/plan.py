@@ -15,7 +15,7 @@ class WarpPlan(NamedTuple):
     warps: Tensor  # [B, T, 3, 3] from each frame's pixels to the output's
     aligned: Tensor  # [B, T] bool
     references: Tensor  # [B] the index of each clip's reference frame
-    cameras: list[Camera]  # each clip's; none if the clips are empty
+    cameras: list[Camera]  # each clip's, in its own pixels; none if the clips are empty
 
     def by_camera(self) -> Iterator[tuple[Camera, slice]]:
         """Runs of clips that share a camera, and so can be warped together."""

@@ -42,7 +42,8 @@ def still_warps(
                 relative = normalise(invert(poses[anchor]) @ poses[rows])
                 relative[rows == anchor] = identities()
                 if crop or view == "whole":
-                    relative = _zoom(relative, size, crop, alignment._camera) @ relative
+                    camera = alignment._camera.rescaled(resizing(alignment.size, size))
+                    relative = _zoom(relative, size, crop, camera) @ relative
                 warps[clip, rows] = relative
                 aligned[clip, measured] = True
     return warps, aligned, anchors
