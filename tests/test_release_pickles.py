@@ -37,6 +37,13 @@ def test_an_alignment_still_draws(stored):
     assert (image.int() - stored["picture"].image).abs().max() <= 1
 
 
+def test_an_alignment_gains_shots_and_steps(stored):
+    alignment = stored["alignment"]
+    assert alignment.shots.tolist() == [0, 0, 0] and torch.equal(alignment.steps[0], torch.eye(3).double())
+    torch.testing.assert_close(alignment.steps[2], alignment.between(1, 2))
+    torch.testing.assert_close(alignment[::2].steps[1], alignment.between(0, 2))
+
+
 def test_a_transform_with_its_config_and_details(stored):
     transform, details = stored["compensate"], stored["details"]
     assert isinstance(transform, Compensate) and isinstance(details, Details)

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 from tests.support import SIZE, alignment_of, blobs, filmed, gap, other_place
 from trgmc_gpu import Compensate, TrgmcError, transform
 from trgmc_gpu.evaluation import metrics
-from trgmc_gpu.geometry import frame_lattice, identities, project, resizing
+from trgmc_gpu.geometry import frame_lattice, identities, project, resizing, scale_and_shift, translations
 from trgmc_gpu.video.memory import resize
 
 
@@ -131,6 +131,40 @@ def test_a_given_alignment_only_warps_also_after_resizing(shaky, monkeypatch):
 def test_the_whole_view_keeps_every_frame_in_the_picture():
     corners = project(Compensate(view="whole").details(clip_of(filmed("pan", 60)[1][::4])).warps, frame_lattice(SIZE))
     assert corners.min() > -0.01 and (corners < torch.tensor(SIZE)).all() and corners[..., 0].max() > SIZE[0] - 2
+
+
+def shifts_along(xs):
+    return translations(torch.tensor([[x, 0] for x in xs], dtype=torch.float64))
+
+
+@pytest.mark.parametrize(
+    ("shots", "expected"), [([0] * 8, range(-8, 8, 2)), ([0] * 3 + [1] * 5, [-4, -2, 0, -2, 0, 2, 4, 6])]
+)
+def test_a_new_segment_does_not_show_but_each_shot_has_its_own_reference(shots, expected):
+    labels = {"segments": torch.tensor([0] * 3 + [1] * 5), "shots": torch.tensor(shots)}
+    alignment = alignment_of(shifts_along([0, 2, 4, 0, 2, 4, 6, 8]), steps=shifts_along([-2] * 8), **labels)
+    out, warps, aligned = Compensate().details(clip_of(other_place(8)), alignment)
+    assert aligned.all() and gap(warps, shifts_along(expected)) < 1e-6
+    assert bool((out.int() - out[4])[..., 10:-10].abs().max() <= 1) == (max(shots) == 0)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [[[0.2, 0, 0], [0, 0.2, 0], [0, 0, 0]], [[0.06, 0, 0], [0, 0, 0], [0, 0, 0]], [[0, 0, 0], [0, 0, 0], [0, 5e-4, 0]]],
+    ids=["zoom", "stretch", "tilt"],
+)
+def test_steps_that_add_up_to_a_wild_warp_are_followed_only_in_part(change):
+    centre = scale_and_shift(1, 1, (SIZE[0] - 1) / 2, (SIZE[1] - 1) / 2)
+    step = centre @ (identities() + torch.tensor(change)) @ centre.inverse()
+    alignment = alignment_of(identities(16), steps=step.expand(16, 3, 3))
+    warps = Compensate("first").details(torch.zeros(16, 1, *SIZE[::-1]), alignment).warps
+
+    top_left, top_right, bottom_left, bottom_right = project(warps, frame_lattice(SIZE)).unbind(1)
+    sides = [top_right - top_left, bottom_right - bottom_left, bottom_left - top_left, bottom_right - top_right]
+    scales = torch.stack(sides, 1).norm(dim=-1) / (torch.tensor(SIZE) - 1).repeat_interleave(2)
+    assert scales.min() > 1 / 3 and scales.max() < 3
+    assert (scales[:, 0] / scales[:, 1] - 1).abs().max() < 1.5 and (scales[:, 2] / scales[:, :2].mean(1)).max() < 1.5
+    assert gap(warps[0], warps[1] @ step) < 0.9 * gap(identities(), step)  # stiller than it was filmed
 
 
 def test_it_leaves_the_process_alone(device, shaky):

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, SupportsIndex
+from typing import Any, NamedTuple, SupportsIndex
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor
 from . import storage
 from .camera import PINHOLE, Camera
 from .errors import FrameIndexError, InputError, InputTypeError
-from .geometry import invert, map_boxes, normalise
+from .geometry import identities, invert, map_boxes, normalise, products_between
 from .runtime.files import PathLike
 
 PER_FRAME = {
@@ -25,7 +25,10 @@ PER_FRAME = {
     "measured": torch.bool,
     "errors": torch.float64,
     "times": torch.float64,
+    "shots": torch.int64,
+    "steps": torch.float64,
 }
+_DERIVED: Any = None  # the default of a field that follows from the others
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,15 @@ class Evidence:
     link_frames: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), np.int64))  # [S, 2]
     link_points: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, 2), np.float32))  # [S, 2, 2] x, y in each
     notes: dict[str, Any] = field(default_factory=dict)  # the settings, and the detector that was used
+
+
+class _Origin(NamedTuple):
+    """The tensors that an alignment was built from. `dataclasses.replace` hands it on, which shows what changed."""
+
+    homographies: Tensor
+    segments: Tensor
+    shots: Tensor
+    steps: Tensor
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -54,13 +66,45 @@ class Alignment:
     errors: Tensor  # [T] float64, typical link residual in pixels; NaN where not measured
     times: Tensor  # [T] float64 seconds
     size: tuple[int, int]  # width, height
+    shots: Tensor = _DERIVED  # [T] int64; a new label starts only at a cut or a fade. By default, the segments.
+    # [T, 3, 3] float64, from the pixels of the frame before to this frame's; the identity where a shot starts.
+    steps: Tensor = _DERIVED  # By default, from the homographies.
     _evidence: Evidence = field(default_factory=Evidence)
     _camera: Camera = PINHOLE
+    _origin: _Origin | None = None
 
     def __post_init__(self) -> None:
-        for name in PER_FRAME:
+        self._check_shapes(name for name in PER_FRAME if name not in ("shots", "steps"))
+        if self._is_lacking("shots", follows=("segments",)):
+            object.__setattr__(self, "shots", torch.as_tensor(self.segments).clone())
+        if self._is_lacking("steps", follows=("homographies", "segments")):
+            object.__setattr__(self, "steps", _steps_from_poses(self.homographies, self.segments))
+        self._check_shapes(("shots", "steps"))
+        object.__setattr__(self, "steps", _still_at_cuts(self.steps, self.shots))
+        object.__setattr__(self, "_origin", _Origin(self.homographies, self.segments, self.shots, self.steps))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without `_origin`, so that `torch.load` needs no more classes on its safe list than it did."""
+        return vars(self) | {"_origin": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before steps and shots gets their defaults."""
+        vars(self).update(state)
+        self.__post_init__()
+
+    def _is_lacking(self, name: str, *, follows: tuple[str, ...]) -> bool:
+        """Whether a field was not given, or was only carried over by a `replace` of those that it `follows`."""
+        if getattr(self, name) is _DERIVED:
+            return True
+        if self._origin is None:
+            return False
+        kept = {key for key, value in self._origin._asdict().items() if value is getattr(self, key)}
+        return name in kept and not kept.issuperset(follows)
+
+    def _check_shapes(self, names: Iterable[str]) -> None:
+        for name in names:
             shape = tuple(getattr(self, name).shape)
-            wanted = (*self.frames.shape[:1], 3, 3) if name == "homographies" else tuple(self.frames.shape[:1])
+            wanted = (*self.frames.shape[:1], *((3, 3) if name in ("homographies", "steps") else ()))
             if shape != wanted or not shape:
                 raise InputError(f"{name} has shape {shape}, where frames calls for {wanted}")
 
@@ -68,22 +112,17 @@ class Alignment:
         return len(self.frames)
 
     def __repr__(self) -> str:
+        shots, segments = len(self.shots.unique()), len(self.segments.unique())
         return (
             f"Alignment({len(self)} frames of {self.size[0]}x{self.size[1]}, "
-            f"segments={len(self.segments.unique())}, measured={int(self.measured.sum())})"
+            f"shots={shots}, segments={segments}, measured={int(self.measured.sum())})"
         )
 
     def __getitem__(self, indices: int | slice | Sequence[int] | Tensor | np.ndarray) -> Alignment:
         """The alignment of some frames. One index gives an alignment of one frame."""
-        if isinstance(indices, Tensor):
-            indices = indices.cpu().numpy()
-        elif not isinstance(indices, slice):
-            indices = np.asarray(indices) if np.size(indices) else np.zeros(0, int)
-        try:
-            rows = torch.from_numpy(np.arange(len(self))[indices].reshape(-1).copy())
-        except (IndexError, TypeError, ValueError) as error:
-            raise FrameIndexError(f"cannot take these from an alignment of {len(self)} frames: {error}") from None
+        rows = self._rows(indices)
         taken: dict[str, Any] = {name: getattr(self, name)[rows] for name in PER_FRAME}
+        taken["steps"] = self._steps_through(rows)
         return replace(self, **taken)
 
     def between(self, i: SupportsIndex, j: SupportsIndex) -> Tensor:
@@ -118,14 +157,35 @@ class Alignment:
         """Read a file that `save` or the command wrote."""
         values = storage.load(path)
         width, height = values.pop("size").tolist()
-        tensors: dict[str, Any] = {name: torch.from_numpy(values.pop(name)) for name in PER_FRAME}
+        tensors: dict[str, Any] = {name: torch.from_numpy(values.pop(name)) for name in PER_FRAME if name in values}
         try:
             return Alignment(**tensors, size=(width, height), _evidence=Evidence(**values))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
+    def _steps_through(self, rows: Tensor) -> Tensor:  # [N] -> [N, 3, 3]
+        """From each of these rows to the next of them, forwards or backwards."""
+        # A selection can leave a shot and come back to it. No steps lead across that, but the poses may.
+        steps = _steps_from_poses(self.homographies[rows], self.segments[rows])
+        runs = _run_starts(self.shots).cumsum(0)[rows]
+        unbroken = runs[1:] == runs[:-1]
+        start, stop = rows[:-1][unbroken], rows[1:][unbroken]
+        forwards = products_between(self.steps, torch.minimum(start, stop), torch.maximum(start, stop))
+        steps[1:][unbroken] = torch.where((start > stop)[:, None, None], invert(forwards), forwards)
+        return steps
+
     def _at(self, frames: Any) -> Tensor:  # [..., 3, 3]
-        return self[frames].homographies.reshape(*np.shape(frames), 3, 3)
+        return self.homographies[self._rows(frames)].reshape(*np.shape(frames), 3, 3)
+
+    def _rows(self, indices: Any) -> Tensor:  # [N] int64
+        if isinstance(indices, Tensor):
+            indices = indices.cpu().numpy()
+        elif not isinstance(indices, slice):
+            indices = np.asarray(indices) if np.size(indices) else np.zeros(0, int)
+        try:
+            return torch.from_numpy(np.arange(len(self))[indices].reshape(-1).copy())
+        except (IndexError, TypeError, ValueError) as error:
+            raise FrameIndexError(f"cannot take these from an alignment of {len(self)} frames: {error}") from None
 
     def _row(self, index: SupportsIndex) -> int:
         try:
@@ -135,6 +195,26 @@ class Alignment:
         if not -len(self) <= row < len(self):
             raise FrameIndexError(f"no frame {row} in an alignment of {len(self)} frames")
         return row
+
+
+def _run_starts(labels: Tensor) -> Tensor:  # [T] -> [T] bool
+    labels = torch.as_tensor(labels, device="cpu")
+    starts = labels != labels.roll(1)
+    starts[:1] = True
+    return starts
+
+
+def _steps_from_poses(poses: Tensor, segments: Tensor) -> Tensor:  # [T, 3, 3] and [T] -> [T, 3, 3]
+    """Exactly the identity where the pose stays the same, or a segment starts."""
+    poses = torch.as_tensor(poses, dtype=torch.float64, device="cpu")
+    before = poses.roll(1, 0)
+    is_still = _run_starts(segments) | (poses == before).flatten(1).all(1)
+    return torch.where(is_still[:, None, None], identities(), normalise(invert(poses) @ before))
+
+
+def _still_at_cuts(steps: Tensor, shots: Tensor) -> Tensor:  # [T, 3, 3] and [T] -> [T, 3, 3]
+    steps = torch.as_tensor(steps, dtype=torch.float64, device="cpu")
+    return torch.where(_run_starts(shots)[:, None, None], identities(), steps)
 
 
 def _mapped(mapping: Callable[[Tensor, Tensor], Tensor], poses: Tensor, values: Any, width: int) -> Tensor:

@@ -133,6 +133,27 @@ def chain(
     return factors
 
 
+def products_between(factors: Tensor, starts: Tensor, stops: Tensor) -> Tensor:  # [T, 3, 3], [N], [N] -> [N, 3, 3]
+    """`factors[stop] @ ... @ factors[start + 1]` for each `start <= stop`, in log2(T) rounds.
+
+    A quotient of running products would be simpler, but loses all precision on a long drive.
+    """
+    products = identities(len(starts))
+    if not len(starts):
+        return products
+    lengths, first = stops - starts, int(starts.min())
+    reach = 1
+    spans = factors[first + 1 : int(stops.max()) + 1]  # the product of `reach` factors, from each on
+    reached = starts - first  # the span that each product needs next
+    while reach <= lengths.max():
+        uses = (lengths & reach) > 0
+        products[uses] = spans[reached[uses]] @ products[uses]
+        reached = reached + reach * uses
+        spans = spans[reach:] @ spans[:-reach]
+        reach *= 2
+    return products
+
+
 def lattice(low: tuple[float, float], high: tuple[float, float], columns: int, rows: int) -> Tensor:
     """Evenly spaced points `[rows * columns, 2]` over a rectangle, edges included."""
     xs = torch.linspace(low[0], high[0], columns, dtype=torch.float64, device="cpu")

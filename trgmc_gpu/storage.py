@@ -12,7 +12,7 @@ import numpy as np
 from .errors import InputError, unreadable
 from .runtime.files import PathLike, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAX_UNPACKED_BYTES = 8 << 30  # forty million frames; more is a damaged header, which must not exhaust the memory
 # Each array's type, and its shape after the first axis.
 _ARRAYS: dict[str, tuple[type, tuple[int, ...]]] = {
@@ -28,7 +28,10 @@ _ARRAYS: dict[str, tuple[type, tuple[int, ...]]] = {
     "points": (np.float16, (3,)),
     "link_frames": (np.int64, (2,)),
     "link_points": (np.float32, (2, 2)),
+    "shots": (np.int64, ()),
+    "steps": (np.float64, (3, 3)),
 }
+_SINCE_VERSION = {"shots": 2, "steps": 2}  # an older file lacks these, and they then follow from the rest
 
 
 def save(values: dict[str, Any], path: PathLike) -> None:
@@ -64,9 +67,9 @@ def _read(file: Any) -> dict[str, Any]:
         version = stored["format_version"].item()
         if version > FORMAT_VERSION:
             raise InputError(f"format version {version} is newer than this release reads; upgrade trgmc_gpu")
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise InputError(f"damaged: there is no format version {version}")
-        arrays = {name: _checked(name, stored[name]) for name in _ARRAYS}
+        arrays = {name: _checked(name, stored[name]) for name in _ARRAYS if _SINCE_VERSION.get(name, 1) <= version}
         notes = dict(json.loads(stored["notes"].item()))
     _check_together(arrays)
     return arrays | {"notes": notes}
@@ -83,8 +86,9 @@ def _checked(name: str, array: np.ndarray) -> np.ndarray:
 
 def _check_together(arrays: dict[str, np.ndarray]) -> None:
     counts = arrays["point_counts"]
+    matrices = np.concatenate([arrays[name] for name in ("homographies", "steps") if name in arrays])
     with np.errstate(all="ignore"):
-        determinants = np.linalg.det(arrays["homographies"])
+        determinants = np.linalg.det(matrices)
     checks = {
         "size is not a width and a height": arrays["size"].shape == (2,) and (arrays["size"] > 0).all(),
         "a homography cannot be inverted": (np.isfinite(determinants) & (determinants != 0)).all(),

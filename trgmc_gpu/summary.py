@@ -10,7 +10,7 @@ from .alignment import Alignment
 from .runtime.indexing import stretches
 
 _POOR_FIT = 1.0  # pixels, for a frame up to 640 long; more in proportion for larger ones. A viewer starts to see it
-_REFERENCE_SIDE = 640
+_REFERENCE_SIDE = 640  # pixels
 _GOOD_SHARE, _MIXED_SHARE = 0.05, 0.5  # of the frames that may be doubtful, for each grade
 _LISTED = 6  # frames or ranges in one sentence
 
@@ -29,17 +29,19 @@ def summarise(alignment: Alignment) -> Summary:
     frames, measured, errors = alignment.frames.numpy(), alignment.measured.numpy(), alignment.errors.numpy()
     count = f"{len(frames)} frame{'s' * (len(frames) != 1)}"
     if not measured.any():
-        remark = "No still background was found. The matrices are the identity: the frames are left as they are."
+        remark = "No still background was found. The homographies are the identity."
         return Summary("bad", f"None of the {count} could be aligned.", [remark])
     share = f"all {count}" if measured.all() else f"{measured.sum()} of {count}"
     headline = f"Aligned {share}, with a typical error of {np.median(errors[measured]):.2f} px."
     remarks, limit = [], poor_fit_limit(alignment)
-    starts = frames[1:][np.diff(alignment.segments.numpy()) != 0]
+    cuts, restarts = (frames[rows] for rows in cuts_and_restarts(alignment))
     poor = np.nan_to_num(errors) > limit
-    if len(starts):
+    if len(cuts):
+        remarks.append(f"{len(cuts) + 1} shots: a cut or a fade comes at {_frames(cuts)}.")
+    if len(restarts):
         remarks.append(
-            f"{len(starts) + 1} segments, each in coordinates of its own: a cut, or a view that cannot be joined to "
-            f"the last, comes at frame {_listing([str(start) for start in starts])}."
+            "A new segment with no cut (the camera moved on too far, or the view could not be joined to the last): "
+            f"{_frames(restarts)}."
         )
     if not measured.all():
         remarks.append(
@@ -52,6 +54,16 @@ def summarise(alignment: Alignment) -> Summary:
     doubtful = (poor | ~measured).mean()
     grade = "good" if doubtful < _GOOD_SHARE else "mixed" if doubtful < _MIXED_SHARE else "bad"
     return Summary(grade, headline, remarks)
+
+
+def cuts_and_restarts(alignment: Alignment) -> tuple[np.ndarray, np.ndarray]:
+    """The rows at which a shot starts, and those at which only a segment does; the first row is in neither."""
+    new_shot, new_segment = (np.diff(labels.numpy()) != 0 for labels in (alignment.shots, alignment.segments))
+    return np.flatnonzero(new_shot) + 1, np.flatnonzero(new_segment & ~new_shot) + 1
+
+
+def _frames(frames: np.ndarray) -> str:
+    return f"frame{'s' * (len(frames) > 1)} {_listing([str(frame) for frame in frames])}"
 
 
 def _ranges(frames: np.ndarray, flags: np.ndarray) -> str:

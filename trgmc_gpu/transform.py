@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +14,13 @@ from .aligners.clips import ClipBatch
 from .alignment import Alignment
 from .config import Config, ConfigLike, as_config
 from .errors import InputError, InputTypeError, check_choice
-from .geometry import resizing
+from .geometry import identities
 from .render.still.annotations import tv_kind, warp_annotation, wrap_like
 from .render.still.plan import WarpPlan
-from .render.still.still_view import FILLS, REFERENCES, VIEWS, still_warps, warp_clips
+from .render.still.still_view import FILLS, warp_clips
+from .render.still.warps import REFERENCES, VIEWS, plan_warps
 from .runtime.arithmetic import exact_arithmetic
 from .runtime.batching import in_halves
-from .runtime.devices import upload
 from .video.memory import FramesInMemory, as_frames, as_tensor, check_layout, size_of
 
 # Torch can convert these types, but not index or compare them.
@@ -113,32 +112,19 @@ class Compensate(torch.nn.Module):
 
     def _plan(self, clips: Tensor, given: Alignment | Sequence[Alignment] | None) -> WarpPlan:
         count, length = clips.shape[:2]
-        alignments: Sequence[Alignment | None]
-        if given is None:
-            alignments = self._align(clips) if count * length else [None] * count
-        else:
-            alignments = [given] if isinstance(given, Alignment) else given
-            if not isinstance(alignments, Sequence) or not all(isinstance(a, Alignment) for a in alignments):
+        if given is not None:
+            given = [given] if isinstance(given, Alignment) else given
+            if not isinstance(given, Sequence) or not all(isinstance(each, Alignment) for each in given):
                 raise InputTypeError("alignment must be an Alignment, or a list of them for a batch")
-            if [len(a or ()) for a in alignments] != [length] * count:
-                lengths = [len(a or ()) for a in alignments]
+            if (lengths := [len(each) for each in given]) != [length] * count:
                 raise InputError(
                     f"clips of {[length] * count} frames came with alignments of {lengths}; use alignment[indices]"
                 )
-        crop = self.fill == "crop"
-        warps, aligned, references = still_warps(alignments, length, size_of(clips), self.reference, self.view, crop)
-        cameras = [a._camera.rescaled(resizing(a.size, size_of(clips))) for a in alignments if a is not None]
-        return WarpPlan(warps, aligned, references, cameras)
-
-    def _align(self, clips: Tensor) -> Sequence[Alignment]:
-        alignments = _align_clips(clips, self.config)
-        # Sparse frames can lie far from both of their keyframes. As keyframes, they link to their neighbours.
-        sparse = [n for n, a in enumerate(alignments) if not a.measured.all() and len(a._evidence.keyframes) < len(a)]
-        if sparse:
-            retried = _align_clips(clips[upload(np.array(sparse), clips.device)], replace(self.config, keyframe_step=1))
-            for number, alignment in zip(sparse, retried, strict=True):
-                alignments[number] = alignment
-        return alignments
+        if not count * length:
+            nothing = torch.zeros(count, length, dtype=torch.bool)
+            return WarpPlan(identities(count, length), nothing, torch.zeros(count, dtype=torch.int64), [])
+        alignments = _align_clips(clips, self.config) if given is None else given
+        return plan_warps(alignments, size_of(clips), self.reference, self.view, self.fill == "crop")
 
     def _warped(self, clip: Any, plan: WarpPlan) -> Any:
         frames = _workable(clip)

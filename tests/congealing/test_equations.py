@@ -73,13 +73,13 @@ def test_padding_and_companions_change_no_fit(problem):
     start = increment(truth.new_full((8,), 0.004)) @ truth
     options = {"model": "homography", "kernels": (8, 4, 4), "bend_sigma": 1.0}
     filler = links.map(lambda f: torch.zeros_like(f) if f.dtype == torch.bool else torch.full_like(f, torch.nan))
-    fitted = fit_frames(links, start, PINHOLE, **options)
-    assert_close(fit_frames(Links.join([filler, links], 2), start, PINHOLE, **options), fitted)
+    fitted = fit_frames(links, start, PINHOLE, **options).homographies
+    assert_close(fit_frames(Links.join([filler, links], 2), start, PINHOLE, **options).homographies, fitted)
     for frame in range(FRAMES):
         alone = fit_frames(
             links.map(lambda field, n=frame: field[n : n + 1]), start[frame : frame + 1], PINHOLE, **options
         )
-        assert_close(alone[0], fitted[frame])
+        assert_close(alone.homographies[0], fitted[frame])
     assert (normalise(fitted) - normalise(truth)).abs().max() < 0.002
 
 

@@ -39,6 +39,5 @@ def test_the_chosen_layers_are_the_best_path(draw):
         changes = sum(bool(follows[n] and layer[n, path[n]] != layer[n - 1, path[n - 1]]) for n in range(6))
         return sum(float(scores[n, choice]) for n, choice in enumerate(path)) - layers._SWITCH_COST * changes
 
-    assert tuple(layers.choose_layers(scores, cells, cells, follows)[0].tolist()) == max(
-        product(range(3), repeat=6), key=worth
-    )
+    path, _ = layers.best_path(scores, layers.switch_costs(cells, cells, follows))
+    assert tuple(path.tolist()) == max(product(range(3), repeat=6), key=worth)

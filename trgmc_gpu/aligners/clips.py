@@ -97,10 +97,10 @@ class ClipBatch(ExitStack):
     def _by_patches(self, advance: Callable[[int], object]) -> list[Alignment]:
         aligner = OfflineAligner(self._scalings[0].raster, self._config, self._device, len(self._clips))
         each = zip(self._clips, self._streams, strict=True)
-        windows = [regroup(stream, self._window_length, clip.expected_frames) for clip, stream in each]
+        windows = [regroup(stream, self._window_length, clip.expected_frames, carry=True) for clip, stream in each]
         while parts := [part for of_clip in windows if (part := next(of_clip, None)) is not None]:
             aligner.align_window(Window.join(parts))
-            advance(sum(map(len, parts)))
+            advance(sum(len(part) - part.carries for part in parts))
         return [aligner.result(number, scaling) for number, scaling in enumerate(self._scalings)]
 
 

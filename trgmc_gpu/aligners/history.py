@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..alignment import Evidence
 from ..congealing.links import INLIER_DEVIATION
@@ -16,20 +16,18 @@ from ..features.window import Window
 from ..geometry import project
 from ..keyframes.map import KeyframeMap
 from ..runtime.devices import download, upload
-from ..runtime.indexing import run_ends, run_starts
+from ..stages.flags import Timeline
 from ..stages.inbetweens import Placements, final_poses
-from ..stages.segments import Timeline
+from ..stages.steps import Steps
 
 _RELIABLE = 0.55  # background probability; more than a point has before any vote
 _LINKS_KEPT, _LINKS_LOOKED_AT = 3, 12  # of each edge: enough for the report's picture
-_COMPARED_ROWS = slice(4, None, 16)  # of pixels; a sixteenth shows a repeat or a cut as well as all do
 _Record = TypeVar("_Record", bound=tuple)
 
 
 class _Frames(NamedTuple):
     clip: np.ndarray  # [T]
     times: np.ndarray  # [T]
-    change: np.ndarray  # [T] see `Timeline`
 
 
 class _Points(NamedTuple):
@@ -58,40 +56,39 @@ class _Log(Generic[_Record]):
 
 
 class History:
-    def __init__(self, keymap: KeyframeMap, clips: int) -> None:
+    def __init__(self, keymap: KeyframeMap) -> None:
         self._keymap = keymap
-        rows = len(range(keymap.raster.height)[_COMPARED_ROWS])
-        self._last_rows = torch.zeros(clips, rows, keymap.raster.width, dtype=torch.uint8, device=keymap.device)
-        self._frames, self._placements = _Log[_Frames](), _Log[Placements]()
+        self._frames, self._steps, self._placements = _Log[_Frames](), _Log[Steps](), _Log[Placements]()
         self._reliable_points, self._links = _Log[_Points](), _Log[_SampledLinks]()
 
-    def record(self, window: Window, keyframes: np.ndarray, placements: Placements) -> None:
-        store, slots = self._keymap.store, self._keymap.slots(keyframes)
-        change, points, reliable = download(
-            self._changes(window), store.features.points[slots], store.background_probability(slots) > _RELIABLE
-        )
+    def record(self, window: Window, steps: Steps, keyframes: np.ndarray, placements: Placements) -> None:
+        store, slots, new = self._keymap.store, self._keymap.slots(keyframes), ~window.is_carried
+        self._frames.append(_Frames(window.clip[new], window.times[new]))
+        self._steps.append(Steps._make(np.asarray(field)[new] for field in steps))
+        self._placements.append(Placements(*(field[new] for field in placements)))
+        points, reliable = download(store.features.points[slots], store.background_probability(slots) > _RELIABLE)
         owners = keyframes.astype(np.int32).repeat(reliable.sum(1).numpy())
-        self._frames.append(_Frames(window.clip, window.times, change.numpy().copy()))
-        self._placements.append(placements)
         self._reliable_points.append(_Points(owners, points[reliable].numpy().astype(np.float16)))
         self._links.append(self._sample_links(keyframes))
 
-    def nearest_keyframes(self, clip: int) -> np.ndarray:  # [T]
-        return self._placements_of(clip).keyframes[:, 0]
-
-    def timeline(self, clip: int) -> Timeline:
-        graph, frames, placements = self._keymap.graph, self._frames.whole(), self._placements_of(clip)
+    def timeline(self, clip: int, follows_fade: Callable[[np.ndarray], np.ndarray]) -> Timeline:
+        graph, frames = self._keymap.graph, self._frames.whole()
+        mine = frames.clip == clip
+        placements = Placements(*(field[mine] for field in self._placements.whole()))
+        steps = self._steps.whole().at(mine)
         nearer, further = placements.keyframes.T
         is_keyframe = nearer == further
-        measured = np.where(is_keyframe, graph.linked[nearer], placements.measured)
         return Timeline(
             poses=final_poses(placements, graph),
             component=graph.component[nearer],
-            measured=measured & ~graph.occluded[nearer] & ~graph.occluded[further],
+            measured=graph.linked[nearer] & (is_keyframe | placements.measured) & ~self._keymap.is_blank(nearer),
+            placed=graph.linked[nearer] & graph.together(nearer, further),
             error=np.where(is_keyframe, graph.error[nearer], placements.error),
-            times=frames.times[frames.clip == clip],
+            is_keyframe=is_keyframe,
+            times=frames.times[mine],
             texture=graph.texture[nearer],
-            change=frames.change[frames.clip == clip],
+            follows_fade=follows_fade(np.arange(len(graph)))[nearer],
+            steps=steps,
         )
 
     def evidence(self, clip: int, scaling: Scaling) -> Evidence:
@@ -113,23 +110,6 @@ class History:
             link_points=project(to_pixels, torch.from_numpy(link_points[sampled])).numpy(),
             notes={"config": asdict(keymap.config), "detector": "hessian"},
         )
-
-    def _placements_of(self, clip: int) -> Placements:
-        mine = self._frames.whole().clip == clip
-        return Placements(*(field[mine] for field in self._placements.whole()))
-
-    def _changes(self, window: Window) -> Tensor:  # [T]
-        device, rows = self._keymap.device, window.pixels[:, _COMPARED_ROWS]
-        firsts, lasts = np.flatnonzero(run_starts(window.clip)), np.flatnonzero(run_ends(window.clip))
-        clips = upload(window.clip[firsts], device)
-        before = rows.roll(1, 0)
-        before[upload(firsts, device)] = self._last_rows[clips]
-        self._last_rows[clips] = rows[upload(lasts, device)]
-
-        def work(part: slice) -> Tensor:
-            return rows[part].float().sub_(before[part]).abs_().mean((1, 2))
-
-        return self._keymap.store.batcher.run(work, len(rows), 16 * rows[0].numel())
 
     def _sample_links(self, keyframes: np.ndarray) -> _SampledLinks:
         """A few well-fitted links from each edge of these keyframes."""

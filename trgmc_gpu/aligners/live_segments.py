@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..features.raster import Raster
 from ..geometry import displacement, identities, invert, normalise
-from ..stages.segments import SHORTEST_CUTAWAY
+from ..stages.flags import SHORTEST_RUN
+from ..stages.shots import AROUND, is_abrupt
+from ..stages.steps import Steps
 
 # A correction is shown little by little, so that a tracker sees no jolt:
 _EASING = 0.3  # of what is left of it, per frame
 _MAX_EASING = 0.3  # pixels per frame
 _NEGLIGIBLE = 0.05  # pixels; less is shown at once
+_MAX_LAG = 1.5  # pixels at a corner; the rest of a larger one is shown at once, or the answer would be knowingly wrong
 
 
 class Sighting(NamedTuple):
@@ -32,6 +37,7 @@ class Sighting(NamedTuple):
 @dataclass
 class _Segment:
     label: int
+    shot: int
     component: int | None = None  # None until a frame is measured
     gauge: Tensor = field(default_factory=identities)  # from the component's coordinates to the segment's
     measured_frames: int = 0
@@ -40,28 +46,40 @@ class _Segment:
 class LiveSegments:
     """Turns sightings into answers. When a loop closes, they ease into the correction."""
 
-    def __init__(self, raster: Raster, first_label: int) -> None:
+    def __init__(self, raster: Raster, after: LiveSegments | None) -> None:
         self._raster = raster
         self._corners = raster.probes(2) * 2
-        self.last_label = first_label
+        self.last_label: int = 0 if after is None else after.last_label + 1
+        self._last_shot: int = 0 if after is None else after._last_shot + 1
         self.measured = False
-        self._current = _Segment(first_label)
+        self._current = _Segment(self.last_label, self._last_shot)
         self._interrupted: _Segment | None = None  # the one before, which a brief cutaway may return to
         self._answer = identities()
         self._unshown: Tensor | None = None  # what is left of past corrections, in the frame's view
         self._previous: Sighting | None = None
+        self._recent_steps: deque[Steps] = deque(maxlen=AROUND + 1)
+        self._is_broken = False  # whether the picture has jumped or gone blank since the last measured frame
 
     @property
     def label(self) -> int:
         return self._current.label
 
-    def place(self, sighting: Sighting) -> Tensor:  # [3, 3] to the coordinates of the segment
+    @property
+    def shot(self) -> int:
+        return self._current.shot
+
+    def place(self, sighting: Sighting, step: Steps) -> Tensor:  # [3, 3] to the coordinates of the segment
+        if self._previous is not None:
+            self._recent_steps.append(step)
+            recent = Steps._make(map(np.concatenate, zip(*self._recent_steps, strict=True)))
+            self._is_broken |= bool(is_abrupt(recent)[-1])
         if not self.measured:  # the last answer did not come from the frames before
             sighting = sighting._replace(pose_before_solve=None)
         self.measured = self._choose_segment(sighting)
         self._previous = sighting
         if self.measured:
             self._current.measured_frames += 1
+            self._is_broken = False
             self._answer = self._eased(self._current.gauge @ sighting.pose)
         return self._answer
 
@@ -69,7 +87,7 @@ class LiveSegments:
         """Make current the segment that this frame belongs to. False if it belongs to none."""
         current, interrupted, previous = self._current, self._interrupted, self._previous
         before_solve = sighting.pose_before_solve
-        is_brief = current.measured_frames < SHORTEST_CUTAWAY
+        is_brief = current.measured_frames < SHORTEST_RUN
 
         if sighting.component == current.component:
             if before_solve is not None and before_solve is not sighting.pose:
@@ -87,18 +105,20 @@ class LiveSegments:
             continues = previous is not None and previous.component == sighting.component
             current.gauge = identities() if continues else invert(sighting.pose)
             current.component = sighting.component
-        elif before_solve is not None or self._is_cut(sighting):
+        elif before_solve is not None or self._starts_segment(sighting):
             self.last_label += 1
             self._interrupted = interrupted if interrupted and is_brief else current
-            self._current, self._unshown = _Segment(self.last_label, sighting.component, invert(sighting.pose)), None
+            self._last_shot += self._is_broken
+            shot = self._last_shot if self._is_broken else current.shot
+            self._current = _Segment(self.last_label, shot, sighting.component, invert(sighting.pose))
+            self._unshown = None
         else:
             return False
         return True
 
-    def _is_cut(self, sighting: Sighting) -> bool:
-        """A sharp frame in other coordinates, unless it and the one before both link to nothing, as in noise."""
-        after_link = self._previous is not None and self._previous.linked
-        return sighting.textured and (sighting.linked or after_link or self._current.measured_frames == 1)
+    def _starts_segment(self, sighting: Sighting) -> bool:
+        """A sharp frame in other coordinates: the first after a cut, or else the first that links to anything."""
+        return sighting.textured and (sighting.linked or (self._is_broken and self.measured))
 
     def _eased(self, pose: Tensor) -> Tensor:
         if self._unshown is None:
@@ -107,5 +127,6 @@ class LiveSegments:
         if not size > _NEGLIGIBLE:
             self._unshown = None
             return pose
-        self._unshown = torch.lerp(self._unshown, identities(), min(_EASING, _MAX_EASING / size))
+        shown = max(min(_EASING, _MAX_EASING / size), 1 - _MAX_LAG / size)
+        self._unshown = torch.lerp(self._unshown, identities(), shown)
         return pose @ self._unshown

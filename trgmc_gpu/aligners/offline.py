@@ -10,16 +10,16 @@ from ..features.raster import Raster, Scaling
 from ..features.window import Window
 from ..keyframes.eviction import evict
 from ..keyframes.map import KeyframeMap
-from ..stages.chain import link_chain, regular_positions
+from ..stages.chain import choose_keyframes, link_chain, regular_positions
 from ..stages.fades import FadeFinder
 from ..stages.inbetweens import place_frames
 from ..stages.joint_solve import congeal_latest
 from ..stages.loop_closure import close_loops
-from ..stages.nonrigid import NonRigidFinder
-from ..stages.occlusions import OcclusionFinder
 from ..stages.overlays import OverlayFinder
 from ..stages.relocalisation import relocalise
 from ..stages.segments import to_alignment
+from ..stages.snow import without_snow
+from ..stages.steps import StepMeter
 from .history import History
 
 # A window is as long as these allow: long enough to fill a batch, short enough to keep in memory.
@@ -37,28 +37,28 @@ class OfflineAligner:
     def __init__(self, raster: Raster, config: Config, device: torch.device, clips: int) -> None:
         self.keymap = KeyframeMap(raster, config, device)
         self._overlays = OverlayFinder(self.keymap, clips)
-        self._occlusions = OcclusionFinder(self.keymap)
+        self._steps = StepMeter(self.keymap, clips)
         self._fades = FadeFinder(self.keymap)
-        self._nonrigid = NonRigidFinder(self.keymap)
-        self._history = History(self.keymap, clips)
+        self._history = History(self.keymap)
 
     def align_window(self, window: Window) -> None:
         """The stages, in order."""
         keymap = self.keymap
-        positions = regular_positions(window, keymap.config.keyframe_step)
-        window = self._overlays.learn(window, positions)
-        chain = link_chain(keymap, window, positions)
-        relocalise(keymap, window, chain.keyframes)
-        reconfirmed = self._occlusions.undo(window, chain)
-        self._fades.split(window, chain.keyframes, reconfirmed)
-        loops = close_loops(keymap, window, chain.keyframes)
-        self._nonrigid.note(chain.adjacent_only, loops.firm)
-        congeal_latest(keymap, chain.keyframes)
-        placements = place_frames(keymap, window, chain.keyframes)
-        self._history.record(window, chain.keyframes, placements)
-        evict(keymap, chain.keyframes)
+        regular = regular_positions(window, keymap.config.keyframe_step)
+        window = without_snow(window, regular, keymap.store.batcher)
+        window = self._overlays.learn(window, regular)
+        steps, motion = self._steps.measure(window)
+        positions = choose_keyframes(keymap, window, steps, regular)
+        keyframes = link_chain(keymap, window, steps, motion, positions)
+        relocalise(keymap, window, keyframes)
+        self._fades.split(window, steps, keyframes)
+        close_loops(keymap, window, keyframes)
+        congeal_latest(keymap, keyframes)
+        placements = place_frames(keymap, window, steps, keyframes)
+        self._history.record(window, steps, keyframes, placements)
+        evict(keymap, keyframes)
 
     def result(self, clip: int, scaling: Scaling) -> Alignment:
         """Once all of a clip's windows have been through."""
-        timeline = self._nonrigid.set_aside(self._history.timeline(clip), self._history.nearest_keyframes(clip))
+        timeline = self._history.timeline(clip, self._fades.follows_fade)
         return to_alignment(timeline, scaling, self.keymap.camera, self._history.evidence(clip, scaling))

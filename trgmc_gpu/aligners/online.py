@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..config import Config
-from ..congealing.fit import Fit
 from ..congealing.joint import KERNELS
 from ..features.raster import Scaling
 from ..features.window import Window
+from ..geometry import identities, invert, normalise
 from ..keyframes.eviction import evict, forget, has_run_away
 from ..keyframes.map import KeyframeMap
 from ..keyframes.store import MIN_TEXTURE
@@ -22,6 +22,9 @@ from ..stages.joint_solve import congeal_latest
 from ..stages.loop_closure import close_loops
 from ..stages.overlays import OverlayFinder
 from ..stages.relocalisation import relocalise
+from ..stages.segments import best_steps
+from ..stages.snow import without_snow
+from ..stages.steps import BlockMotion, StepMeter, Steps, vote_by_steps
 from .follower import Follower
 from .live_segments import LiveSegments, Sighting
 
@@ -32,82 +35,123 @@ _EVICT_EVERY = 8  # keyframes; it compares all that are stored, which is too slo
 
 class Answer(NamedTuple):
     pose: Tensor  # [3, 3] units to the coordinates of the segment
+    step: Tensor | None  # [3, 3] units, from the frame before; None if it is not known, or a shot starts
     segment: int
+    shot: int
     measured: bool
     error: float  # units
+    motion: BlockMotion | None  # of the blocks since the frame before, if the step was fitted to them
 
 
 class LiveClip:
     """One video of one size."""
 
-    def __init__(self, scaling: Scaling, config: Config, device: torch.device, first_segment: int = 0) -> None:
+    def __init__(self, scaling: Scaling, config: Config, device: torch.device, after: LiveClip | None = None) -> None:
+        """Its segments and shots are numbered on from those of the clip that it comes `after`."""
         self.scaling = scaling
         self.keymap = KeyframeMap(scaling.raster, config, device)
-        self.segments = LiveSegments(scaling.raster, first_segment)
+        self.segments: LiveSegments = LiveSegments(scaling.raster, None if after is None else after.segments)
         self._overlays = OverlayFinder(self.keymap, 1)
+        self._steps = StepMeter(self.keymap, 1)
         self._follower = Follower(self.keymap)
-        self._frame = 0
+        self._previous: Window | None = None
+        self._is_snowing = False
         self._keyframes_since_eviction = 0
-        self._last_keyframe = Sighting(torch.empty(0), 0, False, False, 0.0, None)
+        self._is_textured = self._is_blank = False  # the last keyframe
 
-    def align_frame(self, window: Window) -> Answer:
+    def align_frame(self, frame: Window) -> Answer:
         """The stages, in order, on a window of one frame."""
-        keymap, follower = self.keymap, self._follower
-        window = self._overlays.masked(replace(window, frame=np.array([self._frame])))
-        fit = follower.register(window)
-        if fit is not None and not follower.needs_keyframe(self._frame, fit):
-            return self._answer(self._sighting_between_keyframes(fit))
+        follower = self._follower
+        window = self._overlays.masked(self._with_previous(frame))
+        steps, motion = self._steps.measure(window)
+        previous_pose = follower.pose
+        if follower.fit is None and len(window) > 1:  # the frame before is a keyframe, which has waited for this step
+            vote_by_steps(self.keymap, window, steps, motion, follower.last_keyframe)
 
-        position, last = np.zeros(1, np.int64), follower.last_keyframe
-        last_pose = keymap.graph.poses(last)
-        window = self._overlays.learn(window, position)
-        if fit is None:
-            new = link_chain(keymap, window, position).keyframes
+        if not follower.register(window, steps):
+            if follower.fit is not None:  # the frame before is the best that this one can link to
+                self._add_keyframe(window, steps, motion, position=0)
+            sighting = self._add_keyframe(window, steps, motion, position=len(window) - 1, previous_pose=previous_pose)
+        elif follower.needs_keyframe(window.frame[-1]):
+            sighting = self._add_keyframe(window, steps, motion, position=1)
         else:
-            new = attach_registered(keymap, window, last, fit)
+            sighting = self._sighting_between_keyframes()
+        return self._answer(sighting, previous_pose, steps, motion)
+
+    def _add_keyframe(
+        self,
+        window: Window,
+        steps: Steps,
+        motion: BlockMotion | None,
+        *,
+        position: int,
+        previous_pose: Tensor | None = None,
+    ) -> Sighting:
+        """The stages for a keyframe. Unless the follower has registered it, the frame before had `previous_pose`."""
+        keymap, follower, graph = self.keymap, self._follower, self.keymap.graph
+        fit, last, positions = follower.fit, follower.last_keyframe, np.array([position])
+        window = self._overlays.learn(window, positions)
+        if fit is None:
+            new = link_chain(keymap, window, steps, motion, positions)
+        else:
+            new = attach_registered(keymap, window, position, last, fit)
+            vote_by_steps(keymap, window, steps, motion, new)
         relocalise(keymap, window, new, live=True)
-        loops = close_loops(keymap, window, new, with_previous=fit is not None)
-        if fit is None or loops.drift * keymap.raster.unit > _LOOP_DRIFT:
+        drift = close_loops(keymap, window, new, with_previous=fit is not None)
+        if fit is None or drift * keymap.raster.unit > _LOOP_DRIFT:
             congeal_latest(keymap, new)
         else:
             congeal_latest(keymap, new, horizon=_SHORT_HORIZON, kernels=_SHORT_KERNELS)
 
-        before_solve = self._catch_up(new, last, last_pose) if fit is None else follower.pose
-        self._last_keyframe = self._sighting_of_keyframe(new[0], before_solve)
-        follower.start_from(self._evict_if_due(new))
-        return self._answer(self._last_keyframe)
-
-    def _answer(self, sighting: Sighting) -> Answer:
-        self._frame += 1
-        pose = self.segments.place(sighting)
-        return Answer(pose, self.segments.label, self.segments.measured, sighting.error)
-
-    def _sighting_between_keyframes(self, fit: Fit) -> Sighting:
-        pose = self._follower.pose
-        component = int(self.keymap.graph.component[self._follower.last_keyframe[0]])
-        return Sighting(pose, component, True, self._last_keyframe.textured, float(fit.error), pose)
-
-    def _sighting_of_keyframe(self, keyframe: int, before_solve: Tensor | None) -> Sighting:
-        graph = self.keymap.graph
-        return Sighting(
-            pose=graph.poses(keyframe),
-            component=int(graph.component[keyframe]),
-            linked=bool(graph.linked[keyframe]),
-            textured=bool(graph.texture[keyframe] >= MIN_TEXTURE),
-            error=graph.error[keyframe],
+        before_solve = None if fit is None else follower.pose
+        if fit is None and previous_pose is not None and graph.together(new, last).any():
+            before_solve = previous_pose @ graph.relative(last, new)[0]
+        self._is_blank = bool(keymap.is_blank(new)[0])
+        self._is_textured = bool(graph.texture[new[0]] >= MIN_TEXTURE)
+        sighting = Sighting(
+            pose=graph.poses(new[0]),
+            component=int(graph.component[new[0]]),
+            linked=bool(graph.linked[new[0]]),
+            textured=self._is_textured,
+            error=graph.error[new[0]],
             pose_before_solve=before_solve,
         )
+        follower.start_from(self._evict_if_due(new))
+        return sighting
 
-    def _catch_up(self, new: np.ndarray, last: np.ndarray, last_pose: Tensor) -> Tensor | None:
-        """For a keyframe that was matched from scratch: its pose as the `last` had it, if the two are joined."""
-        graph = self.keymap.graph
-        self._follower.forget_motion()
-        if not (len(last) and graph.linked[last[0]] and graph.together(new[0], last[0])):
-            return None
-        before_solve = last_pose[0] @ graph.relative(last, new)[0]
-        if self._last_keyframe.linked:
-            self._follower.move_to(before_solve)
-        return before_solve
+    def _with_previous(self, frame: Window) -> Window:
+        previous = self._previous
+        number = 0 if previous is None else previous.frame[0] + 1
+        if self._is_snowing or number % self.keymap.config.keyframe_step == 0:
+            cleaned = without_snow(frame, np.zeros(1, np.int64), self.keymap.store.batcher)
+            self._is_snowing, frame = cleaned is not frame, cleaned
+        self._previous = replace(frame, frame=np.array([number]))
+        return self._previous if previous is None else replace(Window.join([previous, self._previous]), carries=True)
+
+    def _sighting_between_keyframes(self) -> Sighting:
+        follower = self._follower
+        assert follower.fit is not None
+        component = int(self.keymap.graph.component[follower.last_keyframe[0]])
+        pose, error = follower.pose, float(follower.fit.error)
+        return Sighting(pose, component, True, self._is_textured, error, pose_before_solve=pose)
+
+    def _answer(self, sighting: Sighting, previous_pose: Tensor, steps: Steps, motion: BlockMotion | None) -> Answer:
+        last = steps.at(slice(-1, None))
+        was_measured = self.segments.measured
+        pose = self.segments.place(sighting, last)
+        is_joined, by_poses = False, identities()
+        if sighting.pose_before_solve is not None:
+            is_joined, by_poses = True, invert(sighting.pose_before_solve) @ previous_pose
+        step = best_steps(last, normalise(by_poses)[None], np.array([is_joined]), self.keymap.raster)[0]
+        return Answer(
+            pose=pose,
+            step=step if (is_joined and was_measured) or last.found[0] else None,
+            segment=self.segments.label,
+            shot=self.segments.shot,
+            measured=self.segments.measured and not self._is_blank,
+            error=sighting.error,
+            motion=motion if last.found[0] else None,
+        )
 
     def _evict_if_due(self, new: np.ndarray) -> np.ndarray:
         """Gives the new keyframe's number afterwards."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,13 +17,22 @@ from ..errors import InputError
 from ..features.ignore import Ignored, is_mask
 from ..features.raster import Scaling
 from ..features.window import Window
+from ..geometry import identities
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device
 from ..video.clip import Block, Clip
 from ..video.live import live_grey
 from ..video.memory import as_frames, as_tensor, size_of
 from .clips import CPU_FRAMES_AHEAD, read_frames
-from .online import LiveClip
+from .online import Answer, LiveClip
+
+
+class Update(NamedTuple):
+    """All that one frame gave, for the tracker adapters."""
+
+    answer: Answer
+    clip: LiveClip
+    grey: Block  # the frame at the size of the work, with nothing ignored
 
 
 class OnlineAligner:
@@ -35,6 +44,8 @@ class OnlineAligner:
 
     Attributes:
         segment: The label of the last frame's coordinates.
+        shot: The label of its shot, which changes only at a cut.
+        step: `(3, 3)` float64, from the pixels of the frame before to its own; the identity where that is not known.
         measured: Whether that frame was aligned; if not, it kept the place of the one before.
     """
 
@@ -47,7 +58,8 @@ class OnlineAligner:
 
     def reset(self) -> None:
         """Forget everything: the next frame starts segment 0."""
-        self.segment, self.measured = 0, False
+        self.segment, self.shot, self.measured = 0, 0, False
+        self.step = identities()
         self._clip: LiveClip | None = None
 
     def update(self, frame: Any, ignore: Any = None) -> Tensor:
@@ -60,9 +72,10 @@ class OnlineAligner:
         Returns:
             `(3, 3)` float64 on the CPU, from this frame's pixels to the common coordinates of its segment.
         """
-        return self._update(frame, ignore, bgr=False)
+        update = self._update(frame, ignore, bgr=False)
+        return update.clip.scaling.in_input_pixels(update.answer.pose)
 
-    def _update(self, frame: Any, ignore: Any, *, bgr: bool) -> Tensor:
+    def _update(self, frame: Any, ignore: Any, *, bgr: bool) -> Update:
         pixels = as_frames(frame, single=True)
         with exact_arithmetic(), torch.inference_mode():
             clip = self._clip_for(pixels)
@@ -72,16 +85,16 @@ class OnlineAligner:
                 ignored = Ignored(per_clip, scaling, "the frame")
             block = Block(live_grey(pixels, scaling.resized, bgr=bgr), np.zeros(1))
             answer = clip.align_frame(Window.from_block(block, scaling, ignored, clip.keymap.device, start=0))
-        self.segment, self.measured = answer.segment, answer.measured
-        return scaling.in_input_pixels(answer.pose)
+        self.segment, self.shot, self.measured = answer.segment, answer.shot, answer.measured
+        self.step = _step_in_pixels(answer, scaling)
+        return Update(answer, clip, block)
 
     def _clip_for(self, pixels: Tensor) -> LiveClip:  # [1, C, H, W]
         """A frame of another size is another video."""
         if self._clip is None or self._clip.scaling.size != size_of(pixels):
-            first_segment = 0 if self._clip is None else self._clip.segments.last_label + 1
             scaling = Scaling.plan(size_of(pixels), self._config.work_size)
             device = resolve_device(self._device, home=pixels.device)
-            self._clip = LiveClip(scaling, self._config, device, first_segment)
+            self._clip = LiveClip(scaling, self._config, device, after=self._clip)
         return self._clip
 
 
@@ -91,24 +104,37 @@ def align_online(
 ) -> Alignment:
     """A whole clip, as `OnlineAligner` would answer it."""
     scaling = Scaling.plan(clip.size, config.work_size)
-    answers, times = [], []
+    rows, times = [], []
     with torch.inference_mode(), ExitStack() as readers:
         live = LiveClip(scaling, config, device)
         for piece in read_frames(clip, scaling, ignore, device, readers, ahead=CPU_FRAMES_AHEAD):
             for position in range(len(piece)):  # each answer depends on the one before
                 answer = live.align_frame(piece[position : position + 1])
-                answers.append(answer._replace(pose=answer.pose.numpy()))  # type: ignore[arg-type]
+                matrices = answer.pose.numpy(), _step_in_pixels(answer, scaling).numpy()
+                rows.append((*matrices, answer.segment, answer.shot, answer.measured, answer.error))
             times.append(piece.times)
             advance(len(piece))
-    poses, labels, measured, errors = (torch.from_numpy(np.array(column)) for column in zip(*answers, strict=True))
+    columns = (torch.from_numpy(np.array(column)) for column in zip(*rows, strict=True))
+    poses, steps, segments, shots, measured, errors = columns
     return Alignment(
         homographies=scaling.in_input_pixels(poses),
-        segments=(labels.diff(prepend=labels[:1]) != 0).cumsum(0),
-        frames=torch.arange(len(answers)),
+        segments=_renumbered(segments),
+        frames=torch.arange(len(rows)),
         measured=measured,
         errors=torch.where(measured, errors * scaling.unit, torch.nan),
         times=torch.from_numpy(np.concatenate(times)),
         size=clip.size,
+        shots=_renumbered(shots),
+        steps=steps,
         _evidence=Evidence(notes={"config": asdict(config), "detector": "hessian", "online": True}),
         _camera=live.keymap.camera.rescaled(scaling.from_unit),
     )
+
+
+def _step_in_pixels(answer: Answer, scaling: Scaling) -> Tensor:  # [3, 3]
+    return identities() if answer.step is None else scaling.in_input_pixels(answer.step)
+
+
+def _renumbered(labels: Tensor) -> Tensor:  # [T]
+    """A live label can come back after a brief cutaway; an alignment's only rise."""
+    return (labels.diff(prepend=labels[:1]) != 0).cumsum(0)

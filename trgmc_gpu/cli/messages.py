@@ -23,12 +23,14 @@ def describe_files(job: Job, kinds: tuple[str, ...], out: str, *, already_done: 
 
 def describe_dataset(records: list[Record], out: str, *, aligned: int, already_done: int, failed: int) -> list[str]:
     done = [record for record in records if record["status"] == "done"]
-    with_cuts = sum(record["segments"] > 1 for record in done)
+    with_cuts = sum(record["shots"] > 1 for record in done)
+    with_restarts = sum(record["segments"] > record["shots"] for record in done)
     with_gaps = sum(record["measured"] < 1 for record in done)
     clips = "clip" if aligned == 1 else "clips"
     return [
         f"{aligned} {clips} aligned, {already_done} already done, {failed} failed.",
-        f"With cuts: {with_cuts}. With frames that could not be measured: {with_gaps}.",
+        f"With cuts: {with_cuts}. With a new segment inside a shot: {with_restarts}.",
+        f"With frames that could not be measured: {with_gaps}.",
         f"Each has a line in {os.path.join(out, 'manifest.jsonl')}",
     ]
 

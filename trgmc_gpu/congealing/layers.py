@@ -12,11 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..features.raster import Cells
+
 _SWITCH_COST = 6.0  # in a score's units, which are logarithms: what three pairs with 7 times the support make up
 _REPORTED_SWITCH = 0.4  # of that cost; a smaller one is the same layer, with some cells lost
 _SAME_LAYER = 0.5  # the share of cells that two motions of one layer have in common, at least
 _MIN_CELLS = 4  # fewer in common prove nothing
-_SCORE_RESOLUTION = 64  # steps per unit of score
+_SCORE_RESOLUTION = 1024  # steps per unit of score
 
 
 class Footprint(NamedTuple):
@@ -25,10 +27,17 @@ class Footprint(NamedTuple):
     agrees: Tensor  # [B, H, cells] bool
     tested: Tensor  # [B, H, cells] bool
 
+    @classmethod
+    def of(cls, cells: Cells, points: Tensor, agrees: Tensor, tested: Tensor) -> Footprint:  # [B, H, N, 2], [B, H, N]
+        counts = cells.tally(points[:, :, None].expand(-1, -1, 2, -1, -1), torch.stack([agrees, tested], 2))
+        return cls(*(counts > 0).unbind(2))
 
-class LayerChoice(NamedTuple):
-    hypothesis: Tensor  # [B] the one that is the background
-    switched: Tensor  # [B] bool: the best path had to change layers to take it
+    def with_rest(self, viable: Tensor) -> Footprint:  # [B, H] bool
+        """One more hypothesis: all that the others leave, whose motion is not known. Unviable ones hold nowhere."""
+        agrees = self.agrees & viable[..., None]
+        tested = self.tested[:, :1] & viable.any(1).view(-1, 1, 1)
+        rest = ~agrees[:, :1] & viable.any(1).view(-1, 1, 1)
+        return Footprint(torch.cat([agrees, rest], 1), torch.cat([tested.expand_as(agrees), rest | tested], 1))
 
 
 def spread(points: Tensor, weight: Tensor) -> Tensor:  # [..., N, 2] and [..., N] -> [...]
@@ -39,31 +48,39 @@ def spread(points: Tensor, weight: Tensor) -> Tensor:  # [..., N, 2] and [..., N
     return 12 * (xx * yy - xy * xy).clamp(min=0).sqrt()
 
 
-def choose_layers(
-    scores: Tensor,  # [B, H]
-    in_partner: Footprint,  # in each pair's earlier frame
-    in_frame: Footprint,  # and in its later one
-    continues: Tensor,  # [B] bool: the pair starts at the frame where the one before it ends
-) -> LayerChoice:
-    """The hypotheses on the best path, as Viterbi would find it."""
-    switch_costs = _switch_costs(in_partner, in_frame, continues)
+def layer_scores(
+    support: Tensor, points: Tensor, weight: Tensor
+) -> Tensor:  # [..., N, 2] and [..., N] of its inliers -> [...]
+    """How much a layer looks like the background, as a logarithm.
+
+    Spread counts twice: the background reaches the frame's edges, even when a subject has more of its texture.
+    """
+    return (support * spread(points, weight).square() + 1e-6).log()
+
+
+def best_path(scores: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:  # [B, H] and [B, H, H] -> [B] and [B, H]
+    """The hypothesis of each step on the best path, as Viterbi would find it; and how far behind each is so far."""
     # Whole numbers add exactly, so ties break the same way whatever else is in the batch.
-    gains = ((scores[:, None] - switch_costs) * _SCORE_RESOLUTION).round().double()
+    gains = ((scores[:, None] - costs) * _SCORE_RESOLUTION).round().double()
     best_up_to = _running_best(gains).amax(1)
     best_from = _running_best(gains.flip(0).mT).flip(0).amax(1)
     best_after = torch.cat([best_from[1:], torch.zeros_like(best_from[:1])])
-    choice = (best_up_to + best_after).argmax(-1)
-    paid = switch_costs[torch.arange(len(choice), device=choice.device), choice.roll(1), choice]
-    return LayerChoice(choice, paid > _REPORTED_SWITCH * _SWITCH_COST)
+    behind = (best_up_to - best_up_to.amax(1, True)) / _SCORE_RESOLUTION
+    return (best_up_to + best_after).argmax(-1), behind.float()
 
 
-def _switch_costs(in_partner: Footprint, in_frame: Footprint, continues: Tensor) -> Tensor:  # [B, H, H]
+def has_switched(path: Tensor, costs: Tensor) -> Tensor:  # [B] and [B, H, H] -> [B] bool
+    return costs[torch.arange(len(path), device=path.device), path.roll(1), path] > _REPORTED_SWITCH * _SWITCH_COST
+
+
+def switch_costs(in_partner: Footprint, in_frame: Footprint, continues: Tensor) -> Tensor:  # [B] bool -> [B, H, H]
     """From each hypothesis of the pair before to each of this one, by the cells they share in their common frame."""
     before = Footprint(*(cells.roll(1, 0).float() for cells in in_frame))
     after = Footprint(*(cells.float() for cells in in_partner))
     shared = before.agrees @ after.agrees.mT
     could_share = torch.minimum(before.agrees @ after.tested.mT, before.tested @ after.agrees.mT).clamp(min=_MIN_CELLS)
-    return (1 - shared / (_SAME_LAYER * could_share)).clamp(min=0) * (_SWITCH_COST * continues[:, None, None])
+    both_seen = continues & before.tested.flatten(1).any(1) & after.tested.flatten(1).any(1)
+    return (1 - shared / (_SAME_LAYER * could_share)).clamp(min=0) * (_SWITCH_COST * both_seen[:, None, None])
 
 
 def _running_best(gains: Tensor) -> Tensor:  # [B, H, H]

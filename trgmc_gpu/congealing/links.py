@@ -11,6 +11,7 @@ from torch import Tensor
 from ..camera import Camera
 
 INLIER_DEVIATION = 3.0  # standard deviations; a link that is further off is on something else
+BACKGROUND_DEVIATION = 2 * INLIER_DEVIATION  # a point that parallax or the lens puts a little off is still background
 
 
 class Links(NamedTuple):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +17,11 @@ from .links import Links
 _RIGID_DAMPING = 0.02  # of that on shear and perspective: only enough to keep the system solvable
 
 
+class Solution(NamedTuple):
+    homographies: Tensor  # [F, P, 3, 3]
+    information: Tensor  # [F, 8, 8] the inverse covariance of an update, from the inliers and the prior
+
+
 def fit_frames(
     links: Links,  # [F, P, L]
     homographies: Tensor,  # [F, P, 3, 3] partner to frame
@@ -24,7 +30,7 @@ def fit_frames(
     model: str,
     kernels: Sequence[float],
     bend_sigma: float,
-) -> Tensor:  # [F, P, 3, 3]
+) -> Solution:
     """Reweighted least squares, under a Geman-McClure kernel of each width in turn (in standard deviations).
 
     `bend_sigma` is the prior on the shear and perspective that the fit adds, in units. It keeps a few dots, or one
@@ -37,9 +43,10 @@ def fit_frames(
     for kernel in kernels:
         residuals = linearisation.residuals if update is None else linearisation.residuals_after(update)
         robust_weight = weight / cauchy_divisor(residuals, kernel).square_()
-        update = solve_update(normal_equations(linearisation, robust_weight), damping, model)
+        equations = normal_equations(linearisation, robust_weight)
+        update = solve_update(equations, damping, model)
     assert update is not None
-    return increment(update)[:, None] @ homographies
+    return Solution(increment(update)[:, None] @ homographies, equations.hessian + damping)
 
 
 @lru_cache(maxsize=32)

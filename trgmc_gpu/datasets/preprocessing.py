@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ..config import ConfigLike, as_config
 from ..errors import DiskFullError, InputError
 from ..jobs.folders import choose_folder, current_outputs
-from ..jobs.job import Job, Record, Settings, parse_outputs
+from ..jobs.job import Job, Record, Settings, parse_outputs, upgraded
 from ..jobs.pipes import is_pipe, leads_to_descriptor
 from ..runtime.files import PathLike
 from ..runtime.progress import progress_bar
@@ -122,7 +122,7 @@ def make_plan(clips: list[tuple[str, str]], out: str, settings: Settings, shard:
         seen.add(whole)
         job, stamp = choose_folder(Job(whole, folder + name, path), taken)
         if stamp and stamp.get("record") and set(settings.write) <= set(current_outputs(job, stamp, settings)):
-            plan.finished.append(stamp["record"] | {"input": job.input, "output": job.output})
+            plan.finished.append(upgraded(stamp["record"]) | {"input": job.input, "output": job.output})
         else:
             plan.pending.append(job)
     return plan
@@ -158,7 +158,9 @@ def _restore_finished(manifest: Manifest, finished: list[Record]) -> list[Record
     for record in finished:
         line = recorded.get(record["input"], {})
         if line.get("status") == "done" and line.get("output") == record["output"]:
-            records.append(line)
+            records.append(upgraded(line))
+            if records[-1] != line:  # so that every line has the same keys
+                lacking.append(records[-1])
         else:
             records.append(record)
             lacking.append(record)

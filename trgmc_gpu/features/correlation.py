@@ -17,13 +17,21 @@ from .raster import Raster
 
 _HALF_CONTRAST = 4  # grey levels of Laplacian that count half as much as the strongest edge
 _MIN_PADDING = 12  # thumbnail pixels of zeros, so that ordinary shifts do not wrap around
+_COST_PER_PIXEL = 0.06  # of correlation; a fence matches as well one period on, but the shorter step is likelier
 _FFT_MULTIPLE = 16  # sizes with small factors transform fastest
 
 
 class _SearchSpace(NamedTuple):
     shape: tuple[int, int]  # of the FFT
-    shifts: Tensor  # [cells, 2] units
+    pixels: Tensor  # [cells, 2] int64: the shift that each cell stands for
+    shifts: Tensor  # [cells, 2] the same in units
     preference: Tensor  # [cells] a mild one, for small shifts
+    preference_between_neighbours: Tensor  # [cells] a firm one
+
+
+class Peaks(NamedTuple):
+    main: Tensor  # [B, 2] int64 pixels: the shift that correlates best
+    other: Tensor  # [B, 2] the best that is not near it
 
 
 def thumbnails(pyramid: Pyramid, raster: Raster) -> Tensor:  # [B, h, w] in -1 to 1
@@ -42,9 +50,11 @@ def warp_level(
     camera: Camera,
 ) -> Tensor:  # [B, h, w]; 0 where the homographies leave it uncovered
     level = (raster.width // images.shape[-1]).bit_length() - 1
-    centres, to_grid = _pixel_centres(raster, level, images.device)
-    sources = camera.transfer(invert(homographies) * to_grid, centres)
-    grid = torch.stack(sources.unbind(-1), -1)  # faster than `contiguous` on so short a last axis
+    centres = _pixel_centres(raster, level, images.device)
+    x, y = camera.transfer(invert(homographies), centres).unbind(-1)
+    grid = torch.stack(
+        [x / raster.extent[0], y / raster.extent[1]], -1
+    )  # faster than `contiguous` on so short a last axis
     return sample(images, grid.view(*images.shape, 2), "zeros")
 
 
@@ -62,6 +72,19 @@ def best_correlation(expected: Tensor, seen: Tensor, raster: Raster) -> Tensor: 
     return _scores(expected, seen, raster).amax(-1) / norms.clamp(min=1e-6)
 
 
+def correlation_peaks(images: Tensor, raster: Raster, apart: int) -> Peaks:  # [B + 1, h, w] thumbnails
+    """From each to the next, which is its neighbour in time. The other peak is over `apart` pixels from the main."""
+    space = _search_space(raster, images.device)
+    spectra = torch.fft.rfft2(images, space.shape)
+    scores = torch.fft.irfft2(spectra[1:] * spectra[:-1].conj(), space.shape).flatten(1)
+    scores *= space.preference_between_neighbours
+    main, columns = space.pixels[scores.max(1).indices], space.shape[1]
+    near_x = (space.pixels[:columns, 0] - main[:, :1]).abs() <= apart
+    near_y = (space.pixels[::columns, 1] - main[:, 1:]).abs() <= apart
+    scores.masked_fill_((near_y[:, :, None] & near_x[:, None]).flatten(1), -torch.inf)
+    return Peaks(main, space.pixels[scores.max(1).indices])
+
+
 def _scores(expected: Tensor, seen: Tensor, raster: Raster) -> Tensor:  # [B, cells]
     space = _search_space(raster, seen.device)
     spectrum = torch.fft.rfft2(seen, space.shape) * torch.fft.rfft2(expected, space.shape).conj()
@@ -69,12 +92,10 @@ def _scores(expected: Tensor, seen: Tensor, raster: Raster) -> Tensor:  # [B, ce
 
 
 @lru_cache(maxsize=32)
-def _pixel_centres(raster: Raster, level: int, device: torch.device) -> tuple[Tensor, Tensor]:  # [h * w, 2] and [3, 1]
-    """In units; and the factors that take a homography's rows from units to `grid_sample`'s coordinates."""
+def _pixel_centres(raster: Raster, level: int, device: torch.device) -> Tensor:  # [h * w, 2] units
     x, y = (edge - raster.pitch(level) / 2 for edge in raster.extent)
     centres = lattice((-x, -y), (x, y), raster.width >> level, raster.height >> level)
-    to_grid = 1 / torch.tensor([*raster.extent, 1.0])[:, None]
-    return upload(centres.T.contiguous(), device, torch.float32).T, upload(to_grid, device)
+    return upload(centres.T.contiguous(), device, torch.float32).T
 
 
 @lru_cache(maxsize=32)
@@ -82,6 +103,9 @@ def _search_space(raster: Raster, device: torch.device) -> _SearchSpace:
     padded = ((side >> raster.top_level) + _MIN_PADDING for side in (raster.height, raster.width))
     rows, columns = (side + -side % _FFT_MULTIPLE for side in padded)
     ys, xs = (torch.fft.fftfreq(side, 1 / side).round() for side in (rows, columns))
-    shifts = torch.stack(torch.meshgrid(xs, ys, indexing="xy"), -1).view(-1, 2) * raster.pitch(raster.top_level)
+    pixels = torch.stack(torch.meshgrid(xs, ys, indexing="xy"), -1).view(-1, 2)
+    shifts = pixels * raster.pitch(raster.top_level)
     preference = 1 / (1 + shifts.square().sum(-1))
-    return _SearchSpace((rows, columns), upload(shifts, device), upload(preference, device))
+    between_neighbours = 1 / (1 + _COST_PER_PIXEL * pixels.norm(dim=-1))
+    tables = pixels.long(), shifts, preference, between_neighbours
+    return _SearchSpace((rows, columns), *(upload(table, device) for table in tables))

@@ -26,7 +26,7 @@ def halve(images: Tensor) -> Tensor:  # [..., h, w]
 def build_pyramid(images: Tensor, top_level: int) -> Pyramid:  # [B, h, w] float32 or uint8
     """Level 0 keeps the type of `images`; the others are float32."""
     pyramid = [images]
-    if images.dtype == torch.uint8:
+    if images.dtype == torch.uint8 and top_level > 0:
         # Read as wider integers, neighbours add without strided access, and the full frame never becomes floats.
         pairs = images.view(torch.int16)
         columns = (pairs >> 8).bitwise_and_(255).add_(pairs & 255)

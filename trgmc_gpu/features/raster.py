@@ -19,6 +19,7 @@ _THUMBNAIL_SIDE = 80  # pixels; small enough to search whole, large enough to re
 _MIN_LONG_SIDE = 160  # pixels; a smaller frame is enlarged, so that it has a thumbnail and a level below it
 _MIN_SHORT_SIDE = 64  # pixels; a patch must fit on the coarsest level
 _CELL_MARGIN = 6  # pixels from the frame's edge to the first cell, so that patch centres keep 8 from it
+R2_STEPS = 0.7548776662, 0.5698402910  # of the low-discrepancy sequence that scatters points most evenly over a plane
 CORNER_PITCH = 4  # pixels between the places where a patch may be centred: a whole pixel on levels 0 to 2
 
 

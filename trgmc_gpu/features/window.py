@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.devices import large_empty, upload
+from ..runtime.indexing import run_starts
 from ..video.clip import Block
 from ..video.levels import stretch_each
 from .ignore import Ignored
@@ -28,6 +29,7 @@ class Window:
     frame: np.ndarray  # [T] consecutive within each clip
     times: np.ndarray  # [T] seconds
     overlays: Pyramid | None = None  # of each clip: NaN under burnt-in graphics, 0 elsewhere
+    carries: bool = False  # whether each clip's first frame here was the last of the window before
 
     @classmethod
     def from_block(
@@ -60,6 +62,7 @@ class Window:
             clip=np.concatenate([part.clip for part in parts]),
             frame=np.concatenate([part.frame for part in parts]),
             times=np.concatenate([part.times for part in parts]),
+            carries=parts[0].carries,
         )
 
     def __len__(self) -> int:
@@ -73,29 +76,43 @@ class Window:
     def raster(self) -> Raster:
         return Raster(self.pixels.shape[2], self.pixels.shape[1])
 
+    @property
+    def is_carried(self) -> np.ndarray:  # [T] bool
+        return run_starts(self.clip) & self.carries
+
     def position(self, clip: np.ndarray, frame: np.ndarray) -> np.ndarray:
         first = np.searchsorted(self.clip, clip)
         return first + frame - self.frame[first]
 
     def pyramid(self, positions: np.ndarray, top_level: int | None = None, *, keep_bytes: bool = False) -> Pyramid:
         """`keep_bytes` leaves level 0 in bytes, with its overlays; a patch that meets them just fails to match."""
-        index = upload(positions, self.pixels.device)
-        images = self.pixels.contiguous() if len(self) == len(positions) == 1 else self.pixels.index_select(0, index)
+        device, is_run = self.pixels.device, (np.diff(positions) == 1).all()
+        index = None if is_run else upload(positions, device)
+
+        def picked(field: Tensor) -> Tensor:
+            if index is None:
+                return field.narrow(0, positions[0], len(positions)).contiguous()
+            return field.index_select(0, index)
+
+        images = picked(self.pixels)
         if self.ignored is not None:
-            images = images.float().masked_fill_(self.ignored.index_select(0, index), torch.nan)
+            images = images.float().masked_fill_(picked(self.ignored), torch.nan)
         pyramid = build_pyramid(images, self.raster.top_level if top_level is None else top_level)
         if self.overlays is not None:
             one_clip = len(self.overlays[0]) == 1
-            clips = slice(None) if one_clip else upload(self.clip[positions], index.device)
+            clips = slice(None) if one_clip else upload(self.clip[positions], device)
             for level in range(1 if keep_bytes else 0, len(pyramid)):
                 pyramid[level] = pyramid[level].float().add_(self.overlays[level][clips])
         return pyramid
 
 
-def regroup(pieces: Iterable[Window], length: int, expected: int | None = None) -> Iterator[Window]:
+def regroup(
+    pieces: Iterable[Window], length: int, expected: int | None = None, *, carry: bool = False
+) -> Iterator[Window]:
     """Windows that end on a multiple of `length`, so that each ends on a keyframe. Each overwrites the last.
 
-    A clip that is `expected` to have fewer frames gets a smaller buffer.
+    A clip that is `expected` to have fewer frames gets a smaller buffer. With `carry`, a window starts with the frame
+    that ended the one before.
     """
     buffer: Tensor | None = None
     waiting: list[Window] = []
@@ -113,7 +130,9 @@ def regroup(pieces: Iterable[Window], length: int, expected: int | None = None) 
             filled += len(part)
             if part.frame[-1] == last_frame:
                 yield Window.join(waiting, buffer[:filled])
-                waiting, filled = [], 0
+                last, waiting, filled = waiting[-1][-1:], [], 0
+                if carry:
+                    waiting, filled = [replace(last, pixels=buffer[:1].copy_(last.pixels), carries=True)], 1
                 last_frame += length
-    if buffer is not None and waiting:
+    if buffer is not None and any(not part.carries for part in waiting):
         yield Window.join(waiting, buffer[:filled])

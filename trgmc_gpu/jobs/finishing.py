@@ -18,9 +18,9 @@ from ..runtime.files import PARTIAL, remove
 from ..runtime.lanes import lanes
 from ..runtime.progress import OpenProgress
 from ..summary import summarise
-from ..trackers.mot import Tracks
 from ..video.clip import Clip
 from .folders import write_stamp
+from .ignoring import IgnoredRegions
 from .job import OUTPUT_FILES, Job, Record, Settings, new_record
 from .outputs import Outputs
 
@@ -38,14 +38,14 @@ class OpenJob:
 
 
 def finish(
-    opened: OpenJob, settings: Settings, device: torch.device, tracks: Tracks | None, progress: OpenProgress
+    opened: OpenJob, settings: Settings, device: torch.device, ignored: IgnoredRegions, progress: OpenProgress
 ) -> Record:
     """Write the outputs that are lacking. Each is stamped as it is done, so that an interrupted run can resume."""
     began = time.perf_counter()
     job, alignment = opened.job, opened.alignment
     assert alignment is not None
-    if tracks is not None:
-        tracks.check_length(len(alignment))
+    if ignored.tracks is not None:
+        ignored.tracks.check_length(len(alignment))
 
     done = list(opened.up_to_date)
     stamp = partial(write_stamp, job, opened.fingerprint, settings)
@@ -53,7 +53,7 @@ def finish(
     for leftover in Path(job.output).glob(f"{PARTIAL}*"):
         remove(leftover)
 
-    outputs = Outputs(opened.clip, alignment, device, tracks)
+    outputs = Outputs(opened.clip, alignment, device, ignored)
     lacking = [kind for kind in settings.write if kind not in opened.up_to_date]
     for kind in lacking:
         write = getattr(outputs, f"write_{kind}")
@@ -70,6 +70,7 @@ def finish(
         "measured": round(float(alignment.measured.double().mean()), 4),
         "seconds": round(opened.seconds + time.perf_counter() - began, 3),
         "summary": [summary.headline, *summary.remarks],
+        "shots": len(alignment.shots.unique()),
     }
     stamp(done, record)
     return record

@@ -25,8 +25,11 @@ class IgnoredRegions:
     def for_clip(self, clip: Clip) -> FrameBoxes | np.ndarray | None:
         """The aligner's `ignore` argument."""
         self._check_mask_size(clip)
-        if self.tracks is None:
-            return self._mask
+        return self._mask if self.tracks is None else self.boxes()
+
+    def boxes(self) -> FrameBoxes:
+        """The tracks' boxes, along with the mask."""
+        assert self.tracks is not None
         boxes = self.tracks.by_frame()
         boxes.mask = self._mask
         return boxes

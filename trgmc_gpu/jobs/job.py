@@ -71,8 +71,14 @@ def parse_outputs(write: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def new_record(job: Job, status: str, cause: str | None = None) -> Record:
-    empty: Record = dict.fromkeys(("frames", "segments", "measured", "seconds")) | {"warnings": [], "summary": []}
-    return {"input": job.input, "output": job.output, "status": status, "cause": cause, **empty}
+    outcome = {"input": job.input, "output": job.output, "status": status, "cause": cause}
+    figures: Record = dict.fromkeys(("frames", "segments", "measured", "seconds"))
+    return outcome | figures | {"warnings": [], "summary": [], "shots": None}
+
+
+def upgraded(record: Record) -> Record:
+    """A record that came with an alignment in format 1 has no count of shots; they are its segments."""
+    return record if "shots" in record else record | {"shots": record["segments"]}
 
 
 def _file_digest(path: str | None) -> str | None:

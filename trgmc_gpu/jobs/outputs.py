@@ -23,12 +23,12 @@ from ..render.scene import Scene, stabilised
 from ..render.stabiliser.stabiliser import plan_views, steadied_planes
 from ..runtime.files import remove, replacing, write_text
 from ..runtime.progress import Advance
-from ..trackers.exports import csv_text, gmc_text
-from ..trackers.mot import Tracks
+from ..trackers.exports import csv_text, gmc_text, gmc_text_near_boxes
 from ..video.clip import Clip
 from ..video.file import VideoFile
 from ..video.output.encoding import from_planes, from_rgb, to_pillow, write_image, write_video
 from ..video.sources import ReadAhead
+from .ignoring import IgnoredRegions
 
 if TYPE_CHECKING:
     import av
@@ -39,8 +39,8 @@ _Item = TypeVar("_Item")
 class Outputs:
     """Each `write_<kind>` method takes the path to write, and a function to tell of the frames done."""
 
-    def __init__(self, clip: Clip, alignment: Alignment, device: torch.device, tracks: Tracks | None) -> None:
-        self._clip, self._alignment, self._tracks = clip, alignment, tracks
+    def __init__(self, clip: Clip, alignment: Alignment, device: torch.device, ignored: IgnoredRegions) -> None:
+        self._clip, self._alignment, self._ignored = clip, alignment, ignored
         self._footage = Footage(clip, alignment, device)
 
     @cached_property
@@ -54,7 +54,11 @@ class Outputs:
         write_text(path, csv_text(self._alignment))
 
     def write_gmc(self, path: Path, advance: Advance) -> None:
-        write_text(path, gmc_text(self._alignment))
+        if self._ignored.tracks is None:
+            write_text(path, gmc_text(self._alignment))
+        else:
+            boxes, device = self._ignored.boxes(), self._footage.device
+            write_text(path, gmc_text_near_boxes(self._alignment, self._clip, boxes, device, advance))
 
     def write_background(self, path: Path, advance: Advance) -> None:
         self._per_segment(path, (plate.rgba() for plate in self._scene.plates()), advance)
@@ -90,7 +94,7 @@ class Outputs:
 
     def write_tracks(self, path: Path, advance: Advance) -> None:
         """The boxes in common coordinates, and the path of each one's foot on the background."""
-        tracks = self._tracks
+        tracks = self._ignored.tracks
         assert tracks is not None
         write_text(path, tracks.common_text(self._alignment))
         order = np.lexsort((tracks.frames, tracks.ids))

@@ -147,7 +147,7 @@ class Runner:
 
     def _finish(self, opened: OpenJob) -> Record:
         try:
-            return finish(opened, self._settings, self._device, self._ignored.tracks, self._progress)
+            return finish(opened, self._settings, self._device, self._ignored, self._progress)
         except Exception as error:
             return self._failure(opened.job, error)
 

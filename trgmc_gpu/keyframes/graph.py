@@ -65,10 +65,8 @@ class KeyframeGraph:
     texture: np.ndarray = _column(np.float64)  # see `FeatureStore.texture`
     linked: np.ndarray = _column(np.bool_)  # to any other keyframe
     error: np.ndarray = _column(np.float64)  # the typical residual of its first link, in units
-    earliest_partner_frame: np.ndarray = _column(np.int64)
     failed_links: np.ndarray = _column(np.int64)  # since it was last linked
     in_transition: np.ndarray = _column(np.bool_)  # it may show two scenes, so nothing far is linked to it
-    occluded: np.ndarray = _column(np.bool_)  # something passed in front of the whole view
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -105,14 +103,15 @@ class KeyframeGraph:
         before[order[1:]] = np.where(np.diff(self.clip[order]) == 0, order[:-1], NONE)
         return before[keyframes]
 
-    def add(self, clip: np.ndarray, frame: np.ndarray, slot: np.ndarray) -> np.ndarray:
+    def add(self, clip: np.ndarray, frame: np.ndarray, slot: np.ndarray, texture: np.ndarray) -> np.ndarray:
         """New keyframes, each a component of its own."""
         new = np.arange(len(self), len(self) + len(frame))
         for column in fields(self):
             old = getattr(self, column.name)
             setattr(self, column.name, np.concatenate([old, np.zeros((len(new), *old.shape[1:]), old.dtype)]))
         self.clip[new], self.slot[new], self.pose[new] = clip, slot, np.eye(3)
-        self.frame[new] = self.component[new] = self.earliest_partner_frame[new] = frame
+        self.texture[new] = texture
+        self.frame[new] = self.component[new] = frame
         return new
 
     def keep_only(self, keyframes: np.ndarray) -> None:
@@ -122,9 +121,6 @@ class KeyframeGraph:
 
     def set_poses(self, keyframes: np.ndarray, poses: Tensor) -> None:  # [B] and [B, 3, 3]
         self.pose[keyframes] = poses.numpy()
-
-    def set_texture(self, keyframes: np.ndarray, texture: np.ndarray) -> None:
-        self.texture[keyframes] = texture
 
     def drop_slots(self, keyframes: np.ndarray) -> None:
         self.slot[keyframes] = NONE
@@ -136,7 +132,6 @@ class KeyframeGraph:
         self.failed_links[keyframes] = 0
 
     def record_links(self, pairs: Pairs, errors: np.ndarray) -> None:
-        np.minimum.at(self.earliest_partner_frame, pairs.keyframes, self.frame[pairs.partners])
         self.mark_linked(pairs.partners, errors)
         self.mark_linked(pairs.keyframes, errors)
 
@@ -145,9 +140,6 @@ class KeyframeGraph:
 
     def mark_in_transition(self, keyframes: np.ndarray) -> None:
         self.in_transition[keyframes] = True
-
-    def mark_occluded(self, keyframes: np.ndarray) -> None:
-        self.occluded[keyframes] = self.in_transition[keyframes] = True
 
     def attach(self, pairs: Pairs, homographies: Tensor) -> None:  # [B, 3, 3] partner to keyframe
         """Chain keyframes, which are in order, onto their partners, and into their partners' components."""

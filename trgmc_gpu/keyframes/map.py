@@ -9,18 +9,20 @@ from torch import Tensor
 from ..camera import PINHOLE, Camera
 from ..config import Config
 from ..congealing.fit import Fit
-from ..congealing.links import INLIER_DEVIATION, Links
+from ..congealing.links import BACKGROUND_DEVIATION, Links
 from ..features.raster import Raster
 from ..features.window import Window
 from ..geometry import invert
 from ..runtime.devices import upload
 from ..runtime.indexing import ranks_within
 from .edges import Edges
-from .graph import NONE, KeyframeGraph, Pairs
+from .graph import KeyframeGraph, Pairs
 from .store import FeatureStore
 
 HORIZON = 48  # keyframes that a solve may still move; a loop's error is spread over them
-_BACKGROUND_DEVIATION = 2 * INLIER_DEVIATION  # a point that parallax or the lens puts a little off is still background
+_BLANK_TEXTURE = 0.02  # with less, what links is mostly the codec's own blocks, which stand still
+_MIN_SHARP_TEXTURE = 0.15  # of a view that has texture to lose; a faint one stays under it
+_BLANK_WEIGHT = 0.02  # of an edge to a blank keyframe: it holds the chain together, and gives way to any other
 _OVERLAP_PROBES = 7  # points across; they give a share to about 2%
 
 
@@ -44,6 +46,12 @@ class KeyframeMap:
         probes = self.camera.transfer(both_ways, self.raster.probes(_OVERLAP_PROBES).float())
         return self.raster.contains(probes).float().mean(-1).amin(0)
 
+    def travel(self, homographies: Tensor) -> np.ndarray:  # [B, 3, 3] on the CPU -> [B]
+        """Roughly the share of the view that each motion loses. Unlike `shared_view`, it adds up over small ones."""
+        corners = self.raster.probes(2) * 2
+        moves = (self.camera.transfer(homographies.double(), corners) - corners).abs().mean(1).numpy()
+        return (moves / self.raster.extent).sum(1) / 2
+
     def overlap(self, keyframes: np.ndarray, partners: np.ndarray) -> np.ndarray:
         """`shared_view` by the poses, and 0 across components. The arguments broadcast."""
         shared = self.shared_view(self.graph.relative(keyframes, partners)).numpy()
@@ -60,10 +68,16 @@ class KeyframeMap:
     def insert(self, window: Window, positions: np.ndarray) -> np.ndarray:
         """Make these frames keyframes, linked to nothing yet."""
         slots = self.store.add(window, positions)
-        return self.graph.add(window.clip[positions], window.frame[positions], slots)
+        texture = self.store.texture(upload(slots, self.device)).cpu().numpy()
+        return self.graph.add(window.clip[positions], window.frame[positions], slots, texture)
 
-    def measure_texture(self, keyframes: np.ndarray) -> None:
-        self.graph.set_texture(keyframes, self.store.texture(self.slots(keyframes)).cpu().numpy())
+    def is_blank(self, keyframes: np.ndarray) -> np.ndarray:
+        """Whether the view has lost its texture, as out of focus. One that was always faint is not blank."""
+        graph = self.graph
+        _, component = np.unique(np.c_[graph.clip, graph.component], axis=0, return_inverse=True)
+        richest = np.zeros(len(graph))
+        np.maximum.at(richest, component.ravel(), graph.texture)
+        return ((graph.texture < _BLANK_TEXTURE) & (richest[component.ravel()] > _MIN_SHARP_TEXTURE))[keyframes]
 
     def link(self, pairs: Pairs, fit: Fit, links: Links, accepted: np.ndarray) -> None:
         """Make edges of the accepted pairs, whose links then vote at both ends. `fit` is on the CPU."""
@@ -72,16 +86,13 @@ class KeyframeMap:
         index = upload(np.flatnonzero(accepted), self.device)
         pairs, links = pairs[accepted], links.map(lambda field: field[index])
         deviations = links.deviations(upload(fit.homographies[accepted], self.device), self.camera)
-        agree = (deviations < _BACKGROUND_DEVIATION) & (links.weight > 0)
+        agree = (deviations < BACKGROUND_DEVIATION) & (links.weight > 0)
         self.store.vote(self.slots(pairs.keyframes), self.slots(pairs.partners), links, agree)
         self.graph.record_links(pairs, fit.error.numpy()[accepted])
-        self.edges.add(pairs, links)
-
-    def unlink(self, keyframes: np.ndarray) -> None:
-        """Forget these keyframes' edges, and the votes on their points."""
-        self.edges.keep(~self.edges.of(keyframes))
-        slots = self.graph.slot[keyframes]
-        self.store.clear_votes(slots[slots != NONE])
+        weight = np.where(self.is_blank(pairs.keyframes) | self.is_blank(pairs.partners), _BLANK_WEIGHT, 1)
+        self.edges.add(
+            pairs, links._replace(weight=links.weight * upload(weight, self.device, torch.float32).view(-1, 1, 1))
+        )
 
     def drop_edges_across_components(self) -> None:
         self.edges.keep(self.graph.together(self.edges.pairs.keyframes, self.edges.pairs.partners))

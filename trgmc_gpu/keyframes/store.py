@@ -13,7 +13,7 @@ from ..congealing.links import Links
 from ..features.correlation import thumbnails
 from ..features.keypoints import Keypoints, detect
 from ..features.pyramid import Pyramid
-from ..features.raster import Cells, Raster
+from ..features.raster import R2_STEPS, Cells, Raster
 from ..features.templates import Templates, make_templates, pick_points
 from ..features.window import Window
 from ..runtime.batching import Batcher
@@ -119,8 +119,8 @@ class FeatureStore:
         for owners, points in ((partner_slots, links.source), (slots, links.target)):
             self.features.votes.index_add_(0, owners, self.cells.tally(points.expand(-1, 2, -1, -1), ballots))
 
-    def clear_votes(self, slots: np.ndarray) -> None:
-        self.features.votes.index_fill_(0, upload(slots, self.device), 0)
+    def vote_on_points(self, slots: Tensor, agree: Tensor, tested: Tensor) -> None:  # [B], and [B, N] bool twice
+        self.features.votes.index_add_(0, slots, torch.stack([agree, tested], 1).float())
 
     def fade_votes(self) -> None:
         votes = self.features.votes
@@ -170,4 +170,4 @@ def _upsampling(small: tuple[int, int], large: tuple[int, int], device: torch.de
 def _spread_order(cells: Cells, device: torch.device) -> Tensor:  # [N] in 0 to 1
     """The R2 low-discrepancy sequence over the cells: those above any threshold are evenly spread."""
     rows, columns = (torch.arange(count, dtype=torch.float64) for count in cells.shape)
-    return upload(((0.7548776662 * columns + 0.5698402910 * rows[:, None]) % 1).flatten(), device, torch.float32)
+    return upload(((R2_STEPS[0] * columns + R2_STEPS[1] * rows[:, None]) % 1).flatten(), device, torch.float32)

@@ -17,7 +17,8 @@ from ..features.raster import Scaling
 from ..features.window import Window
 from ..geometry import identities, invert, project, translations
 from ..runtime.devices import download, upload
-from ..stages.segments import Timeline, to_alignment
+from ..stages.flags import Timeline
+from ..stages.segments import to_alignment
 from .inbetweens import place_frames
 from .links import KeyframeLinks, link_densely, starting_shifts
 from .reading import read_clip
@@ -77,14 +78,18 @@ def _timeline(frames: _Frames, times: np.ndarray, scaling: Scaling) -> Timeline:
     poses = to_unit @ frames.poses @ invert(to_unit)
     finite = poses.isfinite().all((1, 2))
     invertible = torch.linalg.cond(poses.nan_to_num(0.0, 0.0, 0.0)) < _MAX_CONDITION
+    measured = (finite & invertible).numpy() & (frames.errors < MAX_ERROR)
     return Timeline(
         poses=poses,
         component=frames.component,
-        measured=(finite & invertible).numpy() & (frames.errors < MAX_ERROR),
+        measured=measured,
+        placed=measured,
         error=np.nan_to_num(frames.errors) / scaling.raster.unit,
+        is_keyframe=np.ones(len(times), bool),
         times=times,
         texture=np.ones(len(times)),
-        change=np.ones(len(times)),
+        follows_fade=np.zeros(len(times), bool),
+        steps=None,
     )
 
 

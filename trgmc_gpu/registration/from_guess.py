@@ -10,16 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..congealing.fit import Fit, LinkLevels, judge
+from ..congealing.fit import Fit, LinkLevels, judge, uncertainty
 from ..congealing.links import Links
-from ..congealing.single import fit_frames
+from ..congealing.single import Solution, fit_frames
 from ..features.correlation import find_shift, thumbnails, warp_level
 from ..features.keypoints import take
 from ..features.patches import MAX_UPRIGHT_DISTORTION, align_patches
 from ..features.pyramid import Pyramid
 from ..features.raster import Raster
 from ..features.window import Window
-from ..geometry import translations
 from ..keyframes.map import KeyframeMap
 from ..runtime.devices import upload
 
@@ -35,7 +34,8 @@ _IN_VIEW_PRIORITY, _BACKGROUND_PRIORITY = 4, 1.5
 class Guess(IntEnum):
     """How far off a guess may be."""
 
-    STEADY = 0  # by a small shift, and less than a pixel in any other way
+    EXACT = -1  # by a fraction of a pixel, on frames that are sharp
+    STEADY = 0  # by under a pixel, as after one step
     CLOSE = 1  # by a few pixels
     ROUGH = 2  # by about ten
     SHIFTED = 3  # and by a large translation besides
@@ -57,7 +57,6 @@ class _Chosen(NamedTuple):
 
     cells: Tensor  # [B, P, n]
     points: Tensor  # [B, P, n, 2]
-    expected: Tensor  # [B, P, n, 2] where the guess puts them
     weight: Tensor  # [B, P, n]
 
     def first(self, count: int) -> _Chosen:
@@ -75,7 +74,9 @@ def register_from_guess(
     """The result is on the device."""
     slots = keymap.slots(partners)
     guesses = upload(guesses, keymap.device, torch.float32)
-    top_level = _MIDDLE if search.guess == Guess.STEADY else None
+    top_level = None
+    if search.upright and search.guess <= Guess.CLOSE:
+        top_level = _FINE if search.guess == Guess.EXACT else _MIDDLE
 
     def work(part: slice) -> Registration:
         pyramid = window.pyramid(positions[part], top_level, keep_bytes=search.upright)
@@ -104,7 +105,7 @@ def _coarse_to_fine(
         )  # fmt: skip
         return Links(some.points, patches.target, patches.sqrt_information, some.weight * patches.found, patches.tested)
 
-    def fit(links: Links, kernels: tuple[int, ...]) -> Tensor:
+    def fit(links: Links, kernels: tuple[int, ...]) -> Solution:
         return fit_frames(
             links, homographies, camera, model=keymap.config.model, kernels=kernels, bend_sigma=BEND_SIGMA
         )
@@ -113,24 +114,25 @@ def _coarse_to_fine(
     by_level: dict[int, Links] = {}
     is_rough = search.guess >= Guess.ROUGH
     few = half.first(min(count // 2, _UPRIGHT_COARSE_POINTS // slots.shape[1])) if search.upright else half
-    for level in _coarse_levels(raster, search.guess):
+    for level in _coarse_levels(raster, search):
         links = by_level[min(level, _COARSE)] = measure(level, few, iterations=2 if is_rough else 1)
-        homographies = fit(links, _ROUGH_KERNELS if is_rough else _CLOSE_KERNELS)
+        if search.guess > Guess.STEADY:
+            homographies, _ = fit(links, _ROUGH_KERNELS if is_rough else _CLOSE_KERNELS)
 
-    by_level[_MIDDLE] = measure(_MIDDLE, half)
-    if search.guess == Guess.STEADY:
-        homographies = _mean_shift(by_level[_MIDDLE], half.expected) @ homographies
-    else:
-        homographies = fit(Links.join(list(by_level.values()), 2), _CLOSE_KERNELS)
+    if search.guess > Guess.EXACT:
+        by_level[_MIDDLE] = measure(_MIDDLE, half)
+    if search.guess > Guess.STEADY:
+        homographies, _ = fit(Links.join(list(by_level.values()), 2), _CLOSE_KERNELS)
 
     by_level[_FINE] = measure(_FINE, chosen)
     links = Links.join(list(by_level.values()), 2)
-    homographies = fit(links, _FINAL_KERNELS)
+    homographies, information = fit(links, _FINAL_KERNELS)
 
     counts = tuple((level, part.mask.shape[-1]) for level, part in by_level.items())
     prior_weight = torch.cat([chosen.weight[..., :number] for _, number in counts], -1)
     levels = _link_levels(counts, raster, keymap.device)
-    return Registration(judge(links, homographies, camera, prior_weight, levels), links)
+    error = uncertainty(information, raster, keymap.config.model)
+    return Registration(judge(links, homographies, camera, prior_weight, levels, error, raster), links)
 
 
 def _choose_points(keymap: KeyframeMap, slots: Tensor, guesses: Tensor, weight: Tensor, count: int) -> _Chosen:
@@ -140,21 +142,15 @@ def _choose_points(keymap: KeyframeMap, slots: Tensor, guesses: Tensor, weight: 
     priority = keymap.store.sampling_priority(slots)
     priority.add_(weight, alpha=_BACKGROUND_PRIORITY).add_(in_view, alpha=_IN_VIEW_PRIORITY)
     cells = priority.topk(count).indices
-    return _Chosen(cells, take(points, cells), take(expected, cells), weight.gather(-1, cells))
+    return _Chosen(cells, take(points, cells), weight.gather(-1, cells))
 
 
-def _coarse_levels(raster: Raster, guess: Guess) -> list[int]:
+def _coarse_levels(raster: Raster, search: Search) -> list[int]:
     """The levels to go through before the middle one. A rough guess needs one, even on a raster that has none."""
     top = raster.patch_levels - 1
-    if guess >= Guess.ROUGH:
+    if search.guess >= Guess.ROUGH:
         return list(range(top, _MIDDLE, -1)) or [top]
-    return [_COARSE] if guess == Guess.CLOSE and top >= _COARSE else []
-
-
-def _mean_shift(links: Links, expected: Tensor) -> Tensor:  # [B, P, n] and [B, P, n, 2] -> [B, 1, 3, 3]
-    weight = links.weight.flatten(1)[:, None]
-    misses = (links.target - expected).flatten(1, 2)
-    return translations(weight @ misses / weight.sum(-1, True).clamp(min=1))
+    return [_COARSE] if top >= _COARSE and not search.upright else []
 
 
 def coarse_shift(

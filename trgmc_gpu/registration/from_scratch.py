@@ -1,4 +1,4 @@
-"""Registering frames to keyframes with no guess: descriptors propose motions, and patches choose among them."""
+"""Registering keyframes with no guess: descriptors propose motions, and patches choose among them."""
 
 from __future__ import annotations
 
@@ -8,75 +8,102 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..congealing.fit import Fit
-from ..congealing.layers import choose_layers
+from ..congealing.consensus import motion_hypotheses
+from ..congealing.fit import Fit, inlier_weights, is_plausible
+from ..congealing.layers import layer_scores
 from ..congealing.links import Links
+from ..congealing.single import fit_frames
+from ..features.keypoints import mutual_matches, take
+from ..features.patches import align_patches
+from ..features.pyramid import Pyramid
 from ..features.window import Window
 from ..keyframes.graph import Pairs
 from ..keyframes.map import KeyframeMap
-from ..runtime.devices import download, upload
+from ..runtime.devices import upload
 from ..runtime.timing import stage
-from .from_guess import Guess, Search, register_from_guess
-from .hypotheses import Hypotheses, propose, refine_and_score
+from .from_guess import BEND_SIGMA, Guess, Registration, Search, coarse_shift, register_from_guess
 
-# A score counts by the time that its pair spans, however many keyframes that takes.
-_FULL_SCORE_FRAMES, _MIN_SCORE_SHARE = 24, 0.1
-_UNVIABLE_COST = 20.0  # in a score's units; more than leaving a layer and coming back to it costs
-_BACKGROUND_BONUS = 10.0  # per unit of background probability, so that what earlier links said outweighs one pair
-_MOVING_PROBABILITY = 0.33  # a layer whose points are less likely to be background is not the one followed so far
-
-
-class Match(NamedTuple):
-    fit: Fit  # on the CPU
-    links: Links  # [B, 1, L] on the device
-    switched_layer: np.ndarray  # [B] bool: it follows other things than the links before it did
+MATCHES = 160  # of descriptors; further down the list, most are wrong
+_FROM_DESCRIPTORS = 3  # hypotheses: the background, a subject, and one more thing
+_SCORED_POINTS = 128  # with fewer, a small background gets no vote
+_KERNELS = (6, 3, 2)  # standard deviations; narrow, so that two layers do not blend
+_OVERRULING = 1.5  # times the quality of a fit from a guess; two fits to one layer differ by less
+_MOVING_PROBABILITY = 0.33  # a layer whose points are less likely to be background is not the one that was followed
 
 
-def match_keyframes(keymap: KeyframeMap, window: Window, pairs: Pairs, *, as_chain: bool = False) -> Match:
-    """Register keyframes of the window to their partners. Pairs that follow each other `as_chain` keep to one layer."""
-    graph = keymap.graph
-    continues, duration = np.zeros(len(pairs), bool), np.ones(len(pairs))
-    if as_chain:
-        continues[1:] = pairs.partners[1:] == pairs.keyframes[:-1]
-        gaps = graph.frame[pairs.keyframes] - graph.frame[pairs.partners]
-        duration = np.clip(gaps / _FULL_SCORE_FRAMES, _MIN_SCORE_SHARE, 1)
-    positions = keymap.positions(window, pairs.keyframes)
-    return _match(keymap, window, positions, pairs.partners, keymap.slots(pairs.keyframes), continues, duration)
-
-
-def match_frames(keymap: KeyframeMap, window: Window, positions: np.ndarray, partners: np.ndarray) -> Match:
-    """The same for frames that are no keyframes, each by itself."""
-    count = len(positions)
-    return _match(keymap, window, positions, partners, None, np.zeros(count, bool), np.ones(count))
+class _Choice(NamedTuple):
+    homographies: Tensor  # [B, 1, 3, 3]
+    on_background: Tensor  # [B] bool
 
 
 @stage("matching from scratch")
-def _match(
-    keymap: KeyframeMap,
-    window: Window,
-    positions: np.ndarray,  # [B]
-    partners: np.ndarray,  # [B] keyframes
-    own_slots: Tensor | None,  # [B]
-    continues: np.ndarray,  # [B] bool; see `choose_layers`
-    duration: np.ndarray,  # [B] the weight of each pair's scores
-) -> Match:
-    store, device, slots = keymap.store, keymap.device, keymap.slots(partners)
+def match_keyframes(keymap: KeyframeMap, window: Window, pairs: Pairs) -> Registration:
+    """Register keyframes of the window to their partners, through points that are background in both."""
+    store, positions = keymap.store, keymap.positions(window, pairs.keyframes)
+    slots, partner_slots = keymap.slots(pairs.keyframes), keymap.slots(pairs.partners)
 
-    def work(part: slice) -> Hypotheses:
+    def work(part: slice) -> _Choice:
         pyramid = window.pyramid(positions[part])
-        own = None if own_slots is None else own_slots[part]
-        keypoints = store.find_keypoints(pyramid) if own is None else store.keypoints(own)
-        return refine_and_score(keymap, pyramid, slots[part], own, propose(keymap, pyramid, keypoints, slots[part]))
+        hypotheses = _propose(keymap, pyramid, slots[part], partner_slots[part])
+        return _choose(keymap, pyramid, slots[part], partner_slots[part], hypotheses)
 
-    hypotheses = store.batcher.run(work, len(positions), store.frame_bytes * 3 // 2)
-    scores = hypotheses.scores * upload(duration, device, torch.float32)[:, None] - _UNVIABLE_COST * ~hypotheses.viable
-    scores = scores + _BACKGROUND_BONUS * (hypotheses.background_probability - 0.5).sum(-1)
-    choice = choose_layers(scores, hypotheses.in_partner, hypotheses.in_frame, upload(continues, device))
-
-    in_partner, _ = hypotheses.background_probability.unbind(-1)
-    was_moving = in_partner.gather(1, choice.hypothesis[:, None])[:, 0] < _MOVING_PROBABILITY
-    best = hypotheses.homographies.gather(1, choice.hypothesis.view(-1, 1, 1, 1).expand(-1, 1, 3, 3))
+    choice = store.batcher.run(work, len(pairs), store.frame_bytes * 3 // 2)
     search = Search(keymap.config.points, Guess.CLOSE)
-    fit, links = register_from_guess(keymap, window, positions, partners[:, None], best, search)
-    *fields, switched_layer = download(*fit, choice.switched | was_moving)
-    return Match(Fit(*fields), links, switched_layer.numpy())
+    fit, links = register_from_guess(keymap, window, positions, pairs.partners[:, None], choice.homographies, search)
+    return Registration(fit._replace(ok=fit.ok & choice.on_background), links)
+
+
+def match_again(keymap: KeyframeMap, window: Window, pairs: Pairs, found: Registration, doubted: np.ndarray) -> None:
+    """Where a clearly better match exists, it replaces what was `found` from a guess, whose fit is on the CPU."""
+    if not doubted.any():
+        return
+    fit, links = match_keyframes(keymap, window, pairs[doubted])
+    fit = fit.cpu()
+    is_better = (_quality(fit) > _OVERRULING * _quality(found.fit)[doubted]).numpy()
+    better, overruled = np.flatnonzero(is_better), np.flatnonzero(doubted)[is_better]
+    for field, new in zip(found.fit, fit, strict=True):
+        field[overruled] = new[better]
+    source, target = upload(better, keymap.device), upload(overruled, keymap.device)
+    for field, new in zip(found.links, links, strict=True):
+        field[target] = new[source]
+
+
+def _quality(fit: Fit) -> Tensor:  # [B]
+    return fit.ok * fit.inlier_weight / fit.uncertainty
+
+
+def _propose(keymap: KeyframeMap, pyramid: Pyramid, slots: Tensor, partner_slots: Tensor) -> Tensor:  # [B, H, 3, 3]
+    """The motions of the descriptors, and the thumbnails' shift, which needs no blobs."""
+    store = keymap.store
+    matches = mutual_matches(store.keypoints(partner_slots), store.keypoints(slots), MATCHES)
+    voted = motion_hypotheses(matches, keymap.camera, model=keymap.config.model, count=_FROM_DESCRIPTORS)
+    shifted = coarse_shift(keymap, pyramid, partner_slots, None, store.link_weight(partner_slots))
+    return torch.cat([shifted[:, None], voted], 1)
+
+
+def _choose(keymap: KeyframeMap, pyramid: Pyramid, slots: Tensor, partner_slots: Tensor, hypotheses: Tensor) -> _Choice:
+    """Fit each hypothesis `[B, H, 3, 3]` to the patches that it finds on the coarsest level, and take the best."""
+    store, camera, raster = keymap.store, keymap.camera, keymap.raster
+    level = min(2, raster.patch_levels - 1)
+    cells = store.sampling_priority(partner_slots).topk(min(store.cells.count, _SCORED_POINTS)).indices[:, None]
+    points = take(store.features.points[partner_slots][:, None], cells).expand(*hypotheses.shape[:2], -1, -1)
+    templates = store.templates(partner_slots[:, None], cells, level)
+    patches = align_patches(pyramid[level], templates, points, hypotheses, raster, camera, level, iterations=2)
+    links = Links(points, patches.target, patches.sqrt_information, patches.found.float(), patches.tested)
+    each = hypotheses.flatten(0, 1)[:, None]
+    solved = fit_frames(
+        links.as_pairs(), each, camera, model=keymap.config.model, kernels=_KERNELS, bend_sigma=BEND_SIGMA
+    )
+    hypotheses = solved.homographies.view(hypotheses.shape)
+
+    inliers = inlier_weights(links, links.deviations(hypotheses, camera), raster.pitch(level))
+    inliers *= is_plausible(hypotheses)[..., None]
+    in_partner = store.background_probability(partner_slots)[:, None].gather(-1, cells)
+    target_cells = store.cells.index(links.target).flatten(1)
+    in_keyframe = store.background_probability(slots).gather(1, target_cells).view_as(inliers)
+    on_background = inliers * torch.minimum(in_partner, in_keyframe)
+
+    best = layer_scores(on_background.sum(-1), points, on_background).argmax(1)
+    pair = torch.arange(len(best), device=best.device)
+    probability = on_background[pair, best].sum(-1) / inliers[pair, best].sum(-1).clamp(min=1)
+    return _Choice(hypotheses[pair, best][:, None], probability > _MOVING_PROBABILITY)

@@ -1,115 +1,136 @@
-"""Choosing keyframes, and linking each to the one before. Where even neighbouring frames do not link, it breaks."""
+"""Choosing keyframes, and linking each to the one before, from where the steps between them lead.
+
+A link must pin the frame down. Where it does not, more keyframes are put between; and where not even neighbouring
+frames link, the chain breaks, and a new component begins.
+"""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..congealing.fit import MIN_INLIER_WEIGHT, Fit
+from ..features.raster import Raster
 from ..features.window import Window
+from ..geometry import displacement, invert
 from ..keyframes.graph import NONE, Pairs
 from ..keyframes.map import KeyframeMap
-from ..registration.from_scratch import match_keyframes
-from ..runtime.indexing import run_ends
+from ..registration.from_guess import Guess, Registration, Search, register_from_guess
+from ..registration.from_scratch import match_again
+from ..runtime.indexing import run_ends, run_starts
+from ..runtime.timing import stage
+from .steps import BlockMotion, Steps, vote_by_steps
 
-_MIN_OVERLAP = 0.4  # of the view; the frames between need something to hold at both ends
-_WIDE_OVERLAP = 0.65  # less is a strip, from which the fit must extrapolate
-_STRIP_WEIGHT_SHARE = 0.16  # of the points; so a strip needs more inliers
-_MIN_POINTS = 200  # shares are taken of at least this many, so that a fast preset is no easier to convince
-_MIN_FIRM_WEIGHT = 1.3 * MIN_INLIER_WEIGHT  # a margin over a fit that barely stands
-_CLEAR_RATIO = 0.35  # with a lower inlier ratio, something may be in the way
-
-
-class _Round(NamedTuple):
-    weight_share: float  # the inlier weight that a pair needs, as a share of its points
-    inlier_ratio: float
-    parts: int | None  # that a pair with less is cut into; None for single frames
-
-
-_ROUNDS = (_Round(0.12, 0.3, 3), _Round(0.0, 0.2, None), _Round(0.0, 0.0, None))  # each asks less than the last
-
-
-class Chain(NamedTuple):
-    keyframes: np.ndarray  # the new ones, in order
-    weak_link: np.ndarray  # those whose link to the one before failed, was thin, or changed layers
-    adjacent_only: np.ndarray  # those that nothing further off than the very next frame would link to
+MAX_TRAVEL = 0.4  # of the view, lost between keyframes; the frames between need something to hold at both ends
+# A link over several frames must be firm, since a shorter one can be had:
+_FIRM_RATIO = 0.3  # inliers, of the share that neighbouring frames give
+_FIRM_WEIGHT = 4 * MIN_INLIER_WEIGHT
+_FIRM_UNCERTAINTY = 0.5  # pixels
+_OVER_A_STEP = 2.0  # or times a step's, since on noisy footage a shorter link is no better
+_TIGHT_UNCERTAINTY = 0.2  # pixels; no other search would better a firm fit with less
+# How far off each round's guesses may be, and the parts that a pair is cut into if it fails; None for single frames.
+_ROUNDS = ((Guess.ROUGH, 3), (Guess.CLOSE, None), (Guess.STEADY, None))
+# How far a link may lie from the chained steps, in pixels:
+_SLACK = 2.0  # what two fits to one layer differ by under parallax
+_DRIFT_PER_UNCERTAINTY = 3.0  # the errors of steps are mostly bias, so they add up in full
 
 
 def regular_positions(window: Window, keyframe_step: int) -> np.ndarray:
-    """Every `keyframe_step` frames, and each clip's last."""
-    return np.flatnonzero((window.frame % keyframe_step == 0) | run_ends(window.clip))
+    """Every `keyframe_step` frames, and each clip's last; but not the frame that a window takes over from the last."""
+    return np.flatnonzero(((window.frame % keyframe_step == 0) | run_ends(window.clip)) & ~window.is_carried)
 
 
-def link_chain(keymap: KeyframeMap, window: Window, positions: np.ndarray) -> Chain:
-    """Make keyframes of these frames, and add more between those that link badly.
+def choose_keyframes(keymap: KeyframeMap, window: Window, steps: Steps, regular: np.ndarray) -> np.ndarray:
+    """The `regular` positions, more where the camera moves far, and both sides of each step that is not found."""
+    is_bound = run_starts(window.clip) | ~steps.follow_background
+    is_bound |= np.r_[is_bound[1:] & ~run_starts(window.clip)[1:], False]
+    is_bound[regular] = True
+    bounds = np.flatnonzero(is_bound)
+    interval = np.searchsorted(bounds, np.arange(len(window)))  # each ends on its bound
 
-    The last round makes every frame of a failing stretch a keyframe, which finds a cut's exact frame.
-    """
+    travel = keymap.travel(steps.homographies)
+    total = np.bincount(interval, travel)[interval]
+    so_far = np.cumsum(travel) - np.r_[0, np.cumsum(travel)[bounds]][interval]
+    part = np.ceil(np.ceil(total / MAX_TRAVEL) * so_far / total.clip(1e-9) - 1e-6)
+    ends_a_part = np.r_[np.diff(part) > 0, False] & (part > 0)
+    return np.flatnonzero((is_bound | ends_a_part) & ~window.is_carried)
+
+
+@stage("chain")
+def link_chain(
+    keymap: KeyframeMap, window: Window, steps: Steps, motion: BlockMotion | None, positions: np.ndarray
+) -> np.ndarray:
+    """Make keyframes of these frames, and add more between those that link badly. Gives all of them, in order."""
     graph = keymap.graph
     new = pending = keymap.insert(window, positions)
-    weak_link = adjacent_only = new[:0]
+    before = graph.previous(new)
+    vote_by_steps(keymap, window, steps, motion, np.union1d(new, before[before != NONE]))
     linked, homographies = Pairs.empty(), torch.zeros(0, 3, 3)
-    for demands in _ROUNDS:
+    for guess, parts in _ROUNDS:
         pairs = Pairs(pending, graph.previous(pending))
-        pairs = pairs[pairs.partners != NONE]
+        pairs = pairs[steps.follow_background[keymap.positions(window, pending)]]
         if not len(pairs):
             break
-        fit, links, switched_layer = match_keyframes(keymap, window, pairs, as_chain=True)
-        overlap = keymap.shared_view(fit.homographies[:, 0])
-        holds = (fit.ok & ~_is_chance(fit, overlap)).numpy()
-        firm = _is_firm(fit, overlap, demands, keymap.config.points) & ~switched_layer
-        divisible = _has_frames_between(keymap, window, pairs)
-        accepted = holds & (firm | ~divisible)
-
-        keymap.link(pairs, fit, links, accepted)
+        fit, accepted = _link(keymap, window, steps, pairs, Guess.STEADY if len(window) == 2 else guess)
         linked = Pairs.join([linked, pairs[accepted]])
         homographies = torch.cat([homographies, fit.homographies[accepted, 0]])
-        is_weak = switched_layer | ~holds | (fit.inlier_ratio.numpy() < _CLEAR_RATIO)
-        weak_link = np.union1d(weak_link, pairs.keyframes[is_weak])
-        if demands is _ROUNDS[-1]:
-            adjacent_only = pairs.keyframes
 
-        failed = pairs[~accepted & divisible]
+        failed = pairs[~accepted & (graph.frame[pairs.keyframes] - graph.frame[pairs.partners] > 1)]
         if not len(failed):
             break
-        added = keymap.insert(window, _positions_between(keymap, window, failed, demands.parts))
+        added = keymap.insert(window, _positions_between(keymap, window, failed, parts))
+        vote_by_steps(keymap, window, steps, motion, added)
         new = graph.in_order(np.r_[new, added])
         pending = graph.in_order(np.r_[added, failed.keyframes])
 
     if len(linked):
         order = np.lexsort((graph.frame[linked.keyframes], graph.clip[linked.keyframes]))
         graph.attach(linked[order], homographies[order])
-    keymap.measure_texture(new)
-    return Chain(new, weak_link, adjacent_only)
-
-
-def attach_registered(keymap: KeyframeMap, window: Window, partner: np.ndarray, fit: Fit) -> np.ndarray:
-    """Make a keyframe of a window's one frame, which `fit` has already registered to `partner` `[1]`."""
-    new = keymap.insert(window, np.zeros(1, np.int64))
-    keymap.graph.attach(Pairs(new, partner), fit.homographies[:, 0])
-    keymap.graph.mark_linked(new, fit.error.numpy())
-    keymap.measure_texture(new)
     return new
 
 
-def _is_firm(fit: Fit, overlap: Tensor, demands: _Round, points: int) -> np.ndarray:  # [B] -> [B] bool
-    weight_share = torch.where(overlap < _WIDE_OVERLAP, _STRIP_WEIGHT_SHARE, demands.weight_share)
-    needed = (weight_share * max(points, _MIN_POINTS)).clamp(min=_MIN_FIRM_WEIGHT)
-    firm = (overlap >= _MIN_OVERLAP) & (fit.inlier_weight >= needed) & (fit.inlier_ratio >= demands.inlier_ratio)
-    return firm.numpy()
+def attach_registered(keymap: KeyframeMap, window: Window, position: int, partner: np.ndarray, fit: Fit) -> np.ndarray:
+    """Make a keyframe of one frame, which `fit` has already registered to `partner` `[1]`."""
+    new = keymap.insert(window, np.array([position]))
+    keymap.graph.attach(Pairs(new, partner), fit.homographies[:, 0])
+    keymap.graph.mark_linked(new, fit.error.numpy())
+    return new
 
 
-def _is_chance(fit: Fit, overlap: Tensor) -> Tensor:  # [B] -> [B] bool
-    """In a sliver, so few points are tested that a handful make a fair ratio, even across a cut."""
-    return (overlap < _MIN_OVERLAP) & (fit.inlier_weight < 2 * MIN_INLIER_WEIGHT) & (fit.inlier_ratio < _CLEAR_RATIO)
+def agrees_with_steps(keymap: KeyframeMap, fitted: Tensor, guesses: Tensor, uncertainty: np.ndarray) -> np.ndarray:
+    """Whether fits `[B, 3, 3]` lie as near to the chained steps as those, with this summed uncertainty, can drift."""
+    apart = displacement(fitted.double() @ invert(guesses), keymap.raster.probes(2)).mean(1).numpy()
+    return apart < _SLACK * keymap.raster.pitch(0) + _DRIFT_PER_UNCERTAINTY * uncertainty
 
 
-def _has_frames_between(keymap: KeyframeMap, window: Window, pairs: Pairs) -> np.ndarray:
-    gaps = keymap.graph.frame[pairs.keyframes] - keymap.graph.frame[pairs.partners]
-    return (gaps > 1) & (keymap.positions(window, pairs.keyframes) > 0)
+def _link(keymap: KeyframeMap, window: Window, steps: Steps, pairs: Pairs, guess: Guess) -> tuple[Fit, np.ndarray]:
+    """Register each keyframe to its partner, and make edges of those that hold."""
+    ends, starts = keymap.positions(window, pairs.keyframes), keymap.positions(window, pairs.partners)
+    guesses = invert(steps.chained(starts)[ends])
+    search = Search(keymap.config.points, guess)
+    fit, links = register_from_guess(keymap, window, ends, pairs.partners[:, None], guesses[:, None], search)
+    fit = fit.cpu()
+    is_adjacent = ends - starts == 1
+    # A codec freezes faint texture, and the steps then fall short.
+    match_again(keymap, window, pairs, Registration(fit, links), ~is_tight(fit, keymap.raster) & ~is_adjacent)
+
+    def mean_between(values: np.ndarray) -> np.ndarray:
+        summed = np.cumsum(values)
+        return (summed[ends] - summed[starts]) / (ends - starts)
+
+    allowed = np.maximum(_FIRM_UNCERTAINTY * keymap.raster.pitch(0), _OVER_A_STEP * mean_between(steps.uncertainty))
+    is_firm = (fit.uncertainty.numpy() < allowed) & (fit.inlier_weight.numpy() >= _FIRM_WEIGHT)
+    is_firm &= fit.inlier_ratio.numpy() >= _FIRM_RATIO * mean_between(steps.continuity)
+    accepted = fit.ok.numpy() & (is_adjacent | is_firm)
+    keymap.link(pairs, fit, links, accepted)
+    return fit, accepted
+
+
+def is_tight(fit: Fit, raster: Raster) -> np.ndarray:  # [B] bool
+    """Whether a fit, on the CPU, is so good that no other search could better it."""
+    is_certain = fit.uncertainty < _TIGHT_UNCERTAINTY * raster.pitch(0)
+    return (fit.ok & is_certain & (fit.inlier_ratio >= _FIRM_RATIO)).numpy()
 
 
 def _positions_between(keymap: KeyframeMap, window: Window, pairs: Pairs, parts: int | None) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Finding where the view is replaced although every keyframe links to the next: a fade, or something driving past."""
+"""Finding where the view is replaced although every keyframe links to the next: a fade or a dissolve."""
 
 from __future__ import annotations
 
@@ -15,11 +15,13 @@ from ..keyframes.map import KeyframeMap
 from ..keyframes.store import MIN_TEXTURE
 from ..registration.from_guess import Guess, Search, register_from_guess
 from ..runtime.devices import upload
+from .steps import Steps
 
 _LAGS = (1, 12, 30, 60, 100)  # frames between the keyframes compared; fades last from a few frames to a few seconds
-_LASTING = 12  # frames; water and noise resemble nothing for this long, not even themselves
+_LASTING = 12  # frames; water and fur resemble nothing for this long, not even themselves
 _MIN_OVERLAP = 0.45  # of the view; thumbnails correlate by chance over less
 _UNRELATED, _SAME = 0.22, 0.45  # correlations of thumbnails: the most of two places, and the least of one
+_BLENDING = 0.14  # the mean of `Steps.blending` across a fade; in one shot it stays under 0.1
 
 
 class _Fade(NamedTuple):
@@ -27,39 +29,56 @@ class _Fade(NamedTuple):
     in_transition: np.ndarray  # the keyframes that may show both
 
 
+class _RecentSteps(NamedTuple):
+    clip: np.ndarray
+    frame: np.ndarray
+    blending: np.ndarray
+
+
 class FadeFinder:
     def __init__(self, keymap: KeyframeMap) -> None:
         self._keymap = keymap
-        self._lasting = np.zeros(0, np.int64)  # keyframes that still look like another, some way off in time
+        self._firsts: list[int] = []  # the first keyframe after each fade
+        self._recent = _RecentSteps(np.zeros(0), np.zeros(0), np.zeros(0))
 
-    def split(self, window: Window, new: np.ndarray, reconfirmed: np.ndarray) -> None:
-        """Start a component inside each fade among the `new` keyframes, unless the old view is `reconfirmed` later."""
+    def follows_fade(self, keyframes: np.ndarray) -> np.ndarray:
+        """Whether these keyframes lie in a component that began inside a fade."""
+        return self._keymap.graph.together(keyframes[:, None], np.array(self._firsts, np.int64)).sum(1) > 0
+
+    def split(self, window: Window, steps: Steps, new: np.ndarray) -> None:
+        """Start a component inside each fade among the `new` keyframes."""
         graph = self._keymap.graph
+        is_kept = self._recent.frame >= window.frame.min() - max(_LAGS)
+        new_steps = window.clip, window.frame, steps.blending
+        self._recent = _RecentSteps(*(np.r_[old[is_kept], n] for old, n in zip(self._recent, new_steps, strict=True)))
         for of_one_clip in graph.by_clip(new):
-            while (fade := self._first_fade(window, of_one_clip, reconfirmed)) is not None:
+            while (fade := self._first_fade(window, of_one_clip)) is not None:
                 graph.split(fade.first)
+                self._firsts.append(fade.first)
                 graph.mark_in_transition(fade.in_transition)
                 self._keymap.drop_edges_across_components()
 
-    def _first_fade(self, window: Window, new: np.ndarray, reconfirmed: np.ndarray) -> _Fade | None:
+    def _spans_blend(self, pairs: Pairs) -> np.ndarray:  # [B] bool
+        """A view also changes beyond recognition as the camera drives on, but then its steps do not blend."""
+        graph, recent = self._keymap.graph, self._recent
+        last, first = graph.frame[pairs.keyframes], graph.frame[pairs.partners]
+        is_between = (first[:, None] < recent.frame) & (recent.frame <= last[:, None])
+        is_between &= graph.clip[pairs.keyframes, None] == recent.clip
+        return is_between @ recent.blending > _BLENDING * (last - first)
+
+    def _first_fade(self, window: Window, new: np.ndarray) -> _Fade | None:
         """Where two keyframes that should show one place have nothing in common."""
         keymap, graph = self._keymap, self._keymap.graph
         stored = graph.stored(graph.clip[new[0]])
         stored = stored[graph.linked[stored] & ~graph.in_transition[stored]]
         pairs = _lagged_pairs(keymap, stored, stored[np.isin(stored, new)])
+        pairs = pairs[self._spans_blend(pairs)]
         if not len(pairs):
             return None
-        correlations = _correlations(keymap, pairs)
-        lags = graph.frame[pairs.keyframes] - graph.frame[pairs.partners]
-        self._lasting = np.union1d(self._lasting, pairs[(lags >= _LASTING) & (correlations > _SAME)].ends())
-
-        last_seen_again = graph.frame[np.intersect1d(stored, reconfirmed)].max(initial=-1)
-        unrelated = pairs[
-            (correlations < _UNRELATED)
-            & (graph.frame[pairs.keyframes] > last_seen_again)
-            & np.isin(pairs.partners, self._lasting)
-            & (graph.texture[pairs.keyframes] >= MIN_TEXTURE)
-        ]
+        is_sharp = graph.texture[pairs.keyframes] >= MIN_TEXTURE
+        unrelated = pairs[is_sharp & (_correlations(keymap, pairs) < _UNRELATED)]
+        if len(unrelated):
+            unrelated = unrelated[_is_lasting(keymap, stored, unrelated.partners)]
         if len(unrelated):
             unrelated = unrelated[~_share_patches(keymap, window, unrelated)]
         if not len(unrelated):
@@ -87,6 +106,17 @@ def _lagged_pairs(keymap: KeyframeMap, stored: np.ndarray, keyframes: np.ndarray
     pairs = Pairs(keyframes.repeat(len(_LAGS)), stored[earlier.clip(0).flatten()]).unique()
     overlapping = keymap.overlap(pairs.keyframes, pairs.partners) >= _MIN_OVERLAP
     return pairs[overlapping & (pairs.keyframes != pairs.partners)]
+
+
+def _is_lasting(keymap: KeyframeMap, stored: np.ndarray, keyframes: np.ndarray) -> np.ndarray:  # [B] bool
+    """Whether these still look like a keyframe some way off in time, before or after."""
+    frames = keymap.graph.frame
+    earlier = np.searchsorted(frames[stored], frames[keyframes] - _LASTING, "right") - 1
+    later = np.searchsorted(frames[stored], frames[keyframes] + _LASTING)
+    pairs = Pairs(np.tile(keyframes, 2), stored[np.r_[earlier, later].clip(0, len(stored) - 1)])
+    is_far = np.abs(frames[pairs.keyframes] - frames[pairs.partners]) >= _LASTING
+    is_alike = keymap.graph.together(pairs.keyframes, pairs.partners) & (_correlations(keymap, pairs) > _SAME)
+    return (is_far & is_alike).reshape(2, -1).any(0)
 
 
 def _share_patches(keymap: KeyframeMap, window: Window, pairs: Pairs) -> np.ndarray:

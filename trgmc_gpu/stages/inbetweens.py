@@ -10,21 +10,19 @@ from torch import Tensor
 
 from ..congealing.fit import MIN_INLIER_WEIGHT, Fit
 from ..features.window import Window
-from ..geometry import blend, identities, invert, normalise
+from ..geometry import blend, displacement, identities, invert, normalise
 from ..keyframes.graph import KeyframeGraph
 from ..keyframes.map import KeyframeMap
 from ..registration.from_guess import Guess, Search, register_from_guess, suits_upright
-from ..registration.from_scratch import match_frames
+from ..runtime.batching import joined
 from ..runtime.timing import stage
+from .chain import agrees_with_steps, is_tight
 from .fades import past_the_fade
+from .steps import Steps
 
-_FIRM_RATIO = 0.3  # with a lower inlier ratio, a second attempt is worth its cost
-_OF_NEIGHBOURS = 0.72  # of their best inlier ratio; in a repeating pattern, a fit that locks on in part has less
+_EXACT = 1.0  # pixels missed between two keyframes; once that is spread out, a frame is off by a fraction of one
 _MIN_BALANCE = 0.1  # of the inlier weight, from the keyframe that gives less
 _SAME_VIEW = 0.75  # the overlap from which a frame can be expected to see much of both keyframes
-# A second attempt replaces the first if it scores this many times as much. Upright patches on a distorted frame
-# are biased, so there even a slightly lower score wins.
-_RETRY_MARGIN, _DISTORTED_MARGIN = 1.1, 0.8
 _MAX_DISAGREEMENT = 0.05  # units between a frame's poses by its two keyframes; a blend of more lies at neither
 
 
@@ -42,10 +40,12 @@ class _Start(NamedTuple):
     keyframes: np.ndarray  # [B, 2] the nearer first
     guesses: Tensor  # [B, 2, 3, 3] from each to the frame
     fraction: np.ndarray  # [B]
+    uncertainty: np.ndarray  # [B] units, summed over the steps from the nearer
+    missed: np.ndarray  # [B] units, by which the steps miss the link between the two keyframes
 
 
 @stage("frames between keyframes")
-def place_frames(keymap: KeyframeMap, window: Window, keyframes: np.ndarray) -> Placements:
+def place_frames(keymap: KeyframeMap, window: Window, steps: Steps, keyframes: np.ndarray) -> Placements:
     count, of_keyframes = len(window), keymap.positions(window, keyframes)
     following = keyframes[np.searchsorted(of_keyframes, np.arange(count))]
     placements = Placements(
@@ -55,20 +55,21 @@ def place_frames(keymap: KeyframeMap, window: Window, keyframes: np.ndarray) -> 
         measured=np.zeros(count, bool),
         error=np.zeros(count),
     )
-    positions = np.setdiff1d(np.arange(count), of_keyframes)
+    positions = np.setdiff1d(np.flatnonzero(~window.is_carried), of_keyframes)
     if not len(positions):
         return placements
 
-    start = _interpolate(keymap, window, positions, following[positions])
-    search = Search(keymap.config.points // 2, upright=True)
-    fit = register_from_guess(keymap, window, positions, start.keyframes, start.guesses, search).fit.cpu()
-    _retry_doubtful(keymap, window, positions, start, fit)
-
+    start = _start_from_steps(keymap, window, steps, positions, following[positions])
+    fit = _register(keymap, window, positions, start)
     sees_both = keymap.overlap(*start.keyframes.T) >= _SAME_VIEW
+    measured = np.where(sees_both, _holds_with_both(fit), fit.ok.numpy())
+    measured &= agrees_with_steps(keymap, fit.homographies[:, 0], start.guesses[:, 0], start.uncertainty)
+    from_keyframes = torch.where(torch.from_numpy(measured).view(-1, 1, 1, 1), fit.homographies.double(), start.guesses)
+
     placements.keyframes[positions] = start.keyframes
-    placements.to_keyframes[positions] = normalise(invert(fit.homographies.double())).numpy()
+    placements.to_keyframes[positions] = normalise(invert(from_keyframes)).numpy()
     placements.fraction[positions] = start.fraction
-    placements.measured[positions] = np.where(sees_both, _holds_with_both(fit), fit.ok.numpy())
+    placements.measured[positions] = measured
     placements.error[positions] = fit.error.numpy()
     return placements
 
@@ -83,56 +84,58 @@ def final_poses(placements: Placements, graph: KeyframeGraph) -> Tensor:  # [T, 
     return blend(by_nearer, by_further, torch.from_numpy(placements.fraction))
 
 
-def _interpolate(keymap: KeyframeMap, window: Window, positions: np.ndarray, later: np.ndarray) -> _Start:
-    """Guess that the camera moves evenly from one keyframe to the next."""
+def _start_from_steps(
+    keymap: KeyframeMap, window: Window, steps: Steps, positions: np.ndarray, later: np.ndarray
+) -> _Start:
+    """Chain the steps from the earlier keyframe, and spread what they miss of the later one over the way."""
     graph = keymap.graph
     earlier = graph.previous(later)
     enclosing = np.stack([earlier, later], 1)
-    fraction = (window.frame[positions] - graph.frame[earlier]) / (graph.frame[later] - graph.frame[earlier])
-    to_earlier = torch.stack([identities(len(later)), graph.relative(earlier, later)], 1)
-    frame_to_earlier = blend(to_earlier[:, 0], to_earlier[:, 1], torch.from_numpy(fraction))
-    guesses = invert(frame_to_earlier)[:, None] @ to_earlier
+    first, last = keymap.positions(window, earlier), keymap.positions(window, later)
+    fraction = (positions - first) / (last - first)
+    chained = steps.chained(first)
+    is_parted = ~graph.together(earlier, later)
+    later_to_earlier = torch.where(
+        torch.from_numpy(is_parted)[:, None, None], chained[last], graph.relative(earlier, later)
+    )
+    by_later = later_to_earlier @ invert(chained[last]) @ chained[positions]
+    frame_to_earlier = blend(chained[positions], by_later, torch.from_numpy(fraction))
+    guesses = invert(frame_to_earlier)[:, None] @ torch.stack([identities(len(later)), later_to_earlier], 1)
 
     later_is_nearer = fraction > 0.5
-    parted = np.flatnonzero(~graph.together(earlier, later))
-    if len(parted):
-        later_is_nearer[parted] = past_the_fade(keymap, window, positions[parted], enclosing[parted])
+    if is_parted.any():
+        later_is_nearer[is_parted] = past_the_fade(keymap, window, positions[is_parted], enclosing[is_parted])
     nearer_first = np.arange(len(later))[:, None], np.where(later_is_nearer[:, None], [1, 0], [0, 1])
-    return _Start(enclosing[nearer_first], guesses[nearer_first], np.minimum(fraction, 1 - fraction))
+    summed = np.cumsum(steps.uncertainty * steps.found)
+    uncertainty = np.minimum(summed[positions] - summed[first], summed[last] - summed[positions])
+    missed = displacement(later_to_earlier @ invert(chained[last]), keymap.raster.probes(2)).mean(1).numpy()
+    uncertainty += missed * np.minimum(fraction, 1 - fraction) / 2
+    from_nearer = np.minimum(fraction, 1 - fraction)
+    return _Start(enclosing[nearer_first], guesses[nearer_first], from_nearer, uncertainty, missed)
 
 
-def _retry_doubtful(keymap: KeyframeMap, window: Window, positions: np.ndarray, start: _Start, fit: Fit) -> None:
-    """Try again from a match by descriptors, and from the plain guess; overwrite `fit` where that does better."""
-    nearer, ratio, holds = start.keyframes[:, 0], fit.inlier_ratio.numpy(), _holds_with_both(fit)
-    best_ratio = np.zeros(len(keymap.graph))
-    np.maximum.at(best_ratio, nearer, ratio)
-    firm = ratio >= np.maximum(_FIRM_RATIO, _OF_NEIGHBOURS * best_ratio[nearer])
-    distorted = ~suits_upright(start.guesses[:, 0])
-    doubtful = np.flatnonzero(~(holds & firm) | distorted)
-    if not len(doubtful):
-        return
+def _register(keymap: KeyframeMap, window: Window, positions: np.ndarray, start: _Start) -> Fit:
+    """The quickest search that suits each frame; and for those that it did not settle, the thorough one."""
 
-    matched = match_frames(keymap, window, positions[doubtful], nearer[doubtful]).fit.homographies.double()
-    from_match = matched @ invert(start.guesses[doubtful, :1]) @ start.guesses[doubtful]
-    # Where something passes, the camera is more likely to be on its way between the keyframes.
-    strayed = doubtful[~holds[doubtful]]
-    tried, guesses = np.r_[doubtful, strayed], torch.cat([from_match, start.guesses[strayed]])
-    search = Search(keymap.config.points // 2, Guess.ROUGH)
-    again = register_from_guess(keymap, window, positions[tried], start.keyframes[tried], guesses, search).fit.cpu()
+    def search(rows: np.ndarray, guess: Guess) -> Fit:
+        how = Search(keymap.config.points // 2, guess, upright=guess < Guess.ROUGH)
+        partners, guesses = start.keyframes[rows], start.guesses[rows]
+        return register_from_guess(keymap, window, positions[rows], partners, guesses, how).fit
 
-    for attempts in np.split(np.arange(len(tried)), [len(doubtful)]):
-        which = tried[attempts]
-        margin = np.where(distorted[which], _DISTORTED_MARGIN, _RETRY_MARGIN)
-        better = again.ok.numpy()[attempts] & (_score(again)[attempts] > margin * _score(fit)[which])
-        for field, new in zip(fit, again, strict=True):
-            field[which[better]] = new[attempts[better]]
+    is_exact = start.missed < _EXACT * keymap.raster.pitch(0)
+    groups = {Guess.EXACT: np.flatnonzero(is_exact), Guess.CLOSE: np.flatnonzero(~is_exact)}
+    fit = joined([search(rows, guess) for guess, rows in groups.items() if len(rows)]).cpu()
+    in_order = np.argsort(np.concatenate(list(groups.values())))
+    fit = Fit(*(field[in_order] for field in fit))
+
+    is_settled = is_tight(fit, keymap.raster) & _holds_with_both(fit) & suits_upright(start.guesses[:, 0])
+    if len(again := np.flatnonzero(~is_settled)):
+        for field, new in zip(fit, search(again, Guess.ROUGH).cpu(), strict=True):
+            field[again] = new
+    return fit
 
 
 def _holds_with_both(fit: Fit) -> np.ndarray:
     """The background agrees with both keyframes; what moves agrees with one at most."""
     needed = (_MIN_BALANCE * fit.inlier_weight).clamp(max=MIN_INLIER_WEIGHT / 2)
     return (fit.ok & (fit.weakest_inlier_weight >= needed)).numpy()
-
-
-def _score(fit: Fit) -> np.ndarray:
-    return (fit.inlier_weight * fit.weakest_inlier_weight).sqrt().numpy()

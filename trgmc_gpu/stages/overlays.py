@@ -22,7 +22,7 @@ from ..features.pyramid import Pyramid, build_pyramid, gradients, halve
 from ..features.window import Window
 from ..geometry import invert
 from ..keyframes.map import KeyframeMap
-from ..registration.hypotheses import MATCHES
+from ..registration.from_scratch import MATCHES
 from ..runtime.devices import download, upload
 from ..runtime.indexing import ranks_within, run_ends, run_starts
 from ..runtime.timing import stage

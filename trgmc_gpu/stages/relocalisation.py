@@ -30,7 +30,8 @@ def relocalise(keymap: KeyframeMap, window: Window, new: np.ndarray, *, live: bo
     if not len(pairs):
         return
 
-    fit, links, _ = match_keyframes(keymap, window, pairs)
+    fit, links = match_keyframes(keymap, window, pairs)
+    fit = fit.cpu()
     strong = (fit.ok & (fit.inlier_ratio >= _MIN_INLIER_RATIO) & (fit.inlier_weight >= _MIN_INLIER_WEIGHT)).numpy()
     accepted = np.zeros(len(pairs), bool)
     while (joins := strong & ~graph.together(pairs.keyframes, pairs.partners)).any():
@@ -41,7 +42,7 @@ def relocalise(keymap: KeyframeMap, window: Window, new: np.ndarray, *, live: bo
 
 
 def _across_gaps(graph: KeyframeGraph, heads: np.ndarray) -> Pairs:
-    """For keyframes that did not link to the one before: the two before that, and the last two that were linked."""
+    """For keyframes that did not link to the one before: the two before them, and the last two that were linked."""
     stored = graph.stored()
     ranks = np.empty(len(graph), np.int64)
     ranks[stored] = np.arange(len(stored))
@@ -49,7 +50,7 @@ def _across_gaps(graph: KeyframeGraph, heads: np.ndarray) -> Pairs:
     linked_ranks = np.r_[NONE, NONE, np.flatnonzero(graph.linked[stored])]
     after_last_linked = np.searchsorted(linked_ranks, rank - 1)
     last_linked = [linked_ranks[np.maximum(after_last_linked - back, 0)] for back in (1, 2)]
-    earlier = np.stack([rank - 2, rank - 3, *last_linked], 1)
+    earlier = np.stack([rank - 1, rank - 2, *last_linked], 1)
 
     keyframes, partners = np.broadcast_to(heads[:, None], earlier.shape), stored[earlier.clip(0)]
     useful = (earlier >= 0) & (graph.clip[keyframes] == graph.clip[partners]) & ~graph.together(keyframes, partners)

@@ -1,11 +1,9 @@
-"""From the poses of the frames that could be aligned to a whole `Alignment`. This is where a cut is decided.
+"""From the poses of the frames that could be aligned to a whole `Alignment`: its segments, shots and steps.
 
 A *segment* is a run of frames in one component's coordinates. A *gap* is a run of frames that are not measured.
 """
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -13,43 +11,42 @@ from torch import Tensor
 
 from ..alignment import Alignment, Evidence
 from ..camera import Camera
-from ..features.raster import Scaling
-from ..geometry import blend, identities, invert, normalise
-from ..keyframes.store import MIN_TEXTURE
+from ..features.raster import Raster, Scaling
+from ..geometry import blend, displacement, identities, invert, normalise
+from .flags import Timeline, keep_background
+from .shots import is_abrupt, starts_and_cuts
+from .steps import Steps
 
-SHORTEST_CUTAWAY = 12  # frames; a briefer view between two stretches of one scene is a gap
-_BLUR_TEXTURE = 0.3  # of the texture of the richest run nearby; a view with less is that scene out of focus
-_RUNS_NEARBY = 3  # on either side; a hand over the lens can make a few runs of its own
-_SHARPER_FRAMES = 0.75  # the quantile: a shot may turn to plain sky for most of its length, but a cover is never sharp
-
-
-@dataclass(frozen=True, eq=False)
-class Timeline:
-    """One clip's frames, as the solvers leave them."""
-
-    poses: Tensor  # [T, 3, 3] units to the coordinates of the component
-    component: np.ndarray  # [T]
-    measured: np.ndarray  # [T] bool
-    error: np.ndarray  # [T] units
-    times: np.ndarray  # [T]
-    texture: np.ndarray  # [T] of the nearest keyframe
-    change: np.ndarray  # [T] difference in looks from the frame before; exactly 0 for a repeat
+_BRIEF_LOSS = 2  # frames from a known step; further off, the camera may have done anything
+_SAME_STEP = 2.0  # times a step's uncertainty; the poses' step is then the same one, with less noise
+_MAX_SAME_STEP = 0.5  # pixels; beside a vaguer step, the poses are vague too
 
 
 def to_alignment(timeline: Timeline, scaling: Scaling, camera: Camera, evidence: Evidence) -> Alignment:
-    count = len(timeline.times)
-    measured = _without_cutaways(timeline, _without_covers(timeline)) if count > 1 else np.ones(1, bool)
-    starts = _segment_starts(timeline, measured)
+    count, steps = len(timeline.times), timeline.steps
+    abrupt = np.zeros(count, bool) if steps is None else is_abrupt(steps)
+    timeline = keep_background(timeline, abrupt, scaling.raster)
+    measured = timeline.measured
+    starts, cuts = starts_and_cuts(timeline, abrupt)
     segments = np.cumsum(starts) - 1
-    poses = _with_gaps_filled(timeline.poses, measured, segments)
-    poses = normalise(invert(poses[np.flatnonzero(starts)])[segments] @ poses)
-    poses[starts] = identities()
 
+    is_placed = timeline.placed & np.isin(timeline.component, timeline.component[measured])
+    poses = _with_gaps_filled(timeline.poses, measured | is_placed, segments)
+    poses = normalise(invert(poses[np.flatnonzero(starts)])[segments] @ poses)
     frames = np.arange(count)
-    is_repeat = (timeline.change == 0) & measured & np.roll(measured, 1) & ~starts
+    is_repeat = (steps is not None and steps.change == 0) & measured & np.roll(measured, 1) & ~starts
     original = np.maximum.accumulate(np.where(is_repeat, 0, frames))
-    homographies = scaling.in_input_pixels(poses[original])
+    poses = poses[original]
+    homographies = scaling.in_input_pixels(poses)
     homographies[starts[original]] = identities()
+
+    by_poses = normalise(invert(poses) @ poses.roll(1, 0))
+    by_poses[starts] = identities()
+    if steps is not None:
+        both_measured = measured & np.roll(measured, 1) & ~starts
+        by_poses = best_steps(steps, by_poses, both_measured, scaling.raster)
+        by_poses = _with_brief_losses_filled(by_poses, steps.found | both_measured, cuts)
+    is_still = (by_poses == identities()).flatten(1).all(1) | torch.from_numpy(cuts | is_repeat)
     return Alignment(
         homographies=homographies,
         segments=torch.from_numpy(segments),
@@ -58,57 +55,38 @@ def to_alignment(timeline: Timeline, scaling: Scaling, camera: Camera, evidence:
         errors=torch.from_numpy(np.where(measured, timeline.error * scaling.unit, np.nan)),
         times=torch.from_numpy(timeline.times.astype(np.float64)),
         size=scaling.size,
+        shots=torch.from_numpy(np.cumsum(cuts) - 1),
+        steps=torch.where(is_still[:, None, None], identities(), scaling.in_input_pixels(by_poses)),
         _evidence=evidence,
         _camera=camera.rescaled(scaling.from_unit),
     )
 
 
-def _runs(component: np.ndarray, measured: np.ndarray) -> list[np.ndarray]:
-    """The measured frames, split wherever their coordinates change."""
-    frames = np.flatnonzero(measured)
-    return np.split(frames, np.flatnonzero(np.diff(component[frames])) + 1) if len(frames) else []
+def best_steps(steps: Steps, by_poses: Tensor, both_measured: np.ndarray, raster: Raster) -> Tensor:  # [T, 3, 3]
+    """The measured steps; but the poses' where none was found, or where the two say the same."""
+    apart = displacement(invert(steps.homographies) @ by_poses, raster.probes(3)).mean(1).numpy()
+    is_same = apart < np.minimum(_SAME_STEP * steps.uncertainty, _MAX_SAME_STEP * raster.pitch(0))
+    from_poses = ~steps.found | (both_measured & is_same)
+    return torch.where(torch.from_numpy(from_poses)[:, None, None], by_poses, steps.homographies)
 
 
-def _without_covers(timeline: Timeline) -> np.ndarray:  # [T] bool, the new `measured`
-    """A hand over the lens, or a blurred view, can link to itself. It is a gap in the shot, not a shot."""
-    measured = timeline.measured.copy()
-    runs = _runs(timeline.component, measured)
-    textures = [np.quantile(timeline.texture[run], _SHARPER_FRAMES) for run in runs]
-    for number, run in enumerate(runs):
-        richest = max(textures[max(number - _RUNS_NEARBY, 0) : number + _RUNS_NEARBY + 1])
-        if textures[number] < min(_BLUR_TEXTURE * richest, MIN_TEXTURE):
-            measured[run] = False
-    return measured
+def _with_brief_losses_filled(steps: Tensor, is_known: np.ndarray, cuts: np.ndarray) -> Tensor:  # [T, 3, 3]
+    """A camera does not stop for a few blurred frames, so their steps are taken from those around them."""
+    shots = np.cumsum(cuts)
+    known = np.flatnonzero(is_known & ~cuts)
+    if not len(known):
+        return steps
+    frames = np.arange(len(steps))
+    after = known[np.searchsorted(known, frames).clip(max=len(known) - 1)]
+    before = known[(np.searchsorted(known, frames) - 1).clip(0)]
+    is_near = [(np.abs(side - frames) <= _BRIEF_LOSS) & (shots[side] == shots) for side in (before, after)]
+    filled = _with_gaps_filled(steps, is_known & ~cuts, shots)
+    return torch.where(torch.from_numpy(~is_known & (is_near[0] | is_near[1]))[:, None, None], filled, steps)
 
 
-def _without_cutaways(timeline: Timeline, measured: np.ndarray) -> np.ndarray:
-    """Between two stretches of one scene, what is brief or mostly unmeasured was only in the way."""
-    measured = measured.copy()
-    last_seen: dict[int, int] = {}
-    for run in _runs(timeline.component, measured):
-        component = timeline.component[run[0]]
-        if component in last_seen:
-            away = measured[last_seen[component] + 1 : run[0]]
-            if away.sum() < max(SHORTEST_CUTAWAY, len(away) / 2):
-                away[:] = False
-        last_seen[component] = run[-1]
-    return measured
-
-
-def _segment_starts(timeline: Timeline, measured: np.ndarray) -> np.ndarray:  # [T] bool
-    """Between two sets of coordinates, the new segment starts where the picture changes most."""
-    starts = np.zeros(len(measured), bool)
-    starts[0] = True
-    runs = _runs(timeline.component, measured)
-    for before, after in zip(runs, runs[1:], strict=False):
-        earliest = before[-1] + 1
-        starts[earliest + timeline.change[earliest : after[0] + 1].argmax()] = True
-    return starts
-
-
-def _with_gaps_filled(poses: Tensor, measured: np.ndarray, segments: np.ndarray) -> Tensor:
-    """Interpolate each gap from the measured frames of its segment on either side."""
-    known, gaps = np.flatnonzero(measured), np.flatnonzero(~measured)
+def _with_gaps_filled(poses: Tensor, is_known: np.ndarray, segments: np.ndarray) -> Tensor:
+    """Interpolate each gap from the known frames of its segment on either side. A segment with none stands still."""
+    known, gaps = np.flatnonzero(is_known), np.flatnonzero(~is_known)
     if not len(known):
         return identities(len(poses))
     next_known = np.searchsorted(known, gaps)

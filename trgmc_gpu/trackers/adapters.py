@@ -3,58 +3,92 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..aligners.streams import OnlineAligner
+from ..aligners.online import Answer
+from ..aligners.streams import OnlineAligner, Update
 from ..config import ConfigLike
 from ..errors import InputError
-from ..geometry import identities, invert, project_through
+from ..features.ignore import Ignored
+from ..features.window import Window
+from ..geometry import identities, invert, normalise, project_through
+from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike
 from ..video.memory import as_tensor
-from .exports import closest_similarity
+from .ground import boxes_in_units, closest_similarity, ground_flow, in_pixels, similarity_near_boxes
 
 _COASTING = 0.98  # of the speed, kept from one unmeasured frame to the next
 NO_FRAMES = "BoxMOT passes no frames with its own compensation off; make the tracker with use_cmc=True or cmc_off=False"
 
 
+class _Detected(NamedTuple):
+    """Neither shares memory with the caller, who may fill the same buffers again."""
+
+    frame: Window  # with the boxes left out
+    boxes: Tensor  # [1, K, 4] units
+
+
 class _Stepper:
-    """Turns poses into steps from the previous frame."""
+    """The aligner's steps, and a guess where it has none."""
 
     def __init__(self, config: ConfigLike = None, device: DeviceLike = "auto") -> None:
         self.aligner = OnlineAligner(config=config, device=device)
-        self._previous: tuple[int, Tensor] | None = None  # the segment, and the pose that the steps add up to
-        self._velocity, self._detected = identities(), False
+        self.reset()
 
     def reset(self) -> None:
         self.aligner.reset()
-        self._previous = None
+        self._shot: int | None = None  # of the last frame
+        self._detected: _Detected | None = None  # the last frame, if it had boxes
+        self._velocity = identities()
+        self._reached = 0, identities()  # a segment, and the pose in it that the steps given so far add up to
 
-    def _step(self, bgr: np.ndarray, ignore: Any, *, detected: bool = False) -> Tensor:  # [3, 3]
+    def _step(self, answer: Answer) -> Tensor:  # [3, 3] units
+        if answer.shot != self._shot:
+            self._shot = answer.shot
+            self._velocity, self._reached = identities(), (answer.segment, answer.pose)
+            return identities()
+
+        if answer.step is None:
+            step = self._guess(answer)
+        else:
+            step = self._velocity = answer.step
+        segment, pose = self._reached
+        self._reached = (answer.segment, answer.pose) if answer.measured else (segment, pose @ invert(step))
+        return step
+
+    def _guess(self, answer: Answer) -> Tensor:  # [3, 3] units
         """Through a gap the camera is taken to go on as it did, and the step after it makes up the difference.
 
         It does not if there were detections in the gap, since the tracker has then followed them already.
         """
-        was_measured, pose = self.aligner.measured, self.aligner._update(bgr, ignore, bgr=True)
-        if self._previous is None or self._previous[0] != self.aligner.segment:
-            step = self._velocity = identities()
-        elif not self.aligner.measured:
-            step, self._velocity = self._velocity, torch.lerp(identities(), self._velocity, _COASTING)
-            pose = self._previous[1] @ invert(step)
-        elif was_measured:
-            step = self._velocity = invert(pose) @ self._previous[1]
-        else:
-            step = self._velocity if self._detected else invert(pose) @ self._previous[1]
-        self._previous, self._detected = (self.aligner.segment, pose), detected
+        segment, pose = self._reached
+        if answer.measured and answer.segment == segment and self._detected is None:
+            return invert(answer.pose) @ pose
+        step = self._velocity
+        self._velocity = torch.lerp(identities(), step, _COASTING)
         return step
 
-    def _similarity(self, bgr: np.ndarray, boxes: np.ndarray | None) -> np.ndarray:  # [2, 3]
-        return closest_similarity(
-            self._step(bgr, boxes, detected=boxes is not None), (bgr.shape[1], bgr.shape[0])
-        ).numpy()
+    @exact_arithmetic()
+    def _similarity(self, bgr: np.ndarray, boxes: np.ndarray | None) -> np.ndarray:  # boxes [K, 4] -> [2, 3]
+        update = self.aligner._update(bgr, boxes, bgr=True)
+        scaling, camera, motion = update.clip.scaling, update.clip.keymap.camera, update.answer.motion
+        before = self._detected if update.answer.shot == self._shot else None
+        step = self._step(update.answer)[None]
+
+        with torch.inference_mode():
+            frame = _without_boxes(update, boxes)
+            if before is None or motion is None:
+                similarity = closest_similarity(step, scaling.raster, camera)
+            else:
+                pyramid = Window.join([before.frame, frame]).pyramid(np.arange(2))
+                flow = ground_flow(pyramid, step, motion.flow, motion.blocks, camera)
+                similarity = similarity_near_boxes(flow, before.boxes, step, scaling.raster, camera)
+            self._detected = None if boxes is None else _Detected(frame, boxes_in_units([boxes], scaling))
+            return in_pixels(similarity, scaling)[0].numpy()
 
 
 class UltralyticsGMC(_Stepper):
@@ -102,12 +136,21 @@ class NorfairMotionEstimator(_Stepper):
 
     _pose: Tensor | None = None
 
+    @exact_arithmetic()
     def update(self, frame: np.ndarray, mask: np.ndarray | None = None) -> NorfairTransformation:
         """`mask` is nonzero on the pixels to use. Across a cut the coordinates go on, with no step."""
         ignore = None if mask is None else np.asarray(mask).reshape(*np.shape(mask)[:2], -1)[..., 0] == 0
-        start = identities() if self._previous is None or self._pose is None else self._pose
-        self._pose = start @ invert(self._step(frame, ignore))
+        start = identities() if self._shot is None or self._pose is None else self._pose
+        update = self.aligner._update(frame, ignore, bgr=True)
+        step = update.clip.scaling.in_input_pixels(self._step(update.answer))
+        self._pose = normalise(start @ invert(step))
         return NorfairTransformation(invert(self._pose).numpy(), self._pose.numpy().copy())
+
+
+def _without_boxes(update: Update, boxes: np.ndarray | None) -> Window:  # boxes [K, 4]
+    scaling = update.clip.scaling
+    ignored = None if boxes is None else Ignored([boxes], scaling, "the frame")
+    return Window.from_block(update.grey, scaling, ignored, update.clip.keymap.device, start=0)
 
 
 def _mapped(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:

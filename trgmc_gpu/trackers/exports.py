@@ -3,40 +3,83 @@
 from __future__ import annotations
 
 import math
+from contextlib import ExitStack
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..aligners.clips import read_frames
 from ..alignment import Alignment
-from ..geometry import identities, invert, lattice, project
+from ..camera import Camera
+from ..features.flow import Blocks, measure_flow
+from ..features.ignore import FrameBoxes
+from ..features.raster import Scaling
+from ..features.window import regroup
+from ..geometry import identities
+from ..runtime.progress import Advance
+from ..video.clip import Clip
+from .ground import boxes_in_units, closest_similarity, ground_flow, in_pixels, similarity_near_boxes
 
-
-def closest_similarity(homographies: Tensor, size: tuple[int, int]) -> Tensor:  # [..., 3, 3] -> [..., 2, 3]
-    """The least-squares similarity over the frame. Trackers warp box sizes with it, so it must not shear."""
-    points = lattice((0.1 * size[0], 0.1 * size[1]), (0.9 * size[0], 0.9 * size[1]), 5, 5)
-    before = torch.view_as_complex(points)
-    after = torch.view_as_complex(project(homographies, points).clamp(-1e6, 1e6).contiguous())
-    centred = before - before.mean()
-    turn = (after * centred.conj()).sum(-1) / centred.abs().square().sum()
-    shift = after.mean(-1) - turn * before.mean()
-    entries = torch.stack([turn.real, -turn.imag, shift.real, turn.imag, turn.real, shift.imag], -1)
-    return entries.unflatten(-1, (2, 3)).round(decimals=9) + 0.0
+_WORK_SIZE = 640  # pixels; the default preset's, so that the file says what the adapters would
+_WINDOW_FRAMES = 16  # frames measured at once; it bounds the memory
+_CSV_COLUMNS = "frame,time,segment,measured,error,h11,h12,h13,h21,h22,h23,h31,h32,h33,shot"
 
 
 def gmc_text(alignment: Alignment) -> str:
-    """A row per frame with the motion from the frame before: the identity at first, and at each cut."""
-    poses = alignment.homographies
-    steps = torch.cat([identities(1), invert(poses[1:]) @ poses[:-1]])
-    steps[1:][alignment.segments.diff() != 0] = identities()
-    rows = closest_similarity(steps, alignment.size).flatten(1).tolist()
+    """A row per frame with the similarity closest to its step: the identity at first, and at each cut."""
+    scaling, steps, camera = _in_units(alignment)
+    return _gmc_rows(in_pixels(closest_similarity(steps, scaling.raster, camera), scaling))
+
+
+def gmc_text_near_boxes(
+    alignment: Alignment,
+    clip: Clip,
+    boxes: FrameBoxes,  # what they and their mask cover is left out
+    device: torch.device,
+    advance: Advance,
+) -> str:
+    """The same for the ground near the boxes of the frame before, which takes another look at the clip."""
+    scaling, steps, camera = _in_units(alignment)
+    similarities = closest_similarity(steps, scaling.raster, camera)
+    blocks = Blocks.below_thumbnail(scaling.raster)
+    # An exact identity is a cut or a repeated frame, and stays as it is.
+    has_step = (alignment.steps != identities()).flatten(1).any(1)
+
+    with ExitStack() as readers:
+        pieces = read_frames(clip, scaling, boxes, device, readers, ahead=_WINDOW_FRAMES)
+        for window in regroup(pieces, _WINDOW_FRAMES, carry=True):
+            frames = window.frame[1:]
+            if not len(frames):
+                continue
+            pyramid = window.pyramid(np.arange(len(window)))
+            flow = ground_flow(pyramid, steps[frames], measure_flow(pyramid, blocks), blocks, camera)
+            before = boxes_in_units([boxes.get(frame - 1) for frame in frames], scaling)
+            near = similarity_near_boxes(flow, before, steps[frames], scaling.raster, camera)
+            is_refined = has_step[frames] & before.isfinite().flatten(1).any(1)
+            similarities[frames] = torch.where(is_refined[:, None, None], near, similarities[frames])
+            advance(len(frames))
+    return _gmc_rows(in_pixels(similarities, scaling))
+
+
+def _in_units(alignment: Alignment) -> tuple[Scaling, Tensor, Camera]:
+    """A raster for the clip, and the steps `[T, 3, 3]` and the camera in its units."""
+    scaling = Scaling.plan(alignment.size, _WORK_SIZE)
+    steps = scaling.to_unit() @ alignment.steps @ scaling.from_unit
+    return scaling, steps, alignment._camera.rescaled(scaling.to_unit())
+
+
+def _gmc_rows(similarities: Tensor) -> str:  # [T, 2, 3]
+    rows = similarities.flatten(1).tolist()
     return "".join("\t".join([str(index), *(f"{value:.9g}" for value in row)]) + "\n" for index, row in enumerate(rows))
 
 
 def csv_text(alignment: Alignment) -> str:
-    lines = ["frame,time,segment,measured,error," + ",".join(f"h{row}{column}" for row in "123" for column in "123")]
+    lines = [_CSV_COLUMNS]
     fields = alignment.frames, alignment.times, alignment.segments, alignment.measured, alignment.errors
-    columns = [field.tolist() for field in (*fields, alignment.homographies.flatten(1))]
-    for frame, time, segment, measured, error, entries in zip(*columns, strict=True):
+    columns = [field.tolist() for field in (*fields, alignment.homographies.flatten(1), alignment.shots)]
+    for frame, time, segment, measured, error, entries, shot in zip(*columns, strict=True):
         shown = "" if math.isnan(error) else f"{error:.4f}"
-        lines.append(f"{frame},{time:.6f},{segment},{int(measured)},{shown}," + ",".join(map(repr, entries)))
+        matrix = ",".join(map(repr, entries))
+        lines.append(f"{frame},{time:.6f},{segment},{int(measured)},{shown},{matrix},{shot}")
     return "\n".join(lines) + "\n"

@@ -7,7 +7,7 @@ import torch
 
 from ...alignment import Alignment
 from ...runtime.indexing import stretches
-from ...summary import poor_fit_limit
+from ...summary import cuts_and_restarts, poor_fit_limit
 from ..canvas.geometry import CanvasGeometry
 from ..plates.weighted_mean import keyframe_rows
 
@@ -29,12 +29,15 @@ def timeline(alignment: Alignment) -> str:
         f"M{a * step:.1f} 0h{max(1, (b - a) * step):.1f}V{_HEIGHT}H{a * step:.1f}z"
         for a, b in stretches(~alignment.measured.numpy())
     )
-    cuts = "".join(f"M{(row + 1) * step:.1f} 0V{_HEIGHT}" for row in np.flatnonzero(alignment.segments.diff().numpy()))
+    cuts, restarts = (
+        "".join(f"M{row * step:.1f} 0V{_HEIGHT}" for row in rows) for rows in cuts_and_restarts(alignment)
+    )
     paths = {
         "gap": gaps,
         "residual": f"M0 {_HEIGHT}{outline}V{_HEIGHT}z",
         "limit": f"M0 {_HEIGHT * (1 - limit / top):.1f}H{_WIDTH}",
         "cut": cuts,
+        "restart": restarts,
     }
     return _svg("Residual of each frame", paths)
 

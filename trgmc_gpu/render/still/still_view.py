@@ -2,68 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...alignment import Alignment
-from ...camera import Camera, Size
-from ...geometry import frame_lattice, identities, invert, normalise, resizing, scale_and_shift
+from ...camera import Camera
+from ...geometry import identities, invert
 from ...runtime.batching import Batcher
 from ...runtime.devices import upload
 from ...video.memory import size_of
 from ..warping import inset, resample
 
-REFERENCES = ("first", "middle", "last")
 FILLS = ("background", "zeros", "border", "crop")
-VIEWS = ("reference", "whole")
-_MIN_CROP, _MAX_WIDENING = 0.4, 6.0  # of a side; they bound the zoom where frames share little or lie far apart
 _BACKGROUND_FRAMES = 7  # in the median; sorting them costs the square of their number
 _BYTES_PER_PIXEL = 64  # of a frame, while it is warped
-
-
-def still_warps(
-    alignments: Sequence[Alignment | None], length: int, size: Size, reference: str, view: str, crop: bool
-) -> tuple[Tensor, Tensor, Tensor]:  # [B, T, 3, 3], [B, T] and [B]
-    """Each frame's warp, whether it is aligned, and each clip's reference. A segment has a reference of its own."""
-    warps, aligned = identities(len(alignments), length), torch.zeros(len(alignments), length, dtype=torch.bool)
-    wanted = {"first": 0, "middle": length // 2, "last": length - 1}[reference]
-    anchors = torch.full((len(alignments),), wanted)
-    for clip, alignment in enumerate(alignments):
-        for label in () if alignment is None else alignment.segments.unique():
-            assert alignment is not None
-            rows = (alignment.segments == label).nonzero()[:, 0]
-            measured = rows[alignment.measured[rows]]
-            if len(measured):
-                anchor = measured[(measured - wanted).abs().argmin()]
-                poses = alignment.homographies @ resizing(size, alignment.size)
-                relative = normalise(invert(poses[anchor]) @ poses[rows])
-                relative[rows == anchor] = identities()
-                if crop or view == "whole":
-                    camera = alignment._camera.rescaled(resizing(alignment.size, size))
-                    relative = _zoom(relative, size, crop, camera) @ relative
-                warps[clip, rows] = relative
-                aligned[clip, measured] = True
-    return warps, aligned, anchors
-
-
-def _zoom(warps: Tensor, size: Size, crop: bool, camera: Camera) -> Tensor:  # [T, 3, 3] -> [3, 3]
-    """Fill the output with what all frames show, or else with all that any shows."""
-    last = (torch.tensor(size, dtype=torch.float64) - 1).clamp(min=1)
-    corners = (camera.transfer(warps, frame_lattice(size)) / last).clamp(-_MAX_WIDENING, 1 + _MAX_WIDENING)
-    if crop:
-        x, y = corners.unbind(-1)
-        low, high = torch.stack([x[:, 0::2].max(), y[:, :2].max()]), torch.stack([x[:, 1::2].min(), y[:, 2:].min()])
-        side = float((high - low).min().clamp(_MIN_CROP, 1))
-        start = ((low + high - side) / 2).clamp(0, 1 - side)
-    else:
-        low, high = corners.amin((0, 1)), corners.amax((0, 1))
-        side = float((high - low).max().clamp(min=1))
-        start = (low + high - side) / 2
-    shift_x, shift_y = (-start * last / side).tolist()
-    return scale_and_shift(1 / side, 1 / side, shift_x, shift_y)
 
 
 def warp_clips(

@@ -1,0 +1,154 @@
+"""Steps between neighbours, the cuts that they show, and footage that invites a confident wrong answer."""
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image, ImageFilter
+
+from tests.support import BENCH, SIZE, blobs, cuts, filmed, gap, needs_bench, other_place
+from trgmc_gpu import OnlineAligner, align
+from trgmc_gpu.features.flow import Blocks, measure_flow
+from trgmc_gpu.features.pyramid import build_pyramid
+from trgmc_gpu.features.raster import Raster
+from trgmc_gpu.features.window import Window
+from trgmc_gpu.geometry import frame_lattice, identities, invert, project, translations
+from trgmc_gpu.runtime.batching import Batcher
+from trgmc_gpu.stages.snow import without_snow
+
+WIDTH, HEIGHT = SIZE
+LENGTH = 34
+
+
+def shot_starts(alignment):
+    return (alignment.shots.diff().nonzero()[:, 0] + 1).tolist()
+
+
+def panned(scene, speed):
+    """Grey frames, and each one's true pose."""
+    lefts = speed * np.arange(LENGTH)
+    frames = np.stack([scene[:HEIGHT, left : left + WIDTH] for left in lefts])
+    return frames, translations(torch.from_numpy(np.c_[lefts, 0 * lefts]).double())
+
+
+def ground(seed=0):
+    return blobs(seed, HEIGHT, 700, 9)[..., 0] // 2 + 20
+
+
+def fence():
+    scene, (y, x) = ground() // 3, np.mgrid[:HEIGHT, :700]
+    scene[((x + y) % 28 < 2) | ((x - y) % 28 < 2)] = 200
+    return panned(scene, 5)
+
+
+def bricks():
+    y, x = np.mgrid[:HEIGHT, :700]
+    x = x + 15 * (y // 12 % 2)
+    shades = np.random.default_rng(0).normal(90, 8, (HEIGHT, 700))[y // 12, x // 30]
+    return panned(np.where((y % 12 < 2) | (x % 30 < 2), 200, shades).astype(np.uint8), 5)
+
+
+def snow():
+    rng, (frames, truth) = np.random.default_rng(0), panned(ground(), 1)
+    starts, speeds = rng.uniform(0, 1, (400, 2)) * SIZE, (1, 4) * rng.normal(1, 0.15, (400, 1))
+    for time, frame in enumerate(frames):
+        for x, y in ((starts + speeds * time) % SIZE).astype(int):
+            frame[y : y + 2, x : x + 2] = 240
+    return frames, truth
+
+
+def rigid_subject():
+    frames, truth = panned(ground(), 3)
+    for time, frame in enumerate(frames):
+        left = 30 + 3 * time // 2
+        frame[30:150, left : left + 210] = blobs(7, 120, 210, 3)[..., 0]
+    return frames, truth
+
+
+def focus_pull():
+    frames, truth = panned(blobs(0, HEIGHT, 700)[..., 0], 2)
+    blurs = 10 * (1 - np.abs(np.linspace(-1, 1, LENGTH)))
+    blurred = [
+        Image.fromarray(f).filter(ImageFilter.GaussianBlur(float(b))) for f, b in zip(frames, blurs, strict=True)
+    ]
+    return np.stack(blurred), truth
+
+
+def live(frames, device):
+    aligner = OnlineAligner(device=device)
+    rows = [(aligner.update(frame), aligner.step, aligner.measured, aligner.shot) for frame in frames]
+    poses, steps, measured, shots = zip(*rows, strict=True)
+    return torch.stack(poses), torch.stack(steps), torch.tensor(measured), list(shots)
+
+
+@pytest.mark.parametrize("trap", [fence, bricks, snow, rigid_subject, focus_pull])
+def test_no_wrong_frame_is_measured(device, trap):
+    frames, truth = trap()
+    offline, (poses, _, measured, _) = align(frames, device=device), live(frames, device)
+    for found, kept in ((offline.homographies, offline.measured), (poses, measured)):
+        assert kept.float().mean() >= (0.3 if trap is focus_pull else 0.95)
+        points = frame_lattice(SIZE, 5)
+        assert (project(found[kept], points) - project(truth[kept], points)).norm(dim=-1).mean(-1).max() < 2
+
+
+def test_motion_along_one_row_of_dots_is_right_or_not_measured(device):
+    frames = np.full((20, HEIGHT, WIDTH), 128, np.uint8)
+    for time, frame in enumerate(frames):
+        for x in range(2 * time, 270 + 2 * time, 9):
+            frame[90:93, x : x + 3] = 255
+    truth = translations(torch.tensor([[-2.0 * time, 0] for time in range(20)]).double())
+    result = align(frames, device=device)
+    kept = result.measured
+    assert not kept.any() or gap(invert(result.homographies[kept][0]) @ result.homographies[kept], truth[kept]) < 2
+
+
+def test_steps_follow_the_camera_offline_and_live(device):
+    scene, frames = filmed("shake", 20)
+    truth = invert(scene.truth[1:]) @ scene.truth[:-1]
+    for steps in (align(frames, device=device).steps, live(frames, device)[1]):
+        assert torch.equal(steps[0], identities()) and gap(steps[1:], truth) < 0.4
+
+
+def test_near_and_far_blocks_move_on_their_own(device):
+    far, near = panned(ground(1), 2)[0][:2], panned(ground(2), 9)[0][:2]
+    frames = torch.from_numpy(np.concatenate([far[:, :92], near[:, 92:]], 1)).to(device)
+    raster = Raster(*SIZE)
+    flow = measure_flow(build_pyramid(frames, raster.top_level), Blocks.below_thumbnail(raster))
+    shifts, heights = (flow.target - flow.source)[0] * raster.unit, flow.source[0, :, 1] * raster.unit
+    for rows, speed in ((heights < -20, 2), (heights > 20, 9)):
+        is_right = (shifts - shifts.new_tensor([-speed, 0])).norm(dim=-1) < 0.6
+        assert (is_right & flow.found[0])[rows].float().mean() > 0.8
+
+
+def test_a_cut_starts_a_shot_and_a_gap_does_not(device):
+    frames = np.concatenate([filmed("pan", 60)[1][:30], other_place(14)])
+    frames[10:14] = 0
+    result, (_, steps, _, shots) = align(frames, device=device), live(frames, device)
+    assert shot_starts(result) == [30] and shots == [0] * 30 + [1] * 14
+    assert torch.equal(result.steps[30], identities()) and torch.equal(steps[30], identities())
+
+
+def test_a_fade_starts_a_shot(device):
+    share = np.clip((np.arange(70) - 30) / 12, 0, 1)[:, None, None, None]
+    frames = filmed("shake", 90)[1][:70] * (1 - share) + other_place(70) * share
+    (start,) = shot_starts(align(frames.astype(np.uint8), device=device))
+    assert 30 <= start <= 42
+
+
+def test_stars_are_not_taken_for_snow(device):
+    stars = np.where(np.random.default_rng(0).random((1, HEIGHT, WIDTH)) < 0.02, 255, 10).astype(np.uint8)
+    zero = np.zeros(1, np.int64)
+    for pixels, is_snow in ((stars, False), (snow()[0][:1], True)):
+        window = Window(torch.from_numpy(pixels).to(device), None, zero, zero, zero)
+        cleaned = without_snow(window, zero, Batcher(window.pixels.device)).pixels
+        assert bool((cleaned > 200).sum() < 0.2 * (window.pixels > 200).sum()) == is_snow
+
+
+@needs_bench
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("biking_01_01", []), ("shooting_06_02", []), ("diving_04_06", [90]), ("jumping_05_01", [147])],
+)
+def test_real_shots(device, name, expected):
+    (clip,) = (BENCH / "shots").glob(f"{name}.*")
+    result = align(clip, device=device)
+    assert shot_starts(result) == expected and set(expected) <= set(cuts(result))

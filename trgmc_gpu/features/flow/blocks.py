@@ -1,0 +1,88 @@
+"""The fixed grid of blocks, and what is found out about them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...runtime.devices import upload
+from ..raster import Raster
+
+SIDE = 8  # pixels of a level
+AREA = SIDE * SIDE
+
+
+class Flow(NamedTuple):
+    """For B pairs of frames and N blocks."""
+
+    source: Tensor  # [B, N, 2] each block's centre, in units
+    target: Tensor  # [B, N, 2] where it went
+    sqrt_information: Tensor  # [B, N, 4] as in `Links`
+    tested: Tensor  # [B, N] bool: the block has texture, and stays in view
+    found: Tensor  # [B, N] bool: it is there too
+    weight: Tensor  # [B, N] 0 where it is not found, and near 0 where it may be the codec's own
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The grid of blocks on one pyramid level, centred, and clear of the filters' rim."""
+
+    raster: Raster
+    level: int
+
+    @classmethod
+    def below_thumbnail(cls, raster: Raster) -> Blocks:
+        return cls(raster, raster.top_level - 1)
+
+    @cached_property
+    def size(self) -> tuple[int, int]:
+        """The width and height of the level."""
+        return self.raster.width >> self.level, self.raster.height >> self.level
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        columns, rows = (side // SIDE - 1 for side in self.size)
+        return rows, columns
+
+    @cached_property
+    def origin(self) -> tuple[int, int]:
+        """The first block's corner, in pixels of the level."""
+        left, top = ((side % SIDE + SIDE) // 2 for side in self.size)
+        return left, top
+
+    @property
+    def count(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def pitch(self) -> float:
+        return self.raster.pitch(self.level)
+
+    @lru_cache(maxsize=32)  # noqa: B019  # grids are few and tiny
+    def corners(self, device: torch.device) -> Tensor:  # [2, N] pixels of the level
+        rows, columns = self.shape
+        xs, ys = self.origin[0] + SIDE * torch.arange(columns), self.origin[1] + SIDE * torch.arange(rows)
+        return upload(torch.stack(torch.meshgrid(xs, ys, indexing="xy")).flatten(1), device, torch.float32)
+
+    @lru_cache(maxsize=32)  # noqa: B019
+    def centres(self, device: torch.device) -> Tensor:  # [N, 2] units
+        corners = self.corners(torch.device("cpu")).T
+        return upload((corners + (SIDE - torch.tensor(self.size)) / 2) * self.pitch, device)
+
+    def index(self, points: Tensor) -> Tensor:  # [..., 2] units -> [...] the nearest block
+        rows, columns = self.shape
+        x, y = (points * (1 / (SIDE * self.pitch))).nan_to_num().unbind(-1)
+        column = (x + (self.size[0] / 2 - self.origin[0]) / SIDE).clamp(0, columns - 1).long()
+        row = (y + (self.size[1] / 2 - self.origin[1]) / SIDE).clamp(0, rows - 1).long()
+        return column.add_(row, alpha=columns)
+
+    def tiles(self, images: Tensor, rim: int) -> Tensor:  # [B, h, w] that lack `rim` -> [B, N, 64]
+        (rows, columns), (left, top) = self.shape, self.origin
+        covered = images.narrow(1, top - rim, rows * SIDE).narrow(2, left - rim, columns * SIDE)
+        squares = covered.unflatten(2, (columns, SIDE)).unflatten(1, (rows, SIDE)).transpose(2, 3)
+        return squares.reshape(len(images), self.count, AREA)

@@ -1,0 +1,52 @@
+"""Telling cuts from mere trouble. This is where a cut is decided.
+
+A *shot* is what the camera filmed without a break. A cut is a step that finds almost nothing of the frame before,
+that changes the picture more than the trouble around it does, and that no link spans.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..keyframes.store import MIN_TEXTURE
+from .flags import Timeline
+from .steps import Steps
+
+_MIN_CONTINUITY = 0.15  # of the textured blocks, found again; across a cut under 0.1 are, and in the wildest shot 0.2
+AROUND = 3  # frames on either side; a flash or a jolt spoils several steps in a row, and a cut only one
+_STANDS_OUT = 1.5  # times the change of any other lost step nearby
+_OVER_MOTION = 1.0  # times the change of the steps nearby that were found; motion alone changes the picture too
+_MIN_CHANGE = 8.0  # grey levels; noise and flicker change less
+
+
+def is_abrupt(steps: Steps) -> np.ndarray:  # [T] consecutive steps -> [T] bool
+    """Which steps could be cuts, by the pictures alone."""
+    is_lost, change = ~steps.found & (steps.continuity < _MIN_CONTINUITY), steps.change
+    demanded = change * np.where(is_lost, _STANDS_OUT, _OVER_MOTION)
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(demanded, AROUND), 2 * AROUND + 1)
+    return is_lost & (change > np.delete(nearby, AROUND, 1).max(1).clip(_MIN_CHANGE))
+
+
+def starts_and_cuts(timeline: Timeline, abrupt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:  # [T] bool each
+    """Where segments start, and which of those start shots too."""
+    runs, steps = timeline.runs(), timeline.steps
+    is_sharp = timeline.texture >= MIN_TEXTURE
+    cuts = abrupt & is_sharp & np.roll(is_sharp, 1)
+    for run in runs:
+        cuts[run[0] + 1 : run[-1] + 1] = False  # links span it
+    cuts[0] = True
+    starts = cuts.copy()
+    change = np.zeros(len(abrupt)) if steps is None else steps.change
+    for before, after in zip(runs, runs[1:], strict=False):
+        between = slice(before[-1] + 1, after[0] + 1)
+        if not cuts[between].any():
+            start = between.start + (change[between] * (1 + abrupt[between])).argmax()
+            starts[start] = True
+            cuts[start] = steps is None or abrupt[start] or _has_faded(timeline, steps, between)
+    return starts, cuts
+
+
+def _has_faded(timeline: Timeline, steps: Steps, between: slice) -> bool:
+    """Whether one view gave way to the next in a dissolve, or through a blank picture."""
+    went_blank = (timeline.texture[between] == 0).any() and not steps.found[between].all()
+    return went_blank or timeline.follows_fade[between.stop - 1]
