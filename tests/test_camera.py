@@ -16,6 +16,7 @@ from trgmc_gpu.geometry import frame_lattice, invert, project, rotations, transl
 from trgmc_gpu.render.plates.graphics import find_graphics
 from trgmc_gpu.render.stabiliser.stabiliser import steadied_planes
 from trgmc_gpu.render.stabiliser.steady_path import steady_views
+from trgmc_gpu.render.stabiliser.views import SteadyViews
 
 WIDTH, HEIGHT = SIZE = 160, 120
 LENGTH, MIDDLE = 9, 4
@@ -127,7 +128,8 @@ def test_chroma_planes_are_steadied_like_luma(frames: Tensor) -> None:
     chroma = resized(frames[:, 1:], (WIDTH // 2, HEIGHT // 2))
 
     def error(camera: Camera) -> float:
-        ((_, steady),) = steadied_planes(iter([(frames[:, :1], chroma)]), invert(POSES), camera, frames.device)
+        views = SteadyViews(aligned(camera), invert(POSES))
+        ((_, steady),) = steadied_planes(iter([(frames[:, :1], chroma)]), views, frames.device)
         return float((steady - chroma[MIDDLE])[..., 10:-10, 22:-22].abs().mean())
 
     assert error(LENS) < 2 and error(PINHOLE) > 4

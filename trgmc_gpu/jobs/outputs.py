@@ -20,7 +20,8 @@ from ..render.plates.subtraction import Split
 from ..render.report.figures import with_lines
 from ..render.report.page import report_page
 from ..render.scene import Scene, stabilised
-from ..render.stabiliser.stabiliser import plan_views, steadied_planes
+from ..render.stabiliser.stabiliser import steadied_planes
+from ..render.stabiliser.views import SteadyOptions, plan_views
 from ..runtime.files import remove, replacing, write_text
 from ..runtime.progress import Advance
 from ..trackers.exports import csv_text, gmc_text, gmc_text_near_boxes
@@ -83,11 +84,11 @@ class Outputs:
         clip = self._clip
         if isinstance(clip, VideoFile) and clip.has_plain_planes:
             with ReadAhead(clip.planes(), 2) as planes:
-                views, camera = plan_views(self._footage), self._footage.alignment._camera
-                steadied = steadied_planes(planes, views, camera, self._footage.device)
+                views = plan_views(self._footage, SteadyOptions())
+                steadied = steadied_planes(planes, views, self._footage.device)
                 self._video(path, from_planes(steadied, clip), advance)
         else:
-            self._video(path, from_rgb(stabilised(self._footage), clip), advance)
+            self._video(path, from_rgb(stabilised(self._footage, SteadyOptions()), clip), advance)
 
     def write_report(self, path: Path, advance: Advance) -> None:
         write_text(path, report_page(self._scene, os.path.basename(os.path.abspath(self._clip.name))))

@@ -21,6 +21,7 @@ from .footage import Footage
 from .plates.subtraction import Split
 from .plates.weighted_mean import weighted_mean
 from .scene import VIDEO_SIZE, Scene, stabilised
+from .stabiliser.views import SteadyOptions
 
 __all__ = ["Canvas", "Picture", "background", "clean_plate", "foreground", "mosaic", "panorama", "stabilize"]
 
@@ -137,4 +138,5 @@ def stabilize(
         locked: Hold one view, as on a tripod. What the crop cannot hide is filled.
     """
     footage = Footage(source, alignment, device, layout)
-    return footage.frames(stabilised(footage, smoothing=smoothing, border=border, crop=crop, locked=locked))
+    options = SteadyOptions(smoothing=smoothing, border=border, crop=crop, locked=locked)
+    return footage.frames(stabilised(footage, options))

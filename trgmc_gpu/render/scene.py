@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -18,7 +17,8 @@ from .plates.plate import Plate
 from .plates.robust import robust_plates
 from .plates.subtraction import Split, split_frames
 from .sizes import fitted, letterboxed
-from .stabiliser.stabiliser import plan_views, steadied
+from .stabiliser.stabiliser import steadied
+from .stabiliser.views import SteadyOptions, plan_views
 
 VIDEO_SIZE = 1920  # pixels
 _KEPT_PIXELS = 12_000_000  # of plates kept between pictures, at 20 bytes each
@@ -87,18 +87,12 @@ class Scene:
                     yield letterboxed(frames, size)
 
 
-def stabilised(footage: Footage, **options: Any) -> Iterator[Tensor]:
-    """Options are checked at once; see `plan_views`."""
-    views = plan_views(footage, **options)
-    filled = options.get("border") == "fill" or options.get("locked")
-
-    def batches() -> Iterator[Tensor]:
-        plates = Scene(footage).plates() if filled else None
-        with footage.reader() as reader:
-            for rows in footage.segments:
-                yield from steadied(footage, reader, rows, views, None if plates is None else next(plates))
-
-    return batches()
+def stabilised(footage: Footage, options: SteadyOptions) -> Iterator[Tensor]:
+    views = plan_views(footage, options)
+    plates = Scene(footage).plates() if options.fills else None
+    with footage.reader() as reader:
+        for rows in footage.segments:
+            yield from steadied(footage, reader, rows, views, None if plates is None else next(plates))
 
 
 def _within(canvas: CanvasGeometry, max_size: int) -> tuple[int, int]:
