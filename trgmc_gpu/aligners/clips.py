@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -19,7 +20,9 @@ from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device
 from ..runtime.lanes import lanes
 from ..runtime.progress import progress_bar
+from ..span import parse_span
 from ..video.clip import Clip, block_length
+from ..video.ranges.excerpt import excerpt
 from ..video.sources import ReadAhead, open_clip
 from .offline import OfflineAligner, window_length
 
@@ -36,6 +39,8 @@ def align(
     ignore: Any = None,
     layout: str | None = None,
     fps: float | None = None,
+    start: float | str | None = None,
+    end: float | str | None = None,
     progress: bool = False,
 ) -> Alignment:
     """Give each frame a homography into common coordinates, in which the background stands still.
@@ -48,13 +53,17 @@ def align(
         ignore: Pixels not to use: a boolean `(H, W)` or `(T, H, W)`, or `(N, 4)` boxes `x1, y1, x2, y2` per frame.
         layout: The order of the axes, such as `"THWC"`, where it is not the one above.
         fps: The frame rate of a source that has no times.
+        start: Align only the frames from this time on, in seconds or as `"MM:SS"`. The result's `frames` and `times`
+            stay the source's, and `ignore` too counts from the source's first frame.
+        end: Align only the frames before this time.
         progress: Whether to show a progress bar on standard error.
 
     Returns:
         An `Alignment` of the T frames, whose `homographies` are `(T, 3, 3)`.
     """
     settings = as_config(config)
-    clip = open_clip(source, layout=layout, fps=fps)
+    span = parse_span(start, end)
+    clip = excerpt(open_clip(source, layout=layout, fps=fps), span)
     chosen = resolve_device(device, home=clip.home)
     bar = progress_bar("aligning", clip.expected_frames, progress)
     with bar as advance, ClipBatch([clip], settings, chosen, [ignore]) as batch, lanes(chosen):
@@ -88,7 +97,7 @@ class ClipBatch(ExitStack):
         # Inference mode makes each operation cheaper; indexing then gives the caller ordinary tensors.
         with self, exact_arithmetic(), torch.inference_mode():
             alignments = method(advance)
-        return [alignment[:] for alignment in alignments]
+        return [numbered_as_source(each[:], clip) for each, clip in zip(alignments, self._clips, strict=True)]
 
     def _by_paper(self, advance: Callable[[int], object]) -> list[Alignment]:
         each = zip(self._clips, self._streams, self._scalings, strict=True)
@@ -104,6 +113,15 @@ class ClipBatch(ExitStack):
         return [aligner.result(number, scaling) for number, scaling in enumerate(self._scalings)]
 
 
+def numbered_as_source(alignment: Alignment, clip: Clip) -> Alignment:
+    """The aligners count from the first frame that they are given."""
+    first, evidence = clip.first_number, alignment._evidence
+    if not first:
+        return alignment
+    evidence = replace(evidence, keyframes=evidence.keyframes + first, link_frames=evidence.link_frames + first)
+    return replace(alignment, frames=alignment.frames + first, _evidence=evidence)
+
+
 def read_frames(
     clip: Clip, scaling: Scaling, ignore: Any, device: torch.device, readers: ExitStack, *, number: int = 0, ahead: int
 ) -> Iterator[Window]:
@@ -116,9 +134,11 @@ def read_frames(
     def pieces() -> Iterator[Window]:
         start = 0
         for block in blocks:
+            if ignored is not None:
+                ignored.first_number = clip.first_number  # an excerpt learns it by reading
             yield Window.from_block(block, scaling, ignored, device, start=start, clip=number)
             start += len(block.pixels)
-        if ignored is not None:
+        if ignored is not None and clip.is_whole:
             ignored.check_length(start)
 
     return pieces()

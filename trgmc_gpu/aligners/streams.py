@@ -23,7 +23,7 @@ from ..runtime.devices import DeviceLike, resolve_device
 from ..video.clip import Block, Clip
 from ..video.live import live_grey
 from ..video.memory import as_frames, as_tensor, size_of
-from .clips import CPU_FRAMES_AHEAD, read_frames
+from .clips import CPU_FRAMES_AHEAD, numbered_as_source, read_frames
 from .online import Answer, LiveClip
 
 
@@ -116,7 +116,7 @@ def align_online(
             advance(len(piece))
     columns = (torch.from_numpy(np.array(column)) for column in zip(*rows, strict=True))
     poses, steps, segments, shots, measured, errors = columns
-    return Alignment(
+    alignment = Alignment(
         homographies=scaling.in_input_pixels(poses),
         segments=_renumbered(segments),
         frames=torch.arange(len(rows)),
@@ -129,6 +129,7 @@ def align_online(
         _evidence=Evidence(notes={"config": asdict(config), "detector": "hessian", "online": True}),
         _camera=live.keymap.camera.rescaled(scaling.from_unit),
     )
+    return numbered_as_source(alignment, clip)
 
 
 def _step_in_pixels(answer: Answer, scaling: Scaling) -> Tensor:  # [3, 3]

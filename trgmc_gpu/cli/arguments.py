@@ -8,12 +8,16 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..config import PRESETS
+from ..datasets.finding import STANDARD_INPUT
 from ..datasets.preprocessing import TIMEOUT
+from ..jobs.drawing import Drawing
 from ..jobs.job import WRITABLE
+from ..video.output.codecs import CODECS, DEFAULT_CRF
 
 _EXAMPLES = """examples:
   trgmc video.mp4                            alignment, background and panorama in trgmc_out/video/
   trgmc --write stabilized,report video.mp4  more pictures, from the saved alignment
+  trgmc --write alignment,stabilized --start 1:30 --end 1:45 --crop 0.9 --codec hevc video.mp4
   trgmc --workers 8 -o aligned UCF-101/      a whole dataset; run it again to resume
   trgmc -- -name-with-a-dash.mp4"""
 
@@ -27,7 +31,12 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("inputs", nargs="*", metavar="INPUT", help="a video, a folder of images, a tree of either, or a list file")
+    add(
+        "inputs",
+        nargs="*",
+        metavar="INPUT",
+        help="a video, a folder of images, a tree of either, a list file, or - for standard input",
+    )
     add("-o", "--out", default="trgmc_out", help="the folder to write under (default: %(default)s)")
     add(
         "--write",
@@ -43,6 +52,42 @@ def build_parser() -> argparse.ArgumentParser:
     add("--demo", action="store_true", help="draw a clip, align it, and print the error against the truth")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     add("--version", action="version", version=f"trgmc_gpu {__version__}")
+
+    add = parser.add_argument_group("time").add_argument
+    add("--start", metavar="TIME", help="use the frames from this time on, in seconds or as MM:SS")
+    add("--end", metavar="TIME", help="use the frames before this time")
+    add("--fps", type=float, metavar="N", help="the frame rate of a source that has no times (default: 30)")
+
+    add = parser.add_argument_group("the stabilized video").add_argument
+    add(
+        "--smoothing",
+        type=float,
+        default=Drawing.smoothing,
+        metavar="SECONDS",
+        help="how long a stretch of the camera's path is smoothed, on each side of a frame (default: %(default)g)",
+    )
+    add("--crop", type=float, metavar="SHARE", help="the share of each side to keep, from 0.1 to 1 (default: chosen)")
+    add(
+        "--border",
+        default=Drawing.border,
+        metavar="crop|fill",
+        help="zoom in to hide the borders, or paint them from the background (default: %(default)s)",
+    )
+    add("--locked", action="store_true", help="hold one view, as on a tripod")
+
+    add = parser.add_argument_group("backgrounds, mosaics and panoramas").add_argument
+    add("--projection", default=Drawing.projection, metavar="P", help="auto (default), flat, cylinder or sphere")
+    add("--max-size", type=int, metavar="PIXELS", help="the longest side (default: 4096; for the panorama, 1920)")
+
+    add = parser.add_argument_group("written video").add_argument
+    add(
+        "--codec",
+        default=Drawing.codec,
+        metavar="|".join(CODECS),
+        help="hevc keeps 10 bits and HDR; ffv1 is lossless, and keeps 16-bit values (default: %(default)s)",
+    )
+    usual = ", ".join(f"{crf} for {codec}" for codec, crf in DEFAULT_CRF.items())
+    add("--crf", type=float, metavar="N", help=f"the quality, from 0 (best) to 51 (default: {usual})")
 
     add = parser.add_argument_group("many clips").add_argument
     add("--workers", type=int, default=1, metavar="N", help="processes, spread over the GPUs (default: %(default)s)")
@@ -73,4 +118,5 @@ def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
 
 def _shield_file_name(word: str) -> str:
     """Kinetics has names that begin with a dash; a file that exists is an input, not a flag."""
-    return os.path.join(os.curdir, word) if word.startswith("-") and os.path.isfile(word) else word
+    is_file = word.startswith("-") and word != STANDARD_INPUT and os.path.isfile(word)
+    return os.path.join(os.curdir, word) if is_file else word

@@ -6,13 +6,16 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import NamedTuple
 
 from ..config import as_config
 from ..datasets.finding import find_clips
-from ..datasets.preprocessing import Plan, make_plan, parse_shard, run_here, run_plan
+from ..datasets.preprocessing import Plan, make_plan, parse_shard, run_here, run_plan, warn_of_unused_options
 from ..errors import FileAccessError, InputError, TrgmcError
+from ..jobs.drawing import Drawing
 from ..jobs.job import Job, Settings, parse_outputs
+from ..span import WHOLE, check_rate, parse_span
 from .arguments import parse_arguments
 from .messages import complain, describe_clip, describe_dataset, describe_files, report_trouble
 from .process import as_a_command
@@ -46,6 +49,11 @@ def _run(arguments: argparse.Namespace) -> int:
     config = as_config(arguments.config)
     shard = parse_shard(arguments.shard)
     write = None if arguments.write is None else parse_outputs(arguments.write)
+    span = parse_span(arguments.start, arguments.end)
+    fps = None if arguments.fps is None else check_rate(arguments.fps)
+    drawing = Drawing(**{option.name: getattr(arguments, option.name) for option in fields(Drawing)})
+    if arguments.demo and span != WHOLE:
+        raise InputError("--demo scores its whole clip, so it takes no --start or --end")
     if arguments.workers < 1:
         raise InputError(f"--workers must be at least 1, not {arguments.workers}")
     if arguments.online and config.method == "paper":
@@ -74,7 +82,11 @@ def _run(arguments: argparse.Namespace) -> int:
         boxes=arguments.boxes and os.path.abspath(arguments.boxes),
         online=arguments.online,
         overwrite=arguments.overwrite,
+        span=span,
+        fps=fps,
+        drawing=drawing,
     )
+    warn_of_unused_options(settings)
     plan = make_plan(inputs.clips, arguments.out, settings, shard)
     if inputs.single and arguments.ray is None and arguments.shard is None:
         return _one_clip(plan, settings, arguments)
@@ -108,9 +120,9 @@ def _one_clip(plan: Plan, settings: Settings, arguments: argparse.Namespace) -> 
         from ..evaluation.demo import demo_score
 
         lines.append(demo_score(job.file("alignment")))
-    lines.append(describe_files(job, settings.write, arguments.out, already_done=not plan.pending))
+    lines.append(describe_files(job, settings, arguments.out, already_done=not plan.pending))
     if arguments.demo and "panorama" in settings.write:
-        lines.append("Open panorama.mp4 first.")
+        lines.append(f"Open panorama{settings.drawing.encoding().suffix} first.")
     if not arguments.quiet:
         print("\n  ".join(lines))
     return DONE

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 
-from ..jobs.job import Job, Record
+from ..jobs.job import Job, Record, Settings
 
 _FAILURES_SHOWN = 20  # lines of each kind; the manifest has the rest
 
@@ -15,8 +15,8 @@ def describe_clip(job: Job, record: Record) -> list[str]:
     return [f"{job.shown}: {headline}", *remarks]
 
 
-def describe_files(job: Job, kinds: tuple[str, ...], out: str, *, already_done: bool) -> str:
-    names = ", ".join(os.path.basename(job.file(kind)) for kind in kinds)
+def describe_files(job: Job, settings: Settings, out: str, *, already_done: bool) -> str:
+    names = ", ".join(os.path.basename(settings.file(job, kind)) for kind in settings.write)
     folder = os.path.join(out, os.path.relpath(job.output, out), "")
     return f"Already done: {names} in {folder} (see --overwrite)" if already_done else f"Wrote {names} in {folder}"
 

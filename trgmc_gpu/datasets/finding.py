@@ -10,6 +10,7 @@ from ..errors import InputError, unreadable
 from ..video.names import IMAGE_SUFFIXES, VIDEO_SUFFIXES, has_suffix, is_mot_sequence, stack_format, stacks_among
 from .lists import LIST_SUFFIXES, read_list
 
+STANDARD_INPUT = "-"
 # Images per other clip, for a folder to be a clip. A few posters among videos are none; a preview does not hide frames.
 _MIN_IMAGE_RATIO = 2
 
@@ -22,6 +23,10 @@ class Found(NamedTuple):
 def find_clips(source: str, out: str, root: str | None = None) -> Found:
     if not source or "\0" in source:
         raise InputError(f"{source!r} is not a path")
+    if source == STANDARD_INPUT:
+        if os.isatty(0):
+            raise InputError(f"{source}: standard input is a terminal; pipe a video into it")
+        return Found([("/dev/stdin", "stdin")], True)
     if os.path.isdir(source):
         below = _walk(source, "", {os.path.realpath(out)} - {os.path.realpath(source)})
         if not below:

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import os
 import re
+import warnings
 import zlib
 from collections.abc import Generator, Iterable
 from contextlib import closing, suppress
 from typing import NamedTuple
 
 from ..config import ConfigLike, as_config
-from ..errors import DiskFullError, InputError
+from ..errors import DiskFullError, InputError, TrgmcWarning
+from ..jobs.drawing import Drawing
 from ..jobs.folders import choose_folder, current_outputs
-from ..jobs.job import Job, Record, Settings, parse_outputs, upgraded
+from ..jobs.job import WRITABLE, Job, Record, Settings, parse_outputs, upgraded
 from ..jobs.pipes import is_pipe, leads_to_descriptor
 from ..runtime.files import PathLike
 from ..runtime.progress import progress_bar
+from ..span import parse_span
 from .finding import find_clips
 from .manifest import Manifest
 from .pool import Pool
@@ -52,6 +55,17 @@ def preprocess(
     device: object = "auto",
     ignore: PathLike | None = None,
     online: bool = False,
+    start: float | str | None = None,
+    end: float | str | None = None,
+    fps: float | None = None,
+    smoothing: float = Drawing.smoothing,
+    border: str = Drawing.border,
+    crop: float | None = None,
+    locked: bool = False,
+    projection: str = Drawing.projection,
+    max_size: int | None = None,
+    codec: str = Drawing.codec,
+    crf: float | None = None,
     workers: int = 1,
     shard: str | tuple[int, int] | None = None,
     ray: str | None = None,
@@ -72,6 +86,10 @@ def preprocess(
         device: `"auto"`, `"cpu"`, `"cuda"` or one GPU. Workers take the GPUs in turn unless one is named.
         ignore: An image of the frames' size, white on the pixels not to use.
         online: Align each frame from past frames only.
+        start, end, fps: As for `align`, in every clip.
+        smoothing, border, crop, locked: As for `render.stabilize`.
+        projection, max_size: As for `render.background` and `render.panorama`.
+        codec, crf: As for the command's `--codec` and `--crf`.
         workers: How many processes to start.
         shard: Do only part `I` of `N`, counting from 0, given as `"I/N"` or `(I, N)`.
         ray: A Ray cluster to run on: `"auto"`, `"local"` or `"HOST:PORT"`.
@@ -90,12 +108,31 @@ def preprocess(
         ignore=None if ignore is None else os.path.abspath(ignore),
         online=online,
         overwrite=overwrite,
+        span=parse_span(start, end),
+        fps=fps,
+        drawing=Drawing(
+            smoothing=smoothing,
+            border=border,
+            crop=crop,
+            locked=locked,
+            projection=projection,
+            max_size=max_size,
+            codec=codec,
+            crf=crf,
+        ),
     )
+    warn_of_unused_options(settings)
     out = os.fspath(out)
     root = None if root is None else os.fspath(root)
     clips = [clip for source in sources for clip in find_clips(source, out, root).clips]
     plan = make_plan(clips, out, settings, parse_shard(shard))
     return run_plan(plan, out, settings, workers=workers, ray=ray, timeout=timeout, progress=progress)
+
+
+def warn_of_unused_options(settings: Settings) -> None:
+    for name, kinds in settings.drawing.unused(settings.write).items():
+        choices = ", ".join(kind for kind in kinds if kind in WRITABLE)
+        warnings.warn(f"{name} changes none of the outputs to write; it is for: {choices}", TrgmcWarning, stacklevel=3)
 
 
 def parse_shard(shard: str | tuple[int, int] | None) -> Shard:

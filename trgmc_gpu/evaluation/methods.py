@@ -21,7 +21,7 @@ from ..aligners.streams import OnlineAligner
 from ..config import PRESETS
 from ..geometry import chain, identities, invert, normalise
 from ..video.decoding import decode
-from ..video.output.encoding import ENCODER_OPTIONS
+from ..video.output.encoding import encoder_options
 
 Method = Callable[[Path], Tensor]
 
@@ -132,6 +132,6 @@ def _vidstab(path: Path) -> Tensor:
 
 def vidstab_video(path: Path) -> None:
     """FFmpeg's two passes, encoded with our settings."""
-    encoder = [part for name, value in ENCODER_OPTIONS.items() for part in (f"-{name}", value)]
+    encoder = [part for name, value in encoder_options().items() for part in (f"-{name}", value)]
     with tempfile.TemporaryDirectory() as folder:
         _two_passes(path, folder, ["-vf", "vidstabtransform", "-c:v", "libx264", *encoder, "-bf", "0", "out.mp4"])

@@ -28,6 +28,8 @@ class FrameBoxes(dict[int, np.ndarray]):
 class Ignored:
     """One mask, a mask per frame, or boxes per frame."""
 
+    first_number = 0  # the entry for the first frame that is aligned
+
     def __init__(self, ignore: Any, scaling: Scaling, name: str) -> None:
         self._scaling, self._name = scaling, name
         self._constant: Tensor | None = None
@@ -42,12 +44,14 @@ class Ignored:
     def masks(self, start: int, count: int, device: torch.device) -> Tensor:  # [count, h, w] bool
         if self._per_frame is None and self._constant is not None:
             return upload(self._constant, device).expand(count, -1, -1)
+        start += self.first_number
         if isinstance(self._per_frame, FrameBoxes):
             boxed = self._boxed([self._per_frame.get(start + n) for n in range(count)], device)
             return boxed if self._constant is None else boxed | upload(self._constant, device)
         entries = self._per_frame[start : start + count]
         if len(entries) < count:
-            raise InputError(f"{self._name}: ignore covers {len(self._per_frame)} frames, but the clip has more")
+            hint = "; it counts from the source's first frame, not from start" if self.first_number else ""
+            raise InputError(f"{self._name}: ignore covers {len(self._per_frame)} frames, but the clip has more{hint}")
         if not is_mask(entries[0], self._scaling.size):
             return self._boxed(entries, device)
         stacked = as_tensor(entries) if hasattr(entries, "ndim") else torch.stack([*map(as_tensor, entries)])

@@ -17,11 +17,12 @@ from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.files import PARTIAL, remove
 from ..runtime.lanes import lanes
 from ..runtime.progress import OpenProgress
+from ..span import WHOLE
 from ..summary import summarise
 from ..video.clip import Clip
-from .folders import write_stamp
+from .folders import Drawn, write_stamp
 from .ignoring import IgnoredRegions
-from .job import OUTPUT_FILES, Job, Record, Settings, new_record
+from .job import Job, Record, Settings, new_record
 from .outputs import Outputs
 
 
@@ -31,8 +32,9 @@ class OpenJob:
 
     job: Job
     clip: Clip
+    part: Clip  # the frames of it to align
     fingerprint: str  # of the input, from before it was read
-    up_to_date: list[str]  # kinds of output that an earlier run has made
+    up_to_date: Drawn  # by an earlier run
     alignment: Alignment | None  # None until it is loaded or computed
     seconds: float = 0.0  # its share of the time that its batch took to align
 
@@ -44,22 +46,22 @@ def finish(
     began = time.perf_counter()
     job, alignment = opened.job, opened.alignment
     assert alignment is not None
-    if ignored.tracks is not None:
-        ignored.tracks.check_length(len(alignment))
+    if ignored.tracks is not None and settings.span.end == WHOLE.end:
+        ignored.tracks.check_length(int(alignment.frames[-1]) + 1)
 
-    done = list(opened.up_to_date)
+    done = dict(opened.up_to_date)
     stamp = partial(write_stamp, job, opened.fingerprint, settings)
     stamp(done, None)
     for leftover in Path(job.output).glob(f"{PARTIAL}*"):
         remove(leftover)
 
-    outputs = Outputs(opened.clip, alignment, device, ignored)
+    outputs = Outputs(opened.clip, opened.part, alignment, device, ignored, settings.drawing)
     lacking = [kind for kind in settings.write if kind not in opened.up_to_date]
     for kind in lacking:
         write = getattr(outputs, f"write_{kind}")
         with progress(kind, len(alignment)) as advance, exact_arithmetic(), lanes(device):
-            write(Path(job.file(kind)), advance)
-        done.append(kind)
+            write(Path(settings.file(job, kind)), advance)
+        done[kind] = settings.drawing.options_of(kind)
         stamp(done, None)
     _warn_of_stale_files(job, done)
 
@@ -76,8 +78,9 @@ def finish(
     return record
 
 
-def _warn_of_stale_files(job: Job, done: list[str]) -> None:
-    others = [job.file(kind) for kind in OUTPUT_FILES if kind not in done]
+def _warn_of_stale_files(job: Job, done: Drawn) -> None:
+    current = [job.file(kind, options) for kind, options in done.items()]
+    others = [path for path in job.possible_files() if path not in current]
     stale = [os.path.basename(path) for path in others if os.path.exists(path)]
     if stale:
         cause = "left from other settings or an older input; name them in --write to redo them"

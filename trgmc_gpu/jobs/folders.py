@@ -15,11 +15,13 @@ from pathlib import Path
 from typing import Any
 
 from ..runtime.files import PARTIAL, remove, write_text, writing
+from .drawing import Options
 from .job import OUTPUT_FILES, Job, Record, Settings
 from .pipes import is_pipe_mode, names_descriptor
 
 STAMP = ".trgmc.json"
 Stamp = dict[str, Any]
+Drawn = dict[str, Options]  # kinds of output, each with the options that it was drawn with
 _RIVAL_SECONDS = 0.05  # between looks for a rival's stamp, which NFS may show late
 _PIPE, _MISSING = "pipe", "missing"  # fingerprints that say nothing of the content
 
@@ -50,7 +52,7 @@ def read_stamp(folder: str) -> Stamp | None:
         return None
 
 
-def write_stamp(job: Job, content: str, settings: Settings, outputs: list[str], record: Record | None) -> None:
+def write_stamp(job: Job, content: str, settings: Settings, outputs: Drawn, record: Record | None) -> None:
     """`content` is the input's fingerprint from before it was read."""
     write_text(os.path.join(job.output, STAMP), _stamp_text(job, content, settings, outputs, record))
 
@@ -74,23 +76,30 @@ def claim(job: Job, content: str, settings: Settings) -> tuple[Job, Stamp | None
         chosen, stamp = choose_folder(job, set())
         if stamp is not None:
             return chosen, stamp
-        if _create(Path(chosen.output, STAMP), _stamp_text(chosen, content, settings, [], None)):
+        if _create(Path(chosen.output, STAMP), _stamp_text(chosen, content, settings, {}, None)):
             return chosen, None
         time.sleep(_RIVAL_SECONDS)
 
 
-def current_outputs(job: Job, stamp: Stamp | None, settings: Settings) -> list[str]:
-    """The outputs that need not be made again."""
+def current_outputs(job: Job, stamp: Stamp | None, settings: Settings) -> Drawn:
+    """The outputs that need not be made again. One that this run does not ask for may have any options."""
     if stamp is None or settings.overwrite:
-        return []
+        return {}
     if stamp.get("settings") != settings.digest or not _same_content(job, stamp):
-        return []
-    return [kind for kind in stamp["outputs"] if kind in OUTPUT_FILES and os.path.exists(job.file(kind))]
+        return {}
+    drawn = {kind: stamp.get("options", {}).get(kind, {}) for kind in stamp["outputs"] if kind in OUTPUT_FILES}
+    return {
+        kind: options
+        for kind, options in drawn.items()
+        if (kind not in settings.write or options == settings.drawing.options_of(kind))
+        and os.path.exists(job.file(kind, options))
+    }
 
 
-def _stamp_text(job: Job, content: str, settings: Settings, outputs: list[str], record: Record | None) -> str:
-    stamp = {"input": job.input, "content": content, "settings": settings.digest, "outputs": outputs, "record": record}
-    return json.dumps(stamp)
+def _stamp_text(job: Job, content: str, settings: Settings, outputs: Drawn, record: Record | None) -> str:
+    stamp = {"input": job.input, "content": content, "settings": settings.digest, "outputs": list(outputs)}
+    options = {kind: its_options for kind, its_options in outputs.items() if its_options}
+    return json.dumps(stamp | {"record": record, "options": options})
 
 
 def _create(path: Path, text: str) -> bool:
@@ -132,5 +141,5 @@ def _is_vacant(job: Job) -> bool:
         return True
     if os.path.lexists(os.path.join(job.output, STAMP)):  # a claim that is under way, or a stamp beyond reading
         return False
-    holds_ours = any(os.path.lexists(job.file(kind)) for kind in OUTPUT_FILES)
+    holds_ours = any(map(os.path.lexists, job.possible_files()))
     return os.path.isdir(job.output) and job.output != job.input and not holds_ours

@@ -6,23 +6,26 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from ..config import Config
 from ..errors import InputError, check_choice, unreadable
+from ..span import WHOLE, Span, check_rate
+from ..video.output.codecs import CODECS, Encoding
+from .drawing import Drawing, Options
 
 OUTPUT_FILES = {
     "alignment": "alignment.npz",
     "csv": "homographies.csv",
     "gmc": "GMC-{clip}.txt",
     "background": "background.png",
-    "panorama": "panorama.mp4",
+    "panorama": "panorama{video}",
     "mosaic": "mosaic.png",
     "masks": "masks",
-    "clean": "clean.mp4",
-    "stabilized": "stabilized.mp4",
+    "clean": "clean{video}",
+    "stabilized": "stabilized{video}",
     "report": "report.html",
     "tracks": "tracks.txt",  # not a choice of --write: it comes with --boxes
 }
@@ -35,11 +38,16 @@ class Job(NamedTuple):
     output: str  # the clip's folder, absolute
     shown: str  # the input as the user would write it
 
-    def file(self, kind: str) -> str:
+    def file(self, kind: str, options: Options | None = None) -> str:
+        """The path of an output that is drawn with these options."""
         name = os.path.basename(self.input)
         if kind == "gmc" and not os.path.isdir(self.input):
             name = os.path.splitext(name)[0]
-        return os.path.join(self.output, OUTPUT_FILES[kind].format(clip=name))
+        suffix = Encoding((options or {}).get("codec", Encoding.codec)).suffix
+        return os.path.join(self.output, OUTPUT_FILES[kind].format(clip=name, video=suffix))
+
+    def possible_files(self) -> list[str]:
+        return list(dict.fromkeys(self.file(kind, {"codec": codec}) for kind in OUTPUT_FILES for codec in CODECS))
 
 
 @dataclass(frozen=True)
@@ -53,11 +61,27 @@ class Settings:
     boxes: str | None = None  # a MOTChallenge file
     online: bool = False
     overwrite: bool = False
+    span: Span = WHOLE
+    fps: float | None = None
+    drawing: Drawing = field(default_factory=Drawing)
+
+    def __post_init__(self) -> None:
+        if self.fps is not None:
+            check_rate(self.fps)
+
+    def file(self, job: Job, kind: str) -> str:
+        return job.file(kind, self.drawing.options_of(kind))
 
     @cached_property
     def digest(self) -> str:
         """A hash of everything that changes an alignment. Output folders store it, so its form must not change."""
-        parts = [asdict(self.config), self.online, *(_file_digest(path) for path in (self.ignore, self.boxes))]
+        parts: list[Any] = [
+            asdict(self.config),
+            self.online,
+            *(_file_digest(path) for path in (self.ignore, self.boxes)),
+        ]
+        if self.span != WHOLE or self.fps is not None:
+            parts.append([*self.span, self.fps and float(self.fps)])
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
 
 

@@ -18,6 +18,7 @@ from ..errors import DiskFullError, TrgmcError, TrgmcWarning
 from ..features.raster import Scaling
 from ..runtime.lanes import lanes
 from ..runtime.progress import Advance, OpenProgress
+from ..video.ranges.excerpt import excerpt
 from ..video.sources import open_clip
 from .faults import spoils_process
 from .finishing import OpenJob, finish
@@ -92,7 +93,8 @@ class Runner:
 
     def _open(self, job: Job) -> OpenJob:
         content = fingerprint(job.input)
-        clip = open_clip(job.shown)  # first, so that what is not a clip gets no folder
+        clip = open_clip(job.shown, fps=self._settings.fps)  # first, so that what is not a clip gets no folder
+        part = excerpt(clip, self._settings.span)
         job, stamp = claim(job, content, self._settings)
         up_to_date = current_outputs(job, stamp, self._settings)
         alignment = None
@@ -100,14 +102,14 @@ class Runner:
             try:
                 alignment = Alignment.load(job.file("alignment"))
             except TrgmcError:
-                up_to_date = []  # the rest was drawn from an alignment that is lost
-        return OpenJob(job, clip, content, up_to_date, alignment)
+                up_to_date = {}  # the rest was drawn from an alignment that is lost
+        return OpenJob(job, clip, part, content, up_to_date, alignment)
 
     def _start(self, opened: list[OpenJob], readers: ExitStack) -> _Batch:
         """Begin to decode. Any error waits until the batch is aligned."""
         batch = _Batch(opened)
         readers.callback(batch.close)
-        clips = [each.clip for each in opened]
+        clips = [each.part for each in opened]
         config = self._settings.config
         try:
             ignores = [self._ignored.for_clip(clip) for clip in clips]
@@ -125,7 +127,7 @@ class Runner:
         failure = None
         began = time.perf_counter()
         try:
-            with self._progress("aligning", first.clip.expected_frames) as advance, lanes(self._device):
+            with self._progress("aligning", first.part.expected_frames) as advance, lanes(self._device):
                 alignments = batch.align(advance)
         except Exception as error:
             failure = self._failure(first.job, error)

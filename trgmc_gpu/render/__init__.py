@@ -20,10 +20,11 @@ from .canvas.planning import MAX_SIZE
 from .footage import Footage
 from .plates.subtraction import Split
 from .plates.weighted_mean import weighted_mean
+from .saving import save
 from .scene import VIDEO_SIZE, Scene, stabilised
 from .stabiliser.views import SteadyOptions
 
-__all__ = ["Canvas", "Picture", "background", "clean_plate", "foreground", "mosaic", "panorama", "stabilize"]
+__all__ = ["Canvas", "Picture", "background", "clean_plate", "foreground", "mosaic", "panorama", "save", "stabilize"]
 
 
 class Picture(NamedTuple):

@@ -16,6 +16,7 @@ from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.batching import Batcher, in_halves
 from ..runtime.devices import DeviceLike, resolve_device, upload
 from ..runtime.lanes import side_by_side
+from ..video.clip import Block, Size
 from ..video.sources import ReadAhead, open_clip
 
 _Result = TypeVar("_Result")
@@ -27,7 +28,7 @@ class Footage:
     def __init__(self, source: Any, alignment: Alignment, device: DeviceLike, layout: str | None = None) -> None:
         if not isinstance(alignment, Alignment):
             raise InputTypeError(f"expected an Alignment, not {type(alignment).__name__}; see Alignment.load")
-        self.clip, self.alignment = open_clip(source, layout=layout), alignment
+        self.clip, self.alignment = open_clip(source, layout=layout, fps=_frame_rate(alignment)), alignment
         self.device = resolve_device(device, home=self.clip.home)
         self.batcher, name = Batcher(self.device), self.clip.name
         if not self.clip.rereadable:
@@ -39,6 +40,8 @@ class Footage:
             self.frame_numbers = np.arange(len(alignment))  # the source was sliced as the alignment was
         if not len(alignment) or (np.diff(self.frame_numbers) <= 0).any():
             raise InputError(f"{name}: the alignment must hold at least one frame, in rising order")
+        if self.frame_numbers[0] > 0:
+            self.clip = self.clip.seek(float(alignment.times[0]), int(self.frame_numbers[0]))
         cuts = np.flatnonzero(alignment.segments.diff().numpy()) + 1
         self.segments = np.split(np.arange(len(alignment)), cuts)  # the rows of each
 
@@ -49,8 +52,26 @@ class Footage:
             raise InputError(f"{self.clip.name}: no segment {label!r}; it has {labels[0]} to {labels[-1]}")
         return self.segments[labels.index(label)]
 
-    def reader(self, rows: np.ndarray | None = None) -> Reader:
-        return Reader(self, np.arange(len(self.alignment)) if rows is None else rows)
+    def reader(self, rows: np.ndarray | None = None, *, deep: bool = False) -> Reader:
+        """Of what `Clip.colour` gives, or with `deep`, of what `Clip.deep` does."""
+        wanted = self.frame_numbers if rows is None else self.frame_numbers[rows]
+        return Reader(self, self.clip.deep(wanted) if deep else self.clip.colour(wanted))
+
+    def grey(self, size: Size) -> Iterator[Block]:
+        """The brightness of every row, in order, resized to `size` and with the alignment's times."""
+        times, done = self.alignment.times.numpy(), 0
+        with ExitStack() as readers:
+            blocks = self.clip.grey(size, self.frame_numbers)
+            if self.clip.on_disk:
+                blocks = readers.enter_context(ReadAhead(blocks, 2))
+            for pixels, _ in blocks:
+                yield Block(pixels, times[done : done + len(pixels)])
+                done += len(pixels)
+        if done < len(times):
+            raise self.lacks(done)
+
+    def lacks(self, row: int) -> InputError:
+        return InputError(f"{self.clip.name}: has no frame {self.frame_numbers[row]}; is this its alignment?")
 
     def frames(self, batches: Iterator[Tensor]) -> Iterator[Tensor]:
         """One frame at a time, with the caller's autocast and gradient settings back in force between them."""
@@ -62,14 +83,20 @@ class Footage:
             yield from batch
 
 
+def _frame_rate(alignment: Alignment) -> float | None:
+    """The rate that a source without times was aligned at, which seeking in it needs."""
+    rate = float((alignment.frames.diff() / alignment.times.diff()).median())
+    return rate if 0 < rate < np.inf else None
+
+
 class Reader(ExitStack):
     """One pass over some rows, handed out in order as they are asked for. Use it in a `with` block."""
 
-    def __init__(self, footage: Footage, rows: np.ndarray) -> None:
+    def __init__(self, footage: Footage, blocks: Iterator[Block]) -> None:
         super().__init__()
         self._footage = footage
         self._waiting: Tensor | None = None  # read, but not yet handed out
-        self._blocks = footage.clip.colour(footage.frame_numbers[rows])
+        self._blocks = blocks
         if footage.clip.on_disk:
             self._blocks = self.enter_context(ReadAhead(self._blocks, 2))
 
@@ -93,8 +120,7 @@ class Reader(ExitStack):
             if self._waiting is None or not len(self._waiting):
                 block = next(self._blocks, None)
                 if block is None:
-                    missing = self._footage.frame_numbers[rows[0]]
-                    raise InputError(f"{self._footage.clip.name}: has no frame {missing}; is this its alignment?")
+                    raise self._footage.lacks(rows[0])
                 self._waiting = upload(block.pixels, self._footage.device)
             count = min(len(rows), len(self._waiting), max(2, self._footage.batcher.size(frame_bytes)))
             pixels, self._waiting = self._waiting[:count], self._waiting[count:]

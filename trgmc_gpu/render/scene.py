@@ -87,10 +87,11 @@ class Scene:
                     yield letterboxed(frames, size)
 
 
-def stabilised(footage: Footage, options: SteadyOptions) -> Iterator[Tensor]:
+def stabilised(footage: Footage, options: SteadyOptions, *, deep: bool = False) -> Iterator[Tensor]:
+    """Batches of bytes, or with `deep`, of floats from `Clip.deep`."""
     views = plan_views(footage, options)
     plates = Scene(footage).plates() if options.fills else None
-    with footage.reader() as reader:
+    with footage.reader(deep=deep) as reader:
         for rows in footage.segments:
             yield from steadied(footage, reader, rows, views, None if plates is None else next(plates))
 

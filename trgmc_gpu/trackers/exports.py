@@ -29,7 +29,7 @@ _CSV_COLUMNS = "frame,time,segment,measured,error,h11,h12,h13,h21,h22,h23,h31,h3
 def gmc_text(alignment: Alignment) -> str:
     """A row per frame with the similarity closest to its step: the identity at first, and at each cut."""
     scaling, steps, camera = _in_units(alignment)
-    return _gmc_rows(in_pixels(closest_similarity(steps, scaling.raster, camera), scaling))
+    return _gmc_rows(in_pixels(closest_similarity(steps, scaling.raster, camera), scaling), alignment.frames)
 
 
 def gmc_text_near_boxes(
@@ -54,12 +54,12 @@ def gmc_text_near_boxes(
                 continue
             pyramid = window.pyramid(np.arange(len(window)))
             flow = ground_flow(pyramid, steps[frames], measure_flow(pyramid, blocks), blocks, camera)
-            before = boxes_in_units([boxes.get(frame - 1) for frame in frames], scaling)
+            before = boxes_in_units([boxes.get(clip.first_number + frame - 1) for frame in frames], scaling)
             near = similarity_near_boxes(flow, before, steps[frames], scaling.raster, camera)
             is_refined = has_step[frames] & before.isfinite().flatten(1).any(1)
             similarities[frames] = torch.where(is_refined[:, None, None], near, similarities[frames])
             advance(len(frames))
-    return _gmc_rows(in_pixels(similarities, scaling))
+    return _gmc_rows(in_pixels(similarities, scaling), alignment.frames)
 
 
 def _in_units(alignment: Alignment) -> tuple[Scaling, Tensor, Camera]:
@@ -69,9 +69,9 @@ def _in_units(alignment: Alignment) -> tuple[Scaling, Tensor, Camera]:
     return scaling, steps, alignment._camera.rescaled(scaling.to_unit())
 
 
-def _gmc_rows(similarities: Tensor) -> str:  # [T, 2, 3]
-    rows = similarities.flatten(1).tolist()
-    return "".join("\t".join([str(index), *(f"{value:.9g}" for value in row)]) + "\n" for index, row in enumerate(rows))
+def _gmc_rows(similarities: Tensor, frames: Tensor) -> str:  # [T, 2, 3] and [T]
+    rows = zip(frames.tolist(), similarities.flatten(1).tolist(), strict=True)
+    return "".join("\t".join([str(index), *(f"{value:.9g}" for value in row)]) + "\n" for index, row in rows)
 
 
 def csv_text(alignment: Alignment) -> str:

@@ -42,9 +42,18 @@ class Tracks(NamedTuple):
         if self.frames.max(initial=0) >= frames:
             raise InputError(f"{self.path}: has boxes in frame {self.frames.max() + 1}, but the clip ends at {frames}")
 
+    def within(self, alignment: Alignment) -> Tracks:
+        """The boxes of the frames that it holds."""
+        kept = np.isin(self.frames, alignment.frames.numpy())
+        return Tracks(self.path, self.frames[kept], self.ids[kept], self.boxes[kept], self.rest[kept])
+
+    def rows(self, alignment: Alignment) -> np.ndarray:  # [N]
+        """Each box's row in an alignment that holds its frame."""
+        return np.searchsorted(alignment.frames.numpy(), self.frames)
+
     def common_text(self, alignment: Alignment) -> str:
         """The same file, with each box in the common coordinates of its frame's segment."""
-        boxes = alignment.boxes_to_common(self.boxes, self.frames).numpy()
+        boxes = alignment.boxes_to_common(self.boxes, self.rows(alignment)).numpy()
         top_left, bottom_right = np.split(boxes, 2, axis=1)
         table = np.c_[top_left + 1, bottom_right - top_left, self.rest].round(3)
         rows = zip((self.frames + 1).tolist(), self.ids.tolist(), table.tolist(), strict=True)

@@ -7,7 +7,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from itertools import islice
-from numbers import Real
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -15,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..span import check_rate
 
 Size = tuple[int, int]  # width, height
 DEFAULT_FPS = 30.0  # for a source that states no rate
@@ -42,14 +42,31 @@ class Clip(ABC):
     home: torch.device | None = None  # where the frames already are
     on_disk = False  # whether reading is slow, and safe in another thread
     rereadable = True
+    is_whole = True  # false for an excerpt
+    first_number = 0  # in the source, of the frame at which reading starts
+    stop_time = math.inf  # seconds; reading may end here, and still report the damage that it has met
+    deep_bits = 0  # of the values that `deep` gives; 0 if the source has no more than 8
+    is_deep_grey = False
 
     def count_frames(self) -> int | None:
         """The length, as well as it can be known without decoding."""
         return self.expected_frames
 
+    def seek(self, time: float, number: int | None = None) -> Clip:
+        """The same clip, whose reading starts as shortly before `time` as it can.
+
+        Skipped frames are counted, not decoded, so hidden damage among them would shift the numbers. If the frame
+        at `time` is known to have another `number` than that count gives, nothing is skipped.
+        """
+        return self
+
+    def deep(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        """As `colour`, but float32 `[n, 1 or 3, H, W]` that is neither stretched nor tone-mapped; see `deep_bits`."""
+        raise NotImplementedError
+
     @abstractmethod
-    def grey(self, size: Size) -> Iterator[Block]:
-        """Brightness, resized to `size`."""
+    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        """Brightness, resized to `size`. It warns of damage, unless only some frames are `wanted`, as in `colour`."""
 
     @abstractmethod
     def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
@@ -66,11 +83,7 @@ def check_size(name: str, size: Size) -> Size:
 
 
 def check_fps(fps: float | None) -> float:
-    if fps is None:
-        return DEFAULT_FPS
-    if not isinstance(fps, Real) or not 0 < float(fps) < math.inf:
-        raise InputError(f"fps must be a positive number, not {fps!r}")
-    return float(fps)
+    return DEFAULT_FPS if fps is None else check_rate(fps)
 
 
 def block_length(size: Size) -> int:
@@ -84,11 +97,11 @@ def grouped(items: Iterable[_Item], length: int) -> Iterator[list[_Item]]:
         yield group
 
 
-def picked(items: Iterable[_Item], wanted: np.ndarray | None) -> Iterator[_Item]:
-    """The items at the sorted positions `wanted`, reading no further than the last."""
+def picked(items: Iterable[_Item], wanted: np.ndarray | None, first: int = 0) -> Iterator[_Item]:
+    """The items of the sorted numbers `wanted`, reading no further than the last. They are numbered from `first`."""
     if wanted is None:
         return iter(items)
-    numbers = set(wanted.tolist())
+    numbers = set((wanted - first).tolist())
     return (item for number, item in enumerate(islice(items, max(numbers, default=-1) + 1)) if number in numbers)
 
 

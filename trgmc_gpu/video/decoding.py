@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from itertools import dropwhile
+from typing import Any, NamedTuple
 
 import av
 from av.container import InputContainer
@@ -27,6 +29,15 @@ _MAX_DECODER_THREADS = 8
 # Stated durations are rough, so a file counts as cut short only if it lacks more than both of these.
 _MAX_MISSING_SECONDS = 0.3
 _MAX_MISSING_FRAMES = 4
+
+
+class Landing(NamedTuple):
+    """A keyframe at which decoding can start."""
+
+    number: int
+    time: float  # seconds since the first frame
+    stamp: int  # in the stream's ticks
+    jumps: bool  # whether the container's index leads to it; if not, the packets before it are read and dropped
 
 
 def open_container(path: PathLike) -> InputContainer:
@@ -86,7 +97,7 @@ def pieces_of(path: PathLike) -> list[Piece]:
 
 def first_frame(container: InputContainer, stream: av.VideoStream, path: PathLike) -> av.VideoFrame:
     stream.codec_context.thread_count = 1
-    frame = next(filter(None, _frames_and_faults(container, stream, Splicer(stream))), None)
+    frame = next(filter(None, frames_and_faults(container, stream, Splicer(stream))), None)
     if frame is None:
         raise _undecodable(path)
     check_size(str(path), (frame.width, frame.height))
@@ -98,7 +109,13 @@ def _undecodable(path: PathLike) -> InputError:
 
 
 def decode(
-    path: PathLike, *, fps: float | None = None, warn: bool = False, rough: bool = False
+    path: PathLike,
+    *,
+    fps: float | None = None,
+    warn: bool = False,
+    rough: bool = False,
+    landing: Landing | None = None,
+    stop_time: float = math.inf,
 ) -> Iterator[tuple[av.VideoFrame, float]]:
     """Every frame that decodes, with its time. `rough` frames will be shrunk, so some can do without deblocking."""
     with open_container(path) as container:
@@ -107,39 +124,63 @@ def decode(
         stream.codec_context.thread_type = "AUTO"
         if rough:  # only in frames that no other is predicted from
             stream.codec_context.options = {**stream.codec_context.options, "skip_loop_filter": "noref"}
-        clock, splicer = Clock(stream, fps), Splicer(stream)
+        clock, splicer = Clock(stream, fps, landing.time if landing else 0.0), Splicer(stream)
         count = 0
         damaged = False
         last_duration = 0.0  # seconds
 
         def frames() -> Iterator[av.VideoFrame]:
             nonlocal damaged
-            for frame in _frames_and_faults(container, stream, splicer):
+            for frame in frames_and_faults(container, stream, splicer, landing):
                 damaged |= frame is None or frame.is_corrupt
                 if frame is not None:
                     check_size(str(path), (frame.width, frame.height))
                     yield frame
 
         for frame, stamp in with_sorted_stamps(frames(), stream):
+            time = clock.tick(stamp)
+            if time >= stop_time:
+                break
             count += 1
             last_duration = float((frame.duration or 0) * (frame.time_base or 0))
-            yield frame, clock.tick(stamp)
+            yield frame, time
         if clock.now is None:
             raise _undecodable(path)
         stated = 0.0 if len(splicer.pieces) > 1 else _stated_duration(container, stream)  # it would include the jumps
         missing = stated - clock.now - last_duration  # a last frame may be shown for long
-        period = max(clock.now / count, clock.period)
-        cut_short = missing > max(_MAX_MISSING_SECONDS, _MAX_MISSING_FRAMES * period)
+        period = max(clock.now / max(1, count + (landing.number if landing else 0)), clock.period)
+        cut_short = clock.now < stop_time and missing > max(_MAX_MISSING_SECONDS, _MAX_MISSING_FRAMES * period)
         if warn and (damaged or cut_short):
             warnings.warn(f"{path}: damaged or cut short; kept the {count} frames that decode", TrgmcWarning, 1)
 
 
-def _frames_and_faults(
-    container: InputContainer, stream: av.VideoStream, splicer: Splicer
+def frames_and_faults(
+    container: InputContainer, stream: av.VideoStream, splicer: Splicer, landing: Landing | None = None
 ) -> Iterator[av.VideoFrame | None]:
     """Frames, and None for each packet that is lost."""
+    if landing is None:
+        return _decoded(stream, splicer.spliced(container.demux(stream)))
+    frames = _decoded(stream, _packets_from(landing, container, stream, splicer))
+    # B-frames that are stored after a keyframe but shown before it lack what they are predicted from.
+    return dropwhile(lambda frame: frame is None or (frame.pts is not None and frame.pts < landing.stamp), frames)
+
+
+def _packets_from(
+    landing: Landing, container: InputContainer, stream: av.VideoStream, splicer: Splicer
+) -> Iterator[av.Packet | None]:
+    def is_earlier(packet: av.Packet | None) -> bool:
+        if packet is None or packet.pts is None:
+            return True
+        return packet.is_discard or not packet.is_keyframe or packet.pts < landing.stamp
+
+    if landing.jumps:
+        container.seek(landing.stamp, stream=stream)
+    yield from dropwhile(is_earlier, splicer.spliced(container.demux(stream)))
+
+
+def _decoded(stream: av.VideoStream, packets: Iterator[av.Packet | None]) -> Iterator[av.VideoFrame | None]:
     try:
-        for packet in splicer.spliced(container.demux(stream)):
+        for packet in packets:
             if packet is None:
                 yield None
                 continue

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
@@ -16,10 +17,12 @@ from torch import Tensor
 
 from ..runtime.files import PathLike
 from .clip import Block, Clip, Size, block_length, blocks_of, grouped, picked
-from .decoding import decode, first_frame, open_container, video_stream
+from .decoding import Landing, decode, first_frame, open_container, video_stream
 from .levels import HLG, PQ, DisplayRange, tone_map
+from .ranges.seeking import find_landing
 
 _LUMA_FIRST = {"gray", "nv12", "nv21", *(f"yuv{kind}{chroma}p" for kind in ("", "j") for chroma in (420, 422, 444))}
+_GREY_DEPTHS = (9, 10, 12, 14)  # bits; FFmpeg has grey formats of these, besides 8 and 16
 BT709, UNSPECIFIED, BT601 = 1, 2, 6  # colour matrices, as ITU-T H.273 numbers them
 # Without the last two flags swscale darkens colours by a level or two.
 FAITHFUL = Interpolation.BILINEAR | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
@@ -72,6 +75,7 @@ class Orientation:
 
 class VideoFile(Clip):
     on_disk = True
+    _landing: Landing | None = None
 
     def __init__(self, path: PathLike, fps: float | None = None) -> None:
         self.path, self.name, self._fps = path, str(path), fps
@@ -89,7 +93,10 @@ class VideoFile(Clip):
         even = first.width % 2 == first.height % 2 == 0
         plain = not first.interlaced_frame and first.color_trc not in (PQ, HLG) and first.color_range != ColorRange.JPEG
         self.has_plain_planes = first.format.name == "yuv420p" and even and plain
-        self._deep_grey = len(first.format.components) == 1 and first.format.components[0].bits > 8
+        bits = first.format.components[0].bits
+        self.is_deep_grey = len(first.format.components) == 1 and bits > 8
+        if bits > 8 or first.color_trc in (PQ, HLG):
+            self.deep_bits = bits if self.is_deep_grey and bits in _GREY_DEPTHS else 16
 
     def count_frames(self) -> int:
         count = 0
@@ -98,27 +105,44 @@ class VideoFile(Clip):
                 count += packet.size > 0 and not packet.is_discard
         return count
 
-    def grey(self, size: Size) -> Iterator[Block]:
+    def seek(self, time: float, number: int | None = None) -> Clip:
+        clip = copy(self)
+        clip._landing = find_landing(self.path, time, number)
+        clip.first_number = clip._landing.number if clip._landing else 0
+        return clip
+
+    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
         scaler = VideoReformatter()
-        frames = decode(self.path, fps=self._fps, warn=True, rough=max(self.size) >= 2 * max(size))
+        frames = self._frames(wanted, warn=wanted is None, rough=max(self.size) >= 2 * max(size))
         return blocks_of(((self._luma(frame, size, scaler), time) for frame, time in frames), size)
 
     def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
         scaler, levels = VideoReformatter(), DisplayRange()
-        frames = picked(decode(self.path, fps=self._fps), wanted)
-        return blocks_of(((self._rgb(frame, scaler, levels), time) for frame, time in frames), self.size)
+        return blocks_of(((self._rgb(frame, scaler, levels), time) for frame, time in self._frames(wanted)), self.size)
 
-    def planes(self) -> Iterator[tuple[Tensor, Tensor]]:  # [n, 1, H, W] and [n, 2, H / 2, W / 2]
-        """Luma and chroma as they are stored, for a file that `has_plain_planes`."""
+    def deep(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        scaler = VideoReformatter()
+        return blocks_of(((self._values(frame, scaler), time) for frame, time in self._frames(wanted)), self.size)
+
+    def planes(self, wanted: np.ndarray | None = None) -> Iterator[tuple[Tensor, Tensor]]:
+        """Luma `[n, 1, H, W]` and chroma `[n, 2, H / 2, W / 2]` as stored, for a file that `has_plain_planes`."""
         scaler, stored = VideoReformatter(), self._orientation.swap(self.size)
-        frames = (scaler.reformat(frame, *stored, "yuv420p") for frame, _ in decode(self.path))
+        frames = (scaler.reformat(frame, *stored, "yuv420p") for frame, _ in self._frames(wanted))
         for group in grouped(frames, max(2, block_length(self.size) // 2)):
             y, u, v = (np.stack([self._orientation.upright(plane_of(frame, n)) for frame in group]) for n in range(3))
             yield torch.from_numpy(y[:, None]), torch.from_numpy(np.stack([u, v], 1))
 
+    def _frames(
+        self, wanted: np.ndarray | None, *, warn: bool = False, rough: bool = False
+    ) -> Iterator[tuple[av.VideoFrame, float]]:
+        frames = decode(
+            self.path, fps=self._fps, warn=warn, rough=rough, landing=self._landing, stop_time=self.stop_time
+        )
+        return picked(frames, wanted, self.first_number)
+
     def _luma(self, frame: av.VideoFrame, size: Size, scaler: VideoReformatter) -> np.ndarray:
         width, height = self._orientation.swap(size)
-        if self._deep_grey:
+        if self.is_deep_grey:
             image = scaler.reformat(frame, width, height, "gray16le", interpolation="AREA", threads=1).to_ndarray()
             return self._finish(image.astype(np.float32), frame)
         grey = frame
@@ -127,20 +151,31 @@ class VideoFile(Clip):
         return self._finish(plane_of(grey, 0), frame)
 
     def _rgb(self, frame: av.VideoFrame, scaler: VideoReformatter, levels: DisplayRange) -> np.ndarray:
-        if self._deep_grey:
+        if self.is_deep_grey:
             grey = levels(torch.from_numpy(self._luma(frame, self.size, scaler).copy())).numpy()
             return np.repeat(grey[..., None], 3, axis=2)
         hdr = frame.color_trc in (PQ, HLG)
-        image = scaler.reformat(
+        image = self._converted(frame, scaler, deep=hdr)
+        return self._finish(tone_map(image, frame.color_trc) if hdr else image, frame)
+
+    def _values(self, frame: av.VideoFrame, scaler: VideoReformatter) -> np.ndarray:  # [H, W, 1 or 3] float32
+        if self.is_deep_grey:
+            grey = scaler.reformat(frame, *self._orientation.swap(self.size), f"gray{self.deep_bits}le", threads=1)
+            image = deep_plane_of(grey, 0)[..., None]
+        else:
+            image = self._converted(frame, scaler, deep=True)
+        return self._finish(image, frame).astype(np.float32)
+
+    def _converted(self, frame: av.VideoFrame, scaler: VideoReformatter, *, deep: bool) -> np.ndarray:  # [h, w, 3]
+        return scaler.reformat(
             frame,
             *self._orientation.swap(self.size),
-            "rgb48le" if hdr else "rgb24",
+            "rgb48le" if deep else "rgb24",
             src_colorspace=Colorspace.ITU709 if self.guessed_hd else None,
             src_color_range=ColorRange(frame.color_range),
-            interpolation=Interpolation.BILINEAR if hdr else FAITHFUL,  # those flags garble 16-bit RGB
+            interpolation=Interpolation.BILINEAR if deep else FAITHFUL,  # those flags garble 16-bit RGB
             threads=1,
         ).to_ndarray()
-        return self._finish(tone_map(image, frame.color_trc) if hdr else image, frame)
 
     def _finish(self, image: np.ndarray, frame: av.VideoFrame) -> np.ndarray:
         return self._orientation.upright(_blend_fields(image) if frame.interlaced_frame else image)
@@ -154,6 +189,11 @@ def is_hd(size: Size) -> bool:
 def plane_of(frame: av.VideoFrame, index: int) -> np.ndarray:  # [h, w] uint8, a view
     plane = frame.planes[index]
     return np.frombuffer(plane, np.uint8).reshape(plane.height, -1)[:, : plane.width]  # type: ignore[call-overload]
+
+
+def deep_plane_of(frame: av.VideoFrame, index: int) -> np.ndarray:  # [h, w] uint16, a view
+    plane = frame.planes[index]
+    return np.frombuffer(plane, "<u2").reshape(plane.height, -1)[:, : plane.width]  # type: ignore[call-overload]
 
 
 def _blend_fields(image: np.ndarray) -> np.ndarray:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import configparser
+import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
+from copy import copy
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,7 @@ from PIL import Image, ImageOps
 
 from ..errors import InputError, TrgmcWarning, unreadable
 from ..runtime.files import code_page_readings, read_text, without_fences
+from ..span import SAME_TIME
 from .clip import Block, Clip, Size, blocks_of, check_fps, check_size, picked
 from .levels import DisplayRange
 from .names import images_in, is_mot_sequence, stacks_among
@@ -54,12 +57,24 @@ class Images(Clip):
     """Frames that Pillow reads."""
 
     on_disk = True
-    _deep: bool  # grey of more than 8 bits
+    _fps: float
+    _skipped = 0  # files or pages, damaged ones included
 
-    def grey(self, size: Size) -> Iterator[Block]:
-        mode = "F" if self._deep else "L"
-        frames = ((_resized(image.convert(mode), size), time) for image, time in self._images(warn=True))
-        return blocks_of(frames, size)
+    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        mode = "F" if self.is_deep_grey else "L"
+        images = picked(self._images(warn=wanted is None), wanted, self.first_number)
+        return blocks_of(((_resized(image.convert(mode), size), time) for image, time in images), size)
+
+    def deep(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        images = picked(self._images(), wanted, self.first_number)
+        frames = ((_resized(image.convert("F"), self.size)[..., None], time) for image, time in images)
+        return blocks_of(frames, self.size)
+
+    def seek(self, time: float, number: int | None = None) -> Clip:
+        clip = copy(self)
+        clip._skipped = math.ceil((time - SAME_TIME) * self._fps)
+        clip.first_number = self._count_before(clip._skipped)
+        return clip if number in (None, clip.first_number) else self
 
     def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
         levels = DisplayRange()
@@ -69,7 +84,17 @@ class Images(Clip):
                 image = Image.fromarray(levels(torch.from_numpy(np.array(image))).numpy())
             return _resized(image.convert("RGB"), self.size)
 
-        return blocks_of(((rgb(image), time) for image, time in picked(self._images(), wanted)), self.size)
+        images = picked(self._images(), wanted, self.first_number)
+        return blocks_of(((rgb(image), time) for image, time in images), self.size)
+
+    def _describe(self, first: Image.Image) -> None:
+        self.size = first.size
+        self.is_deep_grey = first.mode == "F"
+        self.deep_bits = 16 if self.is_deep_grey else 0
+
+    def _count_before(self, position: int) -> int:
+        """How many frames the files or pages before this one hold."""
+        return position
 
     @abstractmethod
     def _images(self, *, warn: bool = False) -> Iterator[tuple[Image.Image, float]]:
@@ -87,22 +112,39 @@ class ImageFolder(Images):
         if first is None:
             raise InputError(f"{images}: holds no image that can be read")
         image, _ = first
-        self.size = image.size
-        self._deep = image.mode == "F"
+        self._describe(image)
         if stacks := stacks_among(images, [path.name for path in self._paths]):
             message = f"only the first frame is read of {len(stacks)} files that hold several ({min(stacks)} first)"
             warnings.warn(f"{self.name}: {message}; give such a file as a clip of its own", TrgmcWarning, stacklevel=1)
 
     def _images(self, *, warn: bool = False) -> Iterator[tuple[Image.Image, float]]:
-        lost = []
-        for number, path in enumerate(self._paths):
+        lost, kept = [], 0
+        for number, path in enumerate(self._paths[self._skipped :], self._skipped):
+            if number / self._fps >= self.stop_time:
+                break
             try:
                 yield read_image(path), number / self._fps
+                kept += 1
             except UndecodableImageError:
                 lost.append(path.name)
         if warn and lost:
-            message = f"left out {len(lost)} damaged images ({lost[0]} first); kept {len(self._paths) - len(lost)}"
+            message = f"left out {len(lost)} damaged images ({lost[0]} first); kept {kept}"
             warnings.warn(f"{self.name}: {message}", TrgmcWarning, stacklevel=1)
+
+    def _count_before(self, position: int) -> int:
+        return sum(map(_looks_intact, self._paths[:position]))
+
+
+def _looks_intact(path: Path) -> bool:
+    """By its header and checksums, without decoding it."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
+            file = Image.open(path)
+        with file:
+            file.verify()
+    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError):
+        return False
+    return True
 
 
 def _resized(image: Image.Image, size: Size) -> np.ndarray:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 PQ, HLG = 16, 18  # transfer characteristics, as ITU-T H.273 numbers them
+MAX_16_BIT = 65535
 _BT2020_TO_BT709 = ((1.6605, -0.5876, -0.0728), (-0.1246, 1.1329, -0.0083), (-0.0182, -0.1006, 1.1187))
 _WHITE_NITS = 203.0  # the reference white of ITU-R BT.2408
 _KNEE = 0.6  # of reference white; brighter light is compressed, so that highlights do not clip
@@ -38,12 +39,12 @@ class DisplayRange:
         if frames.dtype == torch.uint8:
             return frames
         if self._range is None:
-            self._range = _guess_range(frames)
+            self._range = guess_range(frames)
         low, high = self._range
         return _bytes((frames.float() - low) * (255 / (high - low)))
 
 
-def _guess_range(frames: Tensor) -> tuple[float, float]:
+def guess_range(frames: Tensor) -> tuple[float, float]:
     sample = frames.flatten()[:: max(1, frames.numel() // _RANGE_SAMPLES)].float().cpu().numpy()
     sample = sample[np.isfinite(sample)]
     low, high = np.quantile(sample, [0.001, 0.999]).tolist() if len(sample) else (0.0, 1.0)

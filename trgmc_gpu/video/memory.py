@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterable, Iterator
+from copy import copy
 from functools import lru_cache
 from itertools import chain
 from typing import Any
@@ -15,6 +17,7 @@ from torch.nn.functional import interpolate
 
 from ..errors import InputError, InputTypeError
 from ..runtime.devices import upload
+from ..span import SAME_TIME
 from .clip import Block, Clip, Size, block_length, check_fps, check_size, grouped, picked
 from .levels import DisplayRange
 
@@ -133,13 +136,23 @@ class FramesInMemory(Clip):
 
     _first: Tensor | None = None  # the frame that had to be taken from an iterator to learn its size
 
-    def grey(self, size: Size) -> Iterator[Block]:
-        return self._timed((to_grey(chunk, size) for chunk in self._chunks(block_length(self.size), None)), None)
+    def seek(self, time: float, number: int | None = None) -> Clip:
+        clip = copy(self)
+        if self._sliceable and number is None:  # frames that are asked for by number are sliced out anyway
+            clip.first_number = math.ceil((time - SAME_TIME) * self._fps)
+        return clip
+
+    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        wanted = self._or_the_rest(wanted)
+        return self._timed((to_grey(chunk, size) for chunk in self._chunks(block_length(self.size), wanted)), wanted)
 
     def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        levels = DisplayRange()
+        levels, wanted = DisplayRange(), self._or_the_rest(wanted)
         chunks = self._chunks(block_length(self.size), wanted)
         return self._timed((resize(levels(chunk), self.size).expand(-1, 3, -1, -1) for chunk in chunks), wanted)
+
+    def _or_the_rest(self, wanted: np.ndarray | None) -> np.ndarray | None:
+        return np.arange(self.first_number, len(self._source)) if wanted is None and self.first_number else wanted
 
     def _chunks(self, length: int, wanted: np.ndarray | None) -> Iterator[Tensor]:  # each [n, C, H, W]
         if not self._sliceable:

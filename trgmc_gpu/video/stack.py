@@ -9,7 +9,7 @@ from PIL import Image, ImageOps
 
 from ..errors import InputError, TrgmcWarning
 from ..runtime.files import PathLike
-from .clip import check_fps, check_size
+from .clip import Clip, check_fps, check_size
 from .folder import Images, in_plain_mode
 from .names import Pages, tiff_pages
 
@@ -21,7 +21,8 @@ class ImageStack(Images):
     def __init__(self, path: PathLike, fps: float | None = None) -> None:
         self._path, self.name, self._fps = path, str(path), check_fps(fps)
         with self._open() as stack:
-            if stack.format == "TIFF":
+            self._is_animation = stack.format != "TIFF"
+            if not self._is_animation:
                 with open(path, "rb") as file:
                     self._pages = tiff_pages(file)
             else:
@@ -31,8 +32,11 @@ class ImageStack(Images):
         if first is None:
             raise InputError(f"{path}: none of its frames can be decoded")
         image, _ = first
-        self.size = image.size
-        self._deep = image.mode == "F"
+        self._describe(image)
+
+    def seek(self, time: float, number: int | None = None) -> Clip:
+        """An animation's frames are drawn over one another, and have times of their own."""
+        return self if self._is_animation else super().seek(time, number)
 
     def _open(self) -> Image.Image:
         try:
@@ -45,15 +49,19 @@ class ImageStack(Images):
             raise InputError(f"{self.name}: the stack is {cause}") from None
 
     def _images(self, *, warn: bool = False) -> Iterator[tuple[Image.Image, float]]:
-        kept, milliseconds = 0, 0.0
+        kept, milliseconds = 0, 1000 * self._skipped / self._fps
+        damaged = self._pages.cut_short
         with self._open() as stack:
-            for number in self._pages.numbers:
+            for number in self._pages.numbers[self._skipped :]:
+                if milliseconds / 1000 >= self.stop_time:
+                    break
                 image = self._page(stack, number)
+                damaged |= image is None
                 if image is not None:
                     kept += 1
                     yield image, milliseconds / 1000
                 milliseconds += stack.info.get("duration") or 1000 / self._fps
-        if warn and (self._pages.cut_short or kept < len(self._pages.numbers)):
+        if warn and damaged:
             warnings.warn(f"{self.name}: damaged or cut short; kept the {kept} frames that decode", TrgmcWarning, 1)
 
     def _page(self, stack: Image.Image, number: int) -> Image.Image | None:

@@ -19,9 +19,9 @@ _MAX_GAP = 10.0  # seconds; FFmpeg too takes a longer gap in such a file for a j
 _MAX_GAP_AT_JOIN = 1.0  # seconds; less evidence is needed where the packet counter breaks before a keyframe
 _JOIN_PACKETS = 3  # the demuxer flags a broken counter up to this many packets early
 _AUDIO_SLACK = 0.5  # seconds by which a piece's audio may outlast its video, or precede it
-_MAX_B_FRAMES = 16  # in a row; the limit of the usual encoders
+MAX_B_FRAMES = 16  # in a row; the limit of the usual encoders
 _USUAL_B_FRAMES = 3  # their default
-_DECODING_ORDER = frozenset(("avi", "asf"))  # formats that store no presentation times
+DECODING_ORDER = frozenset(("avi", "asf"))  # formats that store no presentation times
 
 
 def frame_period(stream: av.VideoStream, fps: float | None = None) -> float:
@@ -35,17 +35,17 @@ def frame_period(stream: av.VideoStream, fps: float | None = None) -> float:
 
 
 class Clock:
-    """Times that start at 0 and always rise, whatever the timestamps do."""
+    """Times that begin at `start` and always rise, whatever the timestamps do."""
 
-    def __init__(self, stream: av.VideoStream, fps: float | None) -> None:
-        self.period = frame_period(stream, fps)
+    def __init__(self, stream: av.VideoStream, fps: float | None, start: float = 0.0) -> None:
+        self.period, self._start = frame_period(stream, fps), start
         self.now: float | None = None
         self._stamp: float | None = None
 
     def tick(self, stamp: float | None) -> float:
         """The next frame's time. One whose stamp is missing, or does not rise, comes a period after the last."""
         if self.now is None:
-            self.now = 0.0
+            self.now = self._start
         elif stamp is not None and self._stamp is not None and stamp > self._stamp:
             self.now += stamp - self._stamp
         else:
@@ -60,7 +60,7 @@ def with_sorted_stamps(
     """B-frames leave the decoder in the order shown, but some files stamp them in the order stored."""
     depth = 0
     if stream.codec_context.has_b_frames:
-        depth = _MAX_B_FRAMES if stream.container.format.name in _DECODING_ORDER else _USUAL_B_FRAMES
+        depth = MAX_B_FRAMES if stream.container.format.name in DECODING_ORDER else _USUAL_B_FRAMES
     held: deque[av.VideoFrame] = deque()
     stamps: list[float] = []
     released = -math.inf
@@ -73,7 +73,7 @@ def with_sorted_stamps(
             yield frame, None
             continue
         if stamps and stamp < max(stamps):
-            depth = _MAX_B_FRAMES
+            depth = MAX_B_FRAMES
         held.append(frame)
         heapq.heappush(stamps, stamp)
         if len(held) > depth:
@@ -128,7 +128,7 @@ class Splicer:
             return False
         dts = packet.dts * tick
         limit = _MAX_GAP_AT_JOIN if flagged and packet.is_keyframe else _MAX_GAP
-        longest_delay = max(_MAX_GAP_AT_JOIN, (_MAX_B_FRAMES + 2) * self._period)
+        longest_delay = max(_MAX_GAP_AT_JOIN, (MAX_B_FRAMES + 2) * self._period)
         delay = 0.0 if packet.pts is None else packet.pts * tick - dts
         if abs(delay) > max(_MAX_GAP, longest_delay):  # FFmpeg has guessed it from the other side of a jump
             packet.pts, delay = None, 0.0
@@ -158,6 +158,10 @@ class AudioClock:
     def __init__(self, pieces: list[Piece], origin: float) -> None:
         self._pieces, self._origin = pieces or [Piece(0.0, 0.0, 0.0)], origin
         self._index, self._last = 0, -math.inf
+
+    def is_before(self, time: float, margin: float) -> bool:
+        """Whether this is surely more than `margin` before the first frame. Where the clock jumps, it cannot tell."""
+        return len(self._pieces) == 1 and time < self._origin - margin
 
     def place(self, time: float) -> float | None:
         """The time since the first frame, or None for sound that outlasts its piece."""

@@ -31,13 +31,17 @@ _FINE_QUANTILE = 0.25  # of the frames' pixel sizes, so that a brief zoom does n
 _SIZE_SLACK = 0.05  # pixels; rounding error must not add a column
 
 
+def check_canvas(projection: str, max_size: int) -> None:
+    check_choice("projection", projection, PROJECTIONS)
+    if not isinstance(max_size, int) or not 16 <= max_size <= 16384:
+        raise InputError(f"max_size must be a whole number from 16 to 16384, not {max_size!r}")
+
+
 def plan_canvas(
     alignment: Alignment, rows: np.ndarray, projection: str = "auto", max_size: int = MAX_SIZE
 ) -> CanvasGeometry:
     """A canvas around these rows, about as fine as their finer frames, and at most `max_size` on each side."""
-    check_choice("projection", projection, PROJECTIONS)
-    if not isinstance(max_size, int) or not 16 <= max_size <= 16384:
-        raise InputError(f"max_size must be a whole number from 16 to 16384, not {max_size!r}")
+    check_canvas(projection, max_size)
     frame_size, camera = alignment.size, alignment._camera
     homographies = normalise(alignment.homographies[rows])
     homographies = homographies * determinant(homographies).sign()[:, None, None]

@@ -35,11 +35,12 @@ def report_page(scene: Scene, name: str) -> str:
     ]
     if len(canvases) > _BACKGROUNDS:
         backgrounds.append(f"<p>These are the {_BACKGROUNDS} longest of {len(canvases)} segments.</p>")
+    seconds = float(alignment.times[-1] - alignment.times[0])
     figures = frame_figures(scene.footage, longest[0])
     return Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
         {key: _image(to_pillow(figure.image), key.replace("_", " ")) for key, figure in figures.items()},
         name=escape(name),
-        facts=f"{len(frames)} frames of {alignment.size[0]}×{alignment.size[1]}, {float(alignment.times[-1]):.1f} s",
+        facts=f"{len(frames)} frames of {alignment.size[0]}×{alignment.size[1]}, {seconds:.1f} s",
         grade=summary.grade,
         verdict=_VERDICTS[summary.grade],
         remarks="".join(f"<p>{escape(line)}</p>" for line in (summary.headline, *summary.remarks)),

@@ -25,7 +25,7 @@ _BYTES_PER_PIXEL = 30  # of a frame, while it is warped
 def steadied(
     footage: Footage, reader: Reader, rows: np.ndarray, views: SteadyViews, plate: Plate | None
 ) -> Iterator[Tensor]:
-    """One segment's frames. With a `plate`, it shows wherever a frame does not reach."""
+    """One segment's frames, as bytes if they are read so. With a `plate`, it shows wherever a frame does not reach."""
     size, device = footage.alignment.size, footage.device
 
     def steady(batch: np.ndarray, pixels: Tensor) -> Tensor:
@@ -34,9 +34,9 @@ def steadied(
         if plate is not None:
             opacity = (inset(maps, size) / 2 + 0.75).clamp_(0, 1)
             on_plate = plate.canvas.from_frames(batch, device, views.matrices[batch])
-            background = resample(plate.colour, on_plate)
+            background = resample(plate.colour[:, : frames.shape[1]], on_plate)
             frames = torch.lerp(background * matching_gains(background, frames, opacity == 1), frames, opacity)
-        return as_bytes(frames)
+        return frames if pixels.is_floating_point() else as_bytes(frames)
 
     return reader.map(steady, rows, _BYTES_PER_PIXEL * size[0] * size[1])
 

@@ -1,4 +1,4 @@
-"""Carrying a source's audio tracks and tags into an MP4."""
+"""Carrying a source's audio tracks and tags into a written video."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from fractions import Fraction
+from itertools import dropwhile
 
 import av
 from av.container import InputContainer, OutputContainer
@@ -23,10 +24,11 @@ _AAC_RATES = (16000, 22050, 32000, 44100)  # Hz; all others become 48 kHz
 _AAC_LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "4.0", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}
 _LAYOUTS_KEPT = ("2.1", "3.1", "quad", "4.1", "6.0", "7.0")  # no standard layout has all their speakers
 _MAX_JITTER = 0.02  # seconds between a timestamp and the count of samples; more is a real gap
+_LEAD_IN = 0.25  # seconds of sound kept before the first frame, which a decoder needs to settle; MP4 hides them
 
 
-def carry_over(stack: ExitStack, output: OutputContainer, source: VideoFile) -> list[AudioTrack]:
-    """Give `output` the source's tags, and a stream for each of its audio tracks."""
+def carry_over(stack: ExitStack, output: OutputContainer, source: VideoFile, origin: float) -> list[AudioTrack]:
+    """Give `output` the source's tags, and a stream for each of its audio tracks, from `origin` seconds on."""
     with open_container(source.path) as container:
         output.metadata.update(_tags(container.metadata, _FILE_TAGS))
         usable = [bool(stream.codec_context and stream.codec_context.rate) for stream in container.streams.audio]
@@ -36,7 +38,7 @@ def carry_over(stack: ExitStack, output: OutputContainer, source: VideoFile) -> 
         name = f"{source.name}: audio track {number + 1}"
         if decodable:
             container = stack.enter_context(open_container(source.path))
-            tracks.append(AudioTrack(name, container, number, output, AudioClock(pieces, source.start)))
+            tracks.append(AudioTrack(name, container, number, output, AudioClock(pieces, source.start + origin)))
         else:
             warnings.warn(f"{name} cannot be decoded, and is left out", TrgmcWarning, stacklevel=1)
     return tracks
@@ -57,13 +59,16 @@ class AudioTrack:
         self._name, self._output, self._clock, self._now = name, output, clock, -math.inf
         stream = container.streams.audio[number]
         codec = stream.codec_context
+        # Matroska cannot hide sound before the first frame, and would delay the video instead.
+        self._earliest = 0.0 if output.format.name == "matroska" else -_LEAD_IN
+        packets = dropwhile(self._is_too_early, container.demux(stream))
         if codec.name == "aac":
             written = output.add_stream_from_template(stream)
-            self._packets = self._copied(container.demux(stream), written)
+            self._packets = self._copied(packets, written)
         else:
             rate = codec.rate if codec.rate in _AAC_RATES else 48000
             written = output.add_stream("aac", rate=rate, layout=self._layout(codec.layout))
-            self._packets = self._encoded(self._decoded(container.demux(stream)), written)
+            self._packets = self._encoded(self._decoded(packets), written)
         written.disposition = stream.disposition
         tags = _tags(stream.metadata, _TRACK_TAGS)
         # FFmpeg reads an MP4 track's title as "name", and most players show the handler's name instead.
@@ -75,12 +80,17 @@ class AudioTrack:
         try:
             while self._now < time and (packet := next(self._packets, None)) is not None:
                 start = float((packet.pts or 0) * (packet.time_base or 0))
-                if start > self._now and not (last and start > time):
+                if start > self._now and start >= self._earliest and not (last and start > time):
                     self._output.mux(packet)
                 self._now = max(self._now, start)
         except (av.InvalidDataError, av.EOFError, IndexError):
             self._now = math.inf
             self._warn("is damaged, and ends early")
+
+    def _is_too_early(self, packet: av.Packet) -> bool:
+        if packet.pts is None or packet.time_base is None:
+            return False
+        return self._clock.is_before(float((packet.pts + (packet.duration or 0)) * packet.time_base), _LEAD_IN)
 
     def _warn(self, message: str) -> None:
         warnings.warn(f"{self._name} {message}", TrgmcWarning, stacklevel=1)
@@ -122,7 +132,7 @@ class AudioTrack:
                 resampler = av.AudioResampler("fltp", layout, rate)
             if frame.time is not None:
                 time = self._clock.place(frame.time)
-                if time is None:
+                if time is None or time + frame.samples / frame.rate < -_LEAD_IN:
                     continue
                 stated = round(time * rate)
                 position = stated if position is None else position

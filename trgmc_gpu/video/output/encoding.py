@@ -1,8 +1,8 @@
-"""Writing H.264 that browsers and QuickTime play, with the source's timing, audio and colours."""
+"""Writing video with the source's timing, audio and colours."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from fractions import Fraction
 from itertools import chain
@@ -10,33 +10,21 @@ from pathlib import Path
 
 import av
 import numpy as np
-import torch
 from av.container import OutputContainer
-from av.video.reformatter import ColorRange, Colorspace, VideoReformatter
 from PIL import Image
 from torch import Tensor
 
-from ...errors import FileAccessError
+from ...errors import FileAccessError, InputError
 from ...runtime.files import replacing
 from ...runtime.lanes import codec_threads
-from ..clip import DEFAULT_FPS, Clip, Size
-from ..file import BT601, BT709, FAITHFUL, UNSPECIFIED, ColourTags, VideoFile, is_hd
-from ..levels import HLG, PQ
+from ..clip import DEFAULT_FPS, Clip
+from ..file import ColourTags, VideoFile
 from .audio import carry_over
+from .codecs import DEFAULT_CRF, H264, Encoding
 
-ENCODER_OPTIONS = {"crf": "17", "preset": "veryfast"}
+_ENCODERS = {"h264": "libx264", "hevc": "libx265", "ffv1": "ffv1"}
 _TICK = Fraction(1, 90000)  # seconds; MPEG's clock
-_BT709_LIGHT = 1  # primaries and transfer
-_RESERVED = (0, 3)  # primaries and transfers that have no meaning
-# The matrices that swscale can encode in, by their numbers in ITU-T H.273.
-_MATRICES = {
-    BT709: Colorspace.ITU709,
-    4: Colorspace.FCC,
-    5: Colorspace.ITU601,
-    BT601: Colorspace.ITU601,
-    7: Colorspace.SMPTE240M,
-    9: Colorspace.BT2020,
-}
+_MIN_HEVC_SIDE = 16  # pixels; x265 refuses less
 
 
 def write_image(path: Path, image: Tensor) -> None:  # [1, 3 or 4, H, W] uint8
@@ -49,82 +37,88 @@ def to_pillow(image: Tensor) -> Image.Image:
     return Image.fromarray(array[..., 0] if len(image) == 1 else array)
 
 
-def from_rgb(batches: Iterable[Tensor], source: Clip | None) -> Iterator[av.VideoFrame]:  # each [n, 3, H, W] uint8
-    """Frames in limited range, with the source's colour tags where it has any."""
-    converter = VideoReformatter()
-    for batch in batches:
-        size: Size = batch.shape[-1], batch.shape[-2]
-        images = batch.permute(0, 2, 3, 1).cpu().numpy()
-        if size[0] % 2 or size[1] % 2:  # 4:2:0 needs even sides
-            images = np.pad(images, ((0, 0), (0, size[1] % 2), (0, size[0] % 2), (0, 0)), "edge")
-        tags = _colour_tags(source, size)
-        # Players disagree on untagged HD. Left untagged, it looks as its source does in each of them.
-        untagged = isinstance(source, VideoFile) and source.guessed_hd and size == source.size
-        for image in images:
-            frame = converter.reformat(
-                av.VideoFrame.from_ndarray(np.ascontiguousarray(image), "rgb24"),
-                format="yuv420p",
-                dst_colorspace=_MATRICES[tags.matrix],
-                dst_color_range=ColorRange.MPEG,
-                interpolation=FAITHFUL,
-                threads=1,
-            )
-            frame.colorspace = UNSPECIFIED if untagged else tags.matrix
-            frame.color_primaries = tags.primaries
-            frame.color_trc = tags.transfer
-            yield frame
+def encoder_options(encoding: Encoding = H264) -> dict[str, str]:
+    if encoding.is_lossless:
+        return {}
+    crf = DEFAULT_CRF[encoding.codec] if encoding.crf is None else float(encoding.crf)
+    options = {"crf": f"{crf:g}", "preset": "veryfast"}
+    if encoding.codec == "hevc":  # x265 would print its settings, and take every core
+        options["x265-params"] = f"log-level=none:pools={codec_threads()}"
+    return options
 
 
-def _colour_tags(source: Clip | None, size: Size) -> ColourTags:
-    """The tags to encode RGB with that was read from `source`."""
-    guess = BT709 if is_hd(size) else BT601  # as players that ignore tags guess
-    standard = ColourTags(guess, ColorRange.MPEG, _BT709_LIGHT, _BT709_LIGHT)
-    if not isinstance(source, VideoFile):
-        return standard
-    tags = source.colour_tags
-    if tags.transfer in (PQ, HLG):  # tone-mapped on reading
-        return standard
-    return ColourTags(
-        matrix=tags.matrix if tags.matrix in _MATRICES else guess,
-        range=ColorRange.MPEG,
-        primaries=UNSPECIFIED if tags.primaries in _RESERVED else tags.primaries,
-        transfer=UNSPECIFIED if tags.transfer in _RESERVED else tags.transfer,
-    )
+class _Schedule:
+    """When each frame is shown, in ticks from the first. Without times, any number of frames at the default rate."""
+
+    def __init__(self, times: np.ndarray | None) -> None:
+        self.period = float(np.median(np.diff(times))) if times is not None and len(times) > 1 else 1 / DEFAULT_FPS
+        self.origin = 0.0 if times is None else float(times[0])  # seconds into the source
+        self.length = None if times is None else len(times)
+        self._ticks = None if times is None else _distinct_ticks(np.r_[times, times[-1] + self.period] - self.origin)
+
+    def start(self, number: int) -> int:
+        """That of the frame after the last is the video's end."""
+        return round(number * self.period / _TICK) if self._ticks is None else int(self._ticks[number])
+
+    def duration(self, start: int) -> int:
+        if self._ticks is None:
+            return self.start(1)
+        return int(self._ticks[np.searchsorted(self._ticks, start, "right")]) - start
 
 
-def from_planes(batches: Iterable[tuple[Tensor, Tensor]], source: VideoFile) -> Iterator[av.VideoFrame]:
-    """Frames from the luma and chroma of `VideoFile.planes`, tagged as the source is."""
-    for luma, chroma in batches:
-        for packed in torch.cat([luma.flatten(1), chroma.flatten(1)], 1).cpu().numpy():
-            frame = av.VideoFrame.from_ndarray(packed.reshape(-1, luma.shape[-1]), "yuv420p")
-            source.colour_tags.apply_to(frame)
-            yield frame
-
-
-def write_video(path: Path, frames: Iterator[av.VideoFrame], times: np.ndarray, source: Clip | None = None) -> None:
-    """Encode one frame for each of `times`, with the pixel shape, the audio and the tags of `source`."""
-    period = float(np.median(np.diff(times))) if len(times) > 1 else 1 / DEFAULT_FPS
-    ticks = _distinct_ticks(np.r_[times, times[-1] + period])  # the last is the video's end
-    first = next(frames)
+def write_video(
+    path: Path,
+    frames: Iterator[av.VideoFrame],
+    times: np.ndarray | None,  # [T] seconds into the source
+    source: Clip | None = None,
+    encoding: Encoding = H264,
+) -> None:
+    """Encode one frame for each of `times`, with the pixel shape, the tags and that stretch of audio of `source`."""
+    container, schedule = encoding.container(path), _Schedule(times)
+    first = next(frames, None)
+    if first is None:
+        raise InputError(f"{path}: there are no frames to write")
+    if encoding.codec == "hevc" and min(first.width, first.height) < _MIN_HEVC_SIDE:
+        raise InputError(f"{path}: hevc needs {_MIN_HEVC_SIDE} pixels a side, not {first.width}x{first.height}")
+    options = {} if container == "matroska" else {"movflags": "+faststart"}
     with replacing(path) as temporary, ExitStack() as stack:
         try:
-            output = stack.enter_context(av.open(f"file:{temporary}", "w", "mp4", options={"movflags": "+faststart"}))
-            rate = Fraction(1 / max(period, 1e-3)).limit_denominator(1001)
-            stream = output.add_stream("libx264", rate=rate, options=dict(ENCODER_OPTIONS), time_base=_TICK)
+            output = stack.enter_context(av.open(f"file:{temporary}", "w", container, options=options))
+            stream = _add_video(output, encoding, schedule.period)
             _describe(stream, first, source)
-            tracks = carry_over(stack, output, source) if isinstance(source, VideoFile) else []
-            for tick, frame in zip(ticks[:-1].tolist(), chain([first], frames), strict=True):
+            tracks = carry_over(stack, output, source, schedule.origin) if isinstance(source, VideoFile) else []
+            for number, frame in enumerate(_exactly(chain([first], frames), schedule.length, path)):
+                tick = schedule.start(number)
                 frame.pts, frame.time_base = tick, _TICK
-                _mux(output, stream.encode(frame), ticks)
+                _mux(output, stream.encode(frame), schedule)
                 for track in tracks:
                     track.copy_until(tick * _TICK)
-            _mux(output, stream.encode(), ticks)
+            _mux(output, stream.encode(), schedule)
             for track in tracks:
-                track.copy_until(int(ticks[-1]) * _TICK, last=True)
+                track.copy_until(schedule.start(number + 1) * _TICK, last=True)
         except av.FFmpegError as error:
             if isinstance(error, OSError):
                 raise
             raise FileAccessError(f"{path}: cannot be encoded: {error.strerror}") from None
+
+
+def _exactly(frames: Iterator[av.VideoFrame], length: int | None, path: Path) -> Iterator[av.VideoFrame]:
+    count = 0
+    for count, frame in enumerate(frames, 1):
+        if length is not None and count > length:
+            raise InputError(f"{path}: there are times for {length} frames, but more came; is this their alignment?")
+        yield frame
+    if length is not None and count < length:
+        raise InputError(f"{path}: there are times for {length} frames, but {count} came; is this their alignment?")
+
+
+def _add_video(output: OutputContainer, encoding: Encoding, period: float) -> av.VideoStream:
+    rate = Fraction(1 / max(period, 1e-3)).limit_denominator(1001)
+    stream = output.add_stream(_ENCODERS[encoding.codec], rate=rate, options=encoder_options(encoding), time_base=_TICK)
+    assert isinstance(stream, av.VideoStream)
+    if encoding.codec == "hevc" and output.format.name != "matroska":
+        stream.codec_context.codec_tag = "hvc1"  # Apple's players refuse FFmpeg's default, hev1
+    return stream
 
 
 def _distinct_ticks(times: np.ndarray) -> np.ndarray:  # [T] seconds -> [T]
@@ -136,16 +130,14 @@ def _distinct_ticks(times: np.ndarray) -> np.ndarray:  # [T] seconds -> [T]
 
 def _describe(stream: av.VideoStream, frame: av.VideoFrame, source: Clip | None) -> None:
     codec = stream.codec_context
-    codec.width, codec.height, codec.pix_fmt = frame.width, frame.height, "yuv420p"
+    codec.width, codec.height, codec.pix_fmt = frame.width, frame.height, frame.format.name
     codec.thread_count, codec.thread_type = codec_threads(), "FRAME"
     codec.sample_aspect_ratio = Fraction(1) if source is None else source.pixel_aspect
     ColourTags.of(frame).apply_to(codec)
     codec.max_b_frames = 0  # with them, MP4 misstates the length of video whose frame rate varies
 
 
-def _mux(output: OutputContainer, packets: list[av.Packet], ticks: np.ndarray) -> None:
+def _mux(output: OutputContainer, packets: list[av.Packet], schedule: _Schedule) -> None:
     for packet in packets:
-        start = packet.pts or 0
-        end = int(ticks[np.searchsorted(ticks, start, "right")])
-        packet.duration = end - start
+        packet.duration = schedule.duration(packet.pts or 0)
         output.mux(packet)

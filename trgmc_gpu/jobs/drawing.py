@@ -1,0 +1,73 @@
+"""The options that change a picture but not the alignment, and which outputs each one changes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from ..video.output.codecs import DEFAULT_CRF, Encoding
+
+if TYPE_CHECKING:
+    from ..render.stabiliser.views import SteadyOptions
+
+Options = dict[str, Any]  # by name; only those that differ from their defaults
+_STEADYING = ("smoothing", "border", "crop", "locked")
+_CANVAS = ("projection", "max_size")
+_ENCODING = ("codec", "crf")
+_OPTIONS_OF = {
+    "background": _CANVAS,
+    "mosaic": _CANVAS,
+    "report": _CANVAS,
+    "tracks": _CANVAS,
+    "panorama": _CANVAS + _ENCODING,
+    "clean": _ENCODING,
+    "stabilized": _STEADYING + _ENCODING,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Drawing:
+    smoothing: float = 1.0
+    border: str = "crop"
+    crop: float | None = None
+    locked: bool = False
+    projection: str = "auto"
+    max_size: int | None = None  # by default, each picture has its own
+    codec: str = "h264"
+    crf: float | None = None
+
+    def __post_init__(self) -> None:
+        """The renderers' checks import torch, so defaults are spared them."""
+        self.encoding()
+        if self._changed(_STEADYING):
+            self.steadying()
+        if self._changed(_CANVAS):
+            from ..render.canvas.planning import MAX_SIZE, check_canvas
+
+            check_canvas(self.projection, MAX_SIZE if self.max_size is None else self.max_size)
+
+    def encoding(self) -> Encoding:
+        return Encoding(self.codec, self.crf)
+
+    def steadying(self) -> SteadyOptions:
+        from ..render.stabiliser.views import SteadyOptions
+
+        return SteadyOptions(smoothing=self.smoothing, border=self.border, crop=self.crop, locked=self.locked)
+
+    def options_of(self, kind: str) -> Options:
+        """What a stamp records of an output. Defaults are left out, so a stamp without any stands for them."""
+        changed = self._changed(_OPTIONS_OF.get(kind, ()))
+        # JSON refuses NumPy's numbers.
+        return {name: value if isinstance(value, str | int) else float(value) for name, value in changed.items()}
+
+    def unused(self, kinds: tuple[str, ...]) -> dict[str, list[str]]:
+        """The options that were set but change none of `kinds`, each with the outputs that it would change."""
+        given = self._changed(_STEADYING + _CANVAS + _ENCODING)
+        users = {name: [kind for kind, names in _OPTIONS_OF.items() if name in names] for name in given}
+        return {name: its_users for name, its_users in users.items() if not set(its_users) & set(kinds)}
+
+    def _changed(self, names: tuple[str, ...]) -> Options:
+        changed = {name: getattr(self, name) for name in names if getattr(self, name) != getattr(Drawing, name)}
+        if changed.get("crf") == DEFAULT_CRF.get(self.codec):
+            changed.pop("crf", None)
+        return changed

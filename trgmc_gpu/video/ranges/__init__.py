@@ -1,0 +1,1 @@
+"""Reading only a stretch of a clip."""
