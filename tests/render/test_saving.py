@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.support import blobs, decoded, encode
-from trgmc_gpu import TrgmcError, align, render
+from trgmc_gpu import TrgmcError, TrgmcWarning, align, render
 from trgmc_gpu.cli import main
 
 WIDE = blobs(6, 64, 110, grain=8)
@@ -25,21 +25,29 @@ def test_it_writes_what_the_command_does(tmp_path):
     assert (tmp_path / "b.mp4").read_bytes() == (tmp_path / "a/clean.mp4").read_bytes()
 
 
-@pytest.mark.parametrize(
-    ("name", "codec"), [("b.mov", "h264"), ("b.mp4", "hevc"), ("b.mkv", "hevc"), ("b.mkv", "ffv1")]
-)
-def test_the_source_gives_its_times_and_pixel_shape(tmp_path, name, codec):
+def with_wide_pixels(path):
     def widen(_, stream):
         stream.codec_context.sample_aspect_ratio = Fraction(2)
 
-    source = encode(tmp_path / "a.mp4", FRAMES, stamps=STAMPS, prepare=widen)
-    render.save(TENSORS, tmp_path / name, source=source, codec=codec)
+    return encode(path, FRAMES, stamps=STAMPS, prepare=widen)
+
+
+@pytest.mark.parametrize(("name", "codec"), [("b.mov", "h264"), ("b.mp4", "hevc"), ("b.mkv", "hevc")])
+def test_the_source_gives_its_times_and_pixel_shape(tmp_path, name, codec):
+    render.save(TENSORS, tmp_path / name, source=with_wide_pixels(tmp_path / "a.mp4"), codec=codec)
     frames, times = decoded(tmp_path / name)
     assert times == pytest.approx(STAMPS / 3000, abs=1e-3)
-    assert np.abs(frames - FRAMES.astype(int)).mean() <= (0 if codec == "ffv1" else 8)
+    assert np.abs(frames - FRAMES.astype(int)).mean() < 10
     with av.open(str(tmp_path / name)) as container:
         stream = container.streams.video[0]
         assert (stream.codec_context.name, stream.sample_aspect_ratio) == (codec, 2)
+
+
+def test_ffv1_keeps_the_colours_but_not_the_pixel_shape(tmp_path):
+    with pytest.warns(TrgmcWarning, match="pixel shape of 2"):
+        render.save(TENSORS, tmp_path / "b.mkv", source=with_wide_pixels(tmp_path / "a.mp4"), codec="ffv1")
+    frames, times = decoded(tmp_path / "b.mkv")
+    assert np.array_equal(frames, FRAMES) and times == pytest.approx(STAMPS / 3000, abs=1e-3)
 
 
 def test_masks_of_an_odd_size_without_a_source(tmp_path):

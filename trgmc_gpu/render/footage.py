@@ -40,7 +40,7 @@ class Footage:
             self.frame_numbers = np.arange(len(alignment))  # the source was sliced as the alignment was
         if not len(alignment) or (np.diff(self.frame_numbers) <= 0).any():
             raise InputError(f"{name}: the alignment must hold at least one frame, in rising order")
-        if self.frame_numbers[0] > 0:
+        if self.frame_numbers[0] > 0 and alignment.times[0] > 0:
             self.clip = self.clip.seek(float(alignment.times[0]), int(self.frame_numbers[0]))
         cuts = np.flatnonzero(alignment.segments.diff().numpy()) + 1
         self.segments = np.split(np.arange(len(alignment)), cuts)  # the rows of each

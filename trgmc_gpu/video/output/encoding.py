@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from fractions import Fraction
@@ -14,7 +15,7 @@ from av.container import OutputContainer
 from PIL import Image
 from torch import Tensor
 
-from ...errors import FileAccessError, InputError
+from ...errors import FileAccessError, InputError, TrgmcWarning
 from ...runtime.files import replacing
 from ...runtime.lanes import codec_threads
 from ..clip import DEFAULT_FPS, Clip
@@ -80,6 +81,9 @@ def write_video(
         raise InputError(f"{path}: there are no frames to write")
     if encoding.codec == "hevc" and min(first.width, first.height) < _MIN_HEVC_SIDE:
         raise InputError(f"{path}: hevc needs {_MIN_HEVC_SIDE} pixels a side, not {first.width}x{first.height}")
+    if encoding.is_lossless and source is not None and source.pixel_aspect != 1:  # PyAV cannot set Matroska's tag
+        cause = f"its pixel shape of {source.pixel_aspect} cannot be stored with ffv1, so players show square pixels"
+        warnings.warn(f"{source.name}: {cause}", TrgmcWarning, stacklevel=1)
     options = {} if container == "matroska" else {"movflags": "+faststart"}
     with replacing(path) as temporary, ExitStack() as stack:
         try:

@@ -70,7 +70,8 @@ def _opening_stamps(path: PathLike) -> list[int]:
 def _count_packets(stream: av.VideoStream, first: int, last: float) -> _Packets | None:
     """Those stamped from `first` to a little past `last`; None if they are damaged, or their stamps are no guide."""
     smallest = _MAX_PLACEHOLDER_BYTES + 1 if stream.codec_context.name == "mpeg4" else 1
-    stamps, is_key, past = [], [], 0
+    stamps: list[int] = []
+    is_key, past = [], 0
     try:
         for packet in Splicer(stream).spliced(stream.container.demux(stream)):  # type: ignore[attr-defined]
             if packet is None:
