@@ -12,11 +12,11 @@ from torch.nn.functional import grid_sample, interpolate
 from tests.support import alignment_of
 from trgmc_gpu import Alignment, Compensate, render
 from trgmc_gpu.camera import PINHOLE, Camera
-from trgmc_gpu.geometry import frame_lattice, invert, project, rotations, translations
+from trgmc_gpu.geometry import frame_lattice, project, rotations, translations
+from trgmc_gpu.render.footage import Footage
 from trgmc_gpu.render.plates.graphics import find_graphics
 from trgmc_gpu.render.stabiliser.stabiliser import steadied_planes
-from trgmc_gpu.render.stabiliser.steady_path import steady_views
-from trgmc_gpu.render.stabiliser.views import SteadyViews
+from trgmc_gpu.render.stabiliser.views import SteadyOptions, plan_views
 
 WIDTH, HEIGHT = SIZE = 160, 120
 LENGTH, MIDDLE = 9, 4
@@ -128,19 +128,18 @@ def test_chroma_planes_are_steadied_like_luma(frames: Tensor) -> None:
     chroma = resized(frames[:, 1:], (WIDTH // 2, HEIGHT // 2))
 
     def error(camera: Camera) -> float:
-        views = SteadyViews(aligned(camera), invert(POSES))
+        views = plan_views(Footage(frames, aligned(camera), "cpu"), SteadyOptions(locked=True, crop=1))
         ((_, steady),) = steadied_planes(iter([(frames[:, :1], chroma)]), views, frames.device)
         return float((steady - chroma[MIDDLE])[..., 10:-10, 22:-22].abs().mean())
 
     assert error(LENS) < 2 and error(PINHOLE) > 4
 
 
-def test_the_steady_crop_just_fits_the_frames() -> None:
-    shaken = translations(3 * torch.stack([STEPS.sin(), STEPS.cos()], -1))
-    views = steady_views(shaken, SIZE, 9, crop=None, hide_borders=True, locked=True, camera=LENS)
-    corners = LENS.transfer(views, frame_lattice(SIZE))
-    inset = torch.minimum(corners, torch.tensor(SIZE) - 1 - corners)
-    assert abs(inset.min()) < 0.05
+def test_the_steady_crop_just_fits_the_frames(frames: Tensor) -> None:
+    shaken = replace(aligned(LENS), homographies=translations(3 * torch.stack([STEPS.sin(), STEPS.cos()], -1)))
+    views = plan_views(Footage(frames * 0, shaken, "cpu"), SteadyOptions(locked=True))
+    x, y = views.maps(torch.arange(LENGTH).numpy(), (10 * WIDTH, 10 * HEIGHT), frames.device)
+    assert 0.998 < torch.maximum(x.abs().max(), y.abs().max()) < 1
 
 
 def test_graphics_are_found_with_the_lens_of_the_smaller_frames(frames: Tensor, monkeypatch) -> None:

@@ -72,6 +72,7 @@ class Alignment:
     _evidence: Evidence = field(default_factory=Evidence)
     _camera: Camera = PINHOLE
     _origin: _Origin | None = None
+    _has_own_steps: bool = True  # False where they only repeat what the poses say, as in a file of format 1
 
     def __post_init__(self) -> None:
         self._check_shapes(name for name in PER_FRAME if name not in ("shots", "steps"))
@@ -79,6 +80,7 @@ class Alignment:
             object.__setattr__(self, "shots", torch.as_tensor(self.segments).clone())
         if self._is_lacking("steps", follows=("homographies", "segments")):
             object.__setattr__(self, "steps", _steps_from_poses(self.homographies, self.segments))
+            object.__setattr__(self, "_has_own_steps", False)
         self._check_shapes(("shots", "steps"))
         object.__setattr__(self, "steps", _still_at_cuts(self.steps, self.shots))
         object.__setattr__(self, "_origin", _Origin(self.homographies, self.segments, self.shots, self.steps))

@@ -19,7 +19,7 @@ from .runtime.devices import upload
 
 Size = tuple[int, int]  # width, height
 _MIN_DEPTH = 1e-9  # a ray that points backwards is sent far outside the image
-_FAR_OUTSIDE = 4.0  # half-widths of the image; further than this only risks overflow in the sampler
+FAR_OUTSIDE = 4.0  # half-widths of the image; further than this only risks overflow in the sampler
 
 
 class Maps(NamedTuple):
@@ -98,10 +98,10 @@ class Camera:
     def sampling_maps(self, rays: Tensor) -> Maps:  # [B, 3, h, w], which it overwrites
         """Where rays meet each frame. Both they and this camera must be in the coordinates of `Maps`: see `to_maps`."""
         depth = rays[:, 2:].clamp_(min=_MIN_DEPTH)
-        places = rays[:, :2].div_(depth).clamp_(-_FAR_OUTSIDE, _FAR_OUTSIDE)  # [B, 2, h, w]
+        places = rays[:, :2].div_(depth).clamp_(-FAR_OUTSIDE, FAR_OUTSIDE)  # [B, 2, h, w]
         if not self._is_pinhole:
             recorded = self.distort(places.movedim(1, -1))  # [B, h, w, 2]
-            places = recorded.movedim(-1, 1).clamp(-_FAR_OUTSIDE, _FAR_OUTSIDE)
+            places = recorded.movedim(-1, 1).clamp(-FAR_OUTSIDE, FAR_OUTSIDE)
         return Maps(*places.unbind(1))
 
     def warp_maps(self, sources: Tensor, source_size: Size, size: Size, device: torch.device) -> Maps:

@@ -235,3 +235,10 @@ def test_faint_ground_behind_frozen_noise_is_followed(device):
     frozen = np.random.default_rng(0).normal(0, 0.5, smooth.shape[1:])
     result = align((100 + 0.12 * smooth + frozen).round().astype(np.uint8), device=device)
     assert not cuts(result) and result.measured.all() and drift(result, scene.truth) < 0.6
+
+
+@pytest.mark.parametrize("seed", [3, 7])
+def test_a_cut_between_blurred_scenes_is_found_though_many_blocks_match_by_chance(seed):
+    places = [blobs(number, SIZE[1], SIZE[0] + 24, grain=10) for number in (seed, seed + 1)]
+    frames = np.stack([place[:, 2 * time : 2 * time + SIZE[0]] for place in places for time in range(12)])
+    assert align(frames, device="cpu").shots.tolist() == [0] * 12 + [1] * 12

@@ -29,9 +29,8 @@ def clip():
     [
         lambda *clip: render.background(*clip).image,
         lambda *clip: render.background(*clip, method="paper").image,
-        lambda *clip: next(render.stabilize(*clip)),
     ],
-    ids=["background", "paper", "stabilized"],
+    ids=["background", "paper"],
 )
 def test_pictures_sample_where_the_camera_says(clip, draw):
     frames, plain, mirrored = clip

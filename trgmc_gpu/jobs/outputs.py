@@ -120,7 +120,8 @@ class Outputs:
         if isinstance(clip, VideoFile) and clip.has_plain_planes and not options.fills:
             views = plan_views(footage, options)
             with ReadAhead(clip.planes(footage.frame_numbers), 2) as planes:
-                self._video(path, from_planes(steadied_planes(planes, views, self._device), clip), advance)
+                frames = from_planes(steadied_planes(planes, views, self._device), clip)
+                self._video(path, frames, advance, views.alignment.times)
         else:
             self._drawn_video(path, stabilised(footage, options, deep=self._deep is not None), advance)
 
@@ -145,8 +146,11 @@ class Outputs:
             with replacing(_numbered(path.with_suffix(".png"), number)) as temporary:
                 with_lines(plate.rgba(), lines, colours).save(temporary)
 
-    def _video(self, path: Path, frames: Iterator[av.VideoFrame], advance: Advance) -> None:
-        write_video(path, _counted(frames, advance), self._alignment.times.numpy(), self._clip, self._encoding)
+    def _video(
+        self, path: Path, frames: Iterator[av.VideoFrame], advance: Advance, times: Tensor | None = None
+    ) -> None:
+        times = self._alignment.times if times is None else times
+        write_video(path, _counted(frames, advance), times.numpy(), self._clip, self._encoding)
 
     def _drawn_video(self, path: Path, batches: Iterator[Tensor], advance: Advance) -> None:
         """`batches` were drawn from `_video_footage`."""

@@ -17,6 +17,7 @@ from ..runtime.batching import Batcher, in_halves
 from ..runtime.devices import DeviceLike, resolve_device, upload
 from ..runtime.lanes import side_by_side
 from ..video.clip import Block, Size
+from ..video.file import VideoFile
 from ..video.sources import ReadAhead, open_clip
 
 _Result = TypeVar("_Result")
@@ -58,14 +59,18 @@ class Footage:
         return Reader(self, self.clip.deep(wanted) if deep else self.clip.colour(wanted))
 
     def grey(self, size: Size) -> Iterator[Block]:
-        """The brightness of every row, in order, resized to `size` and with the alignment's times."""
+        """The brightness of every row, in order, resized to `size` and with the alignment's times.
+
+        A video's own times replace those of format 1, which can be wrong for an AVI file with B-frames.
+        """
         times, done = self.alignment.times.numpy(), 0
+        is_retimed = isinstance(self.clip, VideoFile) and not self.alignment._has_own_steps
         with ExitStack() as readers:
             blocks = self.clip.grey(size, self.frame_numbers)
             if self.clip.on_disk:
                 blocks = readers.enter_context(ReadAhead(blocks, 2))
-            for pixels, _ in blocks:
-                yield Block(pixels, times[done : done + len(pixels)])
+            for pixels, own_times in blocks:
+                yield Block(pixels, own_times if is_retimed else times[done : done + len(pixels)])
                 done += len(pixels)
         if done < len(times):
             raise self.lacks(done)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..camera import Maps, Size
+from ..camera import FAR_OUTSIDE, Maps, Size
 
 
 def resample(images: Tensor, maps: Maps, mode: str = "bilinear", padding: str = "border") -> Tensor:
@@ -36,6 +36,13 @@ def shrink(images: Tensor, factor: int) -> Tensor:  # [B, C, H, W] float
 
 def enlarge(images: Tensor, like: Tensor) -> Tensor:  # [B, C, h, w] to the height and width of `like`
     return rescale(images, (like.shape[-1], like.shape[-2]))
+
+
+def upsampled_maps(lattice: Tensor, size: Size) -> Maps:  # [B, 2, m, n]
+    """Maps for an image of `size`, from their values on an even lattice between its outermost pixels."""
+    from kornia.geometry.transform import resize
+
+    return Maps(*resize(lattice.clamp(-FAR_OUTSIDE, FAR_OUTSIDE), (size[1], size[0]), align_corners=True).unbind(1))
 
 
 def inset(maps: Maps, source_size: Size) -> Tensor:  # [B, 1, h, w]

@@ -13,6 +13,7 @@ from .flags import Timeline
 from .steps import Steps
 
 _MIN_CONTINUITY = 0.15  # of the textured blocks, found again; across a cut under 0.1 are, and in the wildest shot 0.2
+_COLLAPSE = 0.5  # of the continuity nearby; between two blurred scenes, chance alone finds up to 0.45 of the blocks
 AROUND = 3  # frames on either side; a flash or a jolt spoils several steps in a row, and a cut only one
 _STANDS_OUT = 1.5  # times the change of any other lost step nearby
 _OVER_MOTION = 1.0  # times the change of the steps nearby that were found; motion alone changes the picture too
@@ -21,10 +22,15 @@ _MIN_CHANGE = 8.0  # grey levels; noise and flicker change less
 
 def is_abrupt(steps: Steps) -> np.ndarray:  # [T] consecutive steps -> [T] bool
     """Which steps could be cuts, by the pictures alone."""
-    is_lost, change = ~steps.found & (steps.continuity < _MIN_CONTINUITY), steps.change
-    demanded = change * np.where(is_lost, _STANDS_OUT, _OVER_MOTION)
-    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(demanded, AROUND), 2 * AROUND + 1)
-    return is_lost & (change > np.delete(nearby, AROUND, 1).max(1).clip(_MIN_CHANGE))
+    is_lost = ~steps.found & (steps.continuity < _MIN_CONTINUITY)
+    is_lost |= steps.continuity < _COLLAPSE * _nearby(steps.continuity, beyond_ends=1).min(1)
+    demanded = steps.change * np.where(is_lost, _STANDS_OUT, _OVER_MOTION)
+    return is_lost & (steps.change > _nearby(demanded, beyond_ends=0).max(1).clip(_MIN_CHANGE))
+
+
+def _nearby(values: np.ndarray, *, beyond_ends: float) -> np.ndarray:  # [T] -> [T, 2 * AROUND]
+    padded = np.pad(values, AROUND, constant_values=beyond_ends)
+    return np.delete(np.lib.stride_tricks.sliding_window_view(padded, 2 * AROUND + 1), AROUND, 1)
 
 
 def starts_and_cuts(timeline: Timeline, abrupt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:  # [T] bool each

@@ -1,96 +1,147 @@
-"""The smooth camera path of a stabilised video, and the crop that hides its borders."""
+"""The steadiest path of similarities that keeps a crop inside the frames.
+
+A frame's *correction* leads from the steady camera to the real one, and has the four parameters of a similarity.
+Where the crop allows it, the path is a Gaussian smoothing. Elsewhere it departs from that as gently as it can, which is
+a quadratic programme with the border as its constraint, after Grundmann, Kwatra and Essa (2011).
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ...camera import Camera
-from ...geometry import blend, frame_lattice, identities, invert, normalise, project, scale_and_shift
+from ...geometry import invert
+from .banded import solve_banded
+from .border import Border, largest
+from .mesh import parameters_of, similarities
+from .smoothing import quick_part, typical_period
 
-_MIN_CROP = 0.8  # the automatic crop keeps at least this share of each side
-_CHUNK = 2048  # frames smoothed at once, which bounds memory
-_RADIUS_DIVISORS = (2, 2, 4, 4, 8)  # one for each round in which the path gives way
-_MAX_TURN = 3  # in Cayley coordinates, which grow without bound towards a half turn; further neighbours are left out
-_BISECTIONS = 14  # to a quarter of a pixel in 4096
-
-
-def steady_views(
-    homographies: Tensor,  # [T, 3, 3] of one segment
-    size: tuple[int, int],
-    radius: float,  # frames
-    *,
-    crop: float | None,  # the share of each side to keep; None to choose
-    hide_borders: bool,
-    locked: bool,
-    camera: Camera,
-) -> Tensor:  # [T, 3, 3] from each output pixel to its place in the input frame
-    unit = max(size) / 2
-    from_unit = scale_and_shift(unit, unit, (size[0] - 1) / 2, (size[1] - 1) / 2)
-    poses, corners = normalise(homographies @ from_unit), project(invert(from_unit), frame_lattice(size))
-    camera = camera.rescaled(invert(from_unit))
-    path = _typical_pose(poses).expand_as(poses) if locked else smooth(poses, radius)
-    if crop is None:
-        crop = (
-            max(_MIN_CROP, float(_largest_crop(invert(poses) @ path, corners, camera).min())) if hide_borders else 1.0
-        )
-    if hide_borders and not locked:
-        # Where the crop cannot hide the whole correction, the path gives way, and is smoothed again more gently.
-        for shorter in _RADIUS_DIVISORS:
-            if _fits(invert(poses) @ path, corners, crop, camera).all():
-                break
-            path = smooth(_reined_in(poses, path, corners, crop, camera), radius / shorter)
-        path = _reined_in(poses, path, corners, crop, camera)
-    return from_unit @ invert(poses) @ path @ scale_and_shift(crop, crop, 0, 0) @ invert(from_unit)
+CHUNK = 2048  # frames solved at once, which bounds memory
+_LOOK_AHEAD = 512  # frames at a chunk's end that are solved again with the next; five times the longest departure
+_MAX_STIFFNESS = 100  # frames over which a departure is spread; its fourth power conditions the equations
+_MAX_INTERVAL = 100  # periods; frames further apart than this are as good as unrelated
+# A zoom or a roll moves the average point about 0.65 units. A zoom costs more, as it buys room by cropping further.
+_COSTS = (4.0, 0.4, 1.0, 1.0)
+_CLEARANCE = 2e-4  # units, kept from the border so that the solver's last error stays inside it
+# The interior-point method:
+_MAX_ITERATIONS = 60  # it usually takes 15 to 30
+_CENTRING = 0.15  # each step aims at this share of the duality gap
+_TO_BOUNDARY = 0.99  # of the step that would reach a constraint
+_FIRST_SLACK = 0.05  # units, at least; about half of the usual margin
+_TOLERANCE = 1e-5  # units of violation, and of movement in the last step
 
 
-def smooth(poses: Tensor, radius: float) -> Tensor:  # [T, 3, 3]
-    """A Gaussian-weighted straight-line fit around each frame, so that a steady pan stays steady up to its ends.
+def smooth_corrections(steps: Tensor, times: Tensor, sigma: float, near: Tensor | None = None) -> Tensor:  # [T, 4] each
+    """The corrections that leave a Gaussian smoothing of the path, whatever the crop.
 
-    Neighbours are averaged in Cayley coordinates about the frame, where a mean of turns is still a turn.
+    Similarities do not add up exactly: a roll swings a shifted view. That part is taken from corrections `near` these.
     """
-    reach = min(math.ceil(radius), len(poses) - 1)
-    offsets, eye, smoothed = torch.arange(-reach, reach + 1), identities(), []
-    for centre in torch.arange(len(poses)).split(_CHUNK):
-        others = centre[:, None] + offsets
-        relative = invert(poses[centre, None]) @ poses[others.clamp(0, len(poses) - 1)]
-        turns = ((relative - eye) @ invert(relative + eye)).nan_to_num(9.0, 9.0, 9.0)
-        usable = (others >= 0) & (others < len(poses)) & (turns.abs().amax((2, 3)) < _MAX_TURN)
-        weights = torch.exp(-2 * (offsets / max(radius, 1e-3)).double().square()) * usable
-        weights /= weights.sum(1, True)
-        mean = (weights * offsets).sum(1, True)
-        variance = (weights * (offsets - mean).square()).sum(1, True) + 1e-6
-        turn = ((weights * (1 - mean * (offsets - mean) / variance))[..., None, None] * turns).sum(1)
-        smoothed.append(poses[centre] @ normalise(invert(eye - turn) @ (eye + turn)))
-    return torch.cat(smoothed)
+    if near is None:
+        near = quick_part(steps, times, sigma)
+    matrices = similarities(near)
+    shown = parameters_of(invert(matrices) @ similarities(steps) @ matrices.roll(1, 0))
+    increments = torch.cat([steps[:, :2], (shown + near - near.roll(1, 0))[:, 2:]], 1)
+    increments[0] = 0
+    return quick_part(increments, times, sigma)
 
 
-def _typical_pose(poses: Tensor) -> Tensor:  # [3, 3]
-    """The pose of the frame that looks nearest to the middle of all the views."""
-    directions = torch.nn.functional.normalize((invert(poses[len(poses) // 2]) @ poses)[..., 2], dim=-1)
-    return poses[(directions - directions.median(0).values).norm(dim=-1).argmin()]
+def corrections_within(border: Border, crop: float, steps: Tensor, times: Tensor, sigma: float) -> Tensor:  # [T, 4]
+    """The same, with the crop as a constraint."""
+    corrections = smooth_corrections(steps, times, sigma, torch.zeros_like(steps))
+    for _ in range(2):  # the first round finds corrections near enough to the last
+        corrections = _constrained(border, crop, corrections, times, sigma)
+        near, corrections = corrections, smooth_corrections(steps, times, sigma, corrections)
+    return near
 
 
-def _fits(corrections: Tensor, corners: Tensor, crop: Tensor | float, camera: Camera) -> Tensor:  # [T]
-    cropped = camera.distort(camera.undistort(corners) * crop)  # as in the views, the crop scales ideal points
-    return (camera.transfer(corrections, cropped).abs() <= corners.abs().amax(0) + 1e-9).flatten(1).all(1)
+def _constrained(border: Border, crop: float, wanted: Tensor, times: Tensor, sigma: float) -> Tensor:  # [T, 4]
+    period = typical_period(times)
+    stiffness = min(sigma / period, _MAX_STIFFNESS)
+    intervals = (times.diff() / period).clamp(max=_MAX_INTERVAL)
+    corrections = wanted.clone()
+    for start in range(0, max(1, len(wanted) - _LOOK_AHEAD), CHUNK - _LOOK_AHEAD):
+        rows = slice(max(0, start - 2), start + CHUNK)
+        settled = start - rows.start  # two frames of the chunk before fix the position and the speed
+        departure = (corrections[rows] - wanted[rows])[:settled]
+        bending = _Bending(intervals[rows.start : rows.stop - 1], stiffness, departure)
+        own = slice(start, rows.stop)
+        solved = _interior_point(border.at(own), crop, wanted[own], bending)
+        corrections[own] = _inside(border.at(own), crop, solved)
+    return corrections
 
 
-def _largest(holds: Callable[[Tensor], Tensor], count: int) -> Tensor:
-    """The largest value in 0 to 1 at which `holds` does, for each frame, by bisection."""
-    value = torch.zeros(count, dtype=torch.float64)
-    for power in range(1, _BISECTIONS + 1):
-        value = torch.where(holds(value + 0.5**power), value + 0.5**power, value)
-    return torch.where(holds(torch.ones_like(value)), 1.0, value)
+class _Bending:
+    """The cost of departing from the smooth path: the squares of the departure and of its acceleration."""
+
+    def __init__(self, intervals: Tensor, stiffness: float, settled: Tensor) -> None:
+        """`intervals` `[S + T - 1]` are in frame periods, and the first departures `settled` `[S, 4]` are given."""
+        self._settled, self._costs = settled, settled.new_tensor(_COSTS)
+        before, after = intervals[:-1], intervals[1:]
+        scale = stiffness**2 / ((before + after) / 2).sqrt()
+        self._stencils = torch.stack([1 / before, -1 / before - 1 / after, 1 / after], 1) * scale[:, None]
+
+    def gradient(self, departure: Tensor) -> Tensor:  # [T, 4] -> [T, 4]
+        whole = torch.cat([self._settled, departure])
+        gradient = whole.clone()
+        count = len(self._stencils)
+        acceleration = sum(self._stencils[:, tap, None] * whole[tap : tap + count] for tap in range(3))
+        for tap in range(3):
+            gradient[tap : tap + count] += self._stencils[:, tap, None] * acceleration
+        return gradient[len(self._settled) :] * self._costs
+
+    def hessian(self, length: int) -> list[Tensor]:  # the three bands, [T, 4, 4] each
+        bands = self._stencils.new_zeros(3, len(self._settled) + length)
+        bands[0] = 1
+        for first in range(3):
+            for second in range(first, 3):
+                products = self._stencils[:, first] * self._stencils[:, second]
+                bands[second - first, first : first + len(products)] += products
+        return list(torch.diag_embed(bands[:, len(self._settled) :, None] * self._costs))
 
 
-def _largest_crop(corrections: Tensor, corners: Tensor, camera: Camera) -> Tensor:  # [T]
-    return _largest(lambda crop: _fits(corrections, corners, crop[:, None, None], camera), len(corrections))
+def _interior_point(border: Border, crop: float, wanted: Tensor, bending: _Bending) -> Tensor:  # [T, 4]
+    """Primal-dual Newton steps. The room is measured anew at each, so the lens and the mesh count in full."""
+    clearance = min(_CLEARANCE, (1 - crop) / 8)
+    # The last constraint: to zoom in further than the smooth path does would be another crop.
+    least_zoom = wanted[:, :1].clamp(min=crop - 1, max=0) - _CLEARANCE
+    jacobian = pad(border.room_by_parameters(crop), (0, 0, 0, 1))
+    jacobian[-1, 0] = 1
+    products = (jacobian[:, :, None] * jacobian[:, None]).flatten(1)
+
+    def room_at(corrections: Tensor) -> Tensor:
+        return torch.cat([border.room(similarities(corrections), crop) - clearance, corrections[:, :1] - least_zoom], 1)
+
+    corrections, room = wanted, room_at(wanted)
+    if (room >= 0).all() and not bending.gradient(torch.zeros_like(wanted)).any():
+        return wanted
+    diagonal, to_next, to_second_next = bending.hessian(len(wanted))
+    slack = room.clamp(min=_FIRST_SLACK)
+    force = torch.ones_like(slack)
+    for _ in range(_MAX_ITERATIONS):
+        aim, hardness = _CENTRING * (slack * force).mean(), force / slack
+        pull = (aim / slack - hardness * (room - slack)) @ jacobian - bending.gradient(corrections - wanted)
+        step = solve_banded(diagonal + (hardness @ products).view_as(diagonal), to_next, to_second_next, pull)
+        slack_step = step @ jacobian.T + room - slack
+        force_step = aim / slack - force - hardness * slack_step
+        length = _longest_step(slack, slack_step)
+        corrections, slack = corrections + length * step, slack + length * slack_step
+        force = force + _longest_step(force, force_step) * force_step
+        room = room_at(corrections)
+        if max(-room.amin(), step.abs().amax()) < _TOLERANCE:
+            break
+    return corrections
 
 
-def _reined_in(poses: Tensor, path: Tensor, corners: Tensor, crop: float, camera: Camera) -> Tensor:
-    share = _largest(lambda share: _fits(invert(poses) @ blend(poses, path, share), corners, crop, camera), len(poses))
-    return blend(poses, path, share)
+def _longest_step(values: Tensor, step: Tensor) -> Tensor:
+    """At most 1, and short enough to keep the positive `values` positive."""
+    return _TO_BOUNDARY / (-step / values).amax().clamp(min=_TO_BOUNDARY)
+
+
+def _inside(border: Border, crop: float, corrections: Tensor) -> Tensor:  # [T, 4]
+    """No border may show, even where the solver has not settled. No correction at all always fits."""
+    corrections = corrections.nan_to_num(0.0, 0.0, 0.0)
+    if border.fits(similarities(corrections), crop).all():
+        return corrections
+    share = largest(lambda share: border.fits(similarities(corrections * share[:, None]), crop), len(corrections))
+    return corrections * share[:, None]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -13,13 +14,24 @@ from torch import Tensor
 from ...alignment import Alignment
 from ...camera import Maps, Size
 from ...errors import InputError, check_choice
-from ...geometry import resizing
-from ...video.clip import DEFAULT_FPS
+from ...geometry import invert, lattice, normalise
+from ...runtime.devices import upload
+from ...runtime.lanes import lanes
 from ..footage import Footage
-from .steady_path import steady_views
+from ..warping import upsampled_maps
+from .border import Border
+from .locking import held_views
+from .mesh import Mesh, similarities
+from .smoothing import quick_part, rising_times
+from .steady_path import CHUNK, corrections_within, smooth_corrections
+from .survey import survey
 
 BORDERS = ("crop", "fill")
-_MAX_RADIUS = 600  # frames; smoothing takes time and memory in proportion
+_MIN_CROP = 0.8  # the automatic crop keeps at least this share of each side
+_SIGMAS_IN_SMOOTHING = 2  # `smoothing` is the reach of a Gaussian
+_MESH_SIGMA = 0.1  # seconds; slower parallax is the scene's shape, and taking it out would bend the picture
+_MAX_OFFSET = 0.05  # units; the mesh eases into this limit, which bounds how far it can bend a line
+_LATTICE = 65  # points along each side at which maps are computed; a lens is as good as straight between them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,34 +58,99 @@ class SteadyOptions:
 
 @dataclass(frozen=True, eq=False)
 class SteadyViews:
+    """An output pixel is cropped, moved by its frame's correction, and then by the mesh."""
+
     alignment: Alignment
-    matrices: Tensor  # [T, 3, 3] from each output pixel to its place in the input frame
+    mesh: Mesh
+    crops: Tensor  # [T] the share of each side that is kept
+    corrections: Tensor  # [T, 3, 3] units, from the steady camera to the real one
+    offsets: Tensor  # [T, V, 2] float16 units, at the real frame's vertices
+
+    @property
+    def matrices(self) -> Tensor:  # [T, 3, 3] from each output pixel to its place in the input frame, without the mesh
+        crops = torch.diag_embed(torch.stack([self.crops, self.crops, torch.ones_like(self.crops)], -1))
+        return self.mesh.to_pixels @ self.corrections @ crops @ self.mesh.to_units
+
+    def sources(self, rows: np.ndarray, points: Tensor) -> Tensor:  # [N, 2] -> [B, N, 2], all in units
+        """Where these points of the output lie in the input frames."""
+        camera = self.alignment._camera.rescaled(self.mesh.to_units)
+        moved = camera.transfer(self.corrections[rows], points * self.crops[rows, None, None])
+        return moved + self.mesh.sample(self.offsets[rows], moved)
 
     def maps(self, rows: np.ndarray, plane: Size, device: torch.device) -> Maps:
         """Where to sample these rows, in a plane of any size that spans the frame."""
-        change = resizing(self.alignment.size, plane)
-        sources = change @ self.matrices[rows] @ resizing(plane, self.alignment.size)
-        return self.alignment._camera.rescaled(change).warp_maps(sources, plane, plane, device)
+        right, bottom = (edge * (1 - 1 / side) for edge, side in zip(self.mesh.extent, plane, strict=True))
+        sources = self.sources(rows, lattice((-right, -bottom), (right, bottom), _LATTICE, _LATTICE))
+        coarse = (sources / sources.new_tensor(self.mesh.extent)).mT.unflatten(-1, (_LATTICE, _LATTICE))
+        return upsampled_maps(upload(coarse, device, torch.float32), plane)
 
 
 def plan_views(footage: Footage, options: SteadyOptions) -> SteadyViews:
     alignment = footage.alignment
-    radius = min(options.smoothing / _period(alignment), _MAX_RADIUS)
-    matrices = [
-        steady_views(
-            alignment.homographies[rows],
-            alignment.size,
-            radius,
-            crop=options.crop,
-            hide_borders=options.border == "crop",
-            locked=options.locked,
-            camera=alignment._camera,
-        )
-        for rows in footage.segments
-    ]
-    return SteadyViews(alignment, torch.cat(matrices))
+    mesh = Mesh(alignment.size, float(footage.clip.pixel_aspect))
+    with lanes(footage.device), torch.inference_mode():
+        steps, offsets, times, shots = survey(footage, mesh)
+        alignment = replace(alignment, times=times)
+        steps = mesh.to_units @ steps @ mesh.to_pixels
+        crops, corrections = steps.new_ones(len(steps)), torch.empty_like(steps)
+        for rows in shots:
+            shot = _Shot(alignment[rows], mesh, steps[rows], options)
+            crops[rows], corrections[rows], offsets[rows] = shot.plan(offsets[rows])
+    return SteadyViews(alignment, mesh, crops, corrections, offsets)
 
 
-def _period(alignment: Alignment) -> float:
-    period = float(alignment.times.diff().median()) if len(alignment) > 1 else math.nan
-    return period if period > 0 else 1 / DEFAULT_FPS
+class _Shot:
+    def __init__(self, alignment: Alignment, mesh: Mesh, steps: Tensor, options: SteadyOptions) -> None:
+        self._alignment, self._mesh, self._steps, self._options = alignment, mesh, steps, options
+        self._camera = alignment._camera.rescaled(mesh.to_units)
+        self._times = rising_times(alignment.times)
+        self._sigma = options.smoothing / _SIGMAS_IN_SMOOTHING
+        self._chunks = [slice(start, start + CHUNK) for start in range(0, len(steps), CHUNK)]
+
+    def plan(self, residuals: Tensor) -> tuple[float, Tensor, Tensor]:  # [T, V, 2] -> [T, 3, 3] and [T, V, 2]
+        """The crop, the corrections and the mesh's offsets."""
+        options = self._options
+        if options.locked:
+            poses = normalise(self._alignment.homographies @ self._mesh.to_pixels)
+            corrections = held_views(poses, self._alignment.segments, self._steps)
+            border = self._border(residuals, corrections @ invert(corrections.roll(1, 0)))
+            return self._crop(border, corrections), corrections, border.offsets
+
+        motions = (self._motion(residuals, rows) for rows in self._chunks)
+        path = torch.cat([self._mesh.closest_similarity(motion, self._camera) for motion in motions])
+        border = self._border(residuals, similarities(path))
+        corrections = similarities(smooth_corrections(path, self._times, self._sigma))
+        crop = self._crop(border, corrections)
+        if not options.fills and not self._over_chunks(border, corrections, partial(Border.fits, crop=crop)).all():
+            corrections = similarities(corrections_within(border, crop, path, self._times, self._sigma))
+        return crop, corrections, border.offsets
+
+    def _motion(self, residuals: Tensor, rows: slice) -> Tensor:  # [n, V, 2] of the vertices
+        vertices = self._mesh.vertices
+        return self._camera.transfer(self._steps[rows], vertices) + residuals[rows] - vertices
+
+    def _border(self, residuals: Tensor, followed: Tensor) -> Border:
+        """With the mesh that takes out the quick part of all motion beyond the `followed` steps `[T, 3, 3]`."""
+        vertices, remainders = self._mesh.vertices, torch.empty_like(residuals)
+        for rows in self._chunks:
+            remainder = vertices + self._motion(residuals, rows) - self._camera.transfer(followed[rows], vertices)
+            remainders[rows] = remainder.nan_to_num(0.0).clamp(-1, 1)
+        remainders[0] = 0
+        sigma = _MESH_SIGMA if self._options.locked else min(_MESH_SIGMA, self._sigma)
+        offsets = quick_part(remainders, self._times, sigma)
+        limit = _MAX_OFFSET
+        if not self._options.fills:  # an uncorrected frame must fit whatever the mesh does
+            limit = min(limit, (1 - (self._options.crop or _MIN_CROP)) * min(self._mesh.extent))
+        for rows in self._chunks:
+            offsets[rows] = self._mesh.tamed(offsets[rows].double(), limit)
+        return Border(self._mesh, self._camera, offsets)
+
+    def _crop(self, border: Border, corrections: Tensor) -> float:
+        if self._options.crop is not None:
+            return self._options.crop
+        if self._options.border == "fill":
+            return 1.0
+        return max(_MIN_CROP, float(self._over_chunks(border, corrections, Border.largest_crop).min()))
+
+    def _over_chunks(self, border: Border, corrections: Tensor, work: Callable[[Border, Tensor], Tensor]) -> Tensor:
+        return torch.cat([work(border.at(rows), corrections[rows]) for rows in self._chunks])

@@ -1,0 +1,67 @@
+"""Splitting a motion into its slow and its quick part, over time and not over frame counts."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ...video.clip import DEFAULT_FPS
+
+_CHUNK = 256  # frames smoothed at once, which bounds memory
+_REACH = 3.0  # standard deviations; a bell that is cut off sooner lets some shake through
+_MAX_NEIGHBOURS = 2000  # frames on each side, for a burst of frames with nearly one time
+_MAX_SIGMA = 300  # typical frame periods; smoothing takes time in proportion
+_MIN_INTERVAL = 0.1  # of the typical period; frames that are stamped closer together were not filmed so
+_MIN_SIGMA = 1e-6  # seconds; no smoothing at all
+
+
+def rising_times(times: Tensor) -> Tensor:  # [T] seconds -> [T]
+    """From 0, with the typical period wherever the stamps stand still, go back or are missing."""
+    intervals = times.double().diff()
+    period = typical_period(times)
+    intervals = torch.where(intervals > 0, intervals.clamp(min=_MIN_INTERVAL * period), period)
+    return torch.cat([intervals.new_zeros(1), intervals.cumsum(0)])
+
+
+def typical_period(times: Tensor) -> float:  # [T] seconds
+    intervals = times.diff()
+    intervals = intervals[intervals > 0]
+    return float(intervals.median()) if len(intervals) else 1 / DEFAULT_FPS
+
+
+def quick_part(
+    increments: Tensor,  # [T, ...] the change since the frame before
+    times: Tensor,  # [T] rising seconds
+    sigma: float,  # seconds
+) -> Tensor:  # [T, ...]
+    """How far their running sum lies from a Gaussian-weighted straight line through its neighbours.
+
+    A line, unlike a mean, keeps a steady pan steady up to the ends of the shot.
+    """
+    sigma = min(max(sigma, _MIN_SIGMA), _MAX_SIGMA * typical_period(times))
+    quick = torch.empty_like(increments)
+    for start in range(0, len(times), _CHUNK):
+        own = slice(start, min(start + _CHUNK, len(times)))
+        around = _neighbours(times, own, _REACH * sigma)
+        path = increments[around].flatten(1).double().cumsum(0)
+        slow = _line_weights((times[around] - times[own, None]) / sigma) @ path
+        own_path = path[own.start - around.start : own.stop - around.start]
+        quick[own] = (own_path - slow).view_as(quick[own])
+    return quick
+
+
+def _neighbours(times: Tensor, own: slice, reach: float) -> slice:
+    first = int(torch.searchsorted(times, times[own.start] - reach))
+    stop = int(torch.searchsorted(times, times[own.stop - 1] + reach, right=True))
+    return slice(max(first, own.start - _MAX_NEIGHBOURS), min(stop, own.stop + _MAX_NEIGHBOURS))
+
+
+def _line_weights(offsets: Tensor) -> Tensor:  # [n, m] standard deviations from each of n frames -> [n, m]
+    """What each neighbour adds to the fitted line's value at offset 0."""
+    offsets = offsets.clamp(-_REACH, _REACH)
+    bell = torch.exp(offsets.square() / -2)
+    weights = (bell - torch.exp(offsets.new_tensor(_REACH**2 / -2))).clamp(min=0)
+    weights /= weights.sum(1, True)
+    mean = (weights * offsets).sum(1, True)
+    variance = (weights * (offsets - mean).square()).sum(1, True) + 1e-12
+    return weights * (1 - mean * (offsets - mean) / variance)
