@@ -16,6 +16,7 @@ from . import storage
 from .camera import PINHOLE, Camera
 from .errors import FrameIndexError, InputError, InputTypeError
 from .geometry import identities, invert, map_boxes, normalise, products_between
+from .optics import Optics
 from .runtime.files import PathLike
 
 PER_FRAME = {
@@ -71,6 +72,7 @@ class Alignment:
     steps: Tensor = _DERIVED  # By default, from the homographies.
     _evidence: Evidence = field(default_factory=Evidence)
     _camera: Camera = PINHOLE
+    _optics: Optics | None = None
     _origin: _Origin | None = None
     _has_own_steps: bool = True  # False where they only repeat what the poses say, as in a file of format 1
 

@@ -19,6 +19,7 @@ _CHOICES = {
     "method": ("patches", "paper"),
     "model": ("translation", "affine", "homography"),
     "scheme": ("backward_forward", "backward"),
+    "lens": ("auto", "none"),
     "detector": ("auto", "sift", "surf"),
 }
 _RANGES = {"keyframe_step": (1, 100), "work_size": (160, 2048), "points": (64, 4000)}
@@ -36,6 +37,8 @@ class Config:
         work_size: Larger frames are scaled to about this long side, from 160 to 2048 pixels.
         points: Links per pair of keyframes, or for `"paper"` keypoints per frame; from 64 to 4000.
         detector: For `"paper"` only: `"surf"`, `"sift"`, or `"auto"` for SURF where OpenCV has it.
+        lens: `"auto"` calibrates radial distortion where the video shows it, and `"none"` never does. Only
+            `"patches"` with `"homography"` has a lens.
     """
 
     method: str = "patches"
@@ -45,6 +48,7 @@ class Config:
     work_size: int = 640
     points: int = 256
     detector: str = "auto"
+    lens: str = "auto"
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

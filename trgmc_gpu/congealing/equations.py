@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..camera import Camera
-from ..geometry import identities, invert
+from ..geometry import identities, invert, project
+from ..lens import Lens
 from .links import Links
 
 PARAMETERS = {"translation": slice(2, 6, 3), "affine": slice(0, 6), "homography": slice(0, 8)}  # that each model frees
@@ -49,15 +50,26 @@ def linearise(
 ) -> Linearisation:
     mask = links.mask.unsqueeze(-2)
     # Select rather than multiply: padding may hold NaN.
-    warped = torch.where(mask, camera.transfer(homographies, links.source).mT, 0)
-    error_x, error_y = torch.where(mask, warped - links.target.mT, 0).chunk(2, -2)
+    ideal = torch.where(mask, project(homographies, camera.undistort(links.source)).mT, 0)
+    recorded = camera.distort(ideal.mT)
+    error_x, error_y = torch.where(mask, recorded.mT - links.target.mT, 0).chunk(2, -2)
     sqrt_information = torch.where(mask, links.sqrt_information.mT, 0).contiguous().unflatten(-2, (2, 2))
     a, b = sqrt_information.unbind(-2)  # what multiplies an error in x, and one in y
-    x, y = warped.contiguous().chunk(2, -2)
+    residuals = torch.addcmul(a * error_x, b, error_y)
+    if isinstance(camera, Lens):  # an update moves ideal points, and errors are measured on recorded ones
+        a, b = _through_distortion(a, b, camera, recorded)
+    x, y = ideal.contiguous().chunk(2, -2)
     ax, by = a * x, b * y
     depth = (ax + by).neg_()
-    residuals = torch.addcmul(a * error_x, b, error_y)
     return Linearisation(torch.stack([ax, a * y, a, b * x, by, b, depth * x, depth * y, residuals], 1))
+
+
+def _through_distortion(a: Tensor, b: Tensor, lens: Lens, recorded: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows `(a, b)`, `[F, P, 2, L]` each, times the derivative of `distort` where it gives `recorded`."""
+    by_point, _ = lens.undistort_jacobians(recorded)
+    xx, xy, yx, yy = by_point.flatten(-2).unsqueeze(-3).unbind(-1)
+    determinant = xx * yy - xy * yx
+    return (a * yy - b * yx) / determinant, (b * xx - a * xy) / determinant
 
 
 def cauchy_divisor(residuals: Tensor, kernel: float) -> Tensor:  # [F, P, 2, L] -> [F, P, L]
