@@ -59,17 +59,21 @@ class Lens(Camera):
         centre = scale_x * self.centre[0] + shift_x, scale_y * self.centre[1] + shift_y
         return replace(self, centre=centre, unit=(scale_x * self.unit[0], scale_y * self.unit[1]))
 
-    def undistort_jacobians(self, points: Tensor) -> tuple[Tensor, Tensor]:  # [..., 2] -> [..., 2, 2] twice
-        """Of `undistort` within the frame: by the point, and by the two terms."""
+    def undistort_by_point(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:  # [..., 2] -> [...] each
+        """The derivative of `undistort` within the frame: xx, xy, yx and yy."""
         x, y, radius = self._about_centre(points)
         squared = radius.clamp(max=REACH).square()
         inverse = 1 / self._divisor(squared)
-        offset = torch.stack([x, y], -1)[..., None]
-        by_divisor = -inverse.square()[..., None, None] * offset
-        of_squared = torch.stack([x / self.unit[0] ** 2, y / self.unit[1] ** 2], -1)
-        of_divisor = (2 * self.k1 + 4 * self.k2 * squared)[..., None] * of_squared
-        by_point = torch.diag_embed(torch.stack([inverse, inverse], -1)) + by_divisor * of_divisor[..., None, :]
-        return by_point, by_divisor * torch.stack([squared, squared.square()], -1)[..., None, :]
+        bend = inverse.square() * (-2 * self.k1 - 4 * self.k2 * squared)
+        by_x, by_y = bend * x / self.unit[0] ** 2, bend * y / self.unit[1] ** 2
+        return inverse + x * by_x, x * by_y, y * by_x, inverse + y * by_y
+
+    def undistort_by_terms(self, points: Tensor) -> Tensor:  # [..., 2, N] -> [..., 2, 2, N]
+        """The derivative of each of its coordinates by k1 and k2, within the frame."""
+        x, y, radius = self._about_centre(points.mT)
+        squared = radius.clamp(max=REACH).square()
+        by_k1 = torch.stack([x, y], -2) * (-squared / self._divisor(squared).square())[..., None, :]
+        return torch.stack([by_k1, by_k1 * squared[..., None, :]], -2)
 
     @property
     def is_possible(self) -> bool:

@@ -104,7 +104,9 @@ class ClipBatch(ExitStack):
         return [align_as_printed(clip.name, stream, scaling, self._config, advance) for clip, stream, scaling in each]
 
     def _by_patches(self, advance: Callable[[int], object]) -> list[Alignment]:
-        aligner = OfflineAligner(self._scalings[0].raster, self._config, self._device, len(self._clips))
+        aspects = [float(clip.pixel_aspect) for clip in self._clips]
+        lenses = list(map(Scaling.straight_lens, self._scalings, aspects))
+        aligner = OfflineAligner(self._scalings[0].raster, self._config, self._device, lenses)
         each = zip(self._clips, self._streams, strict=True)
         windows = [regroup(stream, self._window_length, clip.expected_frames, carry=True) for clip, stream in each]
         while parts := [part for of_clip in windows if (part := next(of_clip, None)) is not None]:

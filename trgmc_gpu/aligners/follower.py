@@ -39,6 +39,7 @@ class Follower:
         graph = self._keymap.graph
         if not steps.follow_background[-1] or not graph.linked[self.last_keyframe[0]]:
             return False
+        steps = steps.at(slice(-1, None)).through(graph.camera[self.last_keyframe], self._keymap.raster)
         guesses = steps.homographies[-1] @ invert(self.pose) @ graph.poses(self.partners)
         for guess in (Guess.STEADY, Guess.ROUGH):
             if (fit := self._search(window, guesses, guess, steps)) is not None:

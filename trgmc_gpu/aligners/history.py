@@ -79,7 +79,7 @@ class History:
         nearer, further = placements.keyframes.T
         is_keyframe = nearer == further
         return Timeline(
-            poses=final_poses(placements, graph),
+            poses=final_poses(placements, graph, self._keymap.raster),
             component=graph.component[nearer],
             measured=graph.linked[nearer] & (is_keyframe | placements.measured) & ~self._keymap.is_blank(nearer),
             placed=graph.linked[nearer] & graph.together(nearer, further),
@@ -89,6 +89,7 @@ class History:
             texture=graph.texture[nearer],
             follows_fade=follows_fade(np.arange(len(graph)))[nearer],
             steps=steps,
+            cameras=graph.camera[nearer],
         )
 
     def evidence(self, clip: int, scaling: Scaling) -> Evidence:
@@ -120,7 +121,7 @@ class History:
         pairs, index = keymap.edges.pairs[used], upload(used, keymap.device)
         links = keymap.edges.links.map(lambda field: field[index, :, :_LINKS_LOOKED_AT])
         fitted = upload(keymap.graph.relative(pairs.keyframes, pairs.partners), keymap.device, torch.float32)
-        good = (links.deviations(fitted[:, None], keymap.camera) < INLIER_DEVIATION) & (links.weight > 0)
+        good = (keymap.deviations(links, fitted[:, None], pairs.partners) < INLIER_DEVIATION) & (links.weight > 0)
         points, good = download(torch.stack([links.target, links.source], -2)[:, 0], good[:, 0])
         good &= good.cumsum(-1) <= _LINKS_KEPT
         ends = np.stack([pairs.keyframes, pairs.partners], -1).repeat(good.sum(-1).numpy(), 0)

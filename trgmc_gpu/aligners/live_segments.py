@@ -21,6 +21,7 @@ _EASING = 0.3  # of what is left of it, per frame
 _MAX_EASING = 0.3  # pixels per frame
 _NEGLIGIBLE = 0.05  # pixels; less is shown at once
 _MAX_LAG = 1.5  # pixels at a corner; the rest of a larger one is shown at once, or the answer would be knowingly wrong
+_MAX_LAG_WITH_LENS = 16.0  # pixels; no plain homography is right at the corners then
 
 
 class Sighting(NamedTuple):
@@ -32,6 +33,7 @@ class Sighting(NamedTuple):
     textured: bool  # not covered, black or blurred
     error: float  # units
     pose_before_solve: Tensor | None  # [3, 3] as the frames before had it, if they had it
+    has_lens: bool
 
 
 @dataclass
@@ -80,7 +82,7 @@ class LiveSegments:
         if self.measured:
             self._current.measured_frames += 1
             self._is_broken = False
-            self._answer = self._eased(self._current.gauge @ sighting.pose)
+            self._answer = self._eased(self._current.gauge @ sighting.pose, sighting.has_lens)
         return self._answer
 
     def _choose_segment(self, sighting: Sighting) -> bool:
@@ -120,13 +122,14 @@ class LiveSegments:
         """A sharp frame in other coordinates: the first after a cut, or else the first that links to anything."""
         return sighting.textured and (sighting.linked or (self._is_broken and self.measured))
 
-    def _eased(self, pose: Tensor) -> Tensor:
+    def _eased(self, pose: Tensor, has_lens: bool) -> Tensor:
         if self._unshown is None:
             return pose
         size = float(displacement(self._unshown, self._corners).max()) * self._raster.unit
         if not size > _NEGLIGIBLE:
             self._unshown = None
             return pose
-        shown = max(min(_EASING, _MAX_EASING / size), 1 - _MAX_LAG / size)
+        max_lag = _MAX_LAG_WITH_LENS if has_lens else _MAX_LAG
+        shown = max(min(_EASING, _MAX_EASING / size), 1 - max_lag / size)
         self._unshown = torch.lerp(self._unshown, identities(), shown)
         return pose @ self._unshown

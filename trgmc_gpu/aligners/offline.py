@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 
 from ..alignment import Alignment
@@ -10,10 +12,12 @@ from ..features.raster import Raster, Scaling
 from ..features.window import Window
 from ..keyframes.eviction import evict
 from ..keyframes.map import KeyframeMap
+from ..lens import Lens
 from ..stages.chain import choose_keyframes, link_chain, regular_positions
 from ..stages.fades import FadeFinder
 from ..stages.inbetweens import place_frames
-from ..stages.joint_solve import congeal_latest
+from ..stages.joint.lenses import learn_lenses
+from ..stages.joint.poses import congeal_latest
 from ..stages.loop_closure import close_loops
 from ..stages.overlays import OverlayFinder
 from ..stages.relocalisation import relocalise
@@ -34,8 +38,10 @@ def window_length(config: Config, raster: Raster) -> int:
 
 
 class OfflineAligner:
-    def __init__(self, raster: Raster, config: Config, device: torch.device, clips: int) -> None:
-        self.keymap = KeyframeMap(raster, config, device)
+    def __init__(self, raster: Raster, config: Config, device: torch.device, lenses: Sequence[Lens]) -> None:
+        """`lenses` has a straight one for each clip, in units."""
+        clips = len(lenses)
+        self.keymap = KeyframeMap(raster, config, device, lenses)
         self._overlays = OverlayFinder(self.keymap, clips)
         self._steps = StepMeter(self.keymap, clips)
         self._fades = FadeFinder(self.keymap)
@@ -54,6 +60,7 @@ class OfflineAligner:
         self._fades.split(window, steps, keyframes)
         close_loops(keymap, window, keyframes)
         congeal_latest(keymap, keyframes)
+        learn_lenses(keymap, window, keyframes)
         placements = place_frames(keymap, window, steps, keyframes)
         self._history.record(window, steps, keyframes, placements)
         evict(keymap, keyframes)
@@ -61,4 +68,4 @@ class OfflineAligner:
     def result(self, clip: int, scaling: Scaling) -> Alignment:
         """Once all of a clip's windows have been through."""
         timeline = self._history.timeline(clip, self._fades.follows_fade)
-        return to_alignment(timeline, scaling, self.keymap.camera, self._history.evidence(clip, scaling))
+        return to_alignment(timeline, scaling, self._history.evidence(clip, scaling))

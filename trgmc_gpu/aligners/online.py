@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..camera import PINHOLE
 from ..config import Config
 from ..congealing.joint import KERNELS
 from ..features.raster import Scaling
@@ -18,7 +19,8 @@ from ..keyframes.eviction import evict, forget, has_run_away
 from ..keyframes.map import KeyframeMap
 from ..keyframes.store import MIN_TEXTURE
 from ..stages.chain import attach_registered, link_chain
-from ..stages.joint_solve import congeal_latest
+from ..stages.joint.lenses import learn_lenses
+from ..stages.joint.poses import congeal_latest
 from ..stages.loop_closure import close_loops
 from ..stages.overlays import OverlayFinder
 from ..stages.relocalisation import relocalise
@@ -26,6 +28,7 @@ from ..stages.segments import best_steps
 from ..stages.snow import without_snow
 from ..stages.steps import BlockMotion, StepMeter, Steps, vote_by_steps
 from .follower import Follower
+from .live_lens import IdealPose, plain_pose
 from .live_segments import LiveSegments, Sighting
 
 _LOOP_DRIFT = 1.0  # pixels; a smaller disagreement with an old keyframe needs only the short solve
@@ -46,15 +49,23 @@ class Answer(NamedTuple):
 class LiveClip:
     """One video of one size."""
 
-    def __init__(self, scaling: Scaling, config: Config, device: torch.device, after: LiveClip | None = None) -> None:
+    def __init__(
+        self,
+        scaling: Scaling,
+        config: Config,
+        device: torch.device,
+        after: LiveClip | None = None,
+        pixel_aspect: float = 1.0,
+    ) -> None:
         """Its segments and shots are numbered on from those of the clip that it comes `after`."""
         self.scaling = scaling
-        self.keymap = KeyframeMap(scaling.raster, config, device)
+        self.keymap = KeyframeMap(scaling.raster, config, device, [scaling.straight_lens(pixel_aspect)])
         self.segments: LiveSegments = LiveSegments(scaling.raster, None if after is None else after.segments)
         self._overlays = OverlayFinder(self.keymap, 1)
         self._steps = StepMeter(self.keymap, 1)
         self._follower = Follower(self.keymap)
         self._previous: Window | None = None
+        self._pose = identities()  # of the last frame, and plain; the follower's is ideal
         self._is_snowing = False
         self._keyframes_since_eviction = 0
         self._is_textured = self._is_blank = False  # the last keyframe
@@ -64,7 +75,7 @@ class LiveClip:
         follower = self._follower
         window = self._overlays.masked(self._with_previous(frame))
         steps, motion = self._steps.measure(window)
-        previous_pose = follower.pose
+        previous_pose = self._pose
         if follower.fit is None and len(window) > 1:  # the frame before is a keyframe, which has waited for this step
             vote_by_steps(self.keymap, window, steps, motion, follower.last_keyframe)
 
@@ -72,11 +83,19 @@ class LiveClip:
             if follower.fit is not None:  # the frame before is the best that this one can link to
                 self._add_keyframe(window, steps, motion, position=0)
             sighting = self._add_keyframe(window, steps, motion, position=len(window) - 1, previous_pose=previous_pose)
-        elif follower.needs_keyframe(window.frame[-1]):
-            sighting = self._add_keyframe(window, steps, motion, position=1)
         else:
-            sighting = self._sighting_between_keyframes()
+            self._pose = plain_pose(self.keymap, follower.pose, follower.last_keyframe[0])
+            if follower.needs_keyframe(window.frame[-1]):
+                sighting = self._add_keyframe(window, steps, motion, position=1)
+            else:
+                sighting = self._sighting_between_keyframes()
         return self._answer(sighting, previous_pose, steps, motion)
+
+    @property
+    def ideal_pose(self) -> IdealPose:
+        """Of the last frame."""
+        graph, keyframe = self.keymap.graph, self._follower.last_keyframe[0]
+        return IdealPose(self._follower.pose, graph.camera[keyframe], int(graph.component[keyframe]))
 
     def _add_keyframe(
         self,
@@ -102,19 +121,23 @@ class LiveClip:
             congeal_latest(keymap, new)
         else:
             congeal_latest(keymap, new, horizon=_SHORT_HORIZON, kernels=_SHORT_KERNELS)
+        learn_lenses(keymap, window, new)
 
-        before_solve = None if fit is None else follower.pose
+        before_solve = None if fit is None else self._pose
+        self._pose = plain_pose(keymap, graph.poses(new[0]), new[0], besides=new[0])
+        graph.set_plain_poses(new, self._pose)
         if fit is None and previous_pose is not None and graph.together(new, last).any():
-            before_solve = previous_pose @ graph.relative(last, new)[0]
+            before_solve = previous_pose @ invert(graph.plain_poses(last[0])) @ self._pose
         self._is_blank = bool(keymap.is_blank(new)[0])
         self._is_textured = bool(graph.texture[new[0]] >= MIN_TEXTURE)
         sighting = Sighting(
-            pose=graph.poses(new[0]),
+            pose=self._pose,
             component=int(graph.component[new[0]]),
             linked=bool(graph.linked[new[0]]),
             textured=self._is_textured,
             error=graph.error[new[0]],
             pose_before_solve=before_solve,
+            has_lens=graph.camera[new[0]] != PINHOLE,
         )
         follower.start_from(self._evict_if_due(new))
         return sighting
@@ -132,8 +155,9 @@ class LiveClip:
         follower = self._follower
         assert follower.fit is not None
         component = int(self.keymap.graph.component[follower.last_keyframe[0]])
-        pose, error = follower.pose, float(follower.fit.error)
-        return Sighting(pose, component, True, self._is_textured, error, pose_before_solve=pose)
+        has_lens = self.keymap.graph.camera[follower.last_keyframe[0]] != PINHOLE
+        pose, error = self._pose, float(follower.fit.error)
+        return Sighting(pose, component, True, self._is_textured, error, pose_before_solve=pose, has_lens=has_lens)
 
     def _answer(self, sighting: Sighting, previous_pose: Tensor, steps: Steps, motion: BlockMotion | None) -> Answer:
         last = steps.at(slice(-1, None))

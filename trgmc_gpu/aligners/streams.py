@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..alignment import Alignment, Evidence
+from ..camera import PINHOLE
 from ..config import Config, ConfigLike, as_config
 from ..errors import InputError
 from ..features.ignore import Ignored, is_mask
@@ -20,10 +21,12 @@ from ..features.window import Window
 from ..geometry import identities
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device
+from ..stages.segments import optics_of
 from ..video.clip import Block, Clip
 from ..video.live import live_grey
 from ..video.memory import as_frames, as_tensor, size_of
 from .clips import CPU_FRAMES_AHEAD, numbered_as_source, read_frames
+from .live_lens import IdealPose, through_last_lenses
 from .online import Answer, LiveClip
 
 
@@ -105,17 +108,25 @@ def align_online(
     """A whole clip, as `OnlineAligner` would answer it."""
     scaling = Scaling.plan(clip.size, config.work_size)
     rows, times = [], []
+    ideal: list[IdealPose] = []
     with torch.inference_mode(), ExitStack() as readers:
-        live = LiveClip(scaling, config, device)
+        live = LiveClip(scaling, config, device, pixel_aspect=float(clip.pixel_aspect))
         for piece in read_frames(clip, scaling, ignore, device, readers, ahead=CPU_FRAMES_AHEAD):
             for position in range(len(piece)):  # each answer depends on the one before
                 answer = live.align_frame(piece[position : position + 1])
                 matrices = answer.pose.numpy(), _step_in_pixels(answer, scaling).numpy()
                 rows.append((*matrices, answer.segment, answer.shot, answer.measured, answer.error))
+                ideal.append(live.ideal_pose if answer.measured or not ideal else ideal[-1])
             times.append(piece.times)
             advance(len(piece))
     columns = (torch.from_numpy(np.array(column)) for column in zip(*rows, strict=True))
     poses, steps, segments, shots, measured, errors = columns
+    optics = None
+    if any(each.camera != PINHOLE for each in ideal):
+        in_units = scaling.to_unit() @ steps @ scaling.from_unit
+        cameras, *in_order = through_last_lenses(ideal, in_units, segments.numpy(), shots.numpy(), scaling.raster)
+        ideal_poses, ideal_steps = map(scaling.in_input_pixels, in_order)
+        optics = optics_of(cameras, ideal_poses, ideal_steps, scaling)
     alignment = Alignment(
         homographies=scaling.in_input_pixels(poses),
         segments=_renumbered(segments),
@@ -127,7 +138,7 @@ def align_online(
         shots=_renumbered(shots),
         steps=steps,
         _evidence=Evidence(notes={"config": asdict(config), "detector": "hessian", "online": True}),
-        _camera=live.keymap.camera.rescaled(scaling.from_unit),
+        _optics=optics,
     )
     return numbered_as_source(alignment, clip)
 

@@ -66,8 +66,7 @@ def linearise(
 
 def _through_distortion(a: Tensor, b: Tensor, lens: Lens, recorded: Tensor) -> tuple[Tensor, Tensor]:
     """The rows `(a, b)`, `[F, P, 2, L]` each, times the derivative of `distort` where it gives `recorded`."""
-    by_point, _ = lens.undistort_jacobians(recorded)
-    xx, xy, yx, yy = by_point.flatten(-2).unsqueeze(-3).unbind(-1)
+    xx, xy, yx, yy = lens.undistort_by_point(recorded.unsqueeze(-3))
     determinant = xx * yy - xy * yx
     return (a * yy - b * yx) / determinant, (b * xx - a * xy) / determinant
 

@@ -15,14 +15,14 @@ from .links import Links
 
 KERNELS = (40.0, 10.0, 4.0, 3.0)  # standard deviations; wide at first, so that a drifted loop can close
 _DAMPING = 100.0  # an update of 0.1 units costs as much as one link's typical error
-_MAX_UPDATE = 0.3  # units; the linearisation does not reach further
+MAX_UPDATE = 0.3  # units; the linearisation does not reach further
 
 
-class _PairBlocks(NamedTuple):
+class PairBlocks(NamedTuple):
     """Each pair's normal equations, in the n parameters of the model. Its update is A Δp(partner) - Δp(frame)."""
 
     hessian: Tensor  # [C, F, P, n, n]
-    gradient: Tensor  # [C, F, P, n, 1]
+    gradient: Tensor  # [C, F, P, n, m] one column for each right-hand side
     adjoint: Tensor  # [C, F, P, n, n] A
 
 
@@ -40,19 +40,19 @@ def congeal(
     free_count, free = partners.shape[1], PARAMETERS[model]
     pairs = links.as_pairs()
     weight = torch.where(pairs.mask, pairs.weight, 0)
-    incidence = (partners[..., None] == torch.arange(free_count, device=poses.device)).double()
     for kernel in kernels:
         relative = relative_poses(poses, partners)
         # Residuals are measured in the frame, where shrinking the common coordinates gains nothing.
         linearisation = linearise(pairs, relative.flatten(0, 2)[:, None].to(weight.dtype), camera)
         equations = normal_equations(linearisation, weight / cauchy_divisor(linearisation.residuals, kernel))
-        blocks = _PairBlocks(
+        blocks = PairBlocks(
             hessian=equations.hessian.double().unflatten(0, partners.shape)[..., free, free],
             gradient=equations.gradient.double().unflatten(0, partners.shape)[..., free, :],
             adjoint=adjoint(relative)[..., free, free],
         )
-        update = widen(_joint_update(blocks, incidence, backward), model)
-        moved = normalise(poses[:, :free_count] @ increment(update))
+        _, update = solve_jointly(blocks, partners, backward=backward)
+        update = update.reshape(len(poses), free_count, -1).nan_to_num(0.0, 0.0, 0.0).clamp(-MAX_UPDATE, MAX_UPDATE)
+        moved = normalise(poses[:, :free_count] @ increment(widen(update, model)))
         poses = torch.cat([moved, poses[:, free_count:]], 1)
     return poses
 
@@ -63,13 +63,13 @@ def relative_poses(poses: Tensor, partners: Tensor) -> Tensor:  # [C, K, 3, 3], 
     return invert(poses[:, : partners.shape[1], None]) @ poses[clip, partners]
 
 
-def _joint_update(
-    blocks: _PairBlocks,
-    incidence: Tensor,  # [C, F, P, F] 1 at the partner, if it is free
-    backward: bool,
-) -> Tensor:  # [C, F, n]
-    """Blocks are summed by products with `incidence`, since a scatter of floats does not repeat exactly on CUDA."""
-    size, free_count = blocks.hessian.shape[-1], incidence.shape[1]
+def solve_jointly(blocks: PairBlocks, partners: Tensor, *, backward: bool) -> tuple[Tensor, Tensor]:  # [C, F, P]
+    """The joint system's right-hand sides and their solutions, `[C, F * n, m]` each.
+
+    Blocks are summed by products with an incidence matrix, since a scatter of floats does not repeat exactly on CUDA.
+    """
+    size, free_count = blocks.hessian.shape[-1], partners.shape[1]
+    incidence = (partners[..., None] == torch.arange(free_count, device=partners.device)).double()  # [C, F, P, F]
     carried = blocks.hessian @ blocks.adjoint
     coupling = -(incidence.mT @ carried.flatten(-2)).unflatten(-1, (size, size))  # [C, F, F, n, n]
     diagonal = blocks.hessian.sum(2) + _DAMPING * torch.eye(size, dtype=carried.dtype, device=carried.device)
@@ -90,14 +90,14 @@ def _joint_update(
         coupling.diagonal(dim1=1, dim2=2).add_(diagonal.permute(0, 2, 3, 1), alpha=0.5)
         half = _as_matrix(coupling)
         update = _solve_positive_definite(half + half.mT, gradient.flatten(1, 2))
-    return update.reshape(-1, free_count, size).nan_to_num(0.0, 0.0, 0.0).clamp(-_MAX_UPDATE, _MAX_UPDATE)
+    return gradient.flatten(1, 2), update
 
 
 def _as_matrix(blocks: Tensor) -> Tensor:  # [C, F, F, n, n] -> [C, F * n, F * n]
     return blocks.transpose(2, 3).flatten(3).flatten(1, 2)
 
 
-def _solve_positive_definite(system: Tensor, right: Tensor) -> Tensor:  # [C, m, m], [C, m, 1]; zero where it is not
+def _solve_positive_definite(system: Tensor, right: Tensor) -> Tensor:  # [C, k, k], [C, k, m]; zero where it is not
     factor, failed = torch.linalg.cholesky_ex(system)
     halfway = torch.linalg.solve_triangular(factor, right, upper=False)
     solution = torch.linalg.solve_triangular(factor.mT, halfway, upper=True)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..camera import Camera
 from ..features.raster import Raster
-from ..geometry import identities, normalise
+from ..geometry import chain, identities, invert, normalise
 from .equations import increment, linearise, normal_equations, solve_update
 from .links import Links
 
@@ -44,3 +44,9 @@ def recast(homographies: Tensor, old: Camera, new: Camera, raster: Raster) -> Te
     parts = [fit_probes(probe_links(part, old, raster), part, new) for part in homographies[:, None].split(_CHUNK)]
     is_still = (homographies == identities()).flatten(1).all(1)
     return torch.where(is_still[:, None, None], identities(), torch.cat(parts)[:, 0])
+
+
+def recast_poses(poses: Tensor, old: Camera, new: Camera, raster: Raster) -> Tensor:  # [T, 3, 3] in order of time
+    """Far frames share no view, so it is the motion between neighbours that is recast. The first pose stays."""
+    factors = torch.cat([poses[:1], recast(normalise(invert(poses[:-1]) @ poses[1:]), old, new, raster)])
+    return chain(factors, torch.arange(len(poses)) == 0)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import invert, lattice, resizing, scale_and_shift
+from ..lens import Lens
 
 _THUMBNAIL_SIDE = 80  # pixels; small enough to search whole, large enough to recognise
 _MIN_LONG_SIDE = 160  # pixels; a smaller frame is enlarged, so that it has a thumbnail and a level below it
@@ -95,6 +96,10 @@ class Scaling:
     @cached_property
     def from_unit(self) -> Tensor:  # [3, 3] to the input's pixels
         return invert(self.to_unit())
+
+    def straight_lens(self, pixel_aspect: float = 1.0) -> Lens:
+        """In units. Its centre is the frame's, which is not the raster's where that was cropped."""
+        return Lens.straight(self.size, pixel_aspect).rescaled(self.to_unit())
 
     def in_input_pixels(self, homographies: Tensor) -> Tensor:  # [..., 3, 3] between units
         return self.from_unit @ homographies @ self.to_unit()

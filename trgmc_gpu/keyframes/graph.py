@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..camera import PINHOLE, Camera
 from ..geometry import chain, invert, normalise
 
 NONE = -1  # in place of a keyframe or a slot
@@ -61,6 +62,8 @@ class KeyframeGraph:
     frame: np.ndarray = _column(np.int64)
     pose: np.ndarray = _column(np.float64, 3, 3)  # to the coordinates of its component
     component: np.ndarray = _column(np.int64)  # named after the frame of its first keyframe
+    camera: np.ndarray = _column(object)  # that of its component; the pose relates its ideal points
+    flattening: np.ndarray = _column(np.float64, 3, 3)  # live, behind a lens: the pose times this is the plain one
     slot: np.ndarray = _column(np.int64)  # in the feature store, or NONE once its features are dropped
     texture: np.ndarray = _column(np.float64)  # see `FeatureStore.texture`
     linked: np.ndarray = _column(np.bool_)  # to any other keyframe
@@ -73,6 +76,9 @@ class KeyframeGraph:
 
     def poses(self, keyframes: np.ndarray | int) -> Tensor:  # [...] -> [..., 3, 3]
         return torch.from_numpy(np.array(self.pose[keyframes]))
+
+    def plain_poses(self, keyframes: np.ndarray | int) -> Tensor:  # [...] -> [..., 3, 3]
+        return torch.from_numpy(self.pose[keyframes] @ self.flattening[keyframes])
 
     def relative(self, keyframes: np.ndarray, partners: np.ndarray) -> Tensor:  # [..., 3, 3] partner to keyframe
         return invert(self.poses(keyframes)) @ self.poses(partners)
@@ -103,14 +109,21 @@ class KeyframeGraph:
         before[order[1:]] = np.where(np.diff(self.clip[order]) == 0, order[:-1], NONE)
         return before[keyframes]
 
-    def add(self, clip: np.ndarray, frame: np.ndarray, slot: np.ndarray, texture: np.ndarray) -> np.ndarray:
+    def add(
+        self,
+        clip: np.ndarray,
+        frame: np.ndarray,
+        slot: np.ndarray,
+        texture: np.ndarray,
+        camera: np.ndarray | Camera = PINHOLE,
+    ) -> np.ndarray:
         """New keyframes, each a component of its own."""
         new = np.arange(len(self), len(self) + len(frame))
         for column in fields(self):
             old = getattr(self, column.name)
             setattr(self, column.name, np.concatenate([old, np.zeros((len(new), *old.shape[1:]), old.dtype)]))
         self.clip[new], self.slot[new], self.pose[new] = clip, slot, np.eye(3)
-        self.texture[new] = texture
+        self.texture[new], self.camera[new], self.flattening[new] = texture, camera, np.eye(3)
         self.frame[new] = self.component[new] = frame
         return new
 
@@ -121,6 +134,12 @@ class KeyframeGraph:
 
     def set_poses(self, keyframes: np.ndarray, poses: Tensor) -> None:  # [B] and [B, 3, 3]
         self.pose[keyframes] = poses.numpy()
+
+    def set_plain_poses(self, keyframes: np.ndarray, poses: Tensor) -> None:  # [B] and [B, 3, 3]
+        self.flattening[keyframes] = (invert(self.poses(keyframes)) @ poses).numpy()
+
+    def set_camera(self, keyframes: np.ndarray, camera: Camera) -> None:
+        self.camera[keyframes] = camera
 
     def drop_slots(self, keyframes: np.ndarray) -> None:
         self.slot[keyframes] = NONE

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,11 +12,14 @@ from ..camera import PINHOLE, Camera
 from ..config import Config
 from ..congealing.fit import Fit
 from ..congealing.links import BACKGROUND_DEVIATION, Links
+from ..congealing.recasting import recast, recast_poses
 from ..features.raster import Raster
 from ..features.window import Window
 from ..geometry import invert
+from ..lens import Lens
 from ..runtime.devices import upload
 from ..runtime.indexing import ranks_within
+from .cameras import Rows, through_each
 from .edges import Edges
 from .graph import KeyframeGraph, Pairs
 from .store import FeatureStore
@@ -27,9 +32,11 @@ _OVERLAP_PROBES = 7  # points across; they give a share to about 2%
 
 
 class KeyframeMap:
-    def __init__(self, raster: Raster, config: Config, device: torch.device) -> None:
+    def __init__(self, raster: Raster, config: Config, device: torch.device, lenses: Sequence[Lens] = ()) -> None:
+        """`lenses` has a straight one for each clip, in units. Without them, none is learnt."""
         self.raster, self.config, self.device = raster, config, device
-        self.camera: Camera = PINHOLE
+        self._straight_lenses = lenses
+        self.learns_lenses = bool(lenses) and config.lens == "auto" and config.model == "homography"
         self.graph = KeyframeGraph()
         self.edges = Edges()
         self.store = FeatureStore(raster, config.points, device)
@@ -41,15 +48,15 @@ class KeyframeMap:
         return upload(self.graph.slot[keyframes], self.device)
 
     def shared_view(self, homographies: Tensor) -> Tensor:  # [..., 3, 3] on the CPU -> [...]
-        """The share of each frame that the other sees, whichever is less."""
+        """The share of each frame that the other sees, whichever is less. It is less again through a barrel lens."""
         both_ways = torch.stack([homographies, invert(homographies)]).float()
-        probes = self.camera.transfer(both_ways, self.raster.probes(_OVERLAP_PROBES).float())
+        probes = PINHOLE.transfer(both_ways, self.raster.probes(_OVERLAP_PROBES).float())
         return self.raster.contains(probes).float().mean(-1).amin(0)
 
     def travel(self, homographies: Tensor) -> np.ndarray:  # [B, 3, 3] on the CPU -> [B]
         """Roughly the share of the view that each motion loses. Unlike `shared_view`, it adds up over small ones."""
         corners = self.raster.probes(2) * 2
-        moves = (self.camera.transfer(homographies.double(), corners) - corners).abs().mean(1).numpy()
+        moves = (PINHOLE.transfer(homographies.double(), corners) - corners).abs().mean(1).numpy()
         return (moves / self.raster.extent).sum(1) / 2
 
     def overlap(self, keyframes: np.ndarray, partners: np.ndarray) -> np.ndarray:
@@ -65,11 +72,11 @@ class KeyframeMap:
         later_in_clip = ranks_within(-self.graph.clip[keyframes[::-1]])[::-1]
         return keyframes[(later_in_clip < count) | np.isin(keyframes, besides)]
 
-    def insert(self, window: Window, positions: np.ndarray) -> np.ndarray:
-        """Make these frames keyframes, linked to nothing yet."""
+    def insert(self, window: Window, positions: np.ndarray, cameras: np.ndarray) -> np.ndarray:
+        """Make these frames keyframes, linked to nothing yet, each with its camera."""
         slots = self.store.add(window, positions)
         texture = self.store.texture(upload(slots, self.device)).cpu().numpy()
-        return self.graph.add(window.clip[positions], window.frame[positions], slots, texture)
+        return self.graph.add(window.clip[positions], window.frame[positions], slots, texture, cameras)
 
     def is_blank(self, keyframes: np.ndarray) -> np.ndarray:
         """Whether the view has lost its texture, as out of focus. One that was always faint is not blank."""
@@ -85,7 +92,8 @@ class KeyframeMap:
             return
         index = upload(np.flatnonzero(accepted), self.device)
         pairs, links = pairs[accepted], links.map(lambda field: field[index])
-        deviations = links.deviations(upload(fit.homographies[accepted], self.device), self.camera)
+        fitted = upload(fit.homographies[accepted], self.device)
+        deviations = self.deviations(links, fitted, pairs.partners)
         agree = (deviations < BACKGROUND_DEVIATION) & (links.weight > 0)
         self.store.vote(self.slots(pairs.keyframes), self.slots(pairs.partners), links, agree)
         self.graph.record_links(pairs, fit.error.numpy()[accepted])
@@ -93,6 +101,37 @@ class KeyframeMap:
         self.edges.add(
             pairs, links._replace(weight=links.weight * upload(weight, self.device, torch.float32).view(-1, 1, 1))
         )
+
+    def deviations(self, links: Links, homographies: Tensor, partners: np.ndarray) -> Tensor:  # [E, 1, ...] and [E]
+        """`Links.deviations`, each pair through its partner's camera."""
+
+        def work(camera: Camera, rows: Rows) -> Tensor:
+            return links.map(lambda field: field[rows.on_device]).deviations(homographies[rows.on_device], camera)
+
+        return through_each(self.graph.camera[partners], work, self.device)
+
+    def lens_of(self, keyframe: int) -> Lens:
+        """Its camera, which for a pinhole is a straight lens."""
+        camera = self.graph.camera[keyframe]
+        return camera if isinstance(camera, Lens) else self._straight_lenses[self.graph.clip[keyframe]]
+
+    def change_camera(self, members: np.ndarray, camera: Camera) -> None:
+        """Of a whole component, whose poses go on saying the same of the pictures."""
+        graph = self.graph
+        members = graph.in_order(members)
+        plain = graph.plain_poses(members)
+        graph.set_poses(members, recast_poses(graph.poses(members), graph.camera[members[0]], camera, self.raster))
+        graph.set_plain_poses(members, plain)
+        graph.set_camera(members, camera)
+
+    def merge(self, keyframe: int, partner: int, homography: Tensor, camera: Camera) -> None:  # [3, 3] through `camera`
+        """Join two components. They share the partner's lens, or if it has none, the keyframe's."""
+        graph = self.graph
+        shared = graph.camera[keyframe] if graph.camera[partner] == PINHOLE else graph.camera[partner]
+        for end in (keyframe, partner):
+            if graph.camera[end] != shared:
+                self.change_camera(graph.members(end), shared)
+        graph.merge(keyframe, partner, recast(homography[None].double(), camera, shared, self.raster)[0])
 
     def drop_edges_across_components(self) -> None:
         self.edges.keep(self.graph.together(self.edges.pairs.keyframes, self.edges.pairs.partners))

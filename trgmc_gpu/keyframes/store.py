@@ -122,6 +122,11 @@ class FeatureStore:
     def vote_on_points(self, slots: Tensor, agree: Tensor, tested: Tensor) -> None:  # [B], and [B, N] bool twice
         self.features.votes.index_add_(0, slots, torch.stack([agree, tested], 1).float())
 
+    def forgive(self, slots: Tensor) -> None:  # [B]
+        """Weigh the votes so far as one, for when it was the camera's model that was wrong."""
+        votes = self.features.votes[slots]
+        self.features.votes.index_copy_(0, slots, (votes / votes[:, 1:].clamp(min=1)).round())
+
     def fade_votes(self) -> None:
         votes = self.features.votes
         _, tested = votes.chunk(2, 1)

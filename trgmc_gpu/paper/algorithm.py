@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ..alignment import Alignment, Evidence
-from ..camera import PINHOLE
 from ..config import Config
 from ..features.raster import Scaling
 from ..features.window import Window
@@ -62,7 +61,7 @@ def align_as_printed(
             frames.poses[between], frames.errors[between], frames.component[between] = placed
         evidence = _evidence(keyframes, links, gaussians, scaling)
     evidence.notes.update(config=asdict(config), detector=clip.detector)
-    return to_alignment(_timeline(frames, clip.times, scaling), scaling, PINHOLE, evidence)
+    return to_alignment(_timeline(frames, clip.times, scaling), scaling, evidence)
 
 
 def _middles(component: np.ndarray) -> np.ndarray:

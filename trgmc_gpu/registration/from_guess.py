@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..camera import Camera
 from ..congealing.fit import Fit, LinkLevels, judge, uncertainty
 from ..congealing.links import Links
 from ..congealing.single import Solution, fit_frames
@@ -19,6 +20,7 @@ from ..features.patches import MAX_UPRIGHT_DISTORTION, align_patches
 from ..features.pyramid import Pyramid
 from ..features.raster import Raster
 from ..features.window import Window
+from ..keyframes.cameras import Rows, through_each
 from ..keyframes.map import KeyframeMap
 from ..runtime.devices import upload
 
@@ -71,30 +73,37 @@ def register_from_guess(
     guesses: Tensor,  # [B, P, 3, 3] partner to frame
     search: Search,
 ) -> Registration:
-    """The result is on the device."""
+    """Guesses and results are through the first partner's camera. The result is on the device."""
     slots = keymap.slots(partners)
     guesses = upload(guesses, keymap.device, torch.float32)
     top_level = None
     if search.upright and search.guess <= Guess.CLOSE:
         top_level = _FINE if search.guess == Guess.EXACT else _MIDDLE
 
-    def work(part: slice) -> Registration:
-        pyramid = window.pyramid(positions[part], top_level, keep_bytes=search.upright)
-        return _coarse_to_fine(keymap, pyramid, slots[part], guesses[part], search)
+    frame_bytes = keymap.store.frame_bytes // (2 if search.upright else 1)
 
-    return keymap.store.batcher.run(work, len(positions), keymap.store.frame_bytes // (2 if search.upright else 1))
+    def through(camera: Camera, rows: Rows) -> Registration:
+        frames, own_slots, own_guesses = positions[rows.on_host], slots[rows.on_device], guesses[rows.on_device]
+
+        def work(part: slice) -> Registration:
+            pyramid = window.pyramid(frames[part], top_level, keep_bytes=search.upright)
+            return _coarse_to_fine(keymap, camera, pyramid, own_slots[part], own_guesses[part], search)
+
+        return keymap.store.batcher.run(work, len(frames), frame_bytes)
+
+    return through_each(keymap.graph.camera[partners[:, 0]], through, keymap.device)
 
 
 def _coarse_to_fine(
-    keymap: KeyframeMap, pyramid: Pyramid, slots: Tensor, homographies: Tensor, search: Search
+    keymap: KeyframeMap, camera: Camera, pyramid: Pyramid, slots: Tensor, homographies: Tensor, search: Search
 ) -> Registration:
-    store, raster, camera = keymap.store, keymap.raster, keymap.camera
+    store, raster = keymap.store, keymap.raster
     weight = store.link_weight(slots)
     if search.guess == Guess.SHIFTED:
-        shift = coarse_shift(keymap, pyramid, slots[:, 0], homographies[:, 0], weight[:, 0])
+        shift = coarse_shift(keymap, camera, pyramid, slots[:, 0], homographies[:, 0], weight[:, 0])
         homographies = shift[:, None] @ homographies
     count = min(search.points, store.cells.count)
-    chosen = _choose_points(keymap, slots, homographies, weight, count)
+    chosen = _choose_points(keymap, camera, slots, homographies, weight, count)
     half = chosen.first(count // 2)
 
     def measure(level: int, some: _Chosen, iterations: int = 1) -> Links:
@@ -135,9 +144,11 @@ def _coarse_to_fine(
     return Registration(judge(links, homographies, camera, prior_weight, levels, error, raster), links)
 
 
-def _choose_points(keymap: KeyframeMap, slots: Tensor, guesses: Tensor, weight: Tensor, count: int) -> _Chosen:
+def _choose_points(
+    keymap: KeyframeMap, camera: Camera, slots: Tensor, guesses: Tensor, weight: Tensor, count: int
+) -> _Chosen:
     points = keymap.store.features.points[slots]
-    expected = keymap.camera.transfer(guesses, points)
+    expected = camera.transfer(guesses, points)
     in_view = keymap.raster.contains(expected, keymap.raster.pitch(_COARSE))
     priority = keymap.store.sampling_priority(slots)
     priority.add_(weight, alpha=_BACKGROUND_PRIORITY).add_(in_view, alpha=_IN_VIEW_PRIORITY)
@@ -155,6 +166,7 @@ def _coarse_levels(raster: Raster, search: Search) -> list[int]:
 
 def coarse_shift(
     keymap: KeyframeMap,
+    camera: Camera,
     pyramid: Pyramid,
     slots: Tensor,  # [B]
     guesses: Tensor | None,  # [B, 3, 3]; None for no motion
@@ -163,7 +175,7 @@ def coarse_shift(
     """The translation that each guess lacks, from its partner's weighted thumbnail."""
     expected = keymap.store.weighted_thumbnails(slots, weight)
     if guesses is not None:
-        expected = warp_level(expected, guesses, keymap.raster, keymap.camera)
+        expected = warp_level(expected, guesses, keymap.raster, camera)
     return find_shift(expected, thumbnails(pyramid, keymap.raster), keymap.raster)
 
 

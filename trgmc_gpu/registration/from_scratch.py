@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..camera import PINHOLE
 from ..congealing.consensus import motion_hypotheses
 from ..congealing.fit import Fit, inlier_weights, is_plausible
 from ..congealing.layers import layer_scores
@@ -17,6 +18,7 @@ from ..features.keypoints import mutual_matches, take
 from ..features.patches import align_patches
 from ..features.pyramid import Pyramid
 from ..features.window import Window
+from ..keyframes.cameras import pinholes, recast_each
 from ..keyframes.graph import Pairs
 from ..keyframes.map import KeyframeMap
 from ..runtime.devices import upload
@@ -48,8 +50,12 @@ def match_keyframes(keymap: KeyframeMap, window: Window, pairs: Pairs) -> Regist
         return _choose(keymap, pyramid, slots[part], partner_slots[part], hypotheses)
 
     choice = store.batcher.run(work, len(pairs), store.frame_bytes * 3 // 2)
+    guesses, cameras = choice.homographies, keymap.graph.camera[pairs.partners]
     search = Search(keymap.config.points, Guess.CLOSE)
-    fit, links = register_from_guess(keymap, window, positions, pairs.partners[:, None], choice.homographies, search)
+    if (cameras != PINHOLE).any():  # the choice knew no lens, and is further off through one
+        guesses = recast_each(guesses.cpu(), pinholes(len(pairs)), cameras, keymap.raster)
+        search = search._replace(guess=Guess.ROUGH)
+    fit, links = register_from_guess(keymap, window, positions, pairs.partners[:, None], guesses, search)
     return Registration(fit._replace(ok=fit.ok & choice.on_background), links)
 
 
@@ -76,14 +82,14 @@ def _propose(keymap: KeyframeMap, pyramid: Pyramid, slots: Tensor, partner_slots
     """The motions of the descriptors, and the thumbnails' shift, which needs no blobs."""
     store = keymap.store
     matches = mutual_matches(store.keypoints(partner_slots), store.keypoints(slots), MATCHES)
-    voted = motion_hypotheses(matches, keymap.camera, model=keymap.config.model, count=_FROM_DESCRIPTORS)
-    shifted = coarse_shift(keymap, pyramid, partner_slots, None, store.link_weight(partner_slots))
+    voted = motion_hypotheses(matches, PINHOLE, model=keymap.config.model, count=_FROM_DESCRIPTORS)
+    shifted = coarse_shift(keymap, PINHOLE, pyramid, partner_slots, None, store.link_weight(partner_slots))
     return torch.cat([shifted[:, None], voted], 1)
 
 
 def _choose(keymap: KeyframeMap, pyramid: Pyramid, slots: Tensor, partner_slots: Tensor, hypotheses: Tensor) -> _Choice:
     """Fit each hypothesis `[B, H, 3, 3]` to the patches that it finds on the coarsest level, and take the best."""
-    store, camera, raster = keymap.store, keymap.camera, keymap.raster
+    store, camera, raster = keymap.store, PINHOLE, keymap.raster
     level = min(2, raster.patch_levels - 1)
     cells = store.sampling_priority(partner_slots).topk(min(store.cells.count, _SCORED_POINTS)).indices[:, None]
     points = take(store.features.points[partner_slots][:, None], cells).expand(*hypotheses.shape[:2], -1, -1)

@@ -65,6 +65,13 @@ def joined(parts: Sequence[_Result]) -> _Result:
     return first._make(fields) if hasattr(first, "_make") else tuple(fields)  # type: ignore[return-value]
 
 
+def rows_of(result: _Result, index: Tensor) -> _Result:
+    """Indexing for what `joined` joins."""
+    whole: Any = result
+    taken: Any = whole[index] if isinstance(whole, Tensor) else whole._make(rows_of(field, index) for field in whole)
+    return taken
+
+
 def in_halves(work: Callable[[slice], _Result], count: int, start: int = 0) -> list[_Result]:
     """`work` on all `count` items at once; or, where memory runs out, on each half of them in turn."""
     try:

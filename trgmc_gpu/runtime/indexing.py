@@ -12,7 +12,7 @@ def ranks_within(groups: np.ndarray) -> np.ndarray:  # [N] ascending -> [N]
 
 def run_starts(values: np.ndarray) -> np.ndarray:  # [N] -> [N] bool
     """True on the first of each run of equal values."""
-    return np.r_[True, np.diff(values) != 0]
+    return np.r_[True, values[1:] != values[:-1]]
 
 
 def run_ends(values: np.ndarray) -> np.ndarray:  # [N] -> [N] bool
@@ -22,3 +22,8 @@ def run_ends(values: np.ndarray) -> np.ndarray:  # [N] -> [N] bool
 
 def stretches(flags: np.ndarray) -> np.ndarray:  # [T] bool -> [N, 2] the start and the stop of each true run
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def runs(labels: np.ndarray) -> list[np.ndarray]:  # [T]
+    """The indices of each run of equal labels."""
+    return np.split(np.arange(len(labels)), np.flatnonzero(run_starts(labels))[1:])

@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..camera import PINHOLE
 from ..congealing.fit import MIN_INLIER_WEIGHT, Fit
 from ..features.raster import Raster
 from ..features.window import Window
 from ..geometry import displacement, invert
+from ..keyframes.cameras import pinholes
 from ..keyframes.graph import NONE, Pairs
 from ..keyframes.map import KeyframeMap
 from ..registration.from_guess import Guess, Registration, Search, register_from_guess
@@ -63,7 +65,9 @@ def link_chain(
 ) -> np.ndarray:
     """Make keyframes of these frames, and add more between those that link badly. Gives all of them, in order."""
     graph = keymap.graph
-    new = pending = keymap.insert(window, positions)
+    cameras = _inherited_cameras(keymap, window, steps)
+    ideal_steps = steps.through(cameras, keymap.raster)
+    new = pending = keymap.insert(window, positions, cameras[positions])
     before = graph.previous(new)
     vote_by_steps(keymap, window, steps, motion, np.union1d(new, before[before != NONE]))
     linked, homographies = Pairs.empty(), torch.zeros(0, 3, 3)
@@ -72,14 +76,15 @@ def link_chain(
         pairs = pairs[steps.follow_background[keymap.positions(window, pending)]]
         if not len(pairs):
             break
-        fit, accepted = _link(keymap, window, steps, pairs, Guess.STEADY if len(window) == 2 else guess)
+        fit, accepted = _link(keymap, window, ideal_steps, pairs, Guess.STEADY if len(window) == 2 else guess)
         linked = Pairs.join([linked, pairs[accepted]])
         homographies = torch.cat([homographies, fit.homographies[accepted, 0]])
 
         failed = pairs[~accepted & (graph.frame[pairs.keyframes] - graph.frame[pairs.partners] > 1)]
         if not len(failed):
             break
-        added = keymap.insert(window, _positions_between(keymap, window, failed, parts))
+        between = _positions_between(keymap, window, failed, parts)
+        added = keymap.insert(window, between, cameras[between])
         vote_by_steps(keymap, window, steps, motion, added)
         new = graph.in_order(np.r_[new, added])
         pending = graph.in_order(np.r_[added, failed.keyframes])
@@ -92,7 +97,7 @@ def link_chain(
 
 def attach_registered(keymap: KeyframeMap, window: Window, position: int, partner: np.ndarray, fit: Fit) -> np.ndarray:
     """Make a keyframe of one frame, which `fit` has already registered to `partner` `[1]`."""
-    new = keymap.insert(window, np.array([position]))
+    new = keymap.insert(window, np.array([position]), keymap.graph.camera[partner])
     keymap.graph.attach(Pairs(new, partner), fit.homographies[:, 0])
     keymap.graph.mark_linked(new, fit.error.numpy())
     return new
@@ -102,6 +107,18 @@ def agrees_with_steps(keymap: KeyframeMap, fitted: Tensor, guesses: Tensor, unce
     """Whether fits `[B, 3, 3]` lie as near to the chained steps as those, with this summed uncertainty, can drift."""
     apart = displacement(fitted.double() @ invert(guesses), keymap.raster.probes(2)).mean(1).numpy()
     return apart < _SLACK * keymap.raster.pitch(0) + _DRIFT_PER_UNCERTAINTY * uncertainty
+
+
+def _inherited_cameras(keymap: KeyframeMap, window: Window, steps: Steps) -> np.ndarray:  # [T]
+    """A lens holds for as long as steps lead on from the clip's last keyframe. After a break it must be seen anew."""
+    graph, cameras = keymap.graph, pinholes(len(window))
+    stored = graph.stored()
+    last = stored[run_ends(graph.clip[stored])] if len(stored) else stored
+    is_start = run_starts(window.clip)
+    stretch = np.cumsum(is_start | ~steps.follow_background)
+    for keyframe in last[graph.camera[last] != PINHOLE]:
+        cameras[np.isin(stretch, stretch[is_start & (window.clip == graph.clip[keyframe])])] = graph.camera[keyframe]
+    return cameras
 
 
 def _link(keymap: KeyframeMap, window: Window, steps: Steps, pairs: Pairs, guess: Guess) -> tuple[Fit, np.ndarray]:

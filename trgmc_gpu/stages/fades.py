@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ..camera import PINHOLE
 from ..congealing.fit import MIN_INLIER_WEIGHT
 from ..features.correlation import best_correlation, thumbnails, warp_level
 from ..features.window import Window
@@ -145,6 +146,6 @@ def _fade_between(keymap: KeyframeMap, stored: np.ndarray, before: int, after: i
 def _correlations(keymap: KeyframeMap, pairs: Pairs) -> np.ndarray:
     thumbnail = keymap.store.features.thumbnail
     guesses = upload(keymap.graph.relative(pairs.keyframes, pairs.partners), keymap.device, torch.float32)
-    expected = warp_level(thumbnail[keymap.slots(pairs.partners)], guesses, keymap.raster, keymap.camera)
+    expected = warp_level(thumbnail[keymap.slots(pairs.partners)], guesses, keymap.raster, PINHOLE)
     seen = thumbnail[keymap.slots(pairs.keyframes)] * (expected != 0)
     return best_correlation(expected, seen, keymap.raster).cpu().numpy()

@@ -36,6 +36,7 @@ class Timeline:
     texture: np.ndarray  # [T] of the nearest keyframe
     follows_fade: np.ndarray  # [T] bool: its component began inside a fade
     steps: Steps | None  # None for a method that measures none; each new component is then a shot
+    cameras: np.ndarray | None = None  # [T] that the poses are through; None for a method without lenses
 
     def runs(self) -> list[np.ndarray]:
         """The measured frames, split wherever their coordinates change."""

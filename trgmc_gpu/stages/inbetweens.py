@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from ..congealing.fit import MIN_INLIER_WEIGHT, Fit
+from ..features.raster import Raster
 from ..features.window import Window
 from ..geometry import blend, displacement, identities, invert, normalise
+from ..keyframes.cameras import recast_each
 from ..keyframes.graph import KeyframeGraph
 from ..keyframes.map import KeyframeMap
 from ..registration.from_guess import Guess, Search, register_from_guess, suits_upright
@@ -34,6 +36,7 @@ class Placements(NamedTuple):
     fraction: np.ndarray  # [T] of the way from the first to the second
     measured: np.ndarray  # [T] bool; False for keyframes, of which the graph knows
     error: np.ndarray  # [T] units
+    camera: np.ndarray  # [T] that `to_keyframes` is through
 
 
 class _Start(NamedTuple):
@@ -54,11 +57,13 @@ def place_frames(keymap: KeyframeMap, window: Window, steps: Steps, keyframes: n
         fraction=np.zeros(count),
         measured=np.zeros(count, bool),
         error=np.zeros(count),
+        camera=keymap.graph.camera[following],
     )
     positions = np.setdiff1d(np.flatnonzero(~window.is_carried), of_keyframes)
     if not len(positions):
         return placements
 
+    steps = steps.through(placements.camera, keymap.raster)
     start = _start_from_steps(keymap, window, steps, positions, following[positions])
     fit = _register(keymap, window, positions, start)
     sees_both = keymap.overlap(*start.keyframes.T) >= _SAME_VIEW
@@ -71,12 +76,15 @@ def place_frames(keymap: KeyframeMap, window: Window, steps: Steps, keyframes: n
     placements.fraction[positions] = start.fraction
     placements.measured[positions] = measured
     placements.error[positions] = fit.error.numpy()
+    placements.camera[positions] = keymap.graph.camera[start.keyframes[:, 0]]
     return placements
 
 
-def final_poses(placements: Placements, graph: KeyframeGraph) -> Tensor:  # [T, 3, 3]
+def final_poses(placements: Placements, graph: KeyframeGraph, raster: Raster) -> Tensor:  # [T, 3, 3]
     """Each frame follows whatever its keyframes have done since it was placed."""
-    by_nearer, by_further = (graph.poses(placements.keyframes) @ torch.from_numpy(placements.to_keyframes)).unbind(1)
+    to_keyframes, cameras = torch.from_numpy(placements.to_keyframes), graph.camera[placements.keyframes[:, 0]]
+    to_keyframes = recast_each(to_keyframes, placements.camera, cameras, raster)
+    by_nearer, by_further = (graph.poses(placements.keyframes) @ to_keyframes).unbind(1)
     # Keyframes that were parted, and joined again by another way, no longer agree on the frames between them.
     disagreement = (normalise(invert(by_nearer) @ by_further) - identities()).abs().amax((1, 2))
     agree = torch.from_numpy(graph.together(*placements.keyframes.T)) & (disagreement < _MAX_DISAGREEMENT)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
+from ..camera import PINHOLE
 from ..congealing.consensus import motion_hypotheses
 from ..congealing.layers import spread
 from ..features.correlation import warp_level
@@ -181,7 +182,7 @@ def _pairs_to_test(
 
 def _rest_moves(keymap: KeyframeMap, images: Tensor, steady: Tensor) -> np.ndarray:  # [2 * B, ...] each -> [B] bool
     """Whether one motion, and not stillness, holds outside the steady regions. The pairs' earlier views come first."""
-    raster, camera = keymap.raster, keymap.camera
+    raster, camera = keymap.raster, PINHOLE
     rest = (images + _as_nan(steady, 2))[:, None]
     pyramid = build_pyramid(interpolate(rest / 4, scale_factor=2.0, mode="bilinear")[:, 0], raster.top_level)
     points, descriptors = keymap.store.find_keypoints(pyramid)

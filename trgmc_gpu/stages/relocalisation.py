@@ -30,13 +30,14 @@ def relocalise(keymap: KeyframeMap, window: Window, new: np.ndarray, *, live: bo
     if not len(pairs):
         return
 
+    cameras = graph.camera[pairs.partners]
     fit, links = match_keyframes(keymap, window, pairs)
     fit = fit.cpu()
     strong = (fit.ok & (fit.inlier_ratio >= _MIN_INLIER_RATIO) & (fit.inlier_weight >= _MIN_INLIER_WEIGHT)).numpy()
     accepted = np.zeros(len(pairs), bool)
     while (joins := strong & ~graph.together(pairs.keyframes, pairs.partners)).any():
         best = int(np.where(joins, fit.inlier_weight.numpy(), 0).argmax())
-        graph.merge(pairs.keyframes[best], pairs.partners[best], fit.homographies[best, 0])
+        keymap.merge(pairs.keyframes[best], pairs.partners[best], fit.homographies[best, 0], cameras[best])
         accepted[best] = True
     keymap.link(pairs, fit, links, accepted)
 

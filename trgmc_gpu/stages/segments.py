@@ -10,9 +10,14 @@ import torch
 from torch import Tensor
 
 from ..alignment import Alignment, Evidence
-from ..camera import Camera
+from ..camera import PINHOLE
+from ..congealing.flattening import plain_poses
+from ..congealing.recasting import recast_poses
 from ..features.raster import Raster, Scaling
 from ..geometry import blend, displacement, identities, invert, normalise
+from ..keyframes.cameras import by_camera, pinholes, recast_each
+from ..optics import Optics
+from ..runtime.indexing import runs
 from .flags import Timeline, keep_background
 from .shots import is_abrupt, starts_and_cuts
 from .steps import Steps
@@ -22,7 +27,7 @@ _SAME_STEP = 2.0  # times a step's uncertainty; the poses' step is then the same
 _MAX_SAME_STEP = 0.5  # pixels; beside a vaguer step, the poses are vague too
 
 
-def to_alignment(timeline: Timeline, scaling: Scaling, camera: Camera, evidence: Evidence) -> Alignment:
+def to_alignment(timeline: Timeline, scaling: Scaling, evidence: Evidence) -> Alignment:
     count, steps = len(timeline.times), timeline.steps
     abrupt = np.zeros(count, bool) if steps is None else is_abrupt(steps)
     timeline = keep_background(timeline, abrupt, scaling.raster)
@@ -33,22 +38,30 @@ def to_alignment(timeline: Timeline, scaling: Scaling, camera: Camera, evidence:
     is_placed = timeline.placed & np.isin(timeline.component, timeline.component[measured])
     poses = _with_gaps_filled(timeline.poses, measured | is_placed, segments)
     poses = normalise(invert(poses[np.flatnonzero(starts)])[segments] @ poses)
+    cameras, poses = _with_a_lens_per_shot(timeline, poses, segments, cuts, scaling.raster)
     frames = np.arange(count)
     is_repeat = (steps is not None and steps.change == 0) & measured & np.roll(measured, 1) & ~starts
     original = np.maximum.accumulate(np.where(is_repeat, 0, frames))
     poses = poses[original]
-    homographies = scaling.in_input_pixels(poses)
-    homographies[starts[original]] = identities()
 
     by_poses = normalise(invert(poses) @ poses.roll(1, 0))
     by_poses[starts] = identities()
     if steps is not None:
         both_measured = measured & np.roll(measured, 1) & ~starts
-        by_poses = best_steps(steps, by_poses, both_measured, scaling.raster)
+        by_poses = best_steps(steps.through(cameras, scaling.raster), by_poses, both_measured, scaling.raster)
         by_poses = _with_brief_losses_filled(by_poses, steps.found | both_measured, cuts)
     is_still = (by_poses == identities()).flatten(1).all(1) | torch.from_numpy(cuts | is_repeat)
+
+    def in_pixels(matrices: Tensor, is_identity: Tensor) -> Tensor:
+        return torch.where(is_identity[:, None, None], identities(), scaling.in_input_pixels(matrices))
+
+    optics, at_origin = None, torch.from_numpy(starts[original])
+    if (cameras != PINHOLE).any():
+        optics = optics_of(cameras, in_pixels(poses, at_origin), in_pixels(by_poses, is_still), scaling)
+        poses = _flattened(poses, cameras, segments, scaling.raster)[original]
+        by_poses = recast_each(by_poses, cameras, pinholes(count), scaling.raster)
     return Alignment(
-        homographies=homographies,
+        homographies=in_pixels(poses, at_origin),
         segments=torch.from_numpy(segments),
         frames=torch.from_numpy(frames),
         measured=torch.from_numpy(measured),
@@ -56,10 +69,39 @@ def to_alignment(timeline: Timeline, scaling: Scaling, camera: Camera, evidence:
         times=torch.from_numpy(timeline.times.astype(np.float64)),
         size=scaling.size,
         shots=torch.from_numpy(np.cumsum(cuts) - 1),
-        steps=torch.where(is_still[:, None, None], identities(), scaling.in_input_pixels(by_poses)),
+        steps=in_pixels(by_poses, is_still),
         _evidence=evidence,
-        _camera=camera.rescaled(scaling.from_unit),
+        _optics=optics,
     )
+
+
+def optics_of(cameras: np.ndarray, poses: Tensor, steps: Tensor, scaling: Scaling) -> Optics:  # [T] in units
+    """`poses` and `steps` `[T, 3, 3]` are ideal, and in the input's pixels already."""
+    in_pixels = {camera: camera.rescaled(scaling.from_unit) for camera in set(cameras)}
+    return Optics.of([in_pixels[camera] for camera in cameras], poses, steps)
+
+
+def _with_a_lens_per_shot(
+    timeline: Timeline, poses: Tensor, segments: np.ndarray, cuts: np.ndarray, raster: Raster
+) -> tuple[np.ndarray, Tensor]:  # [T] and [T, 3, 3]
+    """A shot takes the lens that most of its frames were measured through, and its other segments are recast."""
+    cameras = pinholes(len(poses))
+    if timeline.cameras is None or (timeline.cameras == PINHOLE).all():
+        return cameras, poses
+    for shot in runs(np.cumsum(cuts)):
+        used = timeline.cameras[shot][timeline.measured[shot]]
+        if lenses := by_camera(used[used != PINHOLE]):
+            cameras[shot], _ = max(lenses, key=lambda group: len(group[1]))
+    for rows in runs(segments):
+        own = timeline.cameras[rows[timeline.measured[rows].argmax()]]
+        if own != cameras[rows[0]]:
+            poses[rows] = recast_poses(poses[rows], own, cameras[rows[0]], raster)
+    return cameras, poses
+
+
+def _flattened(poses: Tensor, cameras: np.ndarray, segments: np.ndarray, raster: Raster) -> Tensor:  # [T, 3, 3]
+    parts = [(poses[rows], cameras[rows[0]]) for rows in runs(segments)]
+    return torch.cat([part if camera == PINHOLE else plain_poses(part, camera, raster) for part, camera in parts])
 
 
 def best_steps(steps: Steps, by_poses: Tensor, both_measured: np.ndarray, raster: Raster) -> Tensor:  # [T, 3, 3]

@@ -11,9 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..camera import PINHOLE
 from ..features.flow import Blocks, Flow, measure_flow
+from ..features.raster import Raster
 from ..features.window import Window
 from ..geometry import chain, identities, invert, normalise
+from ..keyframes.cameras import pinholes, recast_each
 from ..keyframes.map import KeyframeMap
 from ..registration.background_layer import Background, BackgroundFollower
 from ..registration.pixel_evidence import relighting
@@ -45,6 +48,10 @@ class Steps(NamedTuple):
     def at(self, rows: slice | np.ndarray) -> Steps:
         steps = Steps._make(np.asarray(field)[rows] for field in self)
         return steps._replace(homographies=torch.as_tensor(steps.homographies))
+
+    def through(self, cameras: np.ndarray, raster: Raster) -> Steps:  # [T]
+        """Steps are measured between recorded points. These lead between the ideal points of each frame's camera."""
+        return self._replace(homographies=recast_each(self.homographies, pinholes(len(cameras)), cameras, raster))
 
     def chained(self, starts: np.ndarray) -> Tensor:  # positions, with each clip's first -> [T, 3, 3]
         """From each frame back to the last of `starts` before it, by the steps alone."""
@@ -101,7 +108,7 @@ class StepMeter:
         keymap, blocks = self._keymap, self._blocks
         pyramid = window.pyramid(np.arange(pairs.start, pairs.stop + 1), keep_bytes=blocks.level > 0)
         flow = measure_flow(pyramid, blocks)
-        layers = find_layers(pyramid[blocks.level].float(), flow, blocks, keymap.camera, keymap.config.model)
+        layers = find_layers(pyramid[blocks.level].float(), flow, blocks, PINHOLE, keymap.config.model)
         change = pyramid[0][:, _COMPARED_ROWS].float().diff(dim=0).abs_().nanmean((1, 2))
         # It takes two steps to see a blend, so a live pair is spared the work.
         relit = relighting(pyramid[-1], flow, keymap.raster) if len(window) > 2 else change.new_zeros(1, 1)
@@ -112,7 +119,7 @@ class StepMeter:
 
         def work(part: slice) -> StepFit:
             flows, layer = Flow(*(field[part] for field in flow)), Layer(*(field[part] for field in background.layer))
-            return fit_step(flows, layer, background.moving[part], self._blocks, keymap.camera, keymap.config.model)
+            return fit_step(flows, layer, background.moving[part], self._blocks, PINHOLE, keymap.config.model)
 
         count, blocks = flow.found.shape
         return keymap.store.batcher.run(work, count, _FIT_BYTES_PER_BLOCK * blocks)
@@ -159,7 +166,7 @@ def vote_by_steps(
     entries = upload(np.r_[positions[leaves], positions[arrives] - 1], device)
     # A step's blocks lie in its earlier frame.
     to_blocks = torch.cat([identities(int(leaves.sum())), invert(steps.homographies[positions[arrives]])])
-    points = keymap.camera.transfer(upload(to_blocks, device, torch.float32), keymap.store.features.points[slots])
+    points = PINHOLE.transfer(upload(to_blocks, device, torch.float32), keymap.store.features.points[slots])
     block = motion.blocks.index(points)
     agree = motion.on_background[entries].gather(1, block)
     keymap.store.vote_on_points(slots, agree, agree | motion.on_other_layer[entries].gather(1, block))

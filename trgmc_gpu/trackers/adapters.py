@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..aligners.online import Answer
 from ..aligners.streams import OnlineAligner, Update
+from ..camera import PINHOLE
 from ..config import ConfigLike
 from ..errors import InputError
 from ..features.ignore import Ignored
@@ -75,7 +76,7 @@ class _Stepper:
     @exact_arithmetic()
     def _similarity(self, bgr: np.ndarray, boxes: np.ndarray | None) -> np.ndarray:  # boxes [K, 4] -> [2, 3]
         update = self.aligner._update(bgr, boxes, bgr=True)
-        scaling, camera, motion = update.clip.scaling, update.clip.keymap.camera, update.answer.motion
+        scaling, camera, motion = update.clip.scaling, PINHOLE, update.answer.motion
         before = self._detected if update.answer.shot == self._shot else None
         step = self._step(update.answer)[None]
 

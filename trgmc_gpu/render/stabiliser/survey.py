@@ -92,7 +92,7 @@ class _SecondLook:
 
     def __init__(self, scaling: Scaling, camera: Camera, device: torch.device) -> None:
         keymap = KeyframeMap(scaling.raster, Config(), device)
-        keymap.camera = self._camera = camera
+        self._camera = camera
         self._meter = StepMeter(keymap, clips=1)
         self._measured: list[Steps] = []
 

@@ -8,17 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..congealing.joint import KERNELS, congeal
-from ..keyframes.graph import NONE
-from ..keyframes.map import HORIZON, KeyframeMap
-from ..runtime.devices import upload
-from ..runtime.indexing import ranks_within
-from ..runtime.timing import stage
+from ...camera import Camera
+from ...congealing.joint import KERNELS, congeal
+from ...keyframes.cameras import by_camera
+from ...keyframes.graph import NONE
+from ...keyframes.map import HORIZON, KeyframeMap
+from ...runtime.devices import upload
+from ...runtime.indexing import ranks_within
+from ...runtime.timing import stage
 
 _BYTES_PER_LINK = 200  # of the Jacobians and their weighted copy
 
 
-class _Problem(NamedTuple):
+class Problem(NamedTuple):
     """One system for each of C clips. Each has K nodes, of which the first F are free, with up to P partners each."""
 
     keyframes: np.ndarray  # [C, K] at each node
@@ -33,12 +35,17 @@ def congeal_latest(
     keymap: KeyframeMap, new: np.ndarray, *, horizon: int = HORIZON, kernels: Sequence[float] = KERNELS
 ) -> None:
     """Move the `new` keyframes and their clips' last `horizon`. All others, and each component's first, stay put."""
-    graph, config = keymap.graph, keymap.config
+    graph = keymap.graph
     free = keymap.latest(graph.clip[new], horizon, besides=new)
     free = free[graph.linked[free] & (graph.component[free] != graph.frame[free])]
-    if not keymap.edges.of(free).any():
-        return
-    problem = _lay_out(keymap, free)
+    for camera, alike in by_camera(graph.camera[free]):
+        if keymap.edges.of(free[alike]).any():
+            _congeal(keymap, free[alike], camera, kernels)
+
+
+def _congeal(keymap: KeyframeMap, free: np.ndarray, camera: Camera, kernels: Sequence[float]) -> None:
+    graph, config = keymap.graph, keymap.config
+    problem = lay_out(keymap, free)
     edges = upload(problem.edges, keymap.device)
     partners = upload(problem.partners, keymap.device)
     poses = upload(graph.poses(problem.keyframes), keymap.device)
@@ -47,7 +54,7 @@ def congeal_latest(
         links = keymap.edges.links.padded(edges[part].flatten(0, 1))
         backward = config.scheme == "backward"
         return congeal(
-            links, partners[part], poses[part], keymap.camera, model=config.model, backward=backward, kernels=kernels
+            links, partners[part], poses[part], camera, model=config.model, backward=backward, kernels=kernels
         )
 
     links_per_system = problem.edges[0].size * keymap.edges.links.mask.shape[-1]
@@ -55,7 +62,7 @@ def congeal_latest(
     graph.set_poses(free, solved[problem.system_of[free], problem.node_of[free]])
 
 
-def _lay_out(keymap: KeyframeMap, free: np.ndarray) -> _Problem:
+def lay_out(keymap: KeyframeMap, free: np.ndarray) -> Problem:
     graph, pairs = keymap.graph, keymap.edges.pairs
     used = np.flatnonzero(keymap.edges.of(free))
     fixed = graph.in_order(np.setdiff1d(pairs.partners[used], free))
@@ -75,4 +82,4 @@ def _lay_out(keymap: KeyframeMap, free: np.ndarray) -> _Problem:
     edges = np.full((len(clips), free_count, column.max() + 1), NONE)
     edges[system_of[owners], node_of[owners], column] = used
     partners = np.where(edges != NONE, node_of[pairs.partners[edges]], 0)
-    return _Problem(keyframes, edges, partners, system_of, node_of)
+    return Problem(keyframes, edges, partners, system_of, node_of)

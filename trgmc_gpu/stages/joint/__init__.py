@@ -1,0 +1,1 @@
+"""The stages that solve for many keyframes at once: their poses, and their lens."""
