@@ -16,6 +16,7 @@ from . import storage
 from .camera import PINHOLE, Camera
 from .errors import FrameIndexError, InputError, InputTypeError
 from .geometry import identities, invert, map_boxes, normalise, products_between
+from .lens import Lens
 from .optics import Optics
 from .runtime.files import PathLike
 
@@ -51,6 +52,25 @@ class _Origin(NamedTuple):
     segments: Tensor
     shots: Tensor
     steps: Tensor
+    optics: Optics | None
+
+
+@dataclass(frozen=True, repr=False)
+class FrameLens:
+    """What `Alignment.lens` gives. Points are `(..., 2)` in the source's pixels, and come back as float64."""
+
+    _lens: Lens
+
+    def __repr__(self) -> str:
+        return f"FrameLens(k1={self._lens.k1:.4f}, k2={self._lens.k2:.4f})"
+
+    def undistort(self, points: Any) -> Tensor:
+        """Where a perfect lens, with the same scale at the frame's centre, would have put these recorded points."""
+        return self._lens.undistort(_checked(points, 2))
+
+    def distort(self, points: Any) -> Tensor:
+        """The inverse of `undistort`."""
+        return self._lens.distort(_checked(points, 2))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -71,12 +91,12 @@ class Alignment:
     # [T, 3, 3] float64, from the pixels of the frame before to this frame's; the identity where a shot starts.
     steps: Tensor = _DERIVED  # By default, from the homographies.
     _evidence: Evidence = field(default_factory=Evidence)
-    _camera: Camera = PINHOLE
-    _optics: Optics | None = None
+    _optics: Optics | None = None  # None where no shot has a lens
     _origin: _Origin | None = None
     _has_own_steps: bool = True  # False where they only repeat what the poses say, as in a file of format 1
 
     def __post_init__(self) -> None:
+        optics = None if self._has_stale_optics() else self._optics
         self._check_shapes(name for name in PER_FRAME if name not in ("shots", "steps"))
         if self._is_lacking("shots", follows=("segments",)):
             object.__setattr__(self, "shots", torch.as_tensor(self.segments).clone())
@@ -85,16 +105,32 @@ class Alignment:
             object.__setattr__(self, "_has_own_steps", False)
         self._check_shapes(("shots", "steps"))
         object.__setattr__(self, "steps", _still_at_cuts(self.steps, self.shots))
-        object.__setattr__(self, "_origin", _Origin(self.homographies, self.segments, self.shots, self.steps))
+        object.__setattr__(self, "_optics", optics and self._checked_optics(optics))
+        origin = _Origin(self.homographies, self.segments, self.shots, self.steps, self._optics)
+        object.__setattr__(self, "_origin", origin)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without `_origin`, so that `torch.load` needs no more classes on its safe list than it did."""
-        return vars(self) | {"_origin": None}
+        """Without `_origin` and `Optics`, so that `torch.load` needs no more classes on its safe list than it did."""
+        return vars(self) | {"_origin": None, "_optics": self._optics and vars(self._optics)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle from before steps and shots gets their defaults."""
-        vars(self).update(state)
+        """A pickle from before steps, shots and lenses gets their defaults."""
+        optics = state.get("_optics")
+        vars(self).update(state, _optics=optics and Optics(**optics))
         self.__post_init__()
+
+    def _has_stale_optics(self) -> bool:
+        """Whether a `replace` carried them over to other motion than they describe."""
+        if self._origin is None or self._origin.optics is not self._optics:
+            return False
+        names = "homographies", "segments", "shots", "steps"
+        return any(getattr(self._origin, name) is not getattr(self, name) for name in names)
+
+    def _checked_optics(self, optics: Optics) -> Optics | None:
+        shapes = [tuple(values.shape) for values in (optics.lenses, optics.poses, optics.steps)]
+        if shapes != [(len(self), 6), (len(self), 3, 3), (len(self), 3, 3)]:
+            raise InputError(f"the lenses and their poses and steps have shapes {shapes}, for {len(self)} frames")
+        return replace(optics, steps=_still_at_cuts(optics.steps, self.shots)) if optics.lenses.any() else None
 
     def _is_lacking(self, name: str, *, follows: tuple[str, ...]) -> bool:
         """Whether a field was not given, or was only carried over by a `replace` of those that it `follows`."""
@@ -102,7 +138,7 @@ class Alignment:
             return True
         if self._origin is None:
             return False
-        kept = {key for key, value in self._origin._asdict().items() if value is getattr(self, key)}
+        kept = {key for key in (name, *follows) if getattr(self._origin, key) is getattr(self, key)}
         return name in kept and not kept.issuperset(follows)
 
     def _check_shapes(self, names: Iterable[str]) -> None:
@@ -126,35 +162,48 @@ class Alignment:
         """The alignment of some frames. One index gives an alignment of one frame."""
         rows = self._rows(indices)
         taken: dict[str, Any] = {name: getattr(self, name)[rows] for name in PER_FRAME}
-        taken["steps"] = self._steps_through(rows)
+        taken["steps"] = self._steps_through(rows, self.homographies, self.steps)
+        if optics := self._optics:
+            steps = self._steps_through(rows, optics.poses, optics.steps)
+            taken["_optics"] = Optics(optics.lenses[rows], optics.poses[rows], steps)
         return replace(self, **taken)
 
     def between(self, i: SupportsIndex, j: SupportsIndex) -> Tensor:
         """`(3, 3)` float64, the plain homography from the pixels of row `i` to those of row `j`."""
-        first, second = self._row(i), self._row(j)
-        if self.segments[first] != self.segments[second]:
-            raise InputError(f"frames {first} and {second} lie in different segments, which share no coordinates")
+        first, second = self._rows_of_one_segment(i, j)
         return normalise(invert(self.homographies[second]) @ self.homographies[first])
+
+    def map_points(self, points: Any, i: SupportsIndex, j: SupportsIndex) -> Tensor:
+        """Points `(..., 2)` of row `i` in the pixels of row `j`, through the lens if there is one, as float64."""
+        first, second = self._rows_of_one_segment(i, j)
+        motion = normalise(invert(self._ideal_poses[second]) @ self._ideal_poses[first])
+        return _mapped(self._camera_of(first).transfer, motion, points, 2)
+
+    def lens(self, frame: SupportsIndex) -> FrameLens | None:
+        """The lens of this row's shot, or `None` where none was needed or seen."""
+        camera = self._camera_of(self._row(frame))
+        return FrameLens(camera) if isinstance(camera, Lens) else None
 
     def to_common(self, points: Any, frames: Any) -> Tensor:
         """Points `(..., 2)` of a frame, or of one frame each, in the common coordinates of its segment, as float64."""
-        return _mapped(self._camera.to_common, self._at(frames), points, 2)
+        return _mapped(PINHOLE.to_common, self._at(frames), points, 2)
 
     def from_common(self, points: Any, frames: Any) -> Tensor:
         """The inverse of `to_common`: `(..., 2)` in the pixels of those frames."""
-        return _mapped(self._camera.from_common, self._at(frames), points, 2)
+        return _mapped(PINHOLE.from_common, self._at(frames), points, 2)
 
     def boxes_to_common(self, boxes: Any, frames: Any) -> Tensor:
         """For boxes `(..., 4)` as `x1, y1, x2, y2`: the upright box around each one's mapped corners, as float64."""
-        return _mapped(self._camera.to_common, self._at(frames), boxes, 4)
+        return _mapped(PINHOLE.to_common, self._at(frames), boxes, 4)
 
     def boxes_from_common(self, boxes: Any, frames: Any) -> Tensor:
         """The same the other way: `(..., 4)` in the pixels of those frames."""
-        return _mapped(self._camera.from_common, self._at(frames), boxes, 4)
+        return _mapped(PINHOLE.from_common, self._at(frames), boxes, 4)
 
     def save(self, path: PathLike) -> None:
         """Write a `.npz` file under exactly this name."""
-        storage.save(vars(self) | vars(self._evidence), path)
+        optics = dict(zip(storage.OPTICS, vars(self._optics).values(), strict=True)) if self._optics else {}
+        storage.save(vars(self) | vars(self._evidence) | optics, path)
 
     @classmethod
     def load(cls, path: PathLike) -> Alignment:
@@ -162,19 +211,40 @@ class Alignment:
         values = storage.load(path)
         width, height = values.pop("size").tolist()
         tensors: dict[str, Any] = {name: torch.from_numpy(values.pop(name)) for name in PER_FRAME if name in values}
+        optics = (
+            Optics(*(torch.from_numpy(values.pop(name)) for name in storage.OPTICS)) if "lenses" in values else None
+        )
         try:
-            return Alignment(**tensors, size=(width, height), _evidence=Evidence(**values))
+            return Alignment(**tensors, size=(width, height), _evidence=Evidence(**values), _optics=optics)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
-    def _steps_through(self, rows: Tensor) -> Tensor:  # [N] -> [N, 3, 3]
+    @property
+    def _ideal_poses(self) -> Tensor:  # [T, 3, 3] what `homographies` are to a pinhole, these are to `_camera_of`
+        return self._optics.poses if self._optics else self.homographies
+
+    @property
+    def _ideal_steps(self) -> Tensor:  # [T, 3, 3]
+        return self._optics.steps if self._optics else self.steps
+
+    def _camera_of(self, row: SupportsIndex) -> Camera:
+        """In the source's pixels. It holds for the row's whole shot."""
+        return self._optics.camera(operator.index(row)) if self._optics else PINHOLE
+
+    def _rows_of_one_segment(self, i: SupportsIndex, j: SupportsIndex) -> tuple[int, int]:
+        first, second = self._row(i), self._row(j)
+        if self.segments[first] != self.segments[second]:
+            raise InputError(f"frames {first} and {second} lie in different segments, which share no coordinates")
+        return first, second
+
+    def _steps_through(self, rows: Tensor, poses: Tensor, all_steps: Tensor) -> Tensor:  # [N], [T, 3, 3] -> [N, 3, 3]
         """From each of these rows to the next of them, forwards or backwards."""
         # A selection can leave a shot and come back to it. No steps lead across that, but the poses may.
-        steps = _steps_from_poses(self.homographies[rows], self.segments[rows])
+        steps = _steps_from_poses(poses[rows], self.segments[rows])
         runs = _run_starts(self.shots).cumsum(0)[rows]
         unbroken = runs[1:] == runs[:-1]
         start, stop = rows[:-1][unbroken], rows[1:][unbroken]
-        forwards = products_between(self.steps, torch.minimum(start, stop), torch.maximum(start, stop))
+        forwards = products_between(all_steps, torch.minimum(start, stop), torch.maximum(start, stop))
         steps[1:][unbroken] = torch.where((start > stop)[:, None, None], invert(forwards), forwards)
         return steps
 
@@ -221,13 +291,18 @@ def _still_at_cuts(steps: Tensor, shots: Tensor) -> Tensor:  # [T, 3, 3] and [T]
     return torch.where(_run_starts(shots)[:, None, None], identities(), steps)
 
 
-def _mapped(mapping: Callable[[Tensor, Tensor], Tensor], poses: Tensor, values: Any, width: int) -> Tensor:
-    """Map points or boxes, by their `width`; the leading axes of `poses` pair with theirs."""
+def _checked(values: Any, width: int, leading: tuple[int, ...] = ()) -> Tensor:  # [*leading, ..., width] float64
     values = values.detach().cpu().double() if isinstance(values, Tensor) else torch.from_numpy(np.array(values, float))
     values = values.view(0, width) if values.shape == (0,) else values
-    leading = poses.shape[:-2]
     if values.shape[-1:] != (width,) or values.shape[:-1][: len(leading)] != leading:
         raise InputError(f"expected shape {(*leading, ..., width)}, not {tuple(values.shape)}")
+    return values
+
+
+def _mapped(mapping: Callable[[Tensor, Tensor], Tensor], poses: Tensor, values: Any, width: int) -> Tensor:
+    """Map points or boxes, by their `width`; the leading axes of `poses` pair with theirs."""
+    leading = poses.shape[:-2]
+    values = _checked(values, width, leading)
     poses = poses.reshape(*leading, *[1] * (values.ndim - 1 - len(leading)), 3, 3)
     if width == 4:
         return map_boxes(partial(mapping, poses), values)

@@ -13,13 +13,17 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
-from .geometry import homogeneous, invert, project, project_through, project_with_jacobian, scale_and_shift
+from .geometry import homogeneous, invert, lattice, project, project_through, project_with_jacobian, scale_and_shift
 from .runtime.devices import upload
 
 Size = tuple[int, int]  # width, height
 _MIN_DEPTH = 1e-9  # a ray that points backwards is sent far outside the image
 FAR_OUTSIDE = 4.0  # half-widths of the image; further than this only risks overflow in the sampler
+_FAR_IDEAL = 1e3  # half-widths; far outside even once a fisheye has pulled it in
+_LENS_PITCH = 4  # pixels between those that a lens is computed at; a fisheye bends 0.03 pixels in between
+_MIN_LENS_POINTS = 64  # along a side, since a small picture bends more from one pixel to the next
 
 
 class Maps(NamedTuple):
@@ -87,31 +91,54 @@ class Camera:
     def pixel_rays(self, to_rays: Tensor, size: Size, device: torch.device) -> Tensor:  # [B, 3, 3] -> [B, 3, h, w]
         """`rays` for every pixel of frames of `size`."""
         per_x, per_y, offset = upload(to_rays, device, torch.float32)[..., None, None].unbind(2)
-        x = torch.arange(size[0], device=device, dtype=torch.float32)
-        y = torch.arange(size[1], device=device, dtype=torch.float32)
-        y = y[:, None]
-        if not self._is_pinhole:  # a pinhole's rows and columns stay straight, and need no whole grid
-            pixels = torch.stack(torch.broadcast_tensors(x, y), -1)  # [h, w, 2]
-            x, y = self.undistort(pixels).unbind(-1)
+        if self._is_pinhole:  # rows and columns stay straight, and need no whole grid
+            x = torch.arange(size[0], device=device, dtype=torch.float32)
+            y = torch.arange(size[1], device=device, dtype=torch.float32)[:, None]
+        else:
+            rows, columns = _lens_lattice(size[::-1])
+            ideal = self.undistort(lattice((0, 0), (size[0] - 1, size[1] - 1), columns, rows))
+            x, y = regridded(upload(ideal.T.reshape(1, 2, rows, columns), device, torch.float32), size[::-1])[0]
         return per_x * x + (per_y * y + offset)
 
     def sampling_maps(self, rays: Tensor) -> Maps:  # [B, 3, h, w], which it overwrites
         """Where rays meet each frame. Both they and this camera must be in the coordinates of `Maps`: see `to_maps`."""
-        depth = rays[:, 2:].clamp_(min=_MIN_DEPTH)
-        places = rays[:, :2].div_(depth).clamp_(-FAR_OUTSIDE, FAR_OUTSIDE)  # [B, 2, h, w]
         if not self._is_pinhole:
-            recorded = self.distort(places.movedim(1, -1))  # [B, h, w, 2]
-            places = recorded.movedim(-1, 1).clamp(-FAR_OUTSIDE, FAR_OUTSIDE)
-        return Maps(*places.unbind(1))
+            rays = self._bent(rays)
+        return Maps(*_on_image_plane(rays, FAR_OUTSIDE).unbind(1))
 
-    def warp_maps(self, sources: Tensor, source_size: Size, size: Size, device: torch.device) -> Maps:
+    def warp_maps(
+        self, sources: Tensor, source_size: Size, size: Size, device: torch.device, output: Camera | None = None
+    ) -> Maps:
         """Maps for `sources` `[B, 3, 3]`, which take each output pixel to its place in a frame of `source_size`.
 
-        The camera works in that frame's pixels, and the output is seen through the same lens.
+        The camera works in that frame's pixels, and the output is seen through the same lens, or through `output`.
         """
         change = to_maps(source_size)
-        rays = self.pixel_rays(change @ sources, size, device)
+        rays = (output or self).pixel_rays(change @ sources, size, device)
         return self.rescaled(change).sampling_maps(rays)
+
+    def _bent(self, rays: Tensor) -> Tensor:  # [B, 3, h, w]
+        """The rays that a pinhole would record where this lens records these."""
+        shape = rays.shape[2], rays.shape[3]
+        ideal = _on_image_plane(regridded(rays, _lens_lattice(shape)), _FAR_IDEAL)
+        x, y = self.distort(ideal.movedim(1, -1)).unbind(-1)
+        # Directions are interpolated, not places: behind the camera, those jump from one side across to the other.
+        depth = (x * x + y * y + 1).rsqrt()
+        return regridded(torch.stack([x * depth, y * depth, depth], 1), shape)
+
+
+def regridded(fields: Tensor, shape: tuple[int, int]) -> Tensor:  # [B, C, m, n] -> [B, C, *shape]
+    """Smooth fields on another even lattice between the same corners."""
+    return interpolate(fields, shape, mode="bilinear", align_corners=True)
+
+
+def _lens_lattice(shape: tuple[int, int]) -> tuple[int, int]:
+    rows, columns = (min(side, max(_MIN_LENS_POINTS, side // _LENS_PITCH + 1)) for side in shape)
+    return rows, columns
+
+
+def _on_image_plane(rays: Tensor, limit: float) -> Tensor:  # [B, 3, h, w], which it overwrites -> [B, 2, h, w]
+    return rays[:, :2].div_(rays[:, 2:].clamp_(min=_MIN_DEPTH)).clamp_(-limit, limit)
 
 
 def _with_jacobian(bend: Callable[[Tensor], Tensor], points: Tensor) -> tuple[Tensor, Tensor]:

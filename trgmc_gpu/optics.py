@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from .camera import Camera
+from .camera import PINHOLE, Camera
 from .lens import Lens
+
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,4 +27,17 @@ class Optics:
     @classmethod
     def of(cls, cameras: Sequence[Camera], poses: Tensor, steps: Tensor) -> Optics:
         rows = [(c.k1, c.k2, *c.centre, *c.unit) if isinstance(c, Lens) else (0.0,) * 6 for c in cameras]
-        return cls(torch.tensor(rows, dtype=torch.float64, device="cpu"), poses, steps)
+        return cls(torch.tensor(rows, dtype=torch.float64, device="cpu").view(-1, 6), poses, steps)
+
+    def camera(self, row: int) -> Camera:
+        k1, k2, centre_x, centre_y, unit_x, unit_y = self.lenses[row].tolist()
+        return Lens(k1, k2, (centre_x, centre_y), (unit_x, unit_y)) if unit_x else PINHOLE
+
+
+def equal_runs(values: Sequence[_Value]) -> Iterator[tuple[_Value, slice]]:
+    """Runs of frames that share a camera, and so can be worked on together."""
+    start = 0
+    for value, run in groupby(values):
+        stop = start + len(list(run))
+        yield value, slice(start, stop)
+        start = stop

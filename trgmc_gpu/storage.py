@@ -5,11 +5,13 @@ from __future__ import annotations
 import json
 import os
 import zipfile
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
 
 from .errors import InputError, unreadable
+from .lens import Lens
 from .runtime.files import PathLike, replacing
 
 FORMAT_VERSION = 2
@@ -30,13 +32,17 @@ _ARRAYS: dict[str, tuple[type, tuple[int, ...]]] = {
     "link_points": (np.float32, (2, 2)),
     "shots": (np.int64, ()),
     "steps": (np.float64, (3, 3)),
+    "lenses": (np.float64, (6,)),
+    "ideal_homographies": (np.float64, (3, 3)),
+    "ideal_steps": (np.float64, (3, 3)),
 }
+OPTICS = ("lenses", "ideal_homographies", "ideal_steps")  # all three where a lens was found, and otherwise none
 _SINCE_VERSION = {"shots": 2, "steps": 2}  # an older file lacks these, and they then follow from the rest
 
 
 def save(values: dict[str, Any], path: PathLike) -> None:
     """`values` has each array of the format, and `notes`."""
-    arrays: dict[str, Any] = {name: np.asarray(values[name]).astype(kind) for name, (kind, _) in _ARRAYS.items()}
+    arrays: dict[str, Any] = {name: np.asarray(values[name]).astype(_ARRAYS[name][0]) for name in _names(values)}
     with replacing(path) as temporary, open(temporary, "wb") as file:
         np.savez_compressed(file, format_version=FORMAT_VERSION, notes=json.dumps(values["notes"]), **arrays)
 
@@ -56,6 +62,11 @@ def load(path: PathLike) -> dict[str, Any]:
             raise InputError(f"{path}: not an alignment file, or damaged ({error})") from None
 
 
+def _names(present: Container[str]) -> list[str]:
+    has_optics = any(name in present for name in OPTICS)
+    return [name for name in _ARRAYS if has_optics or name not in OPTICS]
+
+
 def _read(file: Any) -> dict[str, Any]:
     with zipfile.ZipFile(file) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > _MAX_UNPACKED_BYTES:
@@ -69,7 +80,9 @@ def _read(file: Any) -> dict[str, Any]:
             raise InputError(f"format version {version} is newer than this release reads; upgrade trgmc_gpu")
         if version not in range(1, FORMAT_VERSION + 1):
             raise InputError(f"damaged: there is no format version {version}")
-        arrays = {name: _checked(name, stored[name]) for name in _ARRAYS if _SINCE_VERSION.get(name, 1) <= version}
+        arrays = {
+            name: _checked(name, stored[name]) for name in _names(stored) if _SINCE_VERSION.get(name, 1) <= version
+        }
         notes = dict(json.loads(stored["notes"].item()))
     _check_together(arrays)
     return arrays | {"notes": notes}
@@ -84,9 +97,14 @@ def _checked(name: str, array: np.ndarray) -> np.ndarray:
     return array.astype(kind)
 
 
+def _is_lens(row: np.ndarray) -> bool:  # [6], or zeros for none
+    k1, k2, centre_x, centre_y, *unit = row.tolist()
+    return not row.any() or (min(unit) > 0 and Lens(k1, k2, (centre_x, centre_y), tuple(unit)).is_possible)
+
+
 def _check_together(arrays: dict[str, np.ndarray]) -> None:
     counts = arrays["point_counts"]
-    matrices = np.concatenate([arrays[name] for name in ("homographies", "steps") if name in arrays])
+    matrices = np.concatenate([arrays[name] for name in arrays if _ARRAYS[name][1] == (3, 3)])
     with np.errstate(all="ignore"):
         determinants = np.linalg.det(matrices)
     checks = {
@@ -97,6 +115,7 @@ def _check_together(arrays: dict[str, np.ndarray]) -> None:
         and (counts >= 0).all()
         and counts.sum() == len(arrays["points"]),
         "the links' frames and points disagree": len(arrays["link_frames"]) == len(arrays["link_points"]),
+        "a lens is impossible": "lenses" not in arrays or all(map(_is_lens, np.unique(arrays["lenses"], axis=0))),
     }
     for fault, holds in checks.items():
         if not holds:

@@ -5,8 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from .alignment import Alignment
+from .lens import Lens
+from .optics import equal_runs
 from .runtime.indexing import stretches
 
 _POOR_FIT = 1.0  # pixels, for a frame up to 640 long; more in proportion for larger ones. A viewer starts to see it
@@ -51,6 +54,7 @@ def summarise(alignment: Alignment) -> Summary:
         remarks.append(
             f"Poor fit, over {limit:.1f} px (parallax, forward motion or a moving background): {_ranges(frames, poor)}."
         )
+    remarks += _lens_remarks(alignment)
     doubtful = (poor | ~measured).mean()
     grade = "good" if doubtful < _GOOD_SHARE else "mixed" if doubtful < _MIXED_SHARE else "bad"
     return Summary(grade, headline, remarks)
@@ -60,6 +64,25 @@ def cuts_and_restarts(alignment: Alignment) -> tuple[np.ndarray, np.ndarray]:
     """The rows at which a shot starts, and those at which only a segment does; the first row is in neither."""
     new_shot, new_segment = (np.diff(labels.numpy()) != 0 for labels in (alignment.shots, alignment.segments))
     return np.flatnonzero(new_shot) + 1, np.flatnonzero(new_segment & ~new_shot) + 1
+
+
+def _lens_remarks(alignment: Alignment) -> list[str]:
+    starts = np.r_[0, cuts_and_restarts(alignment)[0], len(alignment)]
+    frames, found = alignment.frames.tolist(), []
+    for camera, shots in equal_runs([alignment._camera_of(row) for row in starts[:-1]]):
+        if isinstance(camera, Lens):
+            first, last = starts[shots.start], starts[shots.stop] - 1
+            scope = "" if last - first + 1 == len(frames) else f" in frames {frames[first]}-{frames[last]}"
+            found.append(_distortion(camera) + scope)
+    return [f"The lens bends straight lines, which was measured and allowed for: {_listing(found)}."] if found else []
+
+
+def _distortion(lens: Lens) -> str:
+    """As lens makers give it: how far the corners lie from where a perfect lens would put them, in radii of that."""
+    corner = torch.tensor([lens.centre[0] + lens.unit[0], lens.centre[1]], dtype=torch.float64, device="cpu")
+    share = lens.unit[0] / (float(lens.undistort(corner)[0]) - lens.centre[0]) - 1
+    kind, way = ("barrel", "pulled in") if share < 0 else ("pincushion", "pushed out")
+    return f"{kind} distortion (corners {way} by {abs(share):.1%})"
 
 
 def _frames(frames: np.ndarray) -> str:

@@ -93,11 +93,12 @@ class Compensate(torch.nn.Module):
     @exact_arithmetic()
     def details(self, clip: Any, alignment: Alignment | Sequence[Alignment] | None = None) -> Details:
         """The warped clip, with the warps that were applied and which frames were aligned."""
-        plan = self._plan(self._as_batch(clip), alignment)
-        warped = self._warped(clip, plan)
+        clips = self._as_batch(clip)
+        plan = self._plan(clips, alignment)
+        warped, warps = self._warped(clip, plan), plan.plain_warps(size_of(clips))
         if clip.ndim > len(self.layout):
-            return Details(warped, plan.warps, plan.aligned)
-        return Details(warped, plan.warps[0], plan.aligned[0])
+            return Details(warped, warps, plan.aligned)
+        return Details(warped, warps[0], plan.aligned[0])
 
     def _as_batch(self, clip: Any) -> Tensor:  # [B, T, C, H, W]; a view, if `clip` is `_workable` already
         tensor, layout = _workable(clip), self.layout
@@ -131,9 +132,7 @@ class Compensate(torch.nn.Module):
         source, result = self._as_batch(frames), torch.empty_like(frames)
         if source.shape[:2] != plan.aligned.shape:
             raise InputError(f"videos that are warped together must have one length, not {tuple(clip.shape)}")
-        target = self._as_batch(result)
-        for camera, run in plan.by_camera():
-            warp_clips(source[run], target[run], plan.warps[run], plan.aligned[run], self.fill, camera)
+        warp_clips(source, self._as_batch(result), plan, self.fill)
         dtype = as_tensor(clip[:0]).dtype
         if dtype in _STAND_INS:
             result.clamp_(max=torch.iinfo(dtype).max)  # float32 rounds the largest values up

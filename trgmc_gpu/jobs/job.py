@@ -75,8 +75,11 @@ class Settings:
     @cached_property
     def digest(self) -> str:
         """A hash of everything that changes an alignment. Output folders store it, so its form must not change."""
+        config = asdict(self.config)
+        if config["lens"] == "auto":  # the release had no such setting, and its folders must resume
+            del config["lens"]
         parts: list[Any] = [
-            asdict(self.config),
+            config,
             self.online,
             *(_file_digest(path) for path in (self.ignore, self.boxes)),
         ]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..aligners.clips import read_frames
 from ..alignment import Alignment
-from ..camera import Camera
+from ..camera import PINHOLE
 from ..features.flow import Blocks, measure_flow
 from ..features.ignore import FrameBoxes
 from ..features.raster import Scaling
@@ -28,8 +28,8 @@ _CSV_COLUMNS = "frame,time,segment,measured,error,h11,h12,h13,h21,h22,h23,h31,h3
 
 def gmc_text(alignment: Alignment) -> str:
     """A row per frame with the similarity closest to its step: the identity at first, and at each cut."""
-    scaling, steps, camera = _in_units(alignment)
-    return _gmc_rows(in_pixels(closest_similarity(steps, scaling.raster, camera), scaling), alignment.frames)
+    scaling, steps = _in_units(alignment)
+    return _gmc_rows(in_pixels(closest_similarity(steps, scaling.raster, PINHOLE), scaling), alignment.frames)
 
 
 def gmc_text_near_boxes(
@@ -40,8 +40,8 @@ def gmc_text_near_boxes(
     advance: Advance,
 ) -> str:
     """The same for the ground near the boxes of the frame before, which takes another look at the clip."""
-    scaling, steps, camera = _in_units(alignment)
-    similarities = closest_similarity(steps, scaling.raster, camera)
+    scaling, steps = _in_units(alignment)
+    similarities = closest_similarity(steps, scaling.raster, PINHOLE)
     blocks = Blocks.below_thumbnail(scaling.raster)
     # An exact identity is a cut or a repeated frame, and stays as it is.
     has_step = (alignment.steps != identities()).flatten(1).any(1)
@@ -53,20 +53,20 @@ def gmc_text_near_boxes(
             if not len(frames):
                 continue
             pyramid = window.pyramid(np.arange(len(window)))
-            flow = ground_flow(pyramid, steps[frames], measure_flow(pyramid, blocks), blocks, camera)
+            flow = ground_flow(pyramid, steps[frames], measure_flow(pyramid, blocks), blocks, PINHOLE)
             before = boxes_in_units([boxes.get(clip.first_number + frame - 1) for frame in frames], scaling)
-            near = similarity_near_boxes(flow, before, steps[frames], scaling.raster, camera)
+            near = similarity_near_boxes(flow, before, steps[frames], scaling.raster, PINHOLE)
             is_refined = has_step[frames] & before.isfinite().flatten(1).any(1)
             similarities[frames] = torch.where(is_refined[:, None, None], near, similarities[frames])
             advance(len(frames))
     return _gmc_rows(in_pixels(similarities, scaling), alignment.frames)
 
 
-def _in_units(alignment: Alignment) -> tuple[Scaling, Tensor, Camera]:
-    """A raster for the clip, and the steps `[T, 3, 3]` and the camera in its units."""
+def _in_units(alignment: Alignment) -> tuple[Scaling, Tensor]:
+    """A raster for the clip, and the plain steps `[T, 3, 3]` in its units."""
     scaling = Scaling.plan(alignment.size, _WORK_SIZE)
     steps = scaling.to_unit() @ alignment.steps @ scaling.from_unit
-    return scaling, steps, alignment._camera.rescaled(scaling.to_unit())
+    return scaling, steps
 
 
 def _gmc_rows(similarities: Tensor, frames: Tensor) -> str:  # [T, 2, 3] and [T]

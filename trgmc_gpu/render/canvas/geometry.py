@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import Camera, Maps, Size, to_maps
+from ...camera import Camera, Maps, Size, regridded, to_maps
 from ...geometry import frame_lattice, invert, normalise
 from ...runtime.devices import upload
 from .surfaces import grid_rays, on_surface, pixel_size
@@ -108,10 +108,16 @@ class CanvasGeometry:
         return self.camera.rescaled(change).sampling_maps(rays)
 
     def from_frames(self, rows: np.ndarray, device: torch.device, views: Tensor | None = None) -> Maps:
-        """Where each pixel of each frame lies on the canvas; or of `views` `[B, 3, 3]`, which map into the frames."""
+        """Where each pixel of each frame lies on the canvas, or each pixel of other `views` of the same size.
+
+        Those are `[B, 3, m, n]`: the frames' ideal points, homogeneous, at a lattice between the outermost pixels.
+        """
         width, height = self.frame_size
-        to_rays = self._to_rays_of(rows) if views is None else self._to_rays_of(rows) @ views
-        rays = self.camera.pixel_rays(to_rays, self.frame_size, device)
+        if views is None:
+            rays = self.camera.pixel_rays(self._to_rays_of(rows), self.frame_size, device)
+        else:
+            coarse = (self._to_rays_of(rows) @ views.flatten(2)).view_as(views)
+            rays = regridded(upload(coarse, device, torch.float32), (height, width))
         surface = on_surface(rays.flatten(2), self.projection)
         for values, origin, scale, side in zip(surface, self.origin, self.scale, self.size, strict=True):
             values.sub_(origin).mul_(2 * scale / side).sub_(1)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import normalize as unit_length
 
 from ...alignment import Alignment
-from ...camera import Size
+from ...camera import PINHOLE, Size
 from ...errors import InputError, TrgmcWarning, check_choice
 from ...geometry import blend, determinant, frame_lattice, invert, normalise
 from .geometry import CanvasGeometry
@@ -28,6 +28,7 @@ _MIN_DEPTH_RATIO = 0.45  # of a frame's least depth to its greatest; with less, 
 _SCAN_DEPTH_RATIO = 0.9  # the same; with more, every frame faces the plane, however far it travels
 _MIN_SCAN_DEPTH = 0.1  # where the middle frame has about 1; nearer to 0, a frame grows without bound
 _FINE_QUANTILE = 0.25  # of the frames' pixel sizes, so that a brief zoom does not set the resolution
+_PROBES, _LENS_PROBES = 5, 9  # along each side of a frame; a lens curves its edges further
 _SIZE_SLACK = 0.05  # pixels; rounding error must not add a column
 
 
@@ -42,10 +43,11 @@ def plan_canvas(
 ) -> CanvasGeometry:
     """A canvas around these rows, about as fine as their finer frames, and at most `max_size` on each side."""
     check_canvas(projection, max_size)
-    frame_size, camera = alignment.size, alignment._camera
-    homographies = normalise(alignment.homographies[rows])
+    frame_size, camera = alignment.size, alignment._camera_of(rows[0])
+    homographies = normalise(alignment._ideal_poses[rows])
     homographies = homographies * determinant(homographies).sign()[:, None, None]
-    probes = frame_lattice((frame_size[0] + 1, frame_size[1] + 1), 5) - 0.5  # out to the pixels' outer edges
+    side = _PROBES if camera == PINHOLE else _LENS_PROBES
+    probes = frame_lattice((frame_size[0] + 1, frame_size[1] + 1), side) - 0.5  # out to the pixels' outer edges
 
     def outlines(matrices: Tensor) -> Tensor:  # [T, 3, 3] -> [T, 3, N]
         return camera.rays(matrices, probes)

@@ -57,7 +57,7 @@ def robust_plates(footage: Footage, canvases: list[CanvasGeometry]) -> Iterator[
 
 def _robust_plate(samples: Samples, canvas: CanvasGeometry, alignment: Alignment) -> Plate:
     device = samples.pixels.device
-    graphics = find_graphics(samples.pixels, alignment.homographies[samples.rows], alignment.size, canvas.camera)
+    graphics = find_graphics(samples.pixels, alignment._ideal_poses[samples.rows], alignment.size, canvas.camera)
     overview = _overview(samples, canvas, graphics)
     prior = overview.prior.mul_(upload(samples.quality, device).view(-1, 1, 1, 1))
     masked = graphics if graphics.any() else None

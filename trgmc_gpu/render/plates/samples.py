@@ -35,8 +35,8 @@ class Samples(NamedTuple):
 
 
 def speeds(alignment: Alignment, rows: np.ndarray) -> np.ndarray:  # [T] frame sizes per frame
-    poses, probes = alignment.homographies[rows], frame_lattice(alignment.size, 3)
-    moved = alignment._camera.transfer(invert(poses[1:]) @ poses[:-1], probes)
+    poses, probes = alignment._ideal_poses[rows], frame_lattice(alignment.size, 3)
+    moved = alignment._camera_of(rows[0]).transfer(invert(poses[1:]) @ poses[:-1], probes)
     moves = (moved - probes).norm(dim=-1).mean(-1) / max(alignment.size)
     return np.r_[0, moves.numpy().clip(max=1)]
 

@@ -68,8 +68,9 @@ def frame_figures(footage: Footage, canvas: CanvasGeometry) -> dict[str, Figure]
 
 def _last_in_view(footage: Footage, rows: np.ndarray) -> int:
     """The latest frame that still sees a good part of the first."""
-    poses, size = footage.alignment.homographies, footage.alignment.size
-    points = footage.alignment._camera.transfer(invert(poses[rows]) @ poses[rows[0]], frame_lattice(size, 5))
+    poses, size = footage.alignment._ideal_poses, footage.alignment.size
+    camera = footage.alignment._camera_of(rows[0])
+    points = camera.transfer(invert(poses[rows]) @ poses[rows[0]], frame_lattice(size, 5))
     shared = ((points > -1) & (points < torch.tensor(size))).all(-1).float().mean(-1)
     return int(rows[shared.numpy() >= _MIN_SHARED][-1])
 

@@ -19,6 +19,7 @@ from ...features.pyramid import Pyramid
 from ...features.raster import Scaling
 from ...features.window import Window
 from ...geometry import invert, project
+from ...optics import equal_runs
 from ...runtime.batching import Batcher, joined
 from ...runtime.devices import upload
 from .mesh import Mesh
@@ -66,12 +67,12 @@ class LocalMotionMeter:
         self._at_vertices = upload(_monomials(vertices.flatten(0, 1)), device, torch.float32)
         self._products = (self._at_blocks[:, None] * self._at_blocks).flatten(0, 1).T.contiguous()
 
-    def measure(self, window: Window, steps: Tensor, camera: Camera) -> Tensor:  # [B, V, 2] in the mesh's units
-        """The residual acceleration into B frames, whose `steps` `[B, 3, 3]` and `camera` are in the raster's units."""
+    def measure(self, window: Window, steps: Tensor, cameras: list[Camera]) -> Tensor:  # [B, V, 2] in the mesh's units
+        """The residual acceleration into B frames, with `steps` `[B, 3, 3]` and `cameras` in the raster's units."""
 
         def follow(pairs: slice) -> _Residuals:
             pyramid = window.pyramid(np.arange(pairs.start, pairs.stop + 1), self._blocks.level)
-            return self._follow(pyramid, steps[pairs], camera)
+            return self._follow(pyramid, steps[pairs], cameras[pairs])
 
         def fit(pairs: slice) -> Tensor:
             return self._accelerations(residuals.at(slice(pairs.start, pairs.stop + 1)))
@@ -81,9 +82,9 @@ class LocalMotionMeter:
         self._latest = own.at(slice(-1, None))
         return self._batcher.run(fit, len(steps), _FIT_BYTES_PER_BLOCK * self._blocks.count)
 
-    def _follow(self, pyramid: Pyramid, steps: Tensor, camera: Camera) -> _Residuals:
+    def _follow(self, pyramid: Pyramid, steps: Tensor, cameras: list[Camera]) -> _Residuals:
         steps, centres = upload(steps, self._device, torch.float32), self._blocks.centres(self._device)
-        by_step = camera.transfer(steps, centres)
+        by_step = torch.cat([camera.transfer(steps[run], centres) for camera, run in equal_runs(cameras)])
         flow = refine_flow(pyramid, self._blocks, by_step)
 
         motion = torch.where(flow.found[:, None], (flow.target - by_step).mT, 0.0).contiguous()

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from ...camera import Camera, Size
+from ...camera import Size
 from ...geometry import invert, lattice, scale_and_shift
 
 _CELLS = 16, 9  # along the long side and the short one
@@ -58,13 +58,12 @@ class Mesh:
         images = fields.to(points.dtype).mT.unflatten(-1, self.shape)
         return grid_sample(images, grid[:, None], padding_mode="border", align_corners=True)[:, :, 0].mT
 
-    def closest_similarity(self, motion: Tensor, camera: Camera) -> Tensor:  # [T, V, 2] of the vertices -> [T, 4]
+    def closest_similarity(self, motion: Tensor) -> Tensor:  # [T, V, 2] of the vertices -> [T, 4]
         """Its parameters, by least squares. As complex numbers about the centre, zoom and roll are one factor."""
-        before = torch.view_as_complex(camera.undistort(self.vertices).contiguous())
-        after = torch.view_as_complex(camera.undistort(self.vertices + motion).contiguous())
-        before = before - before.mean()
+        before = torch.view_as_complex(self.vertices)
+        after = torch.view_as_complex((self.vertices + motion).contiguous())
         turn = (after * before.conj()).sum(-1) / before.abs().square().sum()
-        shift = after.mean(-1) - turn * torch.view_as_complex(camera.undistort(self.vertices).mean(0))
+        shift = after.mean(-1)
         return torch.stack([turn.abs().clamp(min=1e-3).log(), turn.angle(), shift.real, shift.imag], -1)
 
     def tamed(self, offsets: Tensor, furthest: float) -> Tensor:  # [T, V, 2] -> [T, V, 2]

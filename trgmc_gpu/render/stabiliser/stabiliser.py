@@ -33,7 +33,7 @@ def steadied(
         frames = resample(pixels.float(), maps)
         if plate is not None:
             opacity = (inset(maps, size) / 2 + 0.75).clamp_(0, 1)
-            on_plate = plate.canvas.from_frames(batch, device, views.matrices[batch])
+            on_plate = plate.canvas.from_frames(batch, device, views.ideal_sources(batch))
             background = resample(plate.colour[:, : frames.shape[1]], on_plate)
             frames = torch.lerp(background * matching_gains(background, frames, opacity == 1), frames, opacity)
         return frames if pixels.is_floating_point() else as_bytes(frames)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import Camera
+from ...camera import PINHOLE
 from ...config import Config
 from ...features.flow import Flow
 from ...features.raster import Scaling
@@ -35,7 +35,7 @@ _NEARLY_AS_MANY = 0.9  # of the blocks that a fresh step explains; a given step 
 class Survey(NamedTuple):
     """Into each of T frames from the one before, on the CPU."""
 
-    steps: Tensor  # [T, 3, 3] float64, in the frame's pixels
+    steps: Tensor  # [T, 3, 3] float64, between ideal points in the frame's pixels
     residuals: Tensor  # [T, V, 2] float16 units: how each vertex moves beyond what the step says
     times: Tensor  # [T] seconds
     shots: list[slice]
@@ -45,12 +45,11 @@ def survey(footage: Footage, mesh: Mesh) -> Survey:
     """An alignment whose steps only follow from its poses, as in format 1, has them measured too."""
     alignment, device = footage.alignment, footage.device
     scaling = Scaling.plan(alignment.size, _WORK_SIZE)
-    camera = alignment._camera.rescaled(scaling.to_unit())
-    steps = scaling.to_unit() @ alignment.steps @ scaling.from_unit
+    steps = scaling.to_unit() @ alignment._ideal_steps @ scaling.from_unit
     accelerations = torch.zeros(len(alignment), len(mesh.vertices), 2, dtype=torch.float16)
     times = alignment.times.double().clone()
     local_motion = LocalMotionMeter(mesh, scaling, footage.batcher, device)
-    second_look = None if alignment._has_own_steps else _SecondLook(scaling, camera, device)
+    second_look = None if alignment._has_own_steps or alignment._optics else _SecondLook(scaling, device)
 
     with closing(_pieces(footage, scaling)) as pieces:
         for window in regroup(pieces, _WINDOW_FRAMES, len(alignment), carry=True):
@@ -60,7 +59,8 @@ def survey(footage: Footage, mesh: Mesh) -> Survey:
                 continue
             if second_look is not None:
                 steps[rows] = second_look.better_steps(window, steps[rows])
-            accelerations[rows] = local_motion.measure(window, steps[rows], camera).cpu().half()
+            cameras = [alignment._camera_of(row).rescaled(scaling.to_unit()) for row in rows]
+            accelerations[rows] = local_motion.measure(window, steps[rows], cameras).cpu().half()
 
     is_cut = np.diff(alignment.shots.numpy()) != 0
     if second_look is not None and is_cut.any():
@@ -90,9 +90,8 @@ def _pieces(footage: Footage, scaling: Scaling) -> Generator[Window]:
 class _SecondLook:
     """Steps that follow from poses jump where the keyframe changes, and stop at the end of each segment."""
 
-    def __init__(self, scaling: Scaling, camera: Camera, device: torch.device) -> None:
+    def __init__(self, scaling: Scaling, device: torch.device) -> None:
         keymap = KeyframeMap(scaling.raster, Config(), device)
-        self._camera = camera
         self._meter = StepMeter(keymap, clips=1)
         self._measured: list[Steps] = []
 
@@ -110,5 +109,5 @@ class _SecondLook:
         return ~steps.found | is_abrupt(steps)
 
     def _explained(self, flow: Flow, steps: Tensor) -> Tensor:  # [B, 3, 3] -> [B]
-        sent = self._camera.transfer(upload(steps, flow.source.device, torch.float32), flow.source)
+        sent = PINHOLE.transfer(upload(steps, flow.source.device, torch.float32), flow.source)
         return (flow.weight * ((flow.target - sent).norm(dim=-1) < _AGREES)).sum(1)

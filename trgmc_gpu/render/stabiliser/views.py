@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from ...alignment import Alignment
-from ...camera import Maps, Size
+from ...camera import PINHOLE, Camera, Maps, Size
 from ...errors import InputError, check_choice
-from ...geometry import invert, lattice, normalise
+from ...geometry import homogeneous, invert, lattice, normalise
+from ...optics import equal_runs
 from ...runtime.devices import upload
 from ...runtime.lanes import lanes
 from ..footage import Footage
@@ -65,24 +66,46 @@ class SteadyViews:
     crops: Tensor  # [T] the share of each side that is kept
     corrections: Tensor  # [T, 3, 3] units, from the steady camera to the real one
     offsets: Tensor  # [T, V, 2] float16 units, at the real frame's vertices
-
-    @property
-    def matrices(self) -> Tensor:  # [T, 3, 3] from each output pixel to its place in the input frame, without the mesh
-        crops = torch.diag_embed(torch.stack([self.crops, self.crops, torch.ones_like(self.crops)], -1))
-        return self.mesh.to_pixels @ self.corrections @ crops @ self.mesh.to_units
+    locked: bool
 
     def sources(self, rows: np.ndarray, points: Tensor) -> Tensor:  # [N, 2] -> [B, N, 2], all in units
         """Where these points of the output lie in the input frames."""
-        camera = self.alignment._camera.rescaled(self.mesh.to_units)
-        moved = camera.transfer(self.corrections[rows], points * self.crops[rows, None, None])
+        corrections, cropped = self.corrections[rows], points * self.crops[rows, None, None]
+        cameras = [_correcting_camera(self._camera_of(row), self.locked) for row in rows]
+        moved = torch.cat([camera.transfer(corrections[run], cropped[run]) for camera, run in equal_runs(cameras)])
         return moved + self.mesh.sample(self.offsets[rows], moved)
+
+    def ideal_sources(self, rows: np.ndarray) -> Tensor:  # rows of one segment -> [B, 3, m, n]
+        """The ideal pixels of the input frames that a lattice over the output shows, without the mesh."""
+        camera, corrections = self._camera_of(rows[0]), self.corrections[rows]
+        cropped = self._lattice(self.mesh.size) * self.crops[rows, None, None]
+        if self.locked:
+            ideal = camera.rays(corrections, cropped)
+        else:
+            ideal = homogeneous(camera.undistort(PINHOLE.transfer(corrections, cropped)))
+        return (self.mesh.to_pixels @ ideal).unflatten(-1, (_LATTICE, _LATTICE))
 
     def maps(self, rows: np.ndarray, plane: Size, device: torch.device) -> Maps:
         """Where to sample these rows, in a plane of any size that spans the frame."""
-        right, bottom = (edge * (1 - 1 / side) for edge, side in zip(self.mesh.extent, plane, strict=True))
-        sources = self.sources(rows, lattice((-right, -bottom), (right, bottom), _LATTICE, _LATTICE))
+        sources = self.sources(rows, self._lattice(plane))
         coarse = (sources / sources.new_tensor(self.mesh.extent)).mT.unflatten(-1, (_LATTICE, _LATTICE))
         return upsampled_maps(upload(coarse, device, torch.float32), plane)
+
+    def _lattice(self, plane: Size) -> Tensor:  # [N, 2] units, between the plane's outermost pixels
+        right, bottom = (edge * (1 - 1 / side) for edge, side in zip(self.mesh.extent, plane, strict=True))
+        return lattice((-right, -bottom), (right, bottom), _LATTICE, _LATTICE)
+
+    def _camera_of(self, row: int) -> Camera:  # in units
+        return self.alignment._camera_of(row).rescaled(self.mesh.to_units)
+
+
+def _correcting_camera(camera: Camera, locked: bool) -> Camera:
+    """The one that corrections are applied through. A held view is exact through the lens.
+
+    A smooth path's similarities move the recorded picture: a wide lens turns a pan into nearly a shift of that, while
+    its ideal points move several times as fast at the edges as in the middle.
+    """
+    return camera if locked else PINHOLE
 
 
 def plan_views(footage: Footage, options: SteadyOptions) -> SteadyViews:
@@ -96,13 +119,14 @@ def plan_views(footage: Footage, options: SteadyOptions) -> SteadyViews:
         for rows in shots:
             shot = _Shot(alignment[rows], mesh, steps[rows], options)
             crops[rows], corrections[rows], offsets[rows] = shot.plan(offsets[rows])
-    return SteadyViews(alignment, mesh, crops, corrections, offsets)
+    return SteadyViews(alignment, mesh, crops, corrections, offsets, options.locked)
 
 
 class _Shot:
     def __init__(self, alignment: Alignment, mesh: Mesh, steps: Tensor, options: SteadyOptions) -> None:
         self._alignment, self._mesh, self._steps, self._options = alignment, mesh, steps, options
-        self._camera = alignment._camera.rescaled(mesh.to_units)
+        self._camera = alignment._camera_of(0).rescaled(mesh.to_units)
+        self._correcting = _correcting_camera(self._camera, options.locked)
         self._times = rising_times(alignment.times)
         self._sigma = options.smoothing / _SIGMAS_IN_SMOOTHING
         self._chunks = [slice(start, start + CHUNK) for start in range(0, len(steps), CHUNK)]
@@ -111,13 +135,13 @@ class _Shot:
         """The crop, the corrections and the mesh's offsets."""
         options = self._options
         if options.locked:
-            poses = normalise(self._alignment.homographies @ self._mesh.to_pixels)
+            poses = normalise(self._alignment._ideal_poses @ self._mesh.to_pixels)
             corrections = held_views(poses, self._alignment.segments, self._steps)
             border = self._border(residuals, corrections @ invert(corrections.roll(1, 0)))
             return self._crop(border, corrections), corrections, border.offsets
 
         motions = (self._motion(residuals, rows) for rows in self._chunks)
-        path = torch.cat([self._mesh.closest_similarity(motion, self._camera) for motion in motions])
+        path = torch.cat([self._mesh.closest_similarity(motion) for motion in motions])
         border = self._border(residuals, similarities(path))
         corrections = similarities(smooth_corrections(path, self._times, self._sigma))
         crop = self._crop(border, corrections)
@@ -133,7 +157,7 @@ class _Shot:
         """With the mesh that takes out the quick part of all motion beyond the `followed` steps `[T, 3, 3]`."""
         vertices, remainders = self._mesh.vertices, torch.empty_like(residuals)
         for rows in self._chunks:
-            remainder = vertices + self._motion(residuals, rows) - self._camera.transfer(followed[rows], vertices)
+            remainder = vertices + self._motion(residuals, rows) - self._correcting.transfer(followed[rows], vertices)
             remainders[rows] = remainder.nan_to_num(0.0).clamp(-1, 1)
         remainders[0] = 0
         sigma = _MESH_SIGMA if self._options.locked else min(_MESH_SIGMA, self._sigma)
@@ -143,7 +167,7 @@ class _Shot:
             limit = min(limit, (1 - (self._options.crop or _MIN_CROP)) * min(self._mesh.extent))
         for rows in self._chunks:
             offsets[rows] = self._mesh.tamed(offsets[rows].double(), limit)
-        return Border(self._mesh, self._camera, offsets)
+        return Border(self._mesh, self._correcting, offsets)
 
     def _crop(self, border: Border, corrections: Tensor) -> float:
         if self._options.crop is not None:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import sys
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import Camera, Size
+from ...camera import Size
 from ...errors import InputError
-from ...geometry import invert, map_boxes
+from ...geometry import map_boxes, project, project_through
 from ..warping import resample
 from .plan import WarpPlan
 
@@ -38,35 +39,28 @@ def warp_annotation(value: Any, plan: WarpPlan, size: Size, batched: bool) -> An
     leading = len(items) if kind == "BoundingBoxes" else plain.shape[:-item_axes][: 1 + batched].numel()
     clips, length = plan.aligned.shape
     per_frame = leading % (clips * length) == 0
-    matrices = plan.warps.flatten(0, 1) if per_frame else plan.warps[torch.arange(clips), plan.references]
-    if len(items) % len(matrices):
-        raise InputError(f"{kind} of shape {tuple(plain.shape)} cannot be shared out among {len(matrices)} clips")
-    matrices = matrices.repeat_interleave(len(items) // len(matrices), 0)
-
-    def warp(camera: Camera, run: slice) -> Tensor:
-        per_clip = len(items) // clips
-        own = slice(run.start * per_clip, run.stop * per_clip)
-        if kind == "Mask":
-            maps = camera.warp_maps(invert(matrices[own]), size, size, plain.device)
-            return resample(items[own, None].float(), maps, "nearest", "zeros")
-        if kind == "KeyPoints":
-            return camera.transfer(matrices[own], items[own, None].cpu().double())
-        return _warp_boxes(items[own].cpu().double(), value.format.name, matrices[own], size, camera)
-
-    parts = [warp(camera, run) for camera, run in plan.by_camera()]
-    warped = parts[0] if len(parts) == 1 else torch.cat(parts)
+    frames = np.arange(clips * length) if per_frame else length * np.arange(clips) + plan.references.numpy()
+    if len(items) % len(frames):
+        raise InputError(f"{kind} of shape {tuple(plain.shape)} cannot be shared out among {len(frames)} clips")
+    frames = frames.repeat(len(items) // len(frames))
+    if kind == "Mask":
+        warped = resample(items[:, None].float(), plan.maps(frames, size, plain.device), "nearest", "zeros")
+    elif kind == "KeyPoints":
+        warped = plan.move(frames, items[:, None].cpu().double(), project)
+    else:
+        warped = _warp_boxes(items.cpu().double(), value.format.name, plan, frames, size)
     warped = warped if plain.is_floating_point() else warped.round()
     return wrap_like(warped.to(plain).view(plain.shape), value)
 
 
-def _warp_boxes(boxes: Tensor, form: str, matrices: Tensor, size: Size, camera: Camera) -> Tensor:  # [N, 4]
+def _warp_boxes(boxes: Tensor, form: str, plan: WarpPlan, frames: np.ndarray, size: Size) -> Tensor:  # [N, 4]
     if form not in ("XYXY", "XYWH", "CXCYWH"):
         raise InputError(f"boxes of the format {form} cannot be warped; convert them to XYXY first")
     first, second = boxes.split(2, -1)
     low = first - second / 2 if form == "CXCYWH" else first
     corners = torch.cat([low, second if form == "XYXY" else low + second], -1)
     # torchvision counts from the image's edge, and we from the centre of its first pixel.
-    corners = map_boxes(lambda points: camera.distort(camera.to_common(matrices, points)), corners - 0.5) + 0.5
+    corners = map_boxes(lambda points: plan.move(frames, points, project_through), corners - 0.5) + 0.5
     low, high = corners.clamp(min=0).minimum(torch.tensor(size * 2)).split(2, -1)
     first = (low + high) / 2 if form == "CXCYWH" else low
     second = high if form == "XYXY" else high - low

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import Camera
-from ...geometry import identities, invert
+from ...geometry import identities
 from ...runtime.batching import Batcher
 from ...runtime.devices import upload
 from ...video.memory import size_of
 from ..warping import inset, resample
+from .plan import WarpPlan
 
 FILLS = ("background", "zeros", "border", "crop")
 _BACKGROUND_FRAMES = 7  # in the median; sorting them costs the square of their number
@@ -21,24 +21,22 @@ _BYTES_PER_PIXEL = 64  # of a frame, while it is warped
 def warp_clips(
     clips: Tensor,  # [B, T, C, H, W] of any type
     out: Tensor,  # the same, to be filled
-    warps: Tensor,  # [B, T, 3, 3]
-    aligned: Tensor,  # [B, T]
+    plan: WarpPlan,
     fill: str,
-    camera: Camera,
 ) -> None:
     """Frames with the identity for a warp are copied to the bit."""
     size, device, length = size_of(clips), clips.device, clips.shape[1]
-    moved = (warps != identities()).flatten(2).any(-1).numpy()
+    moved = (plan.warps != identities()).flatten(2).any(-1).numpy()
     kept = _indices(np.flatnonzero(~moved), length, device)
     out[kept] = clips[kept]
     if not moved.any():
         return
-    sources, flat = invert(warps).flatten(0, 1), np.flatnonzero(moved)
-    backdrops = _backgrounds(clips, invert(warps), aligned, camera) if fill == "background" else None
+    flat = np.flatnonzero(moved)
+    backdrops = _backgrounds(clips, plan) if fill == "background" else None
 
     def work(part: slice) -> None:
         clip, frame = _indices(flat[part], length, device)
-        maps = camera.warp_maps(sources[flat[part]], size, size, device)
+        maps = plan.maps(flat[part], size, device)
         frames = resample(clips[clip, frame].float(), maps, padding="zeros" if fill == "zeros" else "border")
         if backdrops is not None:
             frames = torch.lerp(backdrops[clip], frames, (inset(maps, size) + 0.5).clamp_(0, 1))
@@ -60,17 +58,18 @@ def _indices(flat: np.ndarray, length: int, device: torch.device) -> tuple[Tenso
     return upload(flat // max(length, 1), device), upload(flat % max(length, 1), device)
 
 
-def _backgrounds(clips: Tensor, sources: Tensor, aligned: Tensor, camera: Camera) -> Tensor:  # [B, C, H, W]
+def _backgrounds(clips: Tensor, plan: WarpPlan) -> Tensor:  # [B, C, H, W]
     """The median of a few frames, over those that reach each pixel."""
-    (count, length), size, device = aligned.shape, size_of(clips), clips.device
+    (count, length), size, device = plan.aligned.shape, size_of(clips), clips.device
     picks = torch.linspace(0, length - 1, min(length, _BACKGROUND_FRAMES)).round().long()
+    numbers = length * np.arange(count)[:, None] + picks.numpy()
 
     def work(part: slice) -> Tensor:
-        maps = camera.warp_maps(sources[part, picks].flatten(0, 1), size, size, device)
+        maps = plan.maps(numbers[part].ravel(), size, device)
         frames = clips[part][:, upload(picks, device)].flatten(0, 1)
         views = resample(frames.float(), maps).unflatten(0, (-1, len(picks)))
         inside = (inset(maps, size) > 0).unflatten(0, (-1, len(picks)))
-        seen = inside & upload(aligned[part, picks], device)[..., None, None, None]
+        seen = inside & upload(plan.aligned[part, picks], device)[..., None, None, None]
         seen |= ~seen.any(1, True)
         ranked = _sorted(torch.where(seen, views, torch.inf))
         middle = ((seen.sum(1, True) - 1) // 2).expand(-1, -1, ranked.shape[2], -1, -1)

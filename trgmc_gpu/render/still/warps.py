@@ -23,7 +23,7 @@ from ...geometry import (
     scale_and_shift,
     translations,
 )
-from .plan import WarpPlan
+from .plan import Cameras, WarpPlan
 
 REFERENCES = ("first", "middle", "last")
 VIEWS = ("reference", "whole")
@@ -33,6 +33,7 @@ _MAX_ZOOM = 3.0  # times, in or out
 _MAX_STRETCH = 1.5  # of one axis over the other, at the frame's centre
 _MAX_FORESHORTENING = 2.5  # of one corner's depth over another's
 _FREEDOMS = (1.0, 0.85, 0.7, 0.5, 0.25, 0.0)  # the shares of zoom, shear and perspective that are tried in turn
+_EDGE_PROBES = 9  # points along each side of a frame, whose edges curve once it is warped through a lens
 _ROUNDING = 1e-10  # in a matrix's entries; a warp this near the identity is the identity
 
 
@@ -42,7 +43,7 @@ def plan_warps(alignments: Sequence[Alignment], size: Size, reference: str, view
     wanted = {"first": 0, "middle": length // 2, "last": length - 1}[reference]
     warps = identities(len(alignments), length)
     aligned = torch.zeros(len(alignments), length, dtype=torch.bool)
-    cameras = [alignment._camera.rescaled(resizing(alignment.size, size)) for alignment in alignments]
+    cameras = [Cameras()] * (len(alignments) * length)
     for clip, alignment in enumerate(alignments):
         for shot in alignment.shots.unique():
             rows = (alignment.shots == shot).nonzero()[:, 0]
@@ -53,11 +54,15 @@ def plan_warps(alignments: Sequence[Alignment], size: Size, reference: str, view
             if not len(usable):
                 continue
             anchor = usable[(rows[usable] - wanted).abs().argmin()]
-            steps = resizing(alignment.size, size) @ part.steps @ resizing(size, alignment.size)
+            steps = resizing(alignment.size, size) @ part._ideal_steps @ resizing(size, alignment.size)
             held = _held_still(steps, int(anchor), size)
+            camera = output = part._camera_of(0).rescaled(resizing(alignment.size, size))
             if crop or view == "whole":
-                held = _zoom(held, size, crop, cameras[clip]) @ held
+                zoom = _zoom(held, size, crop, camera)
+                held, output = zoom @ held, camera.rescaled(zoom)
             warps[clip, rows] = held
+            for row in rows.tolist():
+                cameras[clip * length + row] = Cameras(camera, output)
     return WarpPlan(warps, aligned, torch.full((len(alignments),), wanted), cameras)
 
 
@@ -118,14 +123,14 @@ def _is_tame(warps: Tensor, corners: Tensor) -> bool:  # [T, 3, 3] about the fra
 def _zoom(warps: Tensor, size: Size, crop: bool, camera: Camera) -> Tensor:  # [T, 3, 3] -> [3, 3]
     """Fill the output with what all frames show, or else with all that any shows."""
     last = (torch.tensor(size, dtype=torch.float64) - 1).clamp(min=1)
-    corners = (camera.transfer(warps, frame_lattice(size)) / last).clamp(-_MAX_WIDENING, 1 + _MAX_WIDENING)
+    places = (camera.transfer(warps, frame_lattice(size, _EDGE_PROBES)) / last).clamp(-_MAX_WIDENING, 1 + _MAX_WIDENING)
     if crop:
-        x, y = corners.unbind(-1)
-        low, high = torch.stack([x[:, 0::2].max(), y[:, :2].max()]), torch.stack([x[:, 1::2].min(), y[:, 2:].min()])
+        x, y = places.unflatten(1, (_EDGE_PROBES, _EDGE_PROBES)).unbind(-1)
+        low, high = torch.stack([x[..., 0].max(), y[:, 0].max()]), torch.stack([x[..., -1].min(), y[:, -1].min()])
         side = float((high - low).min().clamp(_MIN_CROP, 1))
         start = ((low + high - side) / 2).clamp(0, 1 - side)
     else:
-        low, high = corners.amin((0, 1)), corners.amax((0, 1))
+        low, high = places.amin((0, 1)), places.amax((0, 1))
         side = float((high - low).max().clamp(min=1))
         start = (low + high - side) / 2
     shift_x, shift_y = (-start * last / side).tolist()
