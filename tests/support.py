@@ -1,5 +1,6 @@
 """Clips with known truth, and scores against it."""
 
+from dataclasses import replace
 from fractions import Fraction
 from functools import cache
 from pathlib import Path
@@ -12,7 +13,8 @@ import torch
 from trgmc_gpu import Alignment
 from trgmc_gpu.evaluation import metrics
 from trgmc_gpu.evaluation.scenes import SportsScene
-from trgmc_gpu.geometry import frame_lattice, invert, project
+from trgmc_gpu.geometry import frame_lattice, invert, project, rotations, scale_and_shift
+from trgmc_gpu.optics import Optics
 
 SIZE = (320, 184)
 BENCH = Path(__file__).parents[2] / "shared" / "bench"
@@ -69,6 +71,20 @@ def alignment_of(homographies, size=SIZE, **fields):
         "times": torch.arange(count).double() / 30,
     }
     return Alignment(homographies=invert(homographies[0]) @ homographies, size=size, **defaults | fields)
+
+
+def seen_through(cameras, poses, size, **fields):
+    """An alignment with these ideal poses, which also stand in for the plain ones."""
+    plain = alignment_of(poses, size, **fields)
+    return replace(plain, _optics=Optics.of(cameras, plain.homographies, plain.steps))
+
+
+def turning(degrees, size, focal):
+    """The ideal poses of a pan, in pixels."""
+    yaw = degrees.double().deg2rad()
+    turns = rotations(-yaw)[:, [0, 2, 1]][:, :, [0, 2, 1]]
+    to_pixels = scale_and_shift(focal, focal, (size[0] - 1) / 2, (size[1] - 1) / 2)
+    return to_pixels @ turns @ invert(to_pixels)
 
 
 def encode(path, frames, codec="libx264", pix_fmt="yuv420p", stamps=None, source_format="rgb24", prepare=None):

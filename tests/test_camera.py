@@ -1,22 +1,24 @@
-"""A lens is one more class: with three methods, points and pictures of footage filmed through it come out right."""
+"""Points and pictures of footage that was filmed through a lens come out right."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import pytest
 import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate
 
-from tests.support import alignment_of
+from tests.support import seen_through, turning
 from trgmc_gpu import Alignment, Compensate, render
-from trgmc_gpu.camera import PINHOLE, Camera
-from trgmc_gpu.geometry import frame_lattice, project, rotations, translations
+from trgmc_gpu.camera import PINHOLE, Camera, to_maps
+from trgmc_gpu.geometry import frame_lattice, invert, project, rotations, translations
+from trgmc_gpu.lens import Lens
 from trgmc_gpu.render.footage import Footage
 from trgmc_gpu.render.plates.graphics import find_graphics
 from trgmc_gpu.render.stabiliser.stabiliser import steadied_planes
 from trgmc_gpu.render.stabiliser.views import SteadyOptions, plan_views
+from trgmc_gpu.render.still.warps import plan_warps
 
 WIDTH, HEIGHT = SIZE = 160, 120
 LENGTH, MIDDLE = 9, 4
@@ -24,31 +26,7 @@ SUBJECT = ..., slice(20, 40), slice(20, 40)  # of the middle frame
 PIXELS = torch.cartesian_prod(torch.arange(HEIGHT), torch.arange(WIDTH)).flip(-1).double()  # [H * W, 2]
 
 
-@dataclass(frozen=True)
-class DivisionLens(Camera):
-    centre: tuple[float, float]
-    unit: tuple[float, float]  # the radius 1, along x and y
-    strength: float  # negative for a barrel
-
-    def undistort(self, points: Tensor) -> Tensor:
-        offset, squared = self._from_centre(points)
-        return points.new_tensor(self.centre) + offset / (1 + self.strength * squared)
-
-    def distort(self, points: Tensor) -> Tensor:
-        offset, squared = self._from_centre(points)
-        return points.new_tensor(self.centre) + 2 * offset / (1 + (1 - 4 * self.strength * squared).sqrt())
-
-    def rescaled(self, change: Tensor) -> DivisionLens:
-        centre = project(change, change.new_tensor([self.centre]))[0]
-        unit = change.diagonal()[:2] * change.new_tensor(self.unit)
-        return replace(self, centre=tuple(centre.tolist()), unit=tuple(unit.tolist()))
-
-    def _from_centre(self, points: Tensor) -> tuple[Tensor, Tensor]:  # [..., 2] and the squared radius [..., 1]
-        offset = points - points.new_tensor(self.centre)
-        return offset, (offset / points.new_tensor(self.unit)).square().sum(-1, True)
-
-
-LENS = DivisionLens(centre=(83.0, 57.0), unit=(100.0, 100.0), strength=-0.2)
+LENS = Lens(-0.2, -0.02, centre=(83.0, 57.0), unit=(100.0, 100.0))
 STEPS = torch.arange(LENGTH).double() - MIDDLE
 POSES = translations(STEPS[:, None] * torch.tensor([9.0, 2.0])) @ rotations(0.01 * STEPS)  # [T, 3, 3]
 POSES[:, 2, 0] = 5e-5 * STEPS
@@ -66,7 +44,7 @@ def resized(frames: Tensor, size: tuple[int, int]) -> Tensor:  # [T, C, H, W]
 
 
 def aligned(camera: Camera) -> Alignment:
-    return replace(alignment_of(POSES, SIZE), homographies=POSES, _camera=camera)
+    return seen_through([camera] * LENGTH, POSES, SIZE)
 
 
 @pytest.fixture(scope="module")
@@ -74,12 +52,16 @@ def frames() -> Tensor:  # [T, 3, H, W] uint8
     return texture(COMMON).round().byte()
 
 
-def test_points_go_to_common_coordinates_and_back() -> None:
-    lens, pinhole = aligned(LENS), aligned(PINHOLE)
-    assert torch.allclose(lens.to_common(PIXELS, 0), COMMON[0])
-    assert torch.allclose(lens.from_common(COMMON[0], 0), PIXELS)
-    assert (pinhole.to_common(PIXELS, 0) - COMMON[0]).abs().max() > 10
-    assert (pinhole.from_common(COMMON[0], 0) - PIXELS).abs().max() > 10
+def test_maps_from_a_lattice_are_those_of_each_pixel_and_show_nothing_behind_the_camera() -> None:
+    size, cpu = (640, 360), torch.device("cpu")
+    fisheye = replace(Lens.straight(size), k1=-0.6, k2=-0.1)
+    sources = turning(torch.tensor([20.0, 100.0, 179.9]), size, 300)
+    pixels = torch.cartesian_prod(torch.arange(360), torch.arange(640)).flip(-1).double()
+    exact = project(to_maps(size), fisheye.transfer(sources, pixels))
+    found = torch.stack(fisheye.warp_maps(sources, size, size, cpu), -1).flatten(1, 2)
+    reach = exact.abs().amax(-1)
+    assert (found - exact)[reach < 1].abs().max() * 320 < 0.15
+    assert found.abs().amax(-1)[reach > 1.01].min() > 1
 
 
 @pytest.mark.parametrize("camera", [PINHOLE, LENS], ids=["pinhole", "lens"])
@@ -136,10 +118,56 @@ def test_chroma_planes_are_steadied_like_luma(frames: Tensor) -> None:
 
 
 def test_the_steady_crop_just_fits_the_frames(frames: Tensor) -> None:
-    shaken = replace(aligned(LENS), homographies=translations(3 * torch.stack([STEPS.sin(), STEPS.cos()], -1)))
+    shaken = seen_through([LENS] * LENGTH, translations(3 * torch.stack([STEPS.sin(), STEPS.cos()], -1)), SIZE)
     views = plan_views(Footage(frames * 0, shaken, "cpu"), SteadyOptions(locked=True))
     x, y = views.maps(torch.arange(LENGTH).numpy(), (10 * WIDTH, 10 * HEIGHT), frames.device)
     assert 0.998 < torch.maximum(x.abs().max(), y.abs().max()) < 1
+
+
+@pytest.mark.parametrize("options", [{"locked": True, "crop": 0.9}, {"border": "fill"}], ids=["locked", "fill"])
+def test_a_filled_border_goes_on_where_the_frame_ends(options: dict) -> None:
+    poses = translations(8 * torch.stack([(2 * STEPS).sin(), (2 * STEPS).cos()], -1))
+    frames = texture(project(poses, LENS.undistort(PIXELS))).round().byte()
+    alignment = seen_through([LENS] * LENGTH, poses, SIZE)
+    views = plan_views(Footage(frames, alignment, "cpu"), SteadyOptions(**options))
+    sources = views.sources(torch.arange(LENGTH).numpy(), project(views.mesh.to_units, PIXELS))
+    common = project(poses, LENS.undistort(project(views.mesh.to_pixels, sources)))
+    places = LENS.transfer(invert(poses)[:, None], common)  # [T, T, H * W, 2] in each frame, of each output
+    inside = ((places > 0) & (places < torch.tensor(SIZE) - 1)).all(-1)
+    is_filled = inside.any(0) & ~inside.diagonal().T
+    shown = torch.stack(list(render.stabilize(frames, alignment, device="cpu", **options)))
+    assert is_filled.sum() > 300 and (shown - texture(common)).abs().mean(1).flatten(1)[is_filled].mean() < 4
+
+
+def test_each_shot_is_drawn_through_its_own_lens(frames: Tensor) -> None:
+    clip = torch.cat([texture(project(POSES, PIXELS)).round().byte(), frames])
+    labels = torch.arange(2).repeat_interleave(LENGTH)
+    both = seen_through([PINHOLE] * LENGTH + [LENS] * LENGTH, POSES.repeat(2, 1, 1), SIZE, segments=labels)
+    alone = render.background(frames, aligned(LENS), device="cpu").image
+    assert torch.equal(render.background(clip, both, segment=1, device="cpu").image, alone)
+    for drawn in (
+        Compensate(fill="zeros")(clip, alignment=both),
+        torch.stack(list(render.stabilize(clip, both, locked=True, device="cpu"))),
+    ):
+        shots = drawn.float().unflatten(0, (2, LENGTH))[:, 3:6, :, 35:-35, 65:-65]  # which all three frames show
+        assert shots.diff(dim=1).abs().mean((1, 2, 3, 4)).max() < 2.5
+
+
+def test_each_clip_of_a_batch_keeps_its_lens(frames: Tensor) -> None:
+    transform, alignments = Compensate(), [aligned(PINHOLE), aligned(LENS)]
+    first, second = transform(torch.stack([frames, frames]), alignment=alignments)
+    assert torch.equal(first, transform(frames, alignment=alignments[0]))
+    assert torch.equal(second, transform(frames, alignment=alignments[1]))
+
+
+def test_the_transforms_crop_just_fits_and_its_warps_are_plain(frames: Tensor) -> None:
+    plan = plan_warps([aligned(LENS)], SIZE, "middle", "reference", crop=True)
+    x, y = plan.maps(torch.arange(LENGTH).numpy(), SIZE, frames.device)
+    assert 0.98 < torch.maximum(x.abs().max(), y.abs().max()) < 1
+    sources = project(invert(to_maps(SIZE)), torch.stack([x, y], -1).flatten(1, 2).double())
+    warps = Compensate(fill="crop").details(frames, aligned(LENS)).warps
+    assert (plan.move(torch.arange(LENGTH).numpy(), sources, project) - PIXELS).abs().max() < 0.1
+    assert (project(warps, sources) - PIXELS).norm(dim=-1).mean() < 1
 
 
 def test_graphics_are_found_with_the_lens_of_the_smaller_frames(frames: Tensor, monkeypatch) -> None:

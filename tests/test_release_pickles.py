@@ -47,7 +47,7 @@ def test_an_alignment_gains_shots_and_steps(stored):
 def test_a_transform_with_its_config_and_details(stored):
     transform, details = stored["compensate"], stored["details"]
     assert isinstance(transform, Compensate) and isinstance(details, Details)
-    assert stored["config"] == transform.config == Config(points=64)
+    assert stored["config"] == transform.config == Config(points=64) and stored["config"].lens == "auto"
     again = transform.details(drawn_clip()[..., ::8, ::8], stored["alignment"])
     torch.testing.assert_close(again.warps, details.warps)
     assert (again.clip.int() - details.clip).abs().max() <= 1

@@ -1,12 +1,11 @@
 """The plain homographies on recorded pixels that come closest to poses seen through a lens.
 
-No homographies meet every pair of frames, so they are a compromise. It starts from the ideal poses at the one scale
-that suits the recorded picture best, and is improved among a few *anchors*. These are spread over the views and not
-over time, so that a view gets the same matrix whenever it comes back. Each frame is then fitted to all anchors, with
-weights that change smoothly with its view.
+No homographies meet every pair of frames, so they are a compromise. It is struck among a few *anchors*, which are
+spread over the views and not over time, so that a view gets the same matrix whenever it comes back. Each frame is then
+fitted to all anchors, with weights that change smoothly with its view.
 
 Anchors gain by letting the matrices bend along a pan. A full turn must close, and on a long scan they would grow
-without bound, so there the one scale is kept.
+without bound, so there the ideal poses serve, at the one scale that suits the recorded picture best.
 """
 
 from __future__ import annotations
@@ -20,6 +19,7 @@ from ..geometry import identities, invert, normalise, project
 from .equations import cauchy_divisor, increment, linearise, normal_equations, solve_update
 from .joint import congeal
 from .links import Links
+from .recasting import recast
 
 _SCALES = 0.5, 1.2, 36  # the least, the greatest and their number: from a fisheye to a pincushion
 _SCALE_FRAMES = 12  # that are paired with later ones, at every power of two, to choose the scale
@@ -28,11 +28,12 @@ _MIN_GAP = 0.05  # units between anchors; nearer ones say nothing new
 _MAX_GAP = 0.25  # units from a frame to its nearest anchor; with more, too few overlap for a smooth fit
 _APART = 4.0  # units; views this far apart share nothing, and one may be behind the other
 _BLEND = 0.3  # units over which a frame's first guess passes from one anchor to the next
-_PROBES = 5  # points along each side of an anchor
+_PROBES = 4  # points along each side of an anchor; an even number, since half a turn maps the centre onto itself
 _EDGE = 0.25  # units across the frame's edge over which a probe gains its weight, so that the fit changes smoothly
 _SIGMA = 0.005  # units; about what a slight barrel leaves
 _LEASH = 0.3  # units; the sigma of an anchor's pull to where it started, which keeps a long row of them from curling
-_KERNELS = (100.0, 50.0, 30.0, 15.0, 10.0, 6.0, 6.0)  # sigmas; narrow at last, or the slimmest overlaps would rule
+_KERNELS = (40.0, 15.0, 6.0, 6.0)  # sigmas; narrow at last, or the slimmest overlaps would rule
+_STEP_SLACK = 1.5  # times the worst step at one scale; more is a jump, and a whip pan alone gives less
 _DAMPING = 1.0  # only against a singular system
 _CHUNK = 256  # frames at once, which bounds memory
 
@@ -41,16 +42,16 @@ def plain_poses(ideal: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [T, 3
     """The first pose is the identity, before and after."""
     if lens == PINHOLE or len(ideal) < 2:
         return ideal
-    is_still = (ideal == identities()).flatten(1).all(1)
+    is_still = (ideal == ideal[0]).flatten(1).all(1)
     ideal = normalise(ideal)
     scale = _best_scale(ideal, lens, raster)
     poses = ideal * _rescaling(scale)
     rows, gap = _choose_anchors(ideal, lens, raster)
     if gap < _MAX_GAP:
         anchors = ideal[rows]
-        plain = _congealed(anchors, poses[rows], lens, raster)
+        plain = _congealed(anchors, _chained(anchors, lens, raster), lens, raster)
         fitted = torch.cat([_fitted(part, anchors, plain, scale, lens, raster) for part in ideal.split(_CHUNK)])
-        if _worst_step(fitted, ideal, lens, raster) < _worst_step(poses, ideal, lens, raster):
+        if _worst_step(fitted, ideal, lens, raster) < _STEP_SLACK * _worst_step(poses, ideal, lens, raster):
             poses = fitted
     return torch.where(is_still[:, None, None], identities(), normalise(invert(poses[0]) @ poses))
 
@@ -112,12 +113,28 @@ def _links(motion: Tensor, lens: Camera, raster: Raster) -> Links:  # [F, K, 3, 
     return Links.isotropic(source.expand_as(target), target, weight, weight > 0, sigma=_SIGMA)
 
 
+def _chained(anchors: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [K, 3, 3] ideal -> [K, 3, 3] plain
+    """A first guess, along the shortest tree that joins them."""
+    motion = invert(anchors)[:, None] @ anchors
+    distances = _distances(motion, lens, raster).tolist()
+    joined, parents = [0], [0] * len(anchors)
+    while left := set(range(len(anchors))) - set(joined):
+        _, parent, child = min((distances[old][new], old, new) for old in joined for new in left)
+        joined.append(child)
+        parents[child] = parent
+    plain = recast(motion[parents, range(len(anchors))], lens, PINHOLE, raster).clone()
+    for child in joined[1:]:
+        plain[child] = plain[parents[child]] @ plain[child]
+    return plain
+
+
 def _congealed(anchors: Tensor, start: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [K, 3, 3] ideal, and plain
     count = len(anchors)
     probes = raster.probes(_PROBES).expand(count, 1, -1, -1)
     weight = torch.ones_like(probes[..., 0])
     leashes = Links.isotropic(probes, probes, weight, weight > 0, sigma=_LEASH)
     links = Links.join([_links(invert(anchors)[:, None] @ anchors, lens, raster), leashes], 1)
+    links = links.map(lambda field: field.float() if field.is_floating_point() else field)
     index = torch.arange(count, device=anchors.device)
     partners = torch.cat([index.expand(count, -1), count + index[:, None]], 1)  # all anchors, and its own start
     poses = torch.cat([start, start])

@@ -76,7 +76,8 @@ class Settings:
     def digest(self) -> str:
         """A hash of everything that changes an alignment. Output folders store it, so its form must not change."""
         config = asdict(self.config)
-        if config["lens"] == "auto":  # the release had no such setting, and its folders must resume
+        # The release had no such setting, and its folders must resume. The paper's method never has a lens.
+        if self.config.lens == "auto" or self.config.method == "paper":
             del config["lens"]
         parts: list[Any] = [
             config,
