@@ -1,11 +1,15 @@
+from dataclasses import replace
+
 import pytest
 import torch
 from torch.utils.data import DataLoader, Dataset
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from tests.support import SIZE, other_place
+from tests.support import SIZE, other_place, seen_through, turning
 from trgmc_gpu import Compensate
+from trgmc_gpu.geometry import invert
+from trgmc_gpu.lens import Lens
 
 LENGTH = 8
 
@@ -44,3 +48,14 @@ def test_in_a_compose_in_a_dataloader(method):
     assert (targets["boxes"] - torch.tensor([180, 50, 40, 60])).abs().max() < 0.1
     assert targets["points"].std(1).max() < 0.1
     assert (targets["masks"] == targets["masks"][:, :1]).all() and targets["masks"].max() == 7
+
+
+@pytest.mark.parametrize("fill", ["zeros", "crop"])
+def test_annotations_follow_the_lens(fill):
+    lens, poses = replace(Lens.straight(SIZE), k1=-0.3), turning(torch.arange(3) * 4, SIZE, 250)
+    places = lens.transfer(invert(poses), torch.tensor([[230.0, 60.0]]).double())
+    points = tv_tensors.KeyPoints(places, canvas_size=SIZE[::-1])
+    boxes = tv_tensors.BoundingBoxes(places[:, 0].repeat(1, 2) + 0.5, format="XYXY", canvas_size=SIZE[::-1])
+    video = tv_tensors.Video(torch.zeros(3, 1, *SIZE[::-1]))
+    _, points, boxes = Compensate(fill=fill)(video, points, boxes, alignment=seen_through([lens] * 3, poses, SIZE))
+    assert points.std(0).max() < 0.01 and (boxes - points[:, 0].repeat(1, 2) - 0.5).abs().max() < 0.01
