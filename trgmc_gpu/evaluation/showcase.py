@@ -15,7 +15,7 @@ from ..render.canvas.planning import plan_canvas
 from ..render.footage import Footage
 from ..render.report.figures import frame_figures
 from ..runtime.files import replacing
-from ..video.output.encoding import to_pillow
+from ..video.output.images import to_pillow
 from ..video.sources import open_clip
 from .methods import chained
 from .scenes import FPS

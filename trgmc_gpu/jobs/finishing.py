@@ -57,11 +57,10 @@ def finish(
 
     outputs = Outputs(opened.clip, opened.part, alignment, device, ignored, settings.drawing)
     lacking = [kind for kind in settings.write if kind not in opened.up_to_date]
-    for kind in lacking:
-        write = getattr(outputs, f"write_{kind}")
-        with progress(kind, len(alignment)) as advance, exact_arithmetic(), lanes(device):
-            write(Path(settings.file(job, kind)), advance)
-        done[kind] = settings.drawing.options_of(kind)
+    for kinds in outputs.passes(lacking):
+        with progress(", ".join(kinds), len(alignment)) as advance, exact_arithmetic(), lanes(device):
+            outputs.write({kind: Path(settings.file(job, kind)) for kind in kinds}, advance)
+        done |= {kind: settings.drawing.options_of(kind) for kind in kinds}
         stamp(done, None)
     _warn_of_stale_files(job, done)
 

@@ -5,8 +5,10 @@ from __future__ import annotations
 import colorsys
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from functools import cached_property
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -17,10 +19,10 @@ from torch import Tensor
 from ..alignment import Alignment
 from ..render.canvas.planning import MAX_SIZE
 from ..render.footage import Footage
-from ..render.plates.subtraction import Split
+from ..render.planes import RGB, Format, Planes
 from ..render.report.figures import with_lines
 from ..render.report.page import report_page
-from ..render.scene import VIDEO_SIZE, Scene, stabilised
+from ..render.scene import PAINTED, VIDEO_SIZE, PanoramaOptions, Scene, stabilised
 from ..render.stabiliser.stabiliser import steadied_planes
 from ..render.stabiliser.views import plan_views
 from ..runtime.files import remove, replacing, write_text
@@ -29,8 +31,9 @@ from ..trackers.exports import csv_text, gmc_text, gmc_text_near_boxes
 from ..video.clip import Clip
 from ..video.file import VideoFile
 from ..video.output.depth import DeepClip, deep_clip
-from ..video.output.encoding import to_pillow, write_image, write_video
+from ..video.output.encoding import video_writer, write_video
 from ..video.output.frames import from_deep, from_planes, from_rgb
+from ..video.output.images import folder_writer, write_image
 from ..video.sources import ReadAhead
 from .drawing import Drawing
 from .ignoring import IgnoredRegions
@@ -38,11 +41,17 @@ from .ignoring import IgnoredRegions
 if TYPE_CHECKING:
     import av
 
+_VIDEOS = ("panorama", "clean")  # of the kinds that can share a pass
 _Item = TypeVar("_Item")
+_Add = Callable[[Planes], None]  # takes the next batch of an output
+_SceneKey = tuple[Footage, str, int]  # the arguments of `Scene`
 
 
 class Outputs:
-    """Each `write_<kind>` method takes the path to write, and a function to tell of the frames done."""
+    """Each `write_<kind>` method takes the path to write, and a function to tell of the frames done.
+
+    The kinds that can share a pass over the source have a `_<kind>_writer` instead, which is given batches.
+    """
 
     def __init__(
         self,
@@ -56,7 +65,7 @@ class Outputs:
         self._clip, self._part, self._alignment = clip, part, alignment
         self._device, self._ignored = device, ignored
         self._drawing, self._encoding = drawing, drawing.encoding()
-        self._scenes: dict[tuple[Footage, str, int], Scene] = {}
+        self._scenes: dict[_SceneKey, Scene] = {}
 
     @cached_property
     def _footage(self) -> Footage:
@@ -71,13 +80,47 @@ class Outputs:
         """What videos are drawn from: the source's own values where the codec keeps them."""
         return self._footage if self._deep is None else Footage(self._deep, self._alignment, self._device)
 
-    def _scene(self, footage: Footage | None = None, *, shown: bool = True) -> Scene:
-        """The canvas's options apply only where it is `shown`, so that they leave the masks as they are."""
-        drawing = self._drawing if shown else Drawing()
-        key = (footage or self._footage, drawing.projection, drawing.max_size or MAX_SIZE)
+    def _scene_key(self, kind: str) -> _SceneKey:
+        """The canvas's options apply only where it is shown, so that they leave the masks as they are."""
+        drawing = Drawing() if kind in ("masks", "clean") else self._drawing
+        footage = self._video_footage if kind in _VIDEOS else self._footage
+        return footage, drawing.projection, drawing.max_size or MAX_SIZE
+
+    def _scene(self, kind: str) -> Scene:
+        key = self._scene_key(kind)
         if key not in self._scenes:
             self._scenes[key] = Scene(*key)
         return self._scenes[key]
+
+    def _format(self, kind: str) -> Format:
+        """What a picture is drawn in. A lossless video holds RGB."""
+        if kind not in _VIDEOS:
+            return self._footage.format
+        return RGB if self._encoding.is_lossless else self._video_footage.format
+
+    def passes(self, kinds: list[str]) -> list[list[str]]:
+        """`kinds` in the groups that `write` takes."""
+        groups: dict[object, list[str]] = {}
+        for kind in kinds:
+            shared = (self._scene_key(kind), self._format(kind)) if kind in PAINTED else kind
+            groups.setdefault(shared, []).append(kind)
+        return list(groups.values())
+
+    def write(self, paths: dict[str, Path], advance: Advance) -> None:
+        """The outputs of one pass, by kind."""
+        first = next(iter(paths))
+        if first not in PAINTED:
+            getattr(self, f"write_{first}")(paths[first], advance)
+            return
+        max_size = self._drawing.max_size or VIDEO_SIZE
+        panorama = PanoramaOptions(max_size=max_size - max_size % 2)  # an odd side would gain a pixel
+        batches = self._scene(first).draw(paths, self._format(first), panorama)
+        with ExitStack() as stack:
+            adders = {kind: stack.enter_context(getattr(self, f"_{kind}_writer")(path)) for kind, path in paths.items()}
+            for length, pictures in stack.enter_context(closing(batches)):
+                for kind, planes in pictures.items():
+                    adders[kind](planes)
+                advance(length)
 
     def write_alignment(self, path: Path, advance: Advance) -> None:
         self._alignment.save(path)
@@ -93,26 +136,10 @@ class Outputs:
             write_text(path, gmc_text_near_boxes(self._alignment, self._part, boxes, device, advance))
 
     def write_background(self, path: Path, advance: Advance) -> None:
-        self._per_segment(path, (plate.rgba() for plate in self._scene().plates()), advance)
-
-    def write_mosaic(self, path: Path, advance: Advance) -> None:
-        self._per_segment(path, self._scene().mosaics(), advance)
-
-    def write_panorama(self, path: Path, advance: Advance) -> None:
-        max_size = self._drawing.max_size or VIDEO_SIZE
-        max_size -= max_size % 2  # an odd side would gain a pixel
-        self._drawn_video(path, self._scene(self._video_footage).panorama(max_size=max_size), advance)
-
-    def write_clean(self, path: Path, advance: Advance) -> None:
-        batches = self._scene(self._video_footage, shown=False).splits(Split.clean)
-        self._drawn_video(path, batches if self._deep is None else self._with_own_values(batches, self._deep), advance)
-
-    def write_masks(self, path: Path, advance: Advance) -> None:
-        masks = (mask for batch in self._scene(shown=False).splits(Split.masks) for mask in batch.cpu())
-        with replacing(path) as folder:
-            folder.mkdir()
-            for number, mask in zip(self._alignment.frames.tolist(), _counted(masks, advance), strict=True):
-                to_pillow(mask).save(folder / f"{number:06d}.png", compress_level=1)
+        with _segment_writer(path) as add:
+            for plate in self._scene("background").plates():
+                add(plate.rgba())
+                advance(len(plate.canvas.rows))
 
     def write_stabilized(self, path: Path, advance: Advance) -> None:
         footage, options = self._video_footage, self._drawing.steadying()
@@ -126,7 +153,7 @@ class Outputs:
             self._drawn_video(path, stabilised(footage, options, deep=self._deep is not None), advance)
 
     def write_report(self, path: Path, advance: Advance) -> None:
-        write_text(path, report_page(self._scene(), os.path.basename(os.path.abspath(self._clip.name))))
+        write_text(path, report_page(self._scene("report"), os.path.basename(os.path.abspath(self._clip.name))))
 
     def write_tracks(self, path: Path, advance: Advance) -> None:
         """The boxes in common coordinates, and the path of each one's foot on the background."""
@@ -136,7 +163,7 @@ class Outputs:
         write_text(path, tracks.common_text(self._alignment))
         order = np.lexsort((tracks.frames, tracks.ids))
         feet = torch.from_numpy(np.c_[tracks.boxes[:, 0::2].mean(1), tracks.boxes[:, 3]])
-        for number, plate in enumerate(self._scene().plates()):
+        for number, plate in enumerate(self._scene("tracks").plates()):
             mine = order[np.isin(rows[order], plate.canvas.rows)]
             points = plate.canvas.place(rows[mine], feet[mine, None])[:, 0].numpy()
             # Detections have no identity, and so no path: each is a dot.
@@ -146,6 +173,41 @@ class Outputs:
             with replacing(_numbered(path.with_suffix(".png"), number)) as temporary:
                 with_lines(plate.rgba(), lines, colours).save(temporary)
 
+    @contextmanager
+    def _mosaic_writer(self, path: Path) -> Iterator[_Add]:
+        with _segment_writer(path) as add:
+            yield lambda planes: add(planes[0][0])
+
+    @contextmanager
+    def _masks_writer(self, path: Path) -> Iterator[_Add]:
+        with folder_writer(path, self._alignment.frames.tolist()) as add:
+            yield lambda planes: add(planes[0])
+
+    @contextmanager
+    def _video_writer(self, path: Path) -> Iterator[_Add]:
+        with video_writer(path, self._alignment.times.numpy(), self._clip, self._encoding) as add:
+            yield lambda planes: add(self._encodable(planes))
+
+    _panorama_writer = _video_writer
+
+    @contextmanager
+    def _clean_writer(self, path: Path) -> Iterator[_Add]:
+        with self._video_writer(path) as add:
+            if self._deep is None:
+                yield add
+                return
+            deep, rows = self._deep, iter(range(len(self._alignment)))
+
+            def add_with_own_values(planes: Planes) -> None:
+                """Wherever drawing has left a pixel as it was, its value from before it was rounded to a byte."""
+                (drawn,) = planes
+                (own,) = reader.take(np.fromiter(rows, int, len(drawn)))
+                is_untouched = (drawn == deep.rounded(own)).all(1, keepdim=True)
+                add((torch.where(is_untouched, own, drawn),))
+
+            with self._video_footage.reader(deep=True) as reader:
+                yield add_with_own_values
+
     def _video(
         self, path: Path, frames: Iterator[av.VideoFrame], advance: Advance, times: Tensor | None = None
     ) -> None:
@@ -153,32 +215,28 @@ class Outputs:
         write_video(path, _counted(frames, advance), times.numpy(), self._clip, self._encoding)
 
     def _drawn_video(self, path: Path, batches: Iterator[Tensor], advance: Advance) -> None:
-        """`batches` were drawn from `_video_footage`."""
+        self._video(path, (frame for batch in batches for frame in self._encodable((batch,))), advance)
+
+    def _encodable(self, planes: Planes) -> Iterator[av.VideoFrame]:
+        """The frames of a batch that was drawn from `_video_footage`."""
+        if len(planes) > 1:
+            assert isinstance(self._clip, VideoFile)
+            return from_planes([planes], self._clip)
         if self._deep is None:
-            frames = from_rgb(batches, self._clip, self._encoding)
-        else:
-            frames = from_deep(map(self._deep.restored, batches), self._clip, self._encoding)
-        self._video(path, frames, advance)
+            return from_rgb(planes, self._clip, self._encoding)
+        return from_deep(map(self._deep.restored, planes), self._clip, self._encoding)
 
-    def _with_own_values(self, batches: Iterator[Tensor], deep: DeepClip) -> Iterator[Tensor]:
-        """Wherever drawing has left a pixel as it was, its value from before it was rounded to a byte."""
-        rows = np.arange(len(self._alignment))
-        with self._video_footage.reader(deep=True) as reader:
-            for drawn in batches:
-                own = torch.cat([pixels for _, pixels in reader.take(rows[: len(drawn)])])
-                rows = rows[len(drawn) :]
-                is_untouched = (drawn == deep.rounded(own)).all(1, keepdim=True)
-                yield torch.where(is_untouched, own, drawn)
 
-    def _per_segment(self, path: Path, images: Iterable[Tensor], advance: Advance) -> None:
-        segments = self._footage.segments
-        for number, image in enumerate(images):
-            write_image(_numbered(path, number), image)
-            advance(len(segments[number]))
-        for old in path.parent.iterdir():
-            match = re.fullmatch(rf"{path.stem}-([0-9]+)\.png", old.name)
-            if match and int(match[1]) > len(segments):  # from an earlier alignment with more segments
-                remove(old)
+@contextmanager
+def _segment_writer(path: Path) -> Iterator[Callable[[Tensor], None]]:
+    """Give a function that writes the next segment's image."""
+    numbers = count()
+    yield lambda image: write_image(_numbered(path, next(numbers)), image)
+    written = next(numbers)
+    for old in path.parent.iterdir():
+        match = re.fullmatch(rf"{path.stem}-([0-9]+)\.png", old.name)
+        if match and int(match[1]) > written:  # from an earlier alignment with more segments
+            remove(old)
 
 
 def _numbered(path: Path, number: int) -> Path:

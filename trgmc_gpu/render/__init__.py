@@ -18,10 +18,9 @@ from ..runtime.lanes import lanes
 from .canvas import Canvas, public_canvas
 from .canvas.planning import MAX_SIZE
 from .footage import Footage
-from .plates.subtraction import Split
 from .plates.weighted_mean import weighted_mean
 from .saving import save
-from .scene import VIDEO_SIZE, Scene, stabilised
+from .scene import VIDEO_SIZE, PanoramaOptions, Scene, stabilised
 from .stabiliser.views import SteadyOptions
 
 __all__ = ["Canvas", "Picture", "background", "clean_plate", "foreground", "mosaic", "panorama", "save", "stabilize"]
@@ -74,7 +73,7 @@ def mosaic(
     footage = Footage(source, alignment, device, layout)
     with lanes(footage.device):
         scene = Scene(footage, projection, max_size, only=segment)
-        (image,) = scene.mosaics()
+        ((image,),) = scene.batches("mosaic", footage.format)
     return Picture(image, public_canvas(scene.canvases[0]))
 
 
@@ -97,7 +96,8 @@ def panorama(
         path: Draw the camera's path so far.
     """
     footage = Footage(source, alignment, device, layout)
-    return footage.frames(Scene(footage, projection, max_size).panorama(over=over, path=path, max_size=max_size))
+    scene, options = Scene(footage, projection, max_size), PanoramaOptions(over=over, max_size=max_size)
+    return footage.frames(scene.panorama_with_path(options) if path else scene.batches("panorama", panorama=options))
 
 
 @exact_arithmetic()
@@ -106,7 +106,7 @@ def foreground(
 ) -> Iterator[Tensor]:
     """Masks `(1, H, W)` in each frame's own pixels: 255 on what moves, 0 elsewhere."""
     footage = Footage(source, alignment, device, layout)
-    return footage.frames(Scene(footage).splits(Split.masks))
+    return footage.frames(Scene(footage).batches("masks", footage.format))
 
 
 @exact_arithmetic()
@@ -115,7 +115,7 @@ def clean_plate(
 ) -> Iterator[Tensor]:
     """The original frames `(3, H, W)` with the foreground removed."""
     footage = Footage(source, alignment, device, layout)
-    return footage.frames(Scene(footage).splits(Split.clean))
+    return footage.frames(Scene(footage).batches("clean"))
 
 
 @exact_arithmetic()

@@ -5,7 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..camera import Size
 from ..features.filters import blur
+from ..features.pyramid import halve
 
 _DARK = 4.0  # grey levels; keeps the logarithm of dark pixels from being all noise
 _BLACK, _WHITE = 10, 250  # grey levels; outside them a pixel may be clipped, and no longer follows the exposure
@@ -39,7 +41,7 @@ def joint_gains(images: Tensor, weights: Tensor) -> Tensor:  # [S, 3, h, w] on o
     return gains.exp().clamp(1 / _MAX_GAIN, _MAX_GAIN).float()[..., None, None]
 
 
-def joint_glare(images: Tensor, weights: Tensor, radius: int) -> Tensor:  # as for `joint_gains` -> [S, 3, h, w]
+def joint_glare(images: Tensor, weights: Tensor, radius: int) -> Tensor:  # as above -> [S, 3, h / 2, w / 2]
     """What each frame has in excess of the others, smooth over `radius`: flare, vignetting, another tone curve."""
     # Glare differs smoothly from the usual view, and people do not.
     middle = ((weights > 0).sum(0, True) // 2).expand(-1, 3, -1, -1)
@@ -49,11 +51,13 @@ def joint_glare(images: Tensor, weights: Tensor, radius: int) -> Tensor:  # as f
     detail = difference - blur(difference * (weights > 0), 1)
     roughness = blur(detail.square().mean(1, True), 1)
     weight = weights / (1 + roughness / _SMOOTH**2 + difference.square().mean(1, True) / _MAX_GLARE**2).pow(3)
-    glare = torch.zeros_like(images)
+    # So smooth a field needs only half the size.
+    weighted, weight, radius = halve(images * weight) / 4, halve(weight) / 4, (radius + 1) // 2
+    nearby_weight = blur(blur(weight, radius), radius) + MIN_FIELD_WEIGHT
+    glare = torch.zeros_like(weighted)
     for _ in range(_GLARE_ROUNDS):
-        mean = ((images - glare) * weight).sum(0) / weight.sum(0).clamp(min=1e-9)
-        sums = blur(blur(torch.cat([(images - mean) * weight, weight], 1), radius), radius)
-        glare = sums[:, :3] / (sums[:, 3:] + MIN_FIELD_WEIGHT)
+        mean = (weighted - glare * weight).sum(0) / weight.sum(0).clamp(min=1e-9)
+        glare = blur(blur(weighted - mean * weight, radius), radius) / nearby_weight
     return glare
 
 
@@ -69,10 +73,15 @@ def with_highlights(images: Tensor) -> Tensor:  # [B, 3, h, w] from 0 up -> 0 to
     return (images * (brightest - over + rolled) / brightest.clamp(min=1)).clamp_(max=255)
 
 
+def gain_stride(size: Size) -> int:
+    """Pixels between those that `matching_gains` looks at."""
+    return max(1, max(size) // _GAIN_SAMPLES)
+
+
 def matching_gains(images: Tensor, reference: Tensor, usable: Tensor) -> Tensor:  # [B, 3, h, w] -> [B, 3, 1, 1]
     """The gains that bring `images` to `reference`, from most of the `usable` `[B, 1, h, w]` pixels."""
-    stride = max(1, max(images.shape[-2:]) // _GAIN_SAMPLES)
-    images, reference, usable = (values[..., ::stride, ::stride] for values in (images, reference, usable))
+    stride = gain_stride((images.shape[-1], images.shape[-2]))
+    images, reference, usable = (values[..., ::stride, ::stride].contiguous() for values in (images, reference, usable))
     ratios = (reference.clamp(min=_DARK) / images.clamp(min=_DARK)).log()
     gains = torch.zeros_like(ratios[..., :1, :1])
     seen = usable * _unclipped(images) * _unclipped(reference)

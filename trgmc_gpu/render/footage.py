@@ -13,13 +13,16 @@ from torch import Tensor
 from ..alignment import Alignment
 from ..errors import InputError, InputTypeError
 from ..runtime.arithmetic import exact_arithmetic
-from ..runtime.batching import Batcher, in_halves
+from ..runtime.batching import Batcher, in_halves, joined
 from ..runtime.devices import DeviceLike, resolve_device, upload
 from ..runtime.lanes import side_by_side
 from ..video.clip import Block, Size
 from ..video.file import VideoFile
+from ..video.output.frames import luma_shares
 from ..video.sources import ReadAhead, open_clip
+from .planes import RGB, Format, Planes, Yuv
 
+_MAX_BATCH = 64  # frames; more would hide no further launches, and only hold memory
 _Result = TypeVar("_Result")
 
 
@@ -45,6 +48,12 @@ class Footage:
             self.clip = self.clip.seek(float(alignment.times[0]), int(self.frame_numbers[0]))
         cuts = np.flatnonzero(alignment.segments.diff().numpy()) + 1
         self.segments = np.split(np.arange(len(alignment)), cuts)  # the rows of each
+        self.format = self.format_at(alignment.size)  # the quickest to read
+
+    def format_at(self, size: Size) -> Format:
+        """The format of a video of this size that is drawn from `format`."""
+        shares = luma_shares(self.clip, size)
+        return RGB if shares is None else Yuv(red=shares[0], blue=shares[1])
 
     def segment(self, label: int) -> np.ndarray:
         """The alignment's rows that have this segment label."""
@@ -53,10 +62,14 @@ class Footage:
             raise InputError(f"{self.clip.name}: no segment {label!r}; it has {labels[0]} to {labels[-1]}")
         return self.segments[labels.index(label)]
 
-    def reader(self, rows: np.ndarray | None = None, *, deep: bool = False) -> Reader:
-        """Of what `Clip.colour` gives, or with `deep`, of what `Clip.deep` does."""
+    def reader(self, rows: np.ndarray | None = None, *, deep: bool = False, form: Format = RGB) -> Reader:
+        """Of what `Clip.colour` gives, or with `deep`, of what `Clip.deep` does. `form` is `RGB` or `format`."""
         wanted = self.frame_numbers if rows is None else self.frame_numbers[rows]
-        return Reader(self, self.clip.deep(wanted) if deep else self.clip.colour(wanted))
+        if form != RGB:
+            assert isinstance(self.clip, VideoFile)
+            return Reader(self, self.clip.planes(wanted))
+        blocks = self.clip.deep(wanted) if deep else self.clip.colour(wanted)
+        return Reader(self, ((block.pixels,) for block in blocks))
 
     def grey(self, size: Size) -> Iterator[Block]:
         """The brightness of every row, in order, resized to `size` and with the alignment's times.
@@ -97,37 +110,42 @@ def _frame_rate(alignment: Alignment) -> float | None:
 class Reader(ExitStack):
     """One pass over some rows, handed out in order as they are asked for. Use it in a `with` block."""
 
-    def __init__(self, footage: Footage, blocks: Iterator[Block]) -> None:
+    def __init__(self, footage: Footage, blocks: Iterator[Planes]) -> None:
         super().__init__()
         self._footage = footage
-        self._waiting: Tensor | None = None  # read, but not yet handed out
+        self._waiting: Planes | None = None  # read, but not yet handed out
         self._blocks = blocks
         if footage.clip.on_disk:
             self._blocks = self.enter_context(ReadAhead(self._blocks, 2))
 
-    def map(
-        self, work: Callable[[np.ndarray, Tensor], _Result], rows: np.ndarray, frame_bytes: int = 1
-    ) -> Iterator[_Result]:
-        """`work` on each batch that `take` gives, in order. A batch that the memory cannot hold is halved."""
+    def map(self, work: Callable[..., _Result], rows: np.ndarray, frame_bytes: int) -> Iterator[_Result]:
+        """`work(rows, *planes)` on batches that suit `frame_bytes` a frame, in order. It halves what is too large."""
+        batcher = self._footage.batcher
 
-        def run(batch: tuple[np.ndarray, Tensor]) -> list[_Result]:
-            some, pixels = batch
-            results = in_halves(lambda part: work(some[part], pixels[part]), len(some))
+        def batches(rows: np.ndarray) -> Iterator[tuple[np.ndarray, Planes]]:
+            while len(rows):
+                some, rows = np.split(rows, [min(max(2, batcher.size(frame_bytes)), _MAX_BATCH)])
+                yield some, self.take(some)
+
+        def run(batch: tuple[np.ndarray, Planes]) -> list[_Result]:
+            some, planes = batch
+            results = in_halves(lambda part: work(some[part], *(plane[part] for plane in planes)), len(some))
             if len(results) > 1:
-                self._footage.batcher.budget = len(some) // len(results) * frame_bytes
+                batcher.budget = len(some) // len(results) * frame_bytes
             return results
 
-        return chain.from_iterable(side_by_side(run, self.take(rows, frame_bytes)))
+        return chain.from_iterable(side_by_side(run, batches(rows)))
 
-    def take(self, rows: np.ndarray, frame_bytes: int = 1) -> Iterator[tuple[np.ndarray, Tensor]]:
-        """The next rows and their pixels `[n, 3, H, W]`, in batches sized for work of `frame_bytes` a frame."""
+    def take(self, rows: np.ndarray) -> Planes:
+        """The pixels of the next `rows`, on the device, in one batch."""
+        pieces = []
         while len(rows):
-            if self._waiting is None or not len(self._waiting):
+            if self._waiting is None or not len(self._waiting[0]):
                 block = next(self._blocks, None)
                 if block is None:
                     raise self._footage.lacks(rows[0])
-                self._waiting = upload(block.pixels, self._footage.device)
-            count = min(len(rows), len(self._waiting), max(2, self._footage.batcher.size(frame_bytes)))
-            pixels, self._waiting = self._waiting[:count], self._waiting[count:]
-            yield rows[:count], pixels
-            rows = rows[count:]
+                self._waiting = tuple(upload(plane, self._footage.device) for plane in block)
+            pieces.append(tuple(plane[: len(rows)] for plane in self._waiting))
+            self._waiting = tuple(plane[len(rows) :] for plane in self._waiting)
+            rows = rows[len(pieces[-1][0]) :]
+        return joined(pieces)

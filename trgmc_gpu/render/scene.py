@@ -2,26 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Collection, Generator, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from ..camera import Size
 from ..errors import check_choice
 from .canvas.geometry import CanvasGeometry
 from .canvas.planning import MAX_SIZE, plan_canvas
-from .footage import Footage
-from .plates.compositing import Trail, over_background
-from .plates.path_drawing import with_path
+from .footage import Footage, Reader
+from .painter import Painter, Pictures
+from .planes import RGB, Format
+from .plates.compositing import Mosaic, OverBackground, OverFrames, Placer
+from .plates.path_drawing import with_paths
 from .plates.plate import Plate
 from .plates.robust import robust_plates
-from .plates.subtraction import Split, split_frames
-from .sizes import fitted, letterboxed
+from .plates.subtraction import Subtraction
+from .sizes import fitted, margins
 from .stabiliser.stabiliser import steadied
 from .stabiliser.views import SteadyOptions, plan_views
 
+PAINTED = ("panorama", "mosaic", "masks", "clean")  # the pictures that can share a pass
 VIDEO_SIZE = 1920  # pixels
 _KEPT_PIXELS = 12_000_000  # of plates kept between pictures, at 20 bytes each
+
+
+@dataclass(frozen=True, kw_only=True)
+class PanoramaOptions:
+    over: str = "background"
+    max_size: int = VIDEO_SIZE
+
+    def __post_init__(self) -> None:
+        check_choice("backdrop", self.over, ("background", "frames"))
+
+
+_USUAL_PANORAMA = PanoramaOptions()
 
 
 class Scene:
@@ -48,43 +67,61 @@ class Scene:
                 self._plates.append(plate)
             yield plate
 
-    def mosaics(self) -> Iterator[Tensor]:  # [4, H, W] each
-        footage = self.footage
+    def draw(
+        self, kinds: Collection[str], form: Format = RGB, panorama: PanoramaOptions = _USUAL_PANORAMA
+    ) -> Generator[tuple[int, Pictures]]:
+        """Any of `PAINTED`, from one pass over the source in the format `form`. Each batch comes with its length.
+
+        A `"panorama"` in YUV has the matrix of `Footage.format_at`, and needs an even `max_size`.
+        """
         rows = np.concatenate([canvas.rows for canvas in self.canvases])
-        with footage.reader(rows) as reader:
+        with self.footage.reader(rows, form=form) as reader:
             for plate in self.plates():
-                trail = Trail(plate, plate.canvas)
-                none_measured = not footage.alignment.measured[plate.canvas.rows].any()
-                for _ in trail.lay(footage, reader, keep_unmeasured=none_measured):
-                    pass
-                yield trail.rgba()
+                yield from _painted(reader, plate.canvas.rows, self._painters(plate, kinds, form, panorama))
 
-    def panorama_size(self, max_size: int) -> tuple[int, int]:
-        sizes = [_within(canvas, max_size) for canvas in self.canvases]
-        longest = (max(sides) for sides in zip(*sizes, strict=True))
-        width, height = (min(side + side % 2, max_size) for side in longest)  # even, for 4:2:0 video
-        return width, height
+    def batches(self, kind: str, form: Format = RGB, panorama: PanoramaOptions = _USUAL_PANORAMA) -> Iterator[Tensor]:
+        """One kind of picture that has a single plane."""
+        return (pictures[kind][0] for _, pictures in self.draw([kind], form, panorama) if pictures)
 
-    def panorama(self, *, over: str = "background", path: bool = False, max_size: int = VIDEO_SIZE) -> Iterator[Tensor]:
-        check_choice("backdrop", over, ("background", "frames"))
-        return self._panorama(over, path, max_size)
+    def panorama_with_path(self, options: PanoramaOptions) -> Iterator[Tensor]:
+        size = self._panorama_size(options.max_size)
+        canvases = [canvas.resized(_within(canvas, options.max_size)) for canvas in self.canvases]
+        framed = [canvas.framed(size, margins(canvas.size, size)) for canvas in canvases]
+        return with_paths(self.batches("panorama", RGB, options), framed)
 
-    def splits(self, picture: Callable[[Split], Tensor]) -> Iterator[Tensor]:
-        with self.footage.reader() as reader:
-            for plate in self.plates():
-                yield from split_frames(self.footage, reader, plate, picture)
+    def _painters(
+        self, plate: Plate, kinds: Collection[str], form: Format, panorama: PanoramaOptions
+    ) -> list[Painter[Any]]:
+        footage, size = self.footage, plate.canvas.size
+        placer = partial(Placer, footage, plate, form)
+        painters: list[Painter[Any]] = []
+        if "panorama" in kinds:
+            video_size = self._panorama_size(panorama.max_size)
+            drawn = RGB if form == RGB else footage.format_at(video_size)
+            over = OverBackground if panorama.over == "background" else OverFrames
+            painters.append(over(placer(drawn, _within(plate.canvas, panorama.max_size), video_size)))
+        if "mosaic" in kinds:
+            painters.append(Mosaic(placer(form, size, _even(size)), size))
+        if "masks" in kinds or "clean" in kinds:
+            painters.append(Subtraction(footage, plate, form, kinds))
+        return painters
 
-    def _panorama(self, over: str, path: bool, max_size: int) -> Iterator[Tensor]:
-        footage, size = self.footage, self.panorama_size(max_size)
-        with footage.reader() as reader:
-            for plate in self.plates():
-                canvas = plate.canvas.resized(_within(plate.canvas, max_size))
-                if over == "background":
-                    batches = over_background(footage, reader, plate, canvas)
-                else:
-                    batches = Trail(plate, canvas).frames(footage, reader)
-                for frames in with_path(batches, canvas) if path else batches:
-                    yield letterboxed(frames, size)
+    def _panorama_size(self, max_size: int) -> Size:
+        widths, heights = zip(*(_within(canvas, max_size) for canvas in self.canvases), strict=True)
+        width, height = _even((max(widths), max(heights)))
+        return min(width, max_size), min(height, max_size)
+
+
+def _painted(reader: Reader, rows: np.ndarray, painters: list[Painter[Any]]) -> Iterator[tuple[int, Pictures]]:
+    def paint(some: np.ndarray, *frames: Tensor) -> tuple[int, list[Any]]:
+        return len(some), [painter.paint(some, frames) for painter in painters]
+
+    # The painters take turns, so a batch needs the memory of the hungriest.
+    for count, parts in reader.map(paint, rows, max(painter.frame_bytes for painter in painters)):
+        pictures: Pictures = {}
+        for painter, part in zip(painters, parts, strict=True):
+            pictures |= painter.finish(part)
+        yield count, pictures
 
 
 def stabilised(footage: Footage, options: SteadyOptions, *, deep: bool = False) -> Iterator[Tensor]:
@@ -94,6 +131,11 @@ def stabilised(footage: Footage, options: SteadyOptions, *, deep: bool = False) 
     with footage.reader(deep=deep) as reader:
         for rows in footage.segments:
             yield from steadied(footage, reader, rows, views, None if plates is None else next(plates))
+
+
+def _even(size: Size) -> Size:
+    """4:2:0 needs even sides."""
+    return size[0] + size[0] % 2, size[1] + size[1] % 2
 
 
 def _within(canvas: CanvasGeometry, max_size: int) -> tuple[int, int]:

@@ -15,6 +15,12 @@ def fitted(size: Size, bounds: Size) -> Size:
     return width, height
 
 
+def margins(size: Size, bounds: Size) -> Size:
+    """The left and the top one, of a picture in the middle of `bounds`."""
+    return (bounds[0] - size[0]) // 2, (bounds[1] - size[1]) // 2
+
+
 def letterboxed(frames: Tensor, size: Size) -> Tensor:  # [n, C, h, w], centred on black
     wide, tall = size[0] - frames.shape[-1], size[1] - frames.shape[-2]
-    return pad(frames, (wide // 2, wide - wide // 2, tall // 2, tall - tall // 2)) if wide or tall else frames
+    left, top = margins((frames.shape[-1], frames.shape[-2]), size)
+    return pad(frames, (left, wide - left, top, tall - top)) if wide or tall else frames

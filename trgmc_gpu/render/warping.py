@@ -21,11 +21,24 @@ def resample(images: Tensor, maps: Maps, mode: str = "bilinear", padding: str = 
     return remap(images, *maps, mode=mode, padding_mode=padding, align_corners=False, normalized_coordinates=True)
 
 
+def resample_each(images: Tensor, index: Tensor, maps: Maps) -> Tensor:  # [S, C, H, W] and [B] -> [B, C, h, w]
+    """`resample(images[index], maps)`. The images are read as one tall image, so that none is copied for each use."""
+    count, channels, height, width = images.shape
+    tall = images.transpose(0, 1).reshape(1, channels, count * height, width)
+    last_row = 1 - 1 / height
+    middles = (2 * index.view(-1, 1, 1) + 1) / count - 1
+    return resample(tall, Maps(maps.x, maps.y.clamp(-last_row, last_row).div_(count).add_(middles)))
+
+
 def rescale(images: Tensor, size: Size, mode: str = "bilinear") -> Tensor:  # [B, C, H, W] float
     """For masks and smooth fields, which need no antialiasing. The result may be `images` itself."""
     from kornia.geometry.transform import resize
 
-    return resize(images, (size[1], size[0]), interpolation=mode)
+    if images.shape[-2:] == size[::-1]:
+        return images
+    # One thread takes four times as long over three channels as over three images.
+    planes = resize(images.flatten(0, 1)[:, None], (size[1], size[0]), interpolation=mode)
+    return planes.view(*images.shape[:2], size[1], size[0])
 
 
 def shrink(images: Tensor, factor: int) -> Tensor:  # [B, C, H, W] float
@@ -47,9 +60,10 @@ def upsampled_maps(lattice: Tensor, size: Size) -> Maps:  # [B, 2, m, n]
 
 def inset(maps: Maps, source_size: Size) -> Tensor:  # [B, 1, h, w]
     """How far inside the source's edge each sample lies, in its pixels; negative outside."""
-    x, y = ((1 - values.abs()) * (side / 2) for values, side in zip(maps, source_size, strict=True))
+    x, y = (values.abs().sub_(1).mul_(-side / 2) for values, side in zip(maps, source_size, strict=True))
     return torch.minimum(x, y)[:, None]
 
 
-def as_bytes(images: Tensor) -> Tensor:  # float in 0 to 255, which it overwrites
-    return images.add_(0.5).clamp_(0, 255).to(torch.uint8)
+def as_bytes(images: Tensor, black: int = 0) -> Tensor:  # float, which it overwrites; 0 becomes `black`
+    # By way of 16 bits, the CPU converts in under half the time.
+    return images.add_(black + 0.5).clamp_(0, 255).to(torch.int16).to(torch.uint8)

@@ -10,14 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import Camera, Maps, Size, regridded, to_maps
-from ...geometry import frame_lattice, invert, normalise
+from ...camera import FAR_OUTSIDE, PINHOLE, Camera, Maps, Size, regridded, to_maps
+from ...geometry import frame_lattice, invert, normalise, resizing, scale_and_shift
 from ...runtime.devices import upload
 from .surfaces import grid_rays, on_surface, pixel_size
 
 _BOX_PROBES = 9  # points along each side of a frame, whose edges curve on a cylinder or a sphere
 _BOX_MARGIN, _BOX_MARGIN_SHARE = 2, 0.02  # pixels, and of the box's side: for the bulge between probes
-_FAR_OUTSIDE = 4  # half-widths of the canvas; further only risks overflow in the sampler
 
 
 class Box(NamedTuple):
@@ -32,6 +31,14 @@ class Box(NamedTuple):
     def region(self) -> tuple[slice, ...]:
         """The index of this part in images `[B, C, H, W]`."""
         return slice(None), slice(None), slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def rounded_out(self, step: int) -> Box:
+        """The box around this one whose edges are multiples of `step`."""
+        left, top, right, bottom = self
+        return Box(left - left % step, top - top % step, right + -right % step, bottom + -bottom % step)
+
+    def coarser(self, step: int) -> Box:
+        return Box(*(edge // step for edge in self))
 
 
 class Boxes(NamedTuple):
@@ -72,6 +79,15 @@ class CanvasGeometry:
         scale_x, scale_y = (scale * new / old for scale, new, old in zip(self.scale, size, self.size, strict=True))
         return replace(self, size=size, scale=(scale_x, scale_y))
 
+    def coarser(self, step: int) -> CanvasGeometry:
+        """With pixels `step` times as large. The sides must be multiples of it."""
+        return self.resized((self.size[0] // step, self.size[1] // step))
+
+    def framed(self, size: Size, margins: Size = (0, 0)) -> CanvasGeometry:
+        """As a part of a larger picture of `size`, with these margins to its left and above it."""
+        u, v = (start - margin / scale for start, margin, scale in zip(self.origin, margins, self.scale, strict=True))
+        return replace(self, size=size, origin=(u, v))
+
     def place(self, rows: np.ndarray, points: Tensor) -> Tensor:  # [N, 2] or [B, N, 2] -> [B, N, 2]
         """Pixels of frames as pixels of the canvas."""
         rays = self.camera.rays(self._to_rays_of(rows), points)
@@ -100,29 +116,57 @@ class CanvasGeometry:
 
     def into_frames(self, rows: np.ndarray, box: Box, device: torch.device) -> Maps:
         """Where each pixel of a part of the canvas lies in each frame."""
-        u = (torch.arange(box.left, box.right, device=device) + 0.5) / self.scale[0] + self.origin[0]
-        v = (torch.arange(box.top, box.bottom, device=device) + 0.5) / self.scale[1] + self.origin[1]
-        change = to_maps(self.frame_size)
-        from_rays = normalise(change @ invert(self._to_rays_of(rows)))
-        rays = grid_rays(upload(from_rays, device, torch.float32), u, v[:, None], self.projection)
-        return self.camera.rescaled(change).sampling_maps(rays)
+        size = box.right - box.left, box.bottom - box.top
+        return self.into_frames_from(rows, np.array([box[:2]]), size, device)
 
-    def from_frames(self, rows: np.ndarray, device: torch.device, views: Tensor | None = None) -> Maps:
+    def into_frames_from(self, rows: np.ndarray, corners: np.ndarray, size: Size, device: torch.device) -> Maps:
+        """The same for parts of one `size`, with a top-left corner for each frame or for all, `[B or 1, 2]`."""
+        x, y = (starts[:, None] + np.arange(0.5, side) for starts, side in zip(corners.T, size, strict=True))
+        return self.camera.rescaled(to_maps(self.frame_size)).sampling_maps(self._rays_at(rows, x, y, device))
+
+    def into_frames_at(self, rows: np.ndarray, x: np.ndarray, y: np.ndarray) -> Maps:
+        """The same for a few places, with the lens computed at each; on the CPU. See `_rays_at`."""
+        ideal = torch.stack(PINHOLE.sampling_maps(self._rays_at(rows, x, y, torch.device("cpu"))), -1)
+        return Maps(*self.camera.rescaled(to_maps(self.frame_size)).distort(ideal).unbind(-1))
+
+    def from_frames(
+        self, rows: np.ndarray, device: torch.device, views: Tensor | None = None, *, size: Size | None = None
+    ) -> Maps:
         """Where each pixel of each frame lies on the canvas, or each pixel of other `views` of the same size.
 
         Those are `[B, 3, m, n]`: the frames' ideal points, homogeneous, at a lattice between the outermost pixels.
+        With `size`, the frames are resized to it first.
         """
-        width, height = self.frame_size
+        size = size or self.frame_size
+        (scale_u, scale_v), (origin_u, origin_v) = self.scale, self.origin
+        to_pixels = scale_and_shift(scale_u, scale_v, -scale_u * origin_u - 0.5, -scale_v * origin_v - 0.5)
+        from_surface = to_maps(self.size) @ to_pixels
+        is_flat = self.projection == "flat"  # then that step is a part of the homography
+        to_rays = from_surface @ self._to_rays_of(rows) if is_flat else self._to_rays_of(rows)
         if views is None:
-            rays = self.camera.pixel_rays(self._to_rays_of(rows), self.frame_size, device)
+            camera = self.camera.rescaled(resizing(self.frame_size, size))
+            rays = camera.pixel_rays(to_rays @ resizing(size, self.frame_size), size, device)
         else:
-            coarse = (self._to_rays_of(rows) @ views.flatten(2)).view_as(views)
-            rays = regridded(upload(coarse, device, torch.float32), (height, width))
-        surface = on_surface(rays.flatten(2), self.projection)
-        for values, origin, scale, side in zip(surface, self.origin, self.scale, self.size, strict=True):
-            values.sub_(origin).mul_(2 * scale / side).sub_(1)
-            values.clamp_(-_FAR_OUTSIDE, _FAR_OUTSIDE)
-        return Maps(*(values.view(-1, height, width) for values in surface))
+            coarse = (to_rays @ views.flatten(2)).view_as(views)
+            rays = regridded(upload(coarse, device, torch.float32), size[::-1])
+        if is_flat:
+            return PINHOLE.sampling_maps(rays)
+        surface = torch.stack(on_surface(rays.flatten(2), self.projection), 1)
+        scales, shifts = upload(torch.stack([from_surface.diagonal(), from_surface[:, 2]]), device, torch.float32)
+        surface.mul_(scales[:2, None]).add_(shifts[:2, None]).clamp_(-FAR_OUTSIDE, FAR_OUTSIDE)
+        return Maps(*surface.unflatten(2, size[::-1]).unbind(1))
+
+    def _rays_at(self, rows: np.ndarray, x: np.ndarray, y: np.ndarray, device: torch.device) -> Tensor:  # [B, 3, h, w]
+        """Each frame's rays, in the coordinates of `Maps`, on a grid of columns `[B or 1, w]` and rows `[B or 1, h]`.
+
+        Those count pixels from the canvas's outer corner.
+        """
+        u = upload(x / self.scale[0] + self.origin[0], device, torch.float32)
+        v = upload(y / self.scale[1] + self.origin[1], device, torch.float32)
+        distinct, inverse = np.unique(rows, return_inverse=True)
+        from_rays = normalise(to_maps(self.frame_size) @ invert(self._to_rays_of(distinct)))
+        matrices = upload(from_rays.float()[inverse], device)
+        return grid_rays(matrices, u[:, None, None], v[:, None, :, None], self.projection)
 
     def _to_rays_of(self, rows: np.ndarray) -> Tensor:  # [B, 3, 3]
         return self.to_rays[rows - self.rows[0]]

@@ -29,15 +29,17 @@ def to_rays(homographies: Tensor, size: tuple[int, int]) -> Tensor:  # [T, 3, 3]
 def _calibration(poses: Tensor) -> Tensor:  # [T, 3, 3] -> [3, 3]
     """The inverse focal length under which every frame's axes are nearest to square, whatever its own zoom."""
     focals = torch.logspace(*_LOG_FOCALS, _FOCAL_STEPS, dtype=torch.float64)
-    candidates = torch.diag_embed(torch.stack([1 / focals, 1 / focals, torch.ones_like(focals)], -1))
-    axes = candidates[:, None] @ poses
-    x, y, z = normalize(axes, dim=-2).unbind(-1)
-    aspect = (axes[..., 0].norm(dim=-1) / axes[..., 1].norm(dim=-1)).log()
-    skew = (x * y).sum(-1).square() + (x * z).sum(-1).square() + (y * z).sum(-1).square()
+    # The products of a frame's axes with each other, for each candidate: [F, 3, 3, T].
+    sideways, forward = (torch.einsum("tki,tkj->ijt", rows, rows) for rows in (poses[:, :2], poses[:, 2:]))
+    products = sideways / focals.square().view(-1, 1, 1, 1) + forward
+    (xx, xy, xz), (_, yy, yz), (_, _, zz) = products.movedim(0, 2)
+    aspect = (xx / yy).log() / 2
+    skew = xy.square() / (xx * yy) + xz.square() / (xx * zz) + yz.square() / (yy * zz)
     cost = (skew + aspect.square()).mean(1)
     # A still camera says nothing of its lens, so lean towards an ordinary one.
     prior = _FOCAL_PRIOR * (focals / _USUAL_FOCAL).log().square()
-    return candidates[(cost + prior).argmin()]
+    focal = float(focals[(cost + prior).argmin()])
+    return scale_and_shift(1 / focal, 1 / focal, 0, 0)
 
 
 def _levelling(axes: Tensor) -> Tensor:  # [T, 3, 3] -> [3, 3]

@@ -26,8 +26,8 @@ def on_surface(rays: Tensor, projection: str) -> tuple[Tensor, Tensor]:  # [...,
 
 def grid_rays(
     matrices: Tensor,  # [B, 3, 3]
-    u: Tensor,  # [w]
-    v: Tensor,  # [h, 1]
+    u: Tensor,  # [B or 1, 1, 1, w]
+    v: Tensor,  # [B or 1, 1, h, 1]
     projection: str,
 ) -> Tensor:  # [B, 3, h, w]
     """`matrices` times the ray of each point of a grid, ordered so that few operations run over the whole grid."""

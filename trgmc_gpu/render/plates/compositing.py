@@ -2,123 +2,175 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...camera import Maps, Size
 from ...runtime.devices import upload
-from ...video.memory import resize
-from ..canvas.geometry import Box, CanvasGeometry
-from ..exposure import matching_gains
-from ..footage import Footage, Reader
+from ...video.memory import resize, size_of
+from ..canvas.geometry import Box
+from ..exposure import gain_stride, matching_gains
+from ..footage import Footage
+from ..painter import Painter, Pictures
+from ..planes import Format, Planes
+from ..sizes import letterboxed, margins
 from ..warping import as_bytes, inset, resample, rescale
 from .plate import Plate
 from .samples import stored_size
 
 _FEATHER = 0.02  # of a frame's short side, over which it fades in so that its edge does not show
-_BYTES_PER_PIXEL = 20  # of a frame, while it is placed
-_Result = TypeVar("_Result")
+_BYTES_PER_PIXEL = 20  # of a frame on the canvas, while it is placed
+_STACK_BYTES_PER_PIXEL = 40  # the same, where frames are laid over each other
 
 
-class Placed(NamedTuple):
-    """A batch of frames, warped onto the part of the canvas that they reach."""
+class _Placed(NamedTuple):
+    """One plane of a batch of frames, warped onto the part of the canvas that they reach."""
 
-    rows: np.ndarray  # [n]
     box: Box
-    colour: Tensor  # [n, 3, h, w]
+    colour: Tensor  # [n, C, h, w]
     opacity: Tensor  # [n, 1, h, w]
 
 
 class _Stack(NamedTuple):
-    """Each frame of a batch, over the batch's earlier frames."""
+    """One plane of each frame of a batch, over the batch's earlier frames."""
 
     box: Box
-    layers: Tensor  # [n, 4, h, w] colour times opacity, and opacity
+    layers: Tensor  # [n, C + 1, h, w] colour times opacity, and opacity
     through: Tensor  # [n, 1, h, w] how much shows from beneath
 
 
-def placed_frames(
-    footage: Footage,
-    reader: Reader,
-    plate: Plate,
-    canvas: CanvasGeometry,
-    backdrop: Tensor,
-    composite: Callable[[Placed], _Result],
-) -> Iterator[_Result]:
-    """`composite` on each batch of the canvas's frames.
+class Placer:
+    """Warps frames onto a picture of the plate, and brings them to its exposure."""
 
-    Colours are brought to the exposure of `backdrop` `[1, 3, H, W]`, the plate at the size of `canvas`.
-    """
-    size, stored = footage.alignment.size, stored_size(canvas)
-    clear = 1 - rescale(plate.graphics, stored) if plate.graphics.any() else None
+    def __init__(self, footage: Footage, plate: Plate, read: Format, drawn: Format, fitted: Size, size: Size) -> None:
+        """The plate is resized to `fitted`, in the middle of a picture of `size`. The formats are of one kind."""
+        self.footage, self.format, self._read = footage, drawn, read
+        canvas = plate.canvas.resized(fitted)
+        self._stored = stored_size(canvas)
+        self.canvas = canvas.framed(size, margins(fitted, size))
+        self.backdrop = letterboxed(resize(plate.colour, fitted), size)  # [1, 3, H, W]
+        self.seen = letterboxed(resize(plate.seen, fitted), size)  # [1, 1, H, W]
+        self._clear = None if plate.graphics is None else 1 - rescale(plate.graphics, self._stored)
+        boxes = self.canvas.boxes(canvas.rows)
+        self.frame_area = int((boxes.high - boxes.low).prod(1).mean())  # pixels of the picture
 
-    def place(rows: np.ndarray, pixels: Tensor) -> _Result:
-        box = canvas.boxes(rows).union()
-        maps = canvas.into_frames(rows, box, footage.device)
-        colour = resample(resize(pixels, stored).float(), maps)
-        opacity = inset(maps, size).div_(_FEATHER * min(size)).clamp_(0, 1)
-        if clear is not None:
-            opacity *= resample(clear, maps)
-        gains = matching_gains(colour, backdrop[box.region], opacity > 0.5)
-        return composite(Placed(rows, box, colour * gains, opacity))
+    def place(self, rows: np.ndarray, frames: Planes) -> list[_Placed]:
+        steps, read = self.format.steps, self._read
+        box = self.canvas.boxes(rows).union().rounded_out(max(steps))
+        boxes = [box.coarser(step) for step in steps]
+        colours, opacities = [], []
+        for plane, step, part in zip(read.as_floats(read.resized(frames, self._stored)), steps, boxes, strict=True):
+            maps = self.canvas.coarser(step).into_frames(rows, part, plane.device)
+            colours.append(resample(plane, maps))
+            opacities.append(self._opacity(maps))
 
-    return reader.map(place, canvas.rows, _BYTES_PER_PIXEL * stored[0] * stored[1])
+        stride = max(steps) * gain_stride(size_of(colours[-1]))
+        sparse = tuple(_every(stride // step, plane) for plane, step in zip(colours, steps, strict=True))
+        reference, usable = _every(stride, self.backdrop[box.region]), _every(stride, opacities[0]) > 0.5
+        gains = matching_gains(read.to_rgb(sparse, size_of(usable)), reference, usable)
+        return list(map(_Placed, boxes, read.relit(tuple(colours), gains, into=self.format), opacities))
 
-
-def over_background(footage: Footage, reader: Reader, plate: Plate, canvas: CanvasGeometry) -> Iterator[Tensor]:
-    backdrop = resize(plate.colour, canvas.size)
-    shown = backdrop * resize(plate.seen, canvas.size)
-    still = as_bytes(shown.clone())
-
-    def composite(placed: Placed) -> Tensor:
-        frames, region = still.repeat(len(placed.rows), 1, 1, 1), placed.box.region
-        frames[region] = as_bytes(torch.lerp(shown[region], placed.colour, placed.opacity))
-        return frames
-
-    return placed_frames(footage, reader, plate, canvas, backdrop, composite)
+    def _opacity(self, maps: Maps) -> Tensor:  # [n, 1, h, w]
+        size = self.canvas.frame_size
+        opacity = inset(maps, size).mul_(1 / (_FEATHER * min(size))).clamp_(0, 1)
+        return opacity if self._clear is None else opacity.mul_(resample(self._clear, maps))
 
 
-class Trail:
+def _every(stride: int, images: Tensor) -> Tensor:
+    return images[..., ::stride, ::stride]
+
+
+class OverBackground(Painter[Planes]):
+    """The panorama, with the background beneath each frame."""
+
+    def __init__(self, placer: Placer) -> None:
+        self._placer = placer
+        self._shown = placer.format.from_rgb((placer.backdrop * placer.seen).clamp_(max=255))
+        self._still = placer.format.as_bytes(tuple(plane.clone() for plane in self._shown))
+        self.frame_bytes = _BYTES_PER_PIXEL * placer.frame_area + sum(plane.numel() for plane in self._still)
+
+    def paint(self, rows: np.ndarray, frames: Planes) -> Planes:
+        placed = self._placer.place(rows, frames)
+        return tuple(map(_over, placed, self._shown, self._still, self._placer.format.blacks))
+
+    def finish(self, painted: Planes) -> Pictures:
+        return {"panorama": painted}
+
+
+def _over(placed: _Placed, shown: Tensor, still: Tensor, black: int) -> Tensor:  # [1, C, H, W] as floats and as bytes
+    frames, region = still.repeat(len(placed.colour), 1, 1, 1), placed.box.region
+    frames[region] = as_bytes(torch.lerp(shown[region], placed.colour, placed.opacity), black)
+    return frames
+
+
+class _Trail(Painter[list[_Stack]]):
     """Frames laid over earlier frames."""
 
-    def __init__(self, plate: Plate, canvas: CanvasGeometry) -> None:
-        self._plate, self._canvas = plate, canvas
-        self._backdrop = resize(plate.colour, canvas.size)
-        self._layers = self._backdrop.new_zeros((1, 4, canvas.size[1], canvas.size[0]))  # colour times opacity
+    def __init__(self, placer: Placer, *, keep_unmeasured: bool) -> None:
+        self._placer, self._keep_unmeasured = placer, keep_unmeasured
+        self._empty = placer.format.from_rgb(torch.zeros_like(placer.backdrop))
+        self._layers = [torch.cat([plane, plane[:, :1]], 1) for plane in self._empty]  # as in `_Stack`
+        self.frame_bytes = _STACK_BYTES_PER_PIXEL * placer.frame_area + math.prod(placer.canvas.size)
 
-    def lay(self, footage: Footage, reader: Reader, *, keep_unmeasured: bool) -> Iterator[tuple[Box, Tensor]]:
-        """The part that changed, after each frame of a batch, `[n, 4, h, w]`."""
+    def paint(self, rows: np.ndarray, frames: Planes) -> list[_Stack]:
+        planes = self._placer.place(rows, frames)
+        if not self._keep_unmeasured:
+            measured = upload(self._placer.footage.alignment.measured[rows], frames[0].device).view(-1, 1, 1, 1)
+            planes = [placed._replace(opacity=placed.opacity * measured) for placed in planes]
+        return [self._stacked(placed) for placed in planes]
 
-        def stack(placed: Placed) -> _Stack:
-            rows, opacity = placed.rows, placed.opacity
-            if not keep_unmeasured:
-                opacity *= upload(footage.alignment.measured[rows], footage.device).view(-1, 1, 1, 1)
-            layers = torch.cat([placed.colour * opacity, opacity], 1)
-            through = 1 - opacity
-            reach = 1
-            while reach < len(rows):  # "over" is associative, so a batch takes log2(n) rounds
-                layers = torch.cat([layers[:reach], torch.addcmul(layers[reach:], layers[:-reach], through[reach:])])
-                through = torch.cat([through[:reach], through[:-reach] * through[reach:]])
-                reach *= 2
-            return _Stack(placed.box, layers, through)
+    def _stacked(self, placed: _Placed) -> _Stack:
+        layers = torch.cat([placed.colour * placed.opacity, placed.opacity], 1)
+        through = 1 - placed.opacity
+        reach = 1
+        while reach < len(layers):  # "over" is associative, so a batch takes log2(n) rounds
+            layers = torch.cat([layers[:reach], torch.addcmul(layers[reach:], layers[:-reach], through[reach:])])
+            through = torch.cat([through[:reach], through[:-reach] * through[reach:]])
+            reach *= 2
+        return _Stack(placed.box, layers, through)
 
-        for batch in placed_frames(footage, reader, self._plate, self._canvas, self._backdrop, stack):
-            region = batch.box.region
-            batch.layers.addcmul_(self._layers[region], batch.through)
-            self._layers[region] = batch.layers[-1:]
-            yield batch.box, batch.layers
+    def _lay(self, stacks: list[_Stack]) -> None:
+        """Put the earlier batches beneath `stacks`, and keep the last frame."""
+        for stack, layers in zip(stacks, self._layers, strict=True):
+            stack.layers.addcmul_(layers[stack.box.region], stack.through)
+            layers[stack.box.region] = stack.layers[-1:]
 
-    def frames(self, footage: Footage, reader: Reader) -> Iterator[Tensor]:
-        shown = as_bytes(self._layers[:, :3].clone())
-        for box, layers in self.lay(footage, reader, keep_unmeasured=True):
-            frames = shown.repeat(len(layers), 1, 1, 1)
-            frames[box.region] = as_bytes(layers[:, :3])
-            shown = frames[-1:].clone()
-            yield frames
 
-    def rgba(self) -> Tensor:  # [4, H, W] uint8
-        colour, opacity = self._layers[0].split(3)
-        return as_bytes(torch.cat([colour / opacity.clamp(min=1e-6), 255.0 * (opacity > 0)]))
+class OverFrames(_Trail):
+    """The panorama, with the earlier frames beneath each frame."""
+
+    def __init__(self, placer: Placer) -> None:
+        super().__init__(placer, keep_unmeasured=True)
+        self._shown = placer.format.as_bytes(self._empty)
+
+    def finish(self, painted: list[_Stack]) -> Pictures:
+        self._lay(painted)
+        planes = tuple(shown.repeat(len(painted[0].layers), 1, 1, 1) for shown in self._shown)
+        for frames, stack, black in zip(planes, painted, self._placer.format.blacks, strict=True):
+            frames[stack.box.region] = as_bytes(stack.layers[:, :-1], black)
+        self._shown = tuple(frames[-1:].clone() for frames in planes)
+        return {"panorama": planes}
+
+
+class Mosaic(_Trail):
+    """All frames, the latest on top. It gives one RGBA picture of `size`, after the segment's last frame."""
+
+    def __init__(self, placer: Placer, size: Size) -> None:
+        rows = placer.canvas.rows
+        super().__init__(placer, keep_unmeasured=not placer.footage.alignment.measured[rows].any())
+        self._size, self._lacking = size, len(rows)
+
+    def finish(self, painted: list[_Stack]) -> Pictures:
+        self._lay(painted)
+        self._lacking -= len(painted[0].layers)
+        if self._lacking:
+            return {}
+        planes = tuple(layers[:, :-1] / layers[:, -1:].clamp(min=1e-6) for layers in self._layers)
+        colour = self._placer.format.to_rgb(planes, self._placer.canvas.size)
+        is_seen = self._layers[0][:, -1:] > 0
+        rgba = torch.cat([colour * is_seen, 255.0 * is_seen], 1)
+        return {"mosaic": (as_bytes(rgba[Box(0, 0, *self._size).region]),)}

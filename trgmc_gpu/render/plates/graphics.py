@@ -12,7 +12,7 @@ from ...geometry import frame_lattice, invert, resizing
 from ...video.memory import size_of, to_grey
 from ..warping import inset, resample
 
-_SIDE = 320  # pixels along the working size, in which the lengths below are given
+GRAPHICS_SIDE = 320  # pixels along the working size, in which the lengths below are given
 _FRAMES = 32  # about this many are compared, which bounds the cost
 _MIN_MOTION = 10.0  # pixels; below this, graphics look like the scene
 _MIN_PAIRS = 4  # of frames that moved; fewer are too little evidence
@@ -35,7 +35,7 @@ def find_graphics(
 ) -> Tensor:  # [1, 1, h', w'] 0 or 1
     """The pixels that stay the same when the scene behind them should have changed."""
     step = max(1, len(frames) // _FRAMES)
-    scale = min(1.0, _SIDE / max(size_of(frames)))
+    scale = min(1.0, GRAPHICS_SIDE / max(size_of(frames)))
     small = max(1, round(frames.shape[-1] * scale)), max(1, round(frames.shape[-2] * scale))
     grey = to_grey(frames[::step], small).float()[:, None]
     poses = homographies[::step] @ resizing(small, size)

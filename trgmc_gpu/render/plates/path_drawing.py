@@ -16,16 +16,17 @@ from ..warping import as_bytes
 _PIXELS_PER_RADIUS = 900  # of the canvas's longer side, so that the line thickens with the picture
 
 
-def with_path(batches: Iterator[Tensor], canvas: CanvasGeometry) -> Iterator[Tensor]:
-    """Draw the path of the frames' centre, as far as each frame, from blue to red."""
-    arrival, start = None, 0
+def with_paths(batches: Iterator[Tensor], canvases: list[CanvasGeometry]) -> Iterator[Tensor]:  # each [n, 3, H, W]
+    """Draw the path of the frames' centre, as far as each frame, from blue to red. No batch spans two canvases."""
+    waiting, start = iter(canvases), 0
     for frames in batches:
-        if arrival is None:
+        if start == 0:
+            canvas = next(waiting)
             arrival = upload(_arrival_times(canvas), frames.device)
             share = (arrival / max(1, len(canvas.rows) - 1)).clamp(0, 1)
             colours = as_bytes(255 * torch.stack([share, torch.full_like(share, 0.15), 1 - share]))
         now = torch.arange(start, start + len(frames), device=frames.device).view(-1, 1, 1, 1)
-        start += len(frames)
+        start = (start + len(frames)) % len(canvas.rows)
         yield torch.where(arrival <= now, colours, frames)
 
 

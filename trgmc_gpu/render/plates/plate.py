@@ -18,7 +18,7 @@ class Plate:
     colour: Tensor  # [1, 3, H, W] float, 255 for white; carried on past the edge of what was seen
     seen: Tensor  # [1, 1, H, W] 0 or 1
     spread: Tensor  # [1, 1, H, W] how much views of the background itself differ, in grey levels
-    graphics: Tensor  # [1, 1, h, w] 1 on burnt-in graphics, in the frames' own view
+    graphics: Tensor | None  # [1, 1, h, w] 1 on burnt-in graphics, in the frames' own view; None without any
 
     def rgba(self) -> Tensor:  # [4, H, W] uint8
         layers = torch.cat([with_highlights(self.colour), torch.full_like(self.seen, 255)], 1)

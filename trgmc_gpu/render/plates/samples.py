@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,13 @@ from torch import Tensor
 from ...alignment import Alignment
 from ...camera import Size
 from ...geometry import frame_lattice, invert
-from ...video.memory import resize
+from ...runtime.devices import large_empty, upload
 from ..canvas.geometry import CanvasGeometry
-from ..footage import Reader
+from ..footage import Footage, Reader
+from ..planes import Planes
+from ..sizes import fitted
+from ..warping import as_bytes
+from .graphics import GRAPHICS_SIDE
 
 _VIEWS = 22  # of each place, on average, for the consensus to choose among
 _MIN_FRAMES, _MAX_FRAMES = 56, 400  # a still camera gets more views cheaply; a long pan must stop somewhere
@@ -26,12 +31,14 @@ _STORED_QUANTILE = 0.75  # of the frames' magnifications: this share of them los
 _MAX_STORED_SCALE = 0.8  # a smaller saving is not worth the blur of resizing
 _MAX_COARSENESS = 4  # canvas pixels per frame pixel; coarser views lose no further weight
 _MIN_QUALITY = 0.02  # a poor view still counts where it is the only one
+_BYTES_PER_PIXEL = 3  # of a frame, while it is resized
 
 
 class Samples(NamedTuple):
     rows: np.ndarray  # [S]
-    pixels: Tensor  # [S, 3, h, w] uint8, no finer than the canvas needs
-    quality: Tensor  # [S] on the CPU; more for sharp and zoomed-in views
+    planes: Planes  # of bytes, in the footage's format; no finer than the canvas needs
+    previews: Tensor  # [S, 3, h, w] uint8 RGB, small
+    quality: Tensor  # [S] more for sharp and zoomed-in views
 
 
 def speeds(alignment: Alignment, rows: np.ndarray) -> np.ndarray:  # [T] frame sizes per frame
@@ -66,21 +73,29 @@ def stored_size(canvas: CanvasGeometry) -> Size:
     return width, height
 
 
-def read_samples(reader: Reader, alignment: Alignment, canvas: CanvasGeometry, rows: np.ndarray) -> Samples:
-    size = stored_size(canvas)
-    pixels = _gathered(reader.map(lambda _, batch: resize(batch, size), rows), len(rows))
+def read_samples(footage: Footage, reader: Reader, canvas: CanvasGeometry, rows: np.ndarray) -> Samples:
+    alignment, form, size = footage.alignment, footage.format, stored_size(canvas)
+    preview_size = size if max(size) <= GRAPHICS_SIDE else fitted(size, (GRAPHICS_SIDE, GRAPHICS_SIDE))
+
+    def keep(_: np.ndarray, *frames: Tensor) -> Planes:
+        stored = form.resized(frames, size)
+        previews = form.to_rgb(form.as_floats(form.resized(stored, preview_size)), preview_size)
+        return *stored, as_bytes(previews)
+
+    frame_bytes = _BYTES_PER_PIXEL * alignment.size[0] * alignment.size[1]
+    *planes, previews = _gathered(reader.map(keep, rows, frame_bytes), len(rows))
     speed = speeds(alignment, canvas.rows)[rows - canvas.rows[0]]
     sharpness = 1 / (1 + (speed / _SHARP_SPEED) ** 2)
     quality = sharpness / canvas.magnification(rows).clip(1, _MAX_COARSENESS) ** 2
-    return Samples(rows, pixels, torch.from_numpy(quality).float().clamp(min=_MIN_QUALITY))
+    return Samples(rows, tuple(planes), previews, upload(quality.clip(min=_MIN_QUALITY), footage.device, torch.float32))
 
 
-def _gathered(batches: Iterator[Tensor], count: int) -> Tensor:
-    """Like `torch.cat`, without holding everything twice."""
-    first = next(batches)
-    whole, start = first.new_empty((count, *first.shape[1:])), len(first)
-    whole[:start] = first
-    for batch in batches:
-        whole[start : start + len(batch)] = batch
-        start += len(batch)
-    return whole
+def _gathered(batches: Iterator[Planes], count: int) -> list[Tensor]:
+    """Like `torch.cat` on each tensor of the batches, without holding everything twice."""
+    first, start = next(batches), 0
+    wholes = [large_empty((count, *part.shape[1:]), part) for part in first]
+    for batch in chain([first], batches):
+        for whole, part in zip(wholes, batch, strict=True):
+            whole[start : start + len(part)] = part
+        start += len(batch[0])
+    return wholes

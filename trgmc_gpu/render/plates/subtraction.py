@@ -1,9 +1,11 @@
-"""Comparing frames with their background: foreground masks and the clean plate."""
+"""Comparing frames with their background: foreground masks and the clean plate.
+
+What is foreground is decided on a *coarse* picture. Only its outline is found at full size, from the brightness.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Collection
 
 import numpy as np
 import torch
@@ -13,116 +15,143 @@ from ...features.filters import blur, dilate, erode
 from ...runtime.devices import upload
 from ...video.memory import size_of
 from ..exposure import MIN_FIELD_WEIGHT, matching_gains
-from ..footage import Footage, Reader
-from ..warping import as_bytes, enlarge, resample, rescale, shrink
+from ..footage import Footage
+from ..painter import Painter, Pictures
+from ..planes import Format, Planes
+from ..warping import enlarge, resample, rescale, shrink
 from .plate import Plate
 
-_SIDE = 640  # pixels; a *reach*, the unit of the filters' radii, is one pixel in frames this long
-_SURE, _LIKELY = 5.0, 2.4  # times the frame's typical score; a likely pixel counts only near a sure one
-_SURE_RADIUS = 7  # reaches; how near
+_SIDE = 640  # pixels; a *reach* is one pixel in frames this long, and a coarse pixel is two reaches
+_SURE, _LIKELY = 6.0, 2.8  # times the frame's typical score; a likely pixel counts only near a sure one
+_SURE_RADIUS = 4  # coarse pixels; how near
 _TYPICAL_QUANTILE = 0.3  # of the scores; below the median, so that a large subject does not raise it
 _TYPICAL_FACTOR, _MIN_TYPICAL = 1.3, 0.5  # scale that quantile up; the floor is for footage without noise
-_SCORE_STRIDE = 7  # pixels between the scores that the quantile is taken of
+_SCORE_STRIDE = 5  # coarse pixels between the scores that the quantile is taken of
 _MIN_NOISE = 1.2  # grey levels; no pixel is expected to match more closely
 _EDGE_TOLERANCE = 0.12  # of the background's local range: what blur and a slight misfit explain
-_SPREAD_TOLERANCE = 0.5  # of the plate's spread, for a background that itself varies
+_SPREAD_TOLERANCE = 0.8  # of the plate's spread, for a background that itself varies
 _UNKNOWN = -1000  # a tolerance so negative that interpolating with it stays negative
 _MAX_GRAPHIC = 0.01  # of a pixel; any more of a burnt-in graphic, and it is left alone
 _OFFSET_NOISE = 4  # grey levels; a larger change is more likely an object than uneven light
-_LUMA = 0.3, 0.59, 0.11  # summed in place; Kornia's `rgb_to_grayscale` takes 1.4 to 1.7 times as long
+_OFFSET_STRIDE = 2  # coarse pixels between those that the offset is taken from
 _COLOUR_SHARE = 0.4  # colour is stored coarsely and bleeds, so brightness decides most of the outline
-_OUTLINE = 0.8  # of the mean change nearby, which the faint fringe pulls down
+_OUTLINE = 0.75  # of the mean change nearby, which the faint fringe pulls down
+_OUT_OF_REACH = 1e4  # grey levels; more than any change
 _CLOSE = 3  # reaches; gaps in a mask up to this radius are closed
-_CORE_GROW, _CORE_SHRINK = 2, 9  # reaches; what lies this deep among likely pixels is kept, however faint
-_MARGIN, _MARGIN_FEATHER = 6, 2  # reaches that are replaced around a mask
-_BYTES_PER_PIXEL = 48  # of a frame, while it is split
+_CORE_GROW, _CORE_SHRINK = 1, 5  # coarse pixels; what lies this deep among likely ones is kept, however faint
+_MARGIN, _MARGIN_FEATHER = 3, 1  # coarse pixels that are replaced around a mask
+_BYTES_PER_PIXEL = 24  # of a frame, while it is compared
 
 
-class Split(NamedTuple):
-    frames: Tensor  # [n, 3, H, W] float
-    change: Tensor  # [n, 3, H, W] from the background, in the frames' own view and exposure; 0 where it is unknown
-    mask: Tensor  # [n, 1, H, W] uint8, 0 or 1
+class Subtraction(Painter[Pictures]):
+    """The `kinds` `"masks"` and `"clean"`, from one comparison."""
 
-    def masks(self) -> Tensor:
-        return self.mask * 255
+    def __init__(self, footage: Footage, plate: Plate, form: Format, kinds: Collection[str]) -> None:
+        self._footage, self._canvas, self._format, self._kinds = footage, plate.canvas, form, kinds
+        size = footage.alignment.size
+        self._reach = max(1, round(max(size) / _SIDE))
+        self._coarse = max(1, size[0] // (2 * self._reach)), max(1, size[1] // (2 * self._reach))
+        self._clear = None if plate.graphics is None else (rescale(plate.graphics, self._coarse) < _MAX_GRAPHIC).float()
+        # The tolerance rides on the smallest plane, which spares it a warp of its own.
+        *larger, smallest = form.from_rgb(plate.colour)
+        tolerance = rescale(_tolerance(plate, self._reach), size_of(smallest))
+        self._layers = [*(plane.contiguous() for plane in larger), torch.cat([smallest, tolerance], 1)]
+        self.frame_bytes = _BYTES_PER_PIXEL * size[0] * size[1]
 
-    def clean(self) -> Tensor:
-        """Replace a margin around the mask too: colour and compression bleed past an outline."""
-        reach = _reach(self.frames)
-        replaced = blur(dilate(self.mask, _MARGIN * reach).float(), _MARGIN_FEATHER * reach)
-        return as_bytes(torch.addcmul(self.frames, self.change, replaced, value=-1))
+    def paint(self, rows: np.ndarray, frames: Planes) -> Pictures:
+        form, planes = self._format, self._format.as_floats(frames)
+        background, tolerance = self._behind(rows)
+        usable = self._usable(rows, tolerance)
+        seen, expected = form.to_rgb(planes, self._coarse), form.to_rgb(background, self._coarse)
+        gains = matching_gains(expected, seen, usable)
+        change = torch.addcmul(seen, expected, gains, value=-1)
+        offset = enlarge(_offset(change, usable), change)
+        distance = _length(change.sub_(offset).mul_(usable))
+        likely = _likely(blur(distance / tolerance.clamp_(min=_MIN_NOISE), 1), usable)
+
+        background = form.relit(background, gains, offset)
+        contrast = form.brightness(planes).sub_(form.brightness(background)).abs_()
+        mask = _outlined(likely, distance, contrast, self._reach)
+        pictures: Pictures = {}
+        if "masks" in self._kinds:
+            pictures["masks"] = (mask * 255,)
+        if "clean" in self._kinds:
+            pictures["clean"] = form.as_bytes(_replaced(planes, background, mask, usable))
+        return pictures
+
+    def finish(self, painted: Pictures) -> Pictures:
+        return painted
+
+    def _behind(self, rows: np.ndarray) -> tuple[Planes, Tensor]:
+        """The plate in each frame's view, and its coarse tolerance `[n, 1, h, w]`."""
+        canvas, device = self._canvas, self._footage.device
+        maps = (canvas.from_frames(rows, device, size=size) for size in self._format.sizes(canvas.frame_size))
+        *larger, smallest = map(resample, self._layers, maps)
+        return (*larger, smallest[:, :-1]), rescale(smallest[:, -1:], self._coarse)
+
+    def _usable(self, rows: np.ndarray, tolerance: Tensor) -> Tensor:  # [n, 1, h, w] 0 or 1
+        """A frame whose place is a guess has no known background, unless no frame has a better one."""
+        measured = self._footage.alignment.measured
+        comparable = upload(measured[rows] | ~measured.any(), tolerance.device, torch.float32).view(-1, 1, 1, 1)
+        usable = tolerance.sign().clamp_(min=0).mul_(comparable)
+        return usable if self._clear is None else usable.mul_(self._clear)
 
 
-def split_frames(
-    footage: Footage, reader: Reader, plate: Plate, picture: Callable[[Split], Tensor]
-) -> Iterator[Tensor]:
-    """Batches of one segment; `picture` is `Split.masks` or `Split.clean`."""
-    size, canvas = footage.alignment.size, plate.canvas
-    clear = rescale(plate.graphics, size) < _MAX_GRAPHIC
-    # How far a frame may differ from each pixel of the plate; negative where the plate knows nothing.
+def _tolerance(plate: Plate, reach: int) -> Tensor:  # [1, 1, H, W]
+    """How far a frame may differ from each pixel of the plate; negative where the plate knows nothing."""
     grey = plate.colour.mean(1, True)
-    reach = _reach(clear)
     local_range = dilate(grey, reach) - erode(grey, reach)
     tolerance = local_range.mul_(_EDGE_TOLERANCE).add_(plate.spread, alpha=_SPREAD_TOLERANCE)
-    layers = torch.cat([plate.colour, torch.where(plate.seen > 0, tolerance + _MIN_NOISE, _UNKNOWN)], 1)
-
-    def split(rows: np.ndarray, pixels: Tensor) -> Tensor:
-        frames = pixels.contiguous().float()
-        background, expected = resample(layers, canvas.from_frames(rows, footage.device)).split(3, 1)
-        comparable = upload(_comparable(footage, rows), footage.device).view(-1, 1, 1, 1)
-        usable = (expected > 0) & clear & comparable
-        change = _change(frames, background, usable)
-        mask = _mask(change, expected.clamp_(min=_MIN_NOISE), usable)
-        return picture(Split(frames, change, mask))
-
-    return reader.map(split, canvas.rows, _BYTES_PER_PIXEL * size[0] * size[1])
+    return torch.where(plate.seen > 0, tolerance.add_(_MIN_NOISE), _UNKNOWN)
 
 
-def _comparable(footage: Footage, rows: np.ndarray) -> Tensor:
-    """A frame whose place is a guess has no known background, unless no frame has a better one."""
-    measured = footage.alignment.measured
-    return measured[rows] | ~measured.any()
-
-
-def _reach(frames: Tensor) -> int:
-    return max(1, round(max(size_of(frames)) / _SIDE))
-
-
-def _change(frames: Tensor, background: Tensor, usable: Tensor) -> Tensor:
-    """The difference after one gain for the frame, and a smooth offset for vignetting and clouds."""
-    change = frames - background * matching_gains(background, frames, usable)
-    step = 4 * _reach(frames)
-    residual = change[..., ::step, ::step]
-    weight = usable[..., ::step, ::step] / (1 + residual.square().mean(1, True) / _OFFSET_NOISE**2).square()
-    sums = blur(blur(shrink(torch.cat([residual * weight, weight], 1), 2), 3), 3)
-    offset = sums[:, :3] / (sums[:, 3:] + MIN_FIELD_WEIGHT)
-    return change.sub_(enlarge(offset, frames)).mul_(usable)
-
-
-def _mask(change: Tensor, expected: Tensor, usable: Tensor) -> Tensor:  # [n, 3, H, W], then twice [n, 1, H, W]
-    reach = _reach(change)
+def _length(change: Tensor) -> Tensor:  # [n, 3, h, w] -> [n, 1, h, w] grey levels
     red, green, blue = change.split(1, 1)
-    distance = (red * red).addcmul_(green, green).addcmul_(blue, blue).mul_(1 / 3).sqrt_()
-    likely = _likely(blur(distance / expected, reach), usable, reach)
-
-    # Trim the fringe, where the change is fainter than that of the likely pixels nearby.
-    brightness = red.mul(_LUMA[0]).add_(green, alpha=_LUMA[1]).add_(blue, alpha=_LUMA[2])
-    contrast = brightness.abs_().lerp_(distance, _COLOUR_SHARE)
-    sums = blur(shrink(torch.cat([contrast * likely, likely], 1), 2 * reach), 2)
-    nearby = enlarge(sums[:, :1] / sums[:, 1:].clamp(min=1e-3), contrast)
-    trimmed = likely * (contrast > _OUTLINE * nearby)
-
-    closed = erode(dilate(trimmed, _CLOSE * reach), _CLOSE * reach)
-    core = erode(dilate(likely, _CORE_GROW * reach), _CORE_SHRINK * reach)
-    without_specks = dilate(erode(torch.maximum(closed, core), reach), reach)
-    return without_specks * usable
+    return (red * red).addcmul_(green, green).addcmul_(blue, blue).mul_(1 / 3).sqrt_()
 
 
-def _likely(score: Tensor, usable: Tensor, reach: int) -> Tensor:  # each [n, 1, H, W] -> uint8, 0 or 1
+def _offset(change: Tensor, usable: Tensor) -> Tensor:  # [n, 3, h, w] -> [n, 3, h / 4, w / 4]
+    """The smooth part of the change: vignetting and clouds."""
+    sparse = ..., slice(None, None, _OFFSET_STRIDE), slice(None, None, _OFFSET_STRIDE)
+    residual = change[sparse].contiguous()
+    weight = usable[sparse] / (1 + (_length(residual) / _OFFSET_NOISE).square()).square()
+    sums = blur(blur(shrink(torch.cat([residual * weight, weight], 1), 2), 3), 3)
+    return sums[:, :3] / (sums[:, 3:] + MIN_FIELD_WEIGHT)
+
+
+def _likely(score: Tensor, usable: Tensor) -> Tensor:  # each [n, 1, h, w] -> uint8, 0 or 1
     """Two thresholds that follow each frame's own noise, so that nothing needs tuning."""
     sparse = ..., slice(None, None, _SCORE_STRIDE), slice(None, None, _SCORE_STRIDE)
-    sampled = torch.where(usable[sparse], score[sparse], torch.nan).flatten(1)
+    sampled = torch.where(usable[sparse] > 0, score[sparse], torch.nan).flatten(1)
     quantile = sampled.nanquantile(_TYPICAL_QUANTILE, dim=1).nan_to_num(1.0)
     typical = quantile.clamp(min=_MIN_TYPICAL).view(-1, 1, 1, 1) * _TYPICAL_FACTOR
-    sure = erode((score > _SURE * typical).byte(), reach)
-    return (score > _LIKELY * typical).byte() * dilate(sure, _SURE_RADIUS * reach)
+    sure = (score > _SURE * typical).byte()
+    return (score > _LIKELY * typical).byte() * dilate(sure, _SURE_RADIUS) * (usable > 0)
+
+
+def _outlined(
+    likely: Tensor,  # [n, 1, h, w] uint8
+    distance: Tensor,  # [n, 1, h, w] the change in colour
+    contrast: Tensor,  # [n, 1, H, W] the change in brightness, which it overwrites
+    reach: int,
+) -> Tensor:  # [n, 1, H, W] uint8, 0 or 1
+    """Trim the fringe, where the change is fainter than that of the likely pixels nearby."""
+    weight, size = likely.float(), size_of(contrast)
+    mixed = rescale(contrast, size_of(likely)).lerp(distance, _COLOUR_SHARE)
+    sums = blur(torch.cat([mixed.mul_(weight), weight], 1), 2)
+    nearby = sums[:, :1] / sums[:, 1:].clamp(min=1e-3)
+    # The brightness must make up what the colour lacks. One threshold says all, so only it is enlarged.
+    needed = nearby.mul_(_OUTLINE).sub_(distance, alpha=_COLOUR_SHARE).div_(1 - _COLOUR_SHARE)
+    core = erode(dilate(likely, _CORE_GROW), _CORE_SHRINK)
+    needed.add_(1 - weight, alpha=_OUT_OF_REACH).sub_(core, alpha=2 * _OUT_OF_REACH)
+    trimmed = contrast.gt_(rescale(needed, size, "nearest")).short().byte()  # as in `as_bytes`
+
+    closed = erode(dilate(trimmed, _CLOSE * reach), _CLOSE * reach)
+    return dilate(erode(closed, reach), reach)
+
+
+def _replaced(frames: Planes, background: Planes, mask: Tensor, usable: Tensor) -> Planes:
+    """Replace a margin around the mask too: colour and compression bleed past an outline."""
+    coarse = rescale(mask.float(), size_of(usable)).ceil_()
+    share = blur(dilate(coarse, _MARGIN), _MARGIN_FEATHER).mul_(usable)
+    return tuple(plane.lerp_(behind, enlarge(share, plane)) for plane, behind in zip(frames, background, strict=True))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...geometry import frame_lattice, invert
 from ...video.memory import resize
-from ...video.output.encoding import to_pillow
+from ...video.output.images import to_pillow
 from ..canvas.geometry import CanvasGeometry
 from ..footage import Footage
 from ..plates.weighted_mean import keyframe_reliability, keyframe_rows
@@ -41,8 +41,9 @@ def frame_figures(footage: Footage, canvas: CanvasGeometry) -> dict[str, Figure]
     spread = rows[np.unique(np.linspace(0, len(rows) - 1, _MEAN_FRAMES).astype(int))]
     wanted = np.unique(np.r_[spread, ends, key])
     small = fitted(alignment.size, (_FRAME_SIDE, _FRAME_SIDE))
+    frame_bytes = 3 * alignment.size[0] * alignment.size[1]
     with footage.reader(wanted) as reader:
-        frames = torch.cat([*reader.map(lambda _, pixels: resize(pixels, small), wanted)])
+        frames = torch.cat([*reader.map(lambda _, pixels: resize(pixels, small), wanted, frame_bytes)])
     canvas = canvas.resized(fitted(canvas.size, (_CANVAS_SIDE, _CANVAS_SIDE)))
 
     def pixels_of(some: np.ndarray) -> Tensor:

@@ -11,7 +11,7 @@ from string import Template
 from PIL import Image
 
 from ...summary import poor_fit_limit, summarise
-from ...video.output.encoding import to_pillow
+from ...video.output.images import to_pillow
 from ..scene import Scene
 from .charts import timeline, top_view
 from .figures import frame_figures, with_camera_path

@@ -12,8 +12,6 @@ from pathlib import Path
 import av
 import numpy as np
 from av.container import OutputContainer
-from PIL import Image
-from torch import Tensor
 
 from ...errors import FileAccessError, InputError, TrgmcWarning
 from ...runtime.files import replacing
@@ -27,16 +25,6 @@ from .codecs import DEFAULT_CRF, H264, Encoding
 _ENCODERS = {"h264": "libx264", "hevc": "libx265", "ffv1": "ffv1"}
 _TICK = Fraction(1, 90000)  # seconds; MPEG's clock
 _MIN_HEVC_SIDE = 16  # pixels; x265 refuses less
-
-
-def write_image(path: Path, image: Tensor) -> None:  # [1, 3 or 4, H, W] uint8
-    with replacing(path) as temporary:
-        to_pillow(image).save(temporary, compress_level=3)
-
-
-def to_pillow(image: Tensor) -> Image.Image:
-    array = image.permute(1, 2, 0).cpu().numpy()
-    return Image.fromarray(array[..., 0] if len(image) == 1 else array)
 
 
 def encoder_options(encoding: Encoding = H264) -> dict[str, str]:

@@ -27,6 +27,13 @@ _MATRICES = {
     7: Colorspace.SMPTE240M,
     9: Colorspace.BT2020,
 }
+_LUMA_SHARES = {  # of red and of blue
+    Colorspace.ITU709: (0.2126, 0.0722),
+    Colorspace.FCC: (0.30, 0.11),
+    Colorspace.ITU601: (0.299, 0.114),
+    Colorspace.SMPTE240M: (0.212, 0.087),
+    Colorspace.BT2020: (0.2627, 0.0593),
+}
 
 
 def from_rgb(
@@ -67,13 +74,24 @@ def from_deep(
             yield from (_subsampled(image, tags, converter) for image in _with_even_sides(images))
 
 
-def from_planes(batches: Iterable[tuple[Tensor, Tensor]], source: VideoFile) -> Iterator[av.VideoFrame]:
-    """Frames from the luma and chroma of `VideoFile.planes`, tagged as the source is."""
+def from_planes(batches: Iterable[tuple[Tensor, ...]], source: VideoFile) -> Iterator[av.VideoFrame]:
+    """Frames from luma and chroma like those of `VideoFile.planes`, in the matrix that `luma_shares` gives."""
     for luma, chroma in batches:
+        size: Size = luma.shape[-1], luma.shape[-2]
+        tags = source.colour_tags if size == source.size else _colour_tags(source, size, is_tone_mapped=True)
         for packed in torch.cat([luma.flatten(1), chroma.flatten(1)], 1).cpu().numpy():
-            frame = av.VideoFrame.from_ndarray(packed.reshape(-1, luma.shape[-1]), "yuv420p")
-            source.colour_tags.apply_to(frame)
+            frame = av.VideoFrame.from_numpy_buffer(packed.reshape(-1, luma.shape[-1]), "yuv420p")
+            tags.apply_to(frame)
             yield frame
+
+
+def luma_shares(source: Clip, size: Size) -> tuple[float, float] | None:
+    """Red's and blue's, in a video of `size` from this source. None if its planes cannot be drawn with as they are."""
+    if not isinstance(source, VideoFile) or not source.has_plain_planes:
+        return None
+    if source.colour_tags.matrix not in (*_MATRICES, UNSPECIFIED):
+        return None
+    return _LUMA_SHARES[_MATRICES[_colour_tags(source, size, is_tone_mapped=True).matrix]]
 
 
 def _with_even_sides(images: np.ndarray) -> np.ndarray:  # [n, H, W, 3]

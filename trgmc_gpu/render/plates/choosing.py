@@ -1,0 +1,120 @@
+"""The consensus of all views on a small canvas, tile by tile, and the few views that win at each place."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...camera import Maps, Size
+from ...features.filters import blur, erode
+from ...features.pyramid import halve
+from ...runtime.batching import Batcher
+from ...runtime.devices import upload
+from ..canvas.geometry import Box, CanvasGeometry
+from ..warping import enlarge, resample_each
+from .consensus import BLOCK, consensus
+from .overview import Overview, view_depths, view_weights
+
+NODE = 2 * BLOCK  # pixels between the *nodes*, the places at which winners are chosen
+_WINNERS = 4  # at each node; enough to halve the noise
+_TILE = 64  # pixels; larger tiles hold more views that only graze them
+_RIM = 3 * BLOCK  # pixels around a tile, for the filters of `consensus` to reach into
+_MAX_TILE_VIEWS = 96  # comparing views costs the square of their number
+_BYTES_PER_PIXEL = 100  # of a view in a tile, while it is compared
+_MAX_DEPTH = 2  # pixels; a depth is interpolated to find an outline, so only small ones matter
+_PARTLY_GOOD = 1e-3  # the weight of a view that is not good all around a node; it wins only where none is
+
+
+class Choice(NamedTuple):
+    colour: Tensor  # [t, 3, h, w]
+    spread: Tensor  # [t, 1, h, w] grey levels
+    depth: Tensor  # [t, 1, h, w] how far inside the views each pixel lies; negative where none saw it
+    winners: Tensor  # [t, K, h / NODE, w / NODE] indices of samples
+    shares: Tensor  # [t, K, h / NODE, w / NODE] they add up to 1, or to 0 far from any view
+
+
+def choose_views(
+    frames: Tensor,  # [S, 3, h', w'] float, about as fine as the canvas
+    rows: np.ndarray,  # [S]
+    canvas: CanvasGeometry,  # its sides are multiples of `NODE`
+    overview: Overview,
+    graphics: Tensor | None,
+    batcher: Batcher,
+) -> Choice:
+    """The choice for the whole canvas, with t = 1."""
+    device, frame_size = frames.device, canvas.frame_size
+    across, down = (math.ceil(side / _TILE) for side in canvas.size)
+    width, height = (NODE * math.ceil(side / NODE / n) for side, n in zip(canvas.size, (across, down), strict=True))
+    rimmed = width + 2 * _RIM, height + 2 * _RIM
+    corners = np.array([(column * width, row * height) for row in range(down) for column in range(across)]) - _RIM
+    samples, counts = _views_of_tiles(canvas, rows, corners, rimmed)
+    pixel = 1 / float(np.median(canvas.magnification(rows)))  # of the canvas, in those of a frame
+    inside = ..., slice(_RIM, -_RIM), slice(_RIM, -_RIM)
+
+    def choose(tiles: slice) -> Choice:
+        count = max(_WINNERS, int(counts[tiles].max()))
+        which, their_corners = samples[tiles, :count].ravel(), corners[tiles].repeat(count, 0)
+        is_padding = upload(np.arange(count) >= counts[tiles, None], device).view(-1, 1, 1, 1)
+        index = upload(which, device)
+
+        maps = canvas.into_frames_from(rows[which], their_corners, rimmed, device)
+        blocks = _block_maps(their_corners, rimmed, canvas.size, device)
+        views = resample_each(frames, index, maps).mul_(overview.gains[index])
+        views -= enlarge(resample_each(overview.glare, index, blocks), views)
+        depths = view_depths(maps, graphics, frame_size).sub_(is_padding * float(max(frame_size)))
+        prior = resample_each(overview.prior, index, blocks)
+        by_tile = (images.unflatten(0, (-1, count)) for images in (views, view_weights(depths, frame_size), prior))
+        agreed = consensus(*by_tile)
+
+        depth = depths.unflatten(0, (-1, count)).amax(1).div_(pixel).clamp_(-_MAX_DEPTH, _MAX_DEPTH)
+        shares, places = _node_scores(agreed.shares[:, :, 0]).topk(_WINNERS, 1)
+        winners = index.view(-1, count).gather(1, places.flatten(1)).view_as(places)
+        shares /= shares.sum(1, True).clamp(min=1e-30)
+        return Choice(agreed.colour[inside], agreed.spread[inside], depth[inside], winners, shares)
+
+    tile_bytes = _BYTES_PER_PIXEL * math.prod(rimmed) * samples.shape[1]
+    tiles = batcher.run(choose, len(corners), tile_bytes)
+    steps = 1, 1, 1, NODE, NODE
+    return Choice(*(_joined(field, across, canvas.size, step) for field, step in zip(tiles, steps, strict=True)))
+
+
+def _views_of_tiles(
+    canvas: CanvasGeometry, rows: np.ndarray, corners: np.ndarray, size: Size
+) -> tuple[np.ndarray, np.ndarray]:  # [t, n] and [t]
+    """The samples that reach each tile, padded with the first, and their number."""
+    boxes = canvas.boxes(rows)
+    reaching = [np.flatnonzero(boxes.overlap(Box(*corner, *(corner + size)))) for corner in corners]
+    reaching = [which[:: max(1, math.ceil(len(which) / _MAX_TILE_VIEWS))] for which in reaching]
+    counts = np.array([len(which) for which in reaching])
+    samples = np.zeros((len(corners), max(_WINNERS, counts.max())), np.int64)
+    samples[np.arange(samples.shape[1]) < counts[:, None]] = np.concatenate(reaching)
+    return samples, counts
+
+
+def _block_maps(corners: np.ndarray, size: Size, canvas_size: Size, device: torch.device) -> Maps:  # [B, 2]
+    """Where the blocks of each tile lie on the whole canvas."""
+    x, y = (
+        upload((starts[:, None] + np.arange(BLOCK / 2, side, BLOCK)) * (2 / whole) - 1, device, torch.float32)
+        for starts, side, whole in zip(corners.T, size, canvas_size, strict=True)
+    )
+    return Maps(*torch.broadcast_tensors(x[:, None], y[..., None]))
+
+
+def _node_scores(shares: Tensor) -> Tensor:  # [t, n, h, w] with the rim -> [t, n, h / NODE, w / NODE] without
+    """A winner is drawn as far as the next nodes, so it should be good all the way there."""
+    blocks = halve(shares)
+    scores = erode(blocks, 1).add_(blur(blocks, 2), alpha=_PARTLY_GOOD)
+    rim = _RIM // BLOCK
+    scores = scores[..., rim:-rim, rim:-rim]
+    least = torch.minimum(scores[..., ::2, :], scores[..., 1::2, :])
+    return torch.minimum(least[..., ::2], least[..., 1::2])
+
+
+def _joined(tiles: Tensor, across: int, size: Size, step: int) -> Tensor:  # [t, C, h, w] -> [1, C, H, W]
+    _, channels, _, width = tiles.shape
+    whole = tiles.unflatten(0, (-1, across)).permute(2, 0, 3, 1, 4).reshape(1, channels, -1, across * width)
+    return whole[..., : size[1] // step, : size[0] // step]
