@@ -184,17 +184,15 @@ class Outputs:
             yield lambda planes: add(planes[0])
 
     @contextmanager
-    def _video_writer(self, path: Path) -> Iterator[_Add]:
-        with video_writer(path, self._alignment.times.numpy(), self._clip, self._encoding) as add:
+    def _panorama_writer(self, path: Path) -> Iterator[_Add]:
+        with video_writer(path, self._alignment.times.numpy(), self._clip, self._encoding, is_still=True) as add:
             yield lambda planes: add(self._encodable(planes))
-
-    _panorama_writer = _video_writer
 
     @contextmanager
     def _clean_writer(self, path: Path) -> Iterator[_Add]:
-        with self._video_writer(path) as add:
+        with video_writer(path, self._alignment.times.numpy(), self._clip, self._encoding) as add:
             if self._deep is None:
-                yield add
+                yield lambda planes: add(self._encodable(planes))
                 return
             deep, rows = self._deep, iter(range(len(self._alignment)))
 
@@ -203,7 +201,7 @@ class Outputs:
                 (drawn,) = planes
                 (own,) = reader.take(np.fromiter(rows, int, len(drawn)))
                 is_untouched = (drawn == deep.rounded(own)).all(1, keepdim=True)
-                add((torch.where(is_untouched, own, drawn),))
+                add(self._encodable((torch.where(is_untouched, own, drawn),)))
 
             with self._video_footage.reader(deep=True) as reader:
                 yield add_with_own_values

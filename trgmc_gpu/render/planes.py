@@ -18,7 +18,6 @@ from ..video.memory import resize, size_of
 from .warping import as_bytes, enlarge, rescale
 
 Planes = tuple[Tensor, ...]  # RGB [n, 3, H, W]; or luma [n, 1, H, W] and chroma [n, 2, H / 2, W / 2]
-_LUMA = 0.3, 0.59, 0.11  # summed in place; Kornia's `rgb_to_grayscale` takes 1.4 to 1.7 times as long
 _LUMA_RANGE, _CHROMA_RANGE = 219 / 255, 224 / 255  # of a byte, in limited range
 _CHANNELS_AT_ONCE = (4, 3, 2, 1)  # the CPU resizes up to four channels of bytes for the price of one
 
@@ -29,6 +28,8 @@ class Format:
 
     steps: tuple[int, ...] = (1,)  # pixels between the samples of each plane
     blacks: tuple[int, ...] = (0,)  # in each plane of bytes
+    red: float = 0.299  # its share of the brightness
+    blue: float = 0.114
 
     def sizes(self, size: Size) -> list[Size]:
         return [(-(-size[0] // step), -(-size[1] // step)) for step in self.steps]
@@ -49,8 +50,12 @@ class Format:
         return (images,)
 
     def brightness(self, planes: Planes) -> Tensor:  # floats -> [n, 1, H, W] grey levels
-        red, green, blue = planes[0].split(1, 1)
-        return red.mul(_LUMA[0]).add_(green, alpha=_LUMA[1]).add_(blue, alpha=_LUMA[2])
+        return self.brightness_of_rgb(planes[0])
+
+    def brightness_of_rgb(self, images: Tensor) -> Tensor:  # [n, 3, h, w] -> [n, 1, h, w]
+        """Kornia's `rgb_to_grayscale` takes 1.4 to 1.7 times as long."""
+        red, green, blue = images.split(1, 1)
+        return red.mul(self.red).add_(green, alpha=1 - self.red - self.blue).add_(blue, alpha=self.blue)
 
     def relit(self, planes: Planes, gains: Tensor, offset: Tensor | None = None, into: Format | None = None) -> Planes:
         """Floats, which it overwrites, times RGB `gains` `[n, 3, 1, 1]`, plus a coarse RGB `offset` `[n, 3, h, w]`.
@@ -64,12 +69,10 @@ class Format:
 RGB = Format()
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Yuv(Format):
     steps: tuple[int, ...] = (1, 2)
     blacks: tuple[int, ...] = (16, 128)
-    red: float  # its share of the luma
-    blue: float
 
     def to_rgb(self, planes: Planes, size: Size) -> Tensor:
         images = torch.cat([rescale(plane, size) for plane in planes], 1)

@@ -11,18 +11,21 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...features.filters import blur, erode
 from ...features.pyramid import halve
+from ...runtime.devices import upload
 from ..warping import enlarge
 
 BLOCK = 2  # pixels across the squares that are compared between views
 MIN_AGREEMENT = 0.05  # a place that no two views agree on must still get a colour
-_NOISE = 4.0  # grey levels by which two views of the same thing differ
+_NOISE = 3.0  # grey levels by which two views of the same thing differ
 _FEATURES = 12  # values in a square of 2x2 colours
 _OWN_VOTE = 0.99  # the share of a view's likeness to itself that is taken off; the rest lets a lone view count
+_PARTNERS = np.diag(np.float32([-2] * _FEATURES + [1, 1]))[[*range(_FEATURES), -1, -2]]  # see `agreement`
 
 
 class Consensus(NamedTuple):
@@ -56,13 +59,13 @@ def agreement(views: Tensor, weights: Tensor) -> Tensor:  # [t, n, 3 and 1, h, w
     tiles, count, present = *views.shape[:2], halve(weights)
     squares = torch.cat([views[..., down::2, across::2] for down in (0, 1) for across in (0, 1)], 2)
     squares.sub_(128).mul_(1 / (_NOISE * math.sqrt(2 * _FEATURES)))
-    squares = squares.view(tiles, count * _FEATURES, -1).mT.contiguous().view(-1, count, _FEATURES)  # [places, n, 12]
-    votes = present.flatten(2).mT.reshape(-1, count).sqrt()  # [places, n]
+    votes = present.flatten(2).mT.contiguous().view(-1, count).sqrt()  # [places, n]
 
-    # One product gives 1 + |a - b|^2 for every two views.
-    energy = squares.square().sum(-1, True)
-    ones = torch.ones_like(energy)
-    distances = torch.cat([squares, energy + 1, ones], -1) @ torch.cat([-2 * squares, ones, energy], -1).mT
+    # One product gives 1 + |a - b|^2 for every two views: [a, |a|^2 + 1/2, 1] . [-2 b, 1, |b|^2 + 1/2].
+    energy = squares.square().sum(2, True).add_(0.5)
+    terms = torch.cat([squares, energy, torch.ones_like(energy)], 2).flatten(3)  # [t, n, 14, places of a tile]
+    terms = terms.flatten(1, 2).mT.contiguous().view(-1, count, _FEATURES + 2)  # [places, n, 14]
+    distances = terms @ (terms @ upload(_PARTNERS, terms.device)).mT
     likeness = distances.reciprocal_().square_()  # [places, n, n]
 
     density = ((votes[:, None] @ likeness)[:, 0] - _OWN_VOTE * votes) * (votes > 0)

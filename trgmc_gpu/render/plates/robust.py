@@ -21,7 +21,7 @@ from .plate import Plate
 from .samples import Samples, choose_rows, read_samples
 from .winners import Winners
 
-_CHOOSING_SIDE = 160  # pixels along a frame on the small canvas; a distant player is still a few blocks wide
+_MAX_SMALL_SIDE = 300  # pixels along a frame on the small canvas; at half this, distant players stay in the picture
 _MIN_FACTOR = 2  # between the two canvases; at full size, noise and slight misfits would decide
 _OUTLINE_SLACK = 0.25  # small pixels by which interpolating depths cuts a frame's corner
 _RESAMPLINGS = 1.5  # onto the canvas, and for most uses back again
@@ -41,7 +41,7 @@ def _robust_plate(footage: Footage, samples: Samples, canvas: CanvasGeometry) ->
     graphics = found if found.any() else None
 
     magnification = float(np.median(canvas.magnification(samples.rows)))
-    factor = max(_MIN_FACTOR, round(magnification * max(alignment.size) / _CHOOSING_SIDE))
+    factor = max(_MIN_FACTOR, math.ceil(magnification * max(alignment.size) / _MAX_SMALL_SIDE))
     pitch = factor * NODE
     width, height = (pitch * math.ceil(side / pitch) for side in canvas.size)
     padded = canvas.framed((width, height))

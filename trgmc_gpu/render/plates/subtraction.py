@@ -1,6 +1,6 @@
 """Comparing frames with their background: foreground masks and the clean plate.
 
-What is foreground is decided on a *coarse* picture. Only its outline is found at full size, from the brightness.
+What is foreground is decided on a *coarse* picture. Only its outline is found at full size, from the frame's brightness.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...camera import Size
 from ...features.filters import blur, dilate, erode
 from ...runtime.devices import upload
 from ...video.memory import size_of
@@ -30,12 +31,13 @@ _SCORE_STRIDE = 5  # coarse pixels between the scores that the quantile is taken
 _MIN_NOISE = 1.2  # grey levels; no pixel is expected to match more closely
 _EDGE_TOLERANCE = 0.12  # of the background's local range: what blur and a slight misfit explain
 _SPREAD_TOLERANCE = 0.8  # of the plate's spread, for a background that itself varies
+_COARSE_BLUR = 3 / 8  # of a blur over 3x3 pixels, which is as strong as one over 2x2
 _UNKNOWN = -1000  # a tolerance so negative that interpolating with it stays negative
 _MAX_GRAPHIC = 0.01  # of a pixel; any more of a burnt-in graphic, and it is left alone
 _OFFSET_NOISE = 4  # grey levels; a larger change is more likely an object than uneven light
 _OFFSET_STRIDE = 2  # coarse pixels between those that the offset is taken from
 _COLOUR_SHARE = 0.4  # colour is stored coarsely and bleeds, so brightness decides most of the outline
-_OUTLINE = 0.75  # of the mean change nearby, which the faint fringe pulls down
+_OUTLINE = 0.7  # of the mean change nearby, which the faint fringe pulls down
 _OUT_OF_REACH = 1e4  # grey levels; more than any change
 _CLOSE = 3  # reaches; gaps in a mask up to this radius are closed
 _CORE_GROW, _CORE_SHRINK = 1, 5  # coarse pixels; what lies this deep among likely ones is kept, however faint
@@ -52,42 +54,41 @@ class Subtraction(Painter[Pictures]):
         self._reach = max(1, round(max(size) / _SIDE))
         self._coarse = max(1, size[0] // (2 * self._reach)), max(1, size[1] // (2 * self._reach))
         self._clear = None if plate.graphics is None else (rescale(plate.graphics, self._coarse) < _MAX_GRAPHIC).float()
-        # The tolerance rides on the smallest plane, which spares it a warp of its own.
-        *larger, smallest = form.from_rgb(plate.colour)
-        tolerance = rescale(_tolerance(plate, self._reach), size_of(smallest))
-        self._layers = [*(plane.contiguous() for plane in larger), torch.cat([smallest, tolerance], 1)]
+        # A coarse pixel is the mean of four, so the plate is blurred to match.
+        blurred = plate.colour.lerp(blur(plate.colour, 1), _COARSE_BLUR)
+        self._layers = torch.cat([blurred, _tolerance(plate, self._reach)], 1)
+        self._planes = [plane.contiguous() for plane in form.from_rgb(plate.colour)] if "clean" in kinds else []
         self.frame_bytes = _BYTES_PER_PIXEL * size[0] * size[1]
 
     def paint(self, rows: np.ndarray, frames: Planes) -> Pictures:
         form, planes = self._format, self._format.as_floats(frames)
-        background, tolerance = self._behind(rows)
+        expected, tolerance = self._behind(self._layers, rows, self._coarse).split(3, 1)
         usable = self._usable(rows, tolerance)
-        seen, expected = form.to_rgb(planes, self._coarse), form.to_rgb(background, self._coarse)
+        seen = form.to_rgb(planes, self._coarse)
         gains = matching_gains(expected, seen, usable)
         change = torch.addcmul(seen, expected, gains, value=-1)
         offset = enlarge(_offset(change, usable), change)
         distance = _length(change.sub_(offset).mul_(usable))
         likely = _likely(blur(distance / tolerance.clamp_(min=_MIN_NOISE), 1), usable)
 
-        background = form.relit(background, gains, offset)
-        contrast = form.brightness(planes).sub_(form.brightness(background)).abs_()
+        brightness = form.brightness(planes)
+        contrast = enlarge(form.brightness_of_rgb(seen - change), brightness).sub_(brightness).abs_()
         mask = _outlined(likely, distance, contrast, self._reach)
         pictures: Pictures = {}
         if "masks" in self._kinds:
             pictures["masks"] = (mask * 255,)
         if "clean" in self._kinds:
-            pictures["clean"] = form.as_bytes(_replaced(planes, background, mask, usable))
+            sizes = form.sizes(self._canvas.frame_size)
+            background = tuple(self._behind(plane, rows, size) for plane, size in zip(self._planes, sizes, strict=True))
+            pictures["clean"] = form.as_bytes(_replaced(planes, form.relit(background, gains, offset), mask, usable))
         return pictures
 
     def finish(self, painted: Pictures) -> Pictures:
         return painted
 
-    def _behind(self, rows: np.ndarray) -> tuple[Planes, Tensor]:
-        """The plate in each frame's view, and its coarse tolerance `[n, 1, h, w]`."""
-        canvas, device = self._canvas, self._footage.device
-        maps = (canvas.from_frames(rows, device, size=size) for size in self._format.sizes(canvas.frame_size))
-        *larger, smallest = map(resample, self._layers, maps)
-        return (*larger, smallest[:, :-1]), rescale(smallest[:, -1:], self._coarse)
+    def _behind(self, layers: Tensor, rows: np.ndarray, size: Size) -> Tensor:  # [1, C, H, W] -> [n, C, h, w]
+        """Layers of the plate in each frame's view, at `size`."""
+        return resample(layers, self._canvas.from_frames(rows, layers.device, size=size))
 
     def _usable(self, rows: np.ndarray, tolerance: Tensor) -> Tensor:  # [n, 1, h, w] 0 or 1
         """A frame whose place is a guess has no known background, unless no frame has a better one."""

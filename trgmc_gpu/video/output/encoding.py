@@ -27,11 +27,13 @@ _TICK = Fraction(1, 90000)  # seconds; MPEG's clock
 _MIN_HEVC_SIDE = 16  # pixels; x265 refuses less
 
 
-def encoder_options(encoding: Encoding = H264) -> dict[str, str]:
+def encoder_options(encoding: Encoding = H264, *, is_still: bool = False) -> dict[str, str]:
     if encoding.is_lossless:
         return {}
     crf = DEFAULT_CRF[encoding.codec] if encoding.crf is None else float(encoding.crf)
     options = {"crf": f"{crf:g}", "preset": "veryfast"}
+    if encoding.codec == "h264" and is_still:  # a third less time at the same PSNR, for a tenth more bytes
+        options["x264-params"] = "me=dia:subme=1"
     if encoding.codec == "hevc":  # x265 would print its settings, and take every core
         options["x265-params"] = f"log-level=none:pools={codec_threads()}"
     return options
@@ -70,20 +72,24 @@ def write_video(
 
 @contextmanager
 def video_writer(
-    path: Path, times: np.ndarray | None, source: Clip | None, encoding: Encoding
+    path: Path, times: np.ndarray | None, source: Clip | None, encoding: Encoding, *, is_still: bool = False
 ) -> Iterator[Callable[[Iterable[av.VideoFrame]], None]]:
-    """`write_video` for frames that come a few at a time. Give a function that hands them to the encoder's thread."""
+    """`write_video` for frames that come a few at a time. Give a function that hands them to the encoder's thread.
+
+    Where the scene `is_still`, the encoder searches less for motion.
+    """
+    options = encoder_options(encoding, is_still=is_still)
 
     def add(frames: Iterable[av.VideoFrame]) -> None:
         for frame in frames:
             encoder.put(frame, frame.width * frame.height)
 
-    with WriteBehind[av.VideoFrame](lambda frames: _encode(path, frames, times, source, encoding)) as encoder:
+    with WriteBehind[av.VideoFrame](lambda frames: _encode(path, frames, times, source, encoding, options)) as encoder:
         yield add
 
 
 def _encode(
-    path: Path, frames: Iterator[av.VideoFrame], times: np.ndarray | None, source: Clip | None, encoding: Encoding
+    path: Path, frames: Iterator[av.VideoFrame], times: np.ndarray | None, source: Clip | None, encoding: Encoding, codec_options: dict[str, str]
 ) -> None:
     container, schedule = encoding.container(path), _Schedule(times)
     first = next(frames, None)
@@ -98,7 +104,7 @@ def _encode(
     with replacing(path) as temporary, ExitStack() as stack:
         try:
             output = stack.enter_context(av.open(f"file:{temporary}", "w", container, options=options))
-            stream = _add_video(output, encoding, schedule.period)
+            stream = _add_video(output, encoding, codec_options, schedule.period)
             _describe(stream, first, source)
             tracks = carry_over(stack, output, source, schedule.origin) if isinstance(source, VideoFile) else []
             for number, frame in enumerate(_exactly(chain([first], frames), schedule.length, path)):
@@ -126,9 +132,9 @@ def _exactly(frames: Iterator[av.VideoFrame], length: int | None, path: Path) ->
         raise InputError(f"{path}: there are times for {length} frames, but {count} came; is this their alignment?")
 
 
-def _add_video(output: OutputContainer, encoding: Encoding, period: float) -> av.VideoStream:
+def _add_video(output: OutputContainer, encoding: Encoding, options: dict[str, str], period: float) -> av.VideoStream:
     rate = Fraction(1 / max(period, 1e-3)).limit_denominator(1001)
-    stream = output.add_stream(_ENCODERS[encoding.codec], rate=rate, options=encoder_options(encoding), time_base=_TICK)
+    stream = output.add_stream(_ENCODERS[encoding.codec], rate=rate, options=options, time_base=_TICK)
     assert isinstance(stream, av.VideoStream)
     if encoding.codec == "hevc" and output.format.name != "matroska":
         stream.codec_context.codec_tag = "hvc1"  # Apple's players refuse FFmpeg's default, hev1

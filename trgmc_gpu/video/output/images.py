@@ -13,7 +13,7 @@ from torch import Tensor
 from ...runtime.files import replacing
 from .behind import WriteBehind
 
-# Matching only runs of bytes is several times as fast as zlib's default, and masks and photographs come out no larger.
+# Matching only runs of bytes is as quick as zlib's lowest level, and masks come out under half the size.
 _PNG = {"compress_type": zlib.Z_RLE}
 
 
