@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..errors import TrgmcError, check_choice
 
-_USUAL = ("accuracy", "stages", "devices", "transform", "stabiliser", "plots")
+_USUAL = ("accuracy", "stages", "devices", "transform", "stabiliser", "command", "launches", "plots")
 _ON_REQUEST = ("delay", "workers", "showcase")
 
 

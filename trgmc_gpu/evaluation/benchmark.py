@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import cycle, islice
@@ -27,11 +29,14 @@ from ..jobs.job import Settings
 from ..runtime.timing import recording
 from ..transform import Compensate
 from . import metrics
+from .counting import count_output
 from .measuring import Timed, peak_memory, side_by_side, wait_for
-from .methods import Method, chained_transform, has_vidstab, images, vidstab_video
+from .methods import Method, chained_transform, has_vidstab, images, transcode, vidstab_video
 from .scenes import FPS, SportsScene
 
 _BRE_FRAMES = 5  # as in the paper
+_COMMANDS = ("alignment", "alignment,background,panorama", "masks", "clean", "stabilized")  # values of `--write`
+_COUNTED = ("background", "panorama", "mosaic", "masks", "clean", "stabilized", "report")
 _DEVICE_TOLERANCE = 0.01  # pixels between a device's result and the CPU's
 
 
@@ -121,6 +126,30 @@ class Benchmark:
         runs = {"trgmc": partial(self._write_stabilised, path)}
         vidstab = {"vid.stab": partial(vidstab_video, path)} if has_vidstab() else {}
         self._compare({**runs, **vidstab}, scene.length, self.repeats)
+
+    def command(self) -> None:
+        """The whole command on the first scene, start-up included, and an FFmpeg transcode where that is installed."""
+        path = self.clip(self.scenes[0])
+        command = [sys.executable, "-m", "trgmc_gpu", "--quiet", "--overwrite", "--device", str(self.device), str(path)]
+        runs: dict[str, Callable[[], object]] = {
+            f"--write {kinds}": partial(
+                subprocess.run, [*command, "--write", kinds, "-o", str(self.folder / kinds)], check=True
+            )
+            for kinds in _COMMANDS
+        }
+        if shutil.which("ffmpeg"):
+            runs["transcode"] = partial(transcode, path, self.folder / "transcoded.mp4")
+        timed = side_by_side(runs, self.device, self.repeats)
+        limit = timed["transcode"].seconds if "transcode" in timed else np.nan
+        rows = ((name, run.seconds, run.seconds / limit) for name, run in timed.items())
+        print_table(("run", "seconds", "over a transcode"), rows)
+
+    def launches(self) -> None:
+        """Each output of the first scene on a stand-in for a GPU, with the background that it needs."""
+        path = self.clip(self.scenes[0])
+        alignment = align(path, device=self.device)
+        rows = ((kind, *count_output(kind, path, alignment, self.folder / "counted")) for kind in _COUNTED)
+        print_table(("output", "launches/frame", "waits/frame"), rows)
 
     def delay(self, frames: int = 30_000) -> None:
         """`OnlineAligner.update` on the first scene, played back and forth."""

@@ -132,6 +132,16 @@ def _vidstab(path: Path) -> Tensor:
 
 def vidstab_video(path: Path) -> None:
     """FFmpeg's two passes, encoded with our settings."""
-    encoder = [part for name, value in encoder_options().items() for part in (f"-{name}", value)]
     with tempfile.TemporaryDirectory() as folder:
-        _two_passes(path, folder, ["-vf", "vidstabtransform", "-c:v", "libx264", *encoder, "-bf", "0", "out.mp4"])
+        _two_passes(path, folder, ["-vf", "vidstabtransform", *_encoder_flags(), "out.mp4"])
+
+
+def transcode(path: Path, out: Path) -> None:
+    """Decoding and encoding with our settings, and nothing between: the least that writing a video can take."""
+    command = ["ffmpeg", "-nostdin", "-v", "error", "-y", "-i", f"file:{path}", *_encoder_flags(), f"file:{out}"]
+    subprocess.run(command, check=True, capture_output=True)
+
+
+def _encoder_flags() -> list[str]:
+    options = [part for name, value in encoder_options().items() for part in (f"-{name}", value)]
+    return ["-c:v", "libx264", *options, "-bf", "0"]

@@ -55,6 +55,9 @@ class Footage:
         shares = luma_shares(self.clip, size)
         return RGB if shares is None else Yuv(red=shares[0], blue=shares[1])
 
+    def batch_length(self, frame_bytes: int) -> int:
+        return min(max(2, self.batcher.size(frame_bytes)), _MAX_BATCH)
+
     def segment(self, label: int) -> np.ndarray:
         """The alignment's rows that have this segment label."""
         labels = [int(self.alignment.segments[rows[0]]) for rows in self.segments]
@@ -120,18 +123,17 @@ class Reader(ExitStack):
 
     def map(self, work: Callable[..., _Result], rows: np.ndarray, frame_bytes: int) -> Iterator[_Result]:
         """`work(rows, *planes)` on batches that suit `frame_bytes` a frame, in order. It halves what is too large."""
-        batcher = self._footage.batcher
 
         def batches(rows: np.ndarray) -> Iterator[tuple[np.ndarray, Planes]]:
             while len(rows):
-                some, rows = np.split(rows, [min(max(2, batcher.size(frame_bytes)), _MAX_BATCH)])
+                some, rows = np.split(rows, [self._footage.batch_length(frame_bytes)])
                 yield some, self.take(some)
 
         def run(batch: tuple[np.ndarray, Planes]) -> list[_Result]:
             some, planes = batch
             results = in_halves(lambda part: work(some[part], *(plane[part] for plane in planes)), len(some))
             if len(results) > 1:
-                batcher.budget = len(some) // len(results) * frame_bytes
+                self._footage.batcher.budget = len(some) // len(results) * frame_bytes
             return results
 
         return chain.from_iterable(side_by_side(run, batches(rows)))

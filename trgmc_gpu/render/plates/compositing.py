@@ -55,8 +55,14 @@ class Placer:
         self.backdrop = letterboxed(resize(plate.colour, fitted), size)  # [1, 3, H, W]
         self.seen = letterboxed(resize(plate.seen, fitted), size)  # [1, 1, H, W]
         self._clear = None if plate.graphics is None else 1 - rescale(plate.graphics, self._stored)
-        boxes = self.canvas.boxes(canvas.rows)
-        self.frame_area = int((boxes.high - boxes.low).prod(1).mean())  # pixels of the picture
+
+    def frame_bytes(self, per_pixel: int) -> int:
+        """Each frame of a batch is warped onto the box around them all, which grows with the batch."""
+        low, high = self.canvas.boxes(self.canvas.rows)
+        length = self.footage.batch_length(int(per_pixel * (high - low).prod(1).mean()))
+        starts = np.arange(0, len(low), length)
+        sides = np.maximum.reduceat(high, starts) - np.minimum.reduceat(low, starts)
+        return int(per_pixel * sides.prod(1).mean())
 
     def place(self, rows: np.ndarray, frames: Planes) -> list[_Placed]:
         steps, read = self.format.steps, self._read
@@ -91,7 +97,7 @@ class OverBackground(Painter[Planes]):
         self._placer = placer
         self._shown = placer.format.from_rgb((placer.backdrop * placer.seen).clamp_(max=255))
         self._still = placer.format.as_bytes(tuple(plane.clone() for plane in self._shown))
-        self.frame_bytes = _BYTES_PER_PIXEL * placer.frame_area + sum(plane.numel() for plane in self._still)
+        self.frame_bytes = placer.frame_bytes(_BYTES_PER_PIXEL) + sum(plane.numel() for plane in self._still)
 
     def paint(self, rows: np.ndarray, frames: Planes) -> Planes:
         placed = self._placer.place(rows, frames)
@@ -114,7 +120,7 @@ class _Trail(Painter[list[_Stack]]):
         self._placer, self._keep_unmeasured = placer, keep_unmeasured
         self._empty = placer.format.from_rgb(torch.zeros_like(placer.backdrop))
         self._layers = [torch.cat([plane, plane[:, :1]], 1) for plane in self._empty]  # as in `_Stack`
-        self.frame_bytes = _STACK_BYTES_PER_PIXEL * placer.frame_area + math.prod(placer.canvas.size)
+        self.frame_bytes = placer.frame_bytes(_STACK_BYTES_PER_PIXEL) + math.prod(placer.canvas.size)
 
     def paint(self, rows: np.ndarray, frames: Planes) -> list[_Stack]:
         planes = self._placer.place(rows, frames)

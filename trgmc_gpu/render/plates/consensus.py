@@ -25,7 +25,8 @@ MIN_AGREEMENT = 0.05  # a place that no two views agree on must still get a colo
 _NOISE = 3.0  # grey levels by which two views of the same thing differ
 _FEATURES = 12  # values in a square of 2x2 colours
 _OWN_VOTE = 0.99  # the share of a view's likeness to itself that is taken off; the rest lets a lone view count
-_PARTNERS = np.diag(np.float32([-2] * _FEATURES + [1, 1]))[[*range(_FEATURES), -1, -2]]  # see `agreement`
+# It turns the first factor of the product in `agreement` into the second.
+_PARTNERS = np.diag(np.array([-2] * _FEATURES + [1, 1], np.float32))[[*range(_FEATURES), -1, -2]]
 
 
 class Consensus(NamedTuple):

@@ -31,7 +31,7 @@ _STORED_QUANTILE = 0.75  # of the frames' magnifications: this share of them los
 _MAX_STORED_SCALE = 0.8  # a smaller saving is not worth the blur of resizing
 _MAX_COARSENESS = 4  # canvas pixels per frame pixel; coarser views lose no further weight
 _MIN_QUALITY = 0.02  # a poor view still counts where it is the only one
-_BYTES_PER_PIXEL = 3  # of a frame, while it is resized
+_BYTES_PER_PIXEL = 10  # of a frame, while it is resized and its preview is made
 
 
 class Samples(NamedTuple):

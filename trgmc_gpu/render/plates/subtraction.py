@@ -1,6 +1,6 @@
 """Comparing frames with their background: foreground masks and the clean plate.
 
-What is foreground is decided on a *coarse* picture. Only its outline is found at full size, from the frame's brightness.
+What is foreground is decided on a *coarse* picture. Only its outline is found at full size, from the brightness.
 """
 
 from __future__ import annotations

@@ -89,7 +89,12 @@ def video_writer(
 
 
 def _encode(
-    path: Path, frames: Iterator[av.VideoFrame], times: np.ndarray | None, source: Clip | None, encoding: Encoding, codec_options: dict[str, str]
+    path: Path,
+    frames: Iterator[av.VideoFrame],
+    times: np.ndarray | None,
+    source: Clip | None,
+    encoding: Encoding,
+    codec_options: dict[str, str],
 ) -> None:
     container, schedule = encoding.container(path), _Schedule(times)
     first = next(frames, None)

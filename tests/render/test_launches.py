@@ -1,0 +1,33 @@
+"""What a GPU would be asked to do, counted on the stand-in device."""
+
+import pytest
+import torch
+
+from tests.support import alignment_of, filmed
+from trgmc_gpu.evaluation.counting import STAND_IN, Counter, count_output
+
+MAX_LAUNCHES, MAX_WAITS = 50, 0.25  # a frame
+
+
+@pytest.fixture(scope="module")
+def clip(tmp_path_factory):
+    scene, path = filmed("pan", 48, size=(160, 92))[0], tmp_path_factory.mktemp("clip") / "pan.mp4"
+    scene.save(path)
+    return path, alignment_of(scene.truth)
+
+
+@pytest.mark.parametrize("kind", ["panorama", "mosaic", "masks", "clean"])
+def test_a_picture_and_its_background_take_few_launches_and_waits(clip, tmp_path, kind):
+    launches, waits = count_output(kind, *clip, tmp_path)
+    assert 0 < launches <= MAX_LAUNCHES and 0 < waits <= MAX_WAITS
+
+
+def test_the_counter_sees_each_kind_of_wait():
+    counter = Counter()
+    with counter:
+        values = torch.arange(4).to(STAND_IN)
+        doubled = (2 * values)[values[:2]]
+        assert (counter.launches, counter.waits) == (3, 0)
+        assert doubled.cpu().tolist() == [0, 2] and int(values.sum()) == 6
+        assert len(values[values > 1]) == 2 and len(values.nonzero()) == 3
+    assert counter.waits == 4
