@@ -16,7 +16,7 @@ _MIN_CONTINUITY = 0.15  # of the textured blocks, found again; across a cut unde
 _COLLAPSE = 0.5  # of the continuity nearby; between two blurred scenes, chance alone finds up to 0.45 of the blocks
 AROUND = 3  # frames on either side; a flash or a jolt spoils several steps in a row, and a cut only one
 _STANDS_OUT = 1.5  # times the change of any other lost step nearby
-_OVER_MOTION = 1.0  # times the change of the steps nearby that were found; motion alone changes the picture too
+_CLEAN = 0.9  # the continuity of a step that is no trouble, though a fast pan may change as much as a cut
 _MIN_CHANGE = 8.0  # grey levels; noise and flicker change less
 
 
@@ -24,7 +24,7 @@ def is_abrupt(steps: Steps) -> np.ndarray:  # [T] consecutive steps -> [T] bool
     """Which steps could be cuts, by the pictures alone."""
     is_lost = ~steps.found & (steps.continuity < _MIN_CONTINUITY)
     is_lost |= steps.continuity < _COLLAPSE * _nearby(steps.continuity, beyond_ends=1).min(1)
-    demanded = steps.change * np.where(is_lost, _STANDS_OUT, _OVER_MOTION)
+    demanded = steps.change * np.where(is_lost, _STANDS_OUT, steps.continuity < _CLEAN)
     return is_lost & (steps.change > _nearby(demanded, beyond_ends=0).max(1).clip(_MIN_CHANGE))
 
 
