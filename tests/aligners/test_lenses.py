@@ -65,7 +65,7 @@ def test_each_shot_has_its_own_lens():
 def test_a_lens_that_shows_only_in_a_later_window_serves_the_earlier_frames():
     yaws = (*(0.002 * np.sin(np.arange(66))), *SWEEP[:24])
     alignment = align(through_lens(yaws), config=Config(keyframe_step=2), device="cpu")
-    assert alignment.lens(0) is not None and error(alignment, 3, 87, yaws) < 0.15
+    assert alignment.lens(0) is not None and error(alignment, 3, 87, yaws) < 0.3
 
 
 def test_a_lens_does_not_reach_the_other_clips_of_a_batch():

@@ -19,7 +19,8 @@ from ...runtime.timing import stage
 from ..loop_closure import link_again
 from .poses import congeal_latest, lay_out
 
-_FIRST_GAIN = 0.15  # of the error; on real footage, parallax and zoom alone save up to about 0.1
+_FIRST_GAIN = 0.13  # of the error; on real footage, parallax and zoom alone save up to about 0.12
+_UNEVEN = 2.0  # times the lesser half's gain, at most; a rolling shutter hides a lens while the pan is fast
 _FURTHER_GAIN = 0.02  # once there is a lens, a better one needs only to stand out from chance
 _MIN_EDGES = 4  # two to fit to and two to test on
 _ROUNDS = 3  # each finds links nearer to the edges of the frame than the one before
@@ -65,7 +66,7 @@ def _in_need_of_another(keymap: KeyframeMap, new: np.ndarray) -> np.ndarray:
 
 
 def _gains(keymap: KeyframeMap, belongs: np.ndarray, lens: Lens) -> np.ndarray:  # [C, E] bool -> [C]
-    """The share of each component's error that another lens saves, on the half of its edges where it saves less."""
+    """The share of each component's error that another lens saves, if it does so on both halves of its edges."""
     used = np.flatnonzero(belongs.any(0))
     pairs, belongs = keymap.edges.pairs[used], belongs[:, used]
     # Halves in time share few keyframes, and so few of their faults.
@@ -82,7 +83,7 @@ def _gains(keymap: KeyframeMap, belongs: np.ndarray, lens: Lens) -> np.ndarray: 
     trial = try_another_lens(links, fitted, keymap.graph.camera[pairs.keyframes[0]], lens, others)
     as_it_is, held_out = torch.stack(trial).cpu().numpy()
     saved = [half @ (as_it_is - held_out) / (half @ as_it_is).clip(1e-9) for half in (early, late)]
-    return np.minimum(*saved)
+    return np.minimum(np.mean(saved, 0), _UNEVEN * np.minimum(*saved))
 
 
 @stage("lens")
