@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
@@ -21,6 +21,7 @@ from ...runtime.lanes import codec_threads
 from ..clip import DEFAULT_FPS, Clip
 from ..file import ColourTags, VideoFile
 from .audio import carry_over
+from .behind import WriteBehind
 from .codecs import DEFAULT_CRF, H264, Encoding
 
 _ENCODERS = {"h264": "libx264", "hevc": "libx265", "ffv1": "ffv1"}
@@ -75,6 +76,27 @@ def write_video(
     encoding: Encoding = H264,
 ) -> None:
     """Encode one frame for each of `times`, with the pixel shape, the tags and that stretch of audio of `source`."""
+    with video_writer(path, times, source, encoding) as add:
+        add(frames)
+
+
+@contextmanager
+def video_writer(
+    path: Path, times: np.ndarray | None, source: Clip | None, encoding: Encoding
+) -> Iterator[Callable[[Iterable[av.VideoFrame]], None]]:
+    """`write_video` for frames that come a few at a time. Give a function that hands them to the encoder's thread."""
+
+    def add(frames: Iterable[av.VideoFrame]) -> None:
+        for frame in frames:
+            encoder.put(frame, frame.width * frame.height)
+
+    with WriteBehind[av.VideoFrame](lambda frames: _encode(path, frames, times, source, encoding)) as encoder:
+        yield add
+
+
+def _encode(
+    path: Path, frames: Iterator[av.VideoFrame], times: np.ndarray | None, source: Clip | None, encoding: Encoding
+) -> None:
     container, schedule = encoding.container(path), _Schedule(times)
     first = next(frames, None)
     if first is None:
