@@ -17,6 +17,7 @@ from trgmc_gpu.lens import Lens
 from trgmc_gpu.render.footage import Footage
 from trgmc_gpu.render.plates.graphics import find_graphics
 from trgmc_gpu.render.stabiliser.stabiliser import steadied_planes
+from trgmc_gpu.render.stabiliser.sampling import pixel_grid
 from trgmc_gpu.render.stabiliser.views import SteadyOptions, plan_views
 from trgmc_gpu.render.still.warps import plan_warps
 
@@ -120,7 +121,7 @@ def test_chroma_planes_are_steadied_like_luma(frames: Tensor) -> None:
 def test_the_steady_crop_just_fits_the_frames(frames: Tensor) -> None:
     shaken = seen_through([LENS] * LENGTH, translations(3 * torch.stack([STEPS.sin(), STEPS.cos()], -1)), SIZE)
     views = plan_views(Footage(frames * 0, shaken, "cpu"), SteadyOptions(locked=True))
-    x, y = views.maps(torch.arange(LENGTH).numpy(), (10 * WIDTH, 10 * HEIGHT), frames.device)
+    x, y = pixel_grid(views.lattice(torch.arange(LENGTH).numpy(), frames.device), (10 * WIDTH, 10 * HEIGHT)).unbind(1)
     assert 0.998 < torch.maximum(x.abs().max(), y.abs().max()) < 1
 
 

@@ -13,6 +13,7 @@ from trgmc_gpu.geometry import identities, rotations, translations
 from trgmc_gpu.render.footage import Footage
 from trgmc_gpu.render.stabiliser import steady_path
 from trgmc_gpu.render.stabiliser.banded import solve_banded
+from trgmc_gpu.render.stabiliser.sampling import pixel_grid
 from trgmc_gpu.render.stabiliser.views import SteadyOptions, plan_views
 
 WIDTH, HEIGHT = SIZE
@@ -35,7 +36,8 @@ def drawn(places):
 
 def maps_for(frames, alignment, device="cpu", **options):
     views = plan_views(Footage(frames, alignment, device), SteadyOptions(**options))
-    return torch.stack(views.maps(np.arange(len(alignment)), alignment.size, torch.device("cpu")), -1).double()
+    lattice = views.lattice(np.arange(len(alignment)), torch.device("cpu"))
+    return pixel_grid(lattice, alignment.size).movedim(1, -1).double()
 
 
 def shown(places, maps):

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...camera import Maps
 from ...runtime.batching import in_halves
 from ...runtime.devices import upload
 from ...runtime.lanes import side_by_side
@@ -17,6 +18,7 @@ from ..exposure import matching_gains
 from ..footage import Footage, Reader
 from ..plates.plate import Plate
 from ..warping import as_bytes, inset, resample
+from .sampling import pixel_grid, warp
 from .views import SteadyViews
 
 _BYTES_PER_PIXEL = 30  # of a frame, while it is warped
@@ -29,10 +31,10 @@ def steadied(
     size, device = footage.alignment.size, footage.device
 
     def steady(batch: np.ndarray, pixels: Tensor) -> Tensor:
-        maps = views.maps(batch, size, device)
-        frames = resample(pixels.float(), maps)
+        grid = pixel_grid(views.lattice(batch, device), size)
+        frames = warp(pixels, grid)
         if plate is not None:
-            opacity = (inset(maps, size) / 2 + 0.75).clamp_(0, 1)
+            opacity = (inset(Maps(*grid.unbind(1)), size) / 2 + 0.75).clamp_(0, 1)
             on_plate = plate.canvas.from_frames(batch, device, views.ideal_sources(batch))
             background = resample(plate.colour[:, : frames.shape[1]], on_plate)
             frames = torch.lerp(background * matching_gains(background, frames, opacity == 1), frames, opacity)
@@ -48,8 +50,8 @@ def steadied_planes(
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """The same for YUV 4:2:0, which has half the samples and needs no colour conversion."""
 
-    def warp(plane: Tensor, rows: np.ndarray) -> Tensor:
-        return as_bytes(resample(upload(plane, device).float(), views.maps(rows, size_of(plane), device)))
+    def warp_plane(plane: Tensor, lattice: Tensor) -> Tensor:
+        return as_bytes(warp(upload(plane, device), pixel_grid(lattice, size_of(plane))))
 
     def with_rows() -> Iterator[tuple[Tensor, Tensor, np.ndarray]]:
         start = 0
@@ -61,7 +63,8 @@ def steadied_planes(
         luma, chroma, rows = batch
 
         def warp_both(part: slice) -> tuple[Tensor, Tensor]:
-            return warp(luma[part], rows[part]), warp(chroma[part], rows[part])
+            lattice = views.lattice(rows[part], device)
+            return warp_plane(luma[part], lattice), warp_plane(chroma[part], lattice)
 
         return in_halves(warp_both, len(luma))
 

@@ -12,14 +12,13 @@ import torch
 from torch import Tensor
 
 from ...alignment import Alignment
-from ...camera import PINHOLE, Camera, Maps, Size
+from ...camera import PINHOLE, Camera
 from ...errors import InputError, check_choice
 from ...geometry import homogeneous, invert, lattice, normalise
 from ...optics import equal_runs
 from ...runtime.devices import upload
 from ...runtime.lanes import lanes
 from ..footage import Footage
-from ..warping import upsampled_maps
 from .border import Border
 from .locking import held_views
 from .mesh import Mesh, similarities
@@ -78,25 +77,26 @@ class SteadyViews:
     def ideal_sources(self, rows: np.ndarray) -> Tensor:  # rows of one segment -> [B, 3, m, n]
         """The ideal pixels of the input frames that a lattice over the output shows, without the mesh."""
         camera, corrections = self._camera_of(rows[0]), self.corrections[rows]
-        cropped = self._lattice(self.mesh.size) * self.crops[rows, None, None]
+        last_pixel = (edge * (1 - 1 / side) for edge, side in zip(self.mesh.extent, self.mesh.size, strict=True))
+        cropped = _lattice(*last_pixel) * self.crops[rows, None, None]
         if self.locked:
             ideal = camera.rays(corrections, cropped)
         else:
             ideal = homogeneous(camera.undistort(PINHOLE.transfer(corrections, cropped)))
         return (self.mesh.to_pixels @ ideal).unflatten(-1, (_LATTICE, _LATTICE))
 
-    def maps(self, rows: np.ndarray, plane: Size, device: torch.device) -> Maps:
-        """Where to sample these rows, in a plane of any size that spans the frame."""
-        sources = self.sources(rows, self._lattice(plane))
+    def lattice(self, rows: np.ndarray, device: torch.device) -> Tensor:  # [B, 2, m, n]
+        """Where to sample these rows, as in `Maps`, on a lattice between the output's edges."""
+        sources = self.sources(rows, _lattice(*self.mesh.extent))
         coarse = (sources / sources.new_tensor(self.mesh.extent)).mT.unflatten(-1, (_LATTICE, _LATTICE))
-        return upsampled_maps(upload(coarse, device, torch.float32), plane)
-
-    def _lattice(self, plane: Size) -> Tensor:  # [N, 2] units, between the plane's outermost pixels
-        right, bottom = (edge * (1 - 1 / side) for edge, side in zip(self.mesh.extent, plane, strict=True))
-        return lattice((-right, -bottom), (right, bottom), _LATTICE, _LATTICE)
+        return upload(coarse, device, torch.float32)
 
     def _camera_of(self, row: int) -> Camera:  # in units
         return self.alignment._camera_of(row).rescaled(self.mesh.to_units)
+
+
+def _lattice(right: float, bottom: float) -> Tensor:  # [N, 2] units
+    return lattice((-right, -bottom), (right, bottom), _LATTICE, _LATTICE)
 
 
 def _correcting_camera(camera: Camera, locked: bool) -> Camera:
