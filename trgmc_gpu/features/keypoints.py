@@ -41,10 +41,14 @@ class _Blobs(NamedTuple):
     mask: Tensor  # [B, M] bool, False where a cell is flat
 
 
-def detect(pyramid: Pyramid, raster: Raster, count: int) -> Keypoints:
-    """About `count` keypoints: the best determinant-of-Hessian peak in each cell, at each scale, the finest first."""
+def detection_images(pyramid: Pyramid, raster: Raster) -> Tensor:  # [B, h, w] in grey levels
     level = max(0, round(math.log2(2 * raster.unit / _DETECTION_SIDE)))
-    images = pyramid[level].float() * (1 / (16 * 4**level))  # in grey levels, once `smooth` has summed 16
+    return pyramid[level] * 4.0**-level
+
+
+def detect(images: Tensor, raster: Raster, count: int) -> Keypoints:  # [B, h, w] from `detection_images`
+    """About `count` keypoints: the best determinant-of-Hessian peak in each cell, at each scale, the finest first."""
+    images = images.float() * (1 / 16)  # `smooth` sums 16
     cell = max(_MIN_CELL, round(math.sqrt(2 * images[0].numel() / count)))  # the scales' areas add up to about 2
     found = []
     for _ in range(_SCALES):

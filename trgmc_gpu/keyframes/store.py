@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..congealing.links import Links
 from ..features.correlation import thumbnails
-from ..features.keypoints import Keypoints, detect
+from ..features.keypoints import Keypoints, detect, detection_images
 from ..features.pyramid import Pyramid
 from ..features.raster import R2_STEPS, Cells, Raster
 from ..features.templates import Templates, make_templates, pick_points
@@ -39,10 +39,12 @@ class Features(NamedTuple):
     filters: Tensor  # [K, levels, N, 3, 64] of `Templates`; float16, since they are most of a keyframe's memory
     packed_structure: Tensor  # [K, levels, N, 13] of `Templates`
     quality: Tensor  # [K, N] 0 for a flat patch, towards 1 for a crisp corner
-    keypoints: Tensor  # [K, M, 2]
-    descriptors: Tensor  # [K, M, D]
+    image: Tensor  # [K, h, w] float16, to find keypoints in; most keyframes never need any
     thumbnail: Tensor  # [K, h, w]
     votes: Tensor  # [K, 2, N] how often each cell's links agreed, and how often they were tested
+
+
+_Table = TypeVar("_Table", Features, Keypoints)
 
 
 class FeatureStore:
@@ -55,6 +57,8 @@ class FeatureStore:
         self.frame_bytes = 4 * raster.width * raster.height
         self._keypoint_count = min(max(round(_KEYPOINTS_PER_LINK * links_per_pair), _MIN_KEYPOINTS), _MAX_KEYPOINTS)
         self._used = np.zeros(0, bool)
+        self._keypoints: Keypoints | None = None  # by slot
+        self._has_keypoints = np.zeros(0, bool)
 
     @stage("keypoints and templates")
     def add(self, window: Window, positions: np.ndarray) -> np.ndarray:
@@ -71,13 +75,27 @@ class FeatureStore:
         return slots
 
     def release(self, slots: np.ndarray) -> None:
-        self._used[slots] = False
+        self._used[slots] = self._has_keypoints[slots] = False
 
     def find_keypoints(self, pyramid: Pyramid) -> Keypoints:
-        return detect(pyramid, self.raster, self._keypoint_count)
+        return detect(detection_images(pyramid, self.raster), self.raster, self._keypoint_count)
 
-    def keypoints(self, slots: Tensor) -> Keypoints:  # [B]
-        return Keypoints(self.features.keypoints[slots], self.features.descriptors[slots])
+    def keypoints(self, slots: np.ndarray) -> Keypoints:
+        """A table by slot, which holds at least those of `slots`."""
+        lacking = np.unique(slots[~self._has_keypoints[slots]])
+        if len(lacking):
+            index = upload(lacking, self.device)
+
+            def work(part: slice) -> Keypoints:
+                return detect(self.features.image[index[part]], self.raster, self._keypoint_count)
+
+            new = self.batcher.run(work, len(index), self.frame_bytes)
+            self._keypoints = _with_room(self._keypoints, new, len(self._used))
+            for field, values in zip(self._keypoints, new, strict=True):
+                field.index_copy_(0, index, values)
+            self._has_keypoints[lacking] = True
+        assert self._keypoints is not None
+        return self._keypoints
 
     def templates(self, slots: Tensor, cells: Tensor, level: int) -> Templates:  # [B, P] and [B, P, n]
         _, levels, cell_count = self.features.filters.shape[:3]
@@ -138,14 +156,12 @@ class FeatureStore:
         templates = Templates(*(torch.stack(parts, 1) for parts in zip(*levels, strict=True)))
         fine = Templates(*(field[:, :2] for field in templates)).structure()
         crispness = (fine.cornerness / (fine.noise + _CLEAN_NOISE)).squeeze(-2)
-        keypoints = self.find_keypoints(pyramid)
         return Features(
             points=points,
             filters=templates.filters.half(),
             packed_structure=templates.packed_structure,
             quality=(crispness / (crispness + 1)).mean(1),
-            keypoints=keypoints.points,
-            descriptors=keypoints.descriptors,
+            image=detection_images(pyramid, self.raster).half(),
             thumbnail=thumbnails(pyramid, self.raster),
             votes=points.new_zeros((len(points), 2, self.cells.count)),
         )
@@ -155,13 +171,19 @@ class FeatureStore:
         if lacking <= 0:
             return
         old_count = len(self._used)
-        self._used = np.r_[self._used, np.zeros(max(lacking, old_count // 2) + _SPARE_SLOTS, bool)]
-        grown = Features(*(large_empty((len(self._used), *field.shape[1:]), field) for field in new))
-        grown.votes.zero_()
-        if old_count:
-            for field, kept in zip(grown, self.features, strict=True):
-                field[:old_count] = kept
-        self.features = grown
+        added = np.zeros(max(lacking, old_count // 2) + _SPARE_SLOTS, bool)
+        self._used, self._has_keypoints = np.r_[self._used, added], np.r_[self._has_keypoints, added]
+        self.features = _with_room(self.features if old_count else None, new, len(self._used))
+        self.features.votes[old_count:] = 0
+
+
+def _with_room(table: _Table | None, like: _Table, slots: int) -> _Table:
+    if table is not None and len(table.points) == slots:
+        return table
+    grown = like._make(large_empty((slots, *field.shape[1:]), field) for field in like)
+    for field, kept in zip(grown, table or (), strict=False):
+        field[: len(kept)] = kept
+    return grown
 
 
 @lru_cache(maxsize=32)

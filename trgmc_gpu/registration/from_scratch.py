@@ -14,13 +14,14 @@ from ..congealing.fit import Fit, inlier_weights, is_plausible
 from ..congealing.layers import layer_scores
 from ..congealing.links import Links
 from ..congealing.single import fit_frames
-from ..features.keypoints import mutual_matches, take
+from ..features.keypoints import Matches, mutual_matches, take
 from ..features.patches import align_patches
 from ..features.pyramid import Pyramid
 from ..features.window import Window
 from ..keyframes.cameras import pinholes, recast_each
 from ..keyframes.graph import Pairs
 from ..keyframes.map import KeyframeMap
+from ..runtime.batching import rows_of
 from ..runtime.devices import upload
 from ..runtime.timing import stage
 from .from_guess import BEND_SIGMA, Guess, Registration, Search, coarse_shift, register_from_guess
@@ -43,10 +44,12 @@ def match_keyframes(keymap: KeyframeMap, window: Window, pairs: Pairs) -> Regist
     """Register keyframes of the window to their partners, through points that are background in both."""
     store, positions = keymap.store, keymap.positions(window, pairs.keyframes)
     slots, partner_slots = keymap.slots(pairs.keyframes), keymap.slots(pairs.partners)
+    keypoints = store.keypoints(keymap.graph.slot[pairs.ends()])
 
     def work(part: slice) -> _Choice:
         pyramid = window.pyramid(positions[part])
-        hypotheses = _propose(keymap, pyramid, slots[part], partner_slots[part])
+        matches = mutual_matches(rows_of(keypoints, partner_slots[part]), rows_of(keypoints, slots[part]), MATCHES)
+        hypotheses = _propose(keymap, pyramid, matches, partner_slots[part])
         return _choose(keymap, pyramid, slots[part], partner_slots[part], hypotheses)
 
     choice = store.batcher.run(work, len(pairs), store.frame_bytes * 3 // 2)
@@ -78,10 +81,9 @@ def _quality(fit: Fit) -> Tensor:  # [B]
     return fit.ok * fit.inlier_weight / fit.uncertainty
 
 
-def _propose(keymap: KeyframeMap, pyramid: Pyramid, slots: Tensor, partner_slots: Tensor) -> Tensor:  # [B, H, 3, 3]
+def _propose(keymap: KeyframeMap, pyramid: Pyramid, matches: Matches, partner_slots: Tensor) -> Tensor:  # [B, H, 3, 3]
     """The motions of the descriptors, and the thumbnails' shift, which needs no blobs."""
     store = keymap.store
-    matches = mutual_matches(store.keypoints(partner_slots), store.keypoints(slots), MATCHES)
     voted = motion_hypotheses(matches, PINHOLE, model=keymap.config.model, count=_FROM_DESCRIPTORS)
     shifted = coarse_shift(keymap, PINHOLE, pyramid, partner_slots, None, store.link_weight(partner_slots))
     return torch.cat([shifted[:, None], voted], 1)

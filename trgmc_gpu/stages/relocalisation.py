@@ -75,7 +75,8 @@ def _relocalisation_candidates(keymap: KeyframeMap, queries: np.ndarray) -> Pair
 
 def _similarity(keymap: KeyframeMap, pairs: Pairs) -> Tensor:  # [B]
     """How alike two keyframes look, by their larger blobs alone; cheap enough to ask of every stored keyframe."""
-    _, large = keymap.store.features.descriptors.tensor_split([keymap.store.features.descriptors.shape[1] // 2], 1)
+    descriptors = keymap.store.keypoints(keymap.graph.slot[pairs.ends()]).descriptors
+    large = descriptors[:, descriptors.shape[1] // 2 :]
     slots, partner_slots = keymap.slots(pairs.keyframes), keymap.slots(pairs.partners)
 
     def work(part: slice) -> Tensor:
