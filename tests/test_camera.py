@@ -16,8 +16,8 @@ from trgmc_gpu.geometry import frame_lattice, invert, project, rotations, transl
 from trgmc_gpu.lens import Lens
 from trgmc_gpu.render.footage import Footage
 from trgmc_gpu.render.plates.graphics import find_graphics
-from trgmc_gpu.render.stabiliser.stabiliser import steadied_planes
 from trgmc_gpu.render.stabiliser.sampling import pixel_grid
+from trgmc_gpu.render.stabiliser.stabiliser import steadied_planes
 from trgmc_gpu.render.stabiliser.views import SteadyOptions, plan_views
 from trgmc_gpu.render.still.warps import plan_warps
 

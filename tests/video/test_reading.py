@@ -9,8 +9,9 @@ from PIL import Image
 
 from tests.support import BENCH, SIZE, drift, encode, filmed, gap, needs_bench
 from trgmc_gpu import TrgmcError, TrgmcWarning, align
+from trgmc_gpu.video.clip import HLG, PQ
 from trgmc_gpu.video.decoding import Clock
-from trgmc_gpu.video.levels import HLG, PQ, tone_map
+from trgmc_gpu.video.levels import tone_map
 from trgmc_gpu.video.sources import ReadAhead, open_clip
 
 

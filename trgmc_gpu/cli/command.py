@@ -17,6 +17,7 @@ from ..jobs.drawing import Drawing
 from ..jobs.job import Job, Settings, parse_outputs
 from ..span import WHOLE, check_rate, parse_span
 from .arguments import parse_arguments
+from .head_start import head_start
 from .messages import complain, describe_clip, describe_dataset, describe_files, report_trouble
 from .process import as_a_command
 
@@ -111,7 +112,11 @@ def _find_inputs(arguments: argparse.Namespace) -> _Inputs:
 
 
 def _one_clip(plan: Plan, settings: Settings, arguments: argparse.Namespace) -> int:
-    (record,) = plan.finished or run_here(plan.pending, settings, progress=not arguments.quiet)
+    if plan.finished:
+        record = plan.finished[0]
+    else:
+        with head_start(plan.pending[0], settings) as clip:
+            record = run_here(plan.pending[0], settings, opened=clip, progress=not arguments.quiet)
     if report_trouble([record]):
         return FAILED
     job = Job(record["input"], record["output"], shown=arguments.inputs[0])

@@ -8,7 +8,7 @@ import warnings
 import zlib
 from collections.abc import Generator, Iterable
 from contextlib import closing, suppress
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..config import ConfigLike, as_config
 from ..errors import DiskFullError, InputError, TrgmcWarning
@@ -22,6 +22,9 @@ from ..span import parse_span
 from .finding import find_clips
 from .manifest import Manifest
 from .pool import Pool
+
+if TYPE_CHECKING:
+    from ..video.clip import Clip
 
 TIMEOUT = 300.0  # seconds without progress, after which a clip counts as hung
 _MAX_WORKERS = 1024  # processes
@@ -221,8 +224,8 @@ def _results(
             on_workers.append(job)
         else:
             on_cluster.append(job)
-    if here:
-        yield from run_here(here, settings)
+    for job in here:
+        yield run_here(job, settings)
     if on_workers:
         with closing(Pool(settings, min(workers, len(on_workers)), timeout)) as pool:
             yield from pool.run(on_workers)
@@ -232,13 +235,13 @@ def _results(
         yield from run_on_ray(on_cluster, out, settings, ray, timeout)
 
 
-def run_here(jobs: list[Job], settings: Settings, *, progress: bool = False) -> Generator[Record, None, None]:
-    """Do the jobs one by one in this process, with no timeout."""
+def run_here(job: Job, settings: Settings, *, opened: Clip | None = None, progress: bool = False) -> Record:
+    """Do a job in this process, with no timeout. Its clip may have been `opened`."""
     from ..jobs.running import Runner
     from ..runtime.devices import resolve_device
 
     runner = Runner(
         settings, resolve_device(settings.device), lambda label, total: progress_bar(label, total, progress)
     )
-    for job in jobs:
-        yield from list(runner.run([job]))  # whole, so that it does not catch the caller's warnings
+    (record,) = runner.run([job], opened)
+    return record

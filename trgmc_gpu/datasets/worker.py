@@ -15,6 +15,7 @@ from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING, Any
 
 from ..errors import TrgmcError
+from ..runtime.importing import importing_torch
 from .messages import Fatal, Finished, Heartbeat, Lost, Message, Ready, Start
 
 if TYPE_CHECKING:
@@ -69,9 +70,10 @@ def take_device(name: str, number: int) -> torch.device:
 
 
 def _serve(requests: queue.SimpleQueue[Any], send: Callable[[Message], None]) -> None:
-    import torch
+    with importing_torch():
+        import torch
 
-    from ..jobs.running import Runner
+        from ..jobs.running import Runner
 
     start: Start = requests.get()
     torch.set_num_threads(start.threads)

@@ -172,7 +172,7 @@ class Benchmark:
         """What the command does for one clip."""
         settings = Settings(Config(), ("stabilized",), str(self.device), overwrite=True)
         plan = make_plan([(str(path), path.stem)], str(self.folder / "out"), settings)
-        (record,) = run_here(plan.pending, settings)
+        record = run_here(plan.pending[0], settings)
         if record["status"] == "failed":
             raise TrgmcError(record["cause"])
 

@@ -20,6 +20,7 @@ from ..aligners.clips import align
 from ..aligners.streams import OnlineAligner
 from ..config import PRESETS
 from ..geometry import chain, identities, invert, normalise
+from ..runtime.lanes import codec_threads
 from ..video.decoding import decode
 from ..video.output.encoding import encoder_options
 
@@ -35,7 +36,7 @@ def available_methods(device: torch.device) -> dict[str, Method]:
 
 
 def images(path: Path, layout: str) -> Iterator[np.ndarray]:
-    return (frame.to_ndarray(format=layout) for frame, _ in decode(path))
+    return (frame.to_ndarray(format=layout) for frame, _ in decode(path, threads=codec_threads()))
 
 
 def _preset(name: str, device: torch.device, path: Path) -> Tensor:

@@ -15,10 +15,8 @@ from torch import Tensor
 
 from ..geometry import invert, lattice, resizing, scale_and_shift
 from ..lens import Lens
+from .sizing import thumbnail_level, working_sizes
 
-_THUMBNAIL_SIDE = 80  # pixels; small enough to search whole, large enough to recognise
-_MIN_LONG_SIDE = 160  # pixels; a smaller frame is enlarged, so that it has a thumbnail and a level below it
-_MIN_SHORT_SIDE = 64  # pixels; a patch must fit on the coarsest level
 _CELL_MARGIN = 6  # pixels from the frame's edge to the first cell, so that patch centres keep 8 from it
 R2_STEPS = 0.7548776662, 0.5698402910  # of the low-discrepancy sequence that scatters points most evenly over a plane
 CORNER_PITCH = 4  # pixels between the places where a patch may be centred: a whole pixel on levels 0 to 2
@@ -42,7 +40,7 @@ class Raster:
     @cached_property
     def top_level(self) -> int:
         """The pyramid level of the thumbnail."""
-        return max(1, round(math.log2(2 * self.unit / _THUMBNAIL_SIDE)))
+        return thumbnail_level(max(self.width, self.height))
 
     @property
     def patch_levels(self) -> int:
@@ -79,15 +77,8 @@ class Scaling:
 
     @classmethod
     def plan(cls, size: tuple[int, int], work_size: int) -> Scaling:
-        long_side = min(max(max(size), _MIN_LONG_SIDE), work_size)
-        # Every level of the pyramid must halve exactly.
-        multiple = 2 ** max(3, Raster(long_side, long_side).top_level)
-        resized = size
-        if long_side != max(size) or min(size) < _MIN_SHORT_SIDE:
-            sides = (max(side * long_side / max(size), _MIN_SHORT_SIDE) for side in size)
-            width, height = (multiple * round(side / multiple) for side in sides)
-            resized = width, height
-        return cls(size, resized, Raster(*(side - side % multiple for side in resized)))
+        resized, cropped = working_sizes(size, work_size)
+        return cls(size, resized, Raster(*cropped))
 
     @lru_cache(maxsize=64)  # noqa: B019
     def to_unit(self) -> Tensor:  # [3, 3] from the input's pixels

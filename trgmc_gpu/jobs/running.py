@@ -18,6 +18,7 @@ from ..errors import DiskFullError, TrgmcError, TrgmcWarning
 from ..features.raster import Scaling
 from ..runtime.lanes import lanes
 from ..runtime.progress import Advance, OpenProgress
+from ..video.clip import Clip
 from ..video.ranges.excerpt import excerpt
 from ..video.sources import open_clip
 from .faults import spoils_process
@@ -54,20 +55,23 @@ class Runner:
         self._ignored = IgnoredRegions(settings)
         self.batch_size = 1 if device.type == "cpu" or settings.online else _GPU_BATCH
 
-    def run(self, jobs: list[Job]) -> Iterator[Record]:
-        """A record for each job, not in their order. No fault of a clip raises; a full disk does."""
+    def run(self, jobs: list[Job], opened: Clip | None = None) -> Iterator[Record]:
+        """A record for each job, not in their order. No fault of a clip raises; a full disk does.
+
+        `opened` is the clip of the only job, if the caller has opened it.
+        """
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", TrgmcWarning)
-            for job, record in self._outcomes(jobs):
+            for job, record in self._outcomes(jobs, opened):
                 record["warnings"] = _take_warnings(caught, job, jobs)
                 yield record
 
-    def _outcomes(self, jobs: list[Job]) -> Iterator[tuple[Job, Record]]:
+    def _outcomes(self, jobs: list[Job], clip: Clip | None) -> Iterator[tuple[Job, Record]]:
         aligned: list[OpenJob] = []  # by an earlier run
         by_raster: dict[object, list[OpenJob]] = {}  # only clips of one raster can share a batch
         for job in jobs:
             try:
-                opened = self._open(job)
+                opened = self._open(job, clip)
             except Exception as error:
                 yield job, self._failure(job, error)
                 continue
@@ -91,9 +95,9 @@ class Runner:
                 current = following
             yield from self._align(current, readers)
 
-    def _open(self, job: Job) -> OpenJob:
+    def _open(self, job: Job, clip: Clip | None) -> OpenJob:
         content = fingerprint(job.input)
-        clip = open_clip(job.shown, fps=self._settings.fps)  # first, so that what is not a clip gets no folder
+        clip = clip or open_clip(job.shown, fps=self._settings.fps)  # first, so that what is no clip gets no folder
         part = excerpt(clip, self._settings.span)
         job, stamp = claim(job, content, self._settings)
         up_to_date = current_outputs(job, stamp, self._settings)

@@ -7,17 +7,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from itertools import islice
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..errors import InputError
 from ..span import check_rate
 
+if TYPE_CHECKING:  # a video file can be opened and decoded before torch has loaded
+    import torch
+    from torch import Tensor
+
 Size = tuple[int, int]  # width, height
 DEFAULT_FPS = 30.0  # for a source that states no rate
+PQ, HLG = 16, 18  # transfer characteristics, as ITU-T H.273 numbers them
 MAX_SIDE = 16384  # pixels; with the next, it refuses a frame before memory is taken for it
 MAX_PIXELS = 8192 * 8192
 _BLOCK_PIXELS = 4 << 20  # bounds the memory of a block of large frames
@@ -107,6 +110,8 @@ def picked(items: Iterable[_Item], wanted: np.ndarray | None, first: int = 0) ->
 
 def blocks_of(frames: Iterable[tuple[np.ndarray, float]], size: Size) -> Iterator[Block]:
     """Stack timed grey `[h, w]` or colour `[H, W, 3]` frames."""
+    import torch
+
     for group in grouped(frames, block_length(size)):
         pixels = torch.from_numpy(np.stack([frame for frame, _ in group]))
         times = np.array([time for _, time in group])

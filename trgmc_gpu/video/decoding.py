@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import dropwhile
 from typing import Any, NamedTuple
@@ -14,9 +13,8 @@ import av
 from av.container import InputContainer
 from av.stream import Disposition
 
-from ..errors import InputError, TrgmcWarning, unreadable
+from ..errors import InputError, unreadable
 from ..runtime.files import PathLike
-from ..runtime.lanes import codec_threads
 from .clip import MAX_PIXELS, check_size
 from .names import IMAGE_SUFFIXES, has_suffix
 from .timestamps import SPLICEABLE, Clock, Piece, Splicer, with_sorted_stamps
@@ -111,8 +109,9 @@ def _undecodable(path: PathLike) -> InputError:
 def decode(
     path: PathLike,
     *,
+    threads: int,
     fps: float | None = None,
-    warn: bool = False,
+    report_damage: Callable[[str], None] | None = None,
     rough: bool = False,
     landing: Landing | None = None,
     stop_time: float = math.inf,
@@ -120,7 +119,7 @@ def decode(
     """Every frame that decodes, with its time. `rough` frames will be shrunk, so some can do without deblocking."""
     with open_container(path) as container:
         stream = video_stream(container, path)
-        stream.codec_context.thread_count = min(codec_threads(), _MAX_DECODER_THREADS)
+        stream.codec_context.thread_count = min(threads, _MAX_DECODER_THREADS)
         stream.codec_context.thread_type = "AUTO"
         if rough:  # only in frames that no other is predicted from
             stream.codec_context.options = {**stream.codec_context.options, "skip_loop_filter": "noref"}
@@ -150,8 +149,8 @@ def decode(
         missing = stated - clock.now - last_duration  # a last frame may be shown for long
         period = max(clock.now / max(1, count + (landing.number if landing else 0)), clock.period)
         cut_short = clock.now < stop_time and missing > max(_MAX_MISSING_SECONDS, _MAX_MISSING_FRAMES * period)
-        if warn and (damaged or cut_short):
-            warnings.warn(f"{path}: damaged or cut short; kept the {count} frames that decode", TrgmcWarning, 1)
+        if report_damage and (damaged or cut_short):
+            report_damage(f"{path}: damaged or cut short; kept the {count} frames that decode")
 
 
 def frames_and_faults(

@@ -2,30 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import av
 import numpy as np
-import torch
 from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoReformatter
-from torch import Tensor
 
+from ..errors import TrgmcWarning
 from ..runtime.files import PathLike
-from .clip import Block, Clip, Size, block_length, blocks_of, grouped, picked
+from .clip import HLG, PQ, Block, Clip, Size, block_length, blocks_of, grouped, picked
 from .decoding import Landing, decode, first_frame, open_container, video_stream
-from .levels import HLG, PQ, DisplayRange, tone_map
 from .ranges.seeking import find_landing
+
+if TYPE_CHECKING:  # grey frames can be decoded before torch has loaded
+    from torch import Tensor
+
+    from .levels import DisplayRange
 
 _LUMA_FIRST = {"gray", "nv12", "nv21", *(f"yuv{kind}{chroma}p" for kind in ("", "j") for chroma in (420, 422, 444))}
 _GREY_DEPTHS = (9, 10, 12, 14)  # bits; FFmpeg has grey formats of these, besides 8 and 16
 BT709, UNSPECIFIED, BT601 = 1, 2, 6  # colour matrices, as ITU-T H.273 numbers them
 # Without the last two flags swscale darkens colours by a level or two.
 FAITHFUL = Interpolation.BILINEAR | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+
+
+_Timed = Iterator[tuple[np.ndarray, float]]  # images, and their times
 
 
 class ColourTags(NamedTuple):
@@ -73,9 +80,16 @@ class Orientation:
         return image[:: -1 if self.flip_y else 1, :: -1 if self.flip_x else 1]
 
 
+class _GreyPass(NamedTuple):
+    size: Size
+    frames: _Timed
+    damage: list[str]  # known once the frames have run out
+
+
 class VideoFile(Clip):
     on_disk = True
     _landing: Landing | None = None
+    _started: _GreyPass | None = None
 
     def __init__(self, path: PathLike, fps: float | None = None) -> None:
         self.path, self.name, self._fps = path, str(path), fps
@@ -111,12 +125,23 @@ class VideoFile(Clip):
         clip.first_number = clip._landing.number if clip._landing else 0
         return clip
 
+    def start_decoding(self, size: Size, threads: int, read_ahead: Callable[[_Timed], _Timed]) -> None:
+        """Begin on the frames of the next call to `grey`, if that is for all of them at this size."""
+        started = self._grey_pass(size, None, threads)
+        # A view would keep the decoder's whole frame.
+        self._started = started._replace(frames=read_ahead((image.copy(), time) for image, time in started.frames))
+
     def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        scaler = VideoReformatter()
-        frames = self._frames(wanted, warn=wanted is None, rough=max(self.size) >= 2 * max(size))
-        return blocks_of(((self._luma(frame, size, scaler), time) for frame, time in frames), size)
+        reading, self._started = self._started, None
+        if reading is None or reading.size != size or wanted is not None:
+            reading = self._grey_pass(size, wanted, None)
+        yield from blocks_of(reading.frames, size)
+        if wanted is None and reading.damage:
+            warnings.warn(reading.damage[0], TrgmcWarning, stacklevel=1)
 
     def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        from .levels import DisplayRange
+
         scaler, levels = VideoReformatter(), DisplayRange()
         return blocks_of(((self._rgb(frame, scaler, levels), time) for frame, time in self._frames(wanted)), self.size)
 
@@ -126,17 +151,40 @@ class VideoFile(Clip):
 
     def planes(self, wanted: np.ndarray | None = None) -> Iterator[tuple[Tensor, Tensor]]:
         """Luma `[n, 1, H, W]` and chroma `[n, 2, H / 2, W / 2]` as stored, for a file that `has_plain_planes`."""
+        import torch
+
         scaler, stored = VideoReformatter(), self._orientation.swap(self.size)
         frames = (scaler.reformat(frame, *stored, "yuv420p") for frame, _ in self._frames(wanted))
         for group in grouped(frames, max(2, block_length(self.size) // 2)):
             y, u, v = (np.stack([self._orientation.upright(plane_of(frame, n)) for frame in group]) for n in range(3))
             yield torch.from_numpy(y[:, None]), torch.from_numpy(np.stack([u, v], 1))
 
+    def _grey_pass(self, size: Size, wanted: np.ndarray | None, threads: int | None) -> _GreyPass:
+        scaler, rough = VideoReformatter(), max(self.size) >= 2 * max(size)
+        damage: list[str] = []
+        frames = self._frames(wanted, threads=threads, report_damage=damage.append, rough=rough)
+        return _GreyPass(size, ((self._luma(frame, size, scaler), time) for frame, time in frames), damage)
+
     def _frames(
-        self, wanted: np.ndarray | None, *, warn: bool = False, rough: bool = False
+        self,
+        wanted: np.ndarray | None,
+        *,
+        threads: int | None = None,
+        report_damage: Callable[[str], None] | None = None,
+        rough: bool = False,
     ) -> Iterator[tuple[av.VideoFrame, float]]:
+        if threads is None:
+            from ..runtime.lanes import codec_threads
+
+            threads = codec_threads()
         frames = decode(
-            self.path, fps=self._fps, warn=warn, rough=rough, landing=self._landing, stop_time=self.stop_time
+            self.path,
+            threads=threads,
+            fps=self._fps,
+            report_damage=report_damage,
+            rough=rough,
+            landing=self._landing,
+            stop_time=self.stop_time,
         )
         return picked(frames, wanted, self.first_number)
 
@@ -151,6 +199,10 @@ class VideoFile(Clip):
         return self._finish(plane_of(grey, 0), frame)
 
     def _rgb(self, frame: av.VideoFrame, scaler: VideoReformatter, levels: DisplayRange) -> np.ndarray:
+        import torch
+
+        from .levels import tone_map
+
         if self.is_deep_grey:
             grey = levels(torch.from_numpy(self._luma(frame, self.size, scaler).copy())).numpy()
             return np.repeat(grey[..., None], 3, axis=2)

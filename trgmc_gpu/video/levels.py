@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-PQ, HLG = 16, 18  # transfer characteristics, as ITU-T H.273 numbers them
+from .clip import HLG, PQ
+
 MAX_16_BIT = 65535
 _BT2020_TO_BT709 = ((1.6605, -0.5876, -0.0728), (-0.1246, 1.1329, -0.0083), (-0.0182, -0.1006, 1.1187))
 _WHITE_NITS = 203.0  # the reference white of ITU-R BT.2408

@@ -36,7 +36,7 @@ def warp(images: Tensor, grid: Tensor) -> Tensor:  # [B, C, H, W], and [B, 2, h,
 
 @lru_cache(maxsize=16)
 def _tents(points: int, side: int, pitch: int, count: int, device: torch.device) -> Tensor:  # [count, points]
-    """The weights of a lattice's points at every `pitch`th pixel along a `side`. Past the end, its last cell goes on."""
+    """The weights of a lattice's points at every `pitch`th pixel along a `side`. Past the end, they extrapolate."""
     places = (pitch * torch.arange(count, device="cpu") + 0.5) * ((points - 1) / side)
     cells = places.long().clamp(max=points - 2)
     each = torch.eye(points, device="cpu")

@@ -10,9 +10,8 @@ import torch
 from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoReformatter
 from torch import Tensor
 
-from ..clip import Clip, Size
+from ..clip import HLG, PQ, Clip, Size
 from ..file import BT601, BT709, FAITHFUL, UNSPECIFIED, ColourTags, VideoFile, deep_plane_of, is_hd
-from ..levels import HLG, PQ
 from .codecs import H264, Encoding
 
 _RGB = 0  # the matrix of frames that are not YUV

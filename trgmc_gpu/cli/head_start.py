@@ -1,0 +1,60 @@
+"""Decoding the command's one clip while torch is imported, which would leave all cores but one idle."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from ..errors import TrgmcError
+from ..features.sizing import working_sizes
+from ..jobs.job import Job, Settings
+from ..runtime.cores import usable_cores
+from ..runtime.importing import importing_torch
+from ..span import WHOLE
+
+if TYPE_CHECKING:
+    from ..video.clip import Clip
+
+_PIXELS_AHEAD = 64 << 20  # less than a window, so that these frames have gone before the memory peaks
+
+
+@contextmanager
+def head_start(job: Job, settings: Settings) -> Iterator[Clip | None]:
+    """Gives the job's clip if it is being decoded."""
+    if "torch" in sys.modules:  # the command runs inside some other program
+        yield None
+        return
+    with ExitStack() as readers:
+        with importing_torch():
+            clip = None
+            with suppress(TrgmcError):  # the job opens the file again, and reports the cause
+                clip = _decoding(job, settings, readers)
+            import_module("..jobs.running", __package__)
+        yield clip
+
+
+def _decoding(job: Job, settings: Settings, readers: ExitStack) -> Clip | None:
+    from ..video.file import VideoFile
+    from ..video.sources import ReadAhead, open_clip
+
+    threads = _threads()
+    is_aligned = not settings.overwrite and os.path.exists(job.file("alignment"))
+    if threads == 1 or is_aligned or settings.span != WHOLE or not os.path.isfile(job.shown):
+        return None
+    clip = open_clip(job.shown, fps=settings.fps)
+    if not isinstance(clip, VideoFile):
+        return None
+    size, _ = working_sizes(clip.size, settings.config.work_size)
+    depth = _PIXELS_AHEAD // (size[0] * size[1])
+    clip.start_decoding(size, threads, lambda frames: readers.enter_context(ReadAhead(frames, depth)))
+    return clip
+
+
+def _threads() -> int:
+    """As many as torch will use."""
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, int(asked)) if asked.isdecimal() else usable_cores()
