@@ -27,6 +27,7 @@ class _SearchSpace(NamedTuple):
     shifts: Tensor  # [cells, 2] the same in units
     preference: Tensor  # [cells] a mild one, for small shifts
     preference_between_neighbours: Tensor  # [cells] a firm one
+    beside: Tensor  # [cells, 2, 2] int64: the cells before and after each, in x and in y
 
 
 class Peaks(NamedTuple):
@@ -75,14 +76,28 @@ def best_correlation(expected: Tensor, seen: Tensor, raster: Raster) -> Tensor: 
 def correlation_peaks(images: Tensor, raster: Raster, apart: int) -> Peaks:  # [B + 1, h, w] thumbnails
     """From each to the next, which is its neighbour in time. The other peak is over `apart` pixels from the main."""
     space = _search_space(raster, images.device)
-    spectra = torch.fft.rfft2(images, space.shape)
-    scores = torch.fft.irfft2(spectra[1:] * spectra[:-1].conj(), space.shape).flatten(1)
-    scores *= space.preference_between_neighbours
+    scores = _scores_of_neighbours(images, space)
     main, columns = space.pixels[scores.max(1).indices], space.shape[1]
     near_x = (space.pixels[:columns, 0] - main[:, :1]).abs() <= apart
     near_y = (space.pixels[::columns, 1] - main[:, 1:]).abs() <= apart
     scores.masked_fill_((near_y[:, :, None] & near_x[:, None]).flatten(1), -torch.inf)
     return Peaks(main, space.pixels[scores.max(1).indices])
+
+
+def fine_peak(images: Tensor, raster: Raster) -> Tensor:  # [B + 1, h, w] -> [B, 2] pixels
+    """The main one of `correlation_peaks`, moved to the top of a parabola along each axis."""
+    space = _search_space(raster, images.device)
+    scores = _scores_of_neighbours(images, space)
+    peak, best = scores.max(1)
+    before, after = scores.gather(1, space.beside[best].flatten(1)).view(-1, 2, 2).unbind(1)
+    curvature = (2 * peak[:, None] - before - after).clamp(min=1e-6)
+    return space.pixels[best] + (after - before) / (2 * curvature)
+
+
+def _scores_of_neighbours(images: Tensor, space: _SearchSpace) -> Tensor:  # [B + 1, h, w] -> [B, cells]
+    spectra = torch.fft.rfft2(images, space.shape)
+    scores = torch.fft.irfft2(spectra[1:] * spectra[:-1].conj(), space.shape).flatten(1)
+    return scores.mul_(space.preference_between_neighbours)
 
 
 def _scores(expected: Tensor, seen: Tensor, raster: Raster) -> Tensor:  # [B, cells]
@@ -107,5 +122,7 @@ def _search_space(raster: Raster, device: torch.device) -> _SearchSpace:
     shifts = pixels * raster.pitch(raster.top_level)
     preference = 1 / (1 + shifts.square().sum(-1))
     between_neighbours = 1 / (1 + _COST_PER_PIXEL * pixels.norm(dim=-1))
-    tables = pixels.long(), shifts, preference, between_neighbours
+    cells = torch.arange(rows * columns).view(rows, columns)
+    beside = torch.stack([cells.roll(by, axis) for by in (1, -1) for axis in (1, 0)], -1).view(-1, 2, 2)
+    tables = pixels.long(), shifts, preference, between_neighbours, beside
     return _SearchSpace((rows, columns), *(upload(table, device) for table in tables))

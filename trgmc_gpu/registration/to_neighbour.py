@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..camera import Camera
 from ..congealing.consensus import dominant_similarities
@@ -23,6 +24,7 @@ from .pixel_evidence import explained_area
 
 _LAYERS = 2  # motions looked for: the background, and one thing in front of it
 _SAMPLES = 48  # pairs of blocks; they hit a layer that has a third of them 97 times in 100
+_ONE_LAYER_SAMPLES = 8  # they miss a layer that has three quarters of them once in 700
 _TOLERANCE = 0.5  # pixels of the blocks' level, for a similarity through two of them
 _LAYER_KERNELS = (5, 3)  # standard deviations; narrow, so that two layers do not blend
 _STEP_KERNELS = (5, 3, 2)  # one round more, for the layer that was chosen
@@ -58,7 +60,7 @@ class StepFit(NamedTuple):
 
 def find_layers(images: Tensor, flow: Flow, blocks: Blocks, camera: Camera, model: str) -> Layers:
     """`images` `[B + 1, h, w]` are on the blocks' level."""
-    similarities, voters = _dominant_motions(flow, blocks, model)
+    similarities, voters = _dominant_motions(flow, blocks, model, _LAYERS, _SAMPLES)
     links = _as_links(flow).map(lambda field: field.expand(-1, _LAYERS, *field.shape[2:]))
     own_links = links._replace(weight=links.weight * voters).as_pairs()
     starts = similarities.flatten(0, 1)[:, None]
@@ -80,6 +82,28 @@ def find_layers(images: Tensor, flow: Flow, blocks: Blocks, camera: Camera, mode
     )
 
 
+def find_one_layer(flow: Flow, blocks: Blocks, camera: Camera, model: str) -> Layers:
+    """`find_layers` for a picture that moves as one. The other layers hold nothing."""
+    similarities, voters = _dominant_motions(flow, blocks, model, 1, _ONE_LAYER_SAMPLES)
+    links = _as_links(flow)
+    solved = fit_frames(links, similarities, camera, model=model, kernels=_LAYER_KERNELS, bend_sigma=BEND_SIGMA)
+    deviations = links.deviations(solved.homographies, camera)
+    inliers = inlier_weights(links, deviations, blocks.pitch) * is_plausible(solved.homographies)[..., None]
+    agrees, found = inliers > 0, links.weight > 0
+    cells = Cells.about(_FOOTPRINT_CELLS, blocks.raster)
+
+    def repeated(field: Tensor) -> Tensor:  # [B, 1, ...] -> [B, H, ...]
+        return field.expand(-1, _LAYERS, *field.shape[2:])
+
+    return Layers(
+        each=Layer(*map(repeated, (solved.homographies, voters, found & (deviations > BACKGROUND_DEVIATION)))),
+        inlier_weight=pad(inliers.sum(-1), (0, _LAYERS - 1)),
+        scores=inliers.new_zeros(len(inliers), _LAYERS),
+        in_previous=Footprint(*map(repeated, Footprint.of(cells, links.source, agrees, found))),
+        in_frame=Footprint(*map(repeated, Footprint.of(cells, links.target, agrees, found))),
+    )
+
+
 def fit_step(flow: Flow, layer: Layer, moving: Tensor, blocks: Blocks, camera: Camera, model: str) -> StepFit:
     """The final fit to the layer that was chosen. `moving` `[B, N]` is 1 on blocks that have just moved otherwise."""
     links = _as_links(flow)
@@ -97,14 +121,16 @@ def fit_step(flow: Flow, layer: Layer, moving: Tensor, blocks: Blocks, camera: C
     )
 
 
-def _dominant_motions(flow: Flow, blocks: Blocks, model: str) -> tuple[Tensor, Tensor]:  # [B, H, 3, 3] and [B, H, N]
+def _dominant_motions(
+    flow: Flow, blocks: Blocks, model: str, count: int, samples: int
+) -> tuple[Tensor, Tensor]:  # [B, count, 3, 3] and [B, count, N]
     """A similarity for each layer, and its `Layer.voters`."""
     # Samples are drawn from the front: found blocks first, and of those the ones that a codec has not frozen.
     rank = flow.found.float() + (flow.weight > 0.5) + _shuffle(flow.found.shape[1], flow.found.device)
     order = rank.argsort(descending=True)
     matches = Matches(take(flow.source, order), take(flow.target, order), flow.found.gather(1, order))
     tolerance, weight = _TOLERANCE * blocks.pitch, flow.weight.gather(1, order)
-    similarities, left_over = dominant_similarities(matches, model, _LAYERS, _SAMPLES, tolerance, weight)
+    similarities, left_over = dominant_similarities(matches, model, count, samples, tolerance, weight)
     voters = torch.empty_like(left_over).scatter_(2, order[:, None].expand_as(left_over), left_over)
     return similarities, voters
 

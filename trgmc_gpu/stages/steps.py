@@ -12,15 +12,15 @@ import torch
 from torch import Tensor
 
 from ..camera import PINHOLE
-from ..features.flow import Blocks, Flow, measure_flow
+from ..features.flow import Blocks, Flow
 from ..features.raster import Raster
 from ..features.window import Window
 from ..geometry import chain, identities, invert, normalise
 from ..keyframes.cameras import pinholes, recast_each
 from ..keyframes.map import KeyframeMap
 from ..registration.background_layer import Background, BackgroundFollower
-from ..registration.pixel_evidence import relighting
-from ..registration.to_neighbour import Layer, Layers, StepFit, find_layers, fit_step
+from ..registration.neighbours import compare_neighbours
+from ..registration.to_neighbour import Layer, StepFit, fit_step
 from ..runtime.devices import download, upload
 from ..runtime.indexing import run_starts
 from ..runtime.timing import stage
@@ -29,7 +29,6 @@ _MIN_CONTINUITY = 0.1  # chance finds up to this share of the blocks, and a few 
 _MIN_THUMBNAIL_BLOCKS = 8  # a share of fewer is mostly chance
 _MAX_UNCERTAINTY = 1.5  # pixels; a vaguer step rests on a few blocks, or on some that were lately seen to move
 _MOVING = 0.4  # of `Background.moving`: the block moved otherwise within the last or the next three frames
-_COMPARED_ROWS = slice(4, None, 32)  # of pixels; a sample shows a repeat or a cut as well as all do
 _FIT_BYTES_PER_BLOCK = 200  # of the Jacobians and their weighted copy
 
 
@@ -68,15 +67,6 @@ class BlockMotion(NamedTuple):
     on_other_layer: Tensor  # [T - 1, N] bool
 
 
-class _Neighbours(NamedTuple):
-    """What the pixels of B pairs of neighbouring frames give."""
-
-    flow: Flow
-    layers: Layers
-    change: Tensor  # [B] as in `Steps`
-    relighting: Tensor  # [B, N]
-
-
 class StepMeter:
     """Each window must begin with the frame that ended the last, so that no step falls between two."""
 
@@ -91,10 +81,7 @@ class StepMeter:
         if len(window) == 1:
             nothing, zero = np.zeros(1, bool), np.zeros(1, np.float32)
             return Steps(identities(1), nothing, nothing, nothing, zero, zero, zero, zero), None
-        store = self._keymap.store
-        flow, layers, change, relit = store.batcher.run(
-            lambda pairs: self._compare(window, pairs), len(window) - 1, store.frame_bytes
-        )
+        flow, layers, change, relit, _ = compare_neighbours(self._keymap, window, self._blocks)
         background = self._background.choose(window.clip, layers)
         fit = self._fit(flow, background)
 
@@ -103,16 +90,6 @@ class StepMeter:
         steps = _into_frames(window, *download(fit.homographies, *verdicts, *amounts))
         is_moving = (background.moving >= _MOVING) | (fit.on_background & ~background.is_seen[:, None])
         return steps, BlockMotion(self._blocks, flow, fit.on_background & ~is_moving, is_moving)
-
-    def _compare(self, window: Window, pairs: slice) -> _Neighbours:
-        keymap, blocks = self._keymap, self._blocks
-        pyramid = window.pyramid(np.arange(pairs.start, pairs.stop + 1), keep_bytes=blocks.level > 0)
-        flow = measure_flow(pyramid, blocks)
-        layers = find_layers(pyramid[blocks.level].float(), flow, blocks, PINHOLE, keymap.config.model)
-        change = pyramid[0][:, _COMPARED_ROWS].float().diff(dim=0).abs_().nanmean((1, 2))
-        # It takes two steps to see a blend, so a live pair is spared the work.
-        relit = relighting(pyramid[-1], flow, keymap.raster) if len(window) > 2 else change.new_zeros(1, 1)
-        return _Neighbours(flow, layers, change, relit)
 
     def _fit(self, flow: Flow, background: Background) -> StepFit:
         keymap = self._keymap

@@ -13,7 +13,7 @@ from ..pyramid import Pyramid, halve
 from .blocks import Blocks, Flow
 from .contrast import even_contrast, without_bars
 from .lucas_kanade import follow_blocks
-from .search import search_thumbnails
+from .search import main_shifts, search_thumbnails
 
 __all__ = ["Blocks", "Flow", "measure_flow", "refine_flow"]
 
@@ -23,17 +23,23 @@ _MIN_CONTRAST, _MIN_THUMBNAIL_CONTRAST = 2.0, 6.0
 _MAX_MISMATCH, _MAX_THUMBNAIL_MISMATCH = 0.5, 0.8
 _THUMBNAIL_WEIGHT = 3.0  # its blocks are four times as large, but share their pixels with the finer ones
 _ITERATIONS, _THUMBNAIL_ITERATIONS = 3, 2  # the search leaves up to a pixel, and half as much on the thumbnail
+_AS_ONE_ITERATIONS = 2  # the shift of the whole picture is known to a fraction of a pixel
 
 
-def measure_flow(pyramid: Pyramid, blocks: Blocks) -> Flow:
+def measure_flow(pyramid: Pyramid, blocks: Blocks, *, as_one: bool = False) -> Flow:
     """From each of B + 1 consecutive frames to the next: for `blocks`, and after them for those of the thumbnail.
 
-    The thumbnail's are few and coarse, but they outlast blur and a codec's blocking.
+    The thumbnail's are few and coarse, but they outlast blur and a codec's blocking. A picture that moves `as_one`
+    needs neither them nor a search for each block.
     """
     images = without_bars(pyramid[blocks.level].float(), blocks.level)
     coarse_blocks = Blocks(blocks.raster, blocks.level + 1)
     contrast = even_contrast(images, blocks.level, _MIN_CONTRAST)
     coarse_contrast = even_contrast(halve(images), coarse_blocks.level, _MIN_THUMBNAIL_CONTRAST)
+    if as_one:
+        shifts = main_shifts(coarse_contrast.images, blocks)
+        fine = follow_blocks(contrast, 2 * shifts, blocks, _AS_ONE_ITERATIONS, _MAX_MISMATCH)
+        return fine.with_untested(coarse_blocks.count)
 
     shifts = search_thumbnails(coarse_contrast.images, blocks)
     coarse_shifts = shifts[..., blocks.index(coarse_blocks.centres(images.device))]

@@ -26,6 +26,10 @@ class Flow(NamedTuple):
     found: Tensor  # [B, N] bool: it is there too
     weight: Tensor  # [B, N] 0 where it is not found, and near 0 where it may be the codec's own
 
+    def with_untested(self, count: int) -> Flow:
+        """With `count` more blocks, of which nothing is known."""
+        return Flow(*(torch.cat([field, field.new_zeros(len(field), count, *field.shape[2:])], 1) for field in self))
+
 
 @dataclass(frozen=True)
 class Blocks:

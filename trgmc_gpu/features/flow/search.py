@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...runtime.devices import upload
-from ..correlation import correlation_peaks
+from ..correlation import correlation_peaks, fine_peak
 from .blocks import SIDE, Blocks
 from .contrast import RIM
 
@@ -36,6 +36,11 @@ def search_thumbnails(contrast: Tensor, blocks: Blocks) -> Tensor:  # [B + 1, h 
     best = scores.max(1).indices.T
     shifts = torch.where(is_other[best], peaks.other[:, None], peaks.main[:, None]) + offsets[best]
     return shifts.mT.float()
+
+
+def main_shifts(contrast: Tensor, blocks: Blocks) -> Tensor:  # [B + 1, h - 6, w - 6] -> [B, 2, 1]
+    """The strongest shift of the whole frame, to a fraction of a pixel."""
+    return fine_peak(pad(contrast.nan_to_num(0.0), (RIM,) * 4), blocks.raster)[..., None]
 
 
 def _products(
