@@ -41,7 +41,8 @@ class Follower:
             return False
         steps = steps.at(slice(-1, None)).through(graph.camera[self.last_keyframe], self._keymap.raster)
         guesses = steps.homographies[-1] @ invert(self.pose) @ graph.poses(self.partners)
-        for guess in (Guess.STEADY, Guess.ROUGH):
+        is_predicted = not steps.found[0]
+        for guess in (Guess.CLOSE,) if is_predicted else (Guess.STEADY, Guess.ROUGH):
             if (fit := self._search(window, guesses, guess, steps)) is not None:
                 self.pose = normalise(graph.poses(self.last_keyframe)[0] @ invert(fit.homographies[0, 0].double()))
                 self.fit = fit
@@ -76,6 +77,6 @@ class Follower:
         is_firm = fit.inlier_ratio >= _MIN_INLIER_RATIO * steps.continuity[-1]
         is_firm &= fit.ok & (fit.inlier_weight >= _MIN_INLIER_WEIGHT)
         agrees = agrees_with_steps(keymap, fit.homographies[:, 0], guesses[:1], steps.uncertainty[-1:])
-        if guess == Guess.STEADY:
+        if guess < Guess.ROUGH:
             is_firm &= fit.inlier_ratio >= _MIN_RATIO_KEPT * (1 if self.fit is None else self.fit.inlier_ratio)
         return fit if is_firm and agrees[0] else None

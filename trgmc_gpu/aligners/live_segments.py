@@ -73,8 +73,9 @@ class LiveSegments:
     def place(self, sighting: Sighting, step: Steps) -> Tensor:  # [3, 3] to the coordinates of the segment
         if self._previous is not None:
             self._recent_steps.append(step)
-            recent = Steps._make(map(np.concatenate, zip(*self._recent_steps, strict=True)))
-            self._is_broken |= bool(is_abrupt(recent)[-1])
+            if not (step.follow_background[0] and step.moves_as_one[0]):
+                recent = Steps._make(map(np.concatenate, zip(*self._recent_steps, strict=True)))
+                self._is_broken |= bool(is_abrupt(recent)[-1])
         if not self.measured:  # the last answer did not come from the frames before
             sighting = sighting._replace(pose_before_solve=None)
         self.measured = self._choose_segment(sighting)

@@ -30,6 +30,7 @@ from ..stages.steps import BlockMotion, StepMeter, Steps, vote_by_steps
 from .follower import Follower
 from .live_lens import IdealPose, plain_pose
 from .live_segments import LiveSegments, Sighting
+from .prediction import StepPredictor
 
 _LOOP_DRIFT = 1.0  # pixels; a smaller disagreement with an old keyframe needs only the short solve
 _SHORT_HORIZON, _SHORT_KERNELS = 6, KERNELS[-2:]  # the keyframes that the new one may be linked to, and no wide kernel
@@ -64,28 +65,35 @@ class LiveClip:
         self._overlays = OverlayFinder(self.keymap, 1)
         self._steps = StepMeter(self.keymap, 1)
         self._follower = Follower(self.keymap)
+        self._predictor = StepPredictor(scaling.raster)
         self._previous: Window | None = None
         self._pose = identities()  # of the last frame, and plain; the follower's is ideal
         self._is_snowing = False
         self._keyframes_since_eviction = 0
         self._is_textured = self._is_blank = False  # the last keyframe
 
-    def align_frame(self, frame: Window) -> Answer:
-        """The stages, in order, on a window of one frame."""
-        follower = self._follower
+    def align_frame(self, frame: Window, *, with_blocks: bool = False) -> Answer:
+        """The stages, in order, on a window of one frame. `with_blocks` asks for `Answer.motion` on every frame."""
+        follower, previous_pose = self._follower, self._pose
         window = self._overlays.masked(self._with_previous(frame))
-        steps, motion = self._steps.measure(window)
-        previous_pose = self._pose
-        if follower.fit is None and len(window) > 1:  # the frame before is a keyframe, which has waited for this step
+        awaits_step = follower.fit is None  # the frame before is a keyframe, whose points this step votes on
+        predicted = None if with_blocks or awaits_step else self._predictor.next_step
+        is_registered = predicted is not None and follower.register(window, predicted)
+
+        if predicted is not None and is_registered and not follower.needs_keyframe(window.frame[-1]):
+            steps, motion = predicted, None
+        else:
+            steps, motion = self._steps.measure(window)
+        if awaits_step and len(window) > 1:
             vote_by_steps(self.keymap, window, steps, motion, follower.last_keyframe)
 
-        if not follower.register(window, steps):
+        if not (is_registered or follower.register(window, steps)):
             if follower.fit is not None:  # the frame before is the best that this one can link to
                 self._add_keyframe(window, steps, motion, position=0)
             sighting = self._add_keyframe(window, steps, motion, position=len(window) - 1, previous_pose=previous_pose)
         else:
             self._pose = plain_pose(self.keymap, follower.pose, follower.last_keyframe[0])
-            if follower.needs_keyframe(window.frame[-1]):
+            if motion is not None and follower.needs_keyframe(window.frame[-1]):
                 sighting = self._add_keyframe(window, steps, motion, position=1)
             else:
                 sighting = self._sighting_between_keyframes()
@@ -165,8 +173,11 @@ class LiveClip:
         pose = self.segments.place(sighting, last)
         is_joined, by_poses = False, identities()
         if sighting.pose_before_solve is not None:
-            is_joined, by_poses = True, invert(sighting.pose_before_solve) @ previous_pose
-        step = best_steps(last, normalise(by_poses)[None], np.array([is_joined]), self.keymap.raster)[0]
+            is_joined, by_poses = True, normalise(invert(sighting.pose_before_solve) @ previous_pose)
+        step = by_poses
+        if last.found[0]:
+            step = best_steps(last, by_poses[None], np.array([is_joined]), self.keymap.raster)[0]
+        self._predictor.observe(last, step, by_poses if is_joined else None)
         return Answer(
             pose=pose,
             step=step if (is_joined and was_measured) or last.found[0] else None,

@@ -78,7 +78,7 @@ class OnlineAligner:
         update = self._update(frame, ignore, bgr=False)
         return update.clip.scaling.in_input_pixels(update.answer.pose)
 
-    def _update(self, frame: Any, ignore: Any, *, bgr: bool) -> Update:
+    def _update(self, frame: Any, ignore: Any, *, bgr: bool, with_blocks: bool = False) -> Update:
         pixels = as_frames(frame, single=True)
         with exact_arithmetic(), torch.inference_mode():
             clip = self._clip_for(pixels)
@@ -87,7 +87,8 @@ class OnlineAligner:
                 per_clip = as_tensor(ignore) if is_mask(ignore, scaling.size) else [ignore]
                 ignored = Ignored(per_clip, scaling, "the frame")
             block = Block(live_grey(pixels, scaling.resized, bgr=bgr), np.zeros(1))
-            answer = clip.align_frame(Window.from_block(block, scaling, ignored, clip.keymap.device, start=0))
+            window = Window.from_block(block, scaling, ignored, clip.keymap.device, start=0)
+            answer = clip.align_frame(window, with_blocks=with_blocks)
         self.segment, self.shot, self.measured = answer.segment, answer.shot, answer.measured
         self.step = _step_in_pixels(answer, scaling)
         return Update(answer, clip, block)

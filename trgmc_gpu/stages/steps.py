@@ -39,6 +39,7 @@ class Steps(NamedTuple):
     found: np.ndarray  # [T] bool
     hidden: np.ndarray  # [T] bool: it is not found since something else, which does move as one, fills the view
     follow_background: np.ndarray  # [T] bool: it is found, not vague, and follows what the step before did
+    moves_as_one: np.ndarray  # [T] bool: nearly all of the picture follows it
     uncertainty: np.ndarray  # [T] units
     continuity: np.ndarray  # [T] the share of the textured blocks that are found again, however they moved
     change: np.ndarray  # [T] grey levels of mean difference, with no motion taken out; exactly 0 for a repeat
@@ -80,12 +81,12 @@ class StepMeter:
         """A window of one frame has no blocks' motion."""
         if len(window) == 1:
             nothing, zero = np.zeros(1, bool), np.zeros(1, np.float32)
-            return Steps(identities(1), nothing, nothing, nothing, zero, zero, zero, zero), None
-        flow, layers, change, relit, _ = compare_neighbours(self._keymap, window, self._blocks)
+            return Steps(identities(1), nothing, nothing, nothing, nothing, zero, zero, zero, zero), None
+        flow, layers, change, relit, moves_as_one = compare_neighbours(self._keymap, window, self._blocks)
         background = self._background.choose(window.clip, layers)
         fit = self._fit(flow, background)
 
-        verdicts = fit.ok, background.is_seen, background.switched
+        verdicts = fit.ok, background.is_seen, background.switched, moves_as_one
         amounts = fit.uncertainty, _continuity(flow, fit, self._blocks), change, _blending(relit)
         steps = _into_frames(window, *download(fit.homographies, *verdicts, *amounts))
         is_moving = (background.moving >= _MOVING) | (fit.on_background & ~background.is_seen[:, None])
@@ -120,14 +121,14 @@ def _blending(relit: Tensor) -> Tensor:  # [B, N] -> [B]
 
 def _into_frames(window: Window, homographies: Tensor, *numbers: Tensor) -> Steps:  # [T - 1, ...] each
     into_frame, has_step = (np.arange(len(window)) - 1).clip(0), ~run_starts(window.clip)
-    ok, is_seen, switched, uncertainty, continuity, change, blending = (n.numpy()[into_frame] for n in numbers)
+    ok, is_seen, switched, as_one, uncertainty, continuity, change, blending = (n.numpy()[into_frame] for n in numbers)
     ok &= (continuity >= _MIN_CONTINUITY) & has_step
     found, hidden = ok & is_seen, ok & ~is_seen
     has_moved = torch.from_numpy(found & (change != 0))[:, None, None]
     homographies = torch.where(has_moved, normalise(homographies[into_frame].double()), identities())
     follows = found & ~switched & (uncertainty < _MAX_UNCERTAINTY * window.raster.pitch(0))
     blending = blending * (has_step & np.roll(has_step, 1))
-    return Steps(homographies, found, hidden, follows, uncertainty, continuity, np.nan_to_num(change), blending)
+    return Steps(homographies, found, hidden, follows, as_one, uncertainty, continuity, np.nan_to_num(change), blending)
 
 
 def vote_by_steps(

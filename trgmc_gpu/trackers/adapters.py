@@ -75,7 +75,7 @@ class _Stepper:
 
     @exact_arithmetic()
     def _similarity(self, bgr: np.ndarray, boxes: np.ndarray | None) -> np.ndarray:  # boxes [K, 4] -> [2, 3]
-        update = self.aligner._update(bgr, boxes, bgr=True)
+        update = self.aligner._update(bgr, boxes, bgr=True, with_blocks=self._detected is not None)
         scaling, camera, motion = update.clip.scaling, PINHOLE, update.answer.motion
         before = self._detected if update.answer.shot == self._shot else None
         step = self._step(update.answer)[None]

@@ -19,7 +19,7 @@ from ...runtime.timing import stage
 from ..loop_closure import link_again
 from .poses import congeal_latest, lay_out
 
-_FIRST_GAIN = 0.13  # of the error; on real footage, parallax and zoom alone save up to about 0.12
+_FIRST_GAIN = 0.15  # of the error; on real footage, parallax and zoom alone save up to about 0.13
 _UNEVEN = 2.0  # times the lesser half's gain, at most; a rolling shutter hides a lens while the pan is fast
 _FURTHER_GAIN = 0.02  # once there is a lens, a better one needs only to stand out from chance
 _MIN_EDGES = 4  # two to fit to and two to test on
