@@ -21,7 +21,7 @@ from .pixel_evidence import relighting
 from .to_neighbour import Layers, find_layers, find_one_layer
 
 _PROBE_EVERY = 24  # frames; about as long as a subject takes to enter
-_MIN_PROBES = 3  # in a clip's window; on a shorter one, the extra passes cost more than they save
+_FIRST_PROBE = 8  # so that a clip of 16 frames has one in its middle
 _AS_ONE = 0.8  # of the textured blocks, on one layer; what is left is too small to pass for the background
 _MIN_TEXTURED = 0.5  # of all blocks; on fewer, that layer may be a subject before a blank wall
 _COMPARED_ROWS = slice(4, None, 32)  # of pixels; a sample shows a repeat or a cut as well as all do
@@ -60,9 +60,7 @@ def compare_neighbours(keymap: KeyframeMap, window: Window, blocks: Blocks) -> N
 
 
 def _probes(window: Window) -> np.ndarray:
-    is_probe = (window.frame[:-1] % _PROBE_EVERY == _PROBE_EVERY // 2) & (np.diff(window.clip) == 0)
-    per_clip = np.bincount(window.clip[:-1], is_probe)
-    return np.flatnonzero(is_probe & (per_clip[window.clip[:-1]] >= _MIN_PROBES))
+    return np.flatnonzero((window.frame[:-1] % _PROBE_EVERY == _FIRST_PROBE) & (np.diff(window.clip) == 0))
 
 
 def _between_probes(window: Window, probes: np.ndarray, passed: np.ndarray) -> np.ndarray:  # [T - 1] bool each

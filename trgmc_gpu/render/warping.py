@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample
 
 from ..camera import FAR_OUTSIDE, Maps, Size
 
@@ -26,6 +27,11 @@ def rescale(images: Tensor, size: Size, mode: str = "bilinear") -> Tensor:  # [B
     from kornia.geometry.transform import resize
 
     return resize(images, (size[1], size[0]), interpolation=mode)
+
+
+def warp(images: Tensor, grid: Tensor, padding: str = "border") -> Tensor:  # [B, C, H, W] and stacked maps [B, 2, h, w]
+    """`resample` for whole frames, where it is most of the work. Kornia interleaves the maps, in half as long again."""
+    return grid_sample(images.float(), grid.permute(0, 2, 3, 1), padding_mode=padding, align_corners=False)
 
 
 def shrink(images: Tensor, factor: int) -> Tensor:  # [B, C, H, W] float
@@ -51,5 +57,6 @@ def inset(maps: Maps, source_size: Size) -> Tensor:  # [B, 1, h, w]
     return torch.minimum(x, y)[:, None]
 
 
-def as_bytes(images: Tensor) -> Tensor:  # float in 0 to 255, which it overwrites
-    return images.add_(0.5).clamp_(0, 255).to(torch.uint8)
+def as_bytes(images: Tensor, black: int = 0) -> Tensor:  # float, which it overwrites; 0 becomes `black`
+    # By way of 16 bits, the CPU converts in under half the time.
+    return images.add_(black + 0.5).clamp_(0, 255).to(torch.int16).to(torch.uint8)

@@ -1,7 +1,8 @@
 import pytest
 import torch
 
-from trgmc_gpu.render.stabiliser.sampling import pixel_grid, warp
+from trgmc_gpu.render.stabiliser.sampling import pixel_grid
+from trgmc_gpu.render.warping import warp
 
 
 @pytest.mark.parametrize("size", [(1, 1), (7, 3), (40, 65), (96, 361)])

@@ -1,8 +1,4 @@
-"""Warping whole frames by a coarse lattice, which is most of what stabilising costs.
-
-On one CPU core, Kornia's `resize` takes 3 to 4 times as long as `pixel_grid`, and its `remap`, which interleaves the
-grid, 1.5 to 2 times as long as `warp`.
-"""
+"""From a coarse lattice to a place for every pixel. On one CPU core, Kornia's `resize` takes 3 to 4 times as long."""
 
 from __future__ import annotations
 
@@ -11,7 +7,6 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
 from ...camera import FAR_OUTSIDE, Size
 from ...runtime.devices import upload
@@ -28,10 +23,6 @@ def pixel_grid(lattice: Tensor, size: Size) -> Tensor:  # [B, 2, m, n] between t
     firsts = (down @ lattice.clamp(-FAR_OUTSIDE, FAR_OUTSIDE) @ across.T)[:, :, :, None]
     fractions = torch.arange(pitch, device=lattice.device)[:, None] / pitch
     return torch.addcmul(firsts[:, :, :-1], firsts.diff(dim=2), fractions).flatten(2, 3)[:, :, :height]
-
-
-def warp(images: Tensor, grid: Tensor) -> Tensor:  # [B, C, H, W], and [B, 2, h, w] as in `Maps`
-    return grid_sample(images.float(), grid.permute(0, 2, 3, 1), padding_mode="border", align_corners=False)
 
 
 @lru_cache(maxsize=16)

@@ -17,8 +17,8 @@ from ...video.memory import size_of
 from ..exposure import matching_gains
 from ..footage import Footage, Reader
 from ..plates.plate import Plate
-from ..warping import as_bytes, inset, resample
-from .sampling import pixel_grid, warp
+from ..warping import as_bytes, inset, resample, warp
+from .sampling import pixel_grid
 from .views import SteadyViews
 
 _BYTES_PER_PIXEL = 30  # of a frame, while it is warped

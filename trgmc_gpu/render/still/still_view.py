@@ -10,7 +10,7 @@ from ...geometry import identities
 from ...runtime.batching import Batcher
 from ...runtime.devices import upload
 from ...video.memory import size_of
-from ..warping import inset, resample
+from ..warping import as_bytes, inset, warp
 from .plan import WarpPlan
 
 FILLS = ("background", "zeros", "border", "crop")
@@ -25,37 +25,39 @@ def warp_clips(
     fill: str,
 ) -> None:
     """Frames with the identity for a warp are copied to the bit."""
-    size, device, length = size_of(clips), clips.device, clips.shape[1]
     moved = (plan.warps != identities()).flatten(2).any(-1).numpy()
-    kept = _indices(np.flatnonzero(~moved), length, device)
+    if moved.any():
+        out.copy_(_warped(clips, plan, fill).view(out.shape))
+    kept = tuple(upload(index, clips.device) for index in np.nonzero(~moved))
     out[kept] = clips[kept]
-    if not moved.any():
-        return
-    flat = np.flatnonzero(moved)
+
+
+def _warped(clips: Tensor, plan: WarpPlan, fill: str) -> Tensor:  # [B * T, C, H, W]
+    size, device, length = size_of(clips), clips.device, clips.shape[1]
+    frames = clips.flatten(0, 1)
     backdrops = _backgrounds(clips, plan) if fill == "background" else None
 
-    def work(part: slice) -> None:
-        clip, frame = _indices(flat[part], length, device)
-        maps = plan.maps(flat[part], size, device)
-        frames = resample(clips[clip, frame].float(), maps, padding="zeros" if fill == "zeros" else "border")
+    def work(part: slice) -> Tensor:
+        numbers = np.arange(part.start, part.stop)
+        maps = plan.maps(numbers, size, device)
+        warped = warp(frames[part], torch.stack(maps, 1), "zeros" if fill == "zeros" else "border")
         if backdrops is not None:
-            frames = torch.lerp(backdrops[clip], frames, (inset(maps, size) + 0.5).clamp_(0, 1))
-        out[clip, frame] = _as_type(frames, out.dtype)
+            behind = backdrops.index_select(0, upload(numbers // length, device))
+            warped = behind.lerp_(warped, (inset(maps, size) + 0.5).clamp_(0, 1))
+        return _as_type(warped, clips.dtype)
 
-    Batcher(device).run(work, len(flat), _BYTES_PER_PIXEL * size[0] * size[1])
+    return Batcher(device).run(work, len(frames), _BYTES_PER_PIXEL * size[0] * size[1])
 
 
 def _as_type(frames: Tensor, dtype: torch.dtype) -> Tensor:  # float32, which it overwrites
     if dtype.is_floating_point:
         return frames.to(dtype)
+    if dtype == torch.uint8:
+        return as_bytes(frames)
     frames.round_()
     if dtype == torch.int32:  # float32 rounds its largest values up, to where they would wrap around
         frames = frames.double().clamp_(max=torch.iinfo(dtype).max)
     return frames.to(dtype)
-
-
-def _indices(flat: np.ndarray, length: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    return upload(flat // max(length, 1), device), upload(flat % max(length, 1), device)
 
 
 def _backgrounds(clips: Tensor, plan: WarpPlan) -> Tensor:  # [B, C, H, W]
@@ -67,7 +69,7 @@ def _backgrounds(clips: Tensor, plan: WarpPlan) -> Tensor:  # [B, C, H, W]
     def work(part: slice) -> Tensor:
         maps = plan.maps(numbers[part].ravel(), size, device)
         frames = clips[part][:, upload(picks, device)].flatten(0, 1)
-        views = resample(frames.float(), maps).unflatten(0, (-1, len(picks)))
+        views = warp(frames, torch.stack(maps, 1)).unflatten(0, (-1, len(picks)))
         inside = (inset(maps, size) > 0).unflatten(0, (-1, len(picks)))
         seen = inside & upload(plan.aligned[part, picks], device)[..., None, None, None]
         seen |= ~seen.any(1, True)
