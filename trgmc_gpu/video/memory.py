@@ -99,11 +99,21 @@ def to_grey(frames: Tensor, size: Size, *, bgr: bool = False) -> Tensor:  # [n, 
     elif is_bytes and interleaved.is_contiguous() and frames[0, 0].numel() % 8 == 0:
         # One product over eight pixels at a time beats three strided passes.
         grey = (interleaved.reshape(-1, 24).float() @ _luma_of_eight(weights, frames.device)).view(frames[:, :1].shape)
+    elif is_bytes and size == size_of(frames):
+        return _whole_luma(frames, weights)
     else:
         grey = frames[:, :1].float().mul(first).add_(frames[:, 1:2].float(), alpha=second)
         grey.add_(frames[:, 2:].float(), alpha=third)
     grey = resize(grey, size)[:, 0]
     return grey.round_().to(torch.uint8) if is_bytes else grey
+
+
+def _whole_luma(frames: Tensor, weights: tuple[float, ...]) -> Tensor:  # [n, 3, H, W] -> [n, H, W], both uint8
+    """In 256ths, in a third of the time of floats. The sum wraps around in 16 bits, but its high byte holds."""
+    first, second, third = (round(256 * weight) for weight in weights)
+    luma = frames[:, 0].short().mul_(first).add_(128)
+    luma.add_(frames[:, 1].short(), alpha=second).add_(frames[:, 2].short(), alpha=third)
+    return (luma >> 8).bitwise_and_(255).to(torch.uint8)
 
 
 @lru_cache(maxsize=8)
