@@ -12,8 +12,7 @@ from torch import Tensor
 
 from .lanes import lane_count, shared_out
 
-_CPU_BYTES_ALONE = 24 << 20  # about a last-level cache; larger batches wait for memory
-_CPU_BYTES_IN_A_LANE = 14 << 20  # lanes share that cache
+_CPU_BYTES = 14 << 20  # a share of the last-level cache; larger batches wait for memory
 _GPU_BYTES = 1 << 30  # enough to hide the launches, and small beside a model that is training
 _MIN_LANE_BYTES = 3 << 20  # less work than this is not worth a thread
 _MALLOC_THRESHOLD_BYTES = 31 << 20  # just under the largest block that glibc will agree to keep
@@ -24,8 +23,7 @@ class Batcher:
     """Runs work in batches of a size that suits the device, and halves them when memory runs out."""
 
     def __init__(self, device: torch.device) -> None:
-        on_cpu = _CPU_BYTES_IN_A_LANE if lane_count() > 1 else _CPU_BYTES_ALONE
-        self.budget = on_cpu if device.type == "cpu" else _GPU_BYTES
+        self.budget = _CPU_BYTES if device.type == "cpu" else _GPU_BYTES
         # glibc keeps freed blocks up to the largest it has seen, so this spares each batch its page faults.
         np.empty(_MALLOC_THRESHOLD_BYTES, np.uint8)
 
