@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample
 
 from ..camera import FAR_OUTSIDE, Maps, Size
 
@@ -39,6 +40,11 @@ def rescale(images: Tensor, size: Size, mode: str = "bilinear") -> Tensor:  # [B
     # One thread takes four times as long over three channels as over three images.
     planes = resize(images.flatten(0, 1)[:, None], (size[1], size[0]), interpolation=mode)
     return planes.view(*images.shape[:2], size[1], size[0])
+
+
+def warp(images: Tensor, grid: Tensor, padding: str = "border") -> Tensor:  # [B, C, H, W] and stacked maps [B, 2, h, w]
+    """`resample` for whole frames, where it is most of the work. Kornia interleaves the maps, in half as long again."""
+    return grid_sample(images.float(), grid.permute(0, 2, 3, 1), padding_mode=padding, align_corners=False)
 
 
 def shrink(images: Tensor, factor: int) -> Tensor:  # [B, C, H, W] float

@@ -12,15 +12,15 @@ import torch
 from torch import Tensor
 
 from ..camera import PINHOLE
-from ..features.flow import Blocks, Flow, measure_flow
+from ..features.flow import Blocks, Flow
 from ..features.raster import Raster
 from ..features.window import Window
 from ..geometry import chain, identities, invert, normalise
 from ..keyframes.cameras import pinholes, recast_each
 from ..keyframes.map import KeyframeMap
 from ..registration.background_layer import Background, BackgroundFollower
-from ..registration.pixel_evidence import relighting
-from ..registration.to_neighbour import Layer, Layers, StepFit, find_layers, fit_step
+from ..registration.neighbours import compare_neighbours
+from ..registration.to_neighbour import Layer, StepFit, fit_step
 from ..runtime.devices import download, upload
 from ..runtime.indexing import run_starts
 from ..runtime.timing import stage
@@ -29,7 +29,6 @@ _MIN_CONTINUITY = 0.1  # chance finds up to this share of the blocks, and a few 
 _MIN_THUMBNAIL_BLOCKS = 8  # a share of fewer is mostly chance
 _MAX_UNCERTAINTY = 1.5  # pixels; a vaguer step rests on a few blocks, or on some that were lately seen to move
 _MOVING = 0.4  # of `Background.moving`: the block moved otherwise within the last or the next three frames
-_COMPARED_ROWS = slice(4, None, 32)  # of pixels; a sample shows a repeat or a cut as well as all do
 _FIT_BYTES_PER_BLOCK = 200  # of the Jacobians and their weighted copy
 
 
@@ -40,6 +39,7 @@ class Steps(NamedTuple):
     found: np.ndarray  # [T] bool
     hidden: np.ndarray  # [T] bool: it is not found since something else, which does move as one, fills the view
     follow_background: np.ndarray  # [T] bool: it is found, not vague, and follows what the step before did
+    moves_as_one: np.ndarray  # [T] bool: nearly all of the picture follows it
     uncertainty: np.ndarray  # [T] units
     continuity: np.ndarray  # [T] the share of the textured blocks that are found again, however they moved
     change: np.ndarray  # [T] grey levels of mean difference, with no motion taken out; exactly 0 for a repeat
@@ -68,15 +68,6 @@ class BlockMotion(NamedTuple):
     on_other_layer: Tensor  # [T - 1, N] bool
 
 
-class _Neighbours(NamedTuple):
-    """What the pixels of B pairs of neighbouring frames give."""
-
-    flow: Flow
-    layers: Layers
-    change: Tensor  # [B] as in `Steps`
-    relighting: Tensor  # [B, N]
-
-
 class StepMeter:
     """Each window must begin with the frame that ended the last, so that no step falls between two."""
 
@@ -90,29 +81,16 @@ class StepMeter:
         """A window of one frame has no blocks' motion."""
         if len(window) == 1:
             nothing, zero = np.zeros(1, bool), np.zeros(1, np.float32)
-            return Steps(identities(1), nothing, nothing, nothing, zero, zero, zero, zero), None
-        store = self._keymap.store
-        flow, layers, change, relit = store.batcher.run(
-            lambda pairs: self._compare(window, pairs), len(window) - 1, store.frame_bytes
-        )
+            return Steps(identities(1), nothing, nothing, nothing, nothing, zero, zero, zero, zero), None
+        flow, layers, change, relit, moves_as_one = compare_neighbours(self._keymap, window, self._blocks)
         background = self._background.choose(window.clip, layers)
         fit = self._fit(flow, background)
 
-        verdicts = fit.ok, background.is_seen, background.switched
+        verdicts = fit.ok, background.is_seen, background.switched, moves_as_one
         amounts = fit.uncertainty, _continuity(flow, fit, self._blocks), change, _blending(relit)
         steps = _into_frames(window, *download(fit.homographies, *verdicts, *amounts))
         is_moving = (background.moving >= _MOVING) | (fit.on_background & ~background.is_seen[:, None])
         return steps, BlockMotion(self._blocks, flow, fit.on_background & ~is_moving, is_moving)
-
-    def _compare(self, window: Window, pairs: slice) -> _Neighbours:
-        keymap, blocks = self._keymap, self._blocks
-        pyramid = window.pyramid(np.arange(pairs.start, pairs.stop + 1), keep_bytes=blocks.level > 0)
-        flow = measure_flow(pyramid, blocks)
-        layers = find_layers(pyramid[blocks.level].float(), flow, blocks, PINHOLE, keymap.config.model)
-        change = pyramid[0][:, _COMPARED_ROWS].float().diff(dim=0).abs_().nanmean((1, 2))
-        # It takes two steps to see a blend, so a live pair is spared the work.
-        relit = relighting(pyramid[-1], flow, keymap.raster) if len(window) > 2 else change.new_zeros(1, 1)
-        return _Neighbours(flow, layers, change, relit)
 
     def _fit(self, flow: Flow, background: Background) -> StepFit:
         keymap = self._keymap
@@ -143,14 +121,14 @@ def _blending(relit: Tensor) -> Tensor:  # [B, N] -> [B]
 
 def _into_frames(window: Window, homographies: Tensor, *numbers: Tensor) -> Steps:  # [T - 1, ...] each
     into_frame, has_step = (np.arange(len(window)) - 1).clip(0), ~run_starts(window.clip)
-    ok, is_seen, switched, uncertainty, continuity, change, blending = (n.numpy()[into_frame] for n in numbers)
+    ok, is_seen, switched, as_one, uncertainty, continuity, change, blending = (n.numpy()[into_frame] for n in numbers)
     ok &= (continuity >= _MIN_CONTINUITY) & has_step
     found, hidden = ok & is_seen, ok & ~is_seen
     has_moved = torch.from_numpy(found & (change != 0))[:, None, None]
     homographies = torch.where(has_moved, normalise(homographies[into_frame].double()), identities())
     follows = found & ~switched & (uncertainty < _MAX_UNCERTAINTY * window.raster.pitch(0))
     blending = blending * (has_step & np.roll(has_step, 1))
-    return Steps(homographies, found, hidden, follows, uncertainty, continuity, np.nan_to_num(change), blending)
+    return Steps(homographies, found, hidden, follows, as_one, uncertainty, continuity, np.nan_to_num(change), blending)
 
 
 def vote_by_steps(
