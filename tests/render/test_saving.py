@@ -17,7 +17,7 @@ STAMPS = np.array([0, 100, 130, 900, 1000, 1500])
 
 
 def test_it_writes_what_the_command_does(tmp_path):
-    source = encode(tmp_path / "a.mp4", FRAMES, stamps=STAMPS)
+    source = encode(tmp_path / "a.mp4", FRAMES, pix_fmt="yuv444p", stamps=STAMPS)  # so that both draw in RGB
     assert main(["-q", "--device", "cpu", "--write", "clean", "--start", "0.04", "-o", str(tmp_path), str(source)]) == 0
     alignment = align(source, start=0.04, device="cpu")
     frames = render.clean_plate(source, alignment, device="cpu")
