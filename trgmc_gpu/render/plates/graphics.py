@@ -9,6 +9,8 @@ from torch.nn.functional import pad
 from ...camera import Camera, Size
 from ...features.filters import blur, dilate, erode
 from ...geometry import frame_lattice, invert, resizing
+from ...runtime.batching import Batcher
+from ...runtime.devices import upload
 from ...video.memory import size_of, to_grey
 from ..warping import inset, resample
 
@@ -25,6 +27,7 @@ _GROWTH_STEPS = 20  # of two pixels each
 _SLIVER = 6  # pixels of radius; a sliver between a banner and the frame's edge would leave a comb on the canvas
 _BAR_LEVEL, _BAR_QUANTILE = 24.0, 0.9  # a bar is darker than this grey level along this share of its length
 _MAX_BAR_SHARE = 0.7  # of the frame; more is a dark picture
+_BYTES_PER_PIXEL = 40  # of a pair of frames, while it is compared
 
 
 def find_graphics(
@@ -52,12 +55,19 @@ def find_graphics(
     if moved.sum() < _MIN_PAIRS:
         return torch.zeros_like(grey[:1])
 
-    one, other = grey[first[moved]], grey[second[moved]]
-    maps = camera.warp_maps(motion[moved], small, small, grey.device)
-    seen = (inset(maps, small) > 0).float()
-    misfits = (one - resample(other, maps)).abs().clamp(max=_MAX_DIFFERENCE) * seen
-    misfit_as_scene = misfits.sum(0, True) / seen.sum(0, True).clamp(min=2)
-    change = (one - other).abs().clamp(max=_MAX_DIFFERENCE).mean(0, True)
+    first, second, motion = upload(first[moved], grey.device), upload(second[moved], grey.device), motion[moved]
+
+    def compare(pairs: slice) -> Tensor:  # [1, 3, h, w] sums over the pairs
+        one, other = grey.index_select(0, first[pairs]), grey.index_select(0, second[pairs])
+        maps = camera.warp_maps(motion[pairs], small, small, grey.device)
+        seen = inset(maps, small).gt_(0)
+        misfits = resample(other, maps).sub_(one).abs_().clamp_(max=_MAX_DIFFERENCE).mul_(seen)
+        changes = other.sub_(one).abs_().clamp_(max=_MAX_DIFFERENCE)
+        return torch.cat([values.sum(0, True) for values in (misfits, seen, changes)], 1)
+
+    sums = Batcher(grey.device).run(compare, len(motion), _BYTES_PER_PIXEL * small[0] * small[1])
+    misfits, seen, changes = sums.sum(0, True).split(1, 1)
+    misfit_as_scene, change = misfits / seen.clamp(min=2), changes / len(motion)
     local_change = blur(change, 1)
     unlike_scene = blur(misfit_as_scene, 1) > _SCENE_FACTOR * local_change + _SCENE_MARGIN
     steady = local_change < _STEADY_SHARE * local_change.median() + _STEADY_MARGIN

@@ -22,6 +22,7 @@ _POWER = 4  # of a view's agreement, which gives its prior weight
 _GLARE_PARTS = 10  # glare is smooth over one such part of a frame's short side
 _FADE = 0.15  # of a frame's short side, over which its weight falls to the edge so as to leave no seam
 _MIN_FADE = 1e-3  # the very edge still counts where no other frame reaches
+_BYTES_PER_PIXEL = 50  # of a view, while it is placed
 
 
 class Overview(NamedTuple):
@@ -35,10 +36,13 @@ def overview_of(samples: Samples, canvas: CanvasGeometry, graphics: Tensor | Non
     even_width, even_height = (2 * math.ceil(side * scale / 2) for side in canvas.size)
     small = canvas.resized((even_width, even_height))
     width, height = (max(2, round(side * scale)) for side in stored_size(canvas))
-    maps = small.into_frames(samples.rows, small.whole, samples.previews.device)
-    views = resample(resize(samples.previews, (width, height)).float(), maps)
-    weights = view_weights(view_depths(maps, graphics, canvas.frame_size), canvas.frame_size)
 
+    def place(some: slice) -> tuple[Tensor, Tensor]:
+        maps = small.into_frames(samples.rows[some], small.whole, samples.previews.device)
+        views = resample(resize(samples.previews[some], (width, height)).float(), maps)
+        return views, view_weights(view_depths(maps, graphics, canvas.frame_size), canvas.frame_size)
+
+    views, weights = batcher.run(place, len(samples.rows), _BYTES_PER_PIXEL * math.prod(small.size))
     gains = joint_gains(views[..., ::2, ::2], weights[..., ::2, ::2])  # three gains a frame need few pixels
     views *= gains
     glare = joint_glare(views, weights, max(1, min(width, height) // _GLARE_PARTS))

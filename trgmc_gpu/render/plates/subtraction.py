@@ -27,7 +27,7 @@ _SURE, _LIKELY = 6.0, 2.8  # times the frame's typical score; a likely pixel cou
 _SURE_RADIUS = 4  # coarse pixels; how near
 _TYPICAL_QUANTILE = 0.3  # of the scores; below the median, so that a large subject does not raise it
 _TYPICAL_FACTOR, _MIN_TYPICAL = 1.3, 0.5  # scale that quantile up; the floor is for footage without noise
-_SCORE_STRIDE = 5  # coarse pixels between the scores that the quantile is taken of
+_SCORE_STRIDE = 6  # coarse pixels between the scores that the quantile is taken of
 _MIN_NOISE = 1.2  # grey levels; no pixel is expected to match more closely
 _EDGE_TOLERANCE = 0.12  # of the background's local range: what blur and a slight misfit explain
 _SPREAD_TOLERANCE = 0.8  # of the plate's spread, for a background that itself varies
@@ -35,14 +35,14 @@ _COARSE_BLUR = 3 / 8  # of a blur over 3x3 pixels, which is as strong as one ove
 _UNKNOWN = -1000  # a tolerance so negative that interpolating with it stays negative
 _MAX_GRAPHIC = 0.01  # of a pixel; any more of a burnt-in graphic, and it is left alone
 _OFFSET_NOISE = 4  # grey levels; a larger change is more likely an object than uneven light
-_OFFSET_STRIDE = 2  # coarse pixels between those that the offset is taken from
+_OFFSET_STRIDE = 4  # coarse pixels between those that the offset is taken from
 _COLOUR_SHARE = 0.4  # colour is stored coarsely and bleeds, so brightness decides most of the outline
 _OUTLINE = 0.7  # of the mean change nearby, which the faint fringe pulls down
 _OUT_OF_REACH = 1e4  # grey levels; more than any change
 _CLOSE = 3  # reaches; gaps in a mask up to this radius are closed
 _CORE_GROW, _CORE_SHRINK = 1, 5  # coarse pixels; what lies this deep among likely ones is kept, however faint
 _MARGIN, _MARGIN_FEATHER = 3, 1  # coarse pixels that are replaced around a mask
-_BYTES_PER_PIXEL = 24  # of a frame, while it is compared
+_MASK_BYTES, _CLEAN_BYTES = 12, 24  # for each pixel of a frame, that one step works on
 
 
 class Subtraction(Painter[Pictures]):
@@ -58,7 +58,7 @@ class Subtraction(Painter[Pictures]):
         blurred = plate.colour.lerp(blur(plate.colour, 1), _COARSE_BLUR)
         self._layers = torch.cat([blurred, _tolerance(plate, self._reach)], 1)
         self._planes = [plane.contiguous() for plane in form.from_rgb(plate.colour)] if "clean" in kinds else []
-        self.frame_bytes = _BYTES_PER_PIXEL * size[0] * size[1]
+        self.frame_bytes = (_CLEAN_BYTES if "clean" in kinds else _MASK_BYTES) * size[0] * size[1]
 
     def paint(self, rows: np.ndarray, frames: Planes) -> Pictures:
         form, planes = self._format, self._format.as_floats(frames)
@@ -111,12 +111,12 @@ def _length(change: Tensor) -> Tensor:  # [n, 3, h, w] -> [n, 1, h, w] grey leve
     return (red * red).addcmul_(green, green).addcmul_(blue, blue).mul_(1 / 3).sqrt_()
 
 
-def _offset(change: Tensor, usable: Tensor) -> Tensor:  # [n, 3, h, w] -> [n, 3, h / 4, w / 4]
+def _offset(change: Tensor, usable: Tensor) -> Tensor:  # [n, 3, h, w] -> [n, 3, h / 8, w / 8]
     """The smooth part of the change: vignetting and clouds."""
     sparse = ..., slice(None, None, _OFFSET_STRIDE), slice(None, None, _OFFSET_STRIDE)
     residual = change[sparse].contiguous()
     weight = usable[sparse] / (1 + (_length(residual) / _OFFSET_NOISE).square()).square()
-    sums = blur(blur(shrink(torch.cat([residual * weight, weight], 1), 2), 3), 3)
+    sums = blur(blur(shrink(torch.cat([residual * weight, weight], 1), 2), 1), 2)
     return sums[:, :3] / (sums[:, 3:] + MIN_FIELD_WEIGHT)
 
 
