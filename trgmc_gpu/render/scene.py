@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..camera import Size
 from ..errors import check_choice
-from .canvas.geometry import CanvasGeometry
 from .canvas.planning import MAX_SIZE, plan_canvas
 from .footage import Footage, Reader
 from .painter import Painter, Pictures
@@ -22,7 +21,7 @@ from .plates.path_drawing import with_paths
 from .plates.plate import Plate
 from .plates.robust import robust_plates
 from .plates.subtraction import Subtraction
-from .sizes import fitted, margins
+from .sizes import margins, within
 from .stabiliser.stabiliser import steadied
 from .stabiliser.views import SteadyOptions, plan_views
 
@@ -85,7 +84,7 @@ class Scene:
 
     def panorama_with_path(self, options: PanoramaOptions) -> Iterator[Tensor]:
         size = self._panorama_size(options.max_size)
-        canvases = [canvas.resized(_within(canvas, options.max_size)) for canvas in self.canvases]
+        canvases = [canvas.resized(within(canvas.size, options.max_size)) for canvas in self.canvases]
         framed = [canvas.framed(size, margins(canvas.size, size)) for canvas in canvases]
         return with_paths(self.batches("panorama", RGB, options), framed)
 
@@ -99,7 +98,7 @@ class Scene:
             video_size = self._panorama_size(panorama.max_size)
             drawn = RGB if form == RGB else footage.format_at(video_size)
             over = OverBackground if panorama.over == "background" else OverFrames
-            painters.append(over(placer(drawn, _within(plate.canvas, panorama.max_size), video_size)))
+            painters.append(over(placer(drawn, within(plate.canvas.size, panorama.max_size), video_size)))
         if "mosaic" in kinds:
             painters.append(Mosaic(placer(form, size, _even(size)), size))
         if "masks" in kinds or "clean" in kinds:
@@ -107,7 +106,7 @@ class Scene:
         return painters
 
     def _panorama_size(self, max_size: int) -> Size:
-        widths, heights = zip(*(_within(canvas, max_size) for canvas in self.canvases), strict=True)
+        widths, heights = zip(*(within(canvas.size, max_size) for canvas in self.canvases), strict=True)
         width, height = _even((max(widths), max(heights)))
         return min(width, max_size), min(height, max_size)
 
@@ -136,7 +135,3 @@ def stabilised(footage: Footage, options: SteadyOptions, *, deep: bool = False) 
 def _even(size: Size) -> Size:
     """4:2:0 needs even sides."""
     return size[0] + size[0] % 2, size[1] + size[1] % 2
-
-
-def _within(canvas: CanvasGeometry, max_size: int) -> tuple[int, int]:
-    return canvas.size if max(canvas.size) <= max_size else fitted(canvas.size, (max_size, max_size))

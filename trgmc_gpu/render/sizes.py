@@ -15,6 +15,11 @@ def fitted(size: Size, bounds: Size) -> Size:
     return width, height
 
 
+def within(size: Size, side: int) -> Size:
+    """Scaled down, if need be, so that neither side is longer than `side`."""
+    return size if max(size) <= side else fitted(size, (side, side))
+
+
 def margins(size: Size, bounds: Size) -> Size:
     """The left and the top one, of a picture in the middle of `bounds`."""
     return (bounds[0] - size[0]) // 2, (bounds[1] - size[1]) // 2

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...camera import Size
 from ...features.filters import blur
 from ...video.memory import resize, size_of
 from ..canvas.geometry import CanvasGeometry
@@ -18,11 +19,9 @@ from .choosing import NODE, choose_views
 from .graphics import find_graphics
 from .overview import overview_of
 from .plate import Plate
-from .samples import Samples, choose_rows, read_samples
+from .samples import Samples, choose_rows, read_samples, small_scale
 from .winners import Winners
 
-_MAX_SMALL_SIDE = 300  # pixels along a frame on the small canvas; at half this, distant players stay in the picture
-_MIN_FACTOR = 2  # between the two canvases; at full size, noise and slight misfits would decide
 _OUTLINE_SLACK = 0.25  # small pixels by which interpolating depths cuts a frame's corner
 _RESAMPLINGS = 1.5  # onto the canvas, and for most uses back again
 
@@ -40,13 +39,12 @@ def _robust_plate(footage: Footage, samples: Samples, canvas: CanvasGeometry) ->
     found = find_graphics(samples.previews, alignment._ideal_poses[samples.rows], alignment.size, canvas.camera)
     graphics = found if found.any() else None
 
-    magnification = float(np.median(canvas.magnification(samples.rows)))
-    factor = max(_MIN_FACTOR, math.ceil(magnification * max(alignment.size) / _MAX_SMALL_SIDE))
+    factor, small_frame = small_scale(canvas)
     pitch = factor * NODE
     width, height = (pitch * math.ceil(side / pitch) for side in canvas.size)
     padded = canvas.framed((width, height))
     small = padded.coarser(factor)
-    frames = _shrunk(samples.previews, magnification * alignment.size[0] / factor)
+    frames = _shrunk(samples.previews, small_frame)
 
     overview = overview_of(samples, padded, graphics, batcher)
     choice = choose_views(frames, samples.rows, small, overview, graphics, batcher)
@@ -68,11 +66,9 @@ def _robust_plate(footage: Footage, samples: Samples, canvas: CanvasGeometry) ->
     return Plate(canvas, _sharpened(colour, _RESAMPLINGS).clamp_(min=0), seen, at_full_size(choice.spread), graphics)
 
 
-def _shrunk(frames: Tensor, width: float) -> Tensor:  # [S, 3, h, w] uint8 -> float, at most about `width` wide
-    scale = min(1.0, width / frames.shape[-1])
-    new_width, new_height = (max(1, round(side * scale)) for side in size_of(frames))
+def _shrunk(frames: Tensor, size: Size) -> Tensor:  # [S, 3, h, w] uint8 -> float
     # The channels come first in memory, so that `resample_each` need not copy.
-    return resize(frames, (new_width, new_height)).transpose(0, 1).contiguous().float().transpose(0, 1)
+    return resize(frames, size).transpose(0, 1).contiguous().float().transpose(0, 1)
 
 
 def _sharpened(images: Tensor, resamplings: float) -> Tensor:  # [B, C, H, W]

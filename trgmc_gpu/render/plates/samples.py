@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from itertools import chain
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from ...runtime.devices import large_empty, upload
 from ..canvas.geometry import CanvasGeometry
 from ..footage import Footage, Reader
 from ..planes import Planes
-from ..sizes import fitted
+from ..sizes import within
 from ..warping import as_bytes
 from .graphics import GRAPHICS_SIDE
 
@@ -31,13 +32,17 @@ _STORED_QUANTILE = 0.75  # of the frames' magnifications: this share of them los
 _MAX_STORED_SCALE = 0.8  # a smaller saving is not worth the blur of resizing
 _MAX_COARSENESS = 4  # canvas pixels per frame pixel; coarser views lose no further weight
 _MIN_QUALITY = 0.02  # a poor view still counts where it is the only one
+# Views are compared on a canvas that is this many times smaller. The coarser, the wider the fringe that someone who
+# lingers leaves behind; at full size, noise and slight misfits would decide.
+_MIN_FACTOR, _USUAL_FACTOR = 2, 3
+_TINY_SIDE, _MAX_SMALL_SIDE = 200, 640  # pixels along a frame there: too few for distant players, and the most needed
 _BYTES_PER_PIXEL = 10  # of a frame, while it is resized and its preview is made
 
 
 class Samples(NamedTuple):
     rows: np.ndarray  # [S]
     planes: Planes  # of bytes, in the footage's format; no finer than the canvas needs
-    previews: Tensor  # [S, 3, h, w] uint8 RGB, small
+    previews: Tensor  # [S, 3, h, w] uint8 RGB, as large as the small canvas and the search for graphics need
     quality: Tensor  # [S] more for sharp and zoomed-in views
 
 
@@ -73,9 +78,18 @@ def stored_size(canvas: CanvasGeometry) -> Size:
     return width, height
 
 
+def small_scale(canvas: CanvasGeometry) -> tuple[int, Size]:
+    """How many times smaller the canvas is on which views are compared, and the size of a typical frame on it."""
+    magnification = float(np.median(canvas.magnification(canvas.rows)))
+    side = magnification * max(canvas.frame_size)
+    is_tiny = side / _USUAL_FACTOR < _TINY_SIDE
+    factor = _MIN_FACTOR if is_tiny else max(_USUAL_FACTOR, math.ceil(side / _MAX_SMALL_SIDE))
+    return factor, within(stored_size(canvas), max(1, round(side / factor)))
+
+
 def read_samples(footage: Footage, reader: Reader, canvas: CanvasGeometry, rows: np.ndarray) -> Samples:
     alignment, form, size = footage.alignment, footage.format, stored_size(canvas)
-    preview_size = size if max(size) <= GRAPHICS_SIDE else fitted(size, (GRAPHICS_SIDE, GRAPHICS_SIDE))
+    preview_size = within(size, max(GRAPHICS_SIDE, *small_scale(canvas)[1]))
 
     def keep(_: np.ndarray, *frames: Tensor) -> Planes:
         stored = form.resized(frames, size)
