@@ -7,20 +7,25 @@ from kornia.geometry import transform
 from tests.support import alignment_of, decoded, filmed
 from trgmc_gpu import render
 from trgmc_gpu.cli import main
+from trgmc_gpu.render import warping
 
 
 def shrink_the_memory(monkeypatch, samples):
     """Make any resampling of more than this many pixels run out of memory, and give the sizes refused."""
-    real, refused = transform.remap, []
+    refused = []
 
-    def remap(images, map_x, *rest, **options):
-        assert sys.exception() is None, "the failed batch is still held"
-        if map_x.numel() > samples:
-            refused.append(map_x.numel())
-            raise torch.OutOfMemoryError
-        return real(images, map_x, *rest, **options)
+    def limited(real, axes):
+        def sample(images, places, *rest, **options):
+            assert sys.exception() is None, "the failed batch is still held"
+            if places.numel() > axes * samples:
+                refused.append(places.numel())
+                raise torch.OutOfMemoryError
+            return real(images, places, *rest, **options)
 
-    monkeypatch.setattr(transform, "remap", remap)
+        return sample
+
+    monkeypatch.setattr(transform, "remap", limited(transform.remap, 1))
+    monkeypatch.setattr(warping, "grid_sample", limited(warping.grid_sample, 2))
     return refused
 
 

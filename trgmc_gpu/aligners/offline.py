@@ -17,8 +17,8 @@ from ..stages.chain import choose_keyframes, link_chain, regular_positions
 from ..stages.fades import FadeFinder
 from ..stages.inbetweens import place_frames
 from ..stages.joint.lenses import learn_lenses
+from ..stages.joint.loop_closure import close_loops
 from ..stages.joint.poses import congeal_latest
-from ..stages.loop_closure import close_loops
 from ..stages.overlays import OverlayFinder
 from ..stages.relocalisation import relocalise
 from ..stages.segments import to_alignment

@@ -20,8 +20,8 @@ from ..keyframes.map import KeyframeMap
 from ..keyframes.store import MIN_TEXTURE
 from ..stages.chain import attach_registered, link_chain
 from ..stages.joint.lenses import learn_lenses
+from ..stages.joint.loop_closure import close_loops
 from ..stages.joint.poses import congeal_latest
-from ..stages.loop_closure import close_loops
 from ..stages.overlays import OverlayFinder
 from ..stages.relocalisation import relocalise
 from ..stages.segments import best_steps

@@ -32,6 +32,9 @@ BT709, UNSPECIFIED, BT601 = 1, 2, 6  # colour matrices, as ITU-T H.273 numbers t
 FAITHFUL = Interpolation.BILINEAR | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 
 
+# From full range to limited. Swscale would shift the chroma by half a level.
+_LUMA_TABLE = (16 + np.arange(256) * 219 / 255).round().astype(np.uint8)
+_CHROMA_TABLE = (128 + np.arange(-128, 128) * 224 / 255).round().astype(np.uint8)
 _Timed = Iterator[tuple[np.ndarray, float]]  # images, and their times
 
 
@@ -105,8 +108,8 @@ class VideoFile(Clip):
         self.guessed_hd = first.colorspace == UNSPECIFIED and is_hd(self.size) and "yuvj" not in first.format.name
         self.colour_tags = ColourTags.of(first)
         even = first.width % 2 == first.height % 2 == 0
-        plain = not first.interlaced_frame and first.color_trc not in (PQ, HLG) and first.color_range != ColorRange.JPEG
-        self.has_plain_planes = first.format.name == "yuv420p" and even and plain
+        plain = not first.interlaced_frame and first.color_trc not in (PQ, HLG)
+        self.has_plain_planes = first.format.name in ("yuv420p", "yuvj420p") and even and plain
         bits = first.format.components[0].bits
         self.is_deep_grey = len(first.format.components) == 1 and bits > 8
         if bits > 8 or first.color_trc in (PQ, HLG):
@@ -150,13 +153,13 @@ class VideoFile(Clip):
         return blocks_of(((self._values(frame, scaler), time) for frame, time in self._frames(wanted)), self.size)
 
     def planes(self, wanted: np.ndarray | None = None) -> Iterator[tuple[Tensor, Tensor]]:
-        """Luma `[n, 1, H, W]` and chroma `[n, 2, H / 2, W / 2]` as stored, for a file that `has_plain_planes`."""
+        """Luma `[n, 1, H, W]` and chroma `[n, 2, H / 2, W / 2]` in limited range, for a file that `has_plain_planes`."""
         import torch
 
         scaler, stored = VideoReformatter(), self._orientation.swap(self.size)
-        frames = (scaler.reformat(frame, *stored, "yuv420p") for frame, _ in self._frames(wanted))
+        frames = (_limited_planes(frame, stored, scaler) for frame, _ in self._frames(wanted))
         for group in grouped(frames, max(2, block_length(self.size) // 2)):
-            y, u, v = (np.stack([self._orientation.upright(plane_of(frame, n)) for frame in group]) for n in range(3))
+            y, u, v = (np.stack([self._orientation.upright(planes[n]) for planes in group]) for n in range(3))
             yield torch.from_numpy(y[:, None]), torch.from_numpy(np.stack([u, v], 1))
 
     def _grey_pass(self, size: Size, wanted: np.ndarray | None, threads: int | None) -> _GreyPass:
@@ -246,6 +249,15 @@ def plane_of(frame: av.VideoFrame, index: int) -> np.ndarray:  # [h, w] uint8, a
 def deep_plane_of(frame: av.VideoFrame, index: int) -> np.ndarray:  # [h, w] uint16, a view
     plane = frame.planes[index]
     return np.frombuffer(plane, "<u2").reshape(plane.height, -1)[:, : plane.width]  # type: ignore[call-overload]
+
+
+def _limited_planes(frame: av.VideoFrame, size: Size, scaler: VideoReformatter) -> list[np.ndarray]:
+    """Y, U and V of 4:2:0. Most frames are that already, and cost nothing."""
+    frame = scaler.reformat(frame, *size, "yuvj420p" if frame.format.name == "yuvj420p" else "yuv420p")
+    y, u, v = (plane_of(frame, index) for index in range(3))
+    if frame.color_range == ColorRange.JPEG:
+        return [_LUMA_TABLE.take(y), _CHROMA_TABLE.take(u), _CHROMA_TABLE.take(v)]
+    return [y, u, v]
 
 
 def _blend_fields(image: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ _MIN_CONTRAST, _MIN_THUMBNAIL_CONTRAST = 2.0, 6.0
 _MAX_MISMATCH, _MAX_THUMBNAIL_MISMATCH = 0.5, 0.8
 _THUMBNAIL_WEIGHT = 3.0  # its blocks are four times as large, but share their pixels with the finer ones
 _ITERATIONS, _THUMBNAIL_ITERATIONS = 3, 2  # the search leaves up to a pixel, and half as much on the thumbnail
-_GUIDED_ITERATIONS = 2  # from a motion of the whole picture, which is known to a fraction of a pixel
+_AS_ONE_ITERATIONS = 2  # from a motion of the whole picture, which is known to a fraction of a pixel
 
 
 def measure_flow(pyramid: Pyramid, blocks: Blocks, *, as_one: bool = False) -> Flow:
@@ -38,7 +38,7 @@ def measure_flow(pyramid: Pyramid, blocks: Blocks, *, as_one: bool = False) -> F
     coarse_contrast = even_contrast(halve(images), coarse_blocks.level, _MIN_THUMBNAIL_CONTRAST)
     if as_one:
         shifts = main_shifts(coarse_contrast.images, blocks)
-        fine = follow_blocks(contrast, 2 * shifts, blocks, _GUIDED_ITERATIONS, _MAX_MISMATCH)
+        fine = follow_blocks(contrast, 2 * shifts, blocks, _AS_ONE_ITERATIONS, _MAX_MISMATCH)
         return fine.with_untested(coarse_blocks.count)
 
     shifts = search_thumbnails(coarse_contrast.images, blocks)
@@ -55,4 +55,4 @@ def refine_flow(pyramid: Pyramid, blocks: Blocks, expected: Tensor) -> Flow:
     """For `blocks` alone, where each is `expected` `[B, N, 2]` to land within about a pixel of its level."""
     shifts = (expected - blocks.centres(expected.device)).mT / blocks.pitch
     contrast = even_contrast(pyramid[blocks.level].float(), blocks.level, _MIN_CONTRAST)
-    return follow_blocks(contrast, shifts, blocks, _GUIDED_ITERATIONS, _MAX_MISMATCH)
+    return follow_blocks(contrast, shifts, blocks, _ITERATIONS, _MAX_MISMATCH)

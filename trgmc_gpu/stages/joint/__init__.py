@@ -1,1 +1,1 @@
-"""The stages that solve for many keyframes at once: their poses, and their lens."""
+"""The stages that work on many keyframes at once: their loops, their poses, and their lens."""

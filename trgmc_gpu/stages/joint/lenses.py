@@ -16,7 +16,7 @@ from ...keyframes.map import KeyframeMap
 from ...lens import Lens
 from ...runtime.devices import upload
 from ...runtime.timing import stage
-from ..loop_closure import link_again
+from .loop_closure import link_again
 from .poses import congeal_latest, lay_out
 
 _FIRST_GAIN = 0.15  # of the error; on real footage, parallax and zoom alone save up to about 0.13

@@ -78,6 +78,8 @@ def from_planes(batches: Iterable[tuple[Tensor, ...]], source: VideoFile) -> Ite
     for luma, chroma in batches:
         size: Size = luma.shape[-1], luma.shape[-2]
         tags = source.colour_tags if size == source.size else _colour_tags(source, size, is_tone_mapped=True)
+        if tags.range == ColorRange.JPEG:
+            tags = tags._replace(range=ColorRange.MPEG)
         for packed in torch.cat([luma.flatten(1), chroma.flatten(1)], 1).cpu().numpy():
             frame = av.VideoFrame.from_numpy_buffer(packed.reshape(-1, luma.shape[-1]), "yuv420p")
             tags.apply_to(frame)

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..congealing.fit import MIN_INLIER_WEIGHT
-from ..features.window import Window
-from ..geometry import displacement, invert
-from ..keyframes.eviction import STALE_AFTER
-from ..keyframes.graph import NONE, Pairs
-from ..keyframes.map import KeyframeMap
-from ..registration.from_guess import Guess, Registration, Search, register_from_guess
-from ..registration.from_scratch import match_again
-from ..runtime.timing import stage
-from .joint.poses import congeal_latest
+from ...congealing.fit import MIN_INLIER_WEIGHT
+from ...features.window import Window
+from ...geometry import displacement, invert
+from ...keyframes.eviction import STALE_AFTER
+from ...keyframes.graph import NONE, Pairs
+from ...keyframes.map import KeyframeMap
+from ...registration.from_guess import Guess, Registration, Search, register_from_guess
+from ...registration.from_scratch import match_again
+from ...runtime.timing import stage
+from .poses import congeal_latest
 
 _MIN_OVERLAP = 0.25  # of the view; a narrower strip cannot hold a homography
 _AMPLE_OVERLAP = 0.6  # more adds little, so that age then decides
