@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -94,10 +95,13 @@ def test_a_mistake_gets_one_line(video, capsys, arguments, status, message):
 
 
 def test_an_interrupt_leaves_no_half_written_file(video, monkeypatch):
+    def is_being_written():
+        return any(name.startswith(".partial") for name in os.listdir("trgmc_out/video"))
+
     def interrupted(items, advance):
         for count, item in enumerate(items):
             if count == 12:
-                assert any(name.startswith(".partial") for name in os.listdir("trgmc_out/video"))
+                assert any(is_being_written() or time.sleep(0.01) for _ in range(6000))  # by the encoder's thread
                 raise KeyboardInterrupt
             yield item
 

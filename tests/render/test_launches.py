@@ -13,7 +13,7 @@ MAX_LAUNCHES, MAX_WAITS = 50, 0.25  # a frame
 def clip(tmp_path_factory):
     scene, path = filmed("pan", 48, size=(160, 92))[0], tmp_path_factory.mktemp("clip") / "pan.mp4"
     scene.save(path)
-    return path, alignment_of(scene.truth)
+    return path, alignment_of(scene.truth, scene.size)
 
 
 @pytest.mark.parametrize("kind", ["panorama", "mosaic", "masks", "clean"])

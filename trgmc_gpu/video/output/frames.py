@@ -76,10 +76,7 @@ def from_deep(
 def from_planes(batches: Iterable[tuple[Tensor, ...]], source: VideoFile) -> Iterator[av.VideoFrame]:
     """Frames from luma and chroma like those of `VideoFile.planes`, in the matrix that `luma_shares` gives."""
     for luma, chroma in batches:
-        size: Size = luma.shape[-1], luma.shape[-2]
-        tags = source.colour_tags if size == source.size else _colour_tags(source, size, is_tone_mapped=True)
-        if tags.range == ColorRange.JPEG:
-            tags = tags._replace(range=ColorRange.MPEG)
+        tags = _plane_tags(source, (luma.shape[-1], luma.shape[-2]))
         for packed in torch.cat([luma.flatten(1), chroma.flatten(1)], 1).cpu().numpy():
             frame = av.VideoFrame.from_numpy_buffer(packed.reshape(-1, luma.shape[-1]), "yuv420p")
             tags.apply_to(frame)
@@ -92,7 +89,23 @@ def luma_shares(source: Clip, size: Size) -> tuple[float, float] | None:
         return None
     if source.colour_tags.matrix not in (*_MATRICES, UNSPECIFIED):
         return None
-    return _LUMA_SHARES[_MATRICES[_colour_tags(source, size, is_tone_mapped=True).matrix]]
+    matrix = _plane_tags(source, size).matrix
+    return _LUMA_SHARES[_MATRICES[_guessed_matrix(size) if matrix == UNSPECIFIED else matrix]]
+
+
+def _plane_tags(source: VideoFile, size: Size) -> ColourTags:
+    """At the source's size, the planes keep its matrix. They stay untagged only where players would guess it."""
+    if size != source.size:
+        return _colour_tags(source, size, is_tone_mapped=True)
+    tags = source.colour_tags
+    if tags.matrix == UNSPECIFIED and is_hd(size) and not source.guessed_hd:
+        tags = tags._replace(matrix=BT601)
+    return tags._replace(range=ColorRange.MPEG) if tags.range == ColorRange.JPEG else tags
+
+
+def _guessed_matrix(size: Size) -> int:
+    """As players that find no tag, or ignore it, guess."""
+    return BT709 if is_hd(size) else BT601
 
 
 def _with_even_sides(images: np.ndarray) -> np.ndarray:  # [n, H, W, 3]
@@ -140,7 +153,7 @@ def _in_full_range(frame: av.VideoFrame, tags: ColourTags) -> av.VideoFrame:
 
 def _colour_tags(source: Clip | None, size: Size, *, is_tone_mapped: bool) -> ColourTags:
     """The tags to encode RGB with that was read from `source`. `is_tone_mapped` matters only if that is HDR."""
-    guess = BT709 if is_hd(size) else BT601  # as players that ignore tags guess
+    guess = _guessed_matrix(size)
     standard = ColourTags(guess, ColorRange.MPEG, _BT709_LIGHT, _BT709_LIGHT)
     if not isinstance(source, VideoFile):
         return standard
