@@ -14,7 +14,7 @@ from trgmc_gpu import Alignment, Compensate, render
 from trgmc_gpu.camera import PINHOLE, Camera, to_maps
 from trgmc_gpu.geometry import frame_lattice, invert, project, rotations, translations
 from trgmc_gpu.lens import Lens
-from trgmc_gpu.render.footage import Footage
+from trgmc_gpu.render.footage import Footage, Reader
 from trgmc_gpu.render.plates.graphics import find_graphics
 from trgmc_gpu.render.stabiliser.sampling import pixel_grid
 from trgmc_gpu.render.stabiliser.stabiliser import steadied_planes
@@ -111,8 +111,10 @@ def test_chroma_planes_are_steadied_like_luma(frames: Tensor) -> None:
     chroma = resized(frames[:, 1:], (WIDTH // 2, HEIGHT // 2))
 
     def error(camera: Camera) -> float:
-        views = plan_views(Footage(frames, aligned(camera), "cpu"), SteadyOptions(locked=True, crop=1))
-        ((_, steady),) = steadied_planes(iter([(frames[:, :1], chroma)]), views, frames.device)
+        footage = Footage(frames, aligned(camera), "cpu")
+        views = plan_views(footage, SteadyOptions(locked=True, crop=1))
+        reader = Reader(footage, iter([(frames[:, :1], chroma)]))
+        steady = torch.cat([planes[1] for planes in steadied_planes(footage, reader, views)])
         return float((steady - chroma[MIDDLE])[..., 10:-10, 22:-22].abs().mean())
 
     assert error(LENS) < 2 and error(PINHOLE) > 4

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..alignment import Alignment
 from ..render.canvas.planning import MAX_SIZE
-from ..render.footage import Footage
+from ..render.footage import Footage, Reader
 from ..render.planes import RGB, Format, Planes
 from ..render.report.figures import with_lines
 from ..render.report.page import report_page
@@ -34,7 +34,6 @@ from ..video.output.depth import DeepClip, deep_clip
 from ..video.output.encoding import video_writer, write_video
 from ..video.output.frames import from_deep, from_planes, from_rgb
 from ..video.output.images import folder_writer, write_image
-from ..video.sources import ReadAhead
 from .drawing import Drawing
 from .ignoring import IgnoredRegions
 
@@ -146,8 +145,8 @@ class Outputs:
         clip = footage.clip
         if isinstance(clip, VideoFile) and clip.has_plain_planes and not options.fills:
             views = plan_views(footage, options)
-            with ReadAhead(clip.planes(footage.frame_numbers), 2) as planes:
-                frames = from_planes(steadied_planes(planes, views, self._device), clip)
+            with Reader(footage, clip.planes(footage.frame_numbers)) as reader:
+                frames = from_planes(steadied_planes(footage, reader, views), clip)
                 self._video(path, frames, advance, views.alignment.times)
         else:
             self._drawn_video(path, stabilised(footage, options, deep=self._deep is not None), advance)

@@ -177,7 +177,7 @@ class FeatureStore:
 def _with_room(table: _Table | None, like: _Table, slots: int) -> _Table:
     if table is not None and len(table.points) == slots:
         return table
-    grown = like._make(large_empty((slots, *field.shape[1:]), field) for field in like)
+    grown = type(like)(*(large_empty((slots, *field.shape[1:]), field) for field in like))
     for field, kept in zip(grown, table or (), strict=False):
         field[: len(kept)] = kept
     return grown

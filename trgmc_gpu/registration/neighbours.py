@@ -87,7 +87,8 @@ def _compare(keymap: KeyframeMap, window: Window, blocks: Blocks, pairs: np.ndar
         relit = relighting(pyramid[-1], flow, keymap.raster) if len(window) > 2 else change.new_zeros(1, 1)
         return Neighbours(flow, layers, change, relit, _moves_as_one(flow, layers, blocks))
 
-    compared = keymap.store.batcher.run(work, len(positions) - 1, keymap.store.frame_bytes)
+    frame_bytes = keymap.store.frame_bytes // 2  # the frames stay bytes
+    compared = keymap.store.batcher.run(work, len(positions) - 1, frame_bytes)
     if len(pairs) == len(positions) - 1:
         return compared
     return rows_of(compared, upload(np.searchsorted(positions, pairs), keymap.device))

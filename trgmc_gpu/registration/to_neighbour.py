@@ -18,15 +18,16 @@ from ..congealing.single import fit_frames
 from ..features.flow import Blocks, Flow
 from ..features.keypoints import Matches, take
 from ..features.raster import Cells
+from ..geometry import translations
 from ..runtime.devices import upload
 from .from_guess import BEND_SIGMA
 from .pixel_evidence import explained_area
 
 _LAYERS = 2  # motions looked for: the background, and one thing in front of it
 _SAMPLES = 48  # pairs of blocks; they hit a layer that has a third of them 97 times in 100
-_ONE_LAYER_SAMPLES = 8  # they miss a layer that has three quarters of them once in 700
 _TOLERANCE = 0.5  # pixels of the blocks' level, for a similarity through two of them
 _LAYER_KERNELS = (5, 3)  # standard deviations; narrow, so that two layers do not blend
+_ONE_LAYER_KERNELS = (20, 6, 3)  # wide at first, for the roll and zoom that a mean shift lacks
 _STEP_KERNELS = (5, 3, 2)  # one round more, for the layer that was chosen
 _MOVING_WEIGHT = 0.05  # of a block that has lately moved; never 0, since it may be all that is left
 _TIE = 0.05  # grey levels a pixel; between layers that differ by less, their spread decides
@@ -60,7 +61,7 @@ class StepFit(NamedTuple):
 
 def find_layers(images: Tensor, flow: Flow, blocks: Blocks, camera: Camera, model: str) -> Layers:
     """`images` `[B + 1, h, w]` are on the blocks' level."""
-    similarities, voters = _dominant_motions(flow, blocks, model, _LAYERS, _SAMPLES)
+    similarities, voters = _dominant_motions(flow, blocks, model)
     links = _as_links(flow).map(lambda field: field.expand(-1, _LAYERS, *field.shape[2:]))
     own_links = links._replace(weight=links.weight * voters).as_pairs()
     starts = similarities.flatten(0, 1)[:, None]
@@ -84,9 +85,10 @@ def find_layers(images: Tensor, flow: Flow, blocks: Blocks, camera: Camera, mode
 
 def find_one_layer(flow: Flow, blocks: Blocks, camera: Camera, model: str) -> Layers:
     """`find_layers` for a picture that moves as one. The other layers hold nothing."""
-    similarities, voters = _dominant_motions(flow, blocks, model, 1, _ONE_LAYER_SAMPLES)
-    links = _as_links(flow)
-    solved = fit_frames(links, similarities, camera, model=model, kernels=_LAYER_KERNELS, bend_sigma=BEND_SIGMA)
+    links, voters = _as_links(flow), torch.ones_like(flow.weight[:, None])
+    shifts = torch.where(flow.found[..., None], flow.target - flow.source, 0).sum(1) / flow.found.sum(1, True).clamp(1)
+    starts = translations(shifts)[:, None]
+    solved = fit_frames(links, starts, camera, model=model, kernels=_ONE_LAYER_KERNELS, bend_sigma=BEND_SIGMA)
     deviations = links.deviations(solved.homographies, camera)
     inliers = inlier_weights(links, deviations, blocks.pitch) * is_plausible(solved.homographies)[..., None]
     agrees, found = inliers > 0, links.weight > 0
@@ -121,16 +123,14 @@ def fit_step(flow: Flow, layer: Layer, moving: Tensor, blocks: Blocks, camera: C
     )
 
 
-def _dominant_motions(
-    flow: Flow, blocks: Blocks, model: str, count: int, samples: int
-) -> tuple[Tensor, Tensor]:  # [B, count, 3, 3] and [B, count, N]
+def _dominant_motions(flow: Flow, blocks: Blocks, model: str) -> tuple[Tensor, Tensor]:  # [B, H, 3, 3] and [B, H, N]
     """A similarity for each layer, and its `Layer.voters`."""
     # Samples are drawn from the front: found blocks first, and of those the ones that a codec has not frozen.
     rank = flow.found.float() + (flow.weight > 0.5) + _shuffle(flow.found.shape[1], flow.found.device)
     order = rank.argsort(descending=True)
     matches = Matches(take(flow.source, order), take(flow.target, order), flow.found.gather(1, order))
     tolerance, weight = _TOLERANCE * blocks.pitch, flow.weight.gather(1, order)
-    similarities, left_over = dominant_similarities(matches, model, count, samples, tolerance, weight)
+    similarities, left_over = dominant_similarities(matches, model, _LAYERS, _SAMPLES, tolerance, weight)
     voters = torch.empty_like(left_over).scatter_(2, order[:, None].expand_as(left_over), left_over)
     return similarities, voters
 

@@ -153,7 +153,7 @@ class VideoFile(Clip):
         return blocks_of(((self._values(frame, scaler), time) for frame, time in self._frames(wanted)), self.size)
 
     def planes(self, wanted: np.ndarray | None = None) -> Iterator[tuple[Tensor, Tensor]]:
-        """Luma `[n, 1, H, W]` and chroma `[n, 2, H / 2, W / 2]` in limited range, for a file that `has_plain_planes`."""
+        """Luma `[n, 1, H, W]` and chroma `[n, 2, H / 2, W / 2]` in limited range, if the file `has_plain_planes`."""
         import torch
 
         scaler, stored = VideoReformatter(), self._orientation.swap(self.size)

@@ -18,7 +18,7 @@ from ..footage import Footage
 from ..painter import Painter, Pictures
 from ..planes import Format, Planes
 from ..sizes import letterboxed, margins
-from ..warping import as_bytes, inset, resample, rescale
+from ..warping import as_bytes, inset, resample, rescale, warp
 from .plate import Plate
 from .samples import stored_size
 
@@ -71,7 +71,7 @@ class Placer:
         colours, opacities = [], []
         for plane, step, part in zip(read.as_floats(read.resized(frames, self._stored)), steps, boxes, strict=True):
             maps = self.canvas.coarser(step).into_frames(rows, part, plane.device)
-            colours.append(resample(plane, maps))
+            colours.append(warp(plane, torch.stack(maps, 1)))
             opacities.append(self._opacity(maps))
 
         stride = max(steps) * gain_stride(size_of(colours[-1]))

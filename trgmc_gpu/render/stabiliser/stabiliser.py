@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...camera import Maps
-from ...runtime.batching import in_halves
-from ...runtime.devices import upload
-from ...runtime.lanes import side_by_side
 from ...video.memory import size_of
 from ..exposure import matching_gains
 from ..footage import Footage, Reader
+from ..planes import Planes
 from ..plates.plate import Plate
 from ..warping import as_bytes, inset, resample, warp
 from .sampling import pixel_grid
 from .views import SteadyViews
 
-_BYTES_PER_PIXEL = 30  # of a frame, while it is warped
+_BYTES_PER_PIXEL, _PLANE_BYTES_PER_PIXEL = 30, 12  # of a frame, while it is warped in RGB, and in YUV
 
 
 def steadied(
@@ -43,29 +40,12 @@ def steadied(
     return reader.map(steady, rows, _BYTES_PER_PIXEL * size[0] * size[1])
 
 
-def steadied_planes(
-    batches: Iterator[tuple[Tensor, Tensor]],  # [n, 1, H, W] and [n, 2, H / 2, W / 2]
-    views: SteadyViews,
-    device: torch.device,
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """The same for YUV 4:2:0, which has half the samples and needs no colour conversion."""
+def steadied_planes(footage: Footage, reader: Reader, views: SteadyViews) -> Iterator[Planes]:
+    """The same for all frames, in YUV 4:2:0, which has half the samples and needs no colour conversion."""
+    width, height = footage.alignment.size
 
-    def warp_plane(plane: Tensor, lattice: Tensor) -> Tensor:
-        return as_bytes(warp(upload(plane, device), pixel_grid(lattice, size_of(plane))))
+    def steady(batch: np.ndarray, *planes: Tensor) -> Planes:
+        lattice = views.lattice(batch, footage.device)
+        return tuple(as_bytes(warp(plane, pixel_grid(lattice, size_of(plane)))) for plane in planes)
 
-    def with_rows() -> Iterator[tuple[Tensor, Tensor, np.ndarray]]:
-        start = 0
-        for luma, chroma in batches:
-            yield luma, chroma, np.arange(start, start + len(luma))
-            start += len(luma)
-
-    def steady(batch: tuple[Tensor, Tensor, np.ndarray]) -> list[tuple[Tensor, Tensor]]:
-        luma, chroma, rows = batch
-
-        def warp_both(part: slice) -> tuple[Tensor, Tensor]:
-            lattice = views.lattice(rows[part], device)
-            return warp_plane(luma[part], lattice), warp_plane(chroma[part], lattice)
-
-        return in_halves(warp_both, len(luma))
-
-    return chain.from_iterable(side_by_side(steady, with_rows()))
+    return reader.map(steady, np.arange(len(footage.alignment)), _PLANE_BYTES_PER_PIXEL * width * height)
