@@ -77,6 +77,9 @@ class FeatureStore:
     def release(self, slots: np.ndarray) -> None:
         self._used[slots] = self._has_keypoints[slots] = False
 
+    def find_keypoints(self, pyramid: Pyramid) -> Keypoints:
+        return detect(detection_images(pyramid, self.raster), self.raster, self._keypoint_count)
+
     def keypoints(self, slots: np.ndarray) -> Keypoints:
         """A table by slot, which holds at least those of `slots`."""
         lacking = np.unique(slots[~self._has_keypoints[slots]])

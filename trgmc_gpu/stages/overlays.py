@@ -18,7 +18,7 @@ from ..congealing.consensus import motion_hypotheses
 from ..congealing.layers import spread
 from ..features.correlation import warp_level
 from ..features.filters import blur, dilate
-from ..features.keypoints import Keypoints, detect, mutual_matches
+from ..features.keypoints import Keypoints, mutual_matches
 from ..features.pyramid import Pyramid, build_pyramid, gradients, halve
 from ..features.window import Window
 from ..geometry import invert
@@ -43,7 +43,6 @@ _MIN_CHANGE = 0.05  # less is noise, and shows no motion
 _SAME_VIEW, _CHANGED_BETWEEN = 0.15, 0.6  # the same again after so much change: a still camera, and something passed
 _PAIRS_TESTED = 3  # of a clip's keyframes, those that changed most
 # The test that the rest of the frame moves:
-_KEYPOINTS = 256  # of a view; it only has to show the strongest motion
 _MIN_MOTION = 1.5  # pixels of level 1; less is within the matches' error
 _MIN_MOVING_MATCHES = 10  # fewer agree by chance
 _MIN_SPREAD = 0.3  # of the area outside the steady regions; one figure covers less
@@ -185,7 +184,8 @@ def _rest_moves(keymap: KeyframeMap, images: Tensor, steady: Tensor) -> np.ndarr
     """Whether one motion, and not stillness, holds outside the steady regions. The pairs' earlier views come first."""
     raster, camera = keymap.raster, PINHOLE
     rest = (images + _as_nan(steady, 2))[:, None]
-    points, descriptors = detect(rest[:, 0] / 4, raster, _KEYPOINTS)
+    pyramid = build_pyramid(interpolate(rest / 4, scale_factor=2.0, mode="bilinear")[:, 0], raster.top_level)
+    points, descriptors = keymap.store.find_keypoints(pyramid)
     earlier, later = map(Keypoints, points.chunk(2), descriptors.chunk(2))
     source, target, mask = matches = mutual_matches(earlier, later, MATCHES)
     motions = motion_hypotheses(matches, camera, model="homography", count=2)
