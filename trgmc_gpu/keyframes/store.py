@@ -180,10 +180,14 @@ class FeatureStore:
 def _with_room(table: _Table | None, like: _Table, slots: int) -> _Table:
     if table is not None and len(table.points) == slots:
         return table
-    grown = type(like)(*(large_empty((slots, *field.shape[1:]), field) for field in like))
-    for field, kept in zip(grown, table or (), strict=False):
-        field[: len(kept)] = kept
-    return grown
+    grown = _empty_like(like, slots)
+    for room, kept in zip(grown, table or (), strict=False):
+        room[: len(kept)] = kept
+    return type(like)(*grown)
+
+
+def _empty_like(fields: tuple[Tensor, ...], slots: int) -> list[Tensor]:
+    return [large_empty((slots, *field.shape[1:]), field) for field in fields]
 
 
 @lru_cache(maxsize=32)
