@@ -19,19 +19,21 @@ def write(path, kinds):
 
 
 @pytest.mark.parametrize("full_range", [False, True])
-@pytest.mark.parametrize(("matrix", "tag"), [(Colorspace.ITU601, 6), (Colorspace.ITU709, 1)])
+@pytest.mark.parametrize(("matrix", "tag"), [(Colorspace.ITU601, 6), (Colorspace.ITU709, 1), (Colorspace.ITU601, 2)])
 def test_colours_keep_their_values(tmp_path, matrix, tag, full_range):
     levels = ColorRange.JPEG if full_range else ColorRange.MPEG
-    image = av.VideoFrame.from_ndarray(PATCHES[None].repeat(64, 0).repeat(32, 1), "rgb24")
+    image = av.VideoFrame.from_ndarray(PATCHES[None].repeat(66, 0).repeat(32, 1), "rgb24")  # chroma has odd rows
     planes = image.reformat(format="yuv420p", dst_colorspace=matrix, dst_color_range=levels)
     with av.open(str(tmp_path / "patches.mp4"), "w") as output:
-        stream = output.add_stream("libx264", rate=30, width=192, height=64, options={"crf": "1"})
+        stream = output.add_stream("libx264", rate=30, width=192, height=66, options={"crf": "1"})
         stream.codec_context.colorspace, stream.codec_context.color_range = tag, levels
         for planes.pts in range(3):
             output.mux(stream.encode(planes))
         output.mux(stream.encode())
     for path in write(tmp_path / "patches.mp4", "stabilized,clean,panorama"):
-        assert np.abs(decoded(path)[0][1, 32, 16:192:32].astype(int) - PATCHES).max() <= 3, path.name
+        frames, _ = decoded(path)
+        assert frames.shape == (3, 66, 192, 3), path.name
+        assert np.abs(frames[1, 32, 16:192:32].astype(int) - PATCHES).max() <= 3, path.name
 
 
 @pytest.mark.parametrize(

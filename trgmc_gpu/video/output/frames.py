@@ -78,7 +78,8 @@ def from_planes(batches: Iterable[tuple[Tensor, ...]], source: VideoFile) -> Ite
     for luma, chroma in batches:
         tags = _plane_tags(source, (luma.shape[-1], luma.shape[-2]))
         for packed in torch.cat([luma.flatten(1), chroma.flatten(1)], 1).cpu().numpy():
-            frame = av.VideoFrame.from_numpy_buffer(packed.reshape(-1, luma.shape[-1]), "yuv420p")
+            # PyAV 18.0's `from_numpy_buffer` saves the copy, but rounds the height down to a multiple of four.
+            frame = av.VideoFrame.from_ndarray(packed.reshape(-1, luma.shape[-1]), "yuv420p")
             tags.apply_to(frame)
             yield frame
 
