@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..features.correlation import thumbnails
+from ..features.filters import dilate, erode
 from ..features.pyramid import build_pyramid
 from ..features.window import Window
 from ..runtime.batching import Batcher
@@ -19,6 +20,7 @@ from ..runtime.devices import upload
 from ..runtime.timing import stage
 
 _RADIUS = 3  # pixels to the neighbours that a speck stands out from; a larger thing is a subject
+_OPENING = 2  # pixels of radius; a wider one spreads the dark ringing that a codec puts around each flake
 _SPECK_CONTRAST = 25  # grey levels; grain has less
 _SAMPLED_ROWS = slice(None, None, 12)  # these cross a hundred flakes of a fall that matters
 _MIN_SPECKS = 0.012  # of the pixels, over the dark specks; fine texture has as many dark ones as bright
@@ -53,13 +55,8 @@ def _is_snowing(window: Window, positions: np.ndarray) -> np.ndarray:  # [B] -> 
 
 
 def _despeckled(pixels: Tensor) -> Tensor:  # [B, h, w] uint8
-    """No pixel stays brighter than the second brightest of its neighbours, since the first may be another flake."""
-    cleaned = pixels.clone(memory_format=torch.contiguous_format)
-    centre, left, right, above, below = _with_neighbours(cleaned)
-    of_both_axes = torch.minimum(torch.maximum(left, right), torch.maximum(above, below))
-    of_one_axis = torch.maximum(torch.minimum(left, right), torch.minimum(above, below))
-    centre.clamp_(max=torch.maximum(of_both_axes, of_one_axis))
-    return cleaned
+    """A morphological opening. It also takes the flakes that touch, which over a blank sky would be all there is."""
+    return dilate(erode(pixels, _OPENING), _OPENING)
 
 
 def _with_neighbours(pixels: Tensor) -> list[Tensor]:  # [B, h, w] -> five views [B, h - 6, w - 6]
