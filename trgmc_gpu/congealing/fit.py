@@ -21,7 +21,8 @@ _MIN_INLIER_RATIO = 0.12  # unrelated frames reach about a tenth
 _CORNER_PRECISION = 1.5  # per pixel of a level, in a link's worst direction; below it the link is on an edge
 _EDGE_WEIGHT = 0.25  # of a corner's; an edge agrees by chance far more often
 _MAX_COUNTED_DEVIATION = 10.0  # standard deviations; a link that is further off says nothing about the fit
-_MAX_UNCERTAINTY = 1.0  # pixels; links that leave more open are too few, too noisy or all in a row
+_MAX_UNCERTAINTY = 1.0  # pixels; links that leave more open are too few or too noisy
+_MIN_BREADTH = 4.0  # pixels, half a patch; within it, links all see one row of detail, and nothing of the rest
 # Between frames that overlap:
 _MAX_ZOOM = 4.0  # times; further than the descriptors' scales reach
 _MAX_ANISOTROPY = 0.9  # (s1 - s2)^2 / (s1 s2) of the singular values: one axis stretched 2.5 times the other
@@ -58,7 +59,8 @@ def judge(
     raster: Raster,
 ) -> Fit:
     deviations = links.deviations(homographies, camera)
-    votes = torch.stack([inlier_weights(links, deviations, levels.pitch), prior_weight * links.mask])
+    inliers = inlier_weights(links, deviations, levels.pitch)
+    votes = torch.stack([inliers, prior_weight * links.mask])
     by_partner_and_level = votes @ levels.one_hot
     agreeing, tested = by_partner_and_level.sum(2)
     inlier_weight = agreeing.amax(-1)
@@ -70,6 +72,7 @@ def judge(
 
     plausible = is_plausible(homographies).all(1)
     is_certain = uncertainty < _MAX_UNCERTAINTY * raster.pitch(0)
+    is_certain &= _breadth(links.target, inliers) > _MIN_BREADTH * raster.pitch(0)
     return Fit(
         homographies=torch.where(plausible.view(-1, 1, 1, 1), homographies, identities(like=homographies)),
         ok=plausible & is_certain & (inlier_weight >= MIN_INLIER_WEIGHT) & (inlier_ratio >= _MIN_INLIER_RATIO),
@@ -79,6 +82,15 @@ def judge(
         error=error,
         uncertainty=uncertainty,
     )
+
+
+def _breadth(points: Tensor, weights: Tensor) -> Tensor:  # [B, P, L, 2] and [B, P, L] -> [B] units
+    """The standard deviation of the points in the direction where it is least."""
+    points, weights = points.flatten(1, 2).nan_to_num(0.0), weights.flatten(1)[..., None]
+    shares = weights / weights.sum(1, True).clamp(min=1e-6)
+    centred = points - shares.mT @ points
+    xx, xy, _, yy = ((centred * shares).mT @ centred).flatten(1).unbind(1)
+    return ((xx + yy - torch.hypot(xx - yy, 2 * xy)) / 2).clamp(min=0).sqrt()
 
 
 def uncertainty(information: Tensor, raster: Raster, model: str) -> Tensor:  # [B, 8, 8] -> [B] units

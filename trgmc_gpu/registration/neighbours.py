@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..camera import PINHOLE
@@ -24,7 +25,7 @@ _PROBE_EVERY = 24  # frames; about as long as a subject takes to enter
 _FIRST_PROBE = 8  # so that a clip of 16 frames has one in its middle
 _AS_ONE = 0.8  # of the textured blocks, on one layer; what is left is too small to pass for the background
 _MIN_TEXTURED = 0.5  # of all blocks; on fewer, that layer may be a subject before a blank wall
-_COMPARED_ROWS = slice(4, None, 32)  # of pixels; a sample shows a repeat or a cut as well as all do
+_COMPARED_ROWS = slice(4, None, 32)  # of pixels; they show fine change, and the blocks' level what lies between
 
 
 class Neighbours(NamedTuple):
@@ -82,7 +83,7 @@ def _compare(keymap: KeyframeMap, window: Window, blocks: Blocks, pairs: np.ndar
             layers = find_one_layer(flow, blocks, PINHOLE, model)
         else:
             layers = find_layers(pyramid[blocks.level].float(), flow, blocks, PINHOLE, model)
-        change = pyramid[0][:, _COMPARED_ROWS].float().diff(dim=0).abs_().nanmean((1, 2))
+        change = torch.fmax(_mean_change(pyramid[0][:, _COMPARED_ROWS]), _mean_change(pyramid[blocks.level]))
         # It takes two steps to see a blend, so a live pair is spared the work.
         relit = relighting(pyramid[-1], flow, keymap.raster) if len(window) > 2 else change.new_zeros(1, 1)
         return Neighbours(flow, layers, change, relit, _moves_as_one(flow, layers, blocks))
@@ -92,6 +93,10 @@ def _compare(keymap: KeyframeMap, window: Window, blocks: Blocks, pairs: np.ndar
     if len(pairs) == len(positions) - 1:
         return compared
     return rows_of(compared, upload(np.searchsorted(positions, pairs), keymap.device))
+
+
+def _mean_change(images: Tensor) -> Tensor:  # [B + 1, h, w] -> [B] grey levels
+    return images.float().diff(dim=0).abs_().nanmean((1, 2))
 
 
 def _moves_as_one(flow: Flow, layers: Layers, blocks: Blocks) -> Tensor:  # [B] bool
