@@ -5,7 +5,7 @@ import pytest
 import torch
 from PIL import Image, ImageFilter
 
-from tests.support import BENCH, SIZE, blobs, cuts, filmed, gap, needs_bench, other_place
+from tests.support import BENCH, SIZE, blobs, cuts, decoded, filmed, gap, needs_bench, other_place
 from trgmc_gpu import OnlineAligner, align
 from trgmc_gpu.features.flow import Blocks, measure_flow
 from trgmc_gpu.features.pyramid import build_pyramid
@@ -90,15 +90,25 @@ def test_no_wrong_frame_is_measured(device, trap):
         assert (project(found[kept], points) - project(truth[kept], points)).norm(dim=-1).mean(-1).max() < 2
 
 
-def test_motion_along_one_row_of_dots_is_right_or_not_measured(device):
+def row_of_dots(row, spacing, size):
     frames = np.full((20, HEIGHT, WIDTH), 128, np.uint8)
     for time, frame in enumerate(frames):
-        for x in range(2 * time, 270 + 2 * time, 9):
-            frame[90:93, x : x + 3] = 255
-    truth = translations(torch.tensor([[-2.0 * time, 0] for time in range(20)]).double())
-    result = align(frames, device=device)
-    kept = result.measured
-    assert not kept.any() or gap(invert(result.homographies[kept][0]) @ result.homographies[kept], truth[kept]) < 2
+        for x in 2 * time + spacing * np.arange(30):
+            frame[row : row + size, x : x + size] = 255
+    return frames
+
+
+@pytest.mark.parametrize("dots", [(90, 9, 3), (40, 9, 2), (90, 10, 4), (150, 7, 2), (90, 5, 2)])
+def test_one_row_of_dots_is_not_measured(dots, device):
+    frames = row_of_dots(*dots)
+    assert not align(frames, device=device).measured.any()
+    _, _, measured, _ = live(frames, device)
+    assert not measured[1:].any()
+
+
+def test_a_change_in_a_few_rows_is_no_repeat(device):
+    steps = align(row_of_dots(40, 9, 2), device=device).steps
+    assert float(steps[1:, 0, 2].median()) == pytest.approx(2, abs=0.3)
 
 
 def test_steps_follow_the_camera_offline_and_live(device):
@@ -141,6 +151,26 @@ def test_stars_are_not_taken_for_snow(device):
         window = Window(torch.from_numpy(pixels).to(device), None, zero, zero, zero)
         cleaned = without_snow(window, zero, Batcher(window.pixels.device)).pixels
         assert bool((cleaned > 200).sum() < 0.2 * (window.pixels > 200).sum()) == is_snow
+
+
+def test_flakes_that_touch_or_lie_on_the_edge_go_too(device):
+    clear = np.where(np.arange(HEIGHT)[:, None] < 60, 90, ground()[:HEIGHT, :WIDTH]).astype(np.uint8)
+    snowy = clear.copy()
+    for x, y in (np.random.default_rng(0).uniform(0, 1, (500, 2)) * SIZE).astype(int):
+        snowy[y : y + 2, x : x + 2] = 240
+    zero = np.zeros(1, np.int64)
+    window = Window(torch.from_numpy(snowy[None]).to(device), None, zero, zero, zero)
+    sky = without_snow(window, zero, Batcher(window.pixels.device)).pixels[0, :50]
+    assert (sky == 90).all()
+
+
+@needs_bench
+def test_live_keyframes_hold_while_a_car_takes_the_steps(device):
+    frames = decoded(BENCH / "real" / "cars_low_texture_drift.mp4")[0][:215]
+    poses, steps, measured, _ = live(frames, device)
+    assert measured.all()
+    assert gap(invert(poses[1:]) @ poses[:-1], identities(214)) < 1.5  # the cars move by 10 to 20
+    assert sum(gap(step, identities()) > 3 for step in steps) <= 2
 
 
 @needs_bench

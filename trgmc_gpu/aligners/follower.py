@@ -34,15 +34,14 @@ class Follower:
     def last_keyframe(self) -> np.ndarray:  # [1], or [0] before the first
         return self.partners[:1]
 
-    def register(self, window: Window, steps: Steps) -> bool:
-        """Register the window's last frame, and move `pose` and `fit` there if that holds."""
+    def register(self, window: Window, steps: Steps, *searches: Guess) -> bool:
+        """Register the window's last frame by each search in turn, and move `pose` and `fit` there if one holds."""
         graph = self._keymap.graph
-        if not steps.follow_background[-1] or not graph.linked[self.last_keyframe[0]]:
+        if not graph.linked[self.last_keyframe[0]]:
             return False
         steps = steps.at(slice(-1, None)).through(graph.camera[self.last_keyframe], self._keymap.raster)
         guesses = steps.homographies[-1] @ invert(self.pose) @ graph.poses(self.partners)
-        is_predicted = not steps.found[0]
-        for guess in (Guess.CLOSE,) if is_predicted else (Guess.STEADY, Guess.ROUGH):
+        for guess in searches:
             if (fit := self._search(window, guesses, guess, steps)) is not None:
                 self.pose = normalise(graph.poses(self.last_keyframe)[0] @ invert(fit.homographies[0, 0].double()))
                 self.fit = fit

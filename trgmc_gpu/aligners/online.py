@@ -18,6 +18,7 @@ from ..geometry import identities, invert, normalise
 from ..keyframes.eviction import evict, forget, has_run_away
 from ..keyframes.map import KeyframeMap
 from ..keyframes.store import MIN_TEXTURE
+from ..registration.from_guess import Guess
 from ..stages.chain import attach_registered, link_chain
 from ..stages.joint.lenses import learn_lenses
 from ..stages.joint.loop_closure import close_loops
@@ -78,7 +79,7 @@ class LiveClip:
         window = self._overlays.masked(self._with_previous(frame))
         awaits_step = follower.fit is None  # the frame before is a keyframe, whose points this step votes on
         predicted = None if with_blocks or awaits_step else self._predictor.next_step
-        is_registered = predicted is not None and follower.register(window, predicted)
+        is_registered = predicted is not None and follower.register(window, predicted, Guess.CLOSE)
 
         if predicted is not None and is_registered and not follower.needs_keyframe(window.frame[-1]):
             steps, motion = predicted, None
@@ -87,7 +88,11 @@ class LiveClip:
         if awaits_step and len(window) > 1:
             vote_by_steps(self.keymap, window, steps, motion, follower.last_keyframe)
 
-        if not (is_registered or follower.register(window, steps)):
+        if not is_registered and (coasting := self._predictor.in_place_of(steps)) is not None:
+            is_registered = follower.register(window, coasting, Guess.ROUGH)
+        if not is_registered and steps.follow_background[-1]:
+            is_registered = follower.register(window, steps, Guess.STEADY, Guess.ROUGH)
+        if not is_registered:
             if follower.fit is not None:  # the frame before is the best that this one can link to
                 self._add_keyframe(window, steps, motion, position=0)
             sighting = self._add_keyframe(window, steps, motion, position=len(window) - 1, previous_pose=previous_pose)

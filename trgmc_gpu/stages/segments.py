@@ -24,7 +24,8 @@ from .steps import Steps
 
 _BRIEF_LOSS = 2  # frames from a known step; further off, the camera may have done anything
 _SAME_STEP = 2.0  # times a step's uncertainty; the poses' step is then the same one, with less noise
-_MAX_SAME_STEP = 0.5  # pixels; beside a vaguer step, the poses are vague too
+_MAX_SAME_STEP = 0.5  # pixels; further apart, they may follow different planes
+_NOISY_STEP = 1.0  # pixels of uncertainty; two measured poses give a better step, even under parallax
 
 
 def to_alignment(timeline: Timeline, scaling: Scaling, evidence: Evidence) -> Alignment:
@@ -105,10 +106,11 @@ def _flattened(poses: Tensor, cameras: np.ndarray, segments: np.ndarray, raster:
 
 
 def best_steps(steps: Steps, by_poses: Tensor, both_measured: np.ndarray, raster: Raster) -> Tensor:  # [T, 3, 3]
-    """The measured steps; but the poses' where none was found, or where the two say the same."""
+    """The measured steps; but the poses' where none was found, where it is noisy, or where the two say the same."""
     apart = displacement(invert(steps.homographies) @ by_poses, raster.probes(3)).mean(1).numpy()
     is_same = apart < np.minimum(_SAME_STEP * steps.uncertainty, _MAX_SAME_STEP * raster.pitch(0))
-    from_poses = ~steps.found | (both_measured & is_same)
+    is_noisy = steps.uncertainty > _NOISY_STEP * raster.pitch(0)
+    from_poses = ~steps.found | (both_measured & (is_same | is_noisy))
     return torch.where(torch.from_numpy(from_poses)[:, None, None], by_poses, steps.homographies)
 
 

@@ -27,7 +27,9 @@ from ..runtime.timing import stage
 
 _MIN_CONTINUITY = 0.1  # chance finds up to this share of the blocks, and a few of them then agree
 _MIN_THUMBNAIL_BLOCKS = 8  # a share of fewer is mostly chance
-_MAX_UNCERTAINTY = 1.5  # pixels; a vaguer step rests on a few blocks, or on some that were lately seen to move
+# Pixels of a step's uncertainty:
+_VAGUE = 0.75  # it then rests on a few blocks, or on some that were lately seen to move, so a keyframe knows better
+_MAX_UNCERTAINTY = 1.5  # it is then no guide to a search either
 _MOVING = 0.4  # of `Background.moving`: the block moved otherwise within the last or the next three frames
 _FIT_BYTES_PER_BLOCK = 200  # of the Jacobians and their weighted copy
 
@@ -48,6 +50,9 @@ class Steps(NamedTuple):
     def at(self, rows: slice | np.ndarray) -> Steps:
         steps = Steps._make(np.asarray(field)[rows] for field in self)
         return steps._replace(homographies=torch.as_tensor(steps.homographies))
+
+    def are_vague(self, raster: Raster) -> np.ndarray:  # [T] bool
+        return self.uncertainty > _VAGUE * raster.pitch(0)
 
     def through(self, cameras: np.ndarray, raster: Raster) -> Steps:  # [T]
         """Steps are measured between recorded points. These lead between the ideal points of each frame's camera."""
@@ -136,8 +141,9 @@ def vote_by_steps(
 ) -> None:
     """Tell these keyframes' points what the steps into and out of them found: background, or something that moves."""
     device, positions = keymap.device, keymap.positions(window, keyframes)
-    leaves = np.r_[steps.follow_background | steps.hidden, False][positions + 1]
-    arrives = (steps.found | steps.hidden)[positions]
+    is_sure = ~steps.are_vague(keymap.raster)
+    leaves = np.r_[(steps.follow_background & is_sure) | steps.hidden, False][positions + 1]
+    arrives = ((steps.found & is_sure) | steps.hidden)[positions]
     if motion is None or not (leaves.any() or arrives.any()):
         return
     slots = keymap.slots(np.r_[keyframes[leaves], keyframes[arrives]])
