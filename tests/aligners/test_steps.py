@@ -90,6 +90,14 @@ def test_no_wrong_frame_is_measured(device, trap):
         assert (project(found[kept], points) - project(truth[kept], points)).norm(dim=-1).mean(-1).max() < 2
 
 
+def test_live_notices_within_a_few_frames_that_the_focus_is_back(device):
+    frames, _ = panned(blobs(0, HEIGHT, 700)[..., 0], 1)
+    blurs = np.interp(np.arange(LENGTH), [2, 10, 18, 26], [0, 12, 12, 0])
+    frames = [Image.fromarray(f).filter(ImageFilter.GaussianBlur(float(b))) for f, b in zip(frames, blurs, strict=True)]
+    _, _, measured, _ = live(np.stack(frames), device)
+    assert not measured[12:18].any() and measured[26:].all()
+
+
 def row_of_dots(row, spacing, size):
     frames = np.full((20, HEIGHT, WIDTH), 128, np.uint8)
     for time, frame in enumerate(frames):

@@ -10,6 +10,7 @@ from ..features.window import Window
 from ..geometry import identities, invert, normalise
 from ..keyframes.graph import NONE
 from ..keyframes.map import KeyframeMap
+from ..keyframes.store import MIN_TEXTURE
 from ..registration.from_guess import Guess, Search, register_from_guess, suits_upright
 from ..stages.chain import MAX_TRAVEL, agrees_with_steps
 from ..stages.steps import Steps
@@ -19,6 +20,7 @@ _MIN_RATIO_KEPT = 0.7  # of the last inlier ratio; after a sharper fall the quic
 # A keyframe is worn out after either of these, or once the camera has moved too far:
 _MAX_AGE = 3  # keyframe steps; a keyframe costs several frames' time, and wear is measured anyway
 _MIN_WEIGHT_KEPT = 0.55  # of the best inlier weight that it gave
+_MAX_BLURRED_AGE = 3  # frames; only a keyframe can tell that the focus has gone, or is back
 _ANCHOR_OVERLAP = 0.6  # of the view; an older keyframe that shares less adds few links
 
 
@@ -28,6 +30,7 @@ class Follower:
         self.partners = np.zeros(0, np.int64)  # the last keyframe, and an older one with much the same view
         self.pose = identities()  # of the last frame
         self.fit: Fit | None = None  # of the last frame, unless it is a keyframe
+        self.is_blurred = False  # the last keyframe, in a scene that was sharp
         self._best_inlier_weight = 0.0  # since the last keyframe
 
     @property
@@ -52,8 +55,9 @@ class Follower:
     def needs_keyframe(self, frame: int) -> bool:
         assert self.fit is not None
         age = frame - self._keymap.graph.frame[self.last_keyframe[0]]
+        max_age = _MAX_BLURRED_AGE if self.is_blurred else _MAX_AGE * self._keymap.config.keyframe_step
         return (
-            age >= _MAX_AGE * self._keymap.config.keyframe_step
+            age >= max_age
             or float(self.fit.inlier_weight) < _MIN_WEIGHT_KEPT * self._best_inlier_weight
             or self._keymap.travel(self.fit.homographies[:, 0])[0] > MAX_TRAVEL
         )
@@ -67,6 +71,7 @@ class Follower:
             linked = graph.in_order(linked[self._keymap.overlap(keyframe, linked) >= _ANCHOR_OVERLAP])
         self.partners = np.r_[keyframe, linked[:1]]
         self.pose, self.fit = graph.poses(keyframe)[0], None
+        self.is_blurred = bool(self._keymap.is_blank(keyframe, below=MIN_TEXTURE)[0])
         self._best_inlier_weight = 0.0
 
     def _search(self, window: Window, guesses: Tensor, guess: Guess, steps: Steps) -> Fit | None:

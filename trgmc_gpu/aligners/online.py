@@ -78,7 +78,8 @@ class LiveClip:
         follower, previous_pose = self._follower, self._pose
         window = self._overlays.masked(self._with_previous(frame))
         awaits_step = follower.fit is None  # the frame before is a keyframe, whose points this step votes on
-        predicted = None if with_blocks or awaits_step else self._predictor.next_step
+        needs_step = with_blocks or awaits_step or follower.is_blurred  # blurred patches stay where they are expected
+        predicted = None if needs_step else self._predictor.next_step
         is_registered = predicted is not None and follower.register(window, predicted, Guess.CLOSE)
 
         if predicted is not None and is_registered and not follower.needs_keyframe(window.frame[-1]):

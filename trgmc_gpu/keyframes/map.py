@@ -78,13 +78,13 @@ class KeyframeMap:
         texture = self.store.texture(upload(slots, self.device)).cpu().numpy()
         return self.graph.add(window.clip[positions], window.frame[positions], slots, texture, cameras)
 
-    def is_blank(self, keyframes: np.ndarray) -> np.ndarray:
+    def is_blank(self, keyframes: np.ndarray, below: float = _BLANK_TEXTURE) -> np.ndarray:
         """Whether the view has lost its texture, as out of focus. One that was always faint is not blank."""
         graph = self.graph
         _, component = np.unique(np.c_[graph.clip, graph.component], axis=0, return_inverse=True)
         richest = np.zeros(len(graph))
         np.maximum.at(richest, component.ravel(), graph.texture)
-        return ((graph.texture < _BLANK_TEXTURE) & (richest[component.ravel()] > _MIN_SHARP_TEXTURE))[keyframes]
+        return ((graph.texture < below) & (richest[component.ravel()] > _MIN_SHARP_TEXTURE))[keyframes]
 
     def link(self, pairs: Pairs, fit: Fit, links: Links, accepted: np.ndarray) -> None:
         """Make edges of the accepted pairs, whose links then vote at both ends. `fit` is on the CPU."""
