@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageFilter
 
 from tests.support import BENCH, SIZE, blobs, cuts, drift, filmed, gap, needs_bench, other_place, unmeasured
-from trgmc_gpu import TrgmcError, align
+from trgmc_gpu import Config, OnlineAligner, TrgmcError, align
 from trgmc_gpu.camera import PINHOLE
 from trgmc_gpu.geometry import identities, invert, resizing, scale_and_shift
 from trgmc_gpu.render.warping import resample
@@ -26,12 +26,25 @@ def test_a_followed_subject_does_not_win(device):
     assert drift(align(frames, device=device), scene.truth) < 0.2
 
 
-def test_a_scoreboard_and_bars_do_not_hold_the_camera(device):
+def with_graphics():
     scene, frames = filmed("pan", 60)
     frames = frames // 3 + 60
     frames[:, :14], frames[:, -14:] = 0, 0
     frames[:, 140:165, 10:310] = frames[:, 18:43, 10:310] = 255 * (blobs(3, 25, 300, 3) > 128)
+    return scene, frames
+
+
+def test_a_scoreboard_and_bars_do_not_hold_the_camera(device):
+    scene, frames = with_graphics()
     assert drift(align(frames, device=device), scene.truth) < 0.3
+
+
+def test_live_graphics_stay_masked_once_they_are_known(device):
+    aligner, areas = OnlineAligner(Config(keyframe_step=2), device), []
+    for frame in with_graphics()[1]:
+        aligner.update(frame)
+        areas.append(float(aligner._clip._overlays._regions.mean()))
+    assert min(areas[np.flatnonzero(areas)[0] :]) > 0.25
 
 
 def test_a_crowd_in_a_short_clip_is_not_taken_for_graphics(device):

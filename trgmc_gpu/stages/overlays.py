@@ -81,7 +81,7 @@ class OverlayFinder:
     def learn(self, window: Window, positions: np.ndarray) -> Window:
         """Learn from these frames, and give the window `masked`."""
         device = self._keymap.device
-        views = self._views(window, positions)
+        views = self._views(replace(window, overlays=None), positions)  # a masked overlay would seem to have gone
         count = len(positions)
         differences = _edge_differences(views.edges)
         change = differences[:count].gather(1, upload(views.before[:, None], device))[:, 0]
