@@ -6,8 +6,12 @@ import torch
 
 from tests.support import SIZE, blobs, gap, other_place
 from trgmc_gpu import OnlineAligner, align
+from trgmc_gpu.features.flow import Blocks, measure_flow
+from trgmc_gpu.features.pyramid import build_pyramid
+from trgmc_gpu.features.raster import Raster
 from trgmc_gpu.geometry import translations
 from trgmc_gpu.registration import neighbours
+from trgmc_gpu.stages.steps import StepMeter
 from trgmc_gpu.video.memory import to_grey
 
 
@@ -49,14 +53,25 @@ def test_a_subject_and_a_cut_between_two_probes_are_compared_in_full(compared):
     assert gap(alignment.steps[1:25], true_steps(range(0, 50, 2))) < 0.2
 
 
-def test_live_steps_are_predicted_until_the_camera_jolts(compared, device):
+def test_live_steps_are_predicted_until_the_camera_jolts(monkeypatch, compared, device):
+    measured, measure = [], StepMeter.measure
+    monkeypatch.setattr(StepMeter, "measure", lambda *a, **k: measured.append(a[1].frame[-1]) or measure(*a, **k))
     offsets = [2 * time + 9 * (time >= 14) for time in range(20)]
     live, steps = OnlineAligner(device=device), []
     for frame in panned(offsets):
         live.update(frame)
         steps.append(live.step)
     assert gap(torch.stack(steps[1:]), true_steps(offsets)) < 0.1
-    assert 14 in compared and not set(range(5, 14)) & set(compared)
+    assert 14 in measured and not set(range(5, 14)) & set(measured)
+    assert compared == [1]
+
+
+@pytest.mark.parametrize(("period", "is_trusted"), [(24, False), (400, True)])
+def test_one_shift_is_not_trusted_on_a_pattern_that_matches_a_period_on(period, is_trusted, device):
+    tiles, raster = np.tile(blobs(1, period, period)[..., 0], (8, 16)), Raster(*SIZE)
+    frames = torch.from_numpy(np.stack([tiles[: SIZE[1], left : left + SIZE[0]] for left in (0, 2)])).to(device)
+    flow = measure_flow(build_pyramid(frames, raster.top_level), Blocks.below_thumbnail(raster), as_one=True)
+    assert bool(flow.found.any()) == is_trusted
 
 
 def test_luma_in_whole_numbers_is_that_of_floats():

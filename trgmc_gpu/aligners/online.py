@@ -85,7 +85,7 @@ class LiveClip:
         if predicted is not None and is_registered and not follower.needs_keyframe(window.frame[-1]):
             steps, motion = predicted, None
         else:
-            steps, motion = self._steps.measure(window)
+            steps, motion = self._steps.measure(window, was_as_one=self._predictor.is_plain)
         if awaits_step and len(window) > 1:
             vote_by_steps(self.keymap, window, steps, motion, follower.last_keyframe)
 

@@ -25,6 +25,7 @@ class StepPredictor:
         self._last_step = identities()
         self._frames_left = 0
         self._by_poses: Tensor | None = None  # the last step as the keyframes gave it
+        self.is_plain = False  # whether the last step followed the background, and the picture moved as one
         self.next_step: Steps | None = None  # it is not `found`, so that the poses' step is given in its place
 
     def in_place_of(self, steps: Steps) -> Steps | None:
@@ -43,8 +44,8 @@ class StepPredictor:
         surprise = displacement(given @ invert(self._last_step), self._raster.probes(2)).mean() * self._raster.unit
         self._last_step, self._by_poses = given, by_poses
         self._frames_left = _MAX_PREDICTED if last.found[0] else self._frames_left - 1
-        is_plain = last.follow_background[0] and last.moves_as_one[0]
+        self.is_plain = last.follow_background[0] and last.moves_as_one[0]
         is_confirmed = by_poses is not None and torch.equal(given, by_poses)
         self.next_step = None
-        if is_plain and is_confirmed and surprise < _MAX_SURPRISE and self._frames_left > 0:
+        if self.is_plain and is_confirmed and surprise < _MAX_SURPRISE and self._frames_left > 0:
             self.next_step = last._replace(homographies=given[None], found=np.zeros(1, bool))

@@ -18,6 +18,8 @@ from .raster import Raster
 _HALF_CONTRAST = 4  # grey levels of Laplacian that count half as much as the strongest edge
 _MIN_PADDING = 12  # thumbnail pixels of zeros, so that ordinary shifts do not wrap around
 _COST_PER_PIXEL = 0.06  # of correlation; a fence matches as well one period on, but the shorter step is likelier
+_PEAK_RADIUS = 2  # pixels, which are still its own flanks
+_MAX_RUNNER_UP = 0.6  # of the peak; photographs mostly give under 0.3, and bricks over 0.65
 _FFT_MULTIPLE = 16  # sizes with small factors transform fastest
 
 
@@ -33,6 +35,11 @@ class _SearchSpace(NamedTuple):
 class Peaks(NamedTuple):
     main: Tensor  # [B, 2] int64 pixels: the shift that correlates best
     other: Tensor  # [B, 2] the best that is not near it
+
+
+class FinePeak(NamedTuple):
+    shift: Tensor  # [B, 2] pixels
+    is_alone: Tensor  # [B] bool: no other shift correlates nearly as well
 
 
 def thumbnails(pyramid: Pyramid, raster: Raster) -> Tensor:  # [B, h, w] in -1 to 1
@@ -77,21 +84,27 @@ def correlation_peaks(images: Tensor, raster: Raster, apart: int) -> Peaks:  # [
     """From each to the next, which is its neighbour in time. The other peak is over `apart` pixels from the main."""
     space = _search_space(raster, images.device)
     scores = _scores_of_neighbours(images, space)
-    main, columns = space.pixels[scores.max(1).indices], space.shape[1]
-    near_x = (space.pixels[:columns, 0] - main[:, :1]).abs() <= apart
-    near_y = (space.pixels[::columns, 1] - main[:, 1:]).abs() <= apart
-    scores.masked_fill_((near_y[:, :, None] & near_x[:, None]).flatten(1), -torch.inf)
-    return Peaks(main, space.pixels[scores.max(1).indices])
+    main = space.pixels[scores.max(1).indices]
+    return Peaks(main, space.pixels[_clear_around(scores, main, apart, space).max(1).indices])
 
 
-def fine_peak(images: Tensor, raster: Raster) -> Tensor:  # [B + 1, h, w] -> [B, 2] pixels
+def fine_peak(images: Tensor, raster: Raster) -> FinePeak:  # [B + 1, h, w] thumbnails
     """The main one of `correlation_peaks`, moved to the top of a parabola along each axis."""
     space = _search_space(raster, images.device)
     scores = _scores_of_neighbours(images, space)
     peak, best = scores.max(1)
     before, after = scores.gather(1, space.beside[best].flatten(1)).view(-1, 2, 2).unbind(1)
     curvature = (2 * peak[:, None] - before - after).clamp(min=1e-6)
-    return space.pixels[best] + (after - before) / (2 * curvature)
+    main = space.pixels[best]
+    runner_up = _clear_around(scores, main, _PEAK_RADIUS, space).amax(1)
+    return FinePeak(main + (after - before) / (2 * curvature), runner_up < _MAX_RUNNER_UP * peak)
+
+
+def _clear_around(scores: Tensor, peak: Tensor, radius: int, space: _SearchSpace) -> Tensor:  # [B, cells] and [B, 2]
+    columns = space.shape[1]
+    near_x = (space.pixels[:columns, 0] - peak[:, :1]).abs() <= radius
+    near_y = (space.pixels[::columns, 1] - peak[:, 1:]).abs() <= radius
+    return scores.masked_fill_((near_y[:, :, None] & near_x[:, None]).flatten(1), -torch.inf)
 
 
 def _scores_of_neighbours(images: Tensor, space: _SearchSpace) -> Tensor:  # [B + 1, h, w] -> [B, cells]

@@ -38,9 +38,11 @@ class Neighbours(NamedTuple):
     moves_as_one: Tensor  # [B] bool
 
 
-def compare_neighbours(keymap: KeyframeMap, window: Window, blocks: Blocks) -> Neighbours:  # [T - 1]
-    """Pair t leads from position t to the next."""
+def compare_neighbours(keymap: KeyframeMap, window: Window, blocks: Blocks, *, was_as_one: bool) -> Neighbours:
+    """Pair t of T - 1 leads from position t to the next. Live, `was_as_one` says what a probe would."""
     pairs, probes = np.arange(len(window) - 1), _probes(window)
+    if was_as_one and (quick := _compare(keymap, window, blocks, pairs, as_one=True)).moves_as_one.all():
+        return quick
     if not len(probes):
         return _compare(keymap, window, blocks, pairs, as_one=False)
     results, row_of = [], np.full(len(pairs), -1)

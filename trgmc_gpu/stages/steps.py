@@ -82,12 +82,13 @@ class StepMeter:
         self._background = BackgroundFollower(clips, keymap.device)
 
     @stage("steps")
-    def measure(self, window: Window) -> tuple[Steps, BlockMotion | None]:
+    def measure(self, window: Window, *, was_as_one: bool = False) -> tuple[Steps, BlockMotion | None]:
         """A window of one frame has no blocks' motion."""
         if len(window) == 1:
             nothing, zero = np.zeros(1, bool), np.zeros(1, np.float32)
             return Steps(identities(1), nothing, nothing, nothing, nothing, zero, zero, zero, zero), None
-        flow, layers, change, relit, moves_as_one = compare_neighbours(self._keymap, window, self._blocks)
+        neighbours = compare_neighbours(self._keymap, window, self._blocks, was_as_one=was_as_one)
+        flow, layers, change, relit, moves_as_one = neighbours
         background = self._background.choose(window.clip, layers)
         fit = self._fit(flow, background)
 

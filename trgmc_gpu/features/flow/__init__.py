@@ -13,7 +13,7 @@ from ..pyramid import Pyramid, halve
 from .blocks import Blocks, Flow
 from .contrast import even_contrast, without_bars
 from .lucas_kanade import follow_blocks
-from .search import main_shifts, search_thumbnails
+from .search import main_shift, search_thumbnails
 
 __all__ = ["Blocks", "Flow", "measure_flow", "refine_flow"]
 
@@ -37,8 +37,10 @@ def measure_flow(pyramid: Pyramid, blocks: Blocks, *, as_one: bool = False) -> F
     contrast = even_contrast(images, blocks.level, _MIN_CONTRAST)
     coarse_contrast = even_contrast(halve(images), coarse_blocks.level, _MIN_THUMBNAIL_CONTRAST)
     if as_one:
-        shifts = main_shifts(coarse_contrast.images, blocks)
-        fine = follow_blocks(contrast, 2 * shifts, blocks, _AS_ONE_ITERATIONS, _MAX_MISMATCH)
+        shift, is_alone = main_shift(coarse_contrast.images, blocks)
+        fine = follow_blocks(contrast, 2 * shift[..., None], blocks, _AS_ONE_ITERATIONS, _MAX_MISMATCH)
+        # A pattern's blocks are all found one period on as well, so they do not confirm a doubtful shift.
+        fine = fine._replace(found=fine.found & is_alone[:, None])
         return fine.with_untested(coarse_blocks.count)
 
     shifts = search_thumbnails(coarse_contrast.images, blocks)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...runtime.devices import upload
-from ..correlation import correlation_peaks, fine_peak
+from ..correlation import FinePeak, correlation_peaks, fine_peak
 from .blocks import SIDE, Blocks
 from .contrast import RIM
 
@@ -38,9 +38,9 @@ def search_thumbnails(contrast: Tensor, blocks: Blocks) -> Tensor:  # [B + 1, h 
     return shifts.mT.float()
 
 
-def main_shifts(contrast: Tensor, blocks: Blocks) -> Tensor:  # [B + 1, h - 6, w - 6] -> [B, 2, 1]
+def main_shift(contrast: Tensor, blocks: Blocks) -> FinePeak:  # [B + 1, h - 6, w - 6]
     """The strongest shift of the whole frame, to a fraction of a pixel."""
-    return fine_peak(pad(contrast.nan_to_num(0.0), (RIM,) * 4), blocks.raster)[..., None]
+    return fine_peak(pad(contrast.nan_to_num(0.0), (RIM,) * 4), blocks.raster)
 
 
 def _products(
