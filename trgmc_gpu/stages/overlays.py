@@ -42,6 +42,7 @@ _MAX_AREA = 0.7  # more than this is the scene of a still camera
 _MIN_CHANGE = 0.05  # less is noise, and shows no motion
 _SAME_VIEW, _CHANGED_BETWEEN = 0.15, 0.6  # the same again after so much change: a still camera, and something passed
 _PAIRS_TESTED = 3  # of a clip's keyframes, those that changed most
+_MIN_SHOWN = 0.5  # of the steady edges, in a tested view; unrelated edges give 0, and the same ones 1
 # The test that the rest of the frame moves:
 _MIN_MOTION = 1.5  # pixels of level 1; less is within the matches' error
 _MIN_MOVING_MATCHES = 10  # fewer agree by chance
@@ -138,8 +139,10 @@ class OverlayFinder:
         if not len(tested):
             return np.zeros(self._clips, bool)
         device, clip = self._keymap.device, views.clip[tested]
-        images = views.images[upload(np.r_[views.before[tested], tested], device)]
-        moves = _rest_moves(self._keymap, images, steady[upload(np.tile(clip, 2), device)])
+        ends, clips = upload(np.r_[views.before[tested], tested], device), upload(np.tile(clip, 2), device)
+        moves = _rest_moves(self._keymap, views.images[ends], steady[clips])
+        mean_directions = self._direction_sums / self._view_counts.clamp(min=1e-3)
+        moves &= _both_show(views.edges[ends], mean_directions[clips])
         asked = np.bincount(clip, minlength=self._clips)
         agreed = np.bincount(clip[moves], minlength=self._clips)
         confirmed = agreed >= np.where(is_large, asked.clip(1, 2), 1)
@@ -178,6 +181,13 @@ def _pairs_to_test(
     useful = suspected[clip] & (change > _MIN_CHANGE) & ~np.isin(clip, clip[returns.any(1)])
     most_changed = np.lexsort((-change, clip))
     return most_changed[useful[most_changed] & (ranks_within(clip) < _PAIRS_TESTED)]
+
+
+def _both_show(edges: Tensor, mean_directions: Tensor) -> np.ndarray:  # [2 * B, D], [2 * B, 2, h, w] -> [B] bool
+    """Whether each pair has the steady edges at all. They may be the scene of a long, still shot before it."""
+    steady = (mean_directions * (mean_directions.square().sum(1, True) > _STEADY**2)).flatten(1)
+    shows = (edges * steady).sum(1) > _MIN_SHOWN * steady.square().sum(1)
+    return shows.view(2, -1).all(0).cpu().numpy()
 
 
 def _rest_moves(keymap: KeyframeMap, images: Tensor, steady: Tensor) -> np.ndarray:  # [2 * B, ...] each -> [B] bool
