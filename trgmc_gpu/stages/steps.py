@@ -31,6 +31,7 @@ _MIN_THUMBNAIL_BLOCKS = 8  # a share of fewer is mostly chance
 _VAGUE = 0.75  # it then rests on a few blocks, or on some that were lately seen to move, so a keyframe knows better
 _MAX_UNCERTAINTY = 1.5  # it is then no guide to a search either
 _MOVING = 0.4  # of `Background.moving`: the block moved otherwise within the last or the next three frames
+_REPEAT = 0.25  # of the change in a step beside it; with less, a frame is the one before, encoded again
 _FIT_BYTES_PER_BLOCK = 200  # of the Jacobians and their weighted copy
 
 
@@ -93,7 +94,7 @@ class StepMeter:
         fit = self._fit(flow, background)
 
         verdicts = fit.ok, background.is_seen, background.switched, moves_as_one
-        amounts = fit.uncertainty, _continuity(flow, fit, self._blocks), change, _blending(relit)
+        amounts = fit.uncertainty, _continuity(flow, fit, self._blocks), change, _blending(relit, change)
         steps = _into_frames(window, *download(fit.homographies, *verdicts, *amounts))
         is_moving = (background.moving >= _MOVING) | (fit.on_background & ~background.is_seen[:, None])
         return steps, BlockMotion(self._blocks, flow, fit.on_background & ~is_moving, is_moving)
@@ -117,9 +118,12 @@ def _continuity(flow: Flow, fit: StepFit, blocks: Blocks) -> Tensor:  # [B]
     return torch.maximum(found_again, agreeing / 2)
 
 
-def _blending(relit: Tensor) -> Tensor:  # [B, N] -> [B]
+def _blending(relit: Tensor, change: Tensor) -> Tensor:  # [B, N] and [B] -> [B]
     """In a dissolve each block grows brighter or darker at a steady pace. Noise and flicker change their sign."""
-    persistence = relit * relit.roll(1, 0)
+    is_repeat = change < _REPEAT * torch.maximum(change.roll(1), change.roll(-1))
+    latest = torch.arange(len(change), device=change.device).masked_fill(is_repeat, 0).cummax(0).values
+    before = latest[(latest - 1).clamp(min=0)]
+    persistence = relit[latest] * relit[before] * (latest > before)[:, None]
     pace = persistence.nanmedian(1).values.clamp(min=0).sqrt()
     balance = (persistence.sign() + 0 * persistence).nanmean(1)  # `sign` would make NaN count as 0
     return (pace * balance).nan_to_num(0.0)
