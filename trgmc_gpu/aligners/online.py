@@ -153,7 +153,9 @@ class LiveClip:
             pose_before_solve=before_solve,
             has_lens=graph.camera[new[0]] != PINHOLE,
         )
-        follower.start_from(self._evict_if_due(new))
+        new = self._evict_if_due(new)
+        self._pose = graph.plain_poses(new[0])  # coordinates that had run away now start here
+        follower.start_from(new)
         return sighting
 
     def _with_previous(self, frame: Window) -> Window:

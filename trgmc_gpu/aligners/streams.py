@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..features.ignore import Ignored, is_mask
 from ..features.raster import Scaling
 from ..features.window import Window
-from ..geometry import identities
+from ..geometry import identities, invert, normalise
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device
 from ..stages.segments import optics_of
@@ -122,6 +122,8 @@ def align_online(
             advance(len(piece))
     columns = (torch.from_numpy(np.array(column)) for column in zip(*rows, strict=True))
     poses, steps, segments, shots, measured, errors = columns
+    segments, shots = _renumbered(segments), _renumbered(shots)
+    poses = normalise(invert(poses[torch.searchsorted(segments, segments)]) @ poses)  # for those that came back
     optics = None
     if any(each.camera != PINHOLE for each in ideal):
         in_units = scaling.to_unit() @ steps @ scaling.from_unit
@@ -130,13 +132,13 @@ def align_online(
         optics = optics_of(cameras, ideal_poses, ideal_steps, scaling)
     alignment = Alignment(
         homographies=scaling.in_input_pixels(poses),
-        segments=_renumbered(segments),
+        segments=segments,
         frames=torch.arange(len(rows)),
         measured=measured,
         errors=torch.where(measured, errors * scaling.unit, torch.nan),
         times=torch.from_numpy(np.concatenate(times)),
         size=clip.size,
-        shots=_renumbered(shots),
+        shots=shots,
         steps=steps,
         _evidence=Evidence(notes={"config": asdict(config), "detector": "hessian", "online": True}),
         _optics=optics,
