@@ -44,6 +44,7 @@ class _Stepper:
         self.aligner.reset()
         self._shot: int | None = None  # of the last frame
         self._detected: _Detected | None = None  # the last frame, if it had boxes
+        self._gap_had_boxes = False  # in any of the unmeasured frames that came last
         self._velocity = identities()
         self._reached = 0, identities()  # a segment, and the pose in it that the steps given so far add up to
 
@@ -67,7 +68,7 @@ class _Stepper:
         It does not if there were detections in the gap, since the tracker has then followed them already.
         """
         segment, pose = self._reached
-        if answer.measured and answer.segment == segment and self._detected is None:
+        if answer.measured and answer.segment == segment and not self._gap_had_boxes:
             return invert(answer.pose) @ pose
         step = self._velocity
         self._velocity = torch.lerp(identities(), step, _COASTING)
@@ -79,6 +80,7 @@ class _Stepper:
         scaling, camera, motion = update.clip.scaling, PINHOLE, update.answer.motion
         before = self._detected if update.answer.shot == self._shot else None
         step = self._step(update.answer)[None]
+        self._gap_had_boxes = not update.answer.measured and (self._gap_had_boxes or boxes is not None)
 
         with torch.inference_mode():
             frame = _without_boxes(update, boxes)
