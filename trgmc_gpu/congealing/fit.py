@@ -14,6 +14,7 @@ from ..features.raster import Raster
 from ..geometry import identities, invert
 from ..runtime.devices import download, upload
 from .equations import PARAMETERS, linearise, normal_equations
+from .layers import breadth
 from .links import INLIER_DEVIATION, Links
 
 MIN_INLIER_WEIGHT = 6.0  # corners; four would fit any homography
@@ -72,7 +73,8 @@ def judge(
 
     plausible = is_plausible(homographies).all(1)
     is_certain = uncertainty < _MAX_UNCERTAINTY * raster.pitch(0)
-    is_certain &= _breadth(links.target, inliers) > _MIN_BREADTH * raster.pitch(0)
+    targets = links.target.flatten(1, 2).nan_to_num(0.0)
+    is_certain &= breadth(targets, inliers.flatten(1)) > _MIN_BREADTH * raster.pitch(0)
     return Fit(
         homographies=torch.where(plausible.view(-1, 1, 1, 1), homographies, identities(like=homographies)),
         ok=plausible & is_certain & (inlier_weight >= MIN_INLIER_WEIGHT) & (inlier_ratio >= _MIN_INLIER_RATIO),
@@ -84,17 +86,8 @@ def judge(
     )
 
 
-def _breadth(points: Tensor, weights: Tensor) -> Tensor:  # [B, P, L, 2] and [B, P, L] -> [B] units
-    """The standard deviation of the points in the direction where it is least."""
-    points, weights = points.flatten(1, 2).nan_to_num(0.0), weights.flatten(1)[..., None]
-    shares = weights / weights.sum(1, True).clamp(min=1e-6)
-    centred = points - shares.mT @ points
-    xx, xy, _, yy = ((centred * shares).mT @ centred).flatten(1).unbind(1)
-    return ((xx + yy - torch.hypot(xx - yy, 2 * xy)) / 2).clamp(min=0).sqrt()
-
-
 def uncertainty(information: Tensor, raster: Raster, model: str) -> Tensor:  # [B, 8, 8] -> [B] units
-    """The error over the frame that a fit's links leave possible: large if they are few, noisy, or all in a row."""
+    """The error over the frame that a fit's links leave possible: large if they are few or noisy."""
     free = PARAMETERS[model]
     covariance = invert(information[:, free, free])
     leverage = _leverage(raster, information.device)[free, free]

@@ -42,10 +42,21 @@ class Footprint(NamedTuple):
 
 def spread(points: Tensor, weight: Tensor) -> Tensor:  # [..., N, 2] and [..., N] -> [...]
     """The area of the rectangle over which evenly scattered points would have the same covariance."""
+    xx, xy, yy = _covariance(points, weight)
+    return 12 * (xx * yy - xy * xy).clamp(min=0).sqrt()
+
+
+def breadth(points: Tensor, weight: Tensor) -> Tensor:  # [..., N, 2] and [..., N] -> [...]
+    """The standard deviation of the points in the direction where it is least."""
+    xx, xy, yy = _covariance(points, weight)
+    return ((xx + yy - torch.hypot(xx - yy, 2 * xy)) / 2).clamp(min=0).sqrt()
+
+
+def _covariance(points: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:  # [..., N, 2] and [..., N] -> [...]
     share = (weight / weight.sum(-1, keepdim=True).clamp(min=1e-6))[..., None]
     centred = points - (points * share).sum(-2, keepdim=True)
     xx, xy, _, yy = (centred.mT @ (centred * share)).flatten(-2).unbind(-1)
-    return 12 * (xx * yy - xy * xy).clamp(min=0).sqrt()
+    return xx, xy, yy
 
 
 def layer_scores(
