@@ -94,8 +94,13 @@ def test_live_notices_within_a_few_frames_that_the_focus_is_back(device):
     frames, _ = panned(blobs(0, HEIGHT, 700)[..., 0], 1)
     blurs = np.interp(np.arange(LENGTH), [2, 10, 18, 26], [0, 12, 12, 0])
     frames = [Image.fromarray(f).filter(ImageFilter.GaussianBlur(float(b))) for f, b in zip(frames, blurs, strict=True)]
-    _, _, measured, _ = live(np.stack(frames), device)
-    assert not measured[12:18].any() and measured[26:].all()
+    aligner, measured, is_keyframe = OnlineAligner(device=device), [], []
+    for frame in np.stack(frames):
+        aligner.update(frame)
+        measured.append(aligner.measured)
+        is_keyframe.append(aligner._clip._follower.fit is None)
+    assert not any(measured[12:18]) and all(measured[26:])
+    assert all(any(is_keyframe[first : first + 3]) for first in range(12, 18))
 
 
 def row_of_dots(row, spacing, size):
