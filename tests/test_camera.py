@@ -16,7 +16,6 @@ from trgmc_gpu.geometry import frame_lattice, invert, project, rotations, transl
 from trgmc_gpu.lens import Lens
 from trgmc_gpu.render.footage import Footage, Reader
 from trgmc_gpu.render.plates.graphics import find_graphics
-from trgmc_gpu.render.stabiliser.sampling import pixel_grid
 from trgmc_gpu.render.stabiliser.stabiliser import steadied_planes
 from trgmc_gpu.render.stabiliser.views import SteadyOptions, plan_views
 from trgmc_gpu.render.still.warps import plan_warps
@@ -123,7 +122,7 @@ def test_chroma_planes_are_steadied_like_luma(frames: Tensor) -> None:
 def test_the_steady_crop_just_fits_the_frames(frames: Tensor) -> None:
     shaken = seen_through([LENS] * LENGTH, translations(3 * torch.stack([STEPS.sin(), STEPS.cos()], -1)), SIZE)
     views = plan_views(Footage(frames * 0, shaken, "cpu"), SteadyOptions(locked=True))
-    x, y = pixel_grid(views.lattice(torch.arange(LENGTH).numpy(), frames.device), (10 * WIDTH, 10 * HEIGHT)).unbind(1)
+    x, y, _ = views.rays(torch.arange(LENGTH).numpy(), (10 * WIDTH, 10 * HEIGHT), frames.device).unbind(1)
     assert 0.998 < torch.maximum(x.abs().max(), y.abs().max()) < 1
 
 
@@ -159,7 +158,8 @@ def test_each_shot_is_drawn_through_its_own_lens(frames: Tensor) -> None:
 def test_each_clip_of_a_batch_keeps_its_lens(frames: Tensor) -> None:
     transform, alignments = Compensate(), [aligned(PINHOLE), aligned(LENS)]
     first, second = transform(torch.stack([frames, frames]), alignment=alignments)
-    assert torch.equal(first, transform(frames, alignment=alignments[0]))
+    # Beside a lens, a pinhole's rays are found on a finer lattice, which rounds a few pixels the other way.
+    torch.testing.assert_close(first, transform(frames, alignment=alignments[0]), atol=1, rtol=0)
     assert torch.equal(second, transform(frames, alignment=alignments[1]))
 
 

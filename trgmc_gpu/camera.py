@@ -95,7 +95,7 @@ class Camera:
             x = torch.arange(size[0], device=device, dtype=torch.float32)
             y = torch.arange(size[1], device=device, dtype=torch.float32)[:, None]
         else:
-            rows, columns = _lens_lattice(size[::-1])
+            rows, columns = lens_lattice(size[::-1])
             ideal = self.undistort(lattice((0, 0), (size[0] - 1, size[1] - 1), columns, rows))
             x, y = regridded(upload(ideal.T.reshape(1, 2, rows, columns), device, torch.float32), size[::-1])[0]
         return per_x * x + (per_y * y + offset)
@@ -103,7 +103,8 @@ class Camera:
     def sampling_maps(self, rays: Tensor) -> Maps:  # [B, 3, h, w], which it overwrites
         """Where rays meet each frame. Both they and this camera must be in the coordinates of `Maps`: see `to_maps`."""
         if not self._is_pinhole:
-            rays = self._bent(rays)
+            shape = rays.shape[2], rays.shape[3]
+            rays = regridded(self.as_recorded(regridded(rays, lens_lattice(shape))), shape)
         return Maps(*_on_image_plane(rays, FAR_OUTSIDE).unbind(1))
 
     def warp_maps(
@@ -117,14 +118,22 @@ class Camera:
         rays = (output or self).pixel_rays(change @ sources, size, device)
         return self.rescaled(change).sampling_maps(rays)
 
-    def _bent(self, rays: Tensor) -> Tensor:  # [B, 3, h, w]
-        """The rays that a pinhole would record where this lens records these."""
-        shape = rays.shape[2], rays.shape[3]
-        ideal = _on_image_plane(regridded(rays, _lens_lattice(shape)), _FAR_IDEAL)
-        x, y = self.distort(ideal.movedim(1, -1)).unbind(-1)
+    def warp_rays(
+        self, sources: Tensor, size: Size, shape: tuple[int, int], device: torch.device, output: Camera
+    ) -> Tensor:  # [B, 3, *shape]
+        """The same for frames and outputs of one `size`, as a pinhole's rays on a lattice between the outer pixels."""
+        change, points = to_maps(size), lattice((0, 0), (size[0] - 1, size[1] - 1), shape[1], shape[0])
+        rays = upload(output.rays(change @ sources, points).unflatten(-1, shape), device, torch.float32)
+        return self.rescaled(change).as_recorded(rays)
+
+    def as_recorded(self, rays: Tensor) -> Tensor:  # [B, 3, m, n] in the coordinates of `Maps`, which it overwrites
+        """The rays that a pinhole would record where this camera records these."""
+        if self._is_pinhole:
+            return rays
+        x, y = self.distort(_on_image_plane(rays, _FAR_IDEAL).movedim(1, -1)).unbind(-1)
         # Directions are interpolated, not places: behind the camera, those jump from one side across to the other.
         depth = (x * x + y * y + 1).rsqrt()
-        return regridded(torch.stack([x * depth, y * depth, depth], 1), shape)
+        return torch.stack([x * depth, y * depth, depth], 1)
 
 
 def regridded(fields: Tensor, shape: tuple[int, int]) -> Tensor:  # [B, C, m, n] -> [B, C, *shape]
@@ -132,8 +141,8 @@ def regridded(fields: Tensor, shape: tuple[int, int]) -> Tensor:  # [B, C, m, n]
     return interpolate(fields, shape, mode="bilinear", align_corners=True)
 
 
-def _lens_lattice(shape: tuple[int, int]) -> tuple[int, int]:
-    rows, columns = (min(side, max(_MIN_LENS_POINTS, side // _LENS_PITCH + 1)) for side in shape)
+def lens_lattice(shape: tuple[int, int], pitch: int = _LENS_PITCH) -> tuple[int, int]:
+    rows, columns = (min(side, max(_MIN_LENS_POINTS, side // pitch + 1)) for side in shape)
     return rows, columns
 
 

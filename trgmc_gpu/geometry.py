@@ -6,12 +6,17 @@ To map what a frame shows, go through `camera.Camera`; `project` here is for pro
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 _MIN_DEPTH = 1e-6  # a point on or behind the horizon lands far away, but stays finite
 _MIN_BLEND_AREA = 0.05  # a blend that shrinks areas more than this is passing through a collapse
+Matrices = TypeVar("Matrices", Tensor, np.ndarray)  # live, poses are arrays: NumPy handles one in a third of the time
+IDENTITY = np.eye(3)
+IDENTITY.flags.writeable = False
 
 
 def identities(*shape: int, like: Tensor | None = None) -> Tensor:  # [*shape, 3, 3]
@@ -44,9 +49,9 @@ def rotations(angle: Tensor) -> Tensor:  # [...] radians -> [..., 3, 3]
     return torch.stack([cos, -sin, zero, sin, cos, zero, zero, zero, zero + 1], -1).unflatten(-1, (3, 3))
 
 
-def invert(matrices: Tensor) -> Tensor:  # [..., 3, 3]
+def invert(matrices: Matrices) -> Matrices:  # [..., 3, 3]
     """The inverse, without the wait for the device that an error check costs."""
-    return torch.linalg.inv_ex(matrices).inverse
+    return np.linalg.inv(matrices) if isinstance(matrices, np.ndarray) else torch.linalg.inv_ex(matrices).inverse
 
 
 def determinant(matrices: Tensor) -> Tensor:  # [..., 3, 3] -> [...]
@@ -54,7 +59,9 @@ def determinant(matrices: Tensor) -> Tensor:  # [..., 3, 3] -> [...]
     return (first * torch.linalg.cross(second, third)).sum(-1)
 
 
-def normalise(matrices: Tensor) -> Tensor:  # [..., 3, 3]
+def normalise(matrices: Matrices) -> Matrices:  # [..., 3, 3]
+    if isinstance(matrices, np.ndarray):
+        return matrices / np.cbrt(np.abs(np.linalg.det(matrices)))[..., None, None]
     return matrices * determinant(matrices).abs().pow(-1 / 3)[..., None, None]
 
 
@@ -91,9 +98,18 @@ def project_with_jacobian(
     return mapped, jacobian / depth.unsqueeze(-2)
 
 
-def displacement(matrices: Tensor, points: Tensor) -> Tensor:  # [..., 3, 3] and [N, 2] -> [..., N]
-    """How far the matrices move each point: a measure of their distance from the identity."""
-    return (project(matrices, points) - points).norm(dim=-1)
+def landings(
+    matrices: Tensor | np.ndarray, points: Tensor | np.ndarray
+) -> np.ndarray:  # [..., 3, 3] and [N, 2] -> [..., N] complex
+    """`project` for planning on the CPU, where NumPy takes a third of torch's time over a few points."""
+    matrices, points = (each.numpy() if isinstance(each, Tensor) else each for each in (matrices, points))
+    rays = matrices[..., :2] @ points.T + matrices[..., 2:]
+    return (rays[..., 0, :] + 1j * rays[..., 1, :]) / np.maximum(rays[..., 2, :], _MIN_DEPTH)
+
+
+def distances(first: Tensor | np.ndarray, second: Tensor | np.ndarray, points: Tensor) -> np.ndarray:  # [..., N]
+    """How far apart two homographies `[..., 3, 3]` put each of the points `[N, 2]`. All are on the CPU."""
+    return np.abs(landings(first, points) - landings(second, points))
 
 
 def map_boxes(mapping: Callable[[Tensor], Tensor], boxes: Tensor) -> Tensor:  # [..., 4] x1, y1, x2, y2

@@ -7,7 +7,6 @@ from torch.nn.functional import grid_sample
 
 from tests.support import BENCH, SIZE, blobs, cuts, filmed, gap, needs_bench, other_place
 from trgmc_gpu import Config, OnlineAligner, align
-from trgmc_gpu.aligners.prediction import StepPredictor
 from trgmc_gpu.aligners.streams import align_online
 from trgmc_gpu.geometry import identities, translations
 from trgmc_gpu.trackers import UltralyticsGMC
@@ -66,17 +65,17 @@ def test_a_whole_clip_aligned_live_starts_each_segment_at_the_identity(device):
     assert cuts(result) == [20, 25] and gap(result.homographies[[0, 20, 25]], identities()) < 1e-6
 
 
-def test_no_step_of_the_poses_spans_the_end_of_their_coordinates(monkeypatch, device):
+def test_no_step_of_the_poses_spans_the_end_of_their_coordinates(device):
     textures = torch.from_numpy(np.stack([blobs(seed, 512, 512, 8)[..., 0] for seed in range(9)])) - 128.0
     centred = torch.stack(torch.meshgrid(torch.arange(WIDTH), torch.arange(HEIGHT), indexing="xy"), -1)
     centred = (centred - (torch.tensor(SIZE) - 1) / 2) / 256
-    live, zooms, observe = OnlineAligner(device=device), [], StepPredictor.observe
-    monkeypatch.setattr(StepPredictor, "observe", lambda *given: zooms.append(given[-1]) or observe(*given))
+    live, zooms = OnlineAligner(device=device), []
     for time in range(72):
         scales = (1.04**time / 2 ** (torch.arange(9) - 3.0)).view(-1, 1, 1, 1)
         octaves = grid_sample(textures[:, None], centred / scales, padding_mode="reflection", align_corners=False)
         weights = (-scales.log2().square() / 1.5).exp()
         live.update((128 + 0.6 * (octaves * weights).sum((0, 1))).clamp(0, 255).byte().numpy())
+        zooms.append(live._clip._step_by_poses)
     assert (live.segment, live.shot) == (1, 0)
     assert [float(step[0, 0] / step[2, 2]) for step in zooms[1:]] == pytest.approx([1.04] * 71, abs=0.01)
 

@@ -8,7 +8,7 @@ from PIL import Image, ImageFilter
 from tests.support import BENCH, SIZE, blobs, cuts, drift, filmed, gap, needs_bench, other_place, unmeasured
 from trgmc_gpu import Config, OnlineAligner, TrgmcError, align
 from trgmc_gpu.camera import PINHOLE
-from trgmc_gpu.geometry import identities, invert, resizing, scale_and_shift
+from trgmc_gpu.geometry import identities, invert, project, resizing, scale_and_shift
 from trgmc_gpu.render.warping import resample
 from trgmc_gpu.stages.flags import Timeline, _covers
 from trgmc_gpu.summary import summarise
@@ -129,11 +129,16 @@ def test_hopeless_footage_gives_nothing_wild(device, kind, preset):
     rng, frames = np.random.default_rng(0), np.full((8, HEIGHT, WIDTH), 90, np.uint8)
     if kind == "noise":
         frames = rng.integers(0, 256, frames.shape, np.uint8)
-    for x, y in {"dots": [(50, 40), (200, 120), (260, 60)], "row": [(x, 90) for x in range(15, 290, 23)]}.get(kind, []):
+    dots = {"dots": [(50, 40), (200, 120), (260, 60)], "row": [(x, 90) for x in range(15, 290, 23)]}.get(kind, [])
+    for x, y in dots:
         for time, frame in enumerate(frames):
             frame[y : y + 4, x + time : x + time + 4] = 255
     result = align(frames, config=preset, device=device)
-    assert gap(result.homographies, identities()) < 10
+    # The dots travel 7 pixels. Three of them leave the perspective open, and with it the frame's far corners.
+    assert gap(result.homographies, identities()) < 2 * 7
+    if dots and result.measured[0] and result.measured[-1]:
+        start = torch.tensor(dots, dtype=torch.float64)
+        assert (project(result.between(0, 7), start) - start - torch.tensor([7, 0])).abs().max() < 1
     assert kind in ("dots", "row") or (not result.measured.any() and summarise(result).grade == "bad")
 
 

@@ -8,8 +8,6 @@ from trgmc_gpu.evaluation import metrics
 from trgmc_gpu.geometry import identities
 from trgmc_gpu.keyframes.eviction import MAX_STORED
 from trgmc_gpu.keyframes.map import HORIZON
-from trgmc_gpu.video.live import live_grey
-from trgmc_gpu.video.memory import to_grey
 
 
 def follow(frames, device, **options):
@@ -31,12 +29,6 @@ def test_later_frames_change_no_earlier_answer(device):
     frames = filmed()[1]
     changed = np.concatenate([frames[:25], other_place(15)])
     assert torch.equal(follow(frames, device)[0][:25], follow(changed, device)[0][:25])
-
-
-@pytest.mark.parametrize("size", [SIZE, (160, 92), (104, 64)])
-def test_both_ways_to_grey_agree(size):
-    frame = torch.from_numpy(other_place(1)).permute(0, 3, 1, 2)
-    assert (live_grey(frame, size, bgr=True).float() - to_grey(frame.flip(1), size)).abs().mean() < 6
 
 
 def test_a_reused_buffer_is_copied(device):

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from dataclasses import replace
@@ -146,5 +147,6 @@ on_cpu, on_second = results("cpu"), results(install()[0])
 assert max(map(gap, on_cpu[0], on_second[0])) < 0.01
 assert all((a - b).abs().mean() < 0.1 for a, b in zip(on_cpu[1], on_second[1]))
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    same_form = os.environ | {"TRGMC_KERNELS": "torch"}
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=same_form)
     assert done.returncode == 0, done.stderr[-2000:]

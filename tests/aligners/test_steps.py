@@ -6,9 +6,8 @@ import torch
 from PIL import Image, ImageFilter
 
 from tests.support import BENCH, SIZE, blobs, cuts, decoded, filmed, gap, needs_bench, other_place
-from trgmc_gpu import OnlineAligner, align
+from trgmc_gpu import OnlineAligner, align, kernels
 from trgmc_gpu.features.flow import Blocks, measure_flow
-from trgmc_gpu.features.pyramid import build_pyramid
 from trgmc_gpu.features.raster import Raster
 from trgmc_gpu.features.window import Window
 from trgmc_gpu.geometry import frame_lattice, identities, invert, project, translations
@@ -131,11 +130,19 @@ def test_steps_follow_the_camera_offline_and_live(device):
         assert torch.equal(steps[0], identities()) and gap(steps[1:], truth) < 0.4
 
 
+def test_a_jolt_in_a_smooth_pan_is_measured(device):
+    lefts = np.array([2 * time + 9 * (time >= 14) for time in range(20)])
+    frames = np.stack([ground()[:HEIGHT, left : left + WIDTH] for left in lefts])
+    truth = translations(torch.from_numpy(np.c_[-np.diff(lefts), np.zeros(19)]))
+    for steps in (align(frames, device=device).steps, live(frames, device)[1]):
+        assert gap(steps[1:], truth) < 0.1
+
+
 def test_near_and_far_blocks_move_on_their_own(device):
     far, near = panned(ground(1), 2)[0][:2], panned(ground(2), 9)[0][:2]
     frames = torch.from_numpy(np.concatenate([far[:, :92], near[:, 92:]], 1)).to(device)
     raster = Raster(*SIZE)
-    flow = measure_flow(build_pyramid(frames, raster.top_level), Blocks.below_thumbnail(raster))
+    flow = measure_flow(kernels.pyramid(frames, raster.top_level), Blocks.below_thumbnail(raster))
     shifts, heights = (flow.target - flow.source)[0] * raster.unit, flow.source[0, :, 1] * raster.unit
     for rows, speed in ((heights < -20, 2), (heights > 20, 9)):
         is_right = (shifts - shifts.new_tensor([-speed, 0])).norm(dim=-1) < 0.6
@@ -161,7 +168,7 @@ def test_stars_are_not_taken_for_snow(device):
     stars = np.where(np.random.default_rng(0).random((1, HEIGHT, WIDTH)) < 0.02, 255, 10).astype(np.uint8)
     zero = np.zeros(1, np.int64)
     for pixels, is_snow in ((stars, False), (snow()[0][:1], True)):
-        window = Window(torch.from_numpy(pixels).to(device), None, zero, zero, zero)
+        window = Window(torch.from_numpy(pixels).to(device), zero, zero, zero)
         cleaned = without_snow(window, zero, Batcher(window.pixels.device)).pixels
         assert bool((cleaned > 200).sum() < 0.2 * (window.pixels > 200).sum()) == is_snow
 
@@ -172,7 +179,7 @@ def test_flakes_that_touch_or_lie_on_the_edge_go_too(device):
     for x, y in (np.random.default_rng(0).uniform(0, 1, (500, 2)) * SIZE).astype(int):
         snowy[y : y + 2, x : x + 2] = 240
     zero = np.zeros(1, np.int64)
-    window = Window(torch.from_numpy(snowy[None]).to(device), None, zero, zero, zero)
+    window = Window(torch.from_numpy(snowy[None]).to(device), zero, zero, zero)
     sky = without_snow(window, zero, Batcher(window.pixels.device)).pixels[0, :50]
     assert (sky == 90).all()
 

@@ -7,11 +7,11 @@ from torch.testing import assert_close
 
 from trgmc_gpu.camera import PINHOLE
 from trgmc_gpu.congealing.calibration import bordered_rows, calibrate
-from trgmc_gpu.congealing.equations import increment
 from trgmc_gpu.congealing.links import Links
 from trgmc_gpu.congealing.recasting import probe_links, recast
 from trgmc_gpu.features.raster import Raster
 from trgmc_gpu.geometry import identities, invert, lattice
+from trgmc_gpu.kernels.reference.equations import increment
 from trgmc_gpu.lens import Lens
 
 RASTER = Raster(640, 360)

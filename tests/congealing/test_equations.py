@@ -5,10 +5,11 @@ from torch.testing import assert_close
 
 from trgmc_gpu.camera import PINHOLE
 from trgmc_gpu.congealing import joint
-from trgmc_gpu.congealing.equations import PARAMETERS, adjoint, increment, linearise, normal_equations, widen
+from trgmc_gpu.congealing.equations import PARAMETERS, adjoint, linearise, widen
 from trgmc_gpu.congealing.links import Links
 from trgmc_gpu.congealing.single import fit_frames
 from trgmc_gpu.geometry import chain, normalise, project, project_with_jacobian
+from trgmc_gpu.kernels.reference.equations import increment, normal_equations
 
 FRAMES, PARTNERS, LINKS = 4, 2, 30
 

@@ -1,5 +1,6 @@
 from itertools import product
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -29,15 +30,16 @@ def test_consensus_finds_two_motions_among_outliers(draw):
     assert_close(alone[0], found[1])
 
 
-def test_the_chosen_layers_are_the_best_path(draw):
-    scores, layer = 5 * draw(6, 3), draw(6, 3).argsort(1)
-    holds = layer[..., None] == torch.arange(12, device=layer.device) % 3
-    cells = layers.Footprint(holds, torch.ones_like(holds))
-    follows = torch.tensor([False, True, True, False, True, True], device=layer.device)
+def test_the_chosen_layers_are_the_best_path():
+    rng = np.random.default_rng(1)
+    scores, layer = 5 * rng.random((6, 3)), rng.random((6, 3)).argsort(1)
+    holds = layer[..., None] == np.arange(12) % 3
+    cells = np.concatenate([holds, np.ones_like(holds)], 1).astype(np.float32)
+    follows = np.array([False, True, True, False, True, True])
 
     def worth(path):
         changes = sum(bool(follows[n] and layer[n, path[n]] != layer[n - 1, path[n - 1]]) for n in range(6))
-        return sum(float(scores[n, choice]) for n, choice in enumerate(path)) - layers._SWITCH_COST * changes
+        return sum(scores[n, choice] for n, choice in enumerate(path)) - layers._SWITCH_COST * changes
 
-    path, _ = layers.best_path(scores, layers.switch_costs(cells, cells, follows))
+    path, _ = layers.best_path(scores, layers.switch_costs(np.roll(cells, 1, 0), cells) * follows[:, None, None])
     assert tuple(path.tolist()) == max(product(range(3), repeat=6), key=worth)

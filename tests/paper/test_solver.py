@@ -2,8 +2,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from trgmc_gpu.congealing.equations import increment
 from trgmc_gpu.geometry import identities, invert, project
+from trgmc_gpu.kernels.reference.equations import increment
 from trgmc_gpu.paper import solver
 from trgmc_gpu.paper.links import KeyframeLinks
 

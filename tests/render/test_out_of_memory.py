@@ -5,27 +5,26 @@ import torch
 from kornia.geometry import transform
 
 from tests.support import alignment_of, decoded, filmed
-from trgmc_gpu import render
+from trgmc_gpu import kernels, render
 from trgmc_gpu.cli import main
-from trgmc_gpu.render import warping
 
 
 def shrink_the_memory(monkeypatch, samples):
     """Make any resampling of more than this many pixels run out of memory, and give the sizes refused."""
     refused = []
 
-    def limited(real, axes):
+    def limited(real, pixels):
         def sample(images, places, *rest, **options):
             assert sys.exception() is None, "the failed batch is still held"
-            if places.numel() > axes * samples:
-                refused.append(places.numel())
+            if pixels(places, *rest) > samples:
+                refused.append(pixels(places, *rest))
                 raise torch.OutOfMemoryError
             return real(images, places, *rest, **options)
 
         return sample
 
-    monkeypatch.setattr(transform, "remap", limited(transform.remap, 1))
-    monkeypatch.setattr(warping, "grid_sample", limited(warping.grid_sample, 2))
+    monkeypatch.setattr(transform, "remap", limited(transform.remap, lambda x, *_: x.numel()))
+    monkeypatch.setattr(kernels, "warp", limited(kernels.warp, lambda rays, size, *_: len(rays) * size[0] * size[1]))
     return refused
 
 

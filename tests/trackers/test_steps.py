@@ -76,7 +76,7 @@ def restart_segment(compensator, at_frame):
         answers.append(result.answer)
         if len(answers) <= at_frame:
             return result
-        pose = answers[at_frame].pose.inverse() @ result.answer.pose
+        pose = np.linalg.inv(answers[at_frame].pose) @ result.answer.pose
         return result._replace(answer=result.answer._replace(segment=1, pose=pose))
 
     compensator.aligner._update = update

@@ -94,14 +94,17 @@ class ClipBatch(ExitStack):
 
     def align(self, advance: Callable[[int], object] = lambda frames: None) -> list[Alignment]:
         method = self._by_paper if self._config.method == "paper" else self._by_patches
-        # Inference mode makes each operation cheaper; indexing then gives the caller ordinary tensors.
-        with self, exact_arithmetic(), torch.inference_mode():
+        with self, exact_arithmetic():
             alignments = method(advance)
-        return [numbered_as_source(each[:], clip) for each, clip in zip(alignments, self._clips, strict=True)]
+        return [numbered_as_source(each, clip) for each, clip in zip(alignments, self._clips, strict=True)]
 
     def _by_paper(self, advance: Callable[[int], object]) -> list[Alignment]:
         each = zip(self._clips, self._streams, self._scalings, strict=True)
-        return [align_as_printed(clip.name, stream, scaling, self._config, advance) for clip, stream, scaling in each]
+        with torch.inference_mode():
+            found = [
+                align_as_printed(clip.name, frames, scaling, self._config, advance) for clip, frames, scaling in each
+            ]
+        return [alignment[:] for alignment in found]  # indexing gives the caller ordinary tensors
 
     def _by_patches(self, advance: Callable[[int], object]) -> list[Alignment]:
         aspects = [float(clip.pixel_aspect) for clip in self._clips]
@@ -109,9 +112,10 @@ class ClipBatch(ExitStack):
         aligner = OfflineAligner(self._scalings[0].raster, self._config, self._device, lenses)
         each = zip(self._clips, self._streams, strict=True)
         windows = [regroup(stream, self._window_length, clip.expected_frames, carry=True) for clip, stream in each]
-        while parts := [part for of_clip in windows if (part := next(of_clip, None)) is not None]:
-            aligner.align_window(Window.join(parts))
-            advance(sum(len(part) - part.carries for part in parts))
+        with torch.inference_mode():  # each operation is cheaper, but the caller must get ordinary tensors
+            while parts := [part for of_clip in windows if (part := next(of_clip, None)) is not None]:
+                aligner.align_window(Window.join(parts))
+                advance(sum(len(part) - part.carries for part in parts))
         return [aligner.result(number, scaling) for number, scaling in enumerate(self._scalings)]
 
 

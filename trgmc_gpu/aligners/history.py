@@ -64,7 +64,7 @@ class History:
     def record(self, window: Window, steps: Steps, keyframes: np.ndarray, placements: Placements) -> None:
         store, slots, new = self._keymap.store, self._keymap.slots(keyframes), ~window.is_carried
         self._frames.append(_Frames(window.clip[new], window.times[new]))
-        self._steps.append(Steps._make(np.asarray(field)[new] for field in steps))
+        self._steps.append(steps.at(new))
         self._placements.append(Placements(*(field[new] for field in placements)))
         points, reliable = download(store.features.points[slots], store.background_probability(slots) > _RELIABLE)
         owners = keyframes.astype(np.int32).repeat(reliable.sum(1).numpy())

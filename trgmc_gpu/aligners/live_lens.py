@@ -21,12 +21,14 @@ _MISFIT = 0.1  # units; a plain pose that is further off is from another turn, w
 
 
 class IdealPose(NamedTuple):
-    pose: Tensor  # [3, 3] to the coordinates of its component
+    pose: np.ndarray  # [3, 3] to the coordinates of its component
     camera: Camera
     component: int
 
 
-def plain_pose(keymap: KeyframeMap, pose: Tensor, keyframe: int, *, besides: int | None = None) -> Tensor:  # [3, 3]
+def plain_pose(
+    keymap: KeyframeMap, pose: np.ndarray, keyframe: int, *, besides: int | None = None
+) -> np.ndarray:  # [3, 3]
     """For a frame at the ideal `pose` near `keyframe`: the best fit to the plain poses of the keyframes in its view."""
     graph, camera = keymap.graph, keymap.graph.camera[keyframe]
     if camera == PINHOLE:
@@ -35,14 +37,14 @@ def plain_pose(keymap: KeyframeMap, pose: Tensor, keyframe: int, *, besides: int
     partners = partners[graph.together(partners, keyframe) & (partners != besides)]
     if not len(partners):
         return pose
-    ideal = invert(pose) @ graph.poses(partners)
+    ideal = torch.from_numpy(invert(pose) @ graph.pose[partners])
     nearest = keymap.shared_view(ideal).argsort(descending=True, stable=True)[:_MAX_PARTNERS]
     ideal, plain = ideal[nearest], graph.plain_poses(partners[nearest.numpy()])
     guesses = (ideal[0] @ invert(plain[0]) @ plain)[None]
     links = probe_links(ideal[None], camera, keymap.raster)
     trust = 1 / (1 + (links.deviations(guesses, PINHOLE) / _MISFIT).square()).square()
     fitted = fit_probes(links._replace(weight=links.weight * trust), guesses, PINHOLE)
-    return normalise(plain[0] @ invert(fitted[0, 0]))
+    return normalise(plain[0] @ invert(fitted[0, 0])).numpy()
 
 
 def through_last_lenses(
@@ -59,7 +61,7 @@ def through_last_lenses(
         cameras[rows] = lenses[-1] if len(lenses) else PINHOLE
     steps = recast_each(steps, pinholes(len(ideal)), cameras, raster)
 
-    poses = torch.stack([each.pose for each in ideal])
+    poses = torch.from_numpy(np.stack([each.pose for each in ideal]))
     components = np.array([each.component for each in ideal])
     backwards = invert(steps)
     for rows in runs(np.cumsum(run_starts(segments) | run_starts(components) | run_starts(used))):

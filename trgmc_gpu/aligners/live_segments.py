@@ -7,13 +7,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..features.raster import Raster
-from ..geometry import displacement, identities, invert, normalise
+from ..geometry import IDENTITY, distances, invert, normalise
 from ..stages.flags import SHORTEST_RUN
-from ..stages.shots import AROUND, is_abrupt
+from ..stages.shots import AROUND, is_abrupt, may_be_abrupt
 from ..stages.steps import Steps
 
 # A correction is shown little by little, so that a tracker sees no jolt:
@@ -27,12 +25,12 @@ _MAX_LAG_WITH_LENS = 16.0  # pixels; no plain homography is right at the corners
 class Sighting(NamedTuple):
     """Where the stages have put one frame."""
 
-    pose: Tensor  # [3, 3] to the coordinates of its component
+    pose: np.ndarray  # [3, 3] to the coordinates of its component
     component: int
     linked: bool  # to an earlier frame
     textured: bool  # not covered, black or blurred
     error: float  # units
-    pose_before_solve: Tensor | None  # [3, 3] as the frames before had it, if they had it
+    pose_before_solve: np.ndarray | None  # [3, 3] as the frames before had it, if they had it
     has_lens: bool
 
 
@@ -41,7 +39,7 @@ class _Segment:
     label: int
     shot: int
     component: int | None = None  # None until a frame is measured
-    gauge: Tensor = field(default_factory=identities)  # from the component's coordinates to the segment's
+    gauge: np.ndarray = field(default_factory=IDENTITY.copy)  # from the component's coordinates to the segment's
     measured_frames: int = 0
 
 
@@ -56,8 +54,8 @@ class LiveSegments:
         self.measured = False
         self._current = _Segment(self.last_label, self._last_shot)
         self._interrupted: _Segment | None = None  # the one before, which a brief cutaway may return to
-        self._answer = identities()
-        self._unshown: Tensor | None = None  # what is left of past corrections, in the frame's view
+        self._answer = IDENTITY
+        self._unshown: np.ndarray | None = None  # what is left of past corrections, in the frame's view
         self._previous: Sighting | None = None
         self._recent_steps: deque[Steps] = deque(maxlen=AROUND + 1)
         self._is_broken = False  # whether the picture has jumped or gone blank since the last measured frame
@@ -70,10 +68,10 @@ class LiveSegments:
     def shot(self) -> int:
         return self._current.shot
 
-    def place(self, sighting: Sighting, step: Steps) -> Tensor:  # [3, 3] to the coordinates of the segment
+    def place(self, sighting: Sighting, step: Steps) -> np.ndarray:  # [3, 3] to the coordinates of the segment
         if self._previous is not None:
             self._recent_steps.append(step)
-            if not (step.follow_background[0] and step.moves_as_one[0]):
+            if may_be_abrupt(step)[0]:
                 recent = Steps._make(map(np.concatenate, zip(*self._recent_steps, strict=True)))
                 self._is_broken |= bool(is_abrupt(recent)[-1])
         if not self.measured:  # the last answer did not come from the frames before
@@ -106,7 +104,7 @@ class LiveSegments:
         elif current.component is None and (sighting.textured or sighting.linked):
             # A faint first frame counts once the second links to it.
             continues = previous is not None and previous.component == sighting.component
-            current.gauge = identities() if continues else invert(sighting.pose)
+            current.gauge = IDENTITY if continues else invert(sighting.pose)
             current.component = sighting.component
         elif before_solve is not None or self._starts_segment(sighting):
             self.last_label += 1
@@ -123,14 +121,14 @@ class LiveSegments:
         """A sharp frame in other coordinates: the first after a cut, or else the first that links to anything."""
         return sighting.textured and (sighting.linked or (self._is_broken and self.measured))
 
-    def _eased(self, pose: Tensor, has_lens: bool) -> Tensor:
+    def _eased(self, pose: np.ndarray, has_lens: bool) -> np.ndarray:
         if self._unshown is None:
             return pose
-        size = float(displacement(self._unshown, self._corners).max()) * self._raster.unit
+        size = float(distances(self._unshown, IDENTITY, self._corners).max()) * self._raster.unit
         if not size > _NEGLIGIBLE:
             self._unshown = None
             return pose
         max_lag = _MAX_LAG_WITH_LENS if has_lens else _MAX_LAG
         shown = max(min(_EASING, _MAX_EASING / size), 1 - max_lag / size)
-        self._unshown = torch.lerp(self._unshown, identities(), shown)
+        self._unshown = self._unshown + shown * (IDENTITY - self._unshown)
         return pose @ self._unshown

@@ -7,18 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..camera import PINHOLE
 from ..config import Config
 from ..congealing.joint import KERNELS
 from ..features.raster import Scaling
 from ..features.window import Window
-from ..geometry import identities, invert, normalise
+from ..geometry import IDENTITY, invert, normalise
 from ..keyframes.eviction import evict, forget, has_run_away
 from ..keyframes.map import KeyframeMap
 from ..keyframes.store import MIN_TEXTURE
-from ..registration.from_guess import Guess
 from ..stages.chain import attach_registered, link_chain
 from ..stages.joint.lenses import learn_lenses
 from ..stages.joint.loop_closure import close_loops
@@ -31,7 +29,6 @@ from ..stages.steps import BlockMotion, StepMeter, Steps, vote_by_steps
 from .follower import Follower
 from .live_lens import IdealPose, plain_pose
 from .live_segments import LiveSegments, Sighting
-from .prediction import StepPredictor
 
 _LOOP_DRIFT = 1.0  # pixels; a smaller disagreement with an old keyframe needs only the short solve
 _SHORT_HORIZON, _SHORT_KERNELS = 6, KERNELS[-2:]  # the keyframes that the new one may be linked to, and no wide kernel
@@ -39,13 +36,14 @@ _EVICT_EVERY = 8  # keyframes; it compares all that are stored, which is too slo
 
 
 class Answer(NamedTuple):
-    pose: Tensor  # [3, 3] units to the coordinates of the segment
-    step: Tensor | None  # [3, 3] units, from the frame before; None if it is not known, or a shot starts
+    pose: np.ndarray  # [3, 3] units to the coordinates of the segment
+    step: np.ndarray | None  # [3, 3] units, from the frame before; None if it is not known, or a shot starts
     segment: int
     shot: int
     measured: bool
     error: float  # units
     motion: BlockMotion | None  # of the blocks since the frame before, if the step was fitted to them
+    window: Window  # the frame before, if there is one, and this one
 
 
 class LiveClip:
@@ -66,44 +64,32 @@ class LiveClip:
         self._overlays = OverlayFinder(self.keymap, 1)
         self._steps = StepMeter(self.keymap, 1)
         self._follower = Follower(self.keymap)
-        self._predictor = StepPredictor(scaling.raster)
+        self._step_by_poses: np.ndarray | None = None  # into the last frame
         self._previous: Window | None = None
-        self._pose = identities()  # of the last frame, and plain; the follower's is ideal
+        self._pose = IDENTITY  # of the last frame, and plain; the follower's is ideal
         self._is_snowing = False
         self._keyframes_since_eviction = 0
         self._is_textured = self._is_blank = False  # the last keyframe
 
-    def align_frame(self, frame: Window, *, with_blocks: bool = False) -> Answer:
-        """The stages, in order, on a window of one frame. `with_blocks` asks for `Answer.motion` on every frame."""
+    def align_frame(self, frame: Window) -> Answer:
+        """The stages, in order, on a window of one frame."""
         follower, previous_pose = self._follower, self._pose
-        window = self._overlays.masked(self._with_previous(frame))
-        awaits_step = follower.fit is None  # the frame before is a keyframe, whose points this step votes on
-        needs_step = with_blocks or awaits_step or follower.is_blurred  # blurred patches stay where they are expected
-        predicted = None if needs_step else self._predictor.next_step
-        is_registered = predicted is not None and follower.register(window, predicted, Guess.CLOSE)
-
-        if predicted is not None and is_registered and not follower.needs_keyframe(window.frame[-1]):
-            steps, motion = predicted, None
-        else:
-            steps, motion = self._steps.measure(window, was_as_one=self._predictor.is_plain)
-        if awaits_step and len(window) > 1:
+        window = self._overlays.masked(self._with_previous(frame)).with_levels()
+        steps, motion = self._steps.measure(window)
+        if follower.fit is None and len(window) > 1:  # the frame before is a keyframe
             vote_by_steps(self.keymap, window, steps, motion, follower.last_keyframe)
 
-        if not is_registered and (coasting := self._predictor.in_place_of(steps)) is not None:
-            is_registered = follower.register(window, coasting, Guess.ROUGH)
-        if not is_registered and steps.follow_background[-1]:
-            is_registered = follower.register(window, steps, Guess.STEADY, Guess.ROUGH)
-        if not is_registered:
+        if not follower.register(window, steps, self._step_by_poses):
             if follower.fit is not None:  # the frame before is the best that this one can link to
                 self._add_keyframe(window, steps, motion, position=0)
             sighting = self._add_keyframe(window, steps, motion, position=len(window) - 1, previous_pose=previous_pose)
         else:
             self._pose = plain_pose(self.keymap, follower.pose, follower.last_keyframe[0])
-            if motion is not None and follower.needs_keyframe(window.frame[-1]):
+            if follower.needs_keyframe(window.frame[-1]):
                 sighting = self._add_keyframe(window, steps, motion, position=1)
             else:
                 sighting = self._sighting_between_keyframes()
-        return self._answer(sighting, previous_pose, steps, motion)
+        return self._answer(sighting, previous_pose, window, steps, motion)
 
     @property
     def ideal_pose(self) -> IdealPose:
@@ -118,7 +104,7 @@ class LiveClip:
         motion: BlockMotion | None,
         *,
         position: int,
-        previous_pose: Tensor | None = None,
+        previous_pose: np.ndarray | None = None,
     ) -> Sighting:
         """The stages for a keyframe. Unless the follower has registered it, the frame before had `previous_pose`."""
         keymap, follower, graph = self.keymap, self._follower, self.keymap.graph
@@ -138,10 +124,10 @@ class LiveClip:
         learn_lenses(keymap, window, new)
 
         before_solve = None if fit is None else self._pose
-        self._pose = plain_pose(keymap, graph.poses(new[0]), new[0], besides=new[0])
-        graph.set_plain_poses(new, self._pose)
+        self._pose = plain_pose(keymap, graph.pose[new[0]].copy(), new[0], besides=new[0])
+        graph.set_plain_poses(new, torch.from_numpy(self._pose))
         if fit is None and previous_pose is not None and graph.together(new, last).any():
-            before_solve = previous_pose @ invert(graph.plain_poses(last[0])) @ self._pose
+            before_solve = previous_pose @ invert(graph.plain_poses(last[0]).numpy()) @ self._pose
         self._is_blank = bool(keymap.is_blank(new)[0])
         self._is_textured = bool(graph.texture[new[0]] >= MIN_TEXTURE)
         sighting = Sighting(
@@ -154,7 +140,7 @@ class LiveClip:
             has_lens=graph.camera[new[0]] != PINHOLE,
         )
         new = self._evict_if_due(new)
-        self._pose = graph.plain_poses(new[0])  # coordinates that had run away now start here
+        self._pose = graph.plain_poses(new[0]).numpy()  # coordinates that had run away now start here
         follower.start_from(new)
         return sighting
 
@@ -172,20 +158,22 @@ class LiveClip:
         assert follower.fit is not None
         component = int(self.keymap.graph.component[follower.last_keyframe[0]])
         has_lens = self.keymap.graph.camera[follower.last_keyframe[0]] != PINHOLE
-        pose, error = self._pose, float(follower.fit.error)
+        pose, error = self._pose, float(follower.fit.error[0])
         return Sighting(pose, component, True, self._is_textured, error, pose_before_solve=pose, has_lens=has_lens)
 
-    def _answer(self, sighting: Sighting, previous_pose: Tensor, steps: Steps, motion: BlockMotion | None) -> Answer:
+    def _answer(
+        self, sighting: Sighting, previous_pose: np.ndarray, window: Window, steps: Steps, motion: BlockMotion | None
+    ) -> Answer:
         last = steps.at(slice(-1, None))
         was_measured = self.segments.measured
         pose = self.segments.place(sighting, last)
-        is_joined, by_poses = False, identities()
+        is_joined, by_poses = False, IDENTITY
         if sighting.pose_before_solve is not None:
             is_joined, by_poses = True, normalise(invert(sighting.pose_before_solve) @ previous_pose)
         step = by_poses
         if last.found[0]:
             step = best_steps(last, by_poses[None], np.array([is_joined]), self.keymap.raster)[0]
-        self._predictor.observe(last, step, by_poses if is_joined else None)
+        self._step_by_poses = by_poses if is_joined else None
         return Answer(
             pose=pose,
             step=step if (is_joined and was_measured) or last.found[0] else None,
@@ -194,6 +182,7 @@ class LiveClip:
             measured=self.segments.measured and not self._is_blank,
             error=sighting.error,
             motion=motion if last.found[0] else None,
+            window=window,
         )
 
     def _evict_if_due(self, new: np.ndarray) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -21,10 +21,10 @@ from ..features.window import Window
 from ..geometry import identities, invert, normalise
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device
+from ..runtime.lanes import one_thread
 from ..stages.segments import optics_of
 from ..video.clip import Block, Clip
-from ..video.live import live_grey
-from ..video.memory import as_frames, as_tensor, size_of
+from ..video.memory import as_frames, as_tensor, size_of, to_grey
 from .clips import CPU_FRAMES_AHEAD, numbered_as_source, read_frames
 from .live_lens import IdealPose, through_last_lenses
 from .online import Answer, LiveClip
@@ -35,7 +35,12 @@ class Update(NamedTuple):
 
     answer: Answer
     clip: LiveClip
-    grey: Block  # the frame at the size of the work, with nothing ignored
+
+
+@contextmanager
+def live_arithmetic() -> Iterator[None]:
+    with exact_arithmetic(), torch.inference_mode(), one_thread():
+        yield
 
 
 class OnlineAligner:
@@ -75,23 +80,24 @@ class OnlineAligner:
         Returns:
             `(3, 3)` float64 on the CPU, from this frame's pixels to the common coordinates of its segment.
         """
-        update = self._update(frame, ignore, bgr=False)
+        with live_arithmetic():
+            update = self._update(frame, ignore, bgr=False)
         return update.clip.scaling.in_input_pixels(update.answer.pose)
 
-    def _update(self, frame: Any, ignore: Any, *, bgr: bool, with_blocks: bool = False) -> Update:
+    def _update(self, frame: Any, ignore: Any, *, bgr: bool) -> Update:
+        """It must run under `live_arithmetic`."""
         pixels = as_frames(frame, single=True)
-        with exact_arithmetic(), torch.inference_mode():
-            clip = self._clip_for(pixels)
-            scaling, ignored = clip.scaling, None
-            if ignore is not None:
-                per_clip = as_tensor(ignore) if is_mask(ignore, scaling.size) else [ignore]
-                ignored = Ignored(per_clip, scaling, "the frame")
-            block = Block(live_grey(pixels, scaling.resized, bgr=bgr), np.zeros(1))
-            window = Window.from_block(block, scaling, ignored, clip.keymap.device, start=0)
-            answer = clip.align_frame(window, with_blocks=with_blocks)
+        clip = self._clip_for(pixels)
+        scaling, ignored = clip.scaling, None
+        if ignore is not None:
+            per_clip = as_tensor(ignore) if is_mask(ignore, scaling.size) else [ignore]
+            ignored = Ignored(per_clip, scaling, "the frame")
+        block = Block(to_grey(pixels, scaling.resized, bgr=bgr), np.zeros(1))
+        answer = clip.align_frame(Window.from_block(block, scaling, ignored, clip.keymap.device, start=0))
         self.segment, self.shot, self.measured = answer.segment, answer.shot, answer.measured
-        self.step = _step_in_pixels(answer, scaling)
-        return Update(answer, clip, block)
+        with torch.inference_mode(False):  # the caller gets an ordinary tensor
+            self.step = _step_in_pixels(answer, scaling)
+        return Update(answer, clip)
 
     def _clip_for(self, pixels: Tensor) -> LiveClip:  # [1, C, H, W]
         """A frame of another size is another video."""
@@ -114,8 +120,9 @@ def align_online(
         live = LiveClip(scaling, config, device, pixel_aspect=float(clip.pixel_aspect))
         for piece in read_frames(clip, scaling, ignore, device, readers, ahead=CPU_FRAMES_AHEAD):
             for position in range(len(piece)):  # each answer depends on the one before
-                answer = live.align_frame(piece[position : position + 1])
-                matrices = answer.pose.numpy(), _step_in_pixels(answer, scaling).numpy()
+                with one_thread():
+                    answer = live.align_frame(piece[position : position + 1])
+                matrices = answer.pose, _step_in_pixels(answer, scaling).numpy()
                 rows.append((*matrices, answer.segment, answer.shot, answer.measured, answer.error))
                 ideal.append(live.ideal_pose if answer.measured or not ideal else ideal[-1])
             times.append(piece.times)

@@ -10,8 +10,10 @@ from .. import __version__
 from ..config import PRESETS
 from ..datasets.finding import STANDARD_INPUT
 from ..datasets.preprocessing import TIMEOUT
+from ..errors import TrgmcError
 from ..jobs.drawing import Drawing
 from ..jobs.job import WRITABLE
+from ..runtime.compiled import describe_kernels
 from ..video.output.codecs import CODECS, DEFAULT_CRF
 
 _EXAMPLES = """examples:
@@ -51,7 +53,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--overwrite", action="store_true", help="redo what is already done")
     add("--demo", action="store_true", help="draw a clip, align it, and print the error against the truth")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
-    add("--version", action="version", version=f"trgmc_gpu {__version__}")
+    add("--version", action=_Version, nargs=0, help="show the version and which kernels are in use, and exit")
 
     add = parser.add_argument_group("time").add_argument
     add("--start", metavar="TIME", help="use the frames from this time on, in seconds or as MM:SS")
@@ -102,6 +104,15 @@ def build_parser() -> argparse.ArgumentParser:
         help="give a clip up after this long without progress (default: %(default)g)",
     )
     return parser
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        try:
+            print(f"trgmc_gpu {__version__} ({describe_kernels()})")
+        except TrgmcError as error:
+            parser.error(str(error))
+        parser.exit()
 
 
 def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:

@@ -15,6 +15,7 @@ from ..datasets.preprocessing import Plan, make_plan, parse_shard, run_here, run
 from ..errors import FileAccessError, InputError, TrgmcError
 from ..jobs.drawing import Drawing
 from ..jobs.job import Job, Settings, parse_outputs
+from ..runtime.compiled import advice_on_speed
 from ..span import WHOLE, check_rate, parse_span
 from .arguments import parse_arguments
 from .head_start import head_start
@@ -88,7 +89,10 @@ def _run(arguments: argparse.Namespace) -> int:
         drawing=drawing,
     )
     warn_of_unused_options(settings)
+    advice = advice_on_speed()
     plan = make_plan(inputs.clips, arguments.out, settings, shard)
+    if advice and plan.pending and not arguments.quiet:
+        complain("note", advice)
     if inputs.single and arguments.ray is None and arguments.shard is None:
         return _one_clip(plan, settings, arguments)
     return _many_clips(plan, settings, arguments, inputs.unusable)

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..camera import Camera
 from ..geometry import invert, normalise, project_with_jacobian
+from ..kernels.reference.equations import cauchy_divisor, increment
 from ..lens import Lens
-from .equations import adjoint, cauchy_divisor, increment, linearise
+from .equations import adjoint, linearise
 from .joint import MAX_UPDATE, PairBlocks, relative_poses, solve_jointly
 from .links import Links
 

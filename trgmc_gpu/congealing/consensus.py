@@ -7,8 +7,10 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..camera import Camera
 from ..features.keypoints import Matches
+from ..kernels.types import Similarities
 from ..runtime.devices import upload
 from .links import Links
 from .single import fit_frames
@@ -23,7 +25,11 @@ _BEND_SIGMA = 0.05  # units; the perspective of a wide lens that has turned by a
 
 def motion_hypotheses(matches: Matches, camera: Camera, *, model: str, count: int) -> Tensor:  # [B, count, 3, 3]
     """Each hypothesis is the best motion for the matches that those before it leave over."""
-    similarities, free = dominant_similarities(matches, model, count, _SAMPLES, _TOLERANCE)
+    votes = matches.mask.to(matches.source.dtype)
+    best_first = torch.arange(votes.shape[1], device=votes.device)
+    similarities, free = dominant_similarities(
+        matches.source, matches.target, votes, best_first, model, count, _SAMPLES, _TOLERANCE
+    )
     weight = ((free == 1) & matches.mask[:, None]).to(free.dtype)
     source, target = (points[:, None].expand(-1, count, -1, -1) for points in (matches.source, matches.target))
     links = Links.isotropic(source, target, weight, weight > 0, sigma=_TOLERANCE / 4).as_pairs()
@@ -33,58 +39,20 @@ def motion_hypotheses(matches: Matches, camera: Camera, *, model: str, count: in
 
 
 def dominant_similarities(
-    matches: Matches, model: str, count: int, samples: int, tolerance: float, weight: Tensor | None = None
-) -> tuple[Tensor, Tensor]:  # [B, count, 3, 3] and [B, count, M]
-    """The same as similarities through two matches each; and how far the earlier ones leave each match unexplained.
-
-    That is 1 beyond the `tolerance`, and falls to 0 for an exact fit. `weight` `[B, M]` is each match's vote.
-    """
-    mask = matches.mask
-    source = torch.where(mask[..., None], matches.source, 0)
-    target = torch.where(mask[..., None], matches.target, 0)
-    sampled = _sample_similarities(source, target, mask, model, samples)
-    agreement = _agreement(sampled, source, target, tolerance)
-
-    pair = torch.arange(len(mask), device=mask.device)
-    unexplained = mask.to(source.dtype) if weight is None else weight
-    free = torch.ones_like(unexplained)
-    chosen, left_over = [], []
-    for _ in range(count):
-        best = (agreement @ unexplained[..., None])[..., 0].argmax(-1)
-        chosen.append(sampled[pair, best])
-        left_over.append(free)
-        free = free * (1 - agreement[pair, best])
-        unexplained = unexplained * (free == 1)
-
-    a, b, shift_x, shift_y, one = torch.stack(chosen, 1).unbind(-1)
-    similarities = torch.stack([a, -b, shift_x, b, a, shift_y, 0 * one, 0 * one, one], -1).unflatten(-1, (3, 3))
-    return similarities, torch.stack(left_over, 1)
-
-
-def _sample_similarities(source: Tensor, target: Tensor, mask: Tensor, model: str, count: int) -> Tensor:  # [B, S, 5]
-    """Motions through two matches each, as scaled cosine and sine, shift, and 1."""
-    draws = (_draws(count, source.device) * mask.sum(-1)[:, None, None]).long().flatten(1)
-    ends = torch.cat([source, target], -1).gather(1, draws[..., None].expand(-1, -1, 4))
-    first, second = ends.mT.chunk(2, -1)
-    x, y, u, v = first.unbind(1)
-    dx, dy, du, dv = (second - first).unbind(1)
-    squared_length = (dx * dx + dy * dy).clamp(min=1e-12)
-    a = (dx * du + dy * dv) / squared_length
-    b = (dx * dv - dy * du) / squared_length
-    may_turn = (torch.hypot(a, b).log().abs() < torch.tensor(_MAX_ZOOM).log()) & (model != "translation")
-    a, b = torch.where(may_turn, a, 1), torch.where(may_turn, b, 0)
-    return torch.stack([a, b, u - a * x + b * y, v - b * x - a * y, torch.ones_like(a)], -1)
-
-
-def _agreement(similarities: Tensor, source: Tensor, target: Tensor, tolerance: float) -> Tensor:  # [B, S, M]
-    """1 for a match `[B, M, 2]` that a similarity `[B, S, 5]` explains exactly, falling to 0 at the tolerance."""
-    x, y = source.unbind(-1)
-    u, v = target.unbind(-1)
-    one, zero = torch.ones_like(x), torch.zeros_like(x)
-    # The error in x and in y is linear in a similarity's five numbers.
-    terms = torch.stack([x, y, -y, x, one, zero, zero, one, -u, -v], 1).view(len(x), 5, -1)
-    squared_x, squared_y = (similarities @ terms).square_().chunk(2, -1)
-    return (squared_x + squared_y).mul_(-(tolerance**-2)).add_(1).clamp_(min=0)
+    source: Tensor,  # [B, M, 2]
+    target: Tensor,  # [B, M, 2]
+    weight: Tensor,  # [B, M] each match's vote; 0 on padding
+    order: Tensor,  # [M] int64: the best matches first
+    model: str,
+    count: int,
+    samples: int,
+    tolerance: float,
+) -> Similarities:  # [B, count]
+    """The same as similarities through two matches each."""
+    max_zoom = 1.0 if model == "translation" else _MAX_ZOOM
+    return kernels.dominant_similarities(
+        source, target, weight, order, _draws(samples, source.device), count, tolerance, max_zoom
+    )
 
 
 @lru_cache(maxsize=8)

@@ -16,7 +16,8 @@ from torch import Tensor
 from ..camera import PINHOLE, Camera
 from ..features.raster import Raster
 from ..geometry import identities, invert, normalise, project
-from .equations import cauchy_divisor, increment, linearise, normal_equations, solve_update
+from ..kernels.reference.equations import cauchy_divisor, increment, normal_equations
+from .equations import linearise, solve_update
 from .joint import congeal
 from .links import Links
 from .recasting import recast

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..camera import Camera
 from ..geometry import invert, normalise
-from .equations import PARAMETERS, adjoint, cauchy_divisor, increment, linearise, normal_equations, widen
+from ..kernels.reference.equations import cauchy_divisor, increment, normal_equations
+from .equations import PARAMETERS, adjoint, linearise, widen
 from .links import Links
 
 KERNELS = (40.0, 10.0, 4.0, 3.0)  # standard deviations; wide at first, so that a drifted loop can close
@@ -38,7 +39,7 @@ def congeal(
 ) -> Tensor:  # [C, K, 3, 3]
     """Gauss-Newton under a Cauchy kernel that narrows. With `backward`, partners must come before their frames."""
     free_count, free = partners.shape[1], PARAMETERS[model]
-    pairs = links.as_pairs()
+    pairs = links.as_pairs().by_coordinate()
     weight = torch.where(pairs.mask, pairs.weight, 0)
     for kernel in kernels:
         relative = relative_poses(poses, partners)

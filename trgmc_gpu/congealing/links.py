@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ..camera import Camera
+from ..kernels.reference.fitting import deviations
+from ..lens import Lens
 
 INLIER_DEVIATION = 3.0  # standard deviations; a link that is further off is on something else
 BACKGROUND_DEVIATION = 2 * INLIER_DEVIATION  # a point that parallax or the lens puts a little off is still background
@@ -31,6 +33,8 @@ class Links(NamedTuple):
 
     @classmethod
     def join(cls, parts: Sequence[Links], dim: int) -> Links:
+        if len(parts) == 1:
+            return parts[0]
         return cls(*(torch.cat(fields, dim) for fields in zip(*parts, strict=True)))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Links:
@@ -38,7 +42,12 @@ class Links(NamedTuple):
 
     def as_pairs(self) -> Links:
         """One row for each frame and partner: `[F * P, 1, L, ...]`."""
-        return self.map(lambda field: field.flatten(0, 1)[:, None])
+        return self.map(lambda field: field.reshape(-1, 1, *field.shape[2:]))
+
+    def by_coordinate(self) -> Links:
+        """The same, laid out in memory as `linearise` reads it, for a solve that does so several times."""
+        source, target, sqrt_information = (field.mT.contiguous().mT for field in self[:3])
+        return self._replace(source=source, target=target, sqrt_information=sqrt_information)
 
     def padded(self, table: Tensor) -> Links:  # table [F, P]: rows of `self`, or -1
         """Gather pairs `[E, 1, L, ...]` under their frames."""
@@ -47,16 +56,14 @@ class Links(NamedTuple):
 
     def deviations(self, homographies: Tensor, camera: Camera) -> Tensor:  # [F, P, 3, 3] -> [F, P, L]
         """Each link's error in its own standard deviations."""
-        x, y = (camera.transfer(homographies, self.source) - self.target).unbind(-1)
-        a, b, c, d = self.sqrt_information.unbind(-1)
-        return torch.hypot(torch.addcmul(a * x, b, y), torch.addcmul(c * x, d, y))
+        return deviations(camera.transfer(homographies, self.source), self.target, self.sqrt_information)
 
-    def best_precision(self) -> Tensor:  # [F, P, L]
-        """One over the standard deviation, in the direction in which each link is known best."""
-        a, b, _, _ = self.sqrt_information.unbind(-1)
-        return torch.hypot(a, b)
-
-    def worst_precision(self) -> Tensor:  # [F, P, L]
-        """The same across that direction: near 0 on an edge."""
-        _, _, c, d = self.sqrt_information.unbind(-1)
-        return torch.hypot(c, d)
+    def straightened(self, lens: Lens, ideal: Tensor, recorded: Tensor) -> Links:  # [F, P, L, 2] each
+        """With targets among ideal points, by the lens's slope where it records `ideal` as `recorded`."""
+        xx, xy, yx, yy = lens.undistort_by_point(recorded)
+        x, y = (self.target - recorded).unbind(-1)
+        a, b, c, d = (self.sqrt_information / (xx * yy - xy * yx)[..., None]).unbind(-1)
+        return self._replace(
+            target=ideal + torch.stack([xx * x + xy * y, yx * x + yy * y], -1),
+            sqrt_information=torch.stack([a * yy - b * yx, b * xx - a * xy, c * yy - d * yx, d * xx - c * xy], -1),
+        )

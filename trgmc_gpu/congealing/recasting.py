@@ -8,7 +8,8 @@ from torch import Tensor
 from ..camera import Camera
 from ..features.raster import Raster
 from ..geometry import chain, identities, invert, normalise
-from .equations import increment, linearise, normal_equations, solve_update
+from ..kernels.reference.equations import increment, normal_equations
+from .equations import linearise, solve_update
 from .links import Links
 
 _PROBES = 8  # points along each side of the frame

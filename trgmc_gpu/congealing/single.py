@@ -4,22 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..camera import Camera
+from ..kernels import fit
+from ..kernels.types import Solution
+from ..lens import Lens
 from ..runtime.devices import upload
-from .equations import cauchy_divisor, increment, linearise, normal_equations, solve_update
+from .equations import PARAMETERS
 from .links import Links
 
 _RIGID_DAMPING = 0.02  # of that on shear and perspective: only enough to keep the system solvable
-
-
-class Solution(NamedTuple):
-    homographies: Tensor  # [F, P, 3, 3]
-    information: Tensor  # [F, 8, 8] the inverse covariance of an update, from the inliers and the prior
 
 
 def fit_frames(
@@ -36,17 +33,18 @@ def fit_frames(
     `bend_sigma` is the prior on the shear and perspective that the fit adds, in units. It keeps a few dots, or one
     row of points, from bending the frame.
     """
-    linearisation = linearise(links, homographies, camera)
-    weight = torch.where(links.mask, links.weight, 0)
-    damping = _damping(bend_sigma, weight.dtype, weight.device)
-    update = None
-    for kernel in kernels:
-        residuals = linearisation.residuals if update is None else linearisation.residuals_after(update)
-        robust_weight = weight / cauchy_divisor(residuals, kernel).square_()
-        equations = normal_equations(linearisation, robust_weight)
-        update = solve_update(equations, damping, model)
-    assert update is not None
-    return Solution(increment(update)[:, None] @ homographies, equations.hessian + damping)
+    if isinstance(camera, Lens):
+        links = links.straightened(camera, camera.undistort(links.target), links.target)
+        links = links._replace(source=camera.undistort(links.source))
+    damping = _damping(bend_sigma, homographies.dtype, homographies.device)
+    return fit(links, homographies, kernels, damping, free_parameters(model, homographies.device))
+
+
+@lru_cache(maxsize=32)
+def free_parameters(model: str, device: torch.device) -> Tensor:  # [8] bool
+    is_free = torch.zeros(8, dtype=torch.bool)
+    is_free[PARAMETERS[model]] = True
+    return upload(is_free, device)
 
 
 @lru_cache(maxsize=32)

@@ -81,29 +81,41 @@ class Ignored:
         return 0 if size == resized else math.ceil(max(resized[0] / size[0], resized[1] / size[1]))
 
     def _boxed(self, entries: Sequence[Any], device: torch.device) -> Tensor:  # [n, h, w]
-        lists = [as_boxes(entry) for entry in entries]
-        boxes = torch.nn.utils.rnn.pad_sequence([*lists, torch.zeros(1, 4)], True, math.nan)[:-1]
-        covered = []
-        for axis in (0, 1):
-            scale = self._scaling.resized[axis] / self._scaling.size[axis]
-            edges = (upload(boxes, device)[..., axis::2] + 0.5).mul(scale)
-            low, high = edges.sort(-1).values.split(1, -1)
-            centres = torch.arange(self._scaling.resized[axis], device=device) + 0.5
-            covered.append(((centres - (low + high) / 2).abs() <= (high - low) / 2 + self._reach() + 0.5).float())
-        columns, rows = covered
-        return rows.mT @ columns > 0
+        """Between two of the boxes' upper and lower edges all rows are alike, so only one of them is drawn."""
+        resized, margin = np.array(self._scaling.resized), self._reach() + 0.5
+        corners = (padded_boxes(entries).reshape(len(entries), -1, 2, 2) + 0.5) * (resized / self._scaling.size)
+        low, high = corners.min(2)[..., None] - margin, corners.max(2)[..., None] + margin
+        x, y = np.arange(0.5, resized[0]), np.arange(0.5, resized[1])
+        columns, rows = (x >= low[:, :, 0]) & (x <= high[:, :, 0]), (y >= low[:, :, 1]) & (y <= high[:, :, 1])
+        starts_band = np.ones((len(entries), len(y)), bool)
+        starts_band[:, 1:] = (rows[..., 1:] != rows[..., :-1]).any(1)
+        frame, row = starts_band.nonzero()
+        bands = (rows[frame, :, row, None] & columns[frame]).any(1)
+        band_of_row = upload(starts_band.cumsum() - 1, device)
+        return upload(bands, device).index_select(0, band_of_row).view(len(entries), len(y), len(x))
+
+
+def padded_boxes(entries: Sequence[Any]) -> np.ndarray:  # B of [K, 4] -> [B, K, 4] with NaN as padding, and K above 0
+    lists = [as_boxes(entry) for entry in entries]
+    if len(lists) == 1 and len(lists[0]):
+        return lists[0][None]
+    counts = np.array([len(boxes) for boxes in lists])
+    padded = np.full((len(lists), max(1, counts.max()), 4), np.nan)
+    padded[np.arange(padded.shape[1]) < counts[:, None]] = np.concatenate(lists)
+    return padded
 
 
 def is_mask(entry: Any, size: tuple[int, int]) -> bool:
     shape = tuple(getattr(entry, "shape", ()))
-    return len(shape) == 2 and ("bool" in str(entry.dtype) or shape == size[::-1] or shape[1] > _MAX_BOX_COLUMNS)
+    return len(shape) == 2 and (entry.dtype in (bool, torch.bool) or shape == size[::-1] or shape[1] > _MAX_BOX_COLUMNS)
 
 
-def as_boxes(entry: Any) -> Tensor:  # [N, 4] float32 on the CPU
+def as_boxes(entry: Any) -> np.ndarray:  # [N, 4]
     try:
-        boxes = torch.zeros(0) if entry is None else as_tensor(entry).cpu().float()
-    except ValueError:
+        boxes = np.zeros(0) if entry is None else entry
+        boxes = np.asarray(boxes.detach().cpu().double() if isinstance(boxes, Tensor) else boxes, np.float64)
+    except (TypeError, ValueError):
         raise InputError("ignore: each frame's boxes must be numbers of shape (N, 4)") from None
-    if boxes.numel() and (boxes.ndim != 2 or boxes.shape[1] != 4):
-        raise InputError(f"ignore: each frame's boxes must have shape (N, 4), not {tuple(boxes.shape)}")
+    if boxes.size and (boxes.ndim != 2 or boxes.shape[1] != 4):
+        raise InputError(f"ignore: each frame's boxes must have shape (N, 4), not {boxes.shape}")
     return boxes.reshape(-1, 4)

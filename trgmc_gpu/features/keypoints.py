@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, max_pool2d, normalize
 
+from .. import kernels
+from ..geometry import lattice
+from ..kernels.reference.images import gradients, smooth
 from ..runtime.devices import upload
-from .pyramid import Pyramid, gradients, sample_patches, smooth
 from .raster import Raster
 
 _DETECTION_SIDE = 320  # pixels; finer blobs do not survive blur and compression
@@ -41,17 +43,16 @@ class _Blobs(NamedTuple):
     mask: Tensor  # [B, M] bool, False where a cell is flat
 
 
-def detection_images(pyramid: Pyramid, raster: Raster) -> Tensor:  # [B, h, w] in grey levels
-    level = max(0, round(math.log2(2 * raster.unit / _DETECTION_SIDE)))
-    return pyramid[level] * 4.0**-level
+def detection_level(raster: Raster) -> int:
+    return max(0, round(math.log2(2 * raster.unit / _DETECTION_SIDE)))
 
 
-def detect(images: Tensor, raster: Raster, count: int) -> Keypoints:  # [B, h, w] from `detection_images`
+def detect(images: Tensor, raster: Raster, count: int, scales: int = _SCALES) -> Keypoints:  # [B, h, w]
     """About `count` keypoints: the best determinant-of-Hessian peak in each cell, at each scale, the finest first."""
-    images = images.float() * (1 / 16)  # `smooth` sums 16
+    images = images.float()
     cell = max(_MIN_CELL, round(math.sqrt(2 * images[0].numel() / count)))  # the scales' areas add up to about 2
     found = []
-    for _ in range(_SCALES):
+    for _ in range(scales):
         height, width = images.shape[1:]
         if min(height, width) < _MIN_IMAGE_SIDE:
             break
@@ -70,14 +71,15 @@ def _detect_at_one_scale(blurred: Tensor, cell: int, raster: Raster) -> _Blobs: 
     x = index % (width - 4) + (2.5 - width / 2)  # pixels from the centre
     y = index // (width - 4) + (2.5 - height / 2)
 
-    image = Raster(width, height)
     one, zero = torch.ones_like(x), torch.zeros_like(x)
-    centres = [x / image.unit, y / image.unit]
-    upright = torch.stack([*centres, one, zero, zero, one], 1)
-    around = sample_patches(blurred, upright, image, side=_ORIENTATION_SIDE, pitch=_ORIENTATION_SPACING / image.unit)
+
+    def patches_at(cos: Tensor, sin: Tensor, side: int, spacing: float) -> Tensor:  # [B, M] -> [B, M, side * side]
+        frames = torch.stack([cos, -sin, x, sin, cos, y, zero, zero, one], -1).unflatten(-1, (3, 3))
+        return kernels.sample(blurred, _square(side, spacing, blurred.device), frames, 1.0)
+
+    around = patches_at(one, zero, _ORIENTATION_SIDE, _ORIENTATION_SPACING)
     cos, sin = normalize(_centred(around) @ _centroid(blurred.device), dim=-1).unbind(-1)
-    turned = torch.stack([*centres, cos, -sin, sin, cos], 1)
-    patches = sample_patches(blurred, turned, image, side=_DESCRIPTOR_SIDE, pitch=_DESCRIPTOR_SPACING / image.unit)
+    patches = patches_at(cos, sin, _DESCRIPTOR_SIDE, _DESCRIPTOR_SPACING)
     points = torch.stack([x * (2 * raster.extent[0] / (width + 2)), y * (2 * raster.extent[1] / (height + 2))], -1)
     return _Blobs(points, patches, strength.flatten(1) > _MIN_RESPONSE)
 
@@ -103,6 +105,12 @@ def _describe(patches: Tensor) -> Tensor:  # [B, M, 100] -> [B, M, 64]
     signed = (slopes @ regions).flatten(-2)
     sizes = (slopes.abs() @ regions).flatten(-2)
     return normalize(torch.cat([signed, sizes - sizes.mean(-1, keepdim=True)], -1), dim=-1)
+
+
+@lru_cache(maxsize=16)
+def _square(side: int, spacing: float, device: torch.device) -> Tensor:  # [1, side * side, 2] pixels
+    reach = spacing * (side - 1) / 2
+    return upload(lattice((-reach, -reach), (reach, reach), side, side)[None], device, torch.float32)
 
 
 @lru_cache(maxsize=8)

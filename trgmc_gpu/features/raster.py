@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -67,6 +68,9 @@ class Raster:
         return lattice((-x, -y), (x, y), side, side)
 
 
+raster_of = lru_cache(maxsize=64)(Raster)  # one object for each size, which keeps what it has worked out
+
+
 @dataclass(frozen=True)
 class Scaling:
     """How an input's frames become a raster: resized to `resized`, then cropped at the right and the bottom."""
@@ -78,7 +82,7 @@ class Scaling:
     @classmethod
     def plan(cls, size: tuple[int, int], work_size: int) -> Scaling:
         resized, cropped = working_sizes(size, work_size)
-        return cls(size, resized, Raster(*cropped))
+        return cls(size, resized, raster_of(*cropped))
 
     @lru_cache(maxsize=64)  # noqa: B019
     def to_unit(self) -> Tensor:  # [3, 3] from the input's pixels
@@ -92,8 +96,8 @@ class Scaling:
         """In units. Its centre is the frame's, which is not the raster's where that was cropped."""
         return Lens.straight(self.size, pixel_aspect).rescaled(self.to_unit())
 
-    def in_input_pixels(self, homographies: Tensor) -> Tensor:  # [..., 3, 3] between units
-        return self.from_unit @ homographies @ self.to_unit()
+    def in_input_pixels(self, homographies: Tensor | np.ndarray) -> Tensor:  # [..., 3, 3] between units, on the CPU
+        return torch.from_numpy(self.from_unit.numpy() @ np.asarray(homographies) @ self.to_unit().numpy())
 
     @property
     def unit(self) -> float:
@@ -124,6 +128,12 @@ class Cells:
     def count(self) -> int:
         return self.shape[0] * self.shape[1]
 
+    @property
+    def origin(self) -> tuple[float, float]:
+        """The first cell's top-left corner, in units."""
+        left, top = (_CELL_MARGIN / self.raster.unit - edge for edge in self.raster.extent)
+        return left, top
+
     def index(self, points: Tensor) -> Tensor:  # [..., 2] -> [...] int64
         rows, columns = self.shape
         x, y = (points * (self.raster.unit / self.side)).nan_to_num().unbind(-1)
@@ -132,6 +142,6 @@ class Cells:
         return column.add_(row, alpha=columns)
 
     def tally(self, points: Tensor, votes: Tensor) -> Tensor:  # [..., N, 2] and [..., N] -> [..., count]
-        """Votes per cell. Whole numbers add up exactly in any order, so this repeats on CUDA too."""
+        """Votes per cell; the points broadcast. Whole numbers add up exactly in any order, also on CUDA."""
         counts = votes.new_zeros((*votes.shape[:-1], self.count), dtype=torch.float32)
-        return counts.scatter_add_(-1, self.index(points), votes.float())
+        return counts.scatter_add_(-1, self.index(points).expand_as(votes), votes.float())

@@ -12,30 +12,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
+from ..kernels.types import Pyramid
 from ..runtime.devices import large_empty, upload
 from ..runtime.indexing import run_starts
 from ..video.clip import Block
 from ..video.levels import stretch_each
 from .ignore import Ignored
-from .pyramid import Pyramid, build_pyramid
-from .raster import Raster, Scaling
+from .raster import Raster, Scaling, raster_of
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    pixels: Tensor  # [T, h, w] uint8
-    ignored: Tensor | None  # [T, h, w] bool, True on pixels to leave out
+    pixels: Tensor  # [T, h, w] uint8; 0 on pixels to leave out, and nowhere else
     clip: np.ndarray  # [T] ascending
     frame: np.ndarray  # [T] consecutive within each clip
     times: np.ndarray  # [T] seconds
-    overlays: Pyramid | None = None  # of each clip: NaN under burnt-in graphics, 0 elsewhere
+    clear: Tensor | None = None  # [clips, h, w] uint8: 0 under burnt-in graphics, and 1 elsewhere
     carries: bool = False  # whether each clip's first frame here was the last of the window before
+    levels: Pyramid | None = None  # of all frames, where they are few and each is used several times
 
     @classmethod
     def from_block(
         cls, block: Block, scaling: Scaling, ignore: Ignored | None, device: torch.device, *, start: int, clip: int = 0
     ) -> Window:
-        """Grey frames from number `start` on, as 8-bit pixels on the device, with nothing left of what is ignored."""
+        """Grey frames from number `start` on, as bytes on the device, less what is ignored. It overwrites the block."""
         count = len(block.pixels)
         crop = (slice(None), slice(scaling.raster.height), slice(scaling.raster.width))
         pixels = upload(block.pixels, device)[crop]
@@ -44,21 +45,18 @@ class Window:
             unknown = ~pixels.isfinite()
             ignored = unknown if ignored is None else ignored | unknown
             pixels = stretch_each(pixels.masked_fill(ignored, torch.nan))
+        pixels.clamp_(min=1)
         if ignored is not None:
-            pixels = pixels.masked_fill(ignored, 0)
-        return cls(pixels, ignored, np.full(count, clip), np.arange(start, start + count), block.times)
+            pixels.mul_(1 - ignored.view(torch.uint8))  # on the CPU, `masked_fill` takes ten times as long
+        return cls(pixels, np.full(count, clip), np.arange(start, start + count), block.times)
 
     @classmethod
     def join(cls, parts: Sequence[Window], pixels: Tensor | None = None) -> Window:
         """`pixels` are those of all the parts, if they already lie together."""
         if len(parts) == 1:
             return parts[0]
-        ignored = None
-        if any(part.ignored is not None for part in parts):
-            ignored = torch.cat([torch.zeros_like(p.pixels).bool() if p.ignored is None else p.ignored for p in parts])
         return cls(
             pixels=torch.cat([part.pixels for part in parts]) if pixels is None else pixels,
-            ignored=ignored,
             clip=np.concatenate([part.clip for part in parts]),
             frame=np.concatenate([part.frame for part in parts]),
             times=np.concatenate([part.times for part in parts]),
@@ -69,12 +67,11 @@ class Window:
         return len(self.frame)
 
     def __getitem__(self, part: slice) -> Window:
-        ignored = None if self.ignored is None else self.ignored[part]
-        return Window(self.pixels[part], ignored, self.clip[part], self.frame[part], self.times[part])
+        return Window(self.pixels[part], self.clip[part], self.frame[part], self.times[part])
 
     @property
     def raster(self) -> Raster:
-        return Raster(self.pixels.shape[2], self.pixels.shape[1])
+        return raster_of(self.pixels.shape[2], self.pixels.shape[1])
 
     @property
     def is_carried(self) -> np.ndarray:  # [T] bool
@@ -84,26 +81,27 @@ class Window:
         first = np.searchsorted(self.clip, clip)
         return first + frame - self.frame[first]
 
-    def pyramid(self, positions: np.ndarray, top_level: int | None = None, *, keep_bytes: bool = False) -> Pyramid:
-        """`keep_bytes` leaves level 0 in bytes, with its overlays; a patch that meets them just fails to match."""
-        device, is_run = self.pixels.device, (np.diff(positions) == 1).all()
+    def under(self, clear: Tensor | None) -> Window:
+        """With other overlays."""
+        return self if clear is self.clear else replace(self, clear=clear, levels=None)
+
+    def with_levels(self) -> Window:
+        return replace(self, levels=self.pyramid(np.arange(len(self))))
+
+    def pyramid(self, positions: np.ndarray, top_level: int | None = None) -> Pyramid:
+        """At least up to that level, or to the thumbnail. What lies under an overlay is unknown."""
+        device, is_run = self.pixels.device, (positions[1:] - positions[:-1] == 1).all()
         index = None if is_run else upload(positions, device)
 
         def picked(field: Tensor) -> Tensor:
-            if index is None:
-                return field.narrow(0, positions[0], len(positions)).contiguous()
-            return field.index_select(0, index)
+            return field.narrow(0, positions[0], len(positions)) if index is None else field.index_select(0, index)
 
+        if self.levels is not None:
+            return list(map(picked, self.levels))
         images = picked(self.pixels)
-        if self.ignored is not None:
-            images = images.float().masked_fill_(picked(self.ignored), torch.nan)
-        pyramid = build_pyramid(images, self.raster.top_level if top_level is None else top_level)
-        if self.overlays is not None:
-            one_clip = len(self.overlays[0]) == 1
-            clips = slice(None) if one_clip else upload(self.clip[positions], device)
-            for level in range(1 if keep_bytes else 0, len(pyramid)):
-                pyramid[level] = pyramid[level].float().add_(self.overlays[level][clips])
-        return pyramid
+        if self.clear is not None:
+            images = images * (self.clear if len(self.clear) == 1 else self.clear[upload(self.clip[positions], device)])
+        return kernels.pyramid(images, self.raster.top_level if top_level is None else top_level)
 
 
 def regroup(

@@ -36,9 +36,9 @@ def by_camera(cameras: np.ndarray) -> list[tuple[Camera, np.ndarray]]:  # [B]
 
 def through_each(cameras: np.ndarray, work: Callable[[Camera, Rows], _Result], device: torch.device) -> _Result:  # [B]
     """`work` gives tensors, or tuples of them, with an entry per row. They are put back in the batch's order."""
-    groups = by_camera(cameras)
-    if len(groups) == 1:
+    if len(set(cameras)) == 1:
         return work(cameras[0], Rows(slice(None), slice(None)))
+    groups = by_camera(cameras)
     results = [work(camera, Rows(rows, upload(rows, device))) for camera, rows in groups]
     in_order = np.argsort(np.concatenate([rows for _, rows in groups]))
     return rows_of(joined(results), upload(in_order, device))

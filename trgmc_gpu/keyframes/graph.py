@@ -65,7 +65,7 @@ class KeyframeGraph:
     camera: np.ndarray = _column(object)  # that of its component; the pose relates its ideal points
     flattening: np.ndarray = _column(np.float64, 3, 3)  # live, behind a lens: the pose times this is the plain one
     slot: np.ndarray = _column(np.int64)  # in the feature store, or NONE once its features are dropped
-    texture: np.ndarray = _column(np.float64)  # see `FeatureStore.texture`
+    texture: np.ndarray = _column(np.float64)  # see `Features.texture`
     linked: np.ndarray = _column(np.bool_)  # to any other keyframe
     error: np.ndarray = _column(np.float64)  # the typical residual of its first link, in units
     failed_links: np.ndarray = _column(np.int64)  # since it was last linked

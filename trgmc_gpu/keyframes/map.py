@@ -15,7 +15,7 @@ from ..congealing.links import BACKGROUND_DEVIATION, Links
 from ..congealing.recasting import recast, recast_poses
 from ..features.raster import Raster
 from ..features.window import Window
-from ..geometry import invert
+from ..geometry import invert, landings
 from ..lens import Lens
 from ..runtime.devices import upload
 from ..runtime.indexing import ranks_within
@@ -53,11 +53,11 @@ class KeyframeMap:
         probes = PINHOLE.transfer(both_ways, self.raster.probes(_OVERLAP_PROBES).float())
         return self.raster.contains(probes).float().mean(-1).amin(0)
 
-    def travel(self, homographies: Tensor) -> np.ndarray:  # [B, 3, 3] on the CPU -> [B]
+    def travel(self, homographies: Tensor | np.ndarray) -> np.ndarray:  # [B, 3, 3] on the CPU -> [B]
         """Roughly the share of the view that each motion loses. Unlike `shared_view`, it adds up over small ones."""
-        corners = self.raster.probes(2) * 2
-        moves = (PINHOLE.transfer(homographies.double(), corners) - corners).abs().mean(1).numpy()
-        return (moves / self.raster.extent).sum(1) / 2
+        corners, (right, bottom) = 2 * self.raster.probes(2).numpy(), self.raster.extent
+        moves = landings(homographies, corners) - (corners[:, 0] + 1j * corners[:, 1])
+        return (np.abs(moves.real) / right + np.abs(moves.imag) / bottom).mean(1) / 2
 
     def overlap(self, keyframes: np.ndarray, partners: np.ndarray) -> np.ndarray:
         """`shared_view` by the poses, and 0 across components. The arguments broadcast."""
@@ -75,19 +75,21 @@ class KeyframeMap:
     def insert(self, window: Window, positions: np.ndarray, cameras: np.ndarray) -> np.ndarray:
         """Make these frames keyframes, linked to nothing yet, each with its camera."""
         slots = self.store.add(window, positions)
-        texture = self.store.texture(upload(slots, self.device)).cpu().numpy()
+        texture = self.store.features.texture[upload(slots, self.device)].cpu().numpy()
         return self.graph.add(window.clip[positions], window.frame[positions], slots, texture, cameras)
 
     def is_blank(self, keyframes: np.ndarray, below: float = _BLANK_TEXTURE) -> np.ndarray:
         """Whether the view has lost its texture, as out of focus. One that was always faint is not blank."""
         graph = self.graph
+        if not (graph.texture[keyframes] < below).any():
+            return np.zeros(np.shape(keyframes), bool)
         _, component = np.unique(np.c_[graph.clip, graph.component], axis=0, return_inverse=True)
         richest = np.zeros(len(graph))
         np.maximum.at(richest, component.ravel(), graph.texture)
         return ((graph.texture < below) & (richest[component.ravel()] > _MIN_SHARP_TEXTURE))[keyframes]
 
     def link(self, pairs: Pairs, fit: Fit, links: Links, accepted: np.ndarray) -> None:
-        """Make edges of the accepted pairs, whose links then vote at both ends. `fit` is on the CPU."""
+        """Make edges of the accepted pairs, whose links then vote at both ends."""
         if not accepted.any():
             return
         index = upload(np.flatnonzero(accepted), self.device)
@@ -96,7 +98,7 @@ class KeyframeMap:
         deviations = self.deviations(links, fitted, pairs.partners)
         agree = (deviations < BACKGROUND_DEVIATION) & (links.weight > 0)
         self.store.vote(self.slots(pairs.keyframes), self.slots(pairs.partners), links, agree)
-        self.graph.record_links(pairs, fit.error.numpy()[accepted])
+        self.graph.record_links(pairs, fit.error[accepted])
         weight = np.where(self.is_blank(pairs.keyframes) | self.is_blank(pairs.partners), _BLANK_WEIGHT, 1)
         self.edges.add(
             pairs, links._replace(weight=links.weight * upload(weight, self.device, torch.float32).view(-1, 1, 1))

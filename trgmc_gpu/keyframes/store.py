@@ -9,16 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..congealing.links import Links
 from ..features.correlation import thumbnails
-from ..features.keypoints import Keypoints, detect, detection_images
-from ..features.pyramid import Pyramid
+from ..features.keypoints import Keypoints, detect, detection_level
+from ..features.patches import pick_points, pixel_noise
 from ..features.raster import R2_STEPS, Cells, Raster
-from ..features.templates import Templates, make_templates, pick_points
 from ..features.window import Window
+from ..kernels.reference.images import grey_levels
+from ..kernels.types import Pyramid
 from ..runtime.batching import Batcher
 from ..runtime.devices import large_empty, upload
 from ..runtime.timing import stage
+from ..video.memory import resize
 
 MIN_TEXTURE = 0.1  # the share of points that are corners; below it a view is covered, black or out of focus
 _CELLS_PER_LINK = 1.2  # some cells are flat or out of view
@@ -36,12 +39,13 @@ _SPARE_SLOTS = 24  # a window's keyframes, so that the store seldom grows twice
 
 class Features(NamedTuple):
     points: Tensor  # [K, N, 2] one per cell
-    filters: Tensor  # [K, levels, N, 3, 64] of `Templates`; float16, since they are most of a keyframe's memory
-    packed_structure: Tensor  # [K, levels, N, 13] of `Templates`
-    quality: Tensor  # [K, N] 0 for a flat patch, towards 1 for a crisp corner
+    templates: Tensor  # [K, levels, N, 10, 10] around each
+    priority: Tensor  # [K, N] an order for the points, of which any first few are crisp and spread over the frame
+    texture: Tensor  # [K] the share of points that are corners on every coarse level; blur and noise each fail on one
     image: Tensor  # [K, h, w] float16, to find keypoints in; most keyframes never need any
     thumbnail: Tensor  # [K, h, w]
     votes: Tensor  # [K, 2, N] how often each cell's links agreed, and how often they were tested
+    weight: Tensor  # [K, N] of its links, by those votes; 1 after one link has agreed
 
 
 _Table = TypeVar("_Table", Features, Keypoints)
@@ -77,8 +81,11 @@ class FeatureStore:
     def release(self, slots: np.ndarray) -> None:
         self._used[slots] = self._has_keypoints[slots] = False
 
-    def find_keypoints(self, pyramid: Pyramid) -> Keypoints:
-        return detect(detection_images(pyramid, self.raster), self.raster, self._keypoint_count)
+    def find_keypoints(self, images: Tensor, scales: int) -> Keypoints:  # [B, h, w] any level of a pyramid
+        width, height = (side >> detection_level(self.raster) for side in (self.raster.width, self.raster.height))
+        if images.shape[-1] > width:
+            images = resize(images[:, None], (width, height))[:, 0]
+        return detect(images, self.raster, self._keypoint_count, scales)
 
     def keypoints(self, slots: np.ndarray) -> Keypoints:
         """A table by slot, which holds at least those of `slots`."""
@@ -97,73 +104,68 @@ class FeatureStore:
         assert self._keypoints is not None
         return self._keypoints
 
-    def templates(self, slots: Tensor, cells: Tensor, level: int) -> Templates:  # [B, P] and [B, P, n]
-        _, levels, cell_count = self.features.filters.shape[:3]
-        index = ((slots * levels + level)[..., None] * cell_count + cells).flatten()
+    def template_rows(self, slots: Tensor, cells: Tensor) -> Tensor:  # [B, P] and [B, P, n] -> [B, P, n]
+        return torch.add(cells, slots[..., None], alpha=self.raster.patch_levels * self.cells.count)
 
-        def picked(field: Tensor) -> Tensor:
-            return field.flatten(0, 2).index_select(0, index).float().unflatten(0, cells.shape)
+    def template_table(self, level: int) -> Tensor:  # [rows, 10, 10]
+        """One level's templates lie at their `template_rows` in this."""
+        return self.features.templates.flatten(0, 2)[level * self.cells.count :]
 
-        return Templates(picked(self.features.filters), picked(self.features.packed_structure))
-
-    def weighted_thumbnails(self, slots: Tensor, weights: Tensor) -> Tensor:  # [B] and [B, N] -> [B, h, w]
+    def weighted_thumbnails(self, slots: Tensor) -> Tensor:  # [B] -> [B, h, w]
         images = self.features.thumbnail[slots]
         down, across = _upsampling(self.cells.shape, images.shape[1:], self.device)
-        return images.mul_(down @ (weights.reshape(-1, *self.cells.shape) @ across))
-
-    def texture(self, slots: Tensor) -> Tensor:  # [B] -> [B]
-        """The share of points that are corners on every coarse level: blur has none on the first, noise on the last."""
-        coarse = Templates(self.features.filters, self.features.packed_structure[slots][:, 1:]).structure()
-        corners = (coarse.cornerness > _CORNER_ENERGY + _CORNER_OVER_NOISE * coarse.noise).sum(-1)
-        known = coarse.noise.isfinite().sum(-1)
-        return (corners / known.clamp(min=_MIN_TEXTURE_POINTS)).amin((1, 2))
-
-    def sampling_priority(self, slots: Tensor) -> Tensor:  # [...] -> [..., N]
-        """An order for the points, of which any first few are crisp and spread over the frame."""
-        return _QUALITY_PRIORITY * self.features.quality[slots] + _spread_order(self.cells, self.device)
+        return images.mul_(down @ (self.features.weight[slots].view(-1, *self.cells.shape) @ across))
 
     def background_probability(self, slots: Tensor) -> Tensor:  # [...] -> [..., N]
         """The paper's reliability, by how often each point's links agreed; 0.5 before any was tested."""
-        agreed, tested = self.features.votes[slots].unbind(-2)
-        return (agreed + 0.5) / (tested + 1)
-
-    def link_weight(self, slots: Tensor) -> Tensor:  # [...] -> [..., N]
-        """That probability as a weight, which is 1 after one link has agreed."""
-        return self.background_probability(slots).sub_(_MOVING_PROBABILITY).mul_(2).clamp_(_MIN_LINK_WEIGHT, 1)
+        return _probability(self.features.votes[slots])
 
     def vote(self, slots: Tensor, partner_slots: Tensor, links: Links, agree: Tensor) -> None:  # [E], [E], [E, 1, L]
         """Count pairs' links at both of their ends."""
         ballots = torch.cat([agree & links.mask, links.mask], 1)
         for owners, points in ((partner_slots, links.source), (slots, links.target)):
-            self.features.votes.index_add_(0, owners, self.cells.tally(points.expand(-1, 2, -1, -1), ballots))
+            self.features.votes.index_add_(0, owners, self.cells.tally(points, ballots))
+        self._reweigh()
 
     def vote_on_points(self, slots: Tensor, agree: Tensor, tested: Tensor) -> None:  # [B], and [B, N] bool twice
         self.features.votes.index_add_(0, slots, torch.stack([agree, tested], 1).float())
+        self._reweigh()
 
     def forgive(self, slots: Tensor) -> None:  # [B]
         """Weigh the votes so far as one, for when it was the camera's model that was wrong."""
         votes = self.features.votes[slots]
         self.features.votes.index_copy_(0, slots, (votes / votes[:, 1:].clamp(min=1)).round())
+        self._reweigh()
 
     def fade_votes(self) -> None:
         votes = self.features.votes
         _, tested = votes.chunk(2, 1)
         votes.copy_(torch.where(tested > _MAX_VOTES, (votes / 2).floor(), votes))
+        self._reweigh()
+
+    def _reweigh(self) -> None:
+        self.features.weight.copy_(_link_weight(self.features.votes))
 
     def _describe(self, pyramid: Pyramid) -> Features:
         points = pick_points(pyramid, self.cells)
-        levels = [make_templates(pyramid[n], points, self.raster, n) for n in range(self.raster.patch_levels)]
-        templates = Templates(*(torch.stack(parts, 1) for parts in zip(*levels, strict=True)))
-        fine = Templates(*(field[:, :2] for field in templates)).structure()
-        crispness = (fine.cornerness / (fine.noise + _CLEAN_NOISE)).squeeze(-2)
+        levels = range(self.raster.patch_levels)
+        templates = torch.stack([kernels.crop_templates(pyramid[n], points, self.raster.pitch(n)) for n in levels], 1)
+        energy, cornerness = kernels.template_texture(templates)
+        noise = upload(np.square([[pixel_noise(n)] for n in levels]), self.device, torch.float32) / energy
+        crispness = (cornerness / (noise + _CLEAN_NOISE))[:, :2]
+        quality = (crispness / (crispness + 1)).mean(1)  # 0 for a flat patch, towards 1 for a crisp corner
+        corners = (cornerness > _CORNER_ENERGY + _CORNER_OVER_NOISE * noise).sum(-1)
+        corner_shares = corners / (energy > 0).sum(-1).clamp(min=_MIN_TEXTURE_POINTS)
+        votes = points.new_zeros((len(points), 2, self.cells.count))
         return Features(
             points=points,
-            filters=templates.filters.half(),
-            packed_structure=templates.packed_structure,
-            quality=(crispness / (crispness + 1)).mean(1),
-            image=detection_images(pyramid, self.raster).half(),
+            templates=templates,
+            priority=_QUALITY_PRIORITY * quality + _spread_order(self.cells, self.device),
+            texture=corner_shares[:, 1:].amin(1),
+            image=grey_levels(pyramid[detection_level(self.raster)]).half(),
             thumbnail=thumbnails(pyramid, self.raster),
-            votes=points.new_zeros((len(points), 2, self.cells.count)),
+            votes=votes,
+            weight=_link_weight(votes),
         )
 
     def _make_room(self, new: Features) -> None:
@@ -175,6 +177,15 @@ class FeatureStore:
         self._used, self._has_keypoints = np.r_[self._used, added], np.r_[self._has_keypoints, added]
         self.features = _with_room(self.features if old_count else None, new, len(self._used))
         self.features.votes[old_count:] = 0
+
+
+def _probability(votes: Tensor) -> Tensor:  # [..., 2, N] -> [..., N]
+    agreed, tested = votes.unbind(-2)
+    return (agreed + 0.5) / (tested + 1)
+
+
+def _link_weight(votes: Tensor) -> Tensor:  # [..., 2, N] -> [..., N]
+    return (2 * (_probability(votes) - _MOVING_PROBABILITY)).clamp(_MIN_LINK_WEIGHT, 1)
 
 
 def _with_room(table: _Table | None, like: _Table, slots: int) -> _Table:

@@ -42,14 +42,14 @@ class Detector:
         self.name = "sift" if surf is None else "surf"
         self._detector = cv2.SIFT_create(count, contrastThreshold=_SIFT_THRESHOLD) if surf is None else surf
 
-    def __call__(self, images: np.ndarray, ignored: np.ndarray | None) -> ScaledKeypoints:  # [B, h, w] uint8 and bool
+    def __call__(self, images: np.ndarray) -> ScaledKeypoints:  # [B, h, w] uint8, with 0 where ignored
         import cv2
 
         shape = len(images), self._count
         points, scales = np.zeros((*shape, 2)), np.zeros(shape, np.float32)
         descriptors = np.zeros((*shape, self._detector.descriptorSize()), np.float32)
         for row, image in enumerate(images):  # OpenCV takes one image at a time
-            usable = None if ignored is None else cv2.erode((~ignored[row]).astype(np.uint8), _CLEARANCE)
+            usable = None if image.all() else cv2.erode(image, _CLEARANCE)
             found, described = self._detector.detectAndCompute(np.ascontiguousarray(image), usable)
             if found:
                 x, y, size, response = np.array([(*point.pt, point.size, point.response) for point in found]).T

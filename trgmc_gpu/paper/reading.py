@@ -53,8 +53,7 @@ def read_clip(name: str, pieces: Iterable[Window], config: Config, advance: Call
     kept: list[ScaledKeypoints] = []
     for window in regroup(pieces, step * max(1, _WINDOW_FRAMES // step)):
         check_length(name, int(window.frame[-1]) + 1, config)
-        ignored = None if window.ignored is None else window.ignored.cpu().numpy()
-        found = detector(window.pixels.cpu().numpy(), ignored)
+        found = detector(window.pixels.cpu().numpy())
         found = ScaledKeypoints(*(upload(field, window.pixels.device) for field in found))
         is_keyframe = (window.frame % step == 0) | (window.frame == window.frame[-1])
         if not is_keyframe.all():

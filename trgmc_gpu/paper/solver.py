@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ..camera import PINHOLE, Size
-from ..congealing.equations import PARAMETERS, increment, linearise, normal_equations, solve_update
+from ..congealing.equations import PARAMETERS, linearise, solve_update
 from ..congealing.links import Links
 from ..geometry import determinant, identities, invert, normalise
+from ..kernels.reference.equations import increment, normal_equations
 from ..runtime.batching import Batcher
 from .links import KeyframeLinks
 

@@ -5,14 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn.functional import pad
 
-from ..congealing.layers import Footprint, best_path, has_switched, switch_costs
-from ..runtime.devices import upload
-from ..runtime.indexing import run_ends, run_starts
-from .to_neighbour import Layer, Layers
+from ..congealing.layers import best_path, has_switched, switch_costs, with_rest
+from ..kernels.types import Layers
+from ..runtime.devices import as_arrays
+from ..runtime.indexing import run_starts
 
 _MIN_WEIGHT, _MIN_WEIGHT_SHARE = 3, 0.1  # blocks, and of the other layer's; a layer with less is chance
 _FRAMES_PER_SCORE = 8  # a layer's score counts by the time that it holds
@@ -24,88 +21,80 @@ _MEMORY = 4.0  # frames over which a block's having moved is forgotten; about ha
 
 
 class Background(NamedTuple):
-    """Of each of T - 1 steps."""
+    """Of each of T - 1 steps, on the CPU."""
 
-    layer: Layer
-    is_seen: Tensor  # [T - 1] bool; if not, something else fills the view
-    switched: Tensor  # [T - 1] bool: it follows other things than in the step before
-    moving: Tensor  # [T - 1, N] how lately each block was seen to move otherwise, from 1 down to 0
-
-
-class _Standing(NamedTuple):
-    """How the choice stands in each of T frames, or at the end of each clip's last window."""
-
-    scores: Tensor  # [T, H] 0 for the best layer so far, and less for the others
-    agrees: Tensor  # [T, H, cells] of a `Footprint` in that frame
-    tested: Tensor  # [T, H, cells]
+    layer: np.ndarray  # [T - 1] which of `Layers`
+    is_seen: np.ndarray  # [T - 1] bool; if not, something else fills the view
+    switched: np.ndarray  # [T - 1] bool: it follows other things than in the step before
+    moving: np.ndarray  # [T - 1, N] how lately each block was seen to move otherwise, from 1 down to 0
 
 
 class _Clips(NamedTuple):
     """Where the C clips of a window lie."""
 
-    numbers: Tensor  # [C]
-    firsts: Tensor  # [C] positions
-    lasts: Tensor  # [C]
+    numbers: np.ndarray  # [C]
+    firsts: np.ndarray  # [C] positions
+    lasts: np.ndarray  # [C]
 
 
 class BackgroundFollower:
-    def __init__(self, clips: int, device: torch.device) -> None:
-        self._device, self._clip_count = device, clips
-        self._followed = torch.zeros(clips, dtype=torch.int64, device=device)
-        self._standing: _Standing | None = None
-        self._moving: Tensor | None = None
+    def __init__(self, clips: int) -> None:
+        self._clip_count = clips
+        self._ended: dict[str, np.ndarray] = {}  # how each clip's last window ended
 
     def choose(self, clip: np.ndarray, layers: Layers) -> Background:
         """`clip` `[T]` is that of each frame; `layers` lead from each to the next."""
-        indices = np.unique(clip), np.flatnonzero(run_starts(clip)), np.flatnonzero(run_ends(clip))
-        clips = _Clips(*(upload(index, self._device) for index in indices))
-        hypothesis, switched = self._best_layers(clip, clips, layers)
-        is_seen = hypothesis < layers.scores.shape[1]
-        chosen = torch.arange(len(hypothesis), device=self._device), hypothesis * is_seen
-        layer = Layer(*(field[chosen] for field in layers.each))
-        return Background(layer, is_seen, switched, self._moving_blocks(clip, clips, layer.outliers & is_seen[:, None]))
+        firsts = run_starts(clip).nonzero()[0]
+        clips = _Clips(clip[firsts], firsts, clip.searchsorted(clip[firsts], "right") - 1)
+        weight, likeness, outliers, footprints = as_arrays(*layers)
+        hypothesis, switched = self._best_layers(clips, weight, likeness, footprints)
+        is_seen = hypothesis < weight.shape[1]
+        layer = hypothesis * is_seen
+        has_moved = outliers[np.arange(len(layer)), layer] & is_seen[:, None]
+        return Background(layer, is_seen, switched, self._moving_blocks(clip, clips, has_moved))
 
-    def _best_layers(self, clip: np.ndarray, clips: _Clips, layers: Layers) -> tuple[Tensor, Tensor]:  # [T - 1] each
+    def _best_layers(
+        self, clips: _Clips, weight: np.ndarray, likeness: np.ndarray, footprints: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:  # as in `Layers` -> [T - 1] each
         """Each step's hypothesis, of which the last stands for an unseen background; and whether it has switched."""
-        weight = layers.inlier_weight
-        viable = weight >= (_MIN_WEIGHT_SHARE * weight.amax(1, True)).clamp(min=_MIN_WEIGHT)
-        scores = (layers.scores - layers.scores.amax(1, True)) / _FRAMES_PER_SCORE - _UNVIABLE_COST * ~viable
-        scores = torch.cat([scores, (scores * viable).amin(1, True) - _UNSEEN_COST], 1)
+        viable = weight >= np.maximum(_MIN_WEIGHT_SHARE * weight.max(1, keepdims=True), _MIN_WEIGHT)
+        scores = np.log(likeness + 1e-6)
+        scores = (scores - scores.max(1, keepdims=True)) / _FRAMES_PER_SCORE - _UNVIABLE_COST * ~viable
+        scores = np.concatenate([scores, (scores * viable).min(1, keepdims=True) - _UNSEEN_COST], 1)
 
-        # One entry for each frame. A clip's first has no step here, and holds how its last window ended.
-        into_frame = upload((np.arange(len(clip)) - 1).clip(0), self._device)
-        standing = _Standing(*(field[into_frame] for field in (scores, *layers.in_frame.with_rest(viable))))
-        if self._standing is None:
-            self._standing = _Standing(*(field.new_zeros(self._clip_count, *field.shape[1:]) for field in standing))
-        for field, ended in zip(standing, self._standing, strict=True):
-            field[clips.firsts] = ended[clips.numbers]
+        footprints = with_rest(footprints, viable)
+        arrived = self._by_frame("footprints", footprints[:, 1], clips)
+        costs = np.zeros((len(arrived), scores.shape[1], scores.shape[1]))
+        costs[1:] = switch_costs(arrived[:-1], footprints[:, 0])
+        costs[clips.firsts] = 0
+        path, so_far = best_path(self._by_frame("scores", scores, clips), costs)
+        path = self._by_frame("path", path[1:], clips)  # the answer for a clip's first frame has been given
 
-        in_previous = Footprint(*(cells[into_frame] for cells in layers.in_previous.with_rest(viable)))
-        continues = upload(~run_starts(clip), self._device)
-        costs = switch_costs(in_previous, Footprint(standing.agrees, standing.tested), continues)
-        path, so_far = best_path(standing.scores, costs)
-        path[clips.firsts] = self._followed[clips.numbers]  # that answer has been given
+        so_far[np.arange(len(path)), path] += _LOYALTY
+        self._keep(clips, footprints=arrived, scores=so_far, path=path)
+        return path[1:], has_switched(path, costs)
 
-        is_followed = torch.arange(scores.shape[1], device=self._device) == path[:, None]
-        standing = standing._replace(scores=so_far + _LOYALTY * is_followed)
-        for field, ended in zip(standing, self._standing, strict=True):
-            ended[clips.numbers] = field[clips.lasts]
-        self._followed[clips.numbers] = path[clips.lasts]
-        return path[1:], has_switched(path, costs)[1:]
-
-    def _moving_blocks(self, clip: np.ndarray, clips: _Clips, outliers: Tensor) -> Tensor:  # [T - 1, N] each
+    def _moving_blocks(self, clip: np.ndarray, clips: _Clips, has_moved: np.ndarray) -> np.ndarray:  # [T - 1, N] each
         """A subject stays in much the same place, also in the moments when it moves as the background does."""
-        if self._moving is None:
-            self._moving = torch.zeros(self._clip_count, outliers.shape[1], device=self._device)
-        seen = pad(outliers.float(), (0, 0, 1, 0))
-        seen[clips.firsts] = self._moving[clips.numbers]
+        seen = self._by_frame("moving", has_moved.astype(np.float32), clips)
         reach = 1
         while reach < min(len(clip), 2 * _MEMORY):
-            is_one_clip = (clip[reach:] == clip[:-reach])[:, None]
-            fading = upload(is_one_clip * np.exp(-reach / _MEMORY), self._device, torch.float32)
+            fading = (clip[reach:] == clip[:-reach])[:, None] * np.float32(np.exp(-reach / _MEMORY))
             earlier, later = seen[:-reach] * fading, seen[reach:] * fading
-            seen[reach:].clamp_(min=earlier)
-            seen[:-reach].clamp_(min=later)
+            np.maximum(seen[reach:], earlier, out=seen[reach:])
+            np.maximum(seen[:-reach], later, out=seen[:-reach])
             reach *= 2
-        self._moving[clips.numbers] = seen[clips.lasts]
+        self._keep(clips, moving=seen)
         return seen[1:]
+
+    def _by_frame(self, name: str, of_steps: np.ndarray, clips: _Clips) -> np.ndarray:  # [T - 1, ...] -> [T, ...]
+        """An entry for each frame. A clip's first has no step here, and holds how its last window ended."""
+        if name not in self._ended:
+            self._ended[name] = np.zeros((self._clip_count, *of_steps.shape[1:]), of_steps.dtype)
+        entries = np.concatenate([of_steps[:1], of_steps])
+        entries[clips.firsts] = self._ended[name][clips.numbers]
+        return entries
+
+    def _keep(self, clips: _Clips, **by_frame: np.ndarray) -> None:
+        for name, entries in by_frame.items():
+            self._ended[name][clips.numbers] = entries[clips.lasts]

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from ..camera import PINHOLE
 from ..congealing.consensus import motion_hypotheses
-from ..congealing.fit import Fit, inlier_weights, is_plausible
-from ..congealing.layers import layer_scores
-from ..congealing.links import Links
+from ..congealing.fit import JUDGING, Fit
+from ..congealing.links import INLIER_DEVIATION, Links
 from ..congealing.single import fit_frames
 from ..features.keypoints import Matches, mutual_matches, take
-from ..features.patches import align_patches
-from ..features.pyramid import Pyramid
+from ..features.patches import find_patches
 from ..features.window import Window
+from ..kernels.reference.assessing import is_plausible, spread, strength
+from ..kernels.types import Pyramid
 from ..keyframes.cameras import pinholes, recast_each
 from ..keyframes.graph import Pairs
 from ..keyframes.map import KeyframeMap
@@ -59,33 +59,30 @@ def match_keyframes(keymap: KeyframeMap, window: Window, pairs: Pairs) -> Regist
         guesses = recast_each(guesses.cpu(), pinholes(len(pairs)), cameras, keymap.raster)
         search = search._replace(guess=Guess.ROUGH)
     fit, links = register_from_guess(keymap, window, positions, pairs.partners[:, None], guesses, search)
-    return Registration(fit._replace(ok=fit.ok & choice.on_background), links)
+    return Registration(fit._replace(ok=fit.ok & choice.on_background.cpu().numpy()), links)
 
 
 def match_again(keymap: KeyframeMap, window: Window, pairs: Pairs, found: Registration, doubted: np.ndarray) -> None:
-    """Where a clearly better match exists, it replaces what was `found` from a guess, whose fit is on the CPU."""
+    """Where a clearly better match exists, it replaces what was `found` from a guess."""
     if not doubted.any():
         return
     fit, links = match_keyframes(keymap, window, pairs[doubted])
-    fit = fit.cpu()
-    is_better = (_quality(fit) > _OVERRULING * _quality(found.fit)[doubted]).numpy()
+    is_better = _quality(fit) > _OVERRULING * _quality(found.fit)[doubted]
     better, overruled = np.flatnonzero(is_better), np.flatnonzero(doubted)[is_better]
-    for field, new in zip(found.fit, fit, strict=True):
-        field[overruled] = new[better]
+    found.fit.put(overruled, fit, better)
     source, target = upload(better, keymap.device), upload(overruled, keymap.device)
     for field, new in zip(found.links, links, strict=True):
         field[target] = new[source]
 
 
-def _quality(fit: Fit) -> Tensor:  # [B]
+def _quality(fit: Fit) -> np.ndarray:  # [B]
     return fit.ok * fit.inlier_weight / fit.uncertainty
 
 
 def _propose(keymap: KeyframeMap, pyramid: Pyramid, matches: Matches, partner_slots: Tensor) -> Tensor:  # [B, H, 3, 3]
     """The motions of the descriptors, and the thumbnails' shift, which needs no blobs."""
-    store = keymap.store
     voted = motion_hypotheses(matches, PINHOLE, model=keymap.config.model, count=_FROM_DESCRIPTORS)
-    shifted = coarse_shift(keymap, PINHOLE, pyramid, partner_slots, None, store.link_weight(partner_slots))
+    shifted = coarse_shift(keymap, PINHOLE, pyramid, partner_slots, None)
     return torch.cat([shifted[:, None], voted], 1)
 
 
@@ -93,10 +90,12 @@ def _choose(keymap: KeyframeMap, pyramid: Pyramid, slots: Tensor, partner_slots:
     """Fit each hypothesis `[B, H, 3, 3]` to the patches that it finds on the coarsest level, and take the best."""
     store, camera, raster = keymap.store, PINHOLE, keymap.raster
     level = min(2, raster.patch_levels - 1)
-    cells = store.sampling_priority(partner_slots).topk(min(store.cells.count, _SCORED_POINTS)).indices[:, None]
+    cells = store.features.priority[partner_slots].topk(min(store.cells.count, _SCORED_POINTS)).indices[:, None]
     points = take(store.features.points[partner_slots][:, None], cells).expand(*hypotheses.shape[:2], -1, -1)
-    templates = store.templates(partner_slots[:, None], cells, level)
-    patches = align_patches(pyramid[level], templates, points, hypotheses, raster, camera, level, iterations=2)
+    rows = store.template_rows(partner_slots[:, None], cells).expand(points.shape[:3])
+    patches = find_patches(
+        pyramid[level], store.template_table(level), rows, points, hypotheses, raster, camera, level, 2
+    )
     links = Links(points, patches.target, patches.sqrt_information, patches.found.float(), patches.tested)
     each = hypotheses.flatten(0, 1)[:, None]
     solved = fit_frames(
@@ -104,14 +103,16 @@ def _choose(keymap: KeyframeMap, pyramid: Pyramid, slots: Tensor, partner_slots:
     )
     hypotheses = solved.homographies.view(hypotheses.shape)
 
-    inliers = inlier_weights(links, links.deviations(hypotheses, camera), raster.pitch(level))
-    inliers *= is_plausible(hypotheses)[..., None]
+    agrees = solved.deviations.view_as(links.weight) < INLIER_DEVIATION
+    inliers = strength(links.sqrt_information, raster.pitch(level), JUDGING) * links.weight * agrees
+    inliers *= is_plausible(hypotheses, JUDGING)[..., None]
     in_partner = store.background_probability(partner_slots)[:, None].gather(-1, cells)
     target_cells = store.cells.index(links.target).flatten(1)
     in_keyframe = store.background_probability(slots).gather(1, target_cells).view_as(inliers)
     on_background = inliers * torch.minimum(in_partner, in_keyframe)
 
-    best = layer_scores(on_background.sum(-1), points, on_background).argmax(1)
+    # Spread counts twice: the background reaches the frame's edges, even when a subject has more of its texture.
+    best = (on_background.sum(-1) * spread(points, on_background).square()).argmax(1)
     pair = torch.arange(len(best), device=best.device)
     probability = on_background[pair, best].sum(-1) / inliers[pair, best].sum(-1).clamp(min=1)
     return _Choice(hypotheses[pair, best][:, None], probability > _MOVING_PROBABILITY)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..camera import Size
 from ..features.filters import blur
-from ..features.pyramid import halve
+from ..kernels.reference.images import square_sums
 
 _DARK = 4.0  # grey levels; keeps the logarithm of dark pixels from being all noise
 _BLACK, _WHITE = 10, 250  # grey levels; outside them a pixel may be clipped, and no longer follows the exposure
@@ -52,7 +52,7 @@ def joint_glare(images: Tensor, weights: Tensor, radius: int) -> Tensor:  # as a
     roughness = blur(detail.square().mean(1, True), 1)
     weight = weights / (1 + roughness / _SMOOTH**2 + difference.square().mean(1, True) / _MAX_GLARE**2).pow(3)
     # So smooth a field needs only half the size.
-    weighted, weight, radius = halve(images * weight) / 4, halve(weight) / 4, (radius + 1) // 2
+    weighted, weight, radius = square_sums(images * weight) / 4, square_sums(weight) / 4, (radius + 1) // 2
     nearby_weight = blur(blur(weight, radius), radius) + MIN_FIELD_WEIGHT
     glare = torch.zeros_like(weighted)
     for _ in range(_GLARE_ROUNDS):

@@ -12,13 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..camera import Size
 from ..runtime.devices import upload
-from ..video.memory import resize, size_of
+from ..video.memory import resize, size_of, whole_factor
 from .warping import as_bytes, enlarge, rescale
 
 Planes = tuple[Tensor, ...]  # RGB [n, 3, H, W]; or luma [n, 1, H, W] and chroma [n, 2, H / 2, W / 2]
 _LUMA_RANGE, _CHROMA_RANGE = 219 / 255, 224 / 255  # of a byte, in limited range
+_AS_IT_IS = 65536, 0, 0  # the weights of `kernels.grey` for a single plane
+_MAX_SQUARE = 3  # pixels a side that are averaged before the filter; the means of larger squares alias visibly
 _CHANNELS_AT_ONCE = (4, 3, 2, 1)  # the CPU resizes up to four channels of bytes for the price of one
 
 
@@ -53,9 +56,10 @@ class Format:
         return self.brightness_of_rgb(planes[0])
 
     def brightness_of_rgb(self, images: Tensor) -> Tensor:  # [n, 3, h, w] -> [n, 1, h, w]
-        """Kornia's `rgb_to_grayscale` takes 1.4 to 1.7 times as long."""
-        red, green, blue = images.split(1, 1)
-        return red.mul(self.red).add_(green, alpha=1 - self.red - self.blue).add_(blue, alpha=self.blue)
+        from kornia.color import rgb_to_grayscale
+
+        shares = np.array([self.red, 1 - self.red - self.blue, self.blue])
+        return rgb_to_grayscale(images, upload(shares, images.device, images.dtype))
 
     def relit(self, planes: Planes, gains: Tensor, offset: Tensor | None = None, into: Format | None = None) -> Planes:
         """Floats, which it overwrites, times RGB `gains` `[n, 3, 1, 1]`, plus a coarse RGB `offset` `[n, 3, h, w]`.
@@ -115,6 +119,8 @@ def _mixed(matrices: Tensor, images: Tensor) -> Tensor:  # [3, 3] or [n, 3, 3], 
 
 
 def _resized_bytes(images: Tensor, size: Size) -> Tensor:  # [n, C, H, W]
+    if (factor := whole_factor(size_of(images), size, _MAX_SQUARE)) > 1:  # cheaper than the filter
+        images = kernels.grey(images.flatten(0, 1)[:, None], _AS_IT_IS, factor).unflatten(0, images.shape[:2])
     count, channels, height, width = images.shape
     if channels == 3 or (width, height) == size:
         return resize(images, size)

@@ -1,17 +1,14 @@
 """Resampling and resizing through Kornia, which is imported on first use because that is slow.
 
-The maps come from the camera, which may have a lens, and they also give the coverage that Kornia's warps do not report.
-On one CPU core, `warp_grid` takes 6 times as long as these maps, and `warp_perspective` 1.7 times as long as maps and
-`resample` together. Layers are blended with `torch.lerp`, since `add_weighted` takes 4 times as long.
+The maps come from the camera, which may have a lens. Whole frames of bytes go through `kernels.warp`.
 """
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
-from ..camera import FAR_OUTSIDE, Maps, Size
+from ..camera import Maps, Size
 
 
 def resample(images: Tensor, maps: Maps, mode: str = "bilinear", padding: str = "border") -> Tensor:
@@ -42,11 +39,6 @@ def rescale(images: Tensor, size: Size, mode: str = "bilinear") -> Tensor:  # [B
     return planes.view(*images.shape[:2], size[1], size[0])
 
 
-def warp(images: Tensor, grid: Tensor, padding: str = "border") -> Tensor:  # [B, C, H, W] and stacked maps [B, 2, h, w]
-    """`resample` for whole frames, where it is most of the work. Kornia interleaves the maps, in half as long again."""
-    return grid_sample(images.float(), grid.permute(0, 2, 3, 1), padding_mode=padding, align_corners=False)
-
-
 def shrink(images: Tensor, factor: int) -> Tensor:  # [B, C, H, W] float
     """Near enough to the mean of each square for smooth fields; exact for a factor of 2."""
     height, width = (max(1, side // factor) for side in images.shape[-2:])
@@ -55,13 +47,6 @@ def shrink(images: Tensor, factor: int) -> Tensor:  # [B, C, H, W] float
 
 def enlarge(images: Tensor, like: Tensor) -> Tensor:  # [B, C, h, w] to the height and width of `like`
     return rescale(images, (like.shape[-1], like.shape[-2]))
-
-
-def upsampled_maps(lattice: Tensor, size: Size) -> Maps:  # [B, 2, m, n]
-    """Maps for an image of `size`, from their values on an even lattice between its outermost pixels."""
-    from kornia.geometry.transform import resize
-
-    return Maps(*resize(lattice.clamp(-FAR_OUTSIDE, FAR_OUTSIDE), (size[1], size[0]), align_corners=True).unbind(1))
 
 
 def inset(maps: Maps, source_size: Size) -> Tensor:  # [B, 1, h, w]

@@ -30,7 +30,8 @@ def exact_arithmetic() -> Iterator[None]:
             stack.enter_context(torch.device("cpu"))
         if shortened := _devices_with_short_products():
             stack.enter_context(_Float64Products(shortened))
-        stack.enter_context(_float32_default.held())
+        if not _float32_default.is_undisturbed():
+            stack.enter_context(_float32_default.held())
         yield
 
 
@@ -71,12 +72,12 @@ class _Float32Default:
         self._holders = 0
         self._callers = torch.float32
 
+    def is_undisturbed(self) -> bool:
+        """The usual case takes no lock, which a forked DataLoader worker could inherit in its locked state."""
+        return torch.get_default_dtype() == torch.float32 and not self._holders
+
     @contextmanager
     def held(self) -> Iterator[None]:
-        # The usual case takes no lock, which a forked DataLoader worker could inherit in its locked state.
-        if torch.get_default_dtype() == torch.float32 and not self._holders:
-            yield
-            return
         with self._lock:
             self._holders += 1
             if self._holders == 1:

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +14,6 @@ from .lanes import lane_count, shared_out
 _CPU_BYTES = 14 << 20  # a share of the last-level cache; larger batches wait for memory
 _GPU_BYTES = 1 << 30  # enough to hide the launches, and small beside a model that is training
 _MIN_LANE_BYTES = 3 << 20  # less work than this is not worth a thread
-_MALLOC_THRESHOLD_BYTES = 31 << 20  # just under the largest block that glibc will agree to keep
 _Result = TypeVar("_Result")
 
 
@@ -24,8 +22,6 @@ class Batcher:
 
     def __init__(self, device: torch.device) -> None:
         self.budget = _CPU_BYTES if device.type == "cpu" else _GPU_BYTES
-        # glibc keeps freed blocks up to the largest it has seen, so this spares each batch its page faults.
-        np.empty(_MALLOC_THRESHOLD_BYTES, np.uint8)
 
     def size(self, item_bytes: int) -> int:
         return max(1, self.budget // max(1, item_bytes))
@@ -59,15 +55,19 @@ def joined(parts: Sequence[_Result]) -> _Result:
         return first
     if isinstance(first, Tensor):
         return torch.cat(parts)  # type: ignore[arg-type, return-value]
-    fields = [joined(field) for field in zip(*parts, strict=True)]
-    return first._make(fields) if hasattr(first, "_make") else tuple(fields)  # type: ignore[return-value]
+    return _like(first, [joined(field) for field in zip(*parts, strict=True)])
 
 
-def rows_of(result: _Result, index: Tensor) -> _Result:
+def _like(model: Any, fields: list[Any]) -> Any:
+    return model._make(fields) if hasattr(model, "_make") else tuple(fields)
+
+
+def rows_of(result: _Result, index: Tensor | slice) -> _Result:
     """Indexing for what `joined` joins."""
     whole: Any = result
-    taken: Any = whole[index] if isinstance(whole, Tensor) else whole._make(rows_of(field, index) for field in whole)
-    return taken
+    if isinstance(result, Tensor):
+        return whole[index]
+    return _like(whole, [rows_of(field, index) for field in whole])
 
 
 def in_halves(work: Callable[[slice], _Result], count: int, start: int = 0) -> list[_Result]:

@@ -43,7 +43,9 @@ def upload(data: Tensor | np.ndarray, device: torch.device, dtype: torch.dtype |
     """Copy to the device without waiting for the work already queued there."""
     tensor = data if isinstance(data, Tensor) else torch.from_numpy(np.ascontiguousarray(data))
     tensor = tensor if dtype is None else tensor.to(dtype)
-    if device.type == "cuda" and tensor.device.type == "cpu":
+    if tensor.device == device:
+        return tensor
+    if device.type == "cuda" and tensor.is_cpu:
         tensor = tensor.contiguous().pin_memory()
     return tensor.to(device, non_blocking=device.type != "cpu")
 
@@ -57,8 +59,13 @@ def large_empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
 
 def download(*tensors: Tensor) -> list[Tensor]:
     """Bring several tensors to the CPU for the price of one wait."""
-    if all(tensor.device.type == "cpu" for tensor in tensors):
+    if all(tensor.is_cpu for tensor in tensors):
         return list(tensors)
     joined = torch.cat([tensor.flatten().double() for tensor in tensors]).cpu()
     parts = joined.split([tensor.numel() for tensor in tensors])
     return [part.view(tensor.shape).to(tensor.dtype, copy=True) for part, tensor in zip(parts, tensors, strict=True)]
+
+
+def as_arrays(*tensors: Tensor) -> list[np.ndarray]:
+    """`download`, for decisions on a few numbers, which NumPy makes several times as fast."""
+    return [tensor.numpy() for tensor in download(*tensors)]

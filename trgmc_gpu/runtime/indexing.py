@@ -12,12 +12,12 @@ def ranks_within(groups: np.ndarray) -> np.ndarray:  # [N] ascending -> [N]
 
 def run_starts(values: np.ndarray) -> np.ndarray:  # [N] -> [N] bool
     """True on the first of each run of equal values."""
-    return np.r_[True, values[1:] != values[:-1]]
+    return np.concatenate([[True], values[1:] != values[:-1]])
 
 
 def run_ends(values: np.ndarray) -> np.ndarray:  # [N] -> [N] bool
     """True on the last of each run of equal values."""
-    return np.r_[np.diff(values) != 0, True]
+    return np.concatenate([values[1:] != values[:-1], [True]])
 
 
 def stretches(flags: np.ndarray) -> np.ndarray:  # [T] bool -> [N, 2] the start and the stop of each true run

@@ -6,12 +6,14 @@ by side, in *lanes*, gain far more.
 
 from __future__ import annotations
 
+import ctypes
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -49,6 +51,34 @@ def lanes(device: torch.device) -> Iterator[None]:
         finally:
             _lanes.reset(token)
             torch.set_num_threads(threads)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For a live frame, whose operations are too small to share out.
+
+    After each one that is, OpenMP's other threads spin for milliseconds, on cores that a decoder or a detector needs.
+    """
+    threads = torch.get_num_threads()
+    setters = _own_thread_setters() if threads > 1 else []
+    try:
+        for set_threads in setters:
+            set_threads(1)
+        yield
+    finally:
+        for set_threads in setters:
+            set_threads(threads)
+
+
+@cache
+def _own_thread_setters() -> list[Callable[[int], object]]:
+    """What `torch.set_num_threads` calls for its own thread, where the system lets us find it.
+
+    That function also sets the count of every thread that starts meanwhile, which may be one of the user's.
+    """
+    library = ctypes.PyDLL(torch._C.__file__)
+    names = "omp_set_num_threads", "MKL_Set_Num_Threads_Local"
+    return [getattr(library, name) for name in names if hasattr(library, name)]
 
 
 def lane_count() -> int:

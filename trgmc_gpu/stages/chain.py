@@ -14,7 +14,7 @@ from ..camera import PINHOLE
 from ..congealing.fit import MIN_INLIER_WEIGHT, Fit
 from ..features.raster import Raster
 from ..features.window import Window
-from ..geometry import displacement, invert
+from ..geometry import distances, invert
 from ..keyframes.cameras import pinholes
 from ..keyframes.graph import NONE, Pairs
 from ..keyframes.map import KeyframeMap
@@ -99,13 +99,15 @@ def attach_registered(keymap: KeyframeMap, window: Window, position: int, partne
     """Make a keyframe of one frame, which `fit` has already registered to `partner` `[1]`."""
     new = keymap.insert(window, np.array([position]), keymap.graph.camera[partner])
     keymap.graph.attach(Pairs(new, partner), fit.homographies[:, 0])
-    keymap.graph.mark_linked(new, fit.error.numpy())
+    keymap.graph.mark_linked(new, fit.error)
     return new
 
 
-def agrees_with_steps(keymap: KeyframeMap, fitted: Tensor, guesses: Tensor, uncertainty: np.ndarray) -> np.ndarray:
+def agrees_with_steps(
+    keymap: KeyframeMap, fitted: Tensor | np.ndarray, guesses: Tensor | np.ndarray, uncertainty: np.ndarray
+) -> np.ndarray:
     """Whether fits `[B, 3, 3]` lie as near to the chained steps as those, with this summed uncertainty, can drift."""
-    apart = displacement(fitted.double() @ invert(guesses), keymap.raster.probes(2)).mean(1).numpy()
+    apart = distances(fitted, guesses, keymap.raster.probes(2)).mean(1)
     return apart < _SLACK * keymap.raster.pitch(0) + _DRIFT_PER_UNCERTAINTY * uncertainty
 
 
@@ -127,7 +129,6 @@ def _link(keymap: KeyframeMap, window: Window, steps: Steps, pairs: Pairs, guess
     guesses = invert(steps.chained(starts)[ends])
     search = Search(keymap.config.points, guess)
     fit, links = register_from_guess(keymap, window, ends, pairs.partners[:, None], guesses[:, None], search)
-    fit = fit.cpu()
     is_adjacent = ends - starts == 1
     # A codec freezes faint texture, and the steps then fall short.
     match_again(keymap, window, pairs, Registration(fit, links), ~is_tight(fit, keymap.raster) & ~is_adjacent)
@@ -137,17 +138,17 @@ def _link(keymap: KeyframeMap, window: Window, steps: Steps, pairs: Pairs, guess
         return (summed[ends] - summed[starts]) / (ends - starts)
 
     allowed = np.maximum(_FIRM_UNCERTAINTY * keymap.raster.pitch(0), _OVER_A_STEP * mean_between(steps.uncertainty))
-    is_firm = (fit.uncertainty.numpy() < allowed) & (fit.inlier_weight.numpy() >= _FIRM_WEIGHT)
-    is_firm &= fit.inlier_ratio.numpy() >= _FIRM_RATIO * mean_between(steps.continuity)
-    accepted = fit.ok.numpy() & (is_adjacent | is_firm)
+    is_firm = (fit.uncertainty < allowed) & (fit.inlier_weight >= _FIRM_WEIGHT)
+    is_firm &= fit.inlier_ratio >= _FIRM_RATIO * mean_between(steps.continuity)
+    accepted = fit.ok & (is_adjacent | is_firm)
     keymap.link(pairs, fit, links, accepted)
     return fit, accepted
 
 
 def is_tight(fit: Fit, raster: Raster) -> np.ndarray:  # [B] bool
-    """Whether a fit, on the CPU, is so good that no other search could better it."""
+    """Whether a fit is so good that no other search could better it."""
     is_certain = fit.uncertainty < _TIGHT_UNCERTAINTY * raster.pitch(0)
-    return (fit.ok & is_certain & (fit.inlier_ratio >= _FIRM_RATIO)).numpy()
+    return fit.ok & is_certain & (fit.inlier_ratio >= _FIRM_RATIO)
 
 
 def _positions_between(keymap: KeyframeMap, window: Window, pairs: Pairs, parts: int | None) -> np.ndarray:

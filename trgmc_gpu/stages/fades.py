@@ -52,6 +52,8 @@ class FadeFinder:
         is_kept = self._recent.frame >= window.frame.min() - max(_LAGS)
         new_steps = window.clip, window.frame, steps.blending
         self._recent = _RecentSteps(*(np.r_[old[is_kept], n] for old, n in zip(self._recent, new_steps, strict=True)))
+        if not (self._recent.blending > _BLENDING).any():
+            return
         for of_one_clip in graph.by_clip(new):
             while (fade := self._first_fade(window, of_one_clip)) is not None:
                 graph.split(fade.first)
@@ -126,7 +128,7 @@ def _share_patches(keymap: KeyframeMap, window: Window, pairs: Pairs) -> np.ndar
     guesses = keymap.graph.relative(pairs.keyframes, pairs.partners)[:, None]
     search = Search(keymap.config.points, Guess.ROUGH)
     fit, _ = register_from_guess(keymap, window, positions, pairs.partners[:, None], guesses, search)
-    return fit.inlier_weight.cpu().numpy() >= 2 * MIN_INLIER_WEIGHT
+    return fit.inlier_weight >= 2 * MIN_INLIER_WEIGHT
 
 
 def _fade_between(keymap: KeyframeMap, stored: np.ndarray, before: int, after: int) -> _Fade | None:
@@ -147,5 +149,6 @@ def _correlations(keymap: KeyframeMap, pairs: Pairs) -> np.ndarray:
     thumbnail = keymap.store.features.thumbnail
     guesses = upload(keymap.graph.relative(pairs.keyframes, pairs.partners), keymap.device, torch.float32)
     expected = warp_level(thumbnail[keymap.slots(pairs.partners)], guesses, keymap.raster, PINHOLE)
+    expected = expected.nan_to_num(0.0)
     seen = thumbnail[keymap.slots(pairs.keyframes)] * (expected != 0)
     return best_correlation(expected, seen, keymap.raster).cpu().numpy()

@@ -11,18 +11,16 @@ from torch import Tensor
 from ..congealing.fit import MIN_INLIER_WEIGHT, Fit
 from ..features.raster import Raster
 from ..features.window import Window
-from ..geometry import blend, displacement, identities, invert, normalise
+from ..geometry import blend, distances, identities, invert, normalise
 from ..keyframes.cameras import recast_each
 from ..keyframes.graph import KeyframeGraph
 from ..keyframes.map import KeyframeMap
-from ..registration.from_guess import Guess, Search, register_from_guess, suits_upright
-from ..runtime.batching import joined
+from ..registration.from_guess import Guess, Search, register_from_guess
 from ..runtime.timing import stage
 from .chain import agrees_with_steps, is_tight
 from .fades import past_the_fade
 from .steps import Steps
 
-_EXACT = 1.0  # pixels missed between two keyframes; once that is spread out, a frame is off by a fraction of one
 _MIN_BALANCE = 0.1  # of the inlier weight, from the keyframe that gives less
 _SAME_VIEW = 0.75  # the overlap from which a frame can be expected to see much of both keyframes
 _MAX_DISAGREEMENT = 0.05  # units between a frame's poses by its two keyframes; a blend of more lies at neither
@@ -44,7 +42,6 @@ class _Start(NamedTuple):
     guesses: Tensor  # [B, 2, 3, 3] from each to the frame
     fraction: np.ndarray  # [B]
     uncertainty: np.ndarray  # [B] units, summed over the steps from the nearer
-    missed: np.ndarray  # [B] units, by which the steps miss the link between the two keyframes
 
 
 @stage("frames between keyframes")
@@ -67,7 +64,7 @@ def place_frames(keymap: KeyframeMap, window: Window, steps: Steps, keyframes: n
     start = _start_from_steps(keymap, window, steps, positions, following[positions])
     fit = _register(keymap, window, positions, start)
     sees_both = keymap.overlap(*start.keyframes.T) >= _SAME_VIEW
-    measured = np.where(sees_both, _holds_with_both(fit), fit.ok.numpy())
+    measured = np.where(sees_both, _holds_with_both(fit), fit.ok)
     measured &= agrees_with_steps(keymap, fit.homographies[:, 0], start.guesses[:, 0], start.uncertainty)
     from_keyframes = torch.where(torch.from_numpy(measured).view(-1, 1, 1, 1), fit.homographies.double(), start.guesses)
 
@@ -75,7 +72,7 @@ def place_frames(keymap: KeyframeMap, window: Window, steps: Steps, keyframes: n
     placements.to_keyframes[positions] = normalise(invert(from_keyframes)).numpy()
     placements.fraction[positions] = start.fraction
     placements.measured[positions] = measured
-    placements.error[positions] = fit.error.numpy()
+    placements.error[positions] = fit.error
     placements.camera[positions] = keymap.graph.camera[start.keyframes[:, 0]]
     return placements
 
@@ -116,34 +113,30 @@ def _start_from_steps(
     nearer_first = np.arange(len(later))[:, None], np.where(later_is_nearer[:, None], [1, 0], [0, 1])
     summed = np.cumsum(steps.uncertainty * steps.found)
     uncertainty = np.minimum(summed[positions] - summed[first], summed[last] - summed[positions])
-    missed = displacement(later_to_earlier @ invert(chained[last]), keymap.raster.probes(2)).mean(1).numpy()
+    missed = distances(later_to_earlier, chained[last], keymap.raster.probes(2)).mean(1)
     uncertainty += missed * np.minimum(fraction, 1 - fraction) / 2
     from_nearer = np.minimum(fraction, 1 - fraction)
-    return _Start(enclosing[nearer_first], guesses[nearer_first], from_nearer, uncertainty, missed)
+    return _Start(enclosing[nearer_first], guesses[nearer_first], from_nearer, uncertainty)
 
 
 def _register(keymap: KeyframeMap, window: Window, positions: np.ndarray, start: _Start) -> Fit:
-    """The quickest search that suits each frame; and for those that it did not settle, the thorough one."""
+    """A search close to the steps; and for the frames that it did not settle, the thorough one."""
+    count, points = len(positions), keymap.config.points // 2
+    fit = Fit(identities(count, 2).float(), np.zeros(count, bool), *np.zeros((5, count), np.float32))
 
-    def search(rows: np.ndarray, guess: Guess) -> Fit:
-        how = Search(keymap.config.points // 2, guess, upright=guess < Guess.ROUGH)
-        partners, guesses = start.keyframes[rows], start.guesses[rows]
-        return register_from_guess(keymap, window, positions[rows], partners, guesses, how).fit
+    def search(wanted: np.ndarray, how: Search) -> None:
+        if len(rows := np.flatnonzero(wanted)):
+            found, _ = register_from_guess(
+                keymap, window, positions[rows], start.keyframes[rows], start.guesses[rows], how
+            )
+            fit.put(rows, found)
 
-    is_exact = start.missed < _EXACT * keymap.raster.pitch(0)
-    groups = {Guess.EXACT: np.flatnonzero(is_exact), Guess.CLOSE: np.flatnonzero(~is_exact)}
-    fit = joined([search(rows, guess) for guess, rows in groups.items() if len(rows)]).cpu()
-    in_order = np.argsort(np.concatenate(list(groups.values())))
-    fit = Fit(*(field[in_order] for field in fit))
-
-    is_settled = is_tight(fit, keymap.raster) & _holds_with_both(fit) & suits_upright(start.guesses[:, 0])
-    if len(again := np.flatnonzero(~is_settled)):
-        for field, new in zip(fit, search(again, Guess.ROUGH).cpu(), strict=True):
-            field[again] = new
+    search(np.ones(count, bool), Search(points, Guess.CLOSE, levels=2))
+    search(~(is_tight(fit, keymap.raster) & _holds_with_both(fit)), Search(points, Guess.ROUGH))
     return fit
 
 
 def _holds_with_both(fit: Fit) -> np.ndarray:
     """The background agrees with both keyframes; what moves agrees with one at most."""
-    needed = (_MIN_BALANCE * fit.inlier_weight).clamp(max=MIN_INLIER_WEIGHT / 2)
-    return (fit.ok & (fit.weakest_inlier_weight >= needed)).numpy()
+    needed = np.minimum(_MIN_BALANCE * fit.inlier_weight, MIN_INLIER_WEIGHT / 2)
+    return fit.ok & (fit.weakest_inlier_weight >= needed)

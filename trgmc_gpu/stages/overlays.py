@@ -5,7 +5,6 @@ An *overlay* is a region whose edges keep their place and direction while one mo
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,21 +14,20 @@ from torch.nn.functional import interpolate, pad
 
 from ..camera import PINHOLE
 from ..congealing.consensus import motion_hypotheses
-from ..congealing.layers import spread
 from ..features.correlation import warp_level
 from ..features.filters import blur, dilate
 from ..features.keypoints import Keypoints, mutual_matches
-from ..features.pyramid import Pyramid, build_pyramid, gradients, halve
 from ..features.window import Window
 from ..geometry import invert
+from ..kernels.reference.assessing import spread
+from ..kernels.reference.images import gradients, square_sums
 from ..keyframes.map import KeyframeMap
 from ..registration.from_scratch import MATCHES
 from ..runtime.devices import download, upload
 from ..runtime.indexing import ranks_within, run_ends, run_starts
 from ..runtime.timing import stage
 
-# Pixel values here are those of level 1: sums of four.
-_EDGE = 16.0  # a gradient of two grey levels a pixel; a weaker one has no reliable direction
+_EDGE = 4.0  # grey levels across two pixels of level 1; a weaker gradient has no reliable direction
 _STEADY = 0.8  # the length of an edge's mean direction; graphics that are half transparent reach it
 _ENOUGH_VIEWS = 5.0  # with fewer, the edges of a busy scene line up by chance, so they must agree more closely
 _MIN_SLACK = 0.06  # of the full tolerance, after a single view: what compression alone costs
@@ -44,10 +42,11 @@ _SAME_VIEW, _CHANGED_BETWEEN = 0.15, 0.6  # the same again after so much change:
 _PAIRS_TESTED = 3  # of a clip's keyframes, those that changed most
 _MIN_SHOWN = 0.5  # of the steady edges, in a tested view; unrelated edges give 0, and the same ones 1
 # The test that the rest of the frame moves:
+_SCALES = 2  # of blobs; neighbouring keyframes differ little in zoom
 _MIN_MOTION = 1.5  # pixels of level 1; less is within the matches' error
 _MIN_MOVING_MATCHES = 10  # fewer agree by chance
 _MIN_SPREAD = 0.3  # of the area outside the steady regions; one figure covers less
-_MIN_DIFFERENCE, _MAX_DIFFERENCE = 8.0, 60.0  # below it a pixel has not changed; above it, all changes count alike
+_MIN_DIFFERENCE, _MAX_DIFFERENCE = 2.0, 15.0  # grey levels; less is no change, and all larger ones count alike
 _MIN_CHANGED = 0.22  # of the rest of the frame; a nodding head changes less
 _MAX_UNEXPLAINED = 0.7  # of the change, once the motion is taken out
 
@@ -72,17 +71,17 @@ class OverlayFinder:
         self._regions = torch.zeros(clips, 1, height // 4, width // 4, device=device)  # 1 on confirmed overlays
         self._last_image = torch.zeros(clips, height // 2, width // 2, device=device)
         self._last_frame = np.zeros(clips, np.int64)
-        self._overlays: Pyramid | None = None
+        self._clear: Tensor | None = None
 
     def masked(self, window: Window) -> Window:
         """The window with the overlays that are known so far."""
-        return replace(window, overlays=self._overlays)
+        return window.under(self._clear)
 
     @stage("overlays")
     def learn(self, window: Window, positions: np.ndarray) -> Window:
         """Learn from these frames, and give the window `masked`."""
         device = self._keymap.device
-        views = self._views(replace(window, overlays=None), positions)  # a masked overlay would seem to have gone
+        views = self._views(window.under(None), positions)  # a masked overlay would seem to have gone
         count = len(positions)
         differences = _edge_differences(views.edges)
         change = differences[:count].gather(1, upload(views.before[:, None], device))[:, 0]
@@ -96,9 +95,9 @@ class OverlayFinder:
         tested = _pairs_to_test(views.clip, suspected, change.numpy(), differences.numpy())
         confirmed = self._confirm(views, tested, steady, is_large=area.numpy() > _LARGE_AREA)
 
-        self._overlays = None
+        self._clear = None
         if confirmed.any() or any_known.any():
-            self._overlays = build_pyramid(_as_nan(self._regions, 4), self._keymap.raster.top_level)
+            self._clear = interpolate(1 - self._regions, scale_factor=4.0)[:, 0].to(torch.uint8)
         return self.masked(window)
 
     def _views(self, window: Window, positions: np.ndarray) -> _Views:
@@ -140,9 +139,11 @@ class OverlayFinder:
             return np.zeros(self._clips, bool)
         device, clip = self._keymap.device, views.clip[tested]
         ends, clips = upload(np.r_[views.before[tested], tested], device), upload(np.tile(clip, 2), device)
-        moves = _rest_moves(self._keymap, views.images[ends], steady[clips])
         mean_directions = self._direction_sums / self._view_counts.clamp(min=1e-3)
-        moves &= _both_show(views.edges[ends], mean_directions[clips])
+        rest = views.images[ends].masked_fill(interpolate(steady, scale_factor=2.0)[clips, 0] > 0, torch.nan)
+        moves = (_both_show(views.edges[ends], mean_directions[clips]) & _has_changed(*rest.chunk(2))).cpu().numpy()
+        if moves.any():  # the dear test comes last
+            moves &= _rest_moves(self._keymap, rest, steady[clips])
         asked = np.bincount(clip, minlength=self._clips)
         agreed = np.bincount(clip[moves], minlength=self._clips)
         confirmed = agreed >= np.where(is_large, asked.clip(1, 2), 1)
@@ -166,7 +167,7 @@ def _steady_regions(sums: Tensor, counts: Tensor) -> Tensor:  # [C, 2, h - 2, w 
     """Blocks around the edges that kept their place and direction, without lone specks."""
     needed = 1 - (1 - _STEADY) * ((counts - 1) / _ENOUGH_VIEWS).clamp(_MIN_SLACK, 1)
     is_steady = sums.square().sum(1) > (needed * counts.clamp(min=1e-3))[:, 0].square()
-    blocks = halve(pad(is_steady.float(), (1, 1, 1, 1)))[:, None]
+    blocks = square_sums(pad(is_steady.float(), (1, 1, 1, 1)))[:, None]
     return dilate(((blocks > 0) & (blur(blocks, 1) > 0.5)).float(), 1)
 
 
@@ -183,19 +184,22 @@ def _pairs_to_test(
     return most_changed[useful[most_changed] & (ranks_within(clip) < _PAIRS_TESTED)]
 
 
-def _both_show(edges: Tensor, mean_directions: Tensor) -> np.ndarray:  # [2 * B, D], [2 * B, 2, h, w] -> [B] bool
+def _both_show(edges: Tensor, mean_directions: Tensor) -> Tensor:  # [2 * B, D], [2 * B, 2, h, w] -> [B] bool
     """Whether each pair has the steady edges at all. They may be the scene of a long, still shot before it."""
     steady = (mean_directions * (mean_directions.square().sum(1, True) > _STEADY**2)).flatten(1)
     shows = (edges * steady).sum(1) > _MIN_SHOWN * steady.square().sum(1)
-    return shows.view(2, -1).all(0).cpu().numpy()
+    return shows.view(2, -1).all(0)
 
 
-def _rest_moves(keymap: KeyframeMap, images: Tensor, steady: Tensor) -> np.ndarray:  # [2 * B, ...] each -> [B] bool
+def _has_changed(before: Tensor, after: Tensor) -> Tensor:  # [B, h, w] each -> [B] bool
+    differences = (after - before).abs()
+    return (differences > _MIN_DIFFERENCE).sum((1, 2)) > _MIN_CHANGED * differences.isfinite().sum((1, 2))
+
+
+def _rest_moves(keymap: KeyframeMap, rest: Tensor, steady: Tensor) -> np.ndarray:  # [2 * B, ...] each -> [B] bool
     """Whether one motion, and not stillness, holds outside the steady regions. The pairs' earlier views come first."""
     raster, camera = keymap.raster, PINHOLE
-    rest = (images + _as_nan(steady, 2))[:, None]
-    pyramid = build_pyramid(interpolate(rest / 4, scale_factor=2.0, mode="bilinear")[:, 0], raster.top_level)
-    points, descriptors = keymap.store.find_keypoints(pyramid)
+    points, descriptors = keymap.store.find_keypoints(rest, _SCALES)
     earlier, later = map(Keypoints, points.chunk(2), descriptors.chunk(2))
     source, target, mask = matches = mutual_matches(earlier, later, MATCHES)
     motions = motion_hypotheses(matches, camera, model="homography", count=2)
@@ -208,17 +212,11 @@ def _rest_moves(keymap: KeyframeMap, images: Tensor, steady: Tensor) -> np.ndarr
     is_wide = (covered > _MIN_SPREAD * rest_area) & (moving.sum(-1) >= _MIN_MOVING_MATCHES)
 
     # A head that nods, or a line that sweeps, moves widely too; only the camera moves all that is between.
-    before, after = rest.chunk(2)
-    lifted = after.expand(-1, 2, -1, -1).flatten(0, 1) + 1  # so that 0 marks what the warp leaves uncovered
-    warped = warp_level(lifted, invert(motions).flatten(0, 1), raster, camera)
-    warped = torch.where(warped > 0, warped - 1, torch.nan).unflatten(0, (-1, 2))
+    before, after = rest[:, None].chunk(2)
+    warped = warp_level(after.expand(-1, 2, -1, -1).flatten(0, 1), invert(motions).flatten(0, 1), raster, camera)
+    warped = warped.unflatten(0, (-1, 2))
     unknown = 0 * (warped + after)  # NaN where either comparison is impossible
     with_motion = (warped - before + unknown).abs().clamp(max=_MAX_DIFFERENCE)
     without_motion = (after - before + unknown).abs().clamp(max=_MAX_DIFFERENCE)
     explains = with_motion.nanmean((2, 3)) < _MAX_UNEXPLAINED * without_motion.nanmean((2, 3))
-    changed = (without_motion > _MIN_DIFFERENCE).sum((2, 3)) > _MIN_CHANGED * without_motion.isfinite().sum((2, 3))
-    return (is_wide & explains & changed).any(1).cpu().numpy()
-
-
-def _as_nan(regions: Tensor, scale: int) -> Tensor:  # [C, 1, h, w] -> [C, scale * h, scale * w]
-    return interpolate(torch.where(regions > 0, torch.nan, 0.0), scale_factor=float(scale))[:, 0]
+    return (is_wide & explains).any(1).cpu().numpy()

@@ -32,11 +32,10 @@ def relocalise(keymap: KeyframeMap, window: Window, new: np.ndarray, *, live: bo
 
     cameras = graph.camera[pairs.partners]
     fit, links = match_keyframes(keymap, window, pairs)
-    fit = fit.cpu()
-    strong = (fit.ok & (fit.inlier_ratio >= _MIN_INLIER_RATIO) & (fit.inlier_weight >= _MIN_INLIER_WEIGHT)).numpy()
+    strong = fit.ok & (fit.inlier_ratio >= _MIN_INLIER_RATIO) & (fit.inlier_weight >= _MIN_INLIER_WEIGHT)
     accepted = np.zeros(len(pairs), bool)
     while (joins := strong & ~graph.together(pairs.keyframes, pairs.partners)).any():
-        best = int(np.where(joins, fit.inlier_weight.numpy(), 0).argmax())
+        best = int(np.where(joins, fit.inlier_weight, 0).argmax())
         keymap.merge(pairs.keyframes[best], pairs.partners[best], fit.homographies[best, 0], cameras[best])
         accepted[best] = True
     keymap.link(pairs, fit, links, accepted)

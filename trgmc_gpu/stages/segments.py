@@ -14,7 +14,7 @@ from ..camera import PINHOLE
 from ..congealing.flattening import plain_poses
 from ..congealing.recasting import recast_poses
 from ..features.raster import Raster, Scaling
-from ..geometry import blend, displacement, identities, invert, normalise
+from ..geometry import blend, distances, identities, invert, normalise
 from ..keyframes.cameras import by_camera, pinholes, recast_each
 from ..optics import Optics
 from ..runtime.indexing import runs
@@ -25,7 +25,6 @@ from .steps import Steps
 _BRIEF_LOSS = 2  # frames from a known step; further off, the camera may have done anything
 _SAME_STEP = 2.0  # times a step's uncertainty; the poses' step is then the same one, with less noise
 _MAX_SAME_STEP = 0.5  # pixels; further apart, they may follow different planes
-_NOISY_STEP = 1.0  # pixels of uncertainty; two measured poses give a better step, even under parallax
 
 
 def to_alignment(timeline: Timeline, scaling: Scaling, evidence: Evidence) -> Alignment:
@@ -49,7 +48,8 @@ def to_alignment(timeline: Timeline, scaling: Scaling, evidence: Evidence) -> Al
     by_poses[starts] = identities()
     if steps is not None:
         both_measured = measured & np.roll(measured, 1) & ~starts
-        by_poses = best_steps(steps.through(cameras, scaling.raster), by_poses, both_measured, scaling.raster)
+        ideal_steps = steps.through(cameras, scaling.raster)
+        by_poses = torch.from_numpy(best_steps(ideal_steps, by_poses.numpy(), both_measured, scaling.raster))
         by_poses = _with_brief_losses_filled(by_poses, steps.found | both_measured, cuts)
     is_still = (by_poses == identities()).flatten(1).all(1) | torch.from_numpy(cuts | is_repeat)
 
@@ -105,20 +105,21 @@ def _flattened(poses: Tensor, cameras: np.ndarray, segments: np.ndarray, raster:
     return torch.cat([part if camera == PINHOLE else plain_poses(part, camera, raster) for part, camera in parts])
 
 
-def best_steps(steps: Steps, by_poses: Tensor, both_measured: np.ndarray, raster: Raster) -> Tensor:  # [T, 3, 3]
-    """The measured steps; but the poses' where none was found, where it is noisy, or where the two say the same."""
-    apart = displacement(invert(steps.homographies) @ by_poses, raster.probes(3)).mean(1).numpy()
+def best_steps(
+    steps: Steps, by_poses: np.ndarray, both_measured: np.ndarray, raster: Raster
+) -> np.ndarray:  # [T, 3, 3]
+    """The measured steps; but the poses' where none was found, where it is vague, or where the two say the same."""
+    apart = distances(steps.homographies, by_poses, raster.probes(3)).mean(1)
     is_same = apart < np.minimum(_SAME_STEP * steps.uncertainty, _MAX_SAME_STEP * raster.pitch(0))
-    is_noisy = steps.uncertainty > _NOISY_STEP * raster.pitch(0)
-    from_poses = ~steps.found | (both_measured & (is_same | is_noisy))
-    return torch.where(torch.from_numpy(from_poses)[:, None, None], by_poses, steps.homographies)
+    from_poses = ~steps.found | (both_measured & (is_same | steps.are_vague(raster)))
+    return np.where(from_poses[:, None, None], by_poses, steps.homographies)
 
 
 def _with_brief_losses_filled(steps: Tensor, is_known: np.ndarray, cuts: np.ndarray) -> Tensor:  # [T, 3, 3]
     """A camera does not stop for a few blurred frames, so their steps are taken from those around them."""
     shots = np.cumsum(cuts)
     known = np.flatnonzero(is_known & ~cuts)
-    if not len(known):
+    if not len(known) or (is_known | cuts).all():
         return steps
     frames = np.arange(len(steps))
     after = known[np.searchsorted(known, frames).clip(max=len(known) - 1)]
@@ -133,6 +134,8 @@ def _with_gaps_filled(poses: Tensor, is_known: np.ndarray, segments: np.ndarray)
     known, gaps = np.flatnonzero(is_known), np.flatnonzero(~is_known)
     if not len(known):
         return identities(len(poses))
+    if not len(gaps):
+        return poses
     next_known = np.searchsorted(known, gaps)
     left = known[np.maximum(next_known - 1, 0)]
     right = known[np.minimum(next_known, len(known) - 1)]

@@ -15,9 +15,10 @@ from .steps import Steps
 _MIN_CONTINUITY = 0.15  # of the textured blocks, found again; across a cut under 0.1 are, and in the wildest shot 0.2
 _COLLAPSE = 0.5  # of the continuity nearby; between two blurred scenes, chance alone finds up to 0.45 of the blocks
 AROUND = 3  # frames on either side; a flash or a jolt spoils several steps in a row, and a cut only one
+_BESIDE = np.delete(np.arange(2 * AROUND + 1), AROUND)  # the places in such a neighbourhood, less its middle
 _STANDS_OUT = 1.5  # times the change of the trouble nearby, if that is lost too, or if this step does have a fit
 _CLEAN = 0.9  # the continuity of a step that is no trouble, though a fast pan may change as much as a cut
-_MIN_CHANGE = 8.0  # grey levels; noise and flicker change less
+_MIN_CHANGE = 2.0  # grey levels; noise and flicker change less
 
 
 def is_abrupt(steps: Steps) -> np.ndarray:  # [T] consecutive steps -> [T] bool
@@ -29,13 +30,18 @@ def is_abrupt(steps: Steps) -> np.ndarray:  # [T] consecutive steps -> [T] bool
     return is_lost & (steps.change > needed.clip(_MIN_CHANGE))
 
 
+def may_be_abrupt(steps: Steps) -> np.ndarray:  # [T] bool
+    """What `is_abrupt` needs of a step itself, whatever its neighbours are."""
+    return steps.continuity < _COLLAPSE
+
+
 def _finds_nothing(steps: Steps) -> np.ndarray:  # [T] bool
     return ~steps.found & (steps.continuity < _MIN_CONTINUITY)
 
 
 def _nearby(values: np.ndarray, *, beyond_ends: float) -> np.ndarray:  # [T] -> [T, 2 * AROUND]
-    padded = np.pad(values, AROUND, constant_values=beyond_ends)
-    return np.delete(np.lib.stride_tricks.sliding_window_view(padded, 2 * AROUND + 1), AROUND, 1)
+    ends = np.full(AROUND, beyond_ends)
+    return np.concatenate([ends, values, ends])[np.arange(len(values))[:, None] + _BESIDE]
 
 
 def starts_and_cuts(timeline: Timeline, abrupt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:  # [T] bool each

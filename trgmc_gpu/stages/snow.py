@@ -6,14 +6,15 @@ Flakes have all the corners, and few patches of the ground are free of them, so 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..features.correlation import thumbnails
 from ..features.filters import dilate, erode
-from ..features.pyramid import build_pyramid
 from ..features.window import Window
 from ..runtime.batching import Batcher
 from ..runtime.devices import upload
@@ -43,14 +44,16 @@ def without_snow(window: Window, samples: np.ndarray, batcher: Batcher) -> Windo
 
 
 def _is_snowing(window: Window, positions: np.ndarray) -> np.ndarray:  # [B] -> [B] bool
-    pixels = window.pixels[upload(positions, window.pixels.device)]
-    centre, *around = (view[:, _SAMPLED_ROWS].short() for view in _with_neighbours(pixels))
-    darkest, brightest = torch.stack(around).aminmax(dim=0)
+    index = upload(positions, window.pixels.device)
+    centre, *around = (
+        view[:, _SAMPLED_ROWS].index_select(0, index).short() for view in _with_neighbours(window.pixels)
+    )
+    darkest, brightest = reduce(torch.minimum, around), reduce(torch.maximum, around)
     excess = (centre > brightest + _SPECK_CONTRAST).float() - (centre < darkest - _SPECK_CONTRAST).float()
     has_specks = (excess.mean((1, 2)) > _MIN_SPECKS).cpu().numpy()
     if not has_specks.any():
         return has_specks
-    ground = thumbnails(build_pyramid(_despeckled(pixels), window.raster.top_level), window.raster)
+    ground = thumbnails(kernels.pyramid(_despeckled(window.pixels[index]), window.raster.top_level), window.raster)
     return has_specks & (ground.abs().mean((1, 2)) > _MIN_GROUND).cpu().numpy()
 
 

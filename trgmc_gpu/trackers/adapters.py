@@ -3,34 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..aligners.online import Answer
-from ..aligners.streams import OnlineAligner, Update
-from ..camera import PINHOLE
+from ..aligners.streams import OnlineAligner, live_arithmetic
 from ..config import ConfigLike
 from ..errors import InputError
-from ..features.ignore import Ignored
-from ..features.window import Window
-from ..geometry import identities, invert, normalise, project_through
-from ..runtime.arithmetic import exact_arithmetic
+from ..geometry import IDENTITY, invert, normalise, project_through
 from ..runtime.devices import DeviceLike
 from ..video.memory import as_tensor
-from .ground import boxes_in_units, closest_similarity, ground_flow, in_pixels, similarity_near_boxes
+from .ground import box_centres, closest_similarity, in_pixels, similarity_near_boxes
 
 _COASTING = 0.98  # of the speed, kept from one unmeasured frame to the next
 NO_FRAMES = "BoxMOT passes no frames with its own compensation off; make the tracker with use_cmc=True or cmc_off=False"
-
-
-class _Detected(NamedTuple):
-    """Neither shares memory with the caller, who may fill the same buffers again."""
-
-    frame: Window  # with the boxes left out
-    boxes: Tensor  # [1, K, 4] units
 
 
 class _Stepper:
@@ -43,16 +31,16 @@ class _Stepper:
     def reset(self) -> None:
         self.aligner.reset()
         self._shot: int | None = None  # of the last frame
-        self._detected: _Detected | None = None  # the last frame, if it had boxes
+        self._centres: np.ndarray | None = None  # [1, K, 2] units, of the boxes in the last frame
         self._gap_had_boxes = False  # in any of the unmeasured frames that came last
-        self._velocity = identities()
-        self._reached = 0, identities()  # a segment, and the pose in it that the steps given so far add up to
+        self._velocity = IDENTITY
+        self._reached = 0, IDENTITY  # a segment, and the pose in it that the steps given so far add up to
 
-    def _step(self, answer: Answer) -> Tensor:  # [3, 3] units
+    def _step(self, answer: Answer) -> np.ndarray:  # [3, 3] units
         if answer.shot != self._shot:
             self._shot = answer.shot
-            self._velocity, self._reached = identities(), (answer.segment, answer.pose)
-            return identities()
+            self._velocity, self._reached = IDENTITY, (answer.segment, answer.pose)
+            return IDENTITY
 
         if answer.step is None:
             step = self._guess(answer)
@@ -62,7 +50,7 @@ class _Stepper:
         self._reached = (answer.segment, answer.pose) if answer.measured else (segment, pose @ invert(step))
         return step
 
-    def _guess(self, answer: Answer) -> Tensor:  # [3, 3] units
+    def _guess(self, answer: Answer) -> np.ndarray:  # [3, 3] units
         """Through a gap the camera is taken to go on as it did, and the step after it makes up the difference.
 
         It does not if there were detections in the gap, since the tracker has then followed them already.
@@ -71,27 +59,22 @@ class _Stepper:
         if answer.measured and answer.segment == segment and not self._gap_had_boxes:
             return invert(answer.pose) @ pose
         step = self._velocity
-        self._velocity = torch.lerp(identities(), step, _COASTING)
+        self._velocity = IDENTITY + _COASTING * (step - IDENTITY)
         return step
 
-    @exact_arithmetic()
+    @live_arithmetic()
     def _similarity(self, bgr: np.ndarray, boxes: np.ndarray | None) -> np.ndarray:  # boxes [K, 4] -> [2, 3]
-        update = self.aligner._update(bgr, boxes, bgr=True, with_blocks=self._detected is not None)
-        scaling, camera, motion = update.clip.scaling, PINHOLE, update.answer.motion
-        before = self._detected if update.answer.shot == self._shot else None
+        update = self.aligner._update(bgr, boxes, bgr=True)
+        scaling, motion = update.clip.scaling, update.answer.motion
+        before = self._centres if update.answer.shot == self._shot else None
         step = self._step(update.answer)[None]
         self._gap_had_boxes = not update.answer.measured and (self._gap_had_boxes or boxes is not None)
 
-        with torch.inference_mode():
-            frame = _without_boxes(update, boxes)
-            if before is None or motion is None:
-                similarity = closest_similarity(step, scaling.raster, camera)
-            else:
-                pyramid = Window.join([before.frame, frame]).pyramid(np.arange(2))
-                flow = ground_flow(pyramid, step, motion.flow, motion.blocks, camera)
-                similarity = similarity_near_boxes(flow, before.boxes, step, scaling.raster, camera)
-            self._detected = None if boxes is None else _Detected(frame, boxes_in_units([boxes], scaling))
-            return in_pixels(similarity, scaling)[0].numpy()
+        similarity = closest_similarity(step, scaling.raster)
+        if before is not None and motion is not None:
+            similarity = similarity_near_boxes(update.answer.window, motion.flow, motion.blocks, before, similarity)
+        self._centres = None if boxes is None else box_centres([boxes], scaling)
+        return in_pixels(similarity, scaling)[0]
 
 
 class UltralyticsGMC(_Stepper):
@@ -137,23 +120,17 @@ class NorfairTransformation:
 class NorfairMotionEstimator(_Stepper):
     """In place of `norfair.camera_motion.MotionEstimator`."""
 
-    _pose: Tensor | None = None
+    _pose: np.ndarray | None = None
 
-    @exact_arithmetic()
+    @live_arithmetic()
     def update(self, frame: np.ndarray, mask: np.ndarray | None = None) -> NorfairTransformation:
         """`mask` is nonzero on the pixels to use. Across a cut the coordinates go on, with no step."""
         ignore = None if mask is None else np.asarray(mask).reshape(*np.shape(mask)[:2], -1)[..., 0] == 0
-        start = identities() if self._shot is None or self._pose is None else self._pose
+        start = IDENTITY if self._shot is None or self._pose is None else self._pose
         update = self.aligner._update(frame, ignore, bgr=True)
-        step = update.clip.scaling.in_input_pixels(self._step(update.answer))
+        step = update.clip.scaling.in_input_pixels(self._step(update.answer)).numpy()
         self._pose = normalise(start @ invert(step))
-        return NorfairTransformation(invert(self._pose).numpy(), self._pose.numpy().copy())
-
-
-def _without_boxes(update: Update, boxes: np.ndarray | None) -> Window:  # boxes [K, 4]
-    scaling = update.clip.scaling
-    ignored = None if boxes is None else Ignored([boxes], scaling, "the frame")
-    return Window.from_block(update.grey, scaling, ignored, update.clip.keymap.device, start=0)
+        return NorfairTransformation(invert(self._pose), self._pose.copy())
 
 
 def _mapped(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -164,7 +141,8 @@ def _mapped(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
 def _table(detections: Any) -> np.ndarray | None:
     if detections is None or not len(detections):
         return None
-    table = np.atleast_2d(as_tensor(detections).cpu().double().numpy())
+    table = detections if isinstance(detections, np.ndarray) else as_tensor(detections).cpu().double().numpy()
+    table = np.atleast_2d(table)
     if table.ndim != 2 or table.shape[1] < 4:
         raise InputError(f"detections must have shape (N, 4) or wider, not {table.shape}")
     return table

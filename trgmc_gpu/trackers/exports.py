@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ..aligners.clips import read_frames
 from ..alignment import Alignment
-from ..camera import PINHOLE
 from ..features.flow import Blocks, measure_flow
 from ..features.ignore import FrameBoxes
 from ..features.raster import Scaling
@@ -19,7 +18,7 @@ from ..features.window import regroup
 from ..geometry import identities
 from ..runtime.progress import Advance
 from ..video.clip import Clip
-from .ground import boxes_in_units, closest_similarity, ground_flow, in_pixels, similarity_near_boxes
+from .ground import box_centres, closest_similarity, in_pixels, similarity_near_boxes
 
 _WORK_SIZE = 640  # pixels; the default preset's, so that the file says what the adapters would
 _WINDOW_FRAMES = 16  # frames measured at once; it bounds the memory
@@ -29,7 +28,7 @@ _CSV_COLUMNS = "frame,time,segment,measured,error,h11,h12,h13,h21,h22,h23,h31,h3
 def gmc_text(alignment: Alignment) -> str:
     """A row per frame with the similarity closest to its step: the identity at first, and at each cut."""
     scaling, steps = _in_units(alignment)
-    return _gmc_rows(in_pixels(closest_similarity(steps, scaling.raster, PINHOLE), scaling), alignment.frames)
+    return _gmc_rows(in_pixels(closest_similarity(steps, scaling.raster), scaling), alignment.frames)
 
 
 def gmc_text_near_boxes(
@@ -41,10 +40,10 @@ def gmc_text_near_boxes(
 ) -> str:
     """The same for the ground near the boxes of the frame before, which takes another look at the clip."""
     scaling, steps = _in_units(alignment)
-    similarities = closest_similarity(steps, scaling.raster, PINHOLE)
+    similarities = closest_similarity(steps, scaling.raster)
     blocks = Blocks.below_thumbnail(scaling.raster)
     # An exact identity is a cut or a repeated frame, and stays as it is.
-    has_step = (alignment.steps != identities()).flatten(1).any(1)
+    has_step = (alignment.steps != identities()).flatten(1).any(1).numpy()
 
     with ExitStack() as readers:
         pieces = read_frames(clip, scaling, boxes, device, readers, ahead=_WINDOW_FRAMES)
@@ -52,12 +51,11 @@ def gmc_text_near_boxes(
             frames = window.frame[1:]
             if not len(frames):
                 continue
-            pyramid = window.pyramid(np.arange(len(window)))
-            flow = ground_flow(pyramid, steps[frames], measure_flow(pyramid, blocks), blocks, PINHOLE)
-            before = boxes_in_units([boxes.get(clip.first_number + frame - 1) for frame in frames], scaling)
-            near = similarity_near_boxes(flow, before, steps[frames], scaling.raster, PINHOLE)
-            is_refined = has_step[frames] & before.isfinite().flatten(1).any(1)
-            similarities[frames] = torch.where(is_refined[:, None, None], near, similarities[frames])
+            flow = measure_flow(window.pyramid(np.arange(len(window))), blocks)
+            before = box_centres([boxes.get(clip.first_number + frame - 1) for frame in frames], scaling)
+            near = similarity_near_boxes(window, flow, blocks, before, similarities[frames])
+            is_refined = has_step[frames] & np.isfinite(before).any((1, 2))
+            similarities[frames[is_refined]] = near[is_refined]
             advance(len(frames))
     return _gmc_rows(in_pixels(similarities, scaling), alignment.frames)
 
@@ -69,8 +67,8 @@ def _in_units(alignment: Alignment) -> tuple[Scaling, Tensor]:
     return scaling, steps
 
 
-def _gmc_rows(similarities: Tensor, frames: Tensor) -> str:  # [T, 2, 3] and [T]
-    rows = zip(frames.tolist(), similarities.flatten(1).tolist(), strict=True)
+def _gmc_rows(similarities: np.ndarray, frames: Tensor) -> str:  # [T, 2, 3] and [T]
+    rows = zip(frames.tolist(), similarities.reshape(-1, 6).tolist(), strict=True)
     return "".join("\t".join([str(index), *(f"{value:.9g}" for value in row)]) + "\n" for index, row in rows)
 
 

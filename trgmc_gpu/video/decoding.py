@@ -119,7 +119,8 @@ def decode(
     """Every frame that decodes, with its time. `rough` frames will be shrunk, so some can do without deblocking."""
     with open_container(path) as container:
         stream = video_stream(container, path)
-        stream.codec_context.thread_count = min(threads, _MAX_DECODER_THREADS)
+        # Threads wait for each other's frames, so FFmpeg itself takes one more than there are cores.
+        stream.codec_context.thread_count = min(threads + (threads > 1), _MAX_DECODER_THREADS)
         stream.codec_context.thread_type = "AUTO"
         if rough:  # only in frames that no other is predicted from
             stream.codec_context.options = {**stream.codec_context.options, "skip_loop_filter": "noref"}

@@ -21,6 +21,9 @@ from .clip import Block, Clip, Size, blocks_of, check_fps, check_size, picked
 from .levels import DisplayRange
 from .names import images_in, is_mot_sequence, stacks_among
 
+# Both come only above our own limit. The warning is not silenced, which would reset those that the user has seen.
+TOO_LARGE = Image.DecompressionBombError, Image.DecompressionBombWarning
+
 
 class UndecodableImageError(InputError):
     """A file that is not the image that its name promises."""
@@ -29,14 +32,12 @@ class UndecodableImageError(InputError):
 def read_image(path: Path) -> Image.Image:
     """The image, upright, in mode `L`, `RGB` or, for grey of more than 8 bits, `F`."""
     try:
-        with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
-            file = Image.open(path)
-        with file:
+        with Image.open(path) as file:
             check_size(str(path), file.size)
             image = ImageOps.exif_transpose(file)
     except InputError:
         raise
-    except Image.DecompressionBombError:
+    except TOO_LARGE:
         raise InputError(f"{path}: the image is over the limit of 8192x8192 pixels") from None
     except (FileNotFoundError, PermissionError) as error:
         raise unreadable(path, error) from None
@@ -138,11 +139,9 @@ class ImageFolder(Images):
 def _looks_intact(path: Path) -> bool:
     """By its header and checksums, without decoding it."""
     try:
-        with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
-            file = Image.open(path)
-        with file:
+        with Image.open(path) as file:
             file.verify()
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError):
+    except (OSError, ValueError, SyntaxError, *TOO_LARGE):
         return False
     return True
 

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from copy import copy
-from functools import lru_cache
 from itertools import chain
 from typing import Any
 
@@ -15,14 +13,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from .. import kernels
 from ..errors import InputError, InputTypeError
-from ..runtime.devices import upload
 from ..span import SAME_TIME
 from .clip import Block, Clip, Size, block_length, check_fps, check_size, grouped, picked
 from .levels import DisplayRange
 
 _CHANNEL_COUNTS = (1, 3, 4)
-_LUMA = (0.299, 0.587, 0.114)
+_LUMA = (19595, 38470, 7471)  # 65536ths of red, green and blue, by ITU-R BT.601; as Pillow reads images
 
 
 def check_layout(layout: object) -> str:
@@ -41,8 +39,18 @@ def as_tensor(data: Any) -> Tensor:
         raise InputTypeError(f"frames must be arrays of numbers, not {type(data).__name__} of {array.dtype}")
     if not array.dtype.isnative or min(array.strides, default=0) < 0:
         array = array.astype(array.dtype.newbyteorder("="), order="C")
-    with warnings.catch_warnings(action="ignore"):  # torch warns of read-only arrays; nothing here writes to them
-        return torch.from_numpy(array)
+    return torch.from_numpy(array if array.flags.writeable else np.asarray(_AsWritable(array)))
+
+
+class _AsWritable:
+    """The memory of a read-only array, of which torch would warn. Nothing here writes to it.
+
+    Silencing that warning would make Python forget which of the user's own it has shown already.
+    """
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._owner = array
+        self.__array_interface__ = array.__array_interface__ | {"data": (array.ctypes.data, False)}
 
 
 def as_frames(data: Any, layout: str | None = None, *, single: bool = False) -> Tensor:  # [T, C, H, W]
@@ -75,7 +83,7 @@ def size_of(frames: Tensor) -> Size:  # [..., H, W]
 
 
 def resize(frames: Tensor, size: Size) -> Tensor:  # [n, C, H, W]; uint8 stays so, all else becomes float32
-    """On the CPU, Kornia's antialiased `resize` takes at least 10 times as long for uint8, and 3 for floats."""
+    """Kornia's antialiased `resize` takes no bytes, and blurs by a convolution, which cuDNN may round to TF32."""
     if size_of(frames) == size:
         return frames
     if frames.dtype == torch.uint8 and frames.device.type == "cpu":  # only the CPU has this kernel
@@ -85,40 +93,22 @@ def resize(frames: Tensor, size: Size) -> Tensor:  # [n, C, H, W]; uint8 stays s
 
 
 def to_grey(frames: Tensor, size: Size, *, bgr: bool = False) -> Tensor:  # [n, C, H, W] -> [n, h, w]
-    """A resized copy, in uint8 if the frames are, else in float32.
-
-    On the CPU, Kornia's `rgb_to_grayscale` takes 1.4 to 1.9 times as long.
-    """
-    is_bytes = frames.dtype == torch.uint8
-    if is_bytes and size[0] < frames.shape[-1] / 1.5:
-        frames = resize(frames, size)
-    first, second, third = weights = _LUMA[::-1] if bgr else _LUMA
-    interleaved = frames.permute(0, 2, 3, 1)
-    if frames.shape[1] == 1:
-        grey = frames.to(torch.float32, copy=True)
-    elif is_bytes and interleaved.is_contiguous() and frames[0, 0].numel() % 8 == 0:
-        # One product over eight pixels at a time beats three strided passes.
-        grey = (interleaved.reshape(-1, 24).float() @ _luma_of_eight(weights, frames.device)).view(frames[:, :1].shape)
-    elif is_bytes and size == size_of(frames):
-        return _whole_luma(frames, weights)
+    """A resized copy, in uint8 if the frames are, else in float32. It does not depend on their layout in memory."""
+    weights = _LUMA[::-1] if bgr else _LUMA
+    if frames.dtype == torch.uint8:
+        grey = kernels.grey(frames, weights, whole_factor(size_of(frames), size))[:, None]
     else:
-        grey = frames[:, :1].float().mul(first).add_(frames[:, 1:2].float(), alpha=second)
-        grey.add_(frames[:, 2:].float(), alpha=third)
-    grey = resize(grey, size)[:, 0]
-    return grey.round_().to(torch.uint8) if is_bytes else grey
+        grey = frames.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
+        if frames.shape[1] > 1:
+            first, second, third = grey.split(1, 1)
+            grey = (first * weights[0] + second * weights[1] + third * weights[2]) / sum(weights)
+    return resize(grey, size)[:, 0]
 
 
-def _whole_luma(frames: Tensor, weights: tuple[float, ...]) -> Tensor:  # [n, 3, H, W] -> [n, H, W], both uint8
-    """In 256ths, in a third of the time of floats. The sum wraps around in 16 bits, but its high byte holds."""
-    first, second, third = (round(256 * weight) for weight in weights)
-    luma = frames[:, 0].short().mul_(first).add_(128)
-    luma.add_(frames[:, 1].short(), alpha=second).add_(frames[:, 2].short(), alpha=third)
-    return (luma >> 8).bitwise_and_(255).to(torch.uint8)
-
-
-@lru_cache(maxsize=8)
-def _luma_of_eight(weights: tuple[float, ...], device: torch.device) -> Tensor:  # [24, 8]
-    return upload(torch.block_diag(*[torch.tensor(weights, device="cpu")[:, None]] * 8), device)
+def whole_factor(old: Size, new: Size, limit: float = math.inf) -> int:
+    """The most that frames can shrink on their way to the `new` size, by means of squares that tile them exactly."""
+    most = int(max(1, min(old[0] // new[0], old[1] // new[1], limit)))
+    return next(factor for factor in range(most, 0, -1) if old[0] % factor == old[1] % factor == 0)
 
 
 class FramesInMemory(Clip):

@@ -10,7 +10,7 @@ from PIL import Image, ImageOps
 from ..errors import InputError, TrgmcWarning
 from ..runtime.files import PathLike
 from .clip import Clip, check_fps, check_size
-from .folder import Images, in_plain_mode
+from .folder import TOO_LARGE, Images, in_plain_mode
 from .names import Pages, tiff_pages
 
 # What Pillow raises for a damaged page.
@@ -40,9 +40,8 @@ class ImageStack(Images):
 
     def _open(self) -> Image.Image:
         try:
-            with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
-                return Image.open(self._path)
-        except Image.DecompressionBombError:
+            return Image.open(self._path)
+        except TOO_LARGE:
             raise InputError(f"{self.name}: the frames are over the limit of 8192x8192 pixels") from None
         except _DAMAGE:
             cause = "damaged, or of a kind of pixel that cannot be read, such as floating-point RGB"

@@ -9,11 +9,11 @@ from torch.nn.functional import grid_sample
 
 from tests.support import SIZE, alignment_of, blobs, encode, filmed
 from trgmc_gpu import Alignment, align, render
+from trgmc_gpu.camera import regridded
 from trgmc_gpu.geometry import identities, rotations, translations
 from trgmc_gpu.render.footage import Footage
 from trgmc_gpu.render.stabiliser import steady_path
 from trgmc_gpu.render.stabiliser.banded import solve_banded
-from trgmc_gpu.render.stabiliser.sampling import pixel_grid
 from trgmc_gpu.render.stabiliser.views import SteadyOptions, plan_views
 
 WIDTH, HEIGHT = SIZE
@@ -36,8 +36,8 @@ def drawn(places):
 
 def maps_for(frames, alignment, device="cpu", **options):
     views = plan_views(Footage(frames, alignment, device), SteadyOptions(**options))
-    lattice = views.lattice(np.arange(len(alignment)), torch.device("cpu"))
-    return pixel_grid(lattice, alignment.size).movedim(1, -1).double()
+    rays = views.rays(np.arange(len(alignment)), alignment.size, torch.device("cpu"))
+    return regridded(rays[:, :2], alignment.size[::-1]).movedim(1, -1).double()
 
 
 def shown(places, maps):

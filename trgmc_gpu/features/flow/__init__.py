@@ -6,55 +6,70 @@ a sharp subject may have all the corners, but they cannot outvote the ground tha
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
-from ..pyramid import Pyramid, halve
+from ... import kernels
+from ...kernels.types import Contrast, Freezing, Pyramid, Tracking
+from ..patches import PATCH_TRACKING
 from .blocks import Blocks, Flow
-from .contrast import even_contrast, without_bars
-from .lucas_kanade import follow_blocks
-from .search import main_shift, search_thumbnails
+from .search import search_thumbnails
 
 __all__ = ["Blocks", "Flow", "measure_flow", "refine_flow"]
 
+_BAR_LEVEL = 24  # grey levels; video's black is 16, and a codec's ringing adds a few. Black bars never move.
 # Grey levels at which evening out stops, or it would lift noise from a blank wall. Thumbnails have stronger contrast.
 _MIN_CONTRAST, _MIN_THUMBNAIL_CONTRAST = 2.0, 6.0
-# Residual over signal energy: correlations of 0.75 and 0.6. A thumbnail's block often holds two depths.
-_MAX_MISMATCH, _MAX_THUMBNAIL_MISMATCH = 0.5, 0.8
 _THUMBNAIL_WEIGHT = 3.0  # its blocks are four times as large, but share their pixels with the finer ones
-_ITERATIONS, _THUMBNAIL_ITERATIONS = 3, 2  # the search leaves up to a pixel, and half as much on the thumbnail
-_AS_ONE_ITERATIONS = 2  # from a motion of the whole picture, which is known to a fraction of a pixel
+_OFF_GRID = 1 / 64  # pixels; on whole ones, rounding would decide whether an unknown neighbour is touched
+_FREEZING = Freezing(
+    still=0.3,
+    contrast=5.0,  # about what ordinary compression rounds away
+    min_weight=0.05,  # so that a still camera over faint ground is still measured
+)
+_TRACKING = PATCH_TRACKING._replace(
+    iterations=3,  # the search leaves up to a pixel
+    min_known=0.6,  # blocks at the frame's edge, and beside what is ignored, still count
+    min_gain=0.5,  # contrast is evened out, so a block that is found again has most of its own
+    max_mismatch=0.9,  # a correlation of 0.73
+    max_last_step=0.5,
+    pixel_noise=0.02,  # of contrast from -1 to 1
+    noise_area=6.0,  # the evened images are smoothed
+    noise_as_gradient=0.2,  # evening out lifts the noise of flat places
+    model_error=0.05,  # neighbours differ by little but the pyramid's aliasing
+)
+# The search leaves half as much on the thumbnail, and a block there often holds two depths.
+_THUMBNAIL_TRACKING = _TRACKING._replace(iterations=2, min_gain=0.35, max_mismatch=1.6)
 
 
-def measure_flow(pyramid: Pyramid, blocks: Blocks, *, as_one: bool = False) -> Flow:
+def measure_flow(pyramid: Pyramid, blocks: Blocks) -> Flow:
     """From each of B + 1 consecutive frames to the next: for `blocks`, and after them for those of the thumbnail.
 
-    The thumbnail's are few and coarse, but they outlast blur and a codec's blocking. A picture that moves `as_one`
-    needs neither them nor a search for each block.
+    The thumbnail's are few and coarse, but they outlast blur and a codec's blocking.
     """
-    images = without_bars(pyramid[blocks.level].float(), blocks.level)
-    coarse_blocks = Blocks(blocks.raster, blocks.level + 1)
-    contrast = even_contrast(images, blocks.level, _MIN_CONTRAST)
-    coarse_contrast = even_contrast(halve(images), coarse_blocks.level, _MIN_THUMBNAIL_CONTRAST)
-    if as_one:
-        shift, is_alone = main_shift(coarse_contrast.images, blocks)
-        fine = follow_blocks(contrast, 2 * shift[..., None], blocks, _AS_ONE_ITERATIONS, _MAX_MISMATCH)
-        # A pattern's blocks are all found one period on as well, so they do not confirm a doubtful shift.
-        fine = fine._replace(found=fine.found & is_alone[:, None])
-        return fine.with_untested(coarse_blocks.count)
-
-    shifts = search_thumbnails(coarse_contrast.images, blocks)
-    coarse_shifts = shifts[..., blocks.index(coarse_blocks.centres(images.device))]
-    fine = follow_blocks(contrast, 2 * shifts, blocks, _ITERATIONS, _MAX_MISMATCH)
-    coarse = follow_blocks(
-        coarse_contrast, coarse_shifts, coarse_blocks, _THUMBNAIL_ITERATIONS, _MAX_THUMBNAIL_MISMATCH
-    )
-    coarse = coarse._replace(weight=coarse.weight * _THUMBNAIL_WEIGHT)
+    coarse_blocks, device = blocks.coarser(), pyramid[0].device
+    contrast = kernels.even_contrast(pyramid[blocks.level], _MIN_CONTRAST, _BAR_LEVEL)
+    coarse_contrast = kernels.even_contrast(pyramid[coarse_blocks.level], _MIN_THUMBNAIL_CONTRAST, _BAR_LEVEL)
+    shifts = search_thumbnails(coarse_contrast.images, blocks) + _OFF_GRID * blocks.pitch
+    coarse_shifts = shifts.index_select(1, blocks.nearest_to(coarse_blocks, device))
+    fine = _follow(contrast, blocks, shifts, _TRACKING)
+    coarse = _follow(coarse_contrast, coarse_blocks, coarse_shifts, _THUMBNAIL_TRACKING)
+    coarse.weight.mul_(_THUMBNAIL_WEIGHT)
     return Flow(*(torch.cat(fields, 1) for fields in zip(fine, coarse, strict=True)))
 
 
-def refine_flow(pyramid: Pyramid, blocks: Blocks, expected: Tensor) -> Flow:
-    """For `blocks` alone, where each is `expected` `[B, N, 2]` to land within about a pixel of its level."""
-    shifts = (expected - blocks.centres(expected.device)).mT / blocks.pitch
-    contrast = even_contrast(pyramid[blocks.level].float(), blocks.level, _MIN_CONTRAST)
-    return follow_blocks(contrast, shifts, blocks, _ITERATIONS, _MAX_MISMATCH)
+def refine_flow(pyramid: Pyramid, blocks: Blocks, shifts: Tensor, min_error: float = 0.0) -> Flow:
+    """For `blocks` alone, each of which moves by its `shifts` `[B, N, 2]` to within about a pixel of its level.
+
+    None is trusted to better than `min_error` units.
+    """
+    settings = _TRACKING._replace(model_error=math.hypot(_TRACKING.model_error, min_error / blocks.pitch))
+    return _follow(kernels.even_contrast(pyramid[blocks.level], _MIN_CONTRAST, _BAR_LEVEL), blocks, shifts, settings)
+
+
+def _follow(contrast: Contrast, blocks: Blocks, shifts: Tensor, settings: Tracking) -> Flow:  # shifts [B, N, 2]
+    centres = blocks.centres(shifts.device)
+    tracks, weight = kernels.follow_blocks(contrast, centres, shifts, blocks.pitch, settings, _FREEZING)
+    return Flow(centres.expand_as(shifts), *tracks, weight)

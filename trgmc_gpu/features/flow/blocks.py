@@ -9,11 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...kernels.types import PATCH_SIDE
 from ...runtime.devices import upload
 from ..raster import Raster
-
-SIDE = 8  # pixels of a level
-AREA = SIDE * SIDE
 
 
 class Flow(NamedTuple):
@@ -25,10 +23,6 @@ class Flow(NamedTuple):
     tested: Tensor  # [B, N] bool: the block has texture, and stays in view
     found: Tensor  # [B, N] bool: it is there too
     weight: Tensor  # [B, N] 0 where it is not found, and near 0 where it may be the codec's own
-
-    def with_untested(self, count: int) -> Flow:
-        """With `count` more blocks, of which nothing is known."""
-        return Flow(*(torch.cat([field, field.new_zeros(len(field), count, *field.shape[2:])], 1) for field in self))
 
 
 @dataclass(frozen=True)
@@ -42,6 +36,15 @@ class Blocks:
     def below_thumbnail(cls, raster: Raster) -> Blocks:
         return cls(raster, raster.top_level - 1)
 
+    @lru_cache(maxsize=32)  # noqa: B019
+    def coarser(self) -> Blocks:
+        return Blocks(self.raster, self.level + 1)
+
+    @lru_cache(maxsize=32)  # noqa: B019
+    def finer(self) -> Blocks:
+        """Or the same, on the finest level."""
+        return Blocks(self.raster, max(0, self.level - 1))
+
     @cached_property
     def size(self) -> tuple[int, int]:
         """The width and height of the level."""
@@ -50,13 +53,13 @@ class Blocks:
     @cached_property
     def shape(self) -> tuple[int, int]:
         """Rows and columns."""
-        columns, rows = (side // SIDE - 1 for side in self.size)
+        columns, rows = (side // PATCH_SIDE - 1 for side in self.size)
         return rows, columns
 
     @cached_property
     def origin(self) -> tuple[int, int]:
         """The first block's corner, in pixels of the level."""
-        left, top = ((side % SIDE + SIDE) // 2 for side in self.size)
+        left, top = ((side % PATCH_SIDE + PATCH_SIDE) // 2 for side in self.size)
         return left, top
 
     @property
@@ -68,25 +71,19 @@ class Blocks:
         return self.raster.pitch(self.level)
 
     @lru_cache(maxsize=32)  # noqa: B019  # grids are few and tiny
-    def corners(self, device: torch.device) -> Tensor:  # [2, N] pixels of the level
-        rows, columns = self.shape
-        xs, ys = self.origin[0] + SIDE * torch.arange(columns), self.origin[1] + SIDE * torch.arange(rows)
-        return upload(torch.stack(torch.meshgrid(xs, ys, indexing="xy")).flatten(1), device, torch.float32)
-
-    @lru_cache(maxsize=32)  # noqa: B019
     def centres(self, device: torch.device) -> Tensor:  # [N, 2] units
-        corners = self.corners(torch.device("cpu")).T
-        return upload((corners + (SIDE - torch.tensor(self.size)) / 2) * self.pitch, device)
+        rows, columns = self.shape
+        xs, ys = self.origin[0] + PATCH_SIDE * torch.arange(columns), self.origin[1] + PATCH_SIDE * torch.arange(rows)
+        corners = torch.stack(torch.meshgrid(xs, ys, indexing="xy"), -1).flatten(0, 1)
+        return upload((corners + (PATCH_SIDE - torch.tensor(self.size)) / 2) * self.pitch, device)
 
     def index(self, points: Tensor) -> Tensor:  # [..., 2] units -> [...] the nearest block
         rows, columns = self.shape
-        x, y = (points * (1 / (SIDE * self.pitch))).nan_to_num().unbind(-1)
-        column = (x + (self.size[0] / 2 - self.origin[0]) / SIDE).clamp(0, columns - 1).long()
-        row = (y + (self.size[1] / 2 - self.origin[1]) / SIDE).clamp(0, rows - 1).long()
+        x, y = (points * (1 / (PATCH_SIDE * self.pitch))).nan_to_num().unbind(-1)
+        column = (x + (self.size[0] / 2 - self.origin[0]) / PATCH_SIDE).clamp(0, columns - 1).long()
+        row = (y + (self.size[1] / 2 - self.origin[1]) / PATCH_SIDE).clamp(0, rows - 1).long()
         return column.add_(row, alpha=columns)
 
-    def tiles(self, images: Tensor, rim: int) -> Tensor:  # [B, h, w] that lack `rim` -> [B, N, 64]
-        (rows, columns), (left, top) = self.shape, self.origin
-        covered = images.narrow(1, top - rim, rows * SIDE).narrow(2, left - rim, columns * SIDE)
-        squares = covered.unflatten(2, (columns, SIDE)).unflatten(1, (rows, SIDE)).transpose(2, 3)
-        return squares.reshape(len(images), self.count, AREA)
+    @lru_cache(maxsize=32)  # noqa: B019
+    def nearest_to(self, others: Blocks, device: torch.device) -> Tensor:  # [M] for each of those, one of these
+        return upload(self.index(others.centres(torch.device("cpu"))), device)

@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import FAR_OUTSIDE, PINHOLE, Camera, Maps, Size, regridded, to_maps
+from ...camera import FAR_OUTSIDE, PINHOLE, Camera, Maps, Size, lens_lattice, regridded, to_maps
 from ...geometry import frame_lattice, invert, normalise, resizing, scale_and_shift
 from ...runtime.devices import upload
 from .surfaces import grid_rays, on_surface, pixel_size
 
+_SURFACE_PITCH = 8  # pixels between those that rays are computed at; a cylinder bends under a tenth of one in between
 _BOX_PROBES = 9  # points along each side of a frame, whose edges curve on a cylinder or a sphere
 _BOX_MARGIN, _BOX_MARGIN_SHARE = 2, 0.02  # pixels, and of the box's side: for the bulge between probes
 
@@ -118,6 +119,14 @@ class CanvasGeometry:
         """Where each pixel of a part of the canvas lies in each frame."""
         size = box.right - box.left, box.bottom - box.top
         return self.into_frames_from(rows, np.array([box[:2]]), size, device)
+
+    def rays_into_frames(self, rows: np.ndarray, box: Box, device: torch.device) -> Tensor:  # [B, 3, m, n]
+        """The same as `kernels.warp` takes it."""
+        shape = box.bottom - box.top, box.right - box.left
+        down, across = lens_lattice(shape, _SURFACE_PITCH) if self.camera == PINHOLE else lens_lattice(shape)
+        x = np.linspace(box.left + 0.5, box.right - 0.5, across)
+        y = np.linspace(box.top + 0.5, box.bottom - 0.5, down)
+        return self.camera.rescaled(to_maps(self.frame_size)).as_recorded(self._rays_at(rows, x[None], y[None], device))
 
     def into_frames_from(self, rows: np.ndarray, corners: np.ndarray, size: Size, device: torch.device) -> Maps:
         """The same for parts of one `size`, with a top-left corner for each frame or for all, `[B or 1, 2]`."""

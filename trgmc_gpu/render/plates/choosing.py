@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...camera import Maps, Size
 from ...features.filters import blur, erode
-from ...features.pyramid import halve
+from ...kernels.reference.images import square_sums
 from ...runtime.batching import Batcher
 from ...runtime.devices import upload
 from ..canvas.geometry import Box, CanvasGeometry
@@ -106,7 +106,7 @@ def _block_maps(corners: np.ndarray, size: Size, canvas_size: Size, device: torc
 
 def _node_scores(shares: Tensor) -> Tensor:  # [t, n, h, w] with the rim -> [t, n, h / NODE, w / NODE] without
     """A winner is drawn as far as the next nodes, so it should be good all the way there."""
-    blocks = halve(shares)
+    blocks = square_sums(shares)
     scores = erode(blocks, 1).add_(blur(blocks, 2), alpha=_PARTLY_GOOD)
     rim = _RIM // BLOCK
     scores = scores[..., rim:-rim, rim:-rim]

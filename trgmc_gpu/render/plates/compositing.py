@@ -9,7 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import Maps, Size
+from ... import kernels
+from ...camera import Size
+from ...kernels.reference.warping import over, weighted_sum
+from ...kernels.types import OPAQUE, Fade
 from ...runtime.devices import upload
 from ...video.memory import resize, size_of
 from ..canvas.geometry import Box
@@ -18,7 +21,7 @@ from ..footage import Footage
 from ..painter import Painter, Pictures
 from ..planes import Format, Planes
 from ..sizes import letterboxed, margins
-from ..warping import as_bytes, inset, resample, rescale, warp
+from ..warping import as_bytes, rescale
 from .plate import Plate
 from .samples import stored_size
 
@@ -54,7 +57,7 @@ class Placer:
         self.canvas = canvas.framed(size, margins(fitted, size))
         self.backdrop = letterboxed(resize(plate.colour, fitted), size)  # [1, 3, H, W]
         self.seen = letterboxed(resize(plate.seen, fitted), size)  # [1, 1, H, W]
-        self._clear = None if plate.graphics is None else 1 - rescale(plate.graphics, self._stored)
+        self._clear = None if plate.graphics is None else as_bytes(OPAQUE * (1 - rescale(plate.graphics, self._stored)))
 
     def frame_bytes(self, per_pixel: int) -> int:
         """Each frame of a batch is warped onto the box around them all, which grows with the batch."""
@@ -68,22 +71,25 @@ class Placer:
         steps, read = self.format.steps, self._read
         box = self.canvas.boxes(rows).union().rounded_out(max(steps))
         boxes = [box.coarser(step) for step in steps]
-        colours, opacities = [], []
-        for plane, step, part in zip(read.as_floats(read.resized(frames, self._stored)), steps, boxes, strict=True):
-            maps = self.canvas.coarser(step).into_frames(rows, part, plane.device)
-            colours.append(warp(plane, torch.stack(maps, 1)))
-            opacities.append(self._opacity(maps))
+        planes = zip(read.resized(frames, self._stored), steps, boxes, strict=True)
+        warped, opacities = zip(*(self._warp(rows, *each) for each in planes), strict=True)
+        colours = read.as_floats(warped)
 
         stride = max(steps) * gain_stride(size_of(colours[-1]))
         sparse = tuple(_every(stride // step, plane) for plane, step in zip(colours, steps, strict=True))
         reference, usable = _every(stride, self.backdrop[box.region]), _every(stride, opacities[0]) > 0.5
         gains = matching_gains(read.to_rgb(sparse, size_of(usable)), reference, usable)
-        return list(map(_Placed, boxes, read.relit(tuple(colours), gains, into=self.format), opacities))
+        return list(map(_Placed, boxes, read.relit(colours, gains, into=self.format), opacities))
 
-    def _opacity(self, maps: Maps) -> Tensor:  # [n, 1, h, w]
-        size = self.canvas.frame_size
-        opacity = inset(maps, size).mul_(1 / (_FEATHER * min(size))).clamp_(0, 1)
-        return opacity if self._clear is None else opacity.mul_(resample(self._clear, maps))
+    def _warp(self, rows: np.ndarray, plane: Tensor, step: int, box: Box) -> tuple[Tensor, Tensor]:
+        """Bytes `[n, C, h, w]` on that part of the canvas, and their opacity `[n, 1, h, w]`."""
+        rays = self.canvas.coarser(step).rays_into_frames(rows, box, plane.device)
+        size = box.right - box.left, box.bottom - box.top
+        colour, coverage = kernels.warp(plane, rays, size, Fade(0, _FEATHER * min(size_of(plane))))
+        opacity = coverage[:, None].float().mul_(1 / OPAQUE)
+        if self._clear is not None:
+            opacity.mul_(kernels.warp(self._clear.expand(len(rows), -1, -1, -1), rays, size).frames).mul_(1 / OPAQUE)
+        return colour, opacity
 
 
 def _every(stride: int, images: Tensor) -> Tensor:
@@ -109,8 +115,12 @@ class OverBackground(Painter[Planes]):
 
 def _over(placed: _Placed, shown: Tensor, still: Tensor, black: int) -> Tensor:  # [1, C, H, W] as floats and as bytes
     frames, region = still.repeat(len(placed.colour), 1, 1, 1), placed.box.region
-    frames[region] = as_bytes(torch.lerp(shown[region], placed.colour, placed.opacity), black)
+    frames[region] = as_bytes(over(placed.colour, placed.opacity, shown[region]), black)
     return frames
+
+
+def _beneath(layers: Tensor, through: Tensor, earlier: Tensor) -> Tensor:  # as in `_Stack`
+    return weighted_sum(layers, layers.new_ones(()), earlier, through)
 
 
 class _Trail(Painter[list[_Stack]]):
@@ -134,7 +144,7 @@ class _Trail(Painter[list[_Stack]]):
         through = 1 - placed.opacity
         reach = 1
         while reach < len(layers):  # "over" is associative, so a batch takes log2(n) rounds
-            layers = torch.cat([layers[:reach], torch.addcmul(layers[reach:], layers[:-reach], through[reach:])])
+            layers = torch.cat([layers[:reach], _beneath(layers[reach:], through[reach:], layers[:-reach])])
             through = torch.cat([through[:reach], through[:-reach] * through[reach:]])
             reach *= 2
         return _Stack(placed.box, layers, through)
@@ -142,7 +152,7 @@ class _Trail(Painter[list[_Stack]]):
     def _lay(self, stacks: list[_Stack]) -> None:
         """Put the earlier batches beneath `stacks`, and keep the last frame."""
         for stack, layers in zip(stacks, self._layers, strict=True):
-            stack.layers.addcmul_(layers[stack.box.region], stack.through)
+            stack.layers.copy_(_beneath(stack.layers, stack.through, layers[stack.box.region]))
             layers[stack.box.region] = stack.layers[-1:]
 
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ...features.filters import blur, erode
-from ...features.pyramid import halve
+from ...kernels.reference.images import square_sums
 from ...runtime.devices import upload
 from ..warping import enlarge
 
@@ -57,7 +57,7 @@ def consensus(
 
 def agreement(views: Tensor, weights: Tensor) -> Tensor:  # [t, n, 3 and 1, h, w] -> [t, n, 1, h / 2, w / 2]
     """For each square of 2x2 pixels, how many other views look like this one: 1 for the view that most do."""
-    tiles, count, present = *views.shape[:2], halve(weights)
+    tiles, count, present = *views.shape[:2], square_sums(weights)
     squares = torch.cat([views[..., down::2, across::2] for down in (0, 1) for across in (0, 1)], 2)
     squares.sub_(128).mul_(1 / (_NOISE * math.sqrt(2 * _FEATURES)))
     votes = present.flatten(2).mT.contiguous().view(-1, count).sqrt()  # [places, n]

@@ -44,18 +44,19 @@ def _robust_plate(footage: Footage, samples: Samples, canvas: CanvasGeometry) ->
     width, height = (pitch * math.ceil(side / pitch) for side in canvas.size)
     padded = canvas.framed((width, height))
     small = padded.coarser(factor)
-    frames = _shrunk(samples.previews, small_frame)
 
     overview = overview_of(samples, padded, graphics, batcher)
-    choice = choose_views(frames, samples.rows, small, overview, graphics, batcher)
-    winners = Winners(choice, small, samples.rows, overview.gains.mean((1, 2, 3)))
+    rows, stored, frames = samples.rows, samples.planes, _shrunk(samples.previews, small_frame)
+    del samples  # and with them the previews
+    choice = choose_views(frames, rows, small, overview, graphics, batcher)
+    winners = Winners(choice, small, rows, overview.gains.mean((1, 2, 3)))
 
     # The winners give the detail. What they lack of the consensus is coarse: tints, flare, and the seams between them.
     lacking = choice.colour - winners.blend(frames, NODE, batcher)
     lacking, filling = _carried_on(torch.cat([lacking, choice.colour], 1), (choice.depth > 0).float()).split(3, 1)
-    layouts = zip(samples.planes, form.steps, form.blacks, strict=True)
+    layouts = zip(stored, form.steps, form.blacks, strict=True)
     planes = tuple(winners.blend(plane, pitch // step, batcher, black) for plane, step, black in layouts)
-    del samples, frames  # the largest tensors are yet to come
+    del stored, layouts, frames  # the largest tensors are yet to come
 
     def at_full_size(images: Tensor) -> Tensor:
         return rescale(images, padded.size)[canvas.whole.region]

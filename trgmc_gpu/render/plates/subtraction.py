@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...camera import Size
 from ...features.filters import blur, dilate, erode
+from ...kernels.reference.warping import over
 from ...runtime.devices import upload
 from ...video.memory import size_of
 from ..exposure import MIN_FIELD_WEIGHT, matching_gains
@@ -155,4 +156,4 @@ def _replaced(frames: Planes, background: Planes, mask: Tensor, usable: Tensor) 
     """Replace a margin around the mask too: colour and compression bleed past an outline."""
     coarse = rescale(mask.float(), size_of(usable)).ceil_()
     share = blur(dilate(coarse, _MARGIN), _MARGIN_FEATHER).mul_(usable)
-    return tuple(plane.lerp_(behind, enlarge(share, plane)) for plane, behind in zip(frames, background, strict=True))
+    return tuple(over(behind, enlarge(share, plane), plane) for plane, behind in zip(frames, background, strict=True))

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from ...camera import Camera
 from ...features.flow import Blocks, Flow, refine_flow
-from ...features.pyramid import Pyramid
 from ...features.raster import Scaling
 from ...features.window import Window
 from ...geometry import invert, project
+from ...kernels.types import Pyramid
 from ...optics import equal_runs
 from ...runtime.batching import Batcher, joined
 from ...runtime.devices import upload
@@ -85,7 +85,7 @@ class LocalMotionMeter:
     def _follow(self, pyramid: Pyramid, steps: Tensor, cameras: list[Camera]) -> _Residuals:
         steps, centres = upload(steps, self._device, torch.float32), self._blocks.centres(self._device)
         by_step = torch.cat([camera.transfer(steps[run], centres) for camera, run in equal_runs(cameras)])
-        flow = refine_flow(pyramid, self._blocks, by_step)
+        flow = refine_flow(pyramid, self._blocks, by_step - centres)
 
         motion = torch.where(flow.found[:, None], (flow.target - by_step).mT, 0.0).contiguous()
         information = _information(flow)

@@ -5,20 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ...camera import Maps
+from ... import kernels
+from ...kernels.reference.warping import over
+from ...kernels.types import OPAQUE, Fade
 from ...video.memory import size_of
 from ..exposure import matching_gains
 from ..footage import Footage, Reader
 from ..planes import Planes
 from ..plates.plate import Plate
-from ..warping import as_bytes, inset, resample, warp
-from .sampling import pixel_grid
+from ..warping import as_bytes, resample
 from .views import SteadyViews
 
 _BYTES_PER_PIXEL, _PLANE_BYTES_PER_PIXEL = 30, 12  # of a frame, while it is warped in RGB, and in YUV
+_SEAM = Fade(-1.5, 0.5)  # over which a frame gives way to the background, so that no hard edge shows
 
 
 def steadied(
@@ -28,13 +29,13 @@ def steadied(
     size, device = footage.alignment.size, footage.device
 
     def steady(batch: np.ndarray, pixels: Tensor) -> Tensor:
-        grid = pixel_grid(views.lattice(batch, device), size)
-        frames = warp(pixels, grid)
-        if plate is not None:
-            opacity = (inset(Maps(*grid.unbind(1)), size) / 2 + 0.75).clamp_(0, 1)
-            on_plate = plate.canvas.from_frames(batch, device, views.ideal_sources(batch))
-            background = resample(plate.colour[:, : frames.shape[1]], on_plate)
-            frames = torch.lerp(background * matching_gains(background, frames, opacity == 1), frames, opacity)
+        frames, coverage = kernels.warp(pixels, views.rays(batch, size, device), size, _SEAM)
+        if plate is None:
+            return frames
+        frames, coverage = frames.float(), coverage[:, None]
+        on_plate = plate.canvas.from_frames(batch, device, views.ideal_sources(batch))
+        background = resample(plate.colour[:, : frames.shape[1]], on_plate)
+        frames = over(frames, coverage / OPAQUE, background * matching_gains(background, frames, coverage == OPAQUE))
         return frames if pixels.is_floating_point() else as_bytes(frames)
 
     return reader.map(steady, rows, _BYTES_PER_PIXEL * size[0] * size[1])
@@ -45,7 +46,7 @@ def steadied_planes(footage: Footage, reader: Reader, views: SteadyViews) -> Ite
     width, height = footage.alignment.size
 
     def steady(batch: np.ndarray, *planes: Tensor) -> Planes:
-        lattice = views.lattice(batch, footage.device)
-        return tuple(as_bytes(warp(plane, pixel_grid(lattice, size_of(plane)))) for plane in planes)
+        rays = (views.rays(batch, size_of(plane), footage.device) for plane in planes)
+        return tuple(kernels.warp(plane, own, size_of(plane)).frames for plane, own in zip(planes, rays, strict=True))
 
     return reader.map(steady, np.arange(len(footage.alignment)), _PLANE_BYTES_PER_PIXEL * width * height)

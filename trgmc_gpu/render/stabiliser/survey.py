@@ -100,9 +100,10 @@ class _SecondLook:
         assert motion is not None
         steps = steps.at(slice(1, None))
         self._measured.append(steps)
-        by_given, by_fresh = (self._explained(motion.flow, each) for each in (given, steps.homographies))
+        fresh = torch.from_numpy(steps.homographies)
+        by_given, by_fresh = (self._explained(motion.flow, each) for each in (given, fresh))
         is_better = torch.from_numpy(steps.found) & (by_given < _NEARLY_AS_MANY * by_fresh).cpu()
-        return torch.where(is_better[:, None, None], steps.homographies, given)
+        return torch.where(is_better[:, None, None], fresh, given)
 
     def is_broken(self) -> np.ndarray:  # [T - 1] bool: where no step leads on
         steps = Steps._make(map(np.concatenate, zip(*self._measured, strict=True)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...alignment import Alignment
-from ...camera import PINHOLE, Camera
+from ...camera import PINHOLE, Camera, Size
 from ...errors import InputError, check_choice
 from ...geometry import homogeneous, invert, lattice, normalise
 from ...optics import equal_runs
@@ -77,26 +78,27 @@ class SteadyViews:
     def ideal_sources(self, rows: np.ndarray) -> Tensor:  # rows of one segment -> [B, 3, m, n]
         """The ideal pixels of the input frames that a lattice over the output shows, without the mesh."""
         camera, corrections = self._camera_of(rows[0]), self.corrections[rows]
-        last_pixel = (edge * (1 - 1 / side) for edge, side in zip(self.mesh.extent, self.mesh.size, strict=True))
-        cropped = _lattice(*last_pixel) * self.crops[rows, None, None]
+        cropped = self._lattice(self.mesh.size, _LATTICE) * self.crops[rows, None, None]
         if self.locked:
             ideal = camera.rays(corrections, cropped)
         else:
             ideal = homogeneous(camera.undistort(PINHOLE.transfer(corrections, cropped)))
         return (self.mesh.to_pixels @ ideal).unflatten(-1, (_LATTICE, _LATTICE))
 
-    def lattice(self, rows: np.ndarray, device: torch.device) -> Tensor:  # [B, 2, m, n]
-        """Where to sample these rows, as in `Maps`, on a lattice between the output's edges."""
-        sources = self.sources(rows, _lattice(*self.mesh.extent))
-        coarse = (sources / sources.new_tensor(self.mesh.extent)).mT.unflatten(-1, (_LATTICE, _LATTICE))
-        return upload(coarse, device, torch.float32)
+    def rays(self, rows: np.ndarray, size: Size, device: torch.device) -> Tensor:  # [B, 3, m, m]
+        """What `kernels.warp` takes for these rows, for the output or for a smaller plane of it."""
+        side = 1 + math.ceil((_LATTICE - 1) * min(1, size[0] / self.mesh.size[0]))
+        sources = self.sources(rows, self._lattice(size, side))
+        rays = homogeneous(sources / sources.new_tensor(self.mesh.extent))
+        return upload(rays.unflatten(-1, (side, side)), device, torch.float32)
+
+    def _lattice(self, size: Size, side: int) -> Tensor:  # [side * side, 2] units
+        """Between the outermost pixels of a picture of `size`."""
+        right, bottom = (edge * (1 - 1 / pixels) for edge, pixels in zip(self.mesh.extent, size, strict=True))
+        return lattice((-right, -bottom), (right, bottom), side, side)
 
     def _camera_of(self, row: int) -> Camera:  # in units
         return self.alignment._camera_of(row).rescaled(self.mesh.to_units)
-
-
-def _lattice(right: float, bottom: float) -> Tensor:  # [N, 2] units
-    return lattice((-right, -bottom), (right, bottom), _LATTICE, _LATTICE)
 
 
 def _correcting_camera(camera: Camera, locked: bool) -> Camera:

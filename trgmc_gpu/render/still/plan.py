@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import PINHOLE, Camera, Maps, Size
+from ...camera import PINHOLE, Camera, Maps, Size, lens_lattice
 from ...congealing.recasting import recast
 from ...features.raster import Raster
 from ...geometry import identities, invert, scale_and_shift
@@ -37,6 +37,14 @@ class WarpPlan(NamedTuple):
         runs = equal_runs([self.cameras[frame] for frame in frames])
         parts = [source.warp_maps(sources[run], size, size, device, output) for (source, output), run in runs]
         return parts[0] if len(parts) == 1 else Maps(*map(torch.cat, zip(*parts, strict=True)))
+
+    def rays(self, size: Size, device: torch.device) -> Tensor:  # [B * T, 3, m, n]
+        """What `kernels.warp` takes."""
+        sources, runs = invert(self.warps.flatten(0, 1)), list(equal_runs(self.cameras))
+        shape = (2, 2) if all(cameras == Cameras() for cameras, _ in runs) else lens_lattice(size[::-1])
+        return torch.cat(
+            [source.warp_rays(sources[run], size, shape, device, output) for (source, output), run in runs]
+        )
 
     def move(
         self,

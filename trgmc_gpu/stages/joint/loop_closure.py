@@ -8,7 +8,7 @@ import numpy as np
 
 from ...congealing.fit import MIN_INLIER_WEIGHT
 from ...features.window import Window
-from ...geometry import displacement, invert
+from ...geometry import distances
 from ...keyframes.eviction import STALE_AFTER
 from ...keyframes.graph import NONE, Pairs
 from ...keyframes.map import KeyframeMap
@@ -28,7 +28,7 @@ _AFTER_A_SLIP = 2  # keyframes that are searched next; a chain that has slipped 
 
 class _Found(NamedTuple):
     pairs: Pairs
-    registration: Registration  # its fit is on the CPU
+    registration: Registration
     accepted: np.ndarray  # [B] bool
     failed: np.ndarray  # [B] bool: not accepted, and not searched for again
     drift: np.ndarray  # [B] units between the link and the poses
@@ -112,11 +112,10 @@ def _register(keymap: KeyframeMap, window: Window, pairs: Pairs, guess: Guess) -
     guesses = keymap.graph.relative(pairs.keyframes, pairs.partners)[:, None]
     positions, search = keymap.positions(window, pairs.keyframes), Search(keymap.config.points, guess)
     fit, links = register_from_guess(keymap, window, positions, pairs.partners[:, None], guesses, search)
-    fit = fit.cpu()
     match_again(keymap, window, pairs, Registration(fit, links), _spans_blur(keymap, pairs))
-    accepted = (fit.ok & (fit.inlier_weight >= _MIN_INLIER_WEIGHT)).numpy()
-    drift = displacement(invert(guesses) @ fit.homographies.double(), keymap.raster.probes(2)).mean((1, 2))
-    return _Found(pairs, Registration(fit, links), accepted, ~accepted, drift.numpy())
+    accepted = fit.ok & (fit.inlier_weight >= _MIN_INLIER_WEIGHT)
+    drift = distances(guesses, fit.homographies, keymap.raster.probes(2)).mean((1, 2))
+    return _Found(pairs, Registration(fit, links), accepted, ~accepted, drift)
 
 
 def _choose_partners(keymap: KeyframeMap, keyframes: np.ndarray, with_previous: bool) -> Pairs:

@@ -1,0 +1,193 @@
+"""Random arguments for each kernel, which the tests of both forms share. They aim at borders and at what is unknown."""
+
+import numpy as np
+import pytest
+import torch
+from torch.nn.functional import interpolate
+
+from trgmc_gpu import kernels
+from trgmc_gpu.congealing.fit import JUDGING
+from trgmc_gpu.features.patches import PATCH_TRACKING
+from trgmc_gpu.kernels import cpu
+from trgmc_gpu.kernels.types import Contrast, Fade, Freezing, Grid, Layering, PointTable, Preference
+from trgmc_gpu.runtime import compiled
+
+try:
+    BUILDS = compiled.builds()
+except ImportError:
+    BUILDS = []
+    compiled.compiled_kernels()  # raises under TRGMC_KERNELS=compiled, so that CI cannot pass by skipping
+each_build = pytest.mark.parametrize("build", BUILDS, ids=lambda module: module.__name__)
+
+
+def reference(name):
+    return getattr(kernels, name).__wrapped__
+
+
+def run_compiled(build, name, arguments):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cpu, "compiled_kernels", lambda: build)
+        return getattr(cpu, name)(*arguments)
+
+
+def leaves(value):
+    if isinstance(value, torch.Tensor):
+        return [value]
+    return [leaf for part in value for leaf in leaves(part)] if isinstance(value, tuple | list) else []
+
+
+class Cases:
+    """Each method that is named after a kernel gives its arguments, for `count` frames and `points` points."""
+
+    def __init__(self, seed, count=3, points=45, height=37, width=53):
+        self.rng = np.random.default_rng(seed)
+        self.count, self.points, self.height, self.width = count, points, height, width
+
+    def uniform(self, *shape, low=-1.0, high=1.0):
+        return torch.from_numpy(self.rng.uniform(low, high, shape)).float()
+
+    def integers(self, stop, *shape):
+        return torch.from_numpy(self.rng.integers(0, stop, shape))
+
+    def pick(self, *options):
+        return options[self.rng.integers(len(options))]
+
+    def frames(self, count, floats=None):
+        """Views of one smooth scene, each a pixel further on, with a hole."""
+        width = self.width + count
+        scene = interpolate(
+            self.uniform(1, 1, self.height // 4 + 1, width // 4 + 1), (self.height, width), mode="bicubic"
+        )
+        views = scene[0, 0].unfold(1, self.width, 1)[:, :count].transpose(0, 1)
+        pixels = (128 + 70 * views + 2 * self.uniform(*views.shape)).clamp(1, 255).byte().contiguous()
+        pixels[:, 20:23, 30:34] = 0
+        floats = self.pick(False, True) if floats is None else floats
+        return torch.where(pixels == 0, torch.nan, pixels.float()) if floats else pixels
+
+    def colours(self, count, channels, dtype):
+        """In any order of the axes."""
+        shape, order = (
+            np.array([count, channels, self.height, self.width]),
+            self.pick([0, 1, 2, 3], [0, 2, 3, 1], [2, 3, 1, 0]),
+        )
+        return self.integers(256, *shape[order]).to(dtype).permute(*np.argsort(order).tolist())
+
+    def places(self, *shape):
+        """In pixels from the centre; some lie outside."""
+        return self.uniform(*shape, 2) * torch.tensor([self.width, self.height]) * 0.55
+
+    def near_identity(self, *shape, shift=0.5):
+        return torch.eye(3) + self.uniform(*shape, 3, 3) * torch.tensor([[0.01, 0.01, shift]] * 2 + [[1e-4, 1e-4, 0]])
+
+    def links(self, partners):
+        shape = self.count, partners, self.points
+        source, is_outlier = self.uniform(*shape, 2), self.uniform(*shape, 1) > 0.6
+        target = source + 0.002 * self.uniform(*shape, 2) + 0.03 * is_outlier
+        mask = self.uniform(*shape) > -0.8
+        weight = self.uniform(*shape, low=-0.2).clamp(min=0) * mask
+        return source, torch.where(mask[..., None], target, torch.nan), 600 * self.uniform(*shape, 4), weight, mask
+
+    def grey(self):
+        return (
+            self.colours(self.count, self.pick(1, 3, 3), torch.uint8),
+            (19595, 38470, 7471),
+            min(self.pick(1, 2, 3, 6), self.height, self.width),
+        )
+
+    def pyramid(self):
+        return self.frames(self.count, floats=False), self.pick(0, 1, 3)
+
+    def sample(self):
+        return (
+            self.frames(self.count),
+            self.places(self.pick(1, self.count), self.points) / 4,
+            self.near_identity(self.count, 2),
+            0.25,
+        )
+
+    def even_contrast(self):
+        images = self.frames(self.count)
+        images[:1, :5], images[1:2, :, -7:] = 10, 10
+        return images, self.pick(2.0, 30.0), 24.0
+
+    def match_blocks(self):
+        images = (self.frames(self.count + 1, floats=True).nan_to_num(128) - 128) / 128
+        preference = self.uniform(self.height + self.pick(0, 11), self.width + -self.width % 16, low=0.5)
+        windows = (
+            self.uniform(rows, (side + 1) // 2).clamp(min=0) for rows, side in ((3, self.height), (5, self.width))
+        )
+        return images, preference, 0.05 * self.uniform(7, 7), 0.05 * self.uniform(5, 5), *windows, 0.5
+
+    def best_corners(self):
+        return self.frames(self.count, floats=True), self.pick(2, 5), 0.01
+
+    def crop_templates(self):
+        return self.frames(self.count), self.places(self.count, self.points) / 2, 0.5
+
+    def template_texture(self):
+        return (reference("crop_templates")(*self.crop_templates()),)
+
+    def best_points(self):
+        points, weights = self.uniform(4, self.points, 2), self.uniform(2, 4, self.points, low=0)
+        motions = self.integers(4, self.count, 2), self.near_identity(self.count, 2)
+        return PointTable(points, 1.1 * points, *weights), *motions, Preference(1.5, 4, 0.9, 0.6), self.points // 2
+
+    def track(self):
+        images, points = self.frames(self.count), self.places(self.count, 2, self.points).round()
+        table = reference("crop_templates")(images, points.flatten(1, 2), 1.0).flatten(0, 1)
+        settings = PATCH_TRACKING._replace(iterations=self.pick(1, 3), min_known=self.pick(0.6, 1.0))
+        rows = torch.arange(len(table)).view(points.shape[:3])
+        return images, table, rows, points, self.near_identity(self.count, 2), 1.0, settings
+
+    def follow_blocks(self):
+        contrast = Contrast(
+            (self.frames(self.count + 1, floats=True) - 128) / 128, self.uniform(self.count + 1, low=2, high=9)
+        )
+        centres = self.uniform(self.points, 2) * (torch.tensor([self.width, self.height]) / 2 - 6)
+        contrast.images[1:, :12] = contrast.images[1:, :12].flip(2)  # what these rows showed is gone
+        settings = PATCH_TRACKING._replace(iterations=3, min_known=0.6, pixel_noise=0.02)
+        return contrast, centres, self.uniform(self.count, self.points, 2), 1.0, settings, Freezing(1.2, 5.0, 0.05)
+
+    def dominant_similarities(self):
+        source, target, _, weight, _ = (field[:, 0] for field in self.links(1))
+        order, draws = torch.from_numpy(self.rng.permutation(self.points)), self.uniform(2, 30, low=0, high=0.99)
+        return source, target, weight, order, draws, 2, 0.01, self.pick(1.0, 3.0)
+
+    def fit(self):
+        is_free = torch.tensor(self.pick([True] * 8, [True] * 6 + [False] * 2, [False, False, True] * 2 + [False] * 2))
+        return self.links(2), self.near_identity(self.count, 2, shift=0.003), (12, 6, 3), 1e4 * torch.eye(8), is_free
+
+    def assess(self):
+        arguments = self.fit()
+        solution = reference("fit")(*arguments)
+        solution.homographies[:1, 1, 0, 0] = -1  # a mirror
+        prior = self.uniform(self.count, 2, self.points, low=0)
+        return arguments[0], prior, solution, self.integers(2, self.points), (0.003, 0.006), torch.eye(8), JUDGING
+
+    def weigh_layers(self):
+        pitch = 2 / self.width
+        grid = Grid(0.7 * self.uniform(50, 2), self.uniform(self.points, 2, low=0), pitch, -0.9, -0.8, 0.3, 5, 6)
+        motions = (
+            self.near_identity(self.count, 2, shift=2 * pitch),
+            self.uniform(self.count, 2, self.points, low=0, high=8),
+        )
+        return self.frames(self.count + 1), self.links(1), *motions, grid, JUDGING, Layering(6, 1, 1, 8, 0.05, 4)
+
+    def warp(self):
+        frames = self.colours(self.count, self.pick(1, 2, 3, 3), self.pick(torch.uint8, torch.uint8, torch.float32))
+        rows, columns = self.pick((2, 2), (5, 9), (60, 3))
+        x, y = torch.meshgrid(torch.linspace(-1.1, 1.1, columns), torch.linspace(-1.1, 1.1, rows), indexing="xy")
+        rays = torch.stack([x, y, torch.ones_like(x)]) + 0.1 * self.uniform(self.count, 3, rows, columns)
+        return frames, rays, self.pick((self.width, self.height), (16, 5)), self.pick(Fade(), Fade(0, 4))
+
+    def fill_uncovered(self):
+        frames = self.colours(self.count * 5, 3, self.pick(torch.uint8, torch.float32))
+        coverage = (400 * self.uniform(self.count, 5, self.height, self.width) + 200).clamp(0, 255).byte()
+        coverage[..., :5, :] = 255
+        picks = torch.tensor(self.pick([], [0, 2, 3, 4]), dtype=torch.int64)
+        return frames, coverage, picks, self.uniform(self.count, len(picks)) > -0.5
+
+
+NAMES = sorted(
+    name for name, value in vars(kernels).items() if hasattr(value, "__wrapped__") and name != "compiled_kernels"
+)

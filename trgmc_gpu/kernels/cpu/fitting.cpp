@@ -1,0 +1,166 @@
+#include <vector>
+
+#include "homography.h"
+#include "kernels.h"
+#include "lanes.h"
+
+namespace {
+
+constexpr int PARAMETERS = 8, RESIDUAL = PARAMETERS;
+using Matrix = std::array<std::array<double, PARAMETERS>, PARAMETERS>;
+using Update = std::array<float, PARAMETERS>;
+
+// The two equations of each of eight links, in standard deviations: a row of the Jacobian, and then the residual.
+struct Equations {
+    Floats rows[PARAMETERS + 1][2];
+    Floats weight;
+};
+
+struct Errors {
+    Projected at;
+    Floats by_x[2], by_y[2];  // what multiplies an error in x, and one in y
+    Floats residual[2];
+
+    INLINE Errors(const Links& links, Index first, int lanes, const float* homography)
+        : at(project(homography, load_points(links.source.data + 2 * first, lanes))) {
+        Points target = load_points(links.target.data + 2 * first, lanes);
+        for (int row = 0; row < 2; ++row) {
+            by_x[row] = load(links.sqrt_information.data + 4 * first + 2 * row, 4, lanes);
+            by_y[row] = load(links.sqrt_information.data + 4 * first + 2 * row + 1, 4, lanes);
+            residual[row] = by_x[row] * (at.x - target.x) + by_y[row] * (at.y - target.y);
+        }
+    }
+};
+
+INLINE Equations linearised(const Links& links, Index first, int lanes, const float* homography) {
+    Errors errors(links, first, lanes, homography);
+    Floats weight = or_zero(load_flags(links.mask.data + first, lanes), load(links.weight.data + first, 1, lanes));
+    Ints is_used = weight != 0;  // the others may hold NaN
+    Floats x = or_zero(is_used, errors.at.x), y = or_zero(is_used, errors.at.y);
+    Equations equations;
+    equations.weight = weight;
+    for (int row = 0; row < 2; ++row) {
+        Floats a = or_zero(is_used, errors.by_x[row]), b = or_zero(is_used, errors.by_y[row]), depth = -(a * x + b * y);
+        const Floats entries[] = {a * x, a * y, a, b * x, b * y, b, depth * x, depth * y};
+        for (int column = 0; column < PARAMETERS; ++column) equations.rows[column][row] = entries[column];
+        equations.rows[RESIDUAL][row] = or_zero(is_used, errors.residual[row]);
+    }
+    return equations;
+}
+
+// The Hessian, with the gradient as a last column. The kernel is Geman-McClure's, on what `update` would leave.
+auto normal_equations(const std::vector<Equations>& all_links, const Update& update, float kernel) {
+    Floats totals[PARAMETERS][PARAMETERS + 1] = {};
+    for (const auto& [rows, prior] : all_links) {
+        Floats first = rows[RESIDUAL][0], second = rows[RESIDUAL][1];
+        for (int column = 0; column < PARAMETERS; ++column) {
+            first += update[column] * rows[column][0];
+            second += update[column] * rows[column][1];
+        }
+        Floats divisor = 1 + (first * first + second * second) / (kernel * kernel);
+        Floats weight = prior / (divisor * divisor);
+#pragma GCC unroll 8
+        for (int row = 0; row < PARAMETERS; ++row) {
+            Floats upper = weight * rows[row][0], lower = weight * rows[row][1];
+            for (int column = row; column <= RESIDUAL; ++column) {
+                totals[row][column] += upper * rows[column][0] + lower * rows[column][1];
+            }
+        }
+    }
+    std::array<std::array<double, PARAMETERS + 1>, PARAMETERS> normal;
+    for (int row = 0; row < PARAMETERS; ++row) {
+        for (int column = 0; column <= RESIDUAL; ++column) {
+            normal[row][column] = column < row ? normal[column][row] : sum(totals[row][column]);
+        }
+    }
+    return normal;
+}
+
+// Over the free parameters, where the matrix is positive definite and so needs no pivoting. The rest must be zero.
+Matrix inverse(Matrix matrix, Input<bool, 1> is_free) {
+    for (int pivot = 0; pivot < PARAMETERS; ++pivot) {
+        if (!is_free[pivot]) continue;
+        double scale = 1 / matrix[pivot][pivot];
+        matrix[pivot][pivot] = 1;
+        for (double& entry : matrix[pivot]) entry *= scale;
+        for (int row = 0; row < PARAMETERS; ++row) {
+            if (row == pivot) continue;
+            double factor = matrix[row][pivot];
+            matrix[row][pivot] = 0;
+            for (int column = 0; column < PARAMETERS; ++column) matrix[row][column] -= factor * matrix[pivot][column];
+        }
+    }
+    return matrix;
+}
+
+float narrowed(double value) { return std::abs(value) < std::numeric_limits<float>::max() ? float(value) : UNKNOWN; }
+
+// Gives the update, and leaves its covariance.
+Update solve(const std::vector<Equations>& equations, const Fitting& settings, Matrix& covariance) {
+    Update update = {};
+    for (Index round = 0; round < settings.kernels.shape[0]; ++round) {
+        auto normal = normal_equations(equations, update, settings.kernels[round]);
+        for (int row = 0; row < PARAMETERS; ++row) {
+            for (int column = 0; column < PARAMETERS; ++column) {
+                bool both_free = settings.is_free[row] && settings.is_free[column];
+                covariance[row][column] = both_free ? normal[row][column] + settings.damping[row][column] : 0;
+            }
+        }
+        covariance = inverse(covariance, settings.is_free);
+        for (int row = 0; row < PARAMETERS; ++row) {
+            double entry = 0;
+            for (int inner = 0; inner < PARAMETERS; ++inner) entry -= covariance[row][inner] * normal[inner][RESIDUAL];
+            update[row] = std::isnan(narrowed(entry)) ? 0 : float(entry);
+        }
+    }
+    return update;
+}
+
+// (I + update) times the homography.
+void compose(const Update& update, Input<float, 2> homography, Array<float, 2> out) {
+    for (int row = 0; row < 3; ++row) {
+        for (int column = 0; column < 3; ++column) {
+            out[row][column] = homography[row][column];
+            for (int inner = 0; inner < 3 && 3 * row + inner < PARAMETERS; ++inner) {
+                out[row][column] += update[3 * row + inner] * homography[inner][column];
+            }
+        }
+    }
+}
+
+}  // namespace
+
+void fit(const Links& links, Input<float, 4> homographies, const Fitting& settings, Solution solution) {
+    const Index frames = links.mask.shape[0], partners = links.mask.shape[1], count = links.mask.shape[2];
+    std::vector<Equations> equations;
+    equations.reserve(partners * (count / LANES + 1));
+    for (Index frame = 0; frame < frames; ++frame) {
+        auto for_each_eight = [&](auto work) {
+            for (Index partner = 0; partner < partners; ++partner) {
+                for (Index start = 0; start < count; start += LANES) {
+                    work(partner, (frame * partners + partner) * count + start, lanes_left(start, count));
+                }
+            }
+        };
+        equations.clear();
+        for_each_eight([&](Index partner, Index first, int lanes) {
+            equations.push_back(linearised(links, first, lanes, homographies[frame][partner].data));
+        });
+
+        Matrix covariance = {};
+        Update update = solve(equations, settings, covariance);
+        for (int row = 0; row < PARAMETERS; ++row) {
+            std::transform(covariance[row].begin(), covariance[row].end(), solution.covariance[frame][row].data,
+                           narrowed);
+        }
+        for (Index partner = 0; partner < partners; ++partner) {
+            compose(update, homographies[frame][partner], solution.homographies[frame][partner]);
+        }
+        for_each_eight([&](Index partner, Index first, int lanes) {
+            Errors errors(links, first, lanes, solution.homographies[frame][partner].data);
+            Floats deviations = length(errors.residual[0], errors.residual[1]);
+            Ints mask = load_flags(links.mask.data + first, lanes);
+            store(solution.deviations.data + first, 1, lanes, choose(mask, deviations, all(INFINITE_VALUE)));
+        });
+    }
+}

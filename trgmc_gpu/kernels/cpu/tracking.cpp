@@ -1,0 +1,192 @@
+#include "bilinear.h"
+#include "homography.h"
+#include "kernels.h"
+#include "structure.h"
+
+namespace {
+
+constexpr float HALF_SPAN = (PATCH_SIDE - 1) / 2.0f;
+constexpr float TINY = 1e-3f;  // keeps a flat patch from dividing by zero
+
+// The patch around one lane of `at`, which is in pixels.
+template <class Pixel>
+INLINE Patch read_patch(const Plane<const Pixel>& image, const Projected& at, int lane) {
+    Patch patch;
+    const float xx = at.xx[lane], xy = at.xy[lane], yx = at.yx[lane], yy = at.yy[lane];
+    const float left = at.x[lane] - HALF_SPAN, top = at.y[lane] - HALF_SPAN;
+    bool is_upright = xx == 1 && xy == 0 && yx == 0 && yy == 1;
+    bool is_inside = left >= 0 && top >= 0 && left < image.width - PATCH_SIDE && top < image.height - PATCH_SIDE;
+    if (is_upright && is_inside) {  // then its rows lie whole in memory, and share their weights
+        float right = left - int(left), down = top - int(top);
+        const Pixel* row = &image.at(int(left), int(top));
+        Floats upper = between(load_levels(row), load_levels(row + 1), right);
+        for (int y = 0; y < PATCH_SIDE; ++y) {
+            row += image.y_stride;
+            Floats lower = between(load_levels(row), load_levels(row + 1), right);
+            patch[y] = between(upper, lower, down);
+            upper = lower;
+        }
+        return patch;
+    }
+    Floats x = at.x[lane] + xx * (RAMP - HALF_SPAN), y = at.y[lane] + yx * (RAMP - HALF_SPAN);
+    for (int row = 0; row < PATCH_SIDE; ++row) {
+        patch[row] = read_inside(image, x + xy * (row - HALF_SPAN), y + yy * (row - HALF_SPAN));
+    }
+    return patch;
+}
+
+struct Comparison {
+    Floats known;  // the share of the pixels
+    Floats gain;
+    Floats strong_step, weak_step;
+    Floats residual;  // its energy once the gain is taken out, over the template's
+};
+
+template <class Pixel>
+INLINE Comparison compare(const Plane<const Pixel>& image, const Projected& at, const Structure& own, float damping) {
+    Patch by_x, by_y, by_values, by_itself;  // each patch's column sums
+    float counts[LANES];
+    for (int lane = 0; lane < LANES; ++lane) {
+        const Terms& terms = own.terms[lane];
+        Patch difference = read_patch(image, at, lane);
+        for (int y = 0; y < PATCH_SIDE; ++y) difference[y] -= terms.pixels[y];
+        counts[lane] = centre(difference);
+        by_x[lane] = column_dots(terms.dx, difference);
+        by_y[lane] = column_dots(terms.dy, difference);
+        by_values[lane] = column_dots(terms.values, difference);
+        by_itself[lane] = column_dots(difference, difference);
+    }
+    Floats extra_gain = sums(by_values) / own.energy, gain = larger(1 + extra_gain, all(TINY));
+    Floats pull_x = (sums(by_x) / own.energy - own.gain_x * extra_gain) / gain;
+    Floats pull_y = (sums(by_y) / own.energy - own.gain_y * extra_gain) / gain;
+    return {
+        load(counts) / float(PATCH_AREA),
+        1 + extra_gain,
+        (own.cos * pull_x + own.sin * pull_y) / (own.strong + TINY),
+        (own.cos * pull_y - own.sin * pull_x) / (own.weak + damping * own.strong + TINY),
+        (sums(by_itself) / own.energy - extra_gain * extra_gain) / (gain * gain),
+    };
+}
+
+// Templates lie scattered in a large table, so the processor cannot foresee which come next.
+INLINE void prefetch(Input<float, 2> rimmed) {
+    constexpr int CACHE_LINE = 64 / sizeof(float);
+    for (int pixel = 0; pixel < TEMPLATE_SIDE * TEMPLATE_SIDE; pixel += CACHE_LINE)
+        __builtin_prefetch(rimmed.data + pixel);
+}
+
+struct Tracked {
+    Points target;
+    Floats sqrt_information[4];
+    Ints tested, found;
+
+    INLINE void write(Tracks tracks, Index first, int count) const {
+        store(tracks.target + 2 * first, 2, count, target.x);
+        store(tracks.target + 2 * first + 1, 2, count, target.y);
+        for (int entry = 0; entry < 4; ++entry) {
+            store(tracks.sqrt_information + 4 * first + entry, 4, count,
+                  or_zero(tested, finite_or_zero(sqrt_information[entry])));
+        }
+        for (int lane = 0; lane < count; ++lane) {
+            tracks.tested[first + lane] = tested[lane];
+            tracks.found[first + lane] = found[lane];
+        }
+    }
+};
+
+template <class Pixel>
+Tracked track_eight(Input<Pixel, 2> pixels, const Structure& own, Projected at, float pitch, const Tracking& settings) {
+    const Plane<const Pixel> image = plane_of(pixels);
+    const float middle_x = float(image.width - 1) / 2, middle_y = float(image.height - 1) / 2;
+    at.x = at.x / pitch + middle_x;
+    at.y = at.y / pitch + middle_y;
+    Floats strong_x = at.xx * own.cos + at.xy * own.sin, strong_y = at.yx * own.cos + at.yy * own.sin;
+    Floats weak_x = at.xy * own.cos - at.xx * own.sin, weak_y = at.yy * own.cos - at.yx * own.sin;
+
+    Comparison last{};
+    for (int iteration = 0; iteration < settings.iterations; ++iteration) {
+        last = compare(image, at, own, settings.edge_damping);
+        Floats strong = clamped(finite_or_zero(last.strong_step), -settings.max_step, settings.max_step);
+        Floats weak = clamped(finite_or_zero(last.weak_step), -settings.max_step, settings.max_step);
+        at.x -= strong * strong_x + weak * weak_x;
+        at.y -= strong * strong_y + weak * weak_y;
+    }
+
+    Floats explained = own.strong * last.strong_step * last.strong_step + own.weak * last.weak_step * last.weak_step;
+    Floats mismatch = larger(all(0), last.residual - explained) / larger(last.known, all(settings.min_known));
+    Floats noise = PATCH_AREA * settings.pixel_noise * settings.pixel_noise / own.energy;
+    Ints tested = (last.known >= settings.min_known) & (noise < 1);
+    Ints has_settled = explained < own.strong * (settings.max_last_step * settings.max_last_step);
+    Ints is_alike = (mismatch < settings.max_mismatch) & (last.gain > settings.min_gain);
+
+    auto precision = [&](Floats gradient_energy) {
+        Floats signal = larger(gradient_energy - settings.noise_as_gradient * mismatch, all(1e-4f));
+        Floats variance = (mismatch + noise) / signal * (settings.noise_area / PATCH_AREA);
+        return 1 / (pitch * length(strong_x, strong_y) * root(variance + settings.model_error * settings.model_error));
+    };
+    Floats along = precision(own.strong), across = precision(own.weak);
+    return {
+        {(at.x - middle_x) * pitch, (at.y - middle_y) * pitch},
+        {along * strong_x, along * strong_y, -across * strong_y, across * strong_x},
+        tested,
+        tested & is_alike & has_settled,
+    };
+}
+
+}  // namespace
+
+template <class Pixel>
+void track(Input<Pixel, 3> images, Input<float, 3> table, Input<Index, 3> rows, Input<float, 4> points,
+           Input<float, 4> homographies, float pitch, const Tracking& settings, Tracks tracks) {
+    const Index per_homography = rows.shape[2], count = rows.shape[1] * per_homography;
+    for (Index frame = 0; frame < images.shape[0]; ++frame) {
+        for (Index start = 0; start < count; start += LANES) {
+            const int lanes = lanes_left(start, count);
+            for (Index point = start + LANES; point < std::min(start + 2 * LANES, count); ++point) {
+                prefetch(table[rows[frame].data[point]]);
+            }
+            const Structure own(eight_templates(start, count, [&](Index point) {
+                return Template{table[rows[frame].data[point]].data, TEMPLATE_SIDE};
+            }));
+            Floats matrix[9] = {};
+            for (int lane = 0; lane < lanes; ++lane) {
+                const float* entries = homographies[frame][(start + lane) / per_homography].data;
+                for (int entry = 0; entry < 9; ++entry) matrix[entry][lane] = entries[entry];
+            }
+            Projected at = project(matrix, load_points(points[frame].data + 2 * start, lanes));
+            track_eight(images[frame], own, at, pitch, settings).write(tracks, frame * count + start, lanes);
+        }
+    }
+}
+
+void follow_blocks(Input<float, 3> images, Input<float, 1> typical, Input<float, 2> centres, Input<float, 3> shifts,
+                   float pitch, const Tracking& settings, Freezing freezing, Tracks tracks, Array<float, 2> weight) {
+    const Index count = centres.shape[0], height = images.shape[1], width = images.shape[2];
+    for (Index pair = 0; pair < shifts.shape[0]; ++pair) {
+        for (Index start = 0; start < count; start += LANES) {
+            const int lanes = lanes_left(start, count);
+            const Structure own(eight_templates(start, count, [&](Index block) {
+                Index left =
+                    std::clamp<Index>(template_corner(centres[block][0], pitch, width), 0, width - TEMPLATE_SIDE);
+                Index top =
+                    std::clamp<Index>(template_corner(centres[block][1], pitch, height), 0, height - TEMPLATE_SIDE);
+                return Template{&images[pair][top][left], width};
+            }));
+            Points source = load_points(centres[start].data, lanes),
+                   shift = load_points(shifts[pair][start].data, lanes);
+            Projected at{source.x + shift.x, source.y + shift.y, all(1), all(0), all(0), all(1)};
+            Tracked tracked = track_eight(images[pair + 1], own, at, pitch, settings);
+            tracked.write(tracks, pair * count + start, lanes);
+
+            Ints is_still = length(tracked.target.x - source.x, tracked.target.y - source.y) < freezing.still * pitch;
+            Floats faintness = (1 / root(own.energy / float(PATCH_AREA)) - 1) * (freezing.contrast / typical[pair]);
+            Floats if_still = larger(1 / (1 + faintness * faintness), all(freezing.min_weight));
+            store(&weight[pair][start], 1, lanes, or_zero(tracked.found, choose(is_still, if_still, all(1))));
+        }
+    }
+}
+
+template void track(Input<Byte, 3>, Input<float, 3>, Input<Index, 3>, Input<float, 4>, Input<float, 4>, float,
+                    const Tracking&, Tracks);
+template void track(Input<float, 3>, Input<float, 3>, Input<Index, 3>, Input<float, 4>, Input<float, 4>, float,
+                    const Tracking&, Tracks);

@@ -1,0 +1,77 @@
+"""Warping whole frames, and filling in what they leave uncovered."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ...camera import PINHOLE
+from ..types import OPAQUE, SHARP_EDGE, Fade, Warped
+
+
+def warp(
+    frames: Tensor,  # [B, C, H, W] uint8 or float32, in any layout
+    rays: Tensor,  # [B, 3, m, n] homogeneous points of the frames, whose outer edges are at -1 and 1
+    size: tuple[int, int],
+    fade: Fade = SHARP_EDGE,
+) -> Warped:
+    """Bilinear sampling. The `rays` lie on an even lattice between the outermost pixels of the output.
+
+    They are interpolated before they are divided, so a lattice of 2x2 gives a homography exactly.
+    """
+    from kornia.geometry.transform import remap, resize
+
+    x, y = PINHOLE.sampling_maps(resize(rays.clone(), (size[1], size[0]), align_corners=True))
+    warped = remap(frames.float(), x, y, padding_mode="border", align_corners=False, normalized_coordinates=True)
+    height, width = frames.shape[2:]
+    inset = torch.minimum((1 - x.abs()) * (width / 2), (1 - y.abs()) * (height / 2))  # pixels from the nearest edge
+    coverage = ((inset - fade.start) / (fade.stop - fade.start)).clamp(0, 1)
+    return Warped(_as_type(warped, frames.dtype), _as_type(OPAQUE * coverage, torch.uint8))
+
+
+def fill_uncovered(
+    frames: Tensor,  # [B * T, C, H, W] uint8 or float32, which it may overwrite
+    coverage: Tensor,  # [B, T, H, W] uint8
+    picks: Tensor,  # [K] int64: the frames of each clip that give its background
+    usable: Tensor,  # [B, K] bool
+) -> Tensor:  # [B * T, C, H, W]
+    """Lay each frame over the median of the usable picks that cover a pixel; or of all the picks, where none does.
+
+    With no picks, the background is 0.
+    """
+    clips = frames.unflatten(0, coverage.shape[:2]).float()
+    behind = clips.new_zeros(())
+    if len(picks):
+        is_seen = (coverage[:, picks] > OPAQUE // 2) & usable[:, :, None, None]
+        is_seen = (is_seen | ~is_seen.any(1, True))[:, :, None]
+        ranked = _sorted(torch.where(is_seen, clips[:, picks].nan_to_num(torch.inf, torch.inf, -torch.inf), torch.inf))
+        middle = (is_seen.sum(1, True) - 1) // 2
+        behind = ranked.gather(1, middle.expand_as(ranked[:, :1])).nan_to_num(0.0, 0.0, 0.0)
+    return _as_type(over(clips, coverage[:, :, None] / OPAQUE, behind), frames.dtype).flatten(0, 1)
+
+
+def over(front: Tensor, opacity: Tensor, behind: Tensor) -> Tensor:  # [..., C, H, W]; the last two broadcast
+    return weighted_sum(front, opacity, behind, 1 - opacity)
+
+
+def weighted_sum(first: Tensor, first_weight: Tensor, second: Tensor, second_weight: Tensor) -> Tensor:
+    """All broadcast to `first`. Kornia is given only tensors, since it would upload a number, and wait for that."""
+    from kornia.enhance import add_weighted
+
+    rest = first_weight, second, second_weight, first.new_zeros(())
+    return add_weighted(first, *(each.expand_as(first) for each in rest))
+
+
+def _sorted(values: Tensor) -> Tensor:  # [B, K, ...] along K, which it overwrites
+    """Odd-even transposition, which for a handful of layers needs neither the time of `sort` nor its indices."""
+    count = values.shape[1]
+    for turn in range(count):
+        low, high = values[:, turn % 2 : count - 1 : 2], values[:, turn % 2 + 1 :: 2]
+        smaller = torch.minimum(low, high)
+        high.copy_(torch.maximum(low, high))
+        low.copy_(smaller)
+    return values
+
+
+def _as_type(values: Tensor, dtype: torch.dtype) -> Tensor:
+    return (values + 0.5).to(dtype) if dtype == torch.uint8 else values

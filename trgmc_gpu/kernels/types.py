@@ -1,0 +1,163 @@
+"""What the kernels take and give, in either form."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+PATCH_SIDE = 8  # pixels
+PATCH_AREA = PATCH_SIDE**2
+TEMPLATE_SIDE = PATCH_SIDE + 2  # a template is a patch with a rim, for its gradients
+CONTRAST_RIM = 3  # pixels that `even_contrast` takes off each edge
+SEARCH_STRIDE = 2  # between the pixels that `match_blocks` compares
+OPAQUE = 255  # the coverage of a pixel that lies wholly within its frame
+
+# Level n is [B, h / 2**n, w / 2**n] grey levels. Level 0 is bytes, with 0 where unknown; the others have NaN there.
+Pyramid = list[Tensor]
+# The fields of `congealing.links.Links`: source, target, sqrt_information, weight and mask, each [F, P, L, ...].
+LinkTensors = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
+
+
+class Contrast(NamedTuple):
+    images: Tensor  # [B, h - 6, w - 6] in -1 to 1, smoothed
+    typical: Tensor  # [B] the grey levels that became a half
+
+
+class Texture(NamedTuple):
+    energy: Tensor  # [...] the variance of a patch's pixels; 0 unless all are known
+    cornerness: Tensor  # [...] the smaller eigenvalue of its structure tensor, over its energy
+
+
+class PointTable(NamedTuple):
+    """The N points of each of K keyframes."""
+
+    points: Tensor  # [K, N, 2]
+    ideal: Tensor  # [K, N, 2] the same as a homography takes them
+    priority: Tensor  # [K, N] from 0 up
+    weight: Tensor  # [K, N] from 0 up
+
+
+class Preference(NamedTuple):
+    """What is added to a point's priority."""
+
+    per_weight: float
+    in_view: float  # if it lands within these two:
+    right: float
+    bottom: float
+
+
+class Chosen(NamedTuple):
+    cells: Tensor  # [..., n] int64: which of the N
+    points: Tensor  # [..., n, 2]
+    weight: Tensor  # [..., n]
+
+
+class Tracking(NamedTuple):
+    """How to track. Lengths are in pixels, and a *mismatch* is the residual's energy over the template's."""
+
+    iterations: int
+    max_step: float  # in one iteration
+    edge_damping: float  # of the strong gradient's energy, added to the weak one's
+    min_known: float  # the share of a patch's pixels without which it is not tested
+    # A patch is found within these three:
+    min_gain: float
+    max_mismatch: float
+    max_last_step: float
+    # The model of noise:
+    pixel_noise: float  # the least that a pixel has; a patch with less contrast is not tested
+    noise_area: float  # pixels over which it is alike
+    noise_as_gradient: float  # the share of the mismatch that is taken off the gradient's energy
+    model_error: float  # what is left in the cleanest patch
+
+
+class Tracks(NamedTuple):
+    target: Tensor  # [..., 2]
+    sqrt_information: Tensor  # [..., 4] a row along the strongest gradient and one across, each over the error there
+    tested: Tensor  # [...] bool: the patch has texture, and is in view
+    found: Tensor  # [...] bool: it is there too
+
+
+class Freezing(NamedTuple):
+    """How far to trust a block that stands still, since a codec repeats faint texture in place."""
+
+    still: float  # pixels
+    contrast: float  # grey levels at which it counts half
+    min_weight: float
+
+
+class Similarities(NamedTuple):
+    matrices: Tensor  # [B, H, 3, 3]
+    unexplained: Tensor  # [B, H, M] by the earlier ones: 1 beyond their tolerance, falling to 0 for an exact fit
+
+
+class Solution(NamedTuple):
+    homographies: Tensor  # [F, P, 3, 3]
+    covariance: Tensor  # [F, 8, 8] of an update, from the inliers and the damping; 0 for fixed parameters
+    deviations: Tensor  # [F, P, L] each link's error in its own standard deviations; infinite on padding
+
+
+class Judging(NamedTuple):
+    inlier_deviation: float  # standard deviations within which a link agrees
+    counted_deviation: float  # and within which it counts towards the typical error
+    corner_precision: float  # per pixel, in a link's worst direction; with less it lies on an edge
+    edge_weight: float  # the *strength* of such a link, where a corner's is 1
+    # A homography is *plausible* within these:
+    max_zoom: float  # times, in or out
+    max_anisotropy: float  # (s1 - s2)^2 / (s1 s2) of the singular values at the centre
+    max_tilt: float  # the change of depth along a unit of length
+
+
+class Assessment(NamedTuple):
+    sums: Tensor  # [F, P, groups, 4] the weight of the links tested, found and agreeing; and the last by strength
+    error: Tensor  # [F] the typical residual
+    uncertainty: Tensor  # [F] the error over the frame that the links leave possible; 1 if they fix nothing
+    breadth: Tensor  # [F] the standard deviation of the inliers' places, in the direction where it is least
+    is_plausible: Tensor  # [F] bool
+
+
+class Grid(NamedTuple):
+    """What `weigh_layers` needs to know of the frames and their N blocks."""
+
+    pixels: Tensor  # [M, 2] the places at which the frames are compared
+    edge_shares: Tensor  # [N, 2] 1 for a block on the frame's edge; and the share of blocks that are
+    pitch: float
+    # The square cells of a footprint:
+    cell_left: float
+    cell_top: float
+    cell_side: float
+    cell_rows: int
+    cell_columns: int
+
+
+class Layering(NamedTuple):
+    outlier_deviation: float  # standard deviations from which a block moves otherwise
+    as_good: float  # a block belongs to every layer that fits it within this many of the best
+    min_difference: float  # grey levels; a pixel's error is held between these two
+    max_difference: float
+    tie: float  # grey levels a pixel that every layer is granted
+    edge_blocks: float  # and blocks on the frame's edge
+
+
+class Layers(NamedTuple):
+    """What speaks for each of H motions in each of B flows being the background. An implausible one has 0."""
+
+    inlier_weight: Tensor  # [B, H] by strength
+    likeness: Tensor  # [B, H] the area that it explains, times its reach to the edges and its spread squared
+    outliers: Tensor  # [B, H, N] bool
+    footprints: Tensor  # [B, 2, H + 1, cells] bool: in both frames, where each holds, and then where any block is found
+
+
+class Fade(NamedTuple):
+    """Pixels inside the edge of a frame at which its coverage starts to rise, and at which it is whole."""
+
+    start: float = -0.5
+    stop: float = 0.5
+
+
+SHARP_EDGE = Fade()
+
+
+class Warped(NamedTuple):
+    frames: Tensor  # [B, C, h, w] with the source's border repeated
+    coverage: Tensor  # [B, h, w] uint8: how far each pixel lies within the source, from 0 to `OPAQUE`
