@@ -7,8 +7,10 @@ NEWEST_PYTHON ?= $(shell .ci/find-python 3.13)
 DEVICE ?= cpu
 BIN := .venv/bin
 EXTRA := .venv-integrations/bin
+CPP := $(wildcard trgmc_gpu/kernels/cpu/*.cpp trgmc_gpu/kernels/cpu/*.h)
+BUILD := pyproject.toml CMakeLists.txt $(CPP)
 
-.PHONY: install demo test lint benchmark test-lowest test-newest test-integrations
+.PHONY: install demo test lint benchmark test-sanitizers test-lowest test-newest test-integrations
 
 install: .venv/installed
 
@@ -22,6 +24,7 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CPP)
 
 benchmark: install
 	$(BIN)/python -m trgmc_gpu.evaluation --device $(DEVICE)
@@ -29,9 +32,12 @@ benchmark: install
 # Ray may probe cloud metadata addresses, so whatever starts it runs where there is only loopback.
 ISOLATED = YOLO_OFFLINE=1 RAY_USAGE_STATS_ENABLED=0 unshare --map-root-user --net sh -c 'ip link set lo up && "$$@"' sh
 
-# Both ends of every range in pyproject.toml.
+test-sanitizers: install
+	.ci/check-sanitizers
+
+# Both ends of every range in pyproject.toml. The lowest runs the torch forms of the kernels, as CUDA would.
 test-lowest: .venv-lowest/installed
-	.venv-lowest/bin/python -m pytest -q -n 2
+	TRGMC_KERNELS=torch .venv-lowest/bin/python -m pytest -q -n 2
 	$(ISOLATED) .venv-lowest/bin/python -m pytest -q tests/integrations/test_ray.py
 
 test-newest: .venv-newest/installed
@@ -40,23 +46,23 @@ test-newest: .venv-newest/installed
 test-integrations: .venv-integrations/installed
 	$(ISOLATED) $(EXTRA)/python -m pytest -q tests/integrations/test_*.py $(ARGS)
 
-.venv/installed: pyproject.toml
+.venv/installed: $(BUILD)
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q $(TORCH) -e '.[dev]'
 	touch $@
 
-.venv-lowest/installed: pyproject.toml tests/versions/requirements-lowest.txt
+.venv-lowest/installed: $(BUILD) tests/versions/requirements-lowest.txt
 	$(or $(LOWEST_PYTHON),false) -m venv .venv-lowest
 	.venv-lowest/bin/pip install -q --no-compile -r tests/versions/requirements-lowest.txt psutil -e '.[test]'
 	touch $@
 
-.venv-newest/installed: pyproject.toml tests/versions/requirements-newest.txt
+.venv-newest/installed: $(BUILD) tests/versions/requirements-newest.txt
 	$(or $(NEWEST_PYTHON),false) -m venv .venv-newest
 	.venv-newest/bin/pip install -q --no-compile -U -r tests/versions/requirements-newest.txt -e '.[test,plots]'
 	touch $@
 
 # The trackers pin OpenCV 4, and Norfair an old NumPy.
-.venv-integrations/installed: pyproject.toml tests/integrations/requirements.txt
+.venv-integrations/installed: $(BUILD) tests/integrations/requirements.txt
 	$(PYTHON) -m venv .venv-integrations
 	$(EXTRA)/pip install -q --no-compile $(INTEGRATIONS_TORCH) -r tests/integrations/requirements.txt -e '.[ray,plots]'
 	$(EXTRA)/pip install -q --no-deps norfair==2.3.0
