@@ -30,7 +30,7 @@ def test_the_file_round_trips_and_plain_numpy_reads_it(alignment, saved):
         for name in PER_FRAME:
             assert_close(getattr(loaded, name), getattr(alignment, name), rtol=0, atol=0)
             assert np.array_equal(plain[name], getattr(alignment, name))
-        assert plain["format_version"] == 2 and tuple(plain["size"]) == loaded.size == alignment.size
+        assert plain["format_version"] == 3 and tuple(plain["size"]) == loaded.size == alignment.size
     for name, value in vars(alignment._evidence).items():
         assert len(value) and np.array_equal(getattr(loaded._evidence, name), value)
     assert saved.stat().st_size < 1000 * len(alignment)
@@ -39,13 +39,16 @@ def test_the_file_round_trips_and_plain_numpy_reads_it(alignment, saved):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "newer"),
+        ({"format_version": 4}, "newer"),
         ({"format_version": 0}, "no format version 0"),
         ({"shots": np.zeros(3, int)}, "shots has shape"),
         ({"steps": np.zeros((40, 3, 3))}, "cannot be inverted"),
         ({"steps": np.full((40, 3, 3), np.nan)}, "steps is not finite"),
         ({"segments": np.zeros(3, int)}, "segments has shape"),
         ({"homographies": np.zeros((40, 3, 3))}, "cannot be inverted"),
+        ({"motion_field": np.zeros((39, 2, 12, 20), np.float16)}, "motion field has 39 frames"),
+        ({"motion_field": np.zeros((40, 2, 1, 20), np.float16)}, "motion_field is float16 of shape"),
+        ({"motion_field": np.full((40, 2, 12, 20), 1e9)}, "motion_field is not finite"),
         ({"times": np.array([None] * 40)}, "damaged"),
     ],
 )

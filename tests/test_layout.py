@@ -12,7 +12,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "trgmc_gpu"
 # Each may import only from those before it.
 LAYERS = (
-    *("errors", "span", "runtime", "geometry", "camera", "lens", "optics", "kernels"),
+    *("errors", "runtime", "geometry", "camera", "lens", "optics", "motion_field", "kernels"),
     *("config", "storage", "alignment", "summary", "video"),
     *("features", "congealing", "keyframes", "registration", "stages", "paper", "aligners"),
     *("render", "transform", "trackers", "jobs", "datasets", "evaluation", "cli"),

@@ -15,8 +15,9 @@ from torch import Tensor
 from . import storage
 from .camera import PINHOLE, Camera
 from .errors import FrameIndexError, InputError, InputTypeError
-from .geometry import identities, invert, map_boxes, normalise, products_between
+from .geometry import identities, invert, lattice, map_boxes, normalise, products_between
 from .lens import Lens
+from .motion_field import BackgroundMotion
 from .optics import Optics
 from .runtime.files import PathLike
 
@@ -53,6 +54,7 @@ class _Origin(NamedTuple):
     shots: Tensor
     steps: Tensor
     optics: Optics | None
+    motion_field: Tensor | None
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,11 +68,11 @@ class FrameLens:
 
     def undistort(self, points: Any) -> Tensor:
         """Where a perfect lens, with the same scale at the frame's centre, would have put these recorded points."""
-        return self._lens.undistort(_checked(points, 2))
+        return self._lens.undistort(checked_points(points, 2))
 
     def distort(self, points: Any) -> Tensor:
         """The inverse of `undistort`."""
-        return self._lens.distort(_checked(points, 2))
+        return self._lens.distort(checked_points(points, 2))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -94,9 +96,10 @@ class Alignment:
     _optics: Optics | None = None  # None where no shot has a lens
     _origin: _Origin | None = None
     _has_own_steps: bool = True  # False where they only repeat what the poses say, as in a file of format 1
+    _motion_field: Tensor | None = None  # [T, 2, m, n] float16; None where it was never measured
 
     def __post_init__(self) -> None:
-        optics = None if self._has_stale_optics() else self._optics
+        optics, motion_field = self._unless_stale("optics"), self._unless_stale("motion_field")
         self._check_shapes(name for name in PER_FRAME if name not in ("shots", "steps"))
         if self._is_lacking("shots", follows=("segments",)):
             object.__setattr__(self, "shots", torch.as_tensor(self.segments).clone())
@@ -106,7 +109,10 @@ class Alignment:
         self._check_shapes(("shots", "steps"))
         object.__setattr__(self, "steps", _still_at_cuts(self.steps, self.shots))
         object.__setattr__(self, "_optics", optics and self._checked_optics(optics))
-        origin = _Origin(self.homographies, self.segments, self.shots, self.steps, self._optics)
+        if motion_field is not None and len(motion_field) != len(self):
+            raise InputError(f"the motion field has {len(motion_field)} frames, not {len(self)}")
+        object.__setattr__(self, "_motion_field", motion_field)
+        origin = _Origin(self.homographies, self.segments, self.shots, self.steps, self._optics, motion_field)
         object.__setattr__(self, "_origin", origin)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -119,12 +125,13 @@ class Alignment:
         vars(self).update(state, _optics=optics and Optics(**optics))
         self.__post_init__()
 
-    def _has_stale_optics(self) -> bool:
-        """Whether a `replace` carried them over to other motion than they describe."""
-        if self._origin is None or self._origin.optics is not self._optics:
-            return False
-        names = "homographies", "segments", "shots", "steps"
-        return any(getattr(self._origin, name) is not getattr(self, name) for name in names)
+    def _unless_stale(self, name: str) -> Any:
+        """The optics or the motion field, unless a `replace` carried it over to other motion than it describes."""
+        value, origin = getattr(self, f"_{name}"), self._origin
+        if origin is None or getattr(origin, name) is not value:
+            return value
+        motion = "homographies", "segments", "shots", "steps"
+        return value if all(getattr(origin, key) is getattr(self, key) for key in motion) else None
 
     def _checked_optics(self, optics: Optics) -> Optics | None:
         shapes = [tuple(values.shape) for values in (optics.lenses, optics.poses, optics.steps)]
@@ -166,6 +173,8 @@ class Alignment:
         if optics := self._optics:
             steps = self._steps_through(rows, optics.poses, optics.steps)
             taken["_optics"] = Optics(optics.lenses[rows], optics.poses[rows], steps)
+        selection = BackgroundMotion(taken["steps"], taken.get("_optics"), None, self.size)
+        taken["_motion_field"] = self._motion.fields_through(rows.numpy(), self._shot_numbers, selection)
         return replace(self, **taken)
 
     def between(self, i: SupportsIndex, j: SupportsIndex) -> Tensor:
@@ -178,6 +187,32 @@ class Alignment:
         first, second = self._rows_of_one_segment(i, j)
         motion = normalise(invert(self._ideal_poses[second]) @ self._ideal_poses[first])
         return _mapped(self._camera_of(first).transfer, motion, points, 2)
+
+    def carry_points(self, points: Any, i: SupportsIndex, j: SupportsIndex) -> Tensor:
+        """Background points `(..., 2)` of row `i` in row `j` of the same shot, as float64.
+
+        They go with the motion of each frame between, parallax included. Errors add up, so this is for near frames.
+        """
+        first, second = (self._row(index) % len(self) for index in (i, j))
+        shots = self.shots[min(first, second) : max(first, second) + 1]
+        if (shots != shots[0]).any():
+            raise InputError(f"frames {first} and {second} lie in different shots, and nothing is carried over a cut")
+        points = checked_points(points, 2)
+        return self._motion.carry(np.array([first]), np.array([second]), points.reshape(1, -1, 2)).view(points.shape)
+
+    def background_flow(self, frame: SupportsIndex, size: tuple[int, int] | None = None) -> Tensor:
+        """`(2, H, W)` float32: how far the background at each pixel of the row before moves into this one, x first.
+
+        With `size`, as `(width, height)`, it is for frames resized to that, and in their pixels. It is 0 in a shot's
+        first frame.
+        """
+        row, (width, height) = self._row(frame) % len(self), self.size if size is None else _checked_size(size)
+        if row == 0 or self.shots[row] != self.shots[row - 1]:
+            return torch.zeros(2, height, width, dtype=torch.float32, device="cpu")
+        scale = torch.tensor([self.size[0] / width, self.size[1] / height], dtype=torch.float64, device="cpu")
+        pixels = (lattice((0.5, 0.5), (width - 0.5, height - 0.5), width, height) * scale - 0.5)[None]
+        flow = (self._motion.forwards(np.array([row]), pixels) - pixels) / scale
+        return flow[0].T.reshape(2, height, width).float().contiguous()
 
     def lens(self, frame: SupportsIndex) -> FrameLens | None:
         """The lens of this row's shot, or `None` where none was needed or seen."""
@@ -203,7 +238,8 @@ class Alignment:
     def save(self, path: PathLike) -> None:
         """Write a `.npz` file under exactly this name."""
         optics = dict(zip(storage.OPTICS, vars(self._optics).values(), strict=True)) if self._optics else {}
-        storage.save(vars(self) | vars(self._evidence) | optics, path)
+        motion_field = {} if self._motion_field is None else {"motion_field": self._motion_field}
+        storage.save(vars(self) | vars(self._evidence) | optics | motion_field, path)
 
     @classmethod
     def load(cls, path: PathLike) -> Alignment:
@@ -214,10 +250,20 @@ class Alignment:
         optics = (
             Optics(*(torch.from_numpy(values.pop(name)) for name in storage.OPTICS)) if "lenses" in values else None
         )
+        if "motion_field" in values:
+            tensors["_motion_field"] = torch.from_numpy(values.pop("motion_field"))
         try:
             return Alignment(**tensors, size=(width, height), _evidence=Evidence(**values), _optics=optics)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+
+    @property
+    def _motion(self) -> BackgroundMotion:
+        return BackgroundMotion(self.steps, self._optics, self._motion_field, self.size)
+
+    @property
+    def _shot_numbers(self) -> np.ndarray:  # [T] rising, even where a selection has come back to a shot
+        return _run_starts(self.shots).cumsum(0).numpy()
 
     @property
     def _ideal_poses(self) -> Tensor:  # [T, 3, 3] what `homographies` are to a pinhole, these are to `_camera_of`
@@ -241,7 +287,7 @@ class Alignment:
         """From each of these rows to the next of them, forwards or backwards."""
         # A selection can leave a shot and come back to it. No steps lead across that, but the poses may.
         steps = _steps_from_poses(poses[rows], self.segments[rows])
-        runs = _run_starts(self.shots).cumsum(0)[rows]
+        runs = torch.from_numpy(self._shot_numbers)[rows]
         unbroken = runs[1:] == runs[:-1]
         start, stop = rows[:-1][unbroken], rows[1:][unbroken]
         forwards = products_between(all_steps, torch.minimum(start, stop), torch.maximum(start, stop))
@@ -291,7 +337,7 @@ def _still_at_cuts(steps: Tensor, shots: Tensor) -> Tensor:  # [T, 3, 3] and [T]
     return torch.where(_run_starts(shots)[:, None, None], identities(), steps)
 
 
-def _checked(values: Any, width: int, leading: tuple[int, ...] = ()) -> Tensor:  # [*leading, ..., width] float64
+def checked_points(values: Any, width: int, leading: tuple[int, ...] = ()) -> Tensor:  # [*leading, ..., width] float64
     values = values.detach().cpu().double() if isinstance(values, Tensor) else torch.from_numpy(np.array(values, float))
     values = values.view(0, width) if values.shape == (0,) else values
     if values.shape[-1:] != (width,) or values.shape[:-1][: len(leading)] != leading:
@@ -299,10 +345,20 @@ def _checked(values: Any, width: int, leading: tuple[int, ...] = ()) -> Tensor: 
     return values
 
 
+def _checked_size(size: Any) -> tuple[int, int]:
+    try:
+        width, height = map(operator.index, size)
+    except (TypeError, ValueError):
+        raise InputTypeError(f"size must be a width and a height in whole pixels, not {size!r}") from None
+    if min(width, height) < 1:
+        raise InputError(f"size must be at least (1, 1), not {size!r}")
+    return width, height
+
+
 def _mapped(mapping: Callable[[Tensor, Tensor], Tensor], poses: Tensor, values: Any, width: int) -> Tensor:
     """Map points or boxes, by their `width`; the leading axes of `poses` pair with theirs."""
     leading = poses.shape[:-2]
-    values = _checked(values, width, leading)
+    values = checked_points(values, width, leading)
     poses = poses.reshape(*leading, *[1] * (values.ndim - 1 - len(leading)), 3, 3)
     if width == 4:
         return map_boxes(partial(mapping, poses), values)

@@ -14,8 +14,9 @@ from .errors import InputError, unreadable
 from .lens import Lens
 from .runtime.files import PathLike, replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAX_UNPACKED_BYTES = 8 << 30  # forty million frames; more is a damaged header, which must not exhaust the memory
+_ANY = -1  # the length of an axis, from 2 up
 # Each array's type, and its shape after the first axis.
 _ARRAYS: dict[str, tuple[type, tuple[int, ...]]] = {
     "homographies": (np.float64, (3, 3)),
@@ -35,6 +36,7 @@ _ARRAYS: dict[str, tuple[type, tuple[int, ...]]] = {
     "lenses": (np.float64, (6,)),
     "ideal_homographies": (np.float64, (3, 3)),
     "ideal_steps": (np.float64, (3, 3)),
+    "motion_field": (np.float16, (2, _ANY, _ANY)),
 }
 OPTICS = ("lenses", "ideal_homographies", "ideal_steps")  # all three where a lens was found, and otherwise none
 _SINCE_VERSION = {"shots": 2, "steps": 2}  # an older file lacks these, and they then follow from the rest
@@ -64,7 +66,8 @@ def load(path: PathLike) -> dict[str, Any]:
 
 def _names(present: Container[str]) -> list[str]:
     has_optics = any(name in present for name in OPTICS)
-    return [name for name in _ARRAYS if has_optics or name not in OPTICS]
+    absent = (() if has_optics else OPTICS) + (() if "motion_field" in present else ("motion_field",))
+    return [name for name in _ARRAYS if name not in absent]
 
 
 def _read(file: Any) -> dict[str, Any]:
@@ -90,11 +93,17 @@ def _read(file: Any) -> dict[str, Any]:
 
 def _checked(name: str, array: np.ndarray) -> np.ndarray:
     kind, shape = _ARRAYS[name]
-    if array.ndim == 0 or array.shape[1:] != shape or not np.can_cast(array.dtype, kind, "same_kind"):
+    sides = zip(array.shape[1:], shape, strict=False)
+    fits = array.ndim == 1 + len(shape) and all(
+        side == wanted or (wanted == _ANY and side > 1) for side, wanted in sides
+    )
+    if not fits or not np.can_cast(array.dtype, kind, "same_kind"):
         raise InputError(f"damaged: {name} is {array.dtype} of shape {array.shape}")
+    with np.errstate(over="ignore"):
+        array = array.astype(kind)
     if name != "errors" and not np.isfinite(array).all():
         raise InputError(f"damaged: {name} is not finite")
-    return array.astype(kind)
+    return array
 
 
 def _is_lens(row: np.ndarray) -> bool:  # [6], or zeros for none

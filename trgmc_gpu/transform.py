@@ -154,7 +154,7 @@ def _align_clips(clips: Tensor, config: Config) -> list[Alignment]:  # [B, T, C,
 
     def align(part: slice) -> list[Alignment]:
         sources = [FramesInMemory(clip) for clip in clips[part]]
-        with ClipBatch(sources, config, clips.device, [None] * len(sources)) as batch:
+        with ClipBatch(sources, config, clips.device, [None] * len(sources), with_field=False) as batch:
             return batch.align()
 
     return [alignment for part in in_halves(align, len(clips)) for alignment in part]

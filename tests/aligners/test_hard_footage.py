@@ -10,7 +10,6 @@ from trgmc_gpu import Config, OnlineAligner, TrgmcError, align
 from trgmc_gpu.camera import PINHOLE
 from trgmc_gpu.geometry import identities, invert, project, resizing, scale_and_shift
 from trgmc_gpu.render.warping import resample
-from trgmc_gpu.stages.flags import Timeline, _covers
 from trgmc_gpu.summary import summarise
 from trgmc_gpu.video.memory import resize
 
@@ -43,7 +42,7 @@ def test_live_graphics_stay_masked_once_they_are_known(device):
     aligner, areas = OnlineAligner(Config(keyframe_step=2), device), []
     for frame in with_graphics()[1]:
         aligner.update(frame)
-        areas.append(float(aligner._clip._overlays._regions.mean()))
+        areas.append(1 - float(aligner._clip._steps._overlays[0].clear.float().mean()))
     assert min(areas[np.flatnonzero(areas)[0] :]) > 0.25
 
 
@@ -210,14 +209,12 @@ def test_real_cuts(device):
     assert cuts(align(BENCH / "hard" / "cuts_bikes.mp4", device=device)) == [30, 76, 137, 187, 242]
 
 
-@pytest.mark.parametrize(("sharp", "is_shot"), [(20, True), (3, False)])
-def test_a_shot_that_turns_to_plain_sky_is_no_covered_lens(sharp, is_shot):
-    texture = np.r_[np.full(30, 0.9), np.full(sharp, 0.25), np.full(60 - sharp, 0.06), np.full(30, 0.9)]
-    component, zeros = np.repeat([0, 30, 0], [30, 60, 30]), np.zeros(120)
-    timeline = Timeline(
-        identities(120), component, np.ones(120, bool), zeros, zeros, zeros, zeros, texture, zeros, None
-    )
-    assert _covers(timeline).tolist() == [False] * 30 + [not is_shot] * 60 + [False] * 30
+def test_a_shot_that_turns_to_plain_sky_is_no_covered_lens(device):
+    frames = filmed("pan", 60)[1].copy()
+    frames[15:45] = other_place(30)
+    frames[25:45] = [Image.fromarray(frame).filter(ImageFilter.GaussianBlur(5)) for frame in frames[25:45]]
+    result = align(frames, device=device)
+    assert cuts(result) == [15, 45] and result.measured[:25].all() and result.measured[45:].all()
 
 
 @needs_bench

@@ -12,7 +12,7 @@ from trgmc_gpu.features.raster import Raster
 from trgmc_gpu.features.window import Window
 from trgmc_gpu.geometry import frame_lattice, identities, invert, project, translations
 from trgmc_gpu.runtime.batching import Batcher
-from trgmc_gpu.stages.snow import without_snow
+from trgmc_gpu.stages.denoising import Denoiser
 
 WIDTH, HEIGHT = SIZE
 LENGTH = 34
@@ -97,7 +97,7 @@ def test_live_notices_within_a_few_frames_that_the_focus_is_back(device):
     for frame in np.stack(frames):
         aligner.update(frame)
         measured.append(aligner.measured)
-        is_keyframe.append(aligner._clip._follower.fit is None)
+        is_keyframe.append(aligner._clip._fit is None)
     assert not any(measured[12:18]) and all(measured[26:])
     assert all(any(is_keyframe[first : first + 3]) for first in range(12, 18))
 
@@ -169,7 +169,7 @@ def test_stars_are_not_taken_for_snow(device):
     zero = np.zeros(1, np.int64)
     for pixels, is_snow in ((stars, False), (snow()[0][:1], True)):
         window = Window(torch.from_numpy(pixels).to(device), zero, zero, zero)
-        cleaned = without_snow(window, zero, Batcher(window.pixels.device)).pixels
+        cleaned = Denoiser(Batcher(window.pixels.device), 1).cleaned(window, zero).pixels
         assert bool((cleaned > 200).sum() < 0.2 * (window.pixels > 200).sum()) == is_snow
 
 
@@ -180,7 +180,7 @@ def test_flakes_that_touch_or_lie_on_the_edge_go_too(device):
         snowy[y : y + 2, x : x + 2] = 240
     zero = np.zeros(1, np.int64)
     window = Window(torch.from_numpy(snowy[None]).to(device), zero, zero, zero)
-    sky = without_snow(window, zero, Batcher(window.pixels.device)).pixels[0, :50]
+    sky = Denoiser(Batcher(window.pixels.device), 1).cleaned(window, zero).pixels[0, :50]
     assert (sky == 90).all()
 
 

@@ -9,7 +9,17 @@ from trgmc_gpu import kernels
 from trgmc_gpu.congealing.fit import JUDGING
 from trgmc_gpu.features.patches import PATCH_TRACKING
 from trgmc_gpu.kernels import cpu
-from trgmc_gpu.kernels.types import Contrast, Fade, Freezing, Grid, Layering, PointTable, Preference
+from trgmc_gpu.kernels.types import (
+    Contrast,
+    Fade,
+    Freezing,
+    Grid,
+    Layering,
+    MeshWeights,
+    PointTable,
+    Preference,
+    Smoothing,
+)
 from trgmc_gpu.runtime import compiled
 
 try:
@@ -172,6 +182,14 @@ class Cases:
             self.uniform(self.count, 2, self.points, low=0, high=8),
         )
         return self.frames(self.count + 1), self.links(1), *motions, grid, JUDGING, Layering(6, 1, 1, 8, 0.05, 4)
+
+    def fit_parallax(self):
+        rows = max(side for side in range(1, int(self.points**0.5) + 2) if self.points % side == 0)
+        columns, (m, n) = self.points // rows, self.pick((3, 4), (9, 17))
+        shapes = (rows, m), (columns, n), (3, m, rows), (3, n, columns)
+        weights = (self.uniform(*shape).clamp(min=0) / shape[-1] for shape in shapes)
+        homographies = self.near_identity(self.count, 1, shift=0.01)
+        return self.links(1), homographies, MeshWeights(*weights), Smoothing(0.01, 0.001, 3.0, 0.01)
 
     def warp(self):
         frames = self.colours(self.count, self.pick(1, 2, 3, 3), self.pick(torch.uint8, torch.uint8, torch.float32))

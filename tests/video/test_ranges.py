@@ -7,7 +7,7 @@ from tests.support import BENCH, alignment_of, blobs, encode, needs_bench
 from trgmc_gpu import TrgmcError, TrgmcWarning, align, render
 from trgmc_gpu.geometry import identities
 from trgmc_gpu.render.footage import Footage
-from trgmc_gpu.span import Span, parse_span
+from trgmc_gpu.runtime.span import Span, parse_span
 from trgmc_gpu.video import decoding, folder
 from trgmc_gpu.video.ranges.excerpt import excerpt
 from trgmc_gpu.video.sources import open_clip

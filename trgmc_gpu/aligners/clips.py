@@ -20,7 +20,7 @@ from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device
 from ..runtime.lanes import lanes
 from ..runtime.progress import progress_bar
-from ..span import parse_span
+from ..runtime.span import parse_span
 from ..video.clip import Clip, block_length
 from ..video.ranges.excerpt import excerpt
 from ..video.sources import ReadAhead, open_clip
@@ -76,8 +76,18 @@ class ClipBatch(ExitStack):
     Decoding starts at once, so use it in a `with` block.
     """
 
-    def __init__(self, clips: Sequence[Clip], config: Config, device: torch.device, ignores: Sequence[Any]) -> None:
+    def __init__(
+        self,
+        clips: Sequence[Clip],
+        config: Config,
+        device: torch.device,
+        ignores: Sequence[Any],
+        *,
+        with_field: bool = True,
+    ) -> None:
+        """A caller that keeps only the steps can do without the motion field."""
         super().__init__()
+        self._with_field = with_field
         self._clips, self._config, self._device = clips, config, device
         self._scalings = [Scaling.plan(clip.size, config.work_size) for clip in clips]
         self._window_length = window_length(config, self._scalings[0].raster)
@@ -109,7 +119,9 @@ class ClipBatch(ExitStack):
     def _by_patches(self, advance: Callable[[int], object]) -> list[Alignment]:
         aspects = [float(clip.pixel_aspect) for clip in self._clips]
         lenses = list(map(Scaling.straight_lens, self._scalings, aspects))
-        aligner = OfflineAligner(self._scalings[0].raster, self._config, self._device, lenses)
+        aligner = OfflineAligner(
+            self._scalings[0].raster, self._config, self._device, lenses, with_field=self._with_field
+        )
         each = zip(self._clips, self._streams, strict=True)
         windows = [regroup(stream, self._window_length, clip.expected_frames, carry=True) for clip, stream in each]
         with torch.inference_mode():  # each operation is cheaper, but the caller must get ordinary tensors

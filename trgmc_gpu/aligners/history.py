@@ -1,8 +1,7 @@
-"""What the offline aligner keeps of each window once its pixels are gone: under a kilobyte a frame."""
+"""What the offline aligner keeps of each window once its pixels are gone: under two kilobytes a frame."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -14,10 +13,13 @@ from ..congealing.links import INLIER_DEVIATION
 from ..features.raster import Scaling
 from ..features.window import Window
 from ..geometry import project
+from ..keyframes.graph import NONE
 from ..keyframes.map import KeyframeMap
 from ..runtime.devices import download, upload
-from ..stages.flags import Timeline
+from ..stages.fades import FadeFinder
 from ..stages.inbetweens import Placements, final_poses
+from ..stages.labels import find_clues
+from ..stages.segments import Timeline
 from ..stages.steps import Steps
 
 _RELIABLE = 0.55  # background probability; more than a point has before any vote
@@ -60,6 +62,14 @@ class History:
         self._keymap = keymap
         self._frames, self._steps, self._placements = _Log[_Frames](), _Log[Steps](), _Log[Placements]()
         self._reliable_points, self._links = _Log[_Points](), _Log[_SampledLinks]()
+        self._parallax: list[np.ndarray] = []
+
+    def record_parallax(self, window: Window, parallax: np.ndarray) -> None:
+        self._parallax.append(parallax[~window.is_carried])
+
+    def parallax(self, clip: int) -> np.ndarray:
+        self._parallax = [np.concatenate(self._parallax)]
+        return self._parallax[0][self._frames.whole().clip == clip]
 
     def record(self, window: Window, steps: Steps, keyframes: np.ndarray, placements: Placements) -> None:
         store, slots, new = self._keymap.store, self._keymap.slots(keyframes), ~window.is_carried
@@ -71,23 +81,23 @@ class History:
         self._reliable_points.append(_Points(owners, points[reliable].numpy().astype(np.float16)))
         self._links.append(self._sample_links(keyframes))
 
-    def timeline(self, clip: int, follows_fade: Callable[[np.ndarray], np.ndarray]) -> Timeline:
+    def timeline(self, clip: int, fades: FadeFinder) -> Timeline:
         graph, frames = self._keymap.graph, self._frames.whole()
         mine = frames.clip == clip
         placements = Placements(*(field[mine] for field in self._placements.whole()))
         steps = self._steps.whole().at(mine)
         nearer, further = placements.keyframes.T
         is_keyframe = nearer == further
+        error = np.where(is_keyframe, graph.error[nearer], placements.error)
+        clues = find_clues(self._keymap, fades, np.arange(len(nearer)), steps, nearer, error)
+        is_fitted = is_keyframe | placements.measured
+        is_placed = is_fitted | graph.together(nearer, further)
         return Timeline(
             poses=final_poses(placements, graph, self._keymap.raster),
-            component=graph.component[nearer],
-            measured=graph.linked[nearer] & (is_keyframe | placements.measured) & ~self._keymap.is_blank(nearer),
-            placed=graph.linked[nearer] & graph.together(nearer, further),
-            error=np.where(is_keyframe, graph.error[nearer], placements.error),
-            is_keyframe=is_keyframe,
+            clues=clues._replace(component=np.where(is_placed, clues.component, NONE)),
+            is_fitted=is_fitted,
+            error=error,
             times=frames.times[mine],
-            texture=graph.texture[nearer],
-            follows_fade=follows_fade(np.arange(len(graph)))[nearer],
             steps=steps,
             cameras=graph.camera[nearer],
         )

@@ -14,15 +14,12 @@ from ..keyframes.eviction import evict
 from ..keyframes.map import KeyframeMap
 from ..lens import Lens
 from ..stages.chain import choose_keyframes, link_chain, regular_positions
+from ..stages.denoising import Denoiser
 from ..stages.fades import FadeFinder
 from ..stages.inbetweens import place_frames
-from ..stages.joint.lenses import learn_lenses
-from ..stages.joint.loop_closure import close_loops
-from ..stages.joint.poses import congeal_latest
-from ..stages.overlays import OverlayFinder
-from ..stages.relocalisation import relocalise
+from ..stages.joint import solve_keyframes
+from ..stages.parallax import measure_parallax, with_motion_field
 from ..stages.segments import to_alignment
-from ..stages.snow import without_snow
 from ..stages.steps import StepMeter
 from .history import History
 
@@ -38,12 +35,15 @@ def window_length(config: Config, raster: Raster) -> int:
 
 
 class OfflineAligner:
-    def __init__(self, raster: Raster, config: Config, device: torch.device, lenses: Sequence[Lens]) -> None:
+    def __init__(
+        self, raster: Raster, config: Config, device: torch.device, lenses: Sequence[Lens], *, with_field: bool
+    ) -> None:
         """`lenses` has a straight one for each clip, in units."""
         clips = len(lenses)
         self.keymap = KeyframeMap(raster, config, device, lenses)
-        self._overlays = OverlayFinder(self.keymap, clips)
+        self._with_field = with_field
         self._steps = StepMeter(self.keymap, clips)
+        self._denoiser = Denoiser(self.keymap.store.batcher, clips)
         self._fades = FadeFinder(self.keymap)
         self._history = History(self.keymap)
 
@@ -51,21 +51,22 @@ class OfflineAligner:
         """The stages, in order."""
         keymap = self.keymap
         regular = regular_positions(window, keymap.config.keyframe_step)
-        window = without_snow(window, regular, keymap.store.batcher)
-        window = self._overlays.learn(window, regular)
-        steps, motion = self._steps.measure(window)
+        window = self._denoiser.cleaned(window, regular)
+        window, steps, motion = self._steps.measure(window, regular)
+        self._fades.observe(window, steps, motion)
+        if self._with_field:
+            self._history.record_parallax(window, measure_parallax(motion, steps, keymap.raster, keymap.store.batcher))
         positions = choose_keyframes(keymap, window, steps, regular)
         keyframes = link_chain(keymap, window, steps, motion, positions)
-        relocalise(keymap, window, keyframes)
-        self._fades.split(window, steps, keyframes)
-        close_loops(keymap, window, keyframes)
-        congeal_latest(keymap, keyframes)
-        learn_lenses(keymap, window, keyframes)
+        solve_keyframes(keymap, window, keyframes, self._fades)
         placements = place_frames(keymap, window, steps, keyframes)
         self._history.record(window, steps, keyframes, placements)
         evict(keymap, keyframes)
 
     def result(self, clip: int, scaling: Scaling) -> Alignment:
         """Once all of a clip's windows have been through."""
-        timeline = self._history.timeline(clip, self._fades.follows_fade)
-        return to_alignment(timeline, scaling, self._history.evidence(clip, scaling))
+        timeline = self._history.timeline(clip, self._fades)
+        alignment = to_alignment(timeline, scaling, self._history.evidence(clip, scaling))
+        if not self._with_field or timeline.steps is None:
+            return alignment
+        return with_motion_field(alignment, timeline.steps, self._history.parallax(clip), scaling)

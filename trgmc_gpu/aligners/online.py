@@ -1,7 +1,8 @@
-"""The default method on frames as they arrive: the offline aligner's stages, less those that need later frames."""
+"""The default method on frames as they arrive: the offline aligner's stages, on a window of two frames."""
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,29 +11,29 @@ import torch
 
 from ..camera import PINHOLE
 from ..config import Config
-from ..congealing.joint import KERNELS
+from ..congealing.fit import Fit
 from ..features.raster import Scaling
 from ..features.window import Window
 from ..geometry import IDENTITY, invert, normalise
-from ..keyframes.eviction import evict, forget, has_run_away
+from ..keyframes.eviction import evict, forget
+from ..keyframes.graph import NONE, Pairs
 from ..keyframes.map import KeyframeMap
 from ..keyframes.store import MIN_TEXTURE
-from ..stages.chain import attach_registered, link_chain
-from ..stages.joint.lenses import learn_lenses
-from ..stages.joint.loop_closure import close_loops
-from ..stages.joint.poses import congeal_latest
-from ..stages.overlays import OverlayFinder
-from ..stages.relocalisation import relocalise
+from ..registration.placing import Prior, place
+from ..stages.chain import MAX_TRAVEL, is_firm, link_chain, link_keyframes
+from ..stages.denoising import Denoiser
+from ..stages.fades import FadeFinder
+from ..stages.joint import solve_keyframes
+from ..stages.labels import AROUND, Clues, find_clues
 from ..stages.segments import best_steps
-from ..stages.snow import without_snow
 from ..stages.steps import BlockMotion, StepMeter, Steps, vote_by_steps
-from .follower import Follower
 from .live_lens import IdealPose, plain_pose
-from .live_segments import LiveSegments, Sighting
+from .live_segments import LiveSegments
 
-_LOOP_DRIFT = 1.0  # pixels; a smaller disagreement with an old keyframe needs only the short solve
-_SHORT_HORIZON, _SHORT_KERNELS = 6, KERNELS[-2:]  # the keyframes that the new one may be linked to, and no wide kernel
-_EVICT_EVERY = 8  # keyframes; it compares all that are stored, which is too slow to do for each
+_MAX_AGE = 3  # keyframe steps; a keyframe costs several frames' time, and its wear is measured anyway
+_MAX_BLURRED_AGE = 3  # frames; only a keyframe can tell that the focus has gone, or is back
+_MIN_WEIGHT_KEPT = 0.62  # of the best inlier weight that a keyframe gave; it is then worn out
+_ANCHOR_OVERLAP = 0.6  # of the view; an older keyframe that shares less adds few links
 
 
 class Answer(NamedTuple):
@@ -41,9 +42,9 @@ class Answer(NamedTuple):
     segment: int
     shot: int
     measured: bool
-    error: float  # units
+    error: float  # units; NaN if it is not measured
     motion: BlockMotion | None  # of the blocks since the frame before, if the step was fitted to them
-    window: Window  # the frame before, if there is one, and this one
+    steps: Steps  # as measured, into the frame before, if there is one, and into this one
 
 
 class LiveClip:
@@ -61,135 +62,168 @@ class LiveClip:
         self.scaling = scaling
         self.keymap = KeyframeMap(scaling.raster, config, device, [scaling.straight_lens(pixel_aspect)])
         self.segments: LiveSegments = LiveSegments(scaling.raster, None if after is None else after.segments)
-        self._overlays = OverlayFinder(self.keymap, 1)
-        self._steps = StepMeter(self.keymap, 1)
-        self._follower = Follower(self.keymap)
-        self._step_by_poses: np.ndarray | None = None  # into the last frame
+        self._denoiser, self._steps = Denoiser(self.keymap.store.batcher, 1), StepMeter(self.keymap, 1)
+        self._fades = FadeFinder(self.keymap)
         self._previous: Window | None = None
-        self._pose = IDENTITY  # of the last frame, and plain; the follower's is ideal
-        self._is_snowing = False
-        self._keyframes_since_eviction = 0
-        self._is_textured = self._is_blank = False  # the last keyframe
+        self._recent: deque[Steps] = deque(maxlen=AROUND + 1)
+        self._references = np.zeros(0, np.int64)  # the last keyframe, and an older one with much the same view
+        self._best_inlier_weight = 0.0  # that they have given
+        self._wide_searches = 0  # frames in a row that their finest patches did not match
+        # Of the last frame:
+        self._ideal = self._plain = IDENTITY  # its poses
+        self._fit: Fit | None = None  # None if it is a keyframe
+        self._step_by_poses: np.ndarray | None = None
 
     def align_frame(self, frame: Window) -> Answer:
         """The stages, in order, on a window of one frame."""
-        follower, previous_pose = self._follower, self._pose
-        window = self._overlays.masked(self._with_previous(frame)).with_levels()
-        steps, motion = self._steps.measure(window)
-        if follower.fit is None and len(window) > 1:  # the frame before is a keyframe
-            vote_by_steps(self.keymap, window, steps, motion, follower.last_keyframe)
-
-        if not follower.register(window, steps, self._step_by_poses):
-            if follower.fit is not None:  # the frame before is the best that this one can link to
-                self._add_keyframe(window, steps, motion, position=0)
-            sighting = self._add_keyframe(window, steps, motion, position=len(window) - 1, previous_pose=previous_pose)
+        keymap, previous_pose = self.keymap, self._plain
+        window, samples = self._with_previous(frame)
+        window, steps, motion = self._steps.measure(window, samples)
+        self._fades.observe(window, steps, motion)
+        if self._fit is None and len(window) > 1:
+            vote_by_steps(keymap, window, steps, motion, self._references[:1])
+        fit = self._place(window, steps.at(slice(-1, None)))
+        if fit is None:
+            if self._fit is not None:  # the frame before is the best that this one can link to
+                previous_pose = self._add_keyframe(window, steps, motion, position=0)
+            moved = self._link_to_previous(window, steps, motion, previous_pose)
         else:
-            self._pose = plain_pose(self.keymap, follower.pose, follower.last_keyframe[0])
-            if follower.needs_keyframe(window.frame[-1]):
-                sighting = self._add_keyframe(window, steps, motion, position=1)
-            else:
-                sighting = self._sighting_between_keyframes()
-        return self._answer(sighting, previous_pose, window, steps, motion)
+            self._fit, self._ideal = (
+                fit,
+                normalise(keymap.graph.pose[self._last] @ invert(fit.homographies.numpy()[0, 0])),
+            )
+            self._best_inlier_weight = max(self._best_inlier_weight, fit.inlier_weight[0])
+            self._wide_searches = (self._wide_searches + 1) * fit.is_wide[0]
+            self._plain = plain_pose(keymap, self._ideal, self._last)
+            moved = normalise(invert(self._plain) @ previous_pose)
+            if self._needs_keyframe(window.frame[-1], fit):
+                self._add_keyframe(window, steps, motion, position=1)
+        return self._answer(moved, window.frame[-1], steps, motion)
 
     @property
     def ideal_pose(self) -> IdealPose:
         """Of the last frame."""
-        graph, keyframe = self.keymap.graph, self._follower.last_keyframe[0]
-        return IdealPose(self._follower.pose, graph.camera[keyframe], int(graph.component[keyframe]))
+        graph = self.keymap.graph
+        return IdealPose(self._ideal, graph.camera[self._last], int(graph.component[self._last]))
 
-    def _add_keyframe(
-        self,
-        window: Window,
-        steps: Steps,
-        motion: BlockMotion | None,
-        *,
-        position: int,
-        previous_pose: np.ndarray | None = None,
-    ) -> Sighting:
-        """The stages for a keyframe. Unless the follower has registered it, the frame before had `previous_pose`."""
-        keymap, follower, graph = self.keymap, self._follower, self.keymap.graph
-        fit, last, positions = follower.fit, follower.last_keyframe, np.array([position])
-        window = self._overlays.learn(window, positions)
-        if fit is None:
-            new = link_chain(keymap, window, steps, motion, positions)
-        else:
-            new = attach_registered(keymap, window, position, last, fit)
-            vote_by_steps(keymap, window, steps, motion, new)
-        relocalise(keymap, window, new, live=True)
-        drift = close_loops(keymap, window, new, with_previous=fit is not None)
-        if fit is None or drift * keymap.raster.unit > _LOOP_DRIFT:
-            congeal_latest(keymap, new)
-        else:
-            congeal_latest(keymap, new, horizon=_SHORT_HORIZON, kernels=_SHORT_KERNELS)
-        learn_lenses(keymap, window, new)
+    @property
+    def _last(self) -> int:
+        return self._references[0]
 
-        before_solve = None if fit is None else self._pose
-        self._pose = plain_pose(keymap, graph.pose[new[0]].copy(), new[0], besides=new[0])
-        graph.set_plain_poses(new, torch.from_numpy(self._pose))
-        if fit is None and previous_pose is not None and graph.together(new, last).any():
-            before_solve = previous_pose @ invert(graph.plain_poses(last[0]).numpy()) @ self._pose
-        self._is_blank = bool(keymap.is_blank(new)[0])
-        self._is_textured = bool(graph.texture[new[0]] >= MIN_TEXTURE)
-        sighting = Sighting(
-            pose=self._pose,
-            component=int(graph.component[new[0]]),
-            linked=bool(graph.linked[new[0]]),
-            textured=self._is_textured,
-            error=graph.error[new[0]],
-            pose_before_solve=before_solve,
-            has_lens=graph.camera[new[0]] != PINHOLE,
-        )
-        new = self._evict_if_due(new)
-        self._pose = graph.plain_poses(new[0]).numpy()  # coordinates that had run away now start here
-        follower.start_from(new)
-        return sighting
-
-    def _with_previous(self, frame: Window) -> Window:
+    def _with_previous(self, frame: Window) -> tuple[Window, np.ndarray]:
+        """Also the new frame's position, if it is one of the regular samples."""
         previous = self._previous
         number = 0 if previous is None else previous.frame[0] + 1
-        if self._is_snowing or number % self.keymap.config.keyframe_step == 0:
-            cleaned = without_snow(frame, np.zeros(1, np.int64), self.keymap.store.batcher)
-            self._is_snowing, frame = cleaned is not frame, cleaned
-        self._previous = replace(frame, frame=np.array([number]))
-        return self._previous if previous is None else replace(Window.join([previous, self._previous]), carries=True)
+        samples = np.flatnonzero([number % self.keymap.config.keyframe_step == 0])
+        self._previous = self._denoiser.cleaned(replace(frame, frame=np.array([number])), samples)
+        if previous is None:
+            return self._previous, samples
+        return replace(Window.join([previous, self._previous]), carries=True, is_live=True), samples + 1
 
-    def _sighting_between_keyframes(self) -> Sighting:
-        follower = self._follower
-        assert follower.fit is not None
-        component = int(self.keymap.graph.component[follower.last_keyframe[0]])
-        has_lens = self.keymap.graph.camera[follower.last_keyframe[0]] != PINHOLE
-        pose, error = self._pose, float(follower.fit.error[0])
-        return Sighting(pose, component, True, self._is_textured, error, pose_before_solve=pose, has_lens=has_lens)
+    def _place(self, window: Window, step: Steps) -> Fit | None:
+        """From where the step leads; and if that is in doubt, also from where the camera would have gone on to."""
+        keymap, graph = self.keymap, self.keymap.graph
+        if not len(self._references) or not graph.linked[self._last]:
+            return None
+        guesses = list(step.homographies[step.is_continuous])
+        if self._step_by_poses is not None and not (step.is_continuous & step.is_precise)[0]:
+            guesses.append(self._step_by_poses)
+        if not guesses:
+            return None
+        count, last = len(guesses), self._references[:1].repeat(len(guesses))
+        moves = step._replace(homographies=np.stack(guesses)).through(graph.camera[last], keymap.raster).homographies
+        prior = Prior(
+            moves[:, None] @ invert(self._ideal) @ graph.pose[self._references], step.uncertainty.repeat(count)
+        )
+        fit, _ = place(keymap, window, np.ones(count, int), np.tile(self._references, (count, 1)), prior, is_close=True)
+        weight = fit.inlier_weight * is_firm(fit, step.continuity)
+        return Fit(*(field[weight.argmax(), None] for field in fit)) if weight.any() else None
 
-    def _answer(
-        self, sighting: Sighting, previous_pose: np.ndarray, window: Window, steps: Steps, motion: BlockMotion | None
-    ) -> Answer:
-        last = steps.at(slice(-1, None))
-        was_measured = self.segments.measured
-        pose = self.segments.place(sighting, last)
-        is_joined, by_poses = False, IDENTITY
-        if sighting.pose_before_solve is not None:
-            is_joined, by_poses = True, normalise(invert(sighting.pose_before_solve) @ previous_pose)
-        step = by_poses
-        if last.found[0]:
-            step = best_steps(last, by_poses[None], np.array([is_joined]), self.keymap.raster)[0]
-        self._step_by_poses = by_poses if is_joined else None
-        return Answer(
-            pose=pose,
-            step=step if (is_joined and was_measured) or last.found[0] else None,
-            segment=self.segments.label,
-            shot=self.segments.shot,
-            measured=self.segments.measured and not self._is_blank,
-            error=sighting.error,
-            motion=motion if last.found[0] else None,
-            window=window,
+    def _needs_keyframe(self, frame: int, fit: Fit) -> bool:
+        keymap, graph = self.keymap, self.keymap.graph
+        is_blurred = graph.texture[self._last] < min(MIN_TEXTURE, graph.texture.max() / 2)
+        return (
+            frame - graph.frame[self._last]
+            >= (
+                _MAX_BLURRED_AGE
+                if is_blurred or self._wide_searches >= _MAX_BLURRED_AGE
+                else _MAX_AGE * keymap.config.keyframe_step
+            )
+            or fit.inlier_weight[0] < _MIN_WEIGHT_KEPT * self._best_inlier_weight
+            or keymap.travel(fit.homographies.numpy()[:, 0])[0] > MAX_TRAVEL
         )
 
-    def _evict_if_due(self, new: np.ndarray) -> np.ndarray:
-        """Gives the new keyframe's number afterwards."""
-        self._keyframes_since_eviction += 1
-        if self._keyframes_since_eviction < _EVICT_EVERY and not has_run_away(self.keymap.graph, new)[0]:
-            return new
-        self._keyframes_since_eviction = 0
-        evict(self.keymap, new)
-        return forget(self.keymap, new)
+    def _add_keyframe(self, window: Window, steps: Steps, motion: BlockMotion | None, *, position: int) -> np.ndarray:
+        """Of a frame that has been placed. Gives its pose afterwards."""
+        keymap, graph, last = self.keymap, self.keymap.graph, self._references[:1]
+        before = int(graph.component[self._last]), self._plain
+        new = keymap.insert(window, np.array([position]), graph.camera[last])
+        vote_by_steps(keymap, window, steps, motion, new)
+        assert self._fit is not None
+        pairs, placed = Pairs(new, last), self._fit.homographies[:, :1]
+        graph.attach(pairs, placed[:, 0])
+        link_keyframes(keymap, window, pairs, Prior(placed, np.zeros(1)))
+        graph.mark_linked(new, self._fit.error)
+        self._solve(window, new)
+        self.segments.correct(before, (int(graph.component[self._last]), self._plain))
+        return self._plain
+
+    def _link_to_previous(
+        self, window: Window, steps: Steps, motion: BlockMotion | None, previous_pose: np.ndarray
+    ) -> np.ndarray | None:
+        """Make a keyframe of a frame that could not be placed. Gives the step that its pose implies, if any."""
+        graph = self.keymap.graph
+        self._solve(window, link_chain(self.keymap, window, steps, motion, np.array([len(window) - 1])))
+        before = graph.previous(self._references[:1])
+        if before[0] == NONE or not graph.together(before, self._last)[0]:
+            return None
+        return normalise(invert(self._plain) @ graph.plain_poses(before[0]).numpy())
+
+    def _solve(self, window: Window, new: np.ndarray) -> None:
+        """The stages for a keyframe. The next frames are placed against it, and the oldest with much of its view."""
+        keymap, graph = self.keymap, self.keymap.graph
+        solve_keyframes(keymap, window, new, self._fades)
+        plain = plain_pose(keymap, graph.pose[new[0]].copy(), new[0], besides=new[0])
+        graph.set_plain_poses(new, torch.from_numpy(plain))
+        evict(keymap, new)
+        new = forget(keymap, new)
+        linked = keymap.edges.pairs.partners[keymap.edges.of(new)]
+        linked = linked[(graph.slot[linked] != NONE) & (keymap.overlap(new, linked) >= _ANCHOR_OVERLAP)]
+        self._references, self._best_inlier_weight, self._fit = np.r_[new, graph.in_order(linked)[:1]], 0.0, None
+        self._wide_searches = 0
+        self._ideal, self._plain = graph.pose[new[0]].copy(), graph.plain_poses(new[0]).numpy()
+
+    def _answer(self, moved: np.ndarray | None, frame: int, steps: Steps, motion: BlockMotion | None) -> Answer:
+        """`moved` `[3, 3]` is the step by the poses."""
+        graph, segments, step = self.keymap.graph, self.segments, steps.at(slice(-1, None))
+        was_measured, self._step_by_poses = segments.measured, moved
+        error = graph.error[self._last] if self._fit is None else self._fit.error[0]
+        pose = segments.place(self._clues(frame, step, error), self._plain, graph.camera[self._last] != PINHOLE)
+        reported = moved if was_measured else None
+        if step.found[0]:
+            pose_error = np.array([np.nan if moved is None else error])
+            by_poses = step.homographies if moved is None else moved[None]
+            reported = best_steps(step, by_poses, pose_error, self.keymap.raster)[0]
+        labels = segments.current.label, segments.current.shot, segments.measured
+        return Answer(
+            pose,
+            reported,
+            *labels,
+            float(error) if segments.measured else np.nan,
+            motion if step.found[0] else None,
+            steps,
+        )
+
+    def _clues(self, frame: int, step: Steps, error: float) -> Clues:
+        graph, last = self.keymap.graph, self._last
+        if frame:
+            self._recent.append(step)
+        steps = Steps._make(map(np.concatenate, zip(*(self._recent or [step]), strict=True)))
+        frames = frame + 1 - np.arange(len(steps.found), 0, -1)
+        stored = graph.stored()
+        keyframes = stored[(np.searchsorted(graph.frame[stored], frames, "right") - 1).clip(0)]
+        clues = find_clues(self.keymap, self._fades, frames, steps, keyframes, np.full(len(frames), error))
+        clues = Clues(*(field[-1:] for field in clues))
+        # The first frame of a shot has nothing to link to yet.
+        is_first = (frame == 0 or clues.cost[0] < 0) and graph.texture[last] >= MIN_TEXTURE
+        return clues._replace(component=graph.component[last, None]) if is_first else clues

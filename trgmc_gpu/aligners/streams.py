@@ -11,18 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..alignment import Alignment, Evidence
+from ..alignment import Alignment, Evidence, checked_points
 from ..camera import PINHOLE
 from ..config import Config, ConfigLike, as_config
 from ..errors import InputError
 from ..features.ignore import Ignored, is_mask
 from ..features.raster import Scaling
 from ..features.window import Window
-from ..geometry import identities, invert, normalise
+from ..geometry import identities, invert, normalise, project
+from ..motion_field import BackgroundMotion, as_fields, mesh_shape, mesh_vertices
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device
 from ..runtime.lanes import one_thread
+from ..stages.parallax import beyond, measure_parallax, with_motion_field
 from ..stages.segments import optics_of
+from ..stages.steps import Steps
 from ..video.clip import Block, Clip
 from ..video.memory import as_frames, as_tensor, size_of, to_grey
 from .clips import CPU_FRAMES_AHEAD, numbered_as_source, read_frames
@@ -35,6 +38,23 @@ class Update(NamedTuple):
 
     answer: Answer
     clip: LiveClip
+
+    @property
+    def last_step(self) -> Steps:
+        return self.answer.steps.at(slice(-1, None))
+
+    def parallax(self) -> np.ndarray:  # [1, 2, m, n]
+        keymap = self.clip.keymap
+        return measure_parallax(self.answer.motion, self.answer.steps, keymap.raster, keymap.store.batcher)[-1:]
+
+    def motion(self, step: Tensor) -> BackgroundMotion:  # [3, 3] pixels
+        """Of one row: this step, and the field beyond it."""
+        scaling = self.clip.scaling
+        shape = mesh_shape(scaling.size)
+        vertices = mesh_vertices(scaling.size, shape)
+        reported, error = project(step[None], vertices), np.array([self.answer.error])
+        rest = beyond(reported, vertices, self.last_step, self.parallax(), error, scaling)
+        return BackgroundMotion(step[None], None, as_fields(rest, shape, scaling.size), scaling.size)
 
 
 @contextmanager
@@ -69,6 +89,7 @@ class OnlineAligner:
         self.segment, self.shot, self.measured = 0, 0, False
         self.step = identities()
         self._clip: LiveClip | None = None
+        self._last: Update | None = None
 
     def update(self, frame: Any, ignore: Any = None) -> Tensor:
         """Align the next frame.
@@ -84,6 +105,18 @@ class OnlineAligner:
             update = self._update(frame, ignore, bgr=False)
         return update.clip.scaling.in_input_pixels(update.answer.pose)
 
+    def carry_points(self, points: Any) -> Tensor:
+        """Background points `(..., 2)` of the frame before in the last one, parallax included, as float64.
+
+        They stay where they are if `step` is not known.
+        """
+        points = checked_points(points, 2)
+        if self._last is None or self._last.answer.step is None:
+            return points.clone()
+        with live_arithmetic():
+            carried = self._last.motion(self.step).forwards(np.zeros(1, np.int64), points.reshape(1, -1, 2))
+        return carried.reshape(points.shape).clone()
+
     def _update(self, frame: Any, ignore: Any, *, bgr: bool) -> Update:
         """It must run under `live_arithmetic`."""
         pixels = as_frames(frame, single=True)
@@ -97,7 +130,8 @@ class OnlineAligner:
         self.segment, self.shot, self.measured = answer.segment, answer.shot, answer.measured
         with torch.inference_mode(False):  # the caller gets an ordinary tensor
             self.step = _step_in_pixels(answer, scaling)
-        return Update(answer, clip)
+        self._last = Update(answer, clip)
+        return self._last
 
     def _clip_for(self, pixels: Tensor) -> LiveClip:  # [1, C, H, W]
         """A frame of another size is another video."""
@@ -114,7 +148,7 @@ def align_online(
 ) -> Alignment:
     """A whole clip, as `OnlineAligner` would answer it."""
     scaling = Scaling.plan(clip.size, config.work_size)
-    rows, times = [], []
+    rows, times, motions = [], [], []
     ideal: list[IdealPose] = []
     with torch.inference_mode(), ExitStack() as readers:
         live = LiveClip(scaling, config, device, pixel_aspect=float(clip.pixel_aspect))
@@ -122,6 +156,8 @@ def align_online(
             for position in range(len(piece)):  # each answer depends on the one before
                 with one_thread():
                     answer = live.align_frame(piece[position : position + 1])
+                    update = Update(answer, live)
+                    motions.append((update.parallax(), *update.last_step))
                 matrices = answer.pose, _step_in_pixels(answer, scaling).numpy()
                 rows.append((*matrices, answer.segment, answer.shot, answer.measured, answer.error))
                 ideal.append(live.ideal_pose if answer.measured or not ideal else ideal[-1])
@@ -142,7 +178,7 @@ def align_online(
         segments=segments,
         frames=torch.arange(len(rows)),
         measured=measured,
-        errors=torch.where(measured, errors * scaling.unit, torch.nan),
+        errors=errors * scaling.unit,
         times=torch.from_numpy(np.concatenate(times)),
         size=clip.size,
         shots=shots,
@@ -150,7 +186,8 @@ def align_online(
         _evidence=Evidence(notes={"config": asdict(config), "detector": "hessian", "online": True}),
         _optics=optics,
     )
-    return numbered_as_source(alignment, clip)
+    parallax, *fields = map(np.concatenate, zip(*motions, strict=True))
+    return numbered_as_source(with_motion_field(alignment, Steps(*fields), parallax, scaling), clip)
 
 
 def _step_in_pixels(answer: Answer, scaling: Scaling) -> Tensor:  # [3, 3]

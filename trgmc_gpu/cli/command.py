@@ -16,7 +16,7 @@ from ..errors import FileAccessError, InputError, TrgmcError
 from ..jobs.drawing import Drawing
 from ..jobs.job import Job, Settings, parse_outputs
 from ..runtime.compiled import advice_on_speed
-from ..span import WHOLE, check_rate, parse_span
+from ..runtime.span import WHOLE, check_rate, parse_span
 from .arguments import parse_arguments
 from .head_start import head_start
 from .messages import complain, describe_clip, describe_dataset, describe_files, report_trouble

@@ -14,7 +14,7 @@ from ..features.sizing import working_sizes
 from ..jobs.job import Job, Settings
 from ..runtime.cores import usable_cores
 from ..runtime.importing import importing_torch
-from ..span import WHOLE
+from ..runtime.span import WHOLE
 
 if TYPE_CHECKING:
     from ..video.clip import Clip

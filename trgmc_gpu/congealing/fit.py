@@ -42,10 +42,10 @@ class Fit(NamedTuple):
     homographies: Tensor  # [B, P, 3, 3] partner to frame
     ok: np.ndarray  # [B] bool
     inlier_weight: np.ndarray  # [B] of the links that agree, on the level that has most; a background corner weighs 1
-    weakest_inlier_weight: np.ndarray  # [B] the same for the partner that gives least
     inlier_ratio: np.ndarray  # [B] the inlier weight over that of all the links that were tested
     error: np.ndarray  # [B] typical residual, in units
     uncertainty: np.ndarray  # [B] units of error over the frame that the links leave possible
+    is_wide: np.ndarray  # [B] bool: it took a wide search
 
     def put(self, rows: np.ndarray, others: Fit, taken: np.ndarray | slice = slice(None)) -> None:
         """Overwrite these rows with those `taken` from another."""
@@ -62,7 +62,7 @@ def assess(links: Links, prior_weight: Tensor, solution: Solution, groups: Group
     )
 
 
-def judge(homographies: Tensor, assessment: Assessment, raster: Raster) -> Fit:  # [B, P, 3, 3]
+def judge(homographies: Tensor, assessment: Assessment, raster: Raster, is_wide: bool) -> Fit:  # [B, P, 3, 3]
     fitted, sums, error, uncertainty, breadth, is_plausible = as_arrays(homographies, *assessment)
     by_level = sums.sum(1)
     inlier_weight = by_level[..., STRENGTH].max(1)
@@ -73,10 +73,10 @@ def judge(homographies: Tensor, assessment: Assessment, raster: Raster) -> Fit: 
         homographies=torch.from_numpy(fitted),
         ok=is_plausible & is_certain & (inlier_weight >= MIN_INLIER_WEIGHT) & (inlier_ratio >= _MIN_INLIER_RATIO),
         inlier_weight=inlier_weight,
-        weakest_inlier_weight=sums[..., STRENGTH].max(2).min(1),
         inlier_ratio=inlier_ratio,
         error=error,
         uncertainty=uncertainty,
+        is_wide=np.full(len(error), is_wide),
     )
 
 

@@ -14,6 +14,7 @@ from ..lens import Lens
 
 INLIER_DEVIATION = 3.0  # standard deviations; a link that is further off is on something else
 BACKGROUND_DEVIATION = 2 * INLIER_DEVIATION  # a point that parallax or the lens puts a little off is still background
+_BYTES_PER_LINK = 200  # of the Jacobians and their weighted copy
 
 
 class Links(NamedTuple):
@@ -36,6 +37,10 @@ class Links(NamedTuple):
         if len(parts) == 1:
             return parts[0]
         return cls(*(torch.cat(fields, dim) for fields in zip(*parts, strict=True)))
+
+    @property
+    def bytes_to_fit(self) -> int:
+        return _BYTES_PER_LINK * self.mask.numel()
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Links:
         return Links(*map(function, self))

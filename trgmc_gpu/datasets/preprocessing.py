@@ -18,7 +18,7 @@ from ..jobs.job import WRITABLE, Job, Record, Settings, parse_outputs, upgraded
 from ..jobs.pipes import is_pipe, leads_to_descriptor
 from ..runtime.files import PathLike
 from ..runtime.progress import progress_bar
-from ..span import parse_span
+from ..runtime.span import parse_span
 from .finding import find_clips
 from .manifest import Manifest
 from .pool import Pool

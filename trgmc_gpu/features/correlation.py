@@ -9,9 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .. import kernels
-from ..camera import PINHOLE, Camera
-from ..geometry import identities, invert, lattice, translations
+from ..geometry import translations
 from ..kernels.types import Pyramid
 from ..runtime.devices import upload
 from .raster import Raster
@@ -38,49 +36,20 @@ def thumbnails(pyramid: Pyramid, raster: Raster) -> Tensor:  # [B, h, w] in -1 t
     return pad(squashed.nan_to_num_(0.0), (2, 2, 2, 2))
 
 
-def warp_level(
-    images: Tensor,  # [B, h, w] any level of a pyramid
-    homographies: Tensor,  # [B, 3, 3]
-    raster: Raster,
-    camera: Camera,
-) -> Tensor:  # [B, h, w]; NaN where the homographies leave it uncovered
-    level = (raster.width // images.shape[-1]).bit_length() - 1
-    points, sources = _pixel_centres(raster, level, images.device)[None], invert(homographies)[:, None]
-    if camera != PINHOLE:
-        points, sources = camera.transfer(sources[:, 0], points), identities(len(images), 1, like=sources)
-    return kernels.sample(images, points, sources, raster.pitch(level)).view(images.shape)
-
-
 def find_shift(
     expected: Tensor,  # [B, h, w]
     seen: Tensor,  # [B, h, w]
     raster: Raster,
 ) -> Tensor:  # [B, 3, 3] the translation that takes `expected` to `seen`
-    best = _scores(expected, seen, raster).argmax(-1)
-    return translations(_search_space(raster, seen.device).shifts[best])
-
-
-def best_correlation(expected: Tensor, seen: Tensor, raster: Raster) -> Tensor:  # [B, h, w] twice -> [B] in -1 to 1
-    norms = expected.norm(dim=(1, 2)) * seen.norm(dim=(1, 2))
-    return _scores(expected, seen, raster).amax(-1) / norms.clamp(min=1e-6)
+    space = _search_space(raster, seen.device)
+    spectrum = torch.fft.rfft2(seen, space.shape) * torch.fft.rfft2(expected, space.shape).conj()
+    scores = torch.fft.irfft2(spectrum, space.shape).flatten(1) * space.preference
+    return translations(space.shifts[scores.argmax(-1)])
 
 
 def preference_between_neighbours(raster: Raster, device: torch.device) -> Tensor:  # [m, n]
     """What a correlation counts for at each shift, in the order of an FFT."""
     return _search_space(raster, device).preference_between_neighbours
-
-
-def _scores(expected: Tensor, seen: Tensor, raster: Raster) -> Tensor:  # [B, cells]
-    space = _search_space(raster, seen.device)
-    spectrum = torch.fft.rfft2(seen, space.shape) * torch.fft.rfft2(expected, space.shape).conj()
-    return torch.fft.irfft2(spectrum, space.shape).flatten(1) * space.preference
-
-
-@lru_cache(maxsize=32)
-def _pixel_centres(raster: Raster, level: int, device: torch.device) -> Tensor:  # [h * w, 2] units
-    x, y = (edge - raster.pitch(level) / 2 for edge in raster.extent)
-    centres = lattice((-x, -y), (x, y), raster.width >> level, raster.height >> level)
-    return upload(centres, device, torch.float32)
 
 
 @lru_cache(maxsize=32)

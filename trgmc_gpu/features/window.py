@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -30,7 +31,7 @@ class Window:
     times: np.ndarray  # [T] seconds
     clear: Tensor | None = None  # [clips, h, w] uint8: 0 under burnt-in graphics, and 1 elsewhere
     carries: bool = False  # whether each clip's first frame here was the last of the window before
-    levels: Pyramid | None = None  # of all frames, where they are few and each is used several times
+    is_live: bool = False  # whether its last frame must be answered at once; its one pyramid is then kept
 
     @classmethod
     def from_block(
@@ -83,10 +84,11 @@ class Window:
 
     def under(self, clear: Tensor | None) -> Window:
         """With other overlays."""
-        return self if clear is self.clear else replace(self, clear=clear, levels=None)
+        return self if clear is self.clear else replace(self, clear=clear)
 
-    def with_levels(self) -> Window:
-        return replace(self, levels=self.pyramid(np.arange(len(self))))
+    @cached_property
+    def _levels(self) -> Pyramid:
+        return replace(self, is_live=False).pyramid(np.arange(len(self)))
 
     def pyramid(self, positions: np.ndarray, top_level: int | None = None) -> Pyramid:
         """At least up to that level, or to the thumbnail. What lies under an overlay is unknown."""
@@ -96,8 +98,8 @@ class Window:
         def picked(field: Tensor) -> Tensor:
             return field.narrow(0, positions[0], len(positions)) if index is None else field.index_select(0, index)
 
-        if self.levels is not None:
-            return list(map(picked, self.levels))
+        if self.is_live:
+            return list(map(picked, self._levels))
         images = picked(self.pixels)
         if self.clear is not None:
             images = images * (self.clear if len(self.clear) == 1 else self.clear[upload(self.clip[positions], device)])

@@ -17,7 +17,7 @@ from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.files import PARTIAL, remove
 from ..runtime.lanes import lanes
 from ..runtime.progress import OpenProgress
-from ..span import WHOLE
+from ..runtime.span import WHOLE
 from ..summary import summarise
 from ..video.clip import Clip
 from .folders import Drawn, write_stamp
@@ -55,7 +55,7 @@ def finish(
     for leftover in Path(job.output).glob(f"{PARTIAL}*"):
         remove(leftover)
 
-    outputs = Outputs(opened.clip, opened.part, alignment, device, ignored, settings.drawing)
+    outputs = Outputs(opened.clip, alignment, device, ignored, settings.drawing)
     lacking = [kind for kind in settings.write if kind not in opened.up_to_date]
     for kinds in outputs.passes(lacking):
         with progress(", ".join(kinds), len(alignment)) as advance, exact_arithmetic(), lanes(device):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from ..config import Config
 from ..errors import InputError, check_choice, unreadable
-from ..span import WHOLE, Span, check_rate
+from ..runtime.span import WHOLE, Span, check_rate
 from ..video.output.codecs import CODECS, Encoding
 from .drawing import Drawing, Options
 

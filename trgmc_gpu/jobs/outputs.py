@@ -27,7 +27,7 @@ from ..render.stabiliser.stabiliser import steadied_planes
 from ..render.stabiliser.views import plan_views
 from ..runtime.files import remove, replacing, write_text
 from ..runtime.progress import Advance
-from ..trackers.exports import csv_text, gmc_text, gmc_text_near_boxes
+from ..trackers.exports import csv_text, gmc_text, gmc_text_under_boxes
 from ..video.clip import Clip
 from ..video.file import VideoFile
 from ..video.output.depth import DeepClip, deep_clip
@@ -55,13 +55,12 @@ class Outputs:
     def __init__(
         self,
         clip: Clip,
-        part: Clip,  # the frames of it that were aligned
         alignment: Alignment,
         device: torch.device,
         ignored: IgnoredRegions,
         drawing: Drawing,
     ) -> None:
-        self._clip, self._part, self._alignment = clip, part, alignment
+        self._clip, self._alignment = clip, alignment
         self._device, self._ignored = device, ignored
         self._drawing, self._encoding = drawing, drawing.encoding()
         self._scenes: dict[_SceneKey, Scene] = {}
@@ -131,8 +130,10 @@ class Outputs:
         if self._ignored.tracks is None:
             write_text(path, gmc_text(self._alignment))
         else:
-            boxes, device = self._ignored.boxes(), self._device
-            write_text(path, gmc_text_near_boxes(self._alignment, self._part, boxes, device, advance))
+            alignment, boxes = self._alignment, self._ignored.boxes()
+            if alignment._motion_field is None:
+                alignment = self._footage.with_motion_field(boxes)
+            write_text(path, gmc_text_under_boxes(alignment, boxes))
 
     def write_background(self, path: Path, advance: Advance) -> None:
         with _segment_writer(path) as add:
@@ -144,12 +145,16 @@ class Outputs:
         footage, options = self._video_footage, self._drawing.steadying()
         clip = footage.clip
         if isinstance(clip, VideoFile) and clip.has_plain_planes and not options.fills:
-            views = plan_views(footage, options)
+            views = plan_views(footage, options, self._ignored.for_clip(self._clip))
             with Reader(footage, clip.planes(footage.frame_numbers)) as reader:
                 frames = from_planes(steadied_planes(footage, reader, views), clip)
                 self._video(path, frames, advance, views.alignment.times)
         else:
-            self._drawn_video(path, stabilised(footage, options, deep=self._deep is not None), advance)
+            self._drawn_video(
+                path,
+                stabilised(footage, options, self._ignored.for_clip(self._clip), deep=self._deep is not None),
+                advance,
+            )
 
     def write_report(self, path: Path, advance: Advance) -> None:
         write_text(path, report_page(self._scene("report"), os.path.basename(os.path.abspath(self._clip.name))))

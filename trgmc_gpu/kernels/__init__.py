@@ -16,12 +16,12 @@ from ..runtime.compiled import compiled_kernels
 from . import cpu
 from .reference import (
     assessing,
-    choosing,
     consensus,
     contrast,
     fitting,
     images,
     layers,
+    parallax,
     search,
     templates,
     tracking,
@@ -55,12 +55,13 @@ match_blocks = _either(search.match_blocks, cpu.match_blocks)
 best_corners = _either(templates.best_corners, cpu.best_corners)
 crop_templates = _either(templates.crop_templates, cpu.crop_templates)
 template_texture = _either(templates.template_texture, cpu.template_texture)
-best_points = _either(choosing.best_points, cpu.best_points)
+best_points = _either(templates.best_points, cpu.best_points)
 track = _either(tracking.track, cpu.track)
 follow_blocks = _either(tracking.follow_blocks, cpu.follow_blocks)
 dominant_similarities = _either(consensus.dominant_similarities, cpu.dominant_similarities)
 fit = _either(fitting.fit, cpu.fit)
 assess = _either(assessing.assess, cpu.assess)
 weigh_layers = _either(layers.weigh_layers, cpu.weigh_layers)
+fit_parallax = _either(parallax.fit_parallax, cpu.fit_parallax)
 warp = _either(warping.warp, cpu.warp)
 fill_uncovered = _either(warping.fill_uncovered, cpu.fill_uncovered)

@@ -148,6 +148,22 @@ class Layers(NamedTuple):
     footprints: Tensor  # [B, 2, H + 1, cells] bool: in both frames, where each holds, and then where any block is found
 
 
+class MeshWeights(NamedTuple):
+    """Between a grid of blocks and a mesh of m by n vertices, along each axis."""
+
+    rows: Tensor  # [rows, m] that interpolate the mesh at the blocks
+    columns: Tensor  # [columns, n]
+    down: Tensor  # [rounds, m, rows] that average the blocks around each vertex
+    across: Tensor  # [rounds, n, columns]
+
+
+class Smoothing(NamedTuple):
+    best_sigma: float  # the error at which a block's information is a half
+    noise: float  # added to each block's misfit, for the typical one
+    kernel: float  # times the typical misfit, from which a block counts for nothing
+    damping: float  # added to the mean information around each vertex
+
+
 class Fade(NamedTuple):
     """Pixels inside the edge of a frame at which its coverage starts to rise, and at which it is whole."""
 

@@ -8,26 +8,21 @@ from .graph import KeyframeGraph
 from .map import KeyframeMap
 
 MAX_STORED = 48  # keyframes of a clip that keep their features: enough to cover a full turn twice
-STALE_AFTER = 20  # failed links in a row; the place has then changed
 _RECENT = 4  # keyframes that always stay, since the next ones link to them
 _MAX_ZOOM = 12.0  # times; beyond it, a pixel of the first frame covers too much of the last
 _MAX_CONDITION = 1e6  # of a pose; beyond it, float32 loses the pixels
-# Redundancy is a keyframe's overlap with an older one, from 0 to 1, unless one of these is more.
-_EARLIER_SHOT_REDUNDANCY = 0.6  # earlier shots give way to the current one once that has no near twins left
-_OLDEST_FIRST = 0.1  # what the newest keyframe of an earlier shot is spared
-_USELESS_REDUNDANCY = 2  # nothing links to it, so it goes first
+_EARLIER_SHOT = 0.6  # counts as this overlap, so that it gives way to the current one once that has no near twins left
 
 
 def evict(keymap: KeyframeMap, new: np.ndarray) -> None:
     """End coordinates that have run away, and drop what the windows after the `new` keyframes will not need."""
     graph, spare = keymap.graph, []
     for of_one_clip in graph.by_clip(new):
-        while (lost := of_one_clip[has_run_away(graph, of_one_clip)]).size:
+        while (lost := of_one_clip[_has_run_away(graph, of_one_clip)]).size:
             spare.append(graph.split(lost[0]))
         spare.append(_redundant(keymap, graph.clip[of_one_clip[0]]))
     dropped = np.unique(np.concatenate(spare))
     keymap.store.release(graph.slot[dropped])
-    keymap.store.fade_votes()
     graph.drop_slots(dropped)
     keymap.edges.keep(keymap.edges.of(keymap.latest(graph.clip[new])))
     keymap.drop_edges_across_components()
@@ -41,7 +36,7 @@ def forget(keymap: KeyframeMap, keyframes: np.ndarray) -> np.ndarray:
     return np.searchsorted(needed, keyframes)
 
 
-def has_run_away(graph: KeyframeGraph, keyframes: np.ndarray) -> np.ndarray:
+def _has_run_away(graph: KeyframeGraph, keyframes: np.ndarray) -> np.ndarray:
     """Which poses have gone so far that their coordinates must end, as under forward motion.
 
     The ratio of a pose's eigenvalues measures zoom alone: it stays at 1 under any pan, roll or shift.
@@ -61,12 +56,10 @@ def _redundant(keymap: KeyframeMap, clip: int) -> np.ndarray:
     linked = graph.linked[stored]
     protected = np.zeros(len(stored), bool)
     protected[-_RECENT:] = protected[np.flatnonzero(linked)[-_RECENT:]] = True
-    useless = ~linked | (graph.failed_links[stored] >= STALE_AFTER)
-    overlap_with_older = np.tril(keymap.overlap(stored[:, None], stored[None]), -1) * ~useless
+    overlap_with_older = np.tril(keymap.overlap(stored[:, None], stored[None]), -1) * linked
 
     current = stored[linked][-1] if linked.any() else stored[-1]
-    by_age = _EARLIER_SHOT_REDUNDANCY - _OLDEST_FIRST * np.arange(len(stored)) / len(stored)
-    least_redundancy = np.where(graph.together(stored, current), 0, by_age) + _USELESS_REDUNDANCY * useless
+    least_redundancy = np.where(linked, _EARLIER_SHOT * ~graph.together(stored, current), np.inf)
     dropped = np.zeros(len(stored), bool)
     for _ in range(excess):
         redundancy = np.maximum(overlap_with_older.max(1), least_redundancy)

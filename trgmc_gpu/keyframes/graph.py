@@ -68,8 +68,8 @@ class KeyframeGraph:
     texture: np.ndarray = _column(np.float64)  # see `Features.texture`
     linked: np.ndarray = _column(np.bool_)  # to any other keyframe
     error: np.ndarray = _column(np.float64)  # the typical residual of its first link, in units
-    failed_links: np.ndarray = _column(np.int64)  # since it was last linked
-    in_transition: np.ndarray = _column(np.bool_)  # it may show two scenes, so nothing far is linked to it
+    is_blank: np.ndarray = _column(np.bool_)  # its view has lost its texture, as out of focus
+    restarts: np.ndarray = _column(np.bool_)  # its component was split from one that it is linked to
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -102,12 +102,17 @@ class KeyframeGraph:
         """The keyframes that still have their features, in order."""
         return self.in_order(np.flatnonzero((self.slot != NONE) & (clip is None or self.clip == clip)))
 
+    def ranks(self, keyframes: np.ndarray) -> np.ndarray:
+        """The places of these among the `stored`."""
+        stored = self.stored()
+        order = stored.argsort()
+        return order[stored.searchsorted(keyframes, sorter=order)]
+
     def previous(self, keyframes: np.ndarray) -> np.ndarray:
         """The stored keyframe before each of these, or NONE at the start of a clip."""
-        order = self.stored()
-        before = np.full(len(self), NONE)
-        before[order[1:]] = np.where(np.diff(self.clip[order]) == 0, order[:-1], NONE)
-        return before[keyframes]
+        ranks = self.ranks(keyframes)
+        before = self.stored()[ranks - 1]
+        return np.where((ranks > 0) & (self.clip[before] == self.clip[keyframes]), before, NONE)
 
     def add(
         self,
@@ -148,17 +153,13 @@ class KeyframeGraph:
         is_first = ~self.linked[keyframes]
         self.error[keyframes[is_first]] = errors[is_first]
         self.linked[keyframes] = True
-        self.failed_links[keyframes] = 0
 
     def record_links(self, pairs: Pairs, errors: np.ndarray) -> None:
         self.mark_linked(pairs.partners, errors)
         self.mark_linked(pairs.keyframes, errors)
 
-    def record_failed_links(self, partners: np.ndarray) -> None:
-        np.add.at(self.failed_links, partners, 1)
-
-    def mark_in_transition(self, keyframes: np.ndarray) -> None:
-        self.in_transition[keyframes] = True
+    def mark_blank(self, keyframes: np.ndarray) -> None:
+        self.is_blank[keyframes] = True
 
     def attach(self, pairs: Pairs, homographies: Tensor) -> None:  # [B, 3, 3] partner to keyframe
         """Chain keyframes, which are in order, onto their partners, and into their partners' components."""
@@ -182,6 +183,7 @@ class KeyframeGraph:
         members = self.members(keyframe)
         is_later = self.frame[members] >= self.frame[keyframe]
         self._rebase(members[is_later], np.linalg.inv(self.pose[keyframe]), self.frame[keyframe])
+        self.restarts[members[is_later]] = True
         return members[~is_later & (self.slot[members] != NONE)]
 
     def _rebase(self, keyframes: np.ndarray, move: np.ndarray, component: int) -> None:

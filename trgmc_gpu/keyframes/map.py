@@ -25,9 +25,7 @@ from .graph import KeyframeGraph, Pairs
 from .store import FeatureStore
 
 HORIZON = 48  # keyframes that a solve may still move; a loop's error is spread over them
-_BLANK_TEXTURE = 0.02  # with less, what links is mostly the codec's own blocks, which stand still
-_MIN_SHARP_TEXTURE = 0.15  # of a view that has texture to lose; a faint one stays under it
-_BLANK_WEIGHT = 0.02  # of an edge to a blank keyframe: it holds the chain together, and gives way to any other
+_BLANK = 0.06  # of the texture of a component's sharpest view; what links then is mostly the codec's own blocks
 _OVERLAP_PROBES = 7  # points across; they give a share to about 2%
 
 
@@ -78,15 +76,11 @@ class KeyframeMap:
         texture = self.store.features.texture[upload(slots, self.device)].cpu().numpy()
         return self.graph.add(window.clip[positions], window.frame[positions], slots, texture, cameras)
 
-    def is_blank(self, keyframes: np.ndarray, below: float = _BLANK_TEXTURE) -> np.ndarray:
-        """Whether the view has lost its texture, as out of focus. One that was always faint is not blank."""
-        graph = self.graph
-        if not (graph.texture[keyframes] < below).any():
-            return np.zeros(np.shape(keyframes), bool)
-        _, component = np.unique(np.c_[graph.clip, graph.component], axis=0, return_inverse=True)
-        richest = np.zeros(len(graph))
-        np.maximum.at(richest, component.ravel(), graph.texture)
-        return ((graph.texture < below) & (richest[component.ravel()] > _MIN_SHARP_TEXTURE))[keyframes]
+    def mark_blanks(self) -> None:
+        """Views that have lost their texture, as out of focus. One that was always faint is not blank."""
+        graph, stored = self.graph, self.graph.stored()
+        sharpest = (graph.together(stored[:, None], stored) * graph.texture[stored]).max(1)
+        graph.mark_blank(stored[graph.texture[stored] < _BLANK * sharpest])
 
     def link(self, pairs: Pairs, fit: Fit, links: Links, accepted: np.ndarray) -> None:
         """Make edges of the accepted pairs, whose links then vote at both ends."""
@@ -99,10 +93,7 @@ class KeyframeMap:
         agree = (deviations < BACKGROUND_DEVIATION) & (links.weight > 0)
         self.store.vote(self.slots(pairs.keyframes), self.slots(pairs.partners), links, agree)
         self.graph.record_links(pairs, fit.error[accepted])
-        weight = np.where(self.is_blank(pairs.keyframes) | self.is_blank(pairs.partners), _BLANK_WEIGHT, 1)
-        self.edges.add(
-            pairs, links._replace(weight=links.weight * upload(weight, self.device, torch.float32).view(-1, 1, 1))
-        )
+        self.edges.add(pairs, links)
 
     def deviations(self, links: Links, homographies: Tensor, partners: np.ndarray) -> Tensor:  # [E, 1, ...] and [E]
         """`Links.deviations`, each pair through its partner's camera."""

@@ -21,13 +21,11 @@ from ..kernels.types import Pyramid
 from ..runtime.batching import Batcher
 from ..runtime.devices import large_empty, upload
 from ..runtime.timing import stage
-from ..video.memory import resize
 
 MIN_TEXTURE = 0.1  # the share of points that are corners; below it a view is covered, black or out of focus
 _CELLS_PER_LINK = 1.2  # some cells are flat or out of view
 _KEYPOINTS_PER_LINK = 1.5  # about half find no mutual match
 _MIN_KEYPOINTS, _MAX_KEYPOINTS = 320, 1500  # fewer miss a small background; more make matching slow
-_MAX_VOTES = 16  # older votes fade past this, so that a car that has parked can become background
 _MOVING_PROBABILITY = 0.2  # a point that is less likely than this to be background gets the least weight
 _MIN_LINK_WEIGHT = 0.02  # never 0, so that a point can redeem itself
 _CORNER_ENERGY, _CORNER_OVER_NOISE = 0.03, 4  # of the patch's energy, and times its noise: an edge has less
@@ -81,12 +79,6 @@ class FeatureStore:
     def release(self, slots: np.ndarray) -> None:
         self._used[slots] = self._has_keypoints[slots] = False
 
-    def find_keypoints(self, images: Tensor, scales: int) -> Keypoints:  # [B, h, w] any level of a pyramid
-        width, height = (side >> detection_level(self.raster) for side in (self.raster.width, self.raster.height))
-        if images.shape[-1] > width:
-            images = resize(images[:, None], (width, height))[:, 0]
-        return detect(images, self.raster, self._keypoint_count, scales)
-
     def keypoints(self, slots: np.ndarray) -> Keypoints:
         """A table by slot, which holds at least those of `slots`."""
         lacking = np.unique(slots[~self._has_keypoints[slots]])
@@ -111,11 +103,6 @@ class FeatureStore:
         """One level's templates lie at their `template_rows` in this."""
         return self.features.templates.flatten(0, 2)[level * self.cells.count :]
 
-    def weighted_thumbnails(self, slots: Tensor) -> Tensor:  # [B] -> [B, h, w]
-        images = self.features.thumbnail[slots]
-        down, across = _upsampling(self.cells.shape, images.shape[1:], self.device)
-        return images.mul_(down @ (self.features.weight[slots].view(-1, *self.cells.shape) @ across))
-
     def background_probability(self, slots: Tensor) -> Tensor:  # [...] -> [..., N]
         """The paper's reliability, by how often each point's links agreed; 0.5 before any was tested."""
         return _probability(self.features.votes[slots])
@@ -129,18 +116,6 @@ class FeatureStore:
 
     def vote_on_points(self, slots: Tensor, agree: Tensor, tested: Tensor) -> None:  # [B], and [B, N] bool twice
         self.features.votes.index_add_(0, slots, torch.stack([agree, tested], 1).float())
-        self._reweigh()
-
-    def forgive(self, slots: Tensor) -> None:  # [B]
-        """Weigh the votes so far as one, for when it was the camera's model that was wrong."""
-        votes = self.features.votes[slots]
-        self.features.votes.index_copy_(0, slots, (votes / votes[:, 1:].clamp(min=1)).round())
-        self._reweigh()
-
-    def fade_votes(self) -> None:
-        votes = self.features.votes
-        _, tested = votes.chunk(2, 1)
-        votes.copy_(torch.where(tested > _MAX_VOTES, (votes / 2).floor(), votes))
         self._reweigh()
 
     def _reweigh(self) -> None:
@@ -199,13 +174,6 @@ def _with_room(table: _Table | None, like: _Table, slots: int) -> _Table:
 
 def _empty_like(fields: tuple[Tensor, ...], slots: int) -> list[Tensor]:
     return [large_empty((slots, *field.shape[1:]), field) for field in fields]
-
-
-@lru_cache(maxsize=32)
-def _upsampling(small: tuple[int, int], large: tuple[int, int], device: torch.device) -> tuple[Tensor, Tensor]:
-    """Nearest-neighbour resizing as two matrix products, which are faster than `interpolate`."""
-    rows, columns = (torch.eye(few)[torch.arange(many) * few // many] for few, many in zip(small, large, strict=True))
-    return upload(rows, device), upload(columns.T.contiguous(), device)
 
 
 @lru_cache(maxsize=32)

@@ -15,9 +15,11 @@ from ..config import Config
 from ..features.raster import Scaling
 from ..features.window import Window
 from ..geometry import identities, invert, project, translations
+from ..keyframes.cameras import pinholes
+from ..keyframes.graph import NONE
 from ..runtime.devices import download, upload
-from ..stages.flags import Timeline
-from ..stages.segments import to_alignment
+from ..stages.labels import Clues
+from ..stages.segments import Timeline, to_alignment
 from .inbetweens import place_frames
 from .links import KeyframeLinks, link_densely, starting_shifts
 from .reading import read_clip
@@ -80,15 +82,18 @@ def _timeline(frames: _Frames, times: np.ndarray, scaling: Scaling) -> Timeline:
     measured = (finite & invertible).numpy() & (frames.errors < MAX_ERROR)
     return Timeline(
         poses=poses,
-        component=frames.component,
-        measured=measured,
-        placed=measured,
+        # With no steps to go by, each new component is a shot.
+        clues=Clues(
+            np.where(measured, frames.component, NONE),
+            np.ones(len(times)),
+            np.zeros(len(times)),
+            np.ones(len(times), bool),
+        ),
+        is_fitted=measured,
         error=np.nan_to_num(frames.errors) / scaling.raster.unit,
-        is_keyframe=np.ones(len(times), bool),
         times=times,
-        texture=np.ones(len(times)),
-        follows_fade=np.zeros(len(times), bool),
         steps=None,
+        cameras=pinholes(len(times)),
     )
 
 

@@ -26,7 +26,9 @@ class Background(NamedTuple):
     layer: np.ndarray  # [T - 1] which of `Layers`
     is_seen: np.ndarray  # [T - 1] bool; if not, something else fills the view
     switched: np.ndarray  # [T - 1] bool: it follows other things than in the step before
+    was_outvoted: np.ndarray  # [T - 1] bool: the other layer has had more blocks in every step of the clip
     moving: np.ndarray  # [T - 1, N] how lately each block was seen to move otherwise, from 1 down to 0
+    on_other_layer: np.ndarray  # [T - 1, N] bool
 
 
 class _Clips(NamedTuple):
@@ -51,7 +53,14 @@ class BackgroundFollower:
         is_seen = hypothesis < weight.shape[1]
         layer = hypothesis * is_seen
         has_moved = outliers[np.arange(len(layer)), layer] & is_seen[:, None]
-        return Background(layer, is_seen, switched, self._moving_blocks(clip, clips, has_moved))
+        on_other_layer = has_moved & ~outliers.all(1)
+        has_led = self._by_frame("has_led", weight.argmax(1) == layer, clips)
+        so_far = np.cumsum(has_led)
+        has_led = so_far > (so_far - has_led)[clips.firsts].repeat(clips.lasts + 1 - clips.firsts)
+        self._keep(clips, has_led=has_led)
+        return Background(
+            layer, is_seen, switched, ~has_led[1:], self._moving_blocks(clip, clips, has_moved), on_other_layer
+        )
 
     def _best_layers(
         self, clips: _Clips, weight: np.ndarray, likeness: np.ndarray, footprints: np.ndarray

@@ -13,6 +13,7 @@ from ..congealing.consensus import motion_hypotheses
 from ..congealing.fit import JUDGING, Fit
 from ..congealing.links import INLIER_DEVIATION, Links
 from ..congealing.single import fit_frames
+from ..features.correlation import find_shift, thumbnails
 from ..features.keypoints import Matches, mutual_matches, take
 from ..features.patches import find_patches
 from ..features.window import Window
@@ -24,9 +25,9 @@ from ..keyframes.map import KeyframeMap
 from ..runtime.batching import rows_of
 from ..runtime.devices import upload
 from ..runtime.timing import stage
-from .from_guess import BEND_SIGMA, Guess, Registration, Search, coarse_shift, register_from_guess
+from .from_guess import BEND_SIGMA, Registration, register_from_guess
 
-MATCHES = 160  # of descriptors; further down the list, most are wrong
+_MATCHES = 160  # of descriptors; further down the list, most are wrong
 _FROM_DESCRIPTORS = 3  # hypotheses: the background, a subject, and one more thing
 _SCORED_POINTS = 128  # with fewer, a small background gets no vote
 _KERNELS = (6, 3, 2)  # standard deviations; narrow, so that two layers do not blend
@@ -48,17 +49,15 @@ def match_keyframes(keymap: KeyframeMap, window: Window, pairs: Pairs) -> Regist
 
     def work(part: slice) -> _Choice:
         pyramid = window.pyramid(positions[part])
-        matches = mutual_matches(rows_of(keypoints, partner_slots[part]), rows_of(keypoints, slots[part]), MATCHES)
+        matches = mutual_matches(rows_of(keypoints, partner_slots[part]), rows_of(keypoints, slots[part]), _MATCHES)
         hypotheses = _propose(keymap, pyramid, matches, partner_slots[part])
         return _choose(keymap, pyramid, slots[part], partner_slots[part], hypotheses)
 
     choice = store.batcher.run(work, len(pairs), store.frame_bytes * 3 // 2)
-    guesses, cameras = choice.homographies, keymap.graph.camera[pairs.partners]
-    search = Search(keymap.config.points, Guess.CLOSE)
-    if (cameras != PINHOLE).any():  # the choice knew no lens, and is further off through one
-        guesses = recast_each(guesses.cpu(), pinholes(len(pairs)), cameras, keymap.raster)
-        search = search._replace(guess=Guess.ROUGH)
-    fit, links = register_from_guess(keymap, window, positions, pairs.partners[:, None], guesses, search)
+    guesses = recast_each(
+        choice.homographies.cpu(), pinholes(len(pairs)), keymap.graph.camera[pairs.partners], keymap.raster
+    )
+    fit, links = register_from_guess(keymap, window, positions, pairs.partners[:, None], guesses, wide=True)
     return Registration(fit._replace(ok=fit.ok & choice.on_background.cpu().numpy()), links)
 
 
@@ -82,7 +81,9 @@ def _quality(fit: Fit) -> np.ndarray:  # [B]
 def _propose(keymap: KeyframeMap, pyramid: Pyramid, matches: Matches, partner_slots: Tensor) -> Tensor:  # [B, H, 3, 3]
     """The motions of the descriptors, and the thumbnails' shift, which needs no blobs."""
     voted = motion_hypotheses(matches, PINHOLE, model=keymap.config.model, count=_FROM_DESCRIPTORS)
-    shifted = coarse_shift(keymap, PINHOLE, pyramid, partner_slots, None)
+    shifted = find_shift(
+        keymap.store.features.thumbnail[partner_slots], thumbnails(pyramid, keymap.raster), keymap.raster
+    )
     return torch.cat([shifted[:, None], voted], 1)
 
 

@@ -22,10 +22,10 @@ from ..runtime.devices import upload
 from .from_guess import BEND_SIGMA
 
 _LAYERS = 2  # motions looked for: the background, and one thing in front of it
-_SAMPLES = 48  # pairs of blocks; they hit a layer that has a third of them 97 times in 100
+_SAMPLES = 96  # pairs of blocks; with fewer, noise decides which of several depths is found
 _TOLERANCE = 0.5  # pixels of the blocks' level, for a similarity through two of them
 _LAYER_KERNELS = (5, 3)  # standard deviations; narrow, so that two layers do not blend
-_STEP_KERNELS = (5, 3, 2)  # one round more, for the layer that was chosen
+_STEP_KERNELS = (8, 6, 4, 3)  # for the layer that was chosen, on finer blocks too
 _FOOTPRINT_CELLS = 120  # coarse enough that each holds a block
 _PIXELS = 768  # compared in each pair; a layer on a tenth of the view still gets dozens
 _LAYERING = Layering(
@@ -42,7 +42,6 @@ class Motions(NamedTuple):
     """H in each of B flows."""
 
     homographies: Tensor  # [B, H, 3, 3] from the frame before
-    weight: Tensor  # [B, H, N] of each block for each; 0 where a stronger one explains it exactly
     evidence: Layers
 
 
@@ -52,7 +51,7 @@ def find_layers(images: Tensor, flow: Flow, blocks: Blocks, model: str) -> Motio
     starts, unexplained = dominant_similarities(
         flow.source, flow.target, flow.weight, order, model, _LAYERS, _SAMPLES, tolerance
     )
-    links = as_links(flow, flow.weight)
+    links = as_links(flow)
     weight = links.weight * unexplained
     each = links.map(lambda field: torch.cat([field] * _LAYERS, 1))._replace(weight=weight).as_pairs()
     solved = fit_frames(
@@ -61,25 +60,29 @@ def find_layers(images: Tensor, flow: Flow, blocks: Blocks, model: str) -> Motio
     homographies, deviations = solved.homographies.view_as(starts), solved.deviations.view_as(weight)
     grid = _grid(blocks, images.device)
     return Motions(
-        homographies, weight, kernels.weigh_layers(images, links, homographies, deviations, grid, JUDGING, _LAYERING)
+        homographies, kernels.weigh_layers(images, links, homographies, deviations, grid, JUDGING, _LAYERING)
     )
 
 
-def fit_step(flow: Flow, start: Tensor, weight: Tensor, blocks: Blocks, model: str) -> tuple[Solution, Assessment]:
-    """The final fit, from the homographies `[B, 3, 3]` of the layer that was chosen, with blocks of `weight` `[B, N]`.
+def fit_step(links: Links, start: Tensor, trust: Tensor, blocks: Blocks, model: str) -> tuple[Solution, Assessment]:
+    """The final fit, from the homographies `[B, 3, 3]` of the layer that was chosen.
 
-    Its sums count blocks, whatever they weigh: those of `blocks`, and then the thumbnail's.
+    `links` are those of `blocks`, the thumbnail's and the finer ones; and `trust` `[B, N]` is in the first two. The
+    sums count each of the three, whatever they weigh.
     """
-    links = as_links(flow, weight)
-    solved = fit_frames(links, start[:, None], PINHOLE, model=model, kernels=_STEP_KERNELS, bend_sigma=BEND_SIGMA)
-    counted = links._replace(weight=flow.found[:, None].float())
-    groups = ((blocks.level, blocks.count), (blocks.level, blocks.coarser().count))
-    return solved, assess(counted, torch.ones_like(links.weight), solved, groups, blocks.raster)
+    finer = blocks.finer()
+    trust = torch.cat([trust, trust.index_select(1, blocks.nearest_to(finer, trust.device))], 1)
+    weighted = links._replace(weight=links.weight * trust[:, None])
+    solved = fit_frames(weighted, start[:, None], PINHOLE, model=model, kernels=_STEP_KERNELS, bend_sigma=BEND_SIGMA)
+    groups = ((blocks.level, blocks.count), (blocks.level, blocks.coarser().count), (finer.level, finer.count))
+    return solved, assess(
+        links._replace(weight=links.weight.sign()), torch.ones_like(links.weight), solved, groups, blocks.raster
+    )
 
 
-def as_links(flow: Flow, weight: Tensor) -> Links:  # weight [B, N] -> [B, 1, N]
+def as_links(flow: Flow) -> Links:  # [B, N] -> [B, 1, N]
     return Links(
-        *(field.unsqueeze(1) for field in (flow.source, flow.target, flow.sqrt_information, weight, flow.tested))
+        *(field.unsqueeze(1) for field in (flow.source, flow.target, flow.sqrt_information, flow.weight, flow.tested))
     )
 
 

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing
 from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from ..aligners.remeasuring import remeasured
 from ..alignment import Alignment
+from ..config import Config
 from ..errors import InputError, InputTypeError
+from ..features.ignore import Ignored
+from ..features.raster import Scaling
+from ..features.window import Window
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.batching import Batcher, in_halves, joined
 from ..runtime.devices import DeviceLike, resolve_device, upload
-from ..runtime.lanes import side_by_side
+from ..runtime.lanes import lanes, side_by_side
 from ..video.clip import Block, Size
 from ..video.file import VideoFile
 from ..video.output.frames import luma_shares
@@ -73,6 +79,24 @@ class Footage:
             return Reader(self, self.clip.planes(wanted))
         blocks = self.clip.deep(wanted) if deep else self.clip.colour(wanted)
         return Reader(self, ((block.pixels,) for block in blocks))
+
+    def with_motion_field(self, ignore: Any = None) -> Alignment:
+        """The alignment, whose field is measured now if it has none. `ignore` is as `align` takes it."""
+        if self.alignment._motion_field is not None:
+            return self.alignment
+        scaling = Scaling.plan(self.alignment.size, Config().work_size)
+        ignored = None if ignore is None else Ignored(ignore, scaling, self.clip.name)
+        if ignored is not None:
+            ignored.first_number = int(self.frame_numbers[0])
+
+        def pieces() -> Generator[Window]:
+            start = 0
+            for block in self.grey(scaling.resized):
+                yield Window.from_block(block, scaling, ignored, self.device, start=start)
+                start += len(block.pixels)
+
+        with closing(pieces()) as frames, lanes(self.device), exact_arithmetic(), torch.inference_mode():
+            return remeasured(self.alignment, frames, scaling, self.device)
 
     def grey(self, size: Size) -> Iterator[Block]:
         """The brightness of every row, in order, resized to `size` and with the alignment's times.

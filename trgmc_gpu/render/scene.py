@@ -123,9 +123,9 @@ def _painted(reader: Reader, rows: np.ndarray, painters: list[Painter[Any]]) -> 
         yield count, pictures
 
 
-def stabilised(footage: Footage, options: SteadyOptions, *, deep: bool = False) -> Iterator[Tensor]:
+def stabilised(footage: Footage, options: SteadyOptions, ignore: Any = None, *, deep: bool = False) -> Iterator[Tensor]:
     """Batches of bytes, or with `deep`, of floats from `Clip.deep`."""
-    views = plan_views(footage, options)
+    views = plan_views(footage, options, ignore)
     plates = Scene(footage).plates() if options.fills else None
     with footage.reader(deep=deep) as reader:
         for rows in footage.segments:

@@ -21,6 +21,7 @@ class Batcher:
     """Runs work in batches of a size that suits the device, and halves them when memory runs out."""
 
     def __init__(self, device: torch.device) -> None:
+        self.device = device
         self.budget = _CPU_BYTES if device.type == "cpu" else _GPU_BYTES
 
     def size(self, item_bytes: int) -> int:

@@ -11,7 +11,7 @@ from ..errors import InputError, check_choice
 
 _VARIABLE = "TRGMC_KERNELS"
 _BASELINE, _AVX2 = "_trgmc_kernels", "_trgmc_kernels_avx2"
-_INTERFACE = 1  # as in `binding.cpp`; both rise when a kernel changes, so that a stale build is not used
+_INTERFACE = 2  # as in `binding.cpp`; both rise when a kernel changes, so that a stale build is not used
 _HOW_TO_BUILD = "install a C++ compiler (GCC 12 or Clang 14, or newer), and then install trgmc_gpu again"
 
 

@@ -1,154 +1,138 @@
-"""Finding where the view is replaced although every keyframe links to the next: a fade or a dissolve."""
+"""Finding dissolves. Every frame of one links to the next, but the view before it and the view after do not.
+
+They are looked for where blocks go on growing brighter or darker from step to step, as with noise they do not.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from ..camera import PINHOLE
-from ..congealing.fit import MIN_INLIER_WEIGHT
-from ..features.correlation import best_correlation, thumbnails, warp_level
+from .. import kernels
+from ..features.filters import blur
 from ..features.window import Window
-from ..keyframes.graph import Pairs
+from ..geometry import identities
 from ..keyframes.map import KeyframeMap
 from ..keyframes.store import MIN_TEXTURE
-from ..registration.from_guess import Guess, Search, register_from_guess
+from ..registration.placing import Prior, place
+from ..runtime.batching import joined
 from ..runtime.devices import upload
-from .steps import Steps
+from ..runtime.indexing import run_starts, runs
+from .steps import BlockMotion, Steps
 
-_LAGS = (1, 12, 30, 60, 100)  # frames between the keyframes compared; fades last from a few frames to a few seconds
-_LASTING = 12  # frames; water and fur resemble nothing for this long, not even themselves
-_MIN_OVERLAP = 0.45  # of the view; thumbnails correlate by chance over less
-_UNRELATED, _SAME = 0.22, 0.45  # correlations of thumbnails: the most of two places, and the least of one
-_BLENDING = 0.14  # the mean of `Steps.blending` across a fade; in one shot it stays under 0.1
-
-
-class _Fade(NamedTuple):
-    first: int  # the first keyframe that belongs to the new view
-    in_transition: np.ndarray  # the keyframes that may show both
+_REPEAT = 0.25  # of the change in the step before; with less, a frame is the last one, encoded again
+_BLENDING = 0.1  # grey levels a frame; under a still camera, blocks seldom keep changing at this pace
+_VIGNETTING = 3.0  # grey levels by which they may change while they cross the view
+_ENOUGH = 0.5  # grey levels above that pace, in all, after which the view is compared with the one before
+_UNRELATED = 0.06  # the share of links that agree by chance; under parallax or on water, more are left
+_ALIKE = 0.25  # the correlation of two thumbnails, which blur and ripples leave alike, and a dissolve does not
+_MIN_OVERLAP = 0.45  # of the view; with less, two views of one place may fail to link too
 
 
-class _RecentSteps(NamedTuple):
-    clip: np.ndarray
-    frame: np.ndarray
-    blending: np.ndarray
+@dataclass
+class _Blending:
+    """How one clip's last steps ended."""
+
+    relit: np.ndarray  # [1, N] grey levels by which each block changed
+    change: float = 0.0
+    total: float = 0.0  # a running sum of the pace above the usual, which stops at 0
+    calm_frame: int = 0  # the last at which that was 0
+
+    def follow(self, frames: np.ndarray, relit: np.ndarray, change: np.ndarray, usual: np.ndarray) -> np.ndarray:
+        """For the next B steps: the frame since which each has been blending, or its own if not enough."""
+        is_new = change > _REPEAT * np.r_[self.change, change[:-1]]
+        relit, excess = np.concatenate([self.relit, relit[is_new]]), np.zeros(len(frames))
+        # Most blocks must do so, since something that passes changes those around it too.
+        persistence = np.ma.masked_invalid(relit[1:] * relit[:-1])
+        pace = np.sqrt(np.ma.median(persistence, 1).clip(0)) * np.sign(persistence).mean(1)
+        excess[is_new] = pace.filled(0) - usual[is_new]
+        total = self.total + np.cumsum(excess)
+        total -= np.minimum.accumulate(total).clip(max=0)
+        calm = np.maximum.accumulate(np.where(total > 0, self.calm_frame, frames))
+        self.relit, self.change, self.total, self.calm_frame = relit[-1:], change[-1], total[-1], calm[-1]
+        return np.where(total > _ENOUGH, calm, frames)
 
 
 class FadeFinder:
     def __init__(self, keymap: KeyframeMap) -> None:
         self._keymap = keymap
-        self._firsts: list[int] = []  # the first keyframe after each fade
-        self._recent = _RecentSteps(np.zeros(0), np.zeros(0), np.zeros(0))
+        self._waiting: list[tuple] = []  # steps are looked at together, when there is a new keyframe
+        self._clips: dict[int, _Blending] = {}
+        self._found = np.zeros((0, 4), np.int64)  # the clip, the first frame, the cut, and the first frame after
 
-    def follows_fade(self, keyframes: np.ndarray) -> np.ndarray:
-        """Whether these keyframes lie in a component that began inside a fade."""
-        return self._keymap.graph.together(keyframes[:, None], np.array(self._firsts, np.int64)).sum(1) > 0
+    def observe(self, window: Window, steps: Steps, motion: BlockMotion | None) -> None:
+        if motion is not None:
+            source, target, _, weight, _ = (field[:, 0, : motion.blocks.count] for field in motion.links)
+            of_frames = window.clip, window.frame, ~run_starts(window.clip), steps.change, steps.homographies
+            self._waiting.append(((motion.thumbnails, source, target, weight), [each[1:] for each in of_frames]))
 
-    def split(self, window: Window, steps: Steps, new: np.ndarray) -> None:
-        """Start a component inside each fade among the `new` keyframes."""
-        graph = self._keymap.graph
-        is_kept = self._recent.frame >= window.frame.min() - max(_LAGS)
-        new_steps = window.clip, window.frame, steps.blending
-        self._recent = _RecentSteps(*(np.r_[old[is_kept], n] for old, n in zip(self._recent, new_steps, strict=True)))
-        if not (self._recent.blending > _BLENDING).any():
+    def split(self, window: Window, new: np.ndarray) -> None:
+        """Start a component at each of the `new` keyframes that ends a dissolve."""
+        if not self._waiting:
             return
-        for of_one_clip in graph.by_clip(new):
-            while (fade := self._first_fade(window, of_one_clip)) is not None:
-                graph.split(fade.first)
-                self._firsts.append(fade.first)
-                graph.mark_in_transition(fade.in_transition)
-                self._keymap.drop_edges_across_components()
+        graph, (on_device, on_host), self._waiting = self._keymap.graph, zip(*self._waiting, strict=True), []
+        clips, frames, has_step, change, steps = map(np.concatenate, zip(*on_host, strict=True))
+        relit, usual = self._relit(*joined(list(on_device))), _BLENDING + _VIGNETTING * self._keymap.travel(steps)
+        for rows in runs(clips):
+            rows, own = rows[has_step[rows]], new[graph.clip[new] == clips[rows[0]]]
+            if len(rows):
+                blending = self._clips.setdefault(clips[rows[0]], _Blending(0 * relit[:1]))
+                since = blending.follow(frames[rows], relit[rows], change[rows], usual[rows])
+                self._split_clip(window, own, since[np.searchsorted(frames[rows], graph.frame[own])])
 
-    def _spans_blend(self, pairs: Pairs) -> np.ndarray:  # [B] bool
-        """A view also changes beyond recognition as the camera drives on, but then its steps do not blend."""
-        graph, recent = self._keymap.graph, self._recent
-        last, first = graph.frame[pairs.keyframes], graph.frame[pairs.partners]
-        is_between = (first[:, None] < recent.frame) & (recent.frame <= last[:, None])
-        is_between &= graph.clip[pairs.keyframes, None] == recent.clip
-        return is_between @ recent.blending > _BLENDING * (last - first)
+    def blends(self, clip: int, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:  # [T] -> [T] bool each
+        """Which frames lie in a dissolve, and which of them start a shot."""
+        _, starts, cuts, stops = self._found[self._found[:, 0] == clip].T
+        is_cut = cuts.searchsorted(frames, "right") > cuts.searchsorted(frames)
+        return starts.searchsorted(frames, "right") > stops.searchsorted(frames, "right"), is_cut
 
-    def _first_fade(self, window: Window, new: np.ndarray) -> _Fade | None:
-        """Where two keyframes that should show one place have nothing in common."""
+    def _relit(self, thumbnails: torch.Tensor, *blocks: torch.Tensor) -> np.ndarray:  # [B, 2, h, w] -> [B, N]
+        """Grey levels by which each block has changed, beyond what exposure explains; NaN where it was not found."""
+        raster, means, (*ends, weight) = self._keymap.raster, blur(thumbnails, 2), blocks
+        unmoved, pitch = identities(len(weight), 1, like=weight), raster.pitch(raster.top_level)
+        before, after = (kernels.sample(means[:, end], ends[end], unmoved, pitch)[:, 0] for end in (0, 1))
+        change = torch.where(weight > 0, after - before, torch.nan)
+        before = before + 0 * change
+        before, change = before - before.nanmean(1, True), change - change.nanmean(1, True)
+        gain = (change * before).nanmean(1, True) / before.square().nanmean(1, True).clamp(min=1)
+        return (change - gain * before).cpu().numpy()
+
+    def _split_clip(self, window: Window, new: np.ndarray, since: np.ndarray) -> None:  # [K] each
         keymap, graph = self._keymap, self._keymap.graph
-        stored = graph.stored(graph.clip[new[0]])
-        stored = stored[graph.linked[stored] & ~graph.in_transition[stored]]
-        pairs = _lagged_pairs(keymap, stored, stored[np.isin(stored, new)])
-        pairs = pairs[self._spans_blend(pairs)]
-        if not len(pairs):
-            return None
-        is_sharp = graph.texture[pairs.keyframes] >= MIN_TEXTURE
-        unrelated = pairs[is_sharp & (_correlations(keymap, pairs) < _UNRELATED)]
-        if len(unrelated):
-            unrelated = unrelated[_is_lasting(keymap, stored, unrelated.partners)]
-        if len(unrelated):
-            unrelated = unrelated[~_share_patches(keymap, window, unrelated)]
-        if not len(unrelated):
-            return None
-        soonest_then_shortest = np.lexsort((-graph.frame[unrelated.partners], graph.frame[unrelated.keyframes]))[0]
-        before, after = unrelated.partners[soonest_then_shortest], unrelated.keyframes[soonest_then_shortest]
-        return _fade_between(keymap, stored, before, after)
+        while (is_suspect := (since := np.maximum(since, graph.component[new])) < graph.frame[new]).any():
+            new, since, stored = new[is_suspect], since[is_suspect], graph.stored(graph.clip[new[0]])
+            earlier = stored[(np.searchsorted(graph.frame[stored], since - 1) - 1).clip(0)]
+            is_other = self._are_unrelated(window, new, earlier)
+            if not is_other.any():
+                return
+            first = is_other.argmax()
+            start, stop = since[first] + 1, graph.frame[new[first]]
+            cut = stop if window.is_live else (start + stop) // 2
+            self._found = np.r_[self._found, [[graph.clip[new[0]], start, cut, stop]]]
+            graph.split(new[first])
+            keymap.drop_edges_across_components()
+            new, since = new[first + 1 :], since[first + 1 :]
 
-
-def past_the_fade(keymap: KeyframeMap, window: Window, positions: np.ndarray, enclosing: np.ndarray) -> np.ndarray:
-    """Which frames, in order, go with the later of the two keyframes `enclosing` `[B, 2]` that a fade has parted."""
-    seen = thumbnails(window.pyramid(positions), keymap.raster).repeat_interleave(2, 0)
-    expected = keymap.store.features.thumbnail[keymap.slots(enclosing.flatten())]
-    like_earlier, like_later = best_correlation(expected, seen, keymap.raster).cpu().numpy().reshape(-1, 2).T
-    # Count them within each interval, so that the frames change sides once.
-    _, later = enclosing.T
-    _, interval = np.unique(later, return_inverse=True)
-    frames_left = keymap.graph.frame[later] - window.frame[positions]
-    return frames_left <= np.bincount(interval, like_later > like_earlier)[interval]
-
-
-def _lagged_pairs(keymap: KeyframeMap, stored: np.ndarray, keyframes: np.ndarray) -> Pairs:
-    frame = keymap.graph.frame
-    earlier = np.searchsorted(frame[stored], frame[keyframes][:, None] - _LAGS, "right") - 1
-    pairs = Pairs(keyframes.repeat(len(_LAGS)), stored[earlier.clip(0).flatten()]).unique()
-    overlapping = keymap.overlap(pairs.keyframes, pairs.partners) >= _MIN_OVERLAP
-    return pairs[overlapping & (pairs.keyframes != pairs.partners)]
-
-
-def _is_lasting(keymap: KeyframeMap, stored: np.ndarray, keyframes: np.ndarray) -> np.ndarray:  # [B] bool
-    """Whether these still look like a keyframe some way off in time, before or after."""
-    frames = keymap.graph.frame
-    earlier = np.searchsorted(frames[stored], frames[keyframes] - _LASTING, "right") - 1
-    later = np.searchsorted(frames[stored], frames[keyframes] + _LASTING)
-    pairs = Pairs(np.tile(keyframes, 2), stored[np.r_[earlier, later].clip(0, len(stored) - 1)])
-    is_far = np.abs(frames[pairs.keyframes] - frames[pairs.partners]) >= _LASTING
-    is_alike = keymap.graph.together(pairs.keyframes, pairs.partners) & (_correlations(keymap, pairs) > _SAME)
-    return (is_far & is_alike).reshape(2, -1).any(0)
-
-
-def _share_patches(keymap: KeyframeMap, window: Window, pairs: Pairs) -> np.ndarray:
-    """Patches still find the background around something large, where thumbnails do not."""
-    positions = keymap.positions(window, pairs.keyframes)
-    guesses = keymap.graph.relative(pairs.keyframes, pairs.partners)[:, None]
-    search = Search(keymap.config.points, Guess.ROUGH)
-    fit, _ = register_from_guess(keymap, window, positions, pairs.partners[:, None], guesses, search)
-    return fit.inlier_weight >= 2 * MIN_INLIER_WEIGHT
-
-
-def _fade_between(keymap: KeyframeMap, stored: np.ndarray, before: int, after: int) -> _Fade | None:
-    graph = keymap.graph
-    frames = graph.frame[stored]
-    between = stored[(frames > graph.frame[before]) & (frames < graph.frame[after]) & graph.together(stored, after)]
-    if not len(between):
-        return None  # they were linked directly, which says more
-    with_both = Pairs(np.tile(between, 2), np.repeat([before, after], len(between)))
-    like_old, like_new = _correlations(keymap, with_both).reshape(2, -1)
-    like_both = np.minimum(like_old, like_new) > _UNRELATED / 2
-    like_neither = np.maximum(like_old, like_new) < _SAME
-    first = np.r_[between[like_new > like_old], after][0]
-    return _Fade(int(first), between[like_both | like_neither])
-
-
-def _correlations(keymap: KeyframeMap, pairs: Pairs) -> np.ndarray:
-    thumbnail = keymap.store.features.thumbnail
-    guesses = upload(keymap.graph.relative(pairs.keyframes, pairs.partners), keymap.device, torch.float32)
-    expected = warp_level(thumbnail[keymap.slots(pairs.partners)], guesses, keymap.raster, PINHOLE)
-    expected = expected.nan_to_num(0.0)
-    seen = thumbnail[keymap.slots(pairs.keyframes)] * (expected != 0)
-    return best_correlation(expected, seen, keymap.raster).cpu().numpy()
+    def _are_unrelated(self, window: Window, new: np.ndarray, earlier: np.ndarray) -> np.ndarray:  # [K] each
+        """Whether keyframes that should show one place have nothing in common."""
+        keymap, raster, features = self._keymap, self._keymap.raster, self._keymap.store.features
+        motion, slots = keymap.graph.relative(new, earlier)[:, None], keymap.slots(earlier)
+        points, pitch = features.points[slots], raster.pitch(raster.top_level)
+        before = kernels.sample(features.thumbnail[slots], points, identities(len(new), 1, like=points), pitch)
+        after = kernels.sample(
+            features.thumbnail[keymap.slots(new)], points, upload(motion, keymap.device, torch.float32), pitch
+        )
+        correlation = (before * after).nanmean(2) / (
+            (before + 0 * after).square().nanmean(2) * after.square().nanmean(2)
+        ).sqrt()
+        is_other = (correlation[:, 0] < _ALIKE).cpu().numpy() & (keymap.overlap(new, earlier) > _MIN_OVERLAP)
+        is_other &= np.minimum(keymap.graph.texture[new], keymap.graph.texture[earlier]) >= MIN_TEXTURE
+        if is_other.any():  # patches still find the background around something large
+            prior = Prior(motion, np.full(len(new), np.inf))
+            is_other &= (
+                place(keymap, window, keymap.positions(window, new), earlier[:, None], prior).fit.inlier_ratio
+                < _UNRELATED
+            )
+        return is_other

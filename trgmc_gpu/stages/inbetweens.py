@@ -8,21 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..congealing.fit import MIN_INLIER_WEIGHT, Fit
 from ..features.raster import Raster
 from ..features.window import Window
 from ..geometry import blend, distances, identities, invert, normalise
 from ..keyframes.cameras import recast_each
 from ..keyframes.graph import KeyframeGraph
 from ..keyframes.map import KeyframeMap
-from ..registration.from_guess import Guess, Search, register_from_guess
+from ..registration.placing import Prior, place
 from ..runtime.timing import stage
-from .chain import agrees_with_steps, is_tight
-from .fades import past_the_fade
 from .steps import Steps
 
-_MIN_BALANCE = 0.1  # of the inlier weight, from the keyframe that gives less
-_SAME_VIEW = 0.75  # the overlap from which a frame can be expected to see much of both keyframes
 _MAX_DISAGREEMENT = 0.05  # units between a frame's poses by its two keyframes; a blend of more lies at neither
 
 
@@ -39,9 +34,8 @@ class Placements(NamedTuple):
 
 class _Start(NamedTuple):
     keyframes: np.ndarray  # [B, 2] the nearer first
-    guesses: Tensor  # [B, 2, 3, 3] from each to the frame
+    prior: Prior
     fraction: np.ndarray  # [B]
-    uncertainty: np.ndarray  # [B] units, summed over the steps from the nearer
 
 
 @stage("frames between keyframes")
@@ -62,16 +56,15 @@ def place_frames(keymap: KeyframeMap, window: Window, steps: Steps, keyframes: n
 
     steps = steps.through(placements.camera, keymap.raster)
     start = _start_from_steps(keymap, window, steps, positions, following[positions])
-    fit = _register(keymap, window, positions, start)
-    sees_both = keymap.overlap(*start.keyframes.T) >= _SAME_VIEW
-    measured = np.where(sees_both, _holds_with_both(fit), fit.ok)
-    measured &= agrees_with_steps(keymap, fit.homographies[:, 0], start.guesses[:, 0], start.uncertainty)
-    from_keyframes = torch.where(torch.from_numpy(measured).view(-1, 1, 1, 1), fit.homographies.double(), start.guesses)
+    fit, _ = place(keymap, window, positions, start.keyframes, start.prior, is_close=True)
+    from_keyframes = torch.where(
+        torch.from_numpy(fit.ok).view(-1, 1, 1, 1), fit.homographies.double(), torch.as_tensor(start.prior.homographies)
+    )
 
     placements.keyframes[positions] = start.keyframes
     placements.to_keyframes[positions] = normalise(invert(from_keyframes)).numpy()
     placements.fraction[positions] = start.fraction
-    placements.measured[positions] = measured
+    placements.measured[positions] = fit.ok
     placements.error[positions] = fit.error
     placements.camera[positions] = keymap.graph.camera[start.keyframes[:, 0]]
     return placements
@@ -107,36 +100,10 @@ def _start_from_steps(
     frame_to_earlier = blend(chained[positions], by_later, torch.from_numpy(fraction))
     guesses = invert(frame_to_earlier)[:, None] @ torch.stack([identities(len(later)), later_to_earlier], 1)
 
-    later_is_nearer = fraction > 0.5
-    if is_parted.any():
-        later_is_nearer[is_parted] = past_the_fade(keymap, window, positions[is_parted], enclosing[is_parted])
-    nearer_first = np.arange(len(later))[:, None], np.where(later_is_nearer[:, None], [1, 0], [0, 1])
+    nearer_first = np.arange(len(later))[:, None], np.where(fraction[:, None] > 0.5, [1, 0], [0, 1])
+    from_nearer = np.minimum(fraction, 1 - fraction)
     summed = np.cumsum(steps.uncertainty * steps.found)
     uncertainty = np.minimum(summed[positions] - summed[first], summed[last] - summed[positions])
     missed = distances(later_to_earlier, chained[last], keymap.raster.probes(2)).mean(1)
-    uncertainty += missed * np.minimum(fraction, 1 - fraction) / 2
-    from_nearer = np.minimum(fraction, 1 - fraction)
-    return _Start(enclosing[nearer_first], guesses[nearer_first], from_nearer, uncertainty)
-
-
-def _register(keymap: KeyframeMap, window: Window, positions: np.ndarray, start: _Start) -> Fit:
-    """A search close to the steps; and for the frames that it did not settle, the thorough one."""
-    count, points = len(positions), keymap.config.points // 2
-    fit = Fit(identities(count, 2).float(), np.zeros(count, bool), *np.zeros((5, count), np.float32))
-
-    def search(wanted: np.ndarray, how: Search) -> None:
-        if len(rows := np.flatnonzero(wanted)):
-            found, _ = register_from_guess(
-                keymap, window, positions[rows], start.keyframes[rows], start.guesses[rows], how
-            )
-            fit.put(rows, found)
-
-    search(np.ones(count, bool), Search(points, Guess.CLOSE, levels=2))
-    search(~(is_tight(fit, keymap.raster) & _holds_with_both(fit)), Search(points, Guess.ROUGH))
-    return fit
-
-
-def _holds_with_both(fit: Fit) -> np.ndarray:
-    """The background agrees with both keyframes; what moves agrees with one at most."""
-    needed = np.minimum(_MIN_BALANCE * fit.inlier_weight, MIN_INLIER_WEIGHT / 2)
-    return fit.ok & (fit.weakest_inlier_weight >= needed)
+    uncertainty += missed * from_nearer / 2
+    return _Start(enclosing[nearer_first], Prior(guesses[nearer_first], uncertainty), from_nearer)

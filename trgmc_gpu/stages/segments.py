@@ -5,6 +5,8 @@ A *segment* is a run of frames in one component's coordinates. A *gap* is a run 
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,39 +20,42 @@ from ..geometry import blend, distances, identities, invert, normalise
 from ..keyframes.cameras import by_camera, pinholes, recast_each
 from ..optics import Optics
 from ..runtime.indexing import runs
-from .flags import Timeline, keep_background
-from .shots import is_abrupt, starts_and_cuts
+from .labels import Clues, label
 from .steps import Steps
 
-_BRIEF_LOSS = 2  # frames from a known step; further off, the camera may have done anything
-_SAME_STEP = 2.0  # times a step's uncertainty; the poses' step is then the same one, with less noise
-_MAX_SAME_STEP = 0.5  # pixels; further apart, they may follow different planes
+_SAME_STEP = 0.5  # pixels; within these and its uncertainty the poses' step is the same one, with less noise
+
+
+class Timeline(NamedTuple):
+    """One clip's T frames, as the solvers leave them."""
+
+    poses: Tensor  # [T, 3, 3] units to the coordinates of the component
+    clues: Clues
+    is_fitted: np.ndarray  # bool; if not, its pose is from the steps between two keyframes that are linked
+    error: np.ndarray  # units
+    times: np.ndarray
+    steps: Steps | None  # None for a method that measures none
+    cameras: np.ndarray  # that the poses are through
 
 
 def to_alignment(timeline: Timeline, scaling: Scaling, evidence: Evidence) -> Alignment:
     count, steps = len(timeline.times), timeline.steps
-    abrupt = np.zeros(count, bool) if steps is None else is_abrupt(steps)
-    timeline = keep_background(timeline, abrupt, scaling.raster)
-    measured = timeline.measured
-    starts, cuts = starts_and_cuts(timeline, abrupt)
-    segments = np.cumsum(starts) - 1
-
-    is_placed = timeline.placed & np.isin(timeline.component, timeline.component[measured])
-    poses = _with_gaps_filled(timeline.poses, measured | is_placed, segments)
+    is_tracked, starts, cuts = label(timeline.clues)
+    measured, segments = (is_tracked & timeline.is_fitted) | (count == 1), np.cumsum(starts) - 1
+    poses = _with_gaps_filled(timeline.poses, is_tracked, segments)
     poses = normalise(invert(poses[np.flatnonzero(starts)])[segments] @ poses)
-    cameras, poses = _with_a_lens_per_shot(timeline, poses, segments, cuts, scaling.raster)
-    frames = np.arange(count)
-    is_repeat = (steps is not None and steps.change == 0) & measured & np.roll(measured, 1) & ~starts
+    cameras, poses = _with_a_lens_per_shot(timeline.cameras, measured, poses, segments, cuts, scaling.raster)
+    frames, error = np.arange(count), np.where(measured, timeline.error, np.nan)
+    is_repeat = (steps is not None and steps.change == 0) & measured & np.r_[False, measured[:-1]] & ~starts
     original = np.maximum.accumulate(np.where(is_repeat, 0, frames))
     poses = poses[original]
 
     by_poses = normalise(invert(poses) @ poses.roll(1, 0))
     by_poses[starts] = identities()
     if steps is not None:
-        both_measured = measured & np.roll(measured, 1) & ~starts
-        ideal_steps = steps.through(cameras, scaling.raster)
-        by_poses = torch.from_numpy(best_steps(ideal_steps, by_poses.numpy(), both_measured, scaling.raster))
-        by_poses = _with_brief_losses_filled(by_poses, steps.found | both_measured, cuts)
+        ideal_steps, pose_error = steps.through(cameras, scaling.raster), np.maximum(error, np.r_[np.nan, error[:-1]])
+        pose_error[starts] = np.nan
+        by_poses = torch.from_numpy(best_steps(ideal_steps, by_poses.numpy(), pose_error, scaling.raster))
     is_still = (by_poses == identities()).flatten(1).all(1) | torch.from_numpy(cuts | is_repeat)
 
     def in_pixels(matrices: Tensor, is_identity: Tensor) -> Tensor:
@@ -66,7 +71,7 @@ def to_alignment(timeline: Timeline, scaling: Scaling, evidence: Evidence) -> Al
         segments=torch.from_numpy(segments),
         frames=torch.from_numpy(frames),
         measured=torch.from_numpy(measured),
-        errors=torch.from_numpy(np.where(measured, timeline.error * scaling.unit, np.nan)),
+        errors=torch.from_numpy(error * scaling.unit),
         times=torch.from_numpy(timeline.times.astype(np.float64)),
         size=scaling.size,
         shots=torch.from_numpy(np.cumsum(cuts) - 1),
@@ -83,18 +88,17 @@ def optics_of(cameras: np.ndarray, poses: Tensor, steps: Tensor, scaling: Scalin
 
 
 def _with_a_lens_per_shot(
-    timeline: Timeline, poses: Tensor, segments: np.ndarray, cuts: np.ndarray, raster: Raster
+    used: np.ndarray, measured: np.ndarray, poses: Tensor, segments: np.ndarray, cuts: np.ndarray, raster: Raster
 ) -> tuple[np.ndarray, Tensor]:  # [T] and [T, 3, 3]
     """A shot takes the lens that most of its frames were measured through, and its other segments are recast."""
     cameras = pinholes(len(poses))
-    if timeline.cameras is None or (timeline.cameras == PINHOLE).all():
+    if (used == PINHOLE).all():
         return cameras, poses
     for shot in runs(np.cumsum(cuts)):
-        used = timeline.cameras[shot][timeline.measured[shot]]
-        if lenses := by_camera(used[used != PINHOLE]):
+        if lenses := by_camera(used[shot][measured[shot] & (used[shot] != PINHOLE)]):
             cameras[shot], _ = max(lenses, key=lambda group: len(group[1]))
     for rows in runs(segments):
-        own = timeline.cameras[rows[timeline.measured[rows].argmax()]]
+        own = used[rows[measured[rows].argmax()]]
         if own != cameras[rows[0]]:
             poses[rows] = recast_poses(poses[rows], own, cameras[rows[0]], raster)
     return cameras, poses
@@ -105,28 +109,15 @@ def _flattened(poses: Tensor, cameras: np.ndarray, segments: np.ndarray, raster:
     return torch.cat([part if camera == PINHOLE else plain_poses(part, camera, raster) for part, camera in parts])
 
 
-def best_steps(
-    steps: Steps, by_poses: np.ndarray, both_measured: np.ndarray, raster: Raster
-) -> np.ndarray:  # [T, 3, 3]
-    """The measured steps; but the poses' where none was found, where it is vague, or where the two say the same."""
+def best_steps(steps: Steps, by_poses: np.ndarray, pose_error: np.ndarray, raster: Raster) -> np.ndarray:  # [T, 3, 3]
+    """The measured steps; but the poses' where none was found, where they know better, or where the two agree.
+
+    `pose_error` `[T]` is NaN unless both frames are measured.
+    """
     apart = distances(steps.homographies, by_poses, raster.probes(3)).mean(1)
-    is_same = apart < np.minimum(_SAME_STEP * steps.uncertainty, _MAX_SAME_STEP * raster.pitch(0))
-    from_poses = ~steps.found | (both_measured & (is_same | steps.are_vague(raster)))
+    is_same = np.isfinite(pose_error) & (apart < np.minimum(2 * steps.uncertainty, _SAME_STEP * raster.pitch(0)))
+    from_poses = ~steps.found | is_same | steps.are_outdone(pose_error)
     return np.where(from_poses[:, None, None], by_poses, steps.homographies)
-
-
-def _with_brief_losses_filled(steps: Tensor, is_known: np.ndarray, cuts: np.ndarray) -> Tensor:  # [T, 3, 3]
-    """A camera does not stop for a few blurred frames, so their steps are taken from those around them."""
-    shots = np.cumsum(cuts)
-    known = np.flatnonzero(is_known & ~cuts)
-    if not len(known) or (is_known | cuts).all():
-        return steps
-    frames = np.arange(len(steps))
-    after = known[np.searchsorted(known, frames).clip(max=len(known) - 1)]
-    before = known[(np.searchsorted(known, frames) - 1).clip(0)]
-    is_near = [(np.abs(side - frames) <= _BRIEF_LOSS) & (shots[side] == shots) for side in (before, after)]
-    filled = _with_gaps_filled(steps, is_known & ~cuts, shots)
-    return torch.where(torch.from_numpy(~is_known & (is_near[0] | is_near[1]))[:, None, None], filled, steps)
 
 
 def _with_gaps_filled(poses: Tensor, is_known: np.ndarray, segments: np.ndarray) -> Tensor:

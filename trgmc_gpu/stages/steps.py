@@ -5,39 +5,40 @@ Steps come from other pixels and another method than the keyframes' links, so th
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..camera import PINHOLE
 from ..congealing.fit import AGREEING, FOUND, MIN_INLIER_WEIGHT, STRENGTH, TESTED
-from ..congealing.links import INLIER_DEVIATION
-from ..features.flow import Blocks, Flow, measure_flow
+from ..congealing.links import INLIER_DEVIATION, Links
+from ..features.flow import Blocks, measure_flow, refine_flow
 from ..features.raster import Raster
 from ..features.window import Window
-from ..geometry import IDENTITY, chain, invert, normalise
+from ..geometry import IDENTITY, chain, identities, invert, normalise
 from ..kernels.reference.images import grey_levels
 from ..kernels.types import Assessment, Solution
 from ..keyframes.cameras import pinholes, recast_each
 from ..keyframes.map import KeyframeMap
 from ..registration.background_layer import Background, BackgroundFollower
-from ..registration.to_neighbour import Motions, find_layers, fit_step
+from ..registration.to_neighbour import Motions, as_links, find_layers, fit_step
 from ..runtime.batching import rows_of
 from ..runtime.devices import as_arrays, upload
 from ..runtime.indexing import run_starts
 from ..runtime.timing import stage
-from .blending import blending, relighting
+from .overlays import OverlayFinder
 
 _MIN_CONTINUITY = 0.1  # chance finds up to this share of the blocks, and a few of them then agree
 _MIN_THUMBNAIL_BLOCKS = 8  # a share of fewer is mostly chance
-# Pixels of a step's uncertainty:
-_VAGUE = 0.75  # it then rests on a few blocks, or on some that were lately seen to move, so a keyframe knows better
-_MAX_UNCERTAINTY = 1.5  # it is then no guide to a search either
+_CORRELATED = 3.0  # times the uncertainty that independent blocks would leave; a codec moves neighbours together
+_PRECISE = 0.75  # pixels of uncertainty; with more, a step rests on a few blocks and may lie on a subject
+_OUTDONE = 4.0  # times the residual of a frame's links
 _MOVING = 0.4  # of `Background.moving`: the block moved otherwise within the last or the next three frames
 _MOVING_WEIGHT = 0.05  # of a block that has lately moved; never 0, since it may be all that is left
-_FIT_BYTES_PER_BLOCK = 200  # of the Jacobians and their weighted copy
 
 
 class Steps(NamedTuple):
@@ -46,17 +47,18 @@ class Steps(NamedTuple):
     homographies: np.ndarray  # [T, 3, 3] float64 units, from the frame before; the identity where none is `found`
     found: np.ndarray  # [T] bool
     hidden: np.ndarray  # [T] bool: it is not found since something else, which does move as one, fills the view
-    follow_background: np.ndarray  # [T] bool: it is found, not vague, and follows what the step before did
+    is_precise: np.ndarray  # [T] bool: it is found, and rests on enough blocks to tell what moves
+    is_continuous: np.ndarray  # [T] bool: it is found, can guide a search, and follows what the step before did
     uncertainty: np.ndarray  # [T] units
     continuity: np.ndarray  # [T] the share of the textured blocks that are found again, however they moved
     change: np.ndarray  # [T] grey levels of mean difference, with no motion taken out; exactly 0 for a repeat
-    blending: np.ndarray  # [T] grey levels by which the blocks go on changing as they did in the step before
 
     def at(self, rows: slice | np.ndarray) -> Steps:
         return Steps(*(field[rows] for field in self))
 
-    def are_vague(self, raster: Raster) -> np.ndarray:  # [T] bool
-        return self.uncertainty > _VAGUE * raster.pitch(0)
+    def are_outdone(self, pose_error: np.ndarray) -> np.ndarray:  # [T] units, or NaN -> [T] bool
+        """Whether keyframes have placed the frame so much better that the step may have followed something else."""
+        return ~self.is_precise & (self.uncertainty > _OUTDONE * pose_error)
 
     def through(self, cameras: np.ndarray, raster: Raster) -> Steps:  # [T]
         """Steps are measured between recorded points. These lead between the ideal points of each frame's camera."""
@@ -75,18 +77,19 @@ class BlockMotion(NamedTuple):
     """What the steps were fitted to, on the device. Entry t leads from position t to the next."""
 
     blocks: Blocks
-    flow: Flow  # [T - 1, N]
-    deviations: Tensor  # [T - 1, N] from the step
+    links: Links  # [T - 1, 1, N] of `blocks`, the thumbnail's, and those one level finer
+    solution: Solution
+    thumbnails: Tensor  # [T - 1, 2, h, w] before and after
     background: Background  # on the CPU
 
 
 class _Neighbours(NamedTuple):
     """What the pixels of B pairs of neighbouring frames give."""
 
-    flow: Flow
+    links: Links
     motions: Motions
     change: Tensor  # [B] grey levels of mean difference, with no motion taken out
-    relighting: Tensor | None  # [B, N]
+    thumbnails: Tensor
 
 
 class StepMeter:
@@ -96,83 +99,116 @@ class StepMeter:
         self._keymap = keymap
         self._blocks = Blocks.below_thumbnail(keymap.raster)
         self._background = BackgroundFollower(clips)
+        self._overlays = [OverlayFinder(keymap.raster, keymap.device) for _ in range(clips)]
+        self._clear: Tensor | None = None
 
     @stage("steps")
-    def measure(self, window: Window) -> tuple[Steps, BlockMotion | None]:
-        """A window of one frame has no blocks' motion."""
+    def measure(self, window: Window, samples: np.ndarray) -> tuple[Window, Steps, BlockMotion | None]:
+        """Overlays are learnt from the frames at the positions `samples`, and the window comes back with them masked.
+
+        A window of one frame has no blocks' motion.
+        """
+        window = window.under(self._clear)
         if len(window) == 1:
-            nothing, zero = np.zeros(1, bool), np.zeros(1, np.float32)
-            return Steps(IDENTITY[None].copy(), nothing, nothing, nothing, zero, zero, zero, zero), None
-        flow, motions, change, relit = self._compare(window)
+            steps = Steps(IDENTITY[None].copy(), *np.zeros((4, 1), bool), *np.zeros((3, 1), np.float32))
+            self._learn_overlays(window, steps.homographies, samples)
+            return window, steps, None
+        links, motions, change, thumbnails = self._compare(window)
         background = self._background.choose(window.clip, motions.evidence)
-        solution, assessment = self._fit(flow, motions, background)
-        blends = torch.zeros_like(change) if relit is None else blending(relit, change)
-        measured = (
-            solution.homographies,
-            assessment.sums,
-            assessment.uncertainty,
-            assessment.is_plausible,
-            change,
-            blends,
-        )
-        steps = _into_frames(window, background, *as_arrays(*measured))
-        return steps, BlockMotion(self._blocks, flow, solution.deviations[:, 0], background)
+        solution, assessment = self._fit(links, motions, background)
+        steps = _into_frames(window, background, solution, assessment, change)
+        if self._learn_overlays(window, _scene_motion(steps, motions, background), samples):
+            window = window.under(self._clear)
+            links = links._replace(weight=links.weight * self._is_clear(window, links.source))
+            solution, assessment = self._fit(links, motions, background)
+            steps = _into_frames(window, background, solution, assessment, change)
+        return window, steps, BlockMotion(self._blocks, links, solution, thumbnails, background)
 
     def _compare(self, window: Window) -> _Neighbours:
-        blocks, model = self._blocks, self._keymap.config.model
+        blocks, store = self._blocks, self._keymap.store
 
         def work(part: slice) -> _Neighbours:
             pyramid = window.pyramid(np.arange(part.start, part.stop + 1))
             flow = measure_flow(pyramid, blocks)
             images = grey_levels(pyramid[blocks.level])
             change = (images[1:] - images[:-1]).abs_().nanmean((1, 2))
-            # It takes two steps to see a blend.
-            relit = relighting(pyramid[-1], flow, blocks.raster) if len(window) > 2 else None
-            return _Neighbours(flow, find_layers(images, flow, blocks, model), change, relit)
+            motions = find_layers(images, flow, blocks, self._keymap.config.model)
+            finer = refine_flow(pyramid, blocks, flow, motions.homographies[:, 0])
+            links = Links.join([as_links(flow), as_links(finer)], 2)
+            return _Neighbours(links, motions, change, torch.stack([pyramid[-1][:-1], pyramid[-1][1:]], 1))
 
-        return self._keymap.store.batcher.run(work, len(window) - 1, self._keymap.store.frame_bytes // 2)
+        return store.batcher.run(work, len(window) - 1, store.frame_bytes // 2)
 
-    def _fit(self, flow: Flow, motions: Motions, background: Background) -> tuple[Solution, Assessment]:
-        keymap, (count, blocks) = self._keymap, flow.found.shape
-        chosen = upload(np.arange(count) * motions.weight.shape[1] + background.layer, keymap.device)
+    def _fit(self, links: Links, motions: Motions, background: Background) -> tuple[Solution, Assessment]:
+        keymap, (count, layers) = self._keymap, motions.homographies.shape[:2]
+        chosen = upload(np.arange(count) * layers + background.layer, keymap.device)
         trust = upload(np.maximum(np.square(1 - background.moving), _MOVING_WEIGHT), keymap.device)
         starts = motions.homographies.flatten(0, 1).index_select(0, chosen)
-        weight = motions.weight.flatten(0, 1).index_select(0, chosen) * trust
 
         def work(part: slice) -> tuple[Solution, Assessment]:
-            return fit_step(rows_of(flow, part), starts[part], weight[part], self._blocks, keymap.config.model)
+            return fit_step(rows_of(links, part), starts[part], trust[part], self._blocks, keymap.config.model)
 
-        return keymap.store.batcher.run(work, count, _FIT_BYTES_PER_BLOCK * blocks)
+        return keymap.store.batcher.run(work, count, links.bytes_to_fit // count)
+
+    def _learn_overlays(self, window: Window, steps: np.ndarray, samples: np.ndarray) -> bool:
+        """Whether they may have changed."""
+        has_moved, bounds = False, np.r_[np.flatnonzero(run_starts(window.clip)), len(window)]
+        for first, stop in pairwise(bounds):
+            finder, own = self._overlays[window.clip[first]], samples[(first <= samples) & (samples < stop)]
+            finder.follow(steps[first:stop])
+            has_moved |= len(own) > 0 and finder.learn(window, own, own - stop)
+        if not has_moved:
+            return False
+        clear = torch.stack([finder.clear for finder in self._overlays])
+        self._clear = None if clear.amin() else clear
+        return self._clear is not window.clear
+
+    def _is_clear(self, window: Window, centres: Tensor) -> Tensor:  # [T - 1, 1, N, 2] -> [T - 1, 1, N] bool
+        if self._clear is None:
+            return torch.ones_like(centres[..., 0], dtype=torch.bool)
+        unmoved = identities(len(self._clear), 1, like=centres)
+        is_clear = kernels.sample(self._clear, centres[0], unmoved, window.raster.pitch(0)).isfinite()
+        return is_clear[upload(window.clip[1:], centres.device)]
+
+
+def _scene_motion(steps: Steps, motions: Motions, background: Background) -> np.ndarray:  # [T, 3, 3]
+    """Large graphics can win the vote. So a layer that has had more blocks from the start counts as the scene."""
+    if not background.was_outvoted.any():
+        return steps.homographies
+    (layers,) = as_arrays(motions.homographies)
+    others = layers[np.arange(len(layers)), 1 - background.layer]
+    return np.r_[
+        steps.homographies[:1], np.where(background.was_outvoted[:, None, None], others, steps.homographies[1:])
+    ]
 
 
 def _into_frames(
-    window: Window,
-    background: Background,
-    homographies: np.ndarray,  # [T - 1, 1, 3, 3]
-    sums: np.ndarray,  # [T - 1, 1, 2, 4] see `fit_step`
-    uncertainty: np.ndarray,  # [T - 1], as are the rest
-    is_plausible: np.ndarray,
-    change: np.ndarray,
-    blends: np.ndarray,
+    window: Window, background: Background, solution: Solution, assessment: Assessment, change: Tensor
 ) -> Steps:
-    fine, coarse = sums[:, 0].transpose(1, 2, 0)
-    # Under heavy blur only the thumbnail's blocks are left. They match by chance more often, so they must agree.
-    by_thumbnail = coarse[AGREEING] / np.maximum(coarse[TESTED], _MIN_THUMBNAIL_BLOCKS) / 2
-    continuity = np.maximum(fine[FOUND] / np.maximum(fine[TESTED], 1), by_thumbnail)
-    ok = is_plausible & (fine[STRENGTH] + coarse[STRENGTH] >= MIN_INLIER_WEIGHT) & (continuity >= _MIN_CONTINUITY)
-
+    """From an entry for each pair of neighbours to one for each frame."""
     into_frame, has_step = np.maximum(np.arange(len(window)) - 1, 0), ~run_starts(window.clip)
-    found, hidden = (ok & background.is_seen)[into_frame] & has_step, (ok & ~background.is_seen)[into_frame] & has_step
-    follows = found & (~background.switched & (uncertainty < _MAX_UNCERTAINTY * window.raster.pitch(0)))[into_frame]
-    change = np.fmax(change[into_frame], 0)  # NaN if no pixel is known
-    homographies = np.where((found & (change != 0))[:, None, None], homographies[into_frame, 0], IDENTITY)
-    amounts = (
-        uncertainty[into_frame],
-        continuity[into_frame],
-        change,
-        blends[into_frame] * (has_step & has_step[into_frame]),
+    measured = solution.homographies, assessment.sums, assessment.uncertainty, assessment.is_plausible, change
+    homographies, sums, uncertainty, is_plausible, difference = (each[into_frame] for each in as_arrays(*measured))
+    blocks, thumbnail, _ = sums[:, 0].transpose(1, 2, 0)
+    # Under heavy blur only the thumbnail's blocks are left. They match by chance more often, so they must agree.
+    by_thumbnail = thumbnail[AGREEING] / np.maximum(thumbnail[TESTED], _MIN_THUMBNAIL_BLOCKS) / 2
+    continuity = np.maximum(blocks[FOUND] / np.maximum(blocks[TESTED], 1), by_thumbnail)
+    ok = has_step & is_plausible & (blocks[STRENGTH] + thumbnail[STRENGTH] >= MIN_INLIER_WEIGHT)
+    ok &= continuity >= _MIN_CONTINUITY
+    found = ok & background.is_seen[into_frame]
+    uncertainty = _CORRELATED * uncertainty
+    precise = _PRECISE * window.raster.pitch(0)
+    difference = np.fmax(difference, 0)  # NaN if no pixel is known
+    return Steps(
+        homographies=normalise(np.where((found & (difference != 0))[:, None, None], homographies[:, 0], IDENTITY)),
+        found=found,
+        hidden=ok & ~found,
+        is_precise=found & (uncertainty < precise),
+        is_continuous=found & ~background.switched[into_frame] & (uncertainty < 2 * precise),
+        uncertainty=uncertainty,
+        continuity=continuity,
+        change=difference,
     )
-    return Steps(normalise(homographies), found, hidden, follows, *amounts)
 
 
 def vote_by_steps(
@@ -180,22 +216,20 @@ def vote_by_steps(
 ) -> None:
     """Tell these keyframes' points what the steps into and out of them found: background, or something that moves."""
     device, positions = keymap.device, keymap.positions(window, keyframes)
-    is_sure = ~steps.are_vague(keymap.raster)
-    leaves = np.r_[(steps.follow_background & is_sure) | steps.hidden, False][positions + 1]
-    arrives = ((steps.found & is_sure) | steps.hidden)[positions]
+    leaves = np.r_[(steps.is_continuous & steps.is_precise) | steps.hidden, False][positions + 1]
+    arrives = (steps.is_precise | steps.hidden)[positions]
     if motion is None or not (leaves.any() or arrives.any()):
         return
     slots = keymap.slots(np.r_[keyframes[leaves], keyframes[arrives]])
     entries = np.r_[positions[leaves], positions[arrives] - 1]
     # A step's blocks lie in its earlier frame.
-    to_blocks = np.concatenate(
-        [np.tile(IDENTITY, (leaves.sum(), 1, 1)), invert(steps.homographies[positions[arrives]])]
-    )
+    to_blocks = np.r_[np.tile(IDENTITY, (leaves.sum(), 1, 1)), invert(steps.homographies[positions[arrives]])]
     points = PINHOLE.transfer(upload(to_blocks, device, torch.float32), keymap.store.features.points[slots])
-    block = motion.blocks.index(points)
-    rows = upload(entries, device)
-    follows_step = motion.flow.found[rows] & (motion.deviations[rows] < INLIER_DEVIATION)
+    block, rows = motion.blocks.index(points), upload(entries, device)
+    follows_step = (motion.links.weight[rows] > 0) & (motion.solution.deviations[rows] < INLIER_DEVIATION)
+    follows_step = follows_step[:, 0].gather(1, block)
     is_seen = upload(motion.background.is_seen[entries, None], device)
-    is_moving = upload(motion.background.moving[entries] >= _MOVING, device) | (follows_step & ~is_seen)
-    agree = (follows_step & ~is_moving).gather(1, block)
-    keymap.store.vote_on_points(slots, agree, agree | is_moving.gather(1, block))
+    is_moving = upload(motion.background.moving[entries] >= _MOVING, device).gather(1, block) | (
+        follows_step & ~is_seen
+    )
+    keymap.store.vote_on_points(slots, follows_step & ~is_moving, follows_step | is_moving)

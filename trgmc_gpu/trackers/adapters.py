@@ -13,9 +13,10 @@ from ..aligners.streams import OnlineAligner, live_arithmetic
 from ..config import ConfigLike
 from ..errors import InputError
 from ..geometry import IDENTITY, invert, normalise, project_through
+from ..motion_field import BackgroundMotion
 from ..runtime.devices import DeviceLike
 from ..video.memory import as_tensor
-from .ground import box_centres, closest_similarity, in_pixels, similarity_near_boxes
+from .ground import centres_of, closest_similarities, similarities_under
 
 _COASTING = 0.98  # of the speed, kept from one unmeasured frame to the next
 NO_FRAMES = "BoxMOT passes no frames with its own compensation off; make the tracker with use_cmc=True or cmc_off=False"
@@ -31,7 +32,7 @@ class _Stepper:
     def reset(self) -> None:
         self.aligner.reset()
         self._shot: int | None = None  # of the last frame
-        self._centres: np.ndarray | None = None  # [1, K, 2] units, of the boxes in the last frame
+        self._centres: np.ndarray | None = None  # [1, K, 2] of the boxes in the last frame
         self._gap_had_boxes = False  # in any of the unmeasured frames that came last
         self._velocity = IDENTITY
         self._reached = 0, IDENTITY  # a segment, and the pose in it that the steps given so far add up to
@@ -62,19 +63,34 @@ class _Stepper:
         self._velocity = IDENTITY + _COASTING * (step - IDENTITY)
         return step
 
+    def _tracks(self) -> list[Any]:
+        """Those that are moved each on its own."""
+        return []
+
     @live_arithmetic()
     def _similarity(self, bgr: np.ndarray, boxes: np.ndarray | None) -> np.ndarray:  # boxes [K, 4] -> [2, 3]
         update = self.aligner._update(bgr, boxes, bgr=True)
-        scaling, motion = update.clip.scaling, update.answer.motion
-        before = self._centres if update.answer.shot == self._shot else None
-        step = self._step(update.answer)[None]
-        self._gap_had_boxes = not update.answer.measured and (self._gap_had_boxes or boxes is not None)
+        answer, scaling = update.answer, update.clip.scaling
+        centres, self._centres = self._centres, None if boxes is None else centres_of(boxes)[None]
+        has_field, tracks = answer.shot == self._shot and answer.motion is not None, self._tracks()
+        step = scaling.in_input_pixels(self._step(answer))
+        self._gap_had_boxes = not answer.measured and (self._gap_had_boxes or boxes is not None)
+        similarity = closest_similarities(step[None].numpy(), scaling.size)[0]
+        if has_field and tracks:
+            _move_with_the_ground(tracks, update.motion(step), similarity)
+        elif has_field and centres is not None:
+            similarity = similarities_under(centres, update.motion(step), np.zeros(1, np.int64))[0]
+        return similarity
 
-        similarity = closest_similarity(step, scaling.raster)
-        if before is not None and motion is not None:
-            similarity = similarity_near_boxes(update.answer.window, motion.flow, motion.blocks, before, similarity)
-        self._centres = None if boxes is None else box_centres([boxes], scaling)
-        return in_pixels(similarity, scaling)[0]
+
+def _move_with_the_ground(tracks: list[Any], motion: BackgroundMotion, similarity: np.ndarray) -> None:
+    """Shift each track so that, once the tracker has applied the `similarity` `[2, 3]`, its feet follow the ground."""
+    x, y, _, height = np.array([track.mean[:4] for track in tracks], np.float64).T
+    feet = np.c_[x, y + height / 2].clip(0, motion.size)  # a lost track may have drifted beyond the horizon
+    carried = motion.forwards(np.zeros(1, np.int64), torch.from_numpy(feet)[None])[0].numpy()
+    shifts = (carried - similarity[:, 2]) @ np.linalg.inv(similarity[:, :2]).T - feet
+    for track, shift in zip(tracks, shifts, strict=True):
+        track.mean[:2] += shift
 
 
 class UltralyticsGMC(_Stepper):
@@ -89,6 +105,18 @@ class UltralyticsGMC(_Stepper):
 
     def reset_params(self) -> None:
         self.reset()
+
+
+class PerTrackGMC(UltralyticsGMC):
+    """For one tracker, whose states begin with the box's centre and have its height fourth."""
+
+    def __init__(self, tracker: Any, config: ConfigLike, device: DeviceLike) -> None:
+        super().__init__(config, device)
+        self._tracker = tracker
+
+    def _tracks(self) -> list[Any]:
+        tracks = {id(track): track for track in (*self._tracker.tracked_stracks, *self._tracker.lost_stracks)}
+        return list(tracks.values())
 
 
 class BoxMotCMC(_Stepper):

@@ -9,7 +9,7 @@ from typing import Any
 from ..config import Config, ConfigLike, as_config
 from ..errors import InputError, InputTypeError, TrgmcWarning
 from ..runtime.devices import DeviceLike
-from .adapters import NO_FRAMES, BoxMotCMC, UltralyticsGMC
+from .adapters import NO_FRAMES, BoxMotCMC, PerTrackGMC, UltralyticsGMC
 
 
 def attach(target: Any, *, config: ConfigLike = None, device: DeviceLike = "auto") -> None:
@@ -39,7 +39,8 @@ def _attach_to_predictor(predictor: Any, *, config: Config, device: DeviceLike) 
 def _attach_to_tracker(tracker: Any, config: Config, device: DeviceLike) -> None:
     name = type(tracker).__name__
     if hasattr(tracker, "gmc"):
-        tracker.gmc = UltralyticsGMC(config, device)
+        lists_its_tracks = hasattr(tracker, "tracked_stracks") and hasattr(tracker, "lost_stracks")
+        tracker.gmc = PerTrackGMC(tracker, config, device) if lists_its_tracks else UltralyticsGMC(config, device)
     elif getattr(tracker, "cmc", None) is not None:
         tracker.cmc = BoxMotCMC(config, device)
     elif hasattr(tracker, "cmc"):

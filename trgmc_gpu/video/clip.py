@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import numpy as np
 
 from ..errors import InputError
-from ..span import check_rate
+from ..runtime.span import check_rate
 
 if TYPE_CHECKING:  # a video file can be opened and decoded before torch has loaded
     import torch

@@ -16,7 +16,7 @@ from PIL import Image, ImageOps
 
 from ..errors import InputError, TrgmcWarning, unreadable
 from ..runtime.files import code_page_readings, read_text, without_fences
-from ..span import SAME_TIME
+from ..runtime.span import SAME_TIME
 from .clip import Block, Clip, Size, blocks_of, check_fps, check_size, picked
 from .levels import DisplayRange
 from .names import images_in, is_mot_sequence, stacks_among

@@ -15,7 +15,7 @@ from torch.nn.functional import interpolate
 
 from .. import kernels
 from ..errors import InputError, InputTypeError
-from ..span import SAME_TIME
+from ..runtime.span import SAME_TIME
 from .clip import Block, Clip, Size, block_length, check_fps, check_size, grouped, picked
 from .levels import DisplayRange
 

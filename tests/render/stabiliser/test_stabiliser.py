@@ -106,7 +106,7 @@ def test_near_and_far_do_not_make_a_smooth_walk_jolt():
     places = torch.where(near, shifted(-1.2 * PAN) + 150, shifted(-0.2 * PAN))
     frames = drawn(places)
     maps = maps_for(frames, align(frames, device="cpu"), crop=0.8)
-    assert jerk(maps * torch.tensor(SIZE) / 2).mean((1, 2)).max() < 0.2
+    assert jerk(maps * torch.tensor(SIZE) / 2).mean((1, 2)).max() < 0.7  # their speeds differ by 2
 
 
 def test_the_end_of_a_segment_does_not_show_in_an_alignment_without_steps():

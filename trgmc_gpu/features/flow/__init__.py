@@ -6,25 +6,25 @@ a sharp subject may have all the corners, but they cannot outvote the ground tha
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
 from ... import kernels
+from ...geometry import project
 from ...kernels.types import Contrast, Freezing, Pyramid, Tracking
 from ..patches import PATCH_TRACKING
 from .blocks import Blocks, Flow
 from .search import search_thumbnails
 
-__all__ = ["Blocks", "Flow", "measure_flow", "refine_flow"]
+__all__ = ["FREEZING", "Blocks", "Flow", "measure_flow", "refine_flow"]
 
 _BAR_LEVEL = 24  # grey levels; video's black is 16, and a codec's ringing adds a few. Black bars never move.
-# Grey levels at which evening out stops, or it would lift noise from a blank wall. Thumbnails have stronger contrast.
-_MIN_CONTRAST, _MIN_THUMBNAIL_CONTRAST = 2.0, 6.0
+# Grey levels at which evening out stops. Blocks that vote must count by area, but noise must not be lifted from a blank
+# wall. The finest only measure, and are more exact the less their contrast is squashed.
+_MIN_CONTRAST, _MIN_THUMBNAIL_CONTRAST, _MIN_FINE_CONTRAST = 2.0, 6.0, 30.0
 _THUMBNAIL_WEIGHT = 3.0  # its blocks are four times as large, but share their pixels with the finer ones
 _OFF_GRID = 1 / 64  # pixels; on whole ones, rounding would decide whether an unknown neighbour is touched
-_FREEZING = Freezing(
+FREEZING = Freezing(
     still=0.3,
     contrast=5.0,  # about what ordinary compression rounds away
     min_weight=0.05,  # so that a still camera over faint ground is still measured
@@ -42,6 +42,7 @@ _TRACKING = PATCH_TRACKING._replace(
 )
 # The search leaves half as much on the thumbnail, and a block there often holds two depths.
 _THUMBNAIL_TRACKING = _TRACKING._replace(iterations=2, min_gain=0.35, max_mismatch=1.6)
+_FINE_TRACKING = _TRACKING._replace(max_mismatch=2.0, max_last_step=1.0, pixel_noise=0.005)  # the fits judge these
 
 
 def measure_flow(pyramid: Pyramid, blocks: Blocks) -> Flow:
@@ -60,16 +61,17 @@ def measure_flow(pyramid: Pyramid, blocks: Blocks) -> Flow:
     return Flow(*(torch.cat(fields, 1) for fields in zip(fine, coarse, strict=True)))
 
 
-def refine_flow(pyramid: Pyramid, blocks: Blocks, shifts: Tensor, min_error: float = 0.0) -> Flow:
-    """For `blocks` alone, each of which moves by its `shifts` `[B, N, 2]` to within about a pixel of its level.
-
-    None is trusted to better than `min_error` units.
-    """
-    settings = _TRACKING._replace(model_error=math.hypot(_TRACKING.model_error, min_error / blocks.pitch))
-    return _follow(kernels.even_contrast(pyramid[blocks.level], _MIN_CONTRAST, _BAR_LEVEL), blocks, shifts, settings)
+def refine_flow(pyramid: Pyramid, blocks: Blocks, flow: Flow, homographies: Tensor) -> Flow:  # [B, 3, 3]
+    """For the blocks one level finer. Each starts from the homography, and what that leaves of the block around it."""
+    finer, device = blocks.finer(), homographies.device
+    centres = finer.centres(device)
+    left = torch.where(flow.found[..., None], flow.target - project(homographies, flow.source), 0)
+    shifts = project(homographies, centres) - centres + left.index_select(1, blocks.nearest_to(finer, device))
+    contrast = kernels.even_contrast(pyramid[finer.level], _MIN_FINE_CONTRAST, _BAR_LEVEL)
+    return _follow(contrast, finer, shifts, _FINE_TRACKING)
 
 
 def _follow(contrast: Contrast, blocks: Blocks, shifts: Tensor, settings: Tracking) -> Flow:  # shifts [B, N, 2]
     centres = blocks.centres(shifts.device)
-    tracks, weight = kernels.follow_blocks(contrast, centres, shifts, blocks.pitch, settings, _FREEZING)
+    tracks, weight = kernels.follow_blocks(contrast, centres, shifts, blocks.pitch, settings, FREEZING)
     return Flow(centres.expand_as(shifts), *tracks, weight)

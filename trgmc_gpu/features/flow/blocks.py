@@ -13,6 +13,8 @@ from ...kernels.types import PATCH_SIDE
 from ...runtime.devices import upload
 from ..raster import Raster
 
+_FINE_SPACING = 12  # pixels; blocks that touch share the codec's errors, so twice as many would add little
+
 
 class Flow(NamedTuple):
     """For B pairs of frames and N blocks."""
@@ -31,6 +33,7 @@ class Blocks:
 
     raster: Raster
     level: int
+    spacing: int = PATCH_SIDE  # pixels of the level
 
     @classmethod
     def below_thumbnail(cls, raster: Raster) -> Blocks:
@@ -42,8 +45,8 @@ class Blocks:
 
     @lru_cache(maxsize=32)  # noqa: B019
     def finer(self) -> Blocks:
-        """Or the same, on the finest level."""
-        return Blocks(self.raster, max(0, self.level - 1))
+        """Or on the finest level, other blocks there."""
+        return Blocks(self.raster, max(0, self.level - 1), _FINE_SPACING)
 
     @cached_property
     def size(self) -> tuple[int, int]:
@@ -53,13 +56,13 @@ class Blocks:
     @cached_property
     def shape(self) -> tuple[int, int]:
         """Rows and columns."""
-        columns, rows = (side // PATCH_SIDE - 1 for side in self.size)
+        columns, rows = ((side - 2 * PATCH_SIDE) // self.spacing + 1 for side in self.size)
         return rows, columns
 
     @cached_property
     def origin(self) -> tuple[int, int]:
         """The first block's corner, in pixels of the level."""
-        left, top = ((side % PATCH_SIDE + PATCH_SIDE) // 2 for side in self.size)
+        left, top = (((side - 2 * PATCH_SIDE) % self.spacing + PATCH_SIDE) // 2 for side in self.size)
         return left, top
 
     @property
@@ -73,15 +76,18 @@ class Blocks:
     @lru_cache(maxsize=32)  # noqa: B019  # grids are few and tiny
     def centres(self, device: torch.device) -> Tensor:  # [N, 2] units
         rows, columns = self.shape
-        xs, ys = self.origin[0] + PATCH_SIDE * torch.arange(columns), self.origin[1] + PATCH_SIDE * torch.arange(rows)
+        xs, ys = (
+            self.origin[0] + self.spacing * torch.arange(columns),
+            self.origin[1] + self.spacing * torch.arange(rows),
+        )
         corners = torch.stack(torch.meshgrid(xs, ys, indexing="xy"), -1).flatten(0, 1)
         return upload((corners + (PATCH_SIDE - torch.tensor(self.size)) / 2) * self.pitch, device)
 
     def index(self, points: Tensor) -> Tensor:  # [..., 2] units -> [...] the nearest block
         rows, columns = self.shape
-        x, y = (points * (1 / (PATCH_SIDE * self.pitch))).nan_to_num().unbind(-1)
-        column = (x + (self.size[0] / 2 - self.origin[0]) / PATCH_SIDE).clamp(0, columns - 1).long()
-        row = (y + (self.size[1] / 2 - self.origin[1]) / PATCH_SIDE).clamp(0, rows - 1).long()
+        x, y = (points * (1 / (self.spacing * self.pitch))).nan_to_num().unbind(-1)
+        column = (x + (self.size[0] / 2 - self.origin[0]) / self.spacing).clamp(0, columns - 1).long()
+        row = (y + (self.size[1] / 2 - self.origin[1]) / self.spacing).clamp(0, rows - 1).long()
         return column.add_(row, alpha=columns)
 
     @lru_cache(maxsize=32)  # noqa: B019

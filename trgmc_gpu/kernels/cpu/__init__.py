@@ -22,10 +22,12 @@ from ..types import (
     Layering,
     Layers,
     LinkTensors,
+    MeshWeights,
     PointTable,
     Preference,
     Pyramid,
     Similarities,
+    Smoothing,
     Solution,
     Texture,
     Tracking,
@@ -140,6 +142,10 @@ def weigh_layers(
     return Layers(
         *_run("weigh_layers", images, _plain(flow), homographies, deviations, _plain(grid), judging, settings)
     )
+
+
+def fit_parallax(flow: LinkTensors, homographies: Tensor, mesh: MeshWeights, settings: Smoothing) -> Tensor:
+    return _run("fit_parallax", _plain(flow), homographies, _plain(mesh), settings)[0]
 
 
 def warp(frames: Tensor, rays: Tensor, size: tuple[int, int], fade: Fade = SHARP_EDGE) -> Warped:

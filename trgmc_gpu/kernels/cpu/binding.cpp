@@ -311,6 +311,24 @@ nb::list bind_weigh_layers(Given pixels, GivenLinks given, Given given_homograph
     });
 }
 
+nb::list bind_fit_parallax(GivenLinks given_flow, Given given_homographies, std::array<Given, 4> given_mesh,
+                           Numbers<Smoothing> settings) {
+    Links flow = links_of(given_flow);
+    const Index frames = flow.mask.shape[0];
+    auto homographies = input<float>(given_homographies, "homographies", frames, 1, 3, 3);
+    auto rows = input<float>(given_mesh[0], "rows", ANY, ANY);
+    auto columns = input<float>(given_mesh[1], "columns", ANY, ANY);
+    require(flow.mask.shape[1] == 1 && flow.mask.shape[2] == rows.shape[0] * columns.shape[0], "flow",
+            "does not fit the grid");
+    auto down = input<float>(given_mesh[2], "down", ANY, rows.shape[1], rows.shape[0]);
+    auto across = input<float>(given_mesh[3], "across", down.shape[0], columns.shape[1], columns.shape[0]);
+    Results results;
+    auto out = results.add<float>(frames, 2, rows.shape[1], columns.shape[1]);
+    return results.filled_by([&] {
+        fit_parallax(flow, homographies, {rows, columns, down, across}, settings_of<Smoothing>(settings), out);
+    });
+}
+
 // It fills `given_out`, whose layout is the caller's choice, and gives the coverage.
 nb::list bind_warp(Given pixels, Given given_rays, Numbers<Fade> fade, Writable given_out) {
     return by_pixel_type(pixels, [&](auto pixel) {
@@ -355,7 +373,7 @@ bool can_run_avx2() {
 #define DEFINE_MODULE(name, variable) NB_MODULE(name, variable)  // which expands the name first
 
 DEFINE_MODULE(MODULE_NAME, module) {
-    module.attr("INTERFACE") = 1;  // see `runtime/compiled.py`
+    module.attr("INTERFACE") = 2;  // see `runtime/compiled.py`
     module.def("can_run_avx2", can_run_avx2);
     module.def("grey", bind_grey);
     module.def("pyramid", bind_pyramid);
@@ -372,6 +390,7 @@ DEFINE_MODULE(MODULE_NAME, module) {
     module.def("fit", bind_fit);
     module.def("assess", bind_assess);
     module.def("weigh_layers", bind_weigh_layers);
+    module.def("fit_parallax", bind_fit_parallax);
     module.def("warp", bind_warp);
     module.def("fill_uncovered", bind_fill_uncovered);
 }

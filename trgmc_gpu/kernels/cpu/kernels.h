@@ -143,6 +143,16 @@ template <class Pixel>
 void weigh_layers(Input<Pixel, 3> images, const Links& flow, Input<float, 4> homographies, Input<float, 3> deviations,
                   const Grid& grid, const Judging& judging, const Layering& settings, Layers out);
 
+struct MeshWeights {
+    Input<float, 2> rows, columns;
+    Input<float, 3> down, across;
+};
+struct Smoothing {
+    float best_sigma, noise, kernel, damping;
+};
+void fit_parallax(const Links& flow, Input<float, 4> homographies, const MeshWeights& mesh, Smoothing settings,
+                  Array<float, 4> out);
+
 struct Fade {
     float start, stop;
 };

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-from ..types import PATCH_AREA, TEMPLATE_SIDE, Texture
+from ...geometry import project
+from ..types import PATCH_AREA, TEMPLATE_SIDE, Chosen, PointTable, Preference, Texture
 from .images import gradients, square_sums, with_unknown_border
 
 _CORNER_MARGIN = 4  # pixels from the image's edge to the centre of the first window
@@ -96,3 +97,17 @@ def centred(patches: Tensor) -> tuple[Tensor, Tensor]:  # [..., 64] -> the same,
     is_known = (0 * patches).add_(1).nan_to_num_(0.0)
     values, count = patches.nan_to_num(0.0), is_known.sum(-1, True)
     return values.addcmul_(is_known, values.sum(-1, True) / count.clamp(min=1), value=-1), count[..., 0]
+
+
+def best_points(
+    table: PointTable,
+    slots: Tensor,  # [B, P] int64 into it
+    homographies: Tensor,  # [B, P, 3, 3] from those keyframes to a frame
+    preference: Preference,
+    count: int,
+) -> Chosen:  # [B, P, count], the best first
+    x, y = project(homographies, table.ideal[slots]).abs().unbind(-1)
+    in_view = (x < preference.right) & (y < preference.bottom)
+    scores = table.priority[slots] + preference.per_weight * table.weight[slots] + preference.in_view * in_view
+    cells = scores.topk(count).indices
+    return Chosen(cells, table.points[slots[..., None], cells], table.weight[slots[..., None], cells])

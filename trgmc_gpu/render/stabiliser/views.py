@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import torch
@@ -110,13 +111,12 @@ def _correcting_camera(camera: Camera, locked: bool) -> Camera:
     return camera if locked else PINHOLE
 
 
-def plan_views(footage: Footage, options: SteadyOptions) -> SteadyViews:
-    alignment = footage.alignment
+def plan_views(footage: Footage, options: SteadyOptions, ignore: Any = None) -> SteadyViews:
+    """`ignore` serves only for an alignment whose motion field has yet to be measured."""
+    alignment = footage.with_motion_field(ignore)
     mesh = Mesh(alignment.size, float(footage.clip.pixel_aspect))
     with lanes(footage.device), torch.inference_mode():
-        steps, offsets, times, shots = survey(footage, mesh)
-        alignment = replace(alignment, times=times)
-        steps = mesh.to_units @ steps @ mesh.to_pixels
+        steps, offsets, shots = survey(alignment, mesh)
         crops, corrections = steps.new_ones(len(steps)), torch.empty_like(steps)
         for rows in shots:
             shot = _Shot(alignment[rows], mesh, steps[rows], options)

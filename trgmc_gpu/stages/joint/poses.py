@@ -17,8 +17,6 @@ from ...runtime.devices import upload
 from ...runtime.indexing import ranks_within
 from ...runtime.timing import stage
 
-_BYTES_PER_LINK = 200  # of the Jacobians and their weighted copy
-
 
 class Problem(NamedTuple):
     """One system for each of C clips. Each has K nodes, of which the first F are free, with up to P partners each."""
@@ -57,8 +55,8 @@ def _congeal(keymap: KeyframeMap, free: np.ndarray, camera: Camera, kernels: Seq
             links, partners[part], poses[part], camera, model=config.model, backward=backward, kernels=kernels
         )
 
-    links_per_system = problem.edges[0].size * keymap.edges.links.mask.shape[-1]
-    solved = keymap.store.batcher.run(work, len(poses), _BYTES_PER_LINK * links_per_system).cpu()
+    bytes_per_edge = keymap.edges.links.bytes_to_fit // len(keymap.edges)
+    solved = keymap.store.batcher.run(work, len(poses), bytes_per_edge * problem.edges[0].size).cpu()
     graph.set_poses(free, solved[problem.system_of[free], problem.node_of[free]])
 
 

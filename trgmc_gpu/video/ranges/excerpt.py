@@ -8,7 +8,7 @@ from copy import copy
 import numpy as np
 
 from ...errors import InputError
-from ...span import SAME_TIME, WHOLE, Span
+from ...runtime.span import SAME_TIME, WHOLE, Span
 from ..clip import Block, Clip, Size
 
 

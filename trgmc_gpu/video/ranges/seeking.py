@@ -12,7 +12,7 @@ import av
 import numpy as np
 
 from ...runtime.files import PathLike
-from ...span import SAME_TIME
+from ...runtime.span import SAME_TIME
 from ..decoding import Landing, frames_and_faults, open_container, video_stream
 from ..timestamps import DECODING_ORDER, MAX_B_FRAMES, SPLICEABLE, Splicer
 

@@ -7,7 +7,7 @@ import re
 from numbers import Real
 from typing import NamedTuple
 
-from .errors import InputError
+from ..errors import InputError
 
 SAME_TIME = 1e-6  # seconds; times that are closer differ only by rounding, such as the CSV's
 _CLOCK_TIME = re.compile(r"(?:([0-9]+):(?=[0-5]?[0-9]:))?([0-9]+):([0-5]?[0-9](?:\.[0-9]*)?)")

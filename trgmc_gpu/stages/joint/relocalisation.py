@@ -5,34 +5,32 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from ..congealing.fit import MIN_INLIER_WEIGHT
-from ..features.window import Window
-from ..keyframes.graph import NONE, KeyframeGraph, Pairs
-from ..keyframes.map import KeyframeMap
-from ..registration.from_scratch import match_keyframes
-from ..runtime.indexing import ranks_within
+from ...features.window import Window
+from ...keyframes.graph import NONE, KeyframeGraph, Pairs
+from ...keyframes.map import KeyframeMap
+from ...registration.from_scratch import match_keyframes
+from ...runtime.indexing import ranks_within
+from ..chain import is_firm
 
-# Twice what a neighbour needs: nothing else speaks for the pair, and a wrong merge joins two places.
-_MIN_INLIER_WEIGHT, _MIN_INLIER_RATIO = 2 * MIN_INLIER_WEIGHT, 0.3
 _CANDIDATES = 3  # for each query, those that look most alike; matching costs far more than looking
 _SEARCH_EVERY = 4  # keyframe steps; a view seldom returns for less
 _ALIKE = 0.75  # the cosine between descriptors from which they count
 
 
-def relocalise(keymap: KeyframeMap, window: Window, new: np.ndarray, *, live: bool = False) -> None:
+def relocalise(keymap: KeyframeMap, window: Window, new: np.ndarray) -> None:
     graph = keymap.graph
     age = graph.frame[new] - graph.component[new]  # frames since its component began
     period = _SEARCH_EVERY * keymap.config.keyframe_step
     is_due = (graph.frame[new] // period != graph.frame[graph.previous(new)] // period) | (age <= 2)
     # A lone keyframe is mostly a hopeless one, but live it is every keyframe after a gap.
-    queries = new[is_due & ~graph.in_transition[new] & (graph.linked[new] | live)]
+    queries = new[is_due & (graph.linked[new] | window.is_live)]
     pairs = Pairs.join([_across_gaps(graph, new[age <= 1]), _relocalisation_candidates(keymap, queries)])
     if not len(pairs):
         return
 
     cameras = graph.camera[pairs.partners]
     fit, links = match_keyframes(keymap, window, pairs)
-    strong = fit.ok & (fit.inlier_ratio >= _MIN_INLIER_RATIO) & (fit.inlier_weight >= _MIN_INLIER_WEIGHT)
+    strong = is_firm(fit)  # nothing else speaks for the pair, and a wrong merge joins two places
     accepted = np.zeros(len(pairs), bool)
     while (joins := strong & ~graph.together(pairs.keyframes, pairs.partners)).any():
         best = int(np.where(joins, fit.inlier_weight, 0).argmax())
@@ -44,9 +42,7 @@ def relocalise(keymap: KeyframeMap, window: Window, new: np.ndarray, *, live: bo
 def _across_gaps(graph: KeyframeGraph, heads: np.ndarray) -> Pairs:
     """For keyframes that did not link to the one before: the two before them, and the last two that were linked."""
     stored = graph.stored()
-    ranks = np.empty(len(graph), np.int64)
-    ranks[stored] = np.arange(len(stored))
-    rank = ranks[heads]
+    rank = graph.ranks(heads)
     linked_ranks = np.r_[NONE, NONE, np.flatnonzero(graph.linked[stored])]
     after_last_linked = np.searchsorted(linked_ranks, rank - 1)
     last_linked = [linked_ranks[np.maximum(after_last_linked - back, 0)] for back in (1, 2)]
@@ -61,7 +57,7 @@ def _relocalisation_candidates(keymap: KeyframeMap, queries: np.ndarray) -> Pair
     """For each query, the earlier linked keyframes of its clip, in other coordinates, that look most like it."""
     graph = keymap.graph
     stored = graph.stored()
-    stored = stored[graph.linked[stored] & ~graph.in_transition[stored]]
+    stored = stored[graph.linked[stored]]
     keyframes, partners = queries[:, None], stored[None]
     apart = (graph.clip[keyframes] == graph.clip[partners]) & ~graph.together(keyframes, partners)
     query, candidate = np.nonzero(apart & (graph.frame[partners] < graph.frame[keyframes]))
