@@ -17,12 +17,12 @@ from torch.nn.functional import grid_sample
 from .camera import PINHOLE, Size, to_maps
 from .geometry import invert, lattice, project
 from .optics import Optics
+from .runtime.indexing import CHUNK
 
 _VERTICES = 240  # in float16 these take 960 bytes
 _MAX_ASPECT = 15  # of the mesh, so that a strip keeps four rows
 _INVERSE_ROUNDS = 4  # each cuts the error by the field's slope, which is seldom over a tenth
 _MAX_GAP = 64  # frames that one field of a slice may span; by then little of the view is left, and errors have added up
-CHUNK = 1024  # frames at once, which bounds memory
 
 
 def mesh_shape(size: Size) -> tuple[int, int]:

@@ -93,8 +93,6 @@ def test_a_real_wide_lens_meets_its_published_calibration():
     alignment = align(BENCH / "cameras/desk_checkerboard.mp4", device="cpu")
     errors = []
     for number, (i, j) in enumerate(answer["pairs"].tolist()):
-        if any(400 < frame < 630 for frame in (i, j)):  # a hand slides the board over the desk
-            continue
         source, target = np.split(answer["points"][answer["pair_of_point"] == number], 2, axis=1)
         errors.append(np.median(np.linalg.norm(alignment.map_points(source, i, j).numpy() - target, axis=1)))
     assert np.mean(errors) < 0.5

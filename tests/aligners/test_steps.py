@@ -47,12 +47,18 @@ def bricks():
 
 
 def snow():
-    rng, (frames, truth) = np.random.default_rng(0), panned(ground(), 1)
-    starts, speeds = rng.uniform(0, 1, (400, 2)) * SIZE, (1, 4) * rng.normal(1, 0.15, (400, 1))
+    """Over faint ground, so that the flakes win unless they are taken out."""
+    rng, (frames, truth) = np.random.default_rng(0), panned(ground() // 4 + 60, 1)
+    starts, speeds = rng.uniform(0, 1, (600, 2)) * SIZE, (1, 4) * rng.normal(1, 0.05, (600, 1))
     for time, frame in enumerate(frames):
         for x, y in ((starts + speeds * time) % SIZE).astype(int):
             frame[y : y + 2, x : x + 2] = 240
     return frames, truth
+
+
+def photons():
+    frames, truth = panned(blobs(0, HEIGHT, 700, 12)[..., 0], 1)
+    return (25 * np.random.default_rng(0).poisson(0.5 + frames / 50) + 10).clip(0, 255).astype(np.uint8), truth
 
 
 def rigid_subject():
@@ -79,7 +85,7 @@ def live(frames, device):
     return torch.stack(poses), torch.stack(steps), torch.tensor(measured), list(shots)
 
 
-@pytest.mark.parametrize("trap", [fence, bricks, snow, rigid_subject, focus_pull])
+@pytest.mark.parametrize("trap", [fence, bricks, snow, photons, rigid_subject, focus_pull])
 def test_no_wrong_frame_is_measured(device, trap):
     frames, truth = trap()
     offline, (poses, _, measured, _) = align(frames, device=device), live(frames, device)
@@ -87,6 +93,14 @@ def test_no_wrong_frame_is_measured(device, trap):
         assert kept.float().mean() >= (0.3 if trap is focus_pull else 0.95)
         points = frame_lattice(SIZE, 5)
         assert (project(found[kept], points) - project(truth[kept], points)).norm(dim=-1).mean(-1).max() < 2
+
+
+@pytest.mark.parametrize("trap", [snow, photons])
+def test_snow_and_noise_do_need_the_denoiser(device, trap, monkeypatch):
+    monkeypatch.setattr(Denoiser, "cleaned", lambda self, window, samples: window)
+    frames, truth = trap()
+    result = align(frames, device=device)
+    assert result.measured.float().mean() < 0.5 or gap(result.homographies, truth) > 3
 
 
 def test_live_notices_within_a_few_frames_that_the_focus_is_back(device):

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from trgmc_gpu.camera import PINHOLE
 from trgmc_gpu.congealing.calibration import bordered_rows, calibrate
 from trgmc_gpu.congealing.links import Links
-from trgmc_gpu.congealing.recasting import probe_links, recast
+from trgmc_gpu.congealing.refitting import probe_links, refit
 from trgmc_gpu.features.raster import Raster
 from trgmc_gpu.geometry import identities, invert, lattice
 from trgmc_gpu.kernels.reference.equations import increment
@@ -65,16 +65,16 @@ def test_the_bordered_jacobian_matches_autodiff(camera, lens):
 
 def test_a_fisheye_is_found_from_a_pinhole_and_its_poses():
     poses = turned([0.15, 0.3, 0.45, 0.6, 0.0])
-    partners = torch.tensor([[[4, 4], [0, 4], [1, 4], [2, 0]]])
-    links = probe_links(invert(poses[:4, None]) @ poses[partners[0]], FISHEYE, RASTER)
+    references = torch.tensor([[[4, 4], [0, 4], [1, 4], [2, 0]]])
+    links = probe_links(invert(poses[:4, None]) @ poses[references[0]], FISHEYE, RASTER)
     links = links._replace(sqrt_information=links.sqrt_information * 500, mask=RASTER.contains(links.target))
-    found = calibrate(links, partners, recast(poses, FISHEYE, PINHOLE, RASTER)[None], STRAIGHT)
+    found = calibrate(links, references, refit(poses, FISHEYE, PINHOLE, RASTER)[None], STRAIGHT)
     assert (found.k1, found.k2) == pytest.approx((FISHEYE.k1, FISHEYE.k2), abs=0.002)
 
 
-def test_recasting_there_and_back_keeps_a_step():
+def test_refitting_there_and_back_keeps_a_step():
     steps = torch.cat([turned([0.03]), identities(1)])
-    back = recast(recast(steps, FISHEYE, PINHOLE, RASTER), PINHOLE, FISHEYE, RASTER)
+    back = refit(refit(steps, FISHEYE, PINHOLE, RASTER), PINHOLE, FISHEYE, RASTER)
     points = RASTER.probes(5)
     assert (FISHEYE.transfer(back, points) - FISHEYE.transfer(steps, points)).abs().max() * RASTER.unit < 0.3
     assert torch.equal(back[1], identities())

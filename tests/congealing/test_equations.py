@@ -11,7 +11,7 @@ from trgmc_gpu.congealing.single import fit_frames
 from trgmc_gpu.geometry import chain, normalise, project, project_with_jacobian
 from trgmc_gpu.kernels.reference.equations import increment, normal_equations
 
-FRAMES, PARTNERS, LINKS = 4, 2, 30
+FRAMES, REFERENCES, LINKS = 4, 2, 30
 
 
 @pytest.fixture
@@ -22,7 +22,7 @@ def draw(device):
 
 @pytest.fixture
 def problem(draw):
-    shape = FRAMES, PARTNERS, LINKS
+    shape = FRAMES, REFERENCES, LINKS
     truth = increment(0.05 * draw(*shape[:2], 8))
     source = draw(*shape, 2)
     target = project(truth, source) + 0.002 * draw(*shape, 2)
@@ -63,9 +63,9 @@ def test_normal_equations_match_a_loop(problem):
     linearisation = linearise(links, homographies, PINHOLE)
     rows = linearisation.augmented
     expected = rows.new_zeros(FRAMES, 9, 9)
-    for frame, partner, link in links.mask.nonzero().tolist():
-        row = rows[frame, :, partner, :, link]
-        expected[frame] += links.weight[frame, partner, link] * row @ row.T
+    for frame, reference, link in links.mask.nonzero().tolist():
+        row = rows[frame, :, reference, :, link]
+        expected[frame] += links.weight[frame, reference, link] * row @ row.T
     assert_close(tuple(normal_equations(linearisation, links.weight)), (expected[:, :8, :8], expected[:, :8, 8:]))
 
 
@@ -95,47 +95,48 @@ def test_chain_matches_a_loop(draw):
 def keyframe_problem(draw, model):
     """Four free keyframes and a fixed fifth; each is linked to the fixed one and to the one before."""
     truth = normalise(increment(widen(0.1 * draw(5, 8)[:, PARAMETERS[model]], model)))[None]
-    partners = torch.tensor([[[4, 4], [0, 4], [1, 0], [2, 1]]], device=truth.device)
+    references = torch.tensor([[[4, 4], [0, 4], [1, 0], [2, 1]]], device=truth.device)
     source = draw(4, 2, LINKS, 2)
-    target = project(joint.relative_poses(truth, partners)[0], source) + 0.001 * draw(4, 2, LINKS, 2)
+    target = project(joint.relative_poses(truth, references)[0], source) + 0.001 * draw(4, 2, LINKS, 2)
     weight = torch.ones_like(source[..., 0])
     start = normalise(truth @ increment(widen(0.01 * draw(5, 8)[:, PARAMETERS[model]], model)))
     start[:, 4] = truth[:, 4]
-    return Links.isotropic(source, target, weight, weight > 0, sigma=0.001), partners, start, truth
+    return Links.isotropic(source, target, weight, weight > 0, sigma=0.001), references, start, truth
 
 
 def test_joint_step_is_the_dense_gauss_newton_step(draw):
-    links, partners, start, _ = keyframe_problem(draw, "homography")
+    links, references, start, _ = keyframe_problem(draw, "homography")
 
     def residuals(steps):
         poses = torch.cat([start[:, :4] @ increment(steps.view(4, 8)), start[:, 4:]], 1)
-        relative = torch.linalg.inv(poses[0, :4, None]) @ poses[0, partners[0]]
+        relative = torch.linalg.inv(poses[0, :4, None]) @ poses[0, references[0]]
         return 1000 * (project(relative, links.source) - links.target).flatten()
 
     zero = start.new_zeros(32)
     jacobian = jacfwd(residuals)(zero)
-    damping = joint._DAMPING * torch.eye(32, device=zero.device)
+    damping = joint.DAMPING * torch.eye(32, device=zero.device)
     step = torch.linalg.solve(jacobian.T @ jacobian + damping, -jacobian.T @ residuals(zero))
-    solved = joint.congeal(links, partners, start, PINHOLE, model="homography", kernels=(1e9,))
+    solved = joint.congeal(links, references, start, PINHOLE, model="homography", kernels=(1e9,))
     assert_close(solved[:, :4], normalise(start[:, :4] @ increment(step.view(4, 8))))
 
 
 @pytest.mark.parametrize("backward", [False, True])
 @pytest.mark.parametrize("model", PARAMETERS)
 def test_congealing_recovers_the_poses_and_ignores_padding(draw, model, backward):
-    links, partners, start, truth = keyframe_problem(draw, model)
-    solved = joint.congeal(links, partners, start, PINHOLE, model=model, backward=backward)
+    links, references, start, truth = keyframe_problem(draw, model)
+    solved = joint.congeal(links, references, start, PINHOLE, model=model, backward=backward)
     assert (solved - truth).abs().max() < 0.001
     filler = links.map(lambda f: torch.zeros_like(f) if f.dtype == torch.bool else torch.full_like(f, torch.nan))
-    padded = Links.join([links, filler], 1), torch.cat([partners, 0 * partners], 2)
+    padded = Links.join([links, filler], 1), torch.cat([references, 0 * references], 2)
     assert_close(joint.congeal(*padded, start, PINHOLE, model=model, backward=backward), solved)
 
 
 def test_backward_keyframes_feel_no_later_links(draw):
-    links, partners, start, _ = keyframe_problem(draw, "homography")
+    links, references, start, _ = keyframe_problem(draw, "homography")
     changed = links._replace(target=torch.cat([links.target[:3], links.target[3:] + 0.002 * draw(1, 2, LINKS, 2)]))
     for backward in (True, False):
         one, other = (
-            joint.congeal(x, partners, start, PINHOLE, model="homography", backward=backward) for x in (links, changed)
+            joint.congeal(x, references, start, PINHOLE, model="homography", backward=backward)
+            for x in (links, changed)
         )
         assert torch.allclose(one[:, :3], other[:, :3], atol=1e-9, rtol=0) == backward

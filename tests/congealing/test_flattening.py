@@ -6,7 +6,7 @@ import torch
 from tests.support import turning
 from trgmc_gpu.camera import PINHOLE
 from trgmc_gpu.congealing.flattening import plain_poses
-from trgmc_gpu.congealing.recasting import recast
+from trgmc_gpu.congealing.refitting import refit
 from trgmc_gpu.features.raster import Raster
 from trgmc_gpu.geometry import identities, invert, project, rotations, translations
 from trgmc_gpu.lens import Lens
@@ -46,7 +46,7 @@ def test_near_and_far_pairs_come_close_to_their_own_best_homography(ideal):
     plain = plain_poses(ideal, BARREL, RASTER)
     for lag in (1, 15):
         motion = apart(ideal, lag)
-        found, best = errors(apart(plain, lag), motion), errors(recast(motion, BARREL, PINHOLE, RASTER), motion)
+        found, best = errors(apart(plain, lag), motion), errors(refit(motion, BARREL, PINHOLE, RASTER), motion)
         assert found.mean() < 2 * best.mean() and found.max() < 3 * best.max()
 
 

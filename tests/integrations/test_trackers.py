@@ -6,9 +6,11 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 
+from tests.trackers.test_steps import FAR_SPEED, NEAR_SPEED, driving_past
 from trgmc_gpu import TrgmcError, TrgmcWarning
 from trgmc_gpu.evaluation.scenes import SportsScene
 from trgmc_gpu.trackers import BoxMotCMC, NorfairMotionEstimator, attach
+from trgmc_gpu.trackers.per_track import box_of
 
 os.environ["YOLO_OFFLINE"] = "1"
 
@@ -100,6 +102,48 @@ def test_the_boxmot_trackers_that_the_docs_name_take_the_adapter(name):
     tracker = getattr(boxmot, name)()
     attach(tracker)
     assert isinstance(tracker.cmc, BoxMotCMC)
+
+
+def two_depths(update, places):
+    """Where a tracker expects a far and a near object, both at rest, once the camera has made a sudden start."""
+    frames = driving_past(2)
+    boxes = np.array([[70, 30, 90, 70, 0.9, 0], [200, 100, 220, 160, 0.9, 0]], np.float32)
+    for _ in range(6):
+        update(boxes, frames[0])
+    before = places()
+    update(boxes[:0], frames[1])
+    return before, places()
+
+
+@pytest.mark.parametrize("name", ["BotSort", "BoostTrack", "DeepOcSort", "HybridSort", "OccluBoost"])
+def test_boxmot_moves_each_track_by_the_ground_at_its_feet(name):
+    import boxmot
+
+    tracker, tracks = getattr(boxmot, name)(use_embeddings=False), []
+    attach(tracker)
+
+    def lefts():
+        tracks[:] = tracks or getattr(tracker, "trackers", tracker.active_tracks)
+        return np.sort([box_of(track)[0] for track in tracks])
+
+    before, after = two_depths(tracker.update, lefts)
+    assert after - before == pytest.approx([-FAR_SPEED, -NEAR_SPEED], abs=0.4)
+
+
+@pytest.mark.parametrize("name", ["botsort", "deepocsort", "tracktrack"])
+def test_so_does_ultralytics(name):
+    from ultralytics.engine.results import Boxes
+    from ultralytics.trackers.track import TRACKER_MAP
+    from ultralytics.utils import YAML, IterableSimpleNamespace
+    from ultralytics.utils.checks import check_yaml
+
+    tracker = TRACKER_MAP[name](IterableSimpleNamespace(**YAML.load(check_yaml(f"{name}.yaml"))))
+    attach(tracker)
+    before, after = two_depths(
+        lambda boxes, frame: tracker.update(Boxes(boxes, frame.shape[:2]), frame),
+        lambda: np.sort([track.mean[0] for track in tracker.tracked_stracks + tracker.lost_stracks]),
+    )
+    assert after - before == pytest.approx([-FAR_SPEED, -NEAR_SPEED], abs=0.4)
 
 
 def test_the_other_boxmot_trackers_say_why_not(jolting):

@@ -89,8 +89,8 @@ class Cases:
     def near_identity(self, *shape, shift=0.5):
         return torch.eye(3) + self.uniform(*shape, 3, 3) * torch.tensor([[0.01, 0.01, shift]] * 2 + [[1e-4, 1e-4, 0]])
 
-    def links(self, partners):
-        shape = self.count, partners, self.points
+    def links(self, references):
+        shape = self.count, references, self.points
         source, is_outlier = self.uniform(*shape, 2), self.uniform(*shape, 1) > 0.6
         target = source + 0.002 * self.uniform(*shape, 2) + 0.03 * is_outlier
         mask = self.uniform(*shape) > -0.8
@@ -116,9 +116,7 @@ class Cases:
         )
 
     def even_contrast(self):
-        images = self.frames(self.count)
-        images[:1, :5], images[1:2, :, -7:] = 10, 10
-        return images, self.pick(2.0, 30.0), 24.0
+        return self.frames(self.count), self.pick(2.0, 30.0)
 
     def match_blocks(self):
         images = (self.frames(self.count + 1, floats=True).nan_to_num(128) - 128) / 128

@@ -29,10 +29,10 @@ def plain_step(table, poses, frame, iteration):
     """Equations 6 and 7 of the paper, link by link."""
     hessian, gradient = solver.regulariser((300, 300), poses), poses.new_zeros(8)
     common = project(poses, table.points)
-    for partner, link in (table.scales[frame] > 0).nonzero().tolist():
-        (x, y), end = common[frame, link].tolist(), common.flatten(0, 1)[table.ends[frame, partner, link]]
+    for reference, link in (table.scales[frame] > 0).nonzero().tolist():
+        (x, y), end = common[frame, link].tolist(), common.flatten(0, 1)[table.ends[frame, reference, link]]
         rows = poses.new_tensor([[x, y, 1, 0, 0, 0, -x * x, -x * y], [0, 0, 0, x, y, 1, -x * y, -y * y]])
-        weight = float(table.scales[frame, partner, link]) ** (0.7**iteration)
+        weight = float(table.scales[frame, reference, link]) ** (0.7**iteration)
         hessian, gradient = hessian + weight * rows.T @ rows, gradient + weight * rows.T @ (common[frame, link] - end)
     return -torch.linalg.solve(hessian, gradient)
 

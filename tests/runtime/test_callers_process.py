@@ -11,7 +11,7 @@ from PIL import Image
 
 from tests.support import filmed
 from trgmc_gpu import Compensate, OnlineAligner, align
-from trgmc_gpu.runtime.lanes import one_thread
+from trgmc_gpu.runtime.threads import one_thread
 
 FREED_MEGABYTES = """
 import numpy as np, torch

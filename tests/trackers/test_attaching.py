@@ -2,8 +2,10 @@
 
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
+from tests.trackers.test_steps import FAR_SPEED, NEAR_SPEED, driving_past
 from trgmc_gpu import TrgmcError, TrgmcWarning
 from trgmc_gpu.trackers import BoxMotCMC, UltralyticsGMC, attach
 
@@ -36,3 +38,14 @@ def test_boxmot_without_cmc_is_told_what_to_set():
     for call in (lambda: attach(tracker(cmc=None)), lambda: BoxMotCMC().apply(None)):
         with pytest.raises(TrgmcError, match="use_cmc=True"):
             call()
+
+
+def test_each_track_goes_with_the_ground_at_its_own_feet():
+    # The last stands on the near wall, though its centre is before the far one.
+    states = [70.0, 50, 20, 40], [200.0, 150, 20, 30], [120.0, 95, 40, 130]
+    far, near, tall = (SimpleNamespace(mean=np.array(state)) for state in states)
+    owner = tracker(gmc=None, tracked_stracks=[far, tall], lost_stracks=[near, far])
+    attach(owner)
+    matrix = [owner.gmc.apply(frame) for frame in driving_past(2)][-1]
+    moved = [matrix @ [*track.mean[:2], 1] - state[:2] for track, state in zip((far, near, tall), states, strict=True)]
+    assert np.allclose(moved, [[-FAR_SPEED, 0], [-NEAR_SPEED, 0], [-NEAR_SPEED, 0]], atol=0.3)

@@ -18,9 +18,9 @@ from ..paper.algorithm import align_as_printed
 from ..paper.reading import check_length
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device
-from ..runtime.lanes import lanes
 from ..runtime.progress import progress_bar
 from ..runtime.span import parse_span
+from ..runtime.threads import thread_pool
 from ..video.clip import Clip, block_length
 from ..video.ranges.excerpt import excerpt
 from ..video.sources import ReadAhead, open_clip
@@ -66,7 +66,7 @@ def align(
     clip = excerpt(open_clip(source, layout=layout, fps=fps), span)
     chosen = resolve_device(device, home=clip.home)
     bar = progress_bar("aligning", clip.expected_frames, progress)
-    with bar as advance, ClipBatch([clip], settings, chosen, [ignore]) as batch, lanes(chosen):
+    with bar as advance, ClipBatch([clip], settings, chosen, [ignore]) as batch, thread_pool(chosen):
         return batch.align(advance)[0]
 
 

@@ -30,6 +30,7 @@ _Record = TypeVar("_Record", bound=tuple)
 class _Frames(NamedTuple):
     clip: np.ndarray  # [T]
     times: np.ndarray  # [T]
+    parallax: np.ndarray  # [T, 2, m, n], or [T] where it is not wanted
 
 
 class _Points(NamedTuple):
@@ -38,7 +39,7 @@ class _Points(NamedTuple):
 
 
 class _SampledLinks(NamedTuple):
-    ends: np.ndarray  # [S, 2] the keyframe and its partner
+    ends: np.ndarray  # [S, 2] the keyframe and its reference
     points: np.ndarray  # [S, 2, 2] in each
 
 
@@ -62,18 +63,16 @@ class History:
         self._keymap = keymap
         self._frames, self._steps, self._placements = _Log[_Frames](), _Log[Steps](), _Log[Placements]()
         self._reliable_points, self._links = _Log[_Points](), _Log[_SampledLinks]()
-        self._parallax: list[np.ndarray] = []
-
-    def record_parallax(self, window: Window, parallax: np.ndarray) -> None:
-        self._parallax.append(parallax[~window.is_carried])
 
     def parallax(self, clip: int) -> np.ndarray:
-        self._parallax = [np.concatenate(self._parallax)]
-        return self._parallax[0][self._frames.whole().clip == clip]
+        frames = self._frames.whole()
+        return frames.parallax[frames.clip == clip]
 
-    def record(self, window: Window, steps: Steps, keyframes: np.ndarray, placements: Placements) -> None:
+    def record(
+        self, window: Window, steps: Steps, parallax: np.ndarray, keyframes: np.ndarray, placements: Placements
+    ) -> None:
         store, slots, new = self._keymap.store, self._keymap.slots(keyframes), ~window.is_carried
-        self._frames.append(_Frames(window.clip[new], window.times[new]))
+        self._frames.append(_Frames(window.clip[new], window.times[new], parallax[new]))
         self._steps.append(steps.at(new))
         self._placements.append(Placements(*(field[new] for field in placements)))
         points, reliable = download(store.features.points[slots], store.background_probability(slots) > _RELIABLE)
@@ -130,9 +129,9 @@ class History:
             return _SampledLinks(np.zeros((0, 2), np.int64), np.zeros((0, 2, 2), np.float32))
         pairs, index = keymap.edges.pairs[used], upload(used, keymap.device)
         links = keymap.edges.links.map(lambda field: field[index, :, :_LINKS_LOOKED_AT])
-        fitted = upload(keymap.graph.relative(pairs.keyframes, pairs.partners), keymap.device, torch.float32)
-        good = (keymap.deviations(links, fitted[:, None], pairs.partners) < INLIER_DEVIATION) & (links.weight > 0)
+        fitted = upload(keymap.graph.relative(pairs.keyframes, pairs.references), keymap.device, torch.float32)
+        good = (keymap.deviations(links, fitted[:, None], pairs.references) < INLIER_DEVIATION) & (links.weight > 0)
         points, good = download(torch.stack([links.target, links.source], -2)[:, 0], good[:, 0])
         good &= good.cumsum(-1) <= _LINKS_KEPT
-        ends = np.stack([pairs.keyframes, pairs.partners], -1).repeat(good.sum(-1).numpy(), 0)
+        ends = np.stack([pairs.keyframes, pairs.references], -1).repeat(good.sum(-1).numpy(), 0)
         return _SampledLinks(ends, points[good].numpy().copy())

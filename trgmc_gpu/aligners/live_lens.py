@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from ..camera import PINHOLE, Camera
-from ..congealing.recasting import fit_probes, probe_links, recast
+from ..congealing.refitting import fit_probes, probe_links, refit
 from ..features.raster import Raster
 from ..geometry import chain, invert, normalise
-from ..keyframes.cameras import pinholes, recast_each
+from ..keyframes.cameras import pinholes, refit_each
 from ..keyframes.map import KeyframeMap
 from ..runtime.indexing import run_starts, runs
 
-_MAX_PARTNERS = 12  # those that share most of the view; the others weigh next to nothing
+_MAX_REFERENCES = 12  # those that share most of the view; the others weigh next to nothing
 _MISFIT = 0.1  # units; a plain pose that is further off is from another turn, which plain homographies cannot close
 
 
@@ -33,13 +33,13 @@ def plain_pose(
     graph, camera = keymap.graph, keymap.graph.camera[keyframe]
     if camera == PINHOLE:
         return pose
-    partners = graph.stored()
-    partners = partners[graph.together(partners, keyframe) & (partners != besides)]
-    if not len(partners):
+    references = graph.stored()
+    references = references[graph.together(references, keyframe) & (references != besides)]
+    if not len(references):
         return pose
-    ideal = torch.from_numpy(invert(pose) @ graph.pose[partners])
-    nearest = keymap.shared_view(ideal).argsort(descending=True, stable=True)[:_MAX_PARTNERS]
-    ideal, plain = ideal[nearest], graph.plain_poses(partners[nearest.numpy()])
+    ideal = torch.from_numpy(invert(pose) @ graph.pose[references])
+    nearest = keymap.shared_view(ideal).argsort(descending=True, stable=True)[:_MAX_REFERENCES]
+    ideal, plain = ideal[nearest], graph.plain_poses(references[nearest.numpy()])
     guesses = (ideal[0] @ invert(plain[0]) @ plain)[None]
     links = probe_links(ideal[None], camera, keymap.raster)
     trust = 1 / (1 + (links.deviations(guesses, PINHOLE) / _MISFIT).square()).square()
@@ -59,14 +59,14 @@ def through_last_lenses(
     for rows in runs(shots):
         lenses = used[rows][used[rows] != PINHOLE]
         cameras[rows] = lenses[-1] if len(lenses) else PINHOLE
-    steps = recast_each(steps, pinholes(len(ideal)), cameras, raster)
+    steps = refit_each(steps, pinholes(len(ideal)), cameras, raster)
 
     poses = torch.from_numpy(np.stack([each.pose for each in ideal]))
     components = np.array([each.component for each in ideal])
     backwards = invert(steps)
     for rows in runs(np.cumsum(run_starts(segments) | run_starts(components) | run_starts(used))):
         between = normalise(invert(poses[rows[:-1]]) @ poses[rows[1:]])
-        backwards[rows[1:]] = recast(between, used[rows[0]], cameras[rows[0]], raster)
+        backwards[rows[1:]] = refit(between, used[rows[0]], cameras[rows[0]], raster)
     starts = run_starts(segments)
     backwards[starts] = torch.eye(3, dtype=backwards.dtype)
     return cameras, chain(backwards, torch.from_numpy(starts)), steps

@@ -32,7 +32,8 @@ class LiveSegments:
     def __init__(self, raster: Raster, after: LiveSegments | None) -> None:
         self._raster, self._labeller = raster, Labeller()
         label, shot = (0, 0) if after is None else (after._newest.label + 1, after._newest.shot + 1)
-        self.current = self._newest = _Segment(label, shot, self._labeller.best)
+        self._newest: _Segment = _Segment(label, shot, self._labeller.best)
+        self.current = self._newest
         self._interrupted = self.current  # the last one that was left, to which the best path may return
         self.measured = False
         self._answer = IDENTITY

@@ -54,13 +54,12 @@ class OfflineAligner:
         window = self._denoiser.cleaned(window, regular)
         window, steps, motion = self._steps.measure(window, regular)
         self._fades.observe(window, steps, motion)
-        if self._with_field:
-            self._history.record_parallax(window, measure_parallax(motion, steps, keymap.raster, keymap.store.batcher))
+        parallax = measure_parallax(keymap, steps, motion) if self._with_field else steps.found
         positions = choose_keyframes(keymap, window, steps, regular)
         keyframes = link_chain(keymap, window, steps, motion, positions)
         solve_keyframes(keymap, window, keyframes, self._fades)
         placements = place_frames(keymap, window, steps, keyframes)
-        self._history.record(window, steps, keyframes, placements)
+        self._history.record(window, steps, parallax, keyframes, placements)
         evict(keymap, keyframes)
 
     def result(self, clip: int, scaling: Scaling) -> Alignment:

@@ -19,8 +19,8 @@ from ..keyframes.eviction import evict, forget
 from ..keyframes.graph import NONE, Pairs
 from ..keyframes.map import KeyframeMap
 from ..keyframes.store import MIN_TEXTURE
-from ..registration.placing import Prior, place
-from ..stages.chain import MAX_TRAVEL, is_firm, link_chain, link_keyframes
+from ..registration.placing import Prior, is_firm, place
+from ..stages.chain import MAX_TRAVEL, link_chain, link_keyframes
 from ..stages.denoising import Denoiser
 from ..stages.fades import FadeFinder
 from ..stages.joint import solve_keyframes
@@ -31,7 +31,7 @@ from .live_lens import IdealPose, plain_pose
 from .live_segments import LiveSegments
 
 _MAX_AGE = 3  # keyframe steps; a keyframe costs several frames' time, and its wear is measured anyway
-_MAX_BLURRED_AGE = 3  # frames; only a keyframe can tell that the focus has gone, or is back
+_MAX_DOUBTS = 3  # frames in a row; only a keyframe can tell that the focus has gone, or is back
 _MIN_WEIGHT_KEPT = 0.62  # of the best inlier weight that a keyframe gave; it is then worn out
 _ANCHOR_OVERLAP = 0.6  # of the view; an older keyframe that shares less adds few links
 
@@ -68,7 +68,7 @@ class LiveClip:
         self._recent: deque[Steps] = deque(maxlen=AROUND + 1)
         self._references = np.zeros(0, np.int64)  # the last keyframe, and an older one with much the same view
         self._best_inlier_weight = 0.0  # that they have given
-        self._wide_searches = 0  # frames in a row that their finest patches did not match
+        self._doubts = 0  # frames for which they have been blurred, or their finest patches have not matched
         # Of the last frame:
         self._ideal = self._plain = IDENTITY  # its poses
         self._fit: Fit | None = None  # None if it is a keyframe
@@ -76,27 +76,22 @@ class LiveClip:
 
     def align_frame(self, frame: Window) -> Answer:
         """The stages, in order, on a window of one frame."""
-        keymap, previous_pose = self.keymap, self._plain
+        keymap = self.keymap
         window, samples = self._with_previous(frame)
         window, steps, motion = self._steps.measure(window, samples)
         self._fades.observe(window, steps, motion)
         if self._fit is None and len(window) > 1:
             vote_by_steps(keymap, window, steps, motion, self._references[:1])
-        fit = self._place(window, steps.at(slice(-1, None)))
-        if fit is None:
+        if (fit := self._place(window, steps.at(slice(-1, None)))) is None:
             if self._fit is not None:  # the frame before is the best that this one can link to
-                previous_pose = self._add_keyframe(window, steps, motion, position=0)
-            moved = self._link_to_previous(window, steps, motion, previous_pose)
+                self._add_keyframe(window, steps, motion, position=0)
+            moved = self._link_to_previous(window, steps, motion)
         else:
-            self._fit, self._ideal = (
-                fit,
-                normalise(keymap.graph.pose[self._last] @ invert(fit.homographies.numpy()[0, 0])),
-            )
-            self._best_inlier_weight = max(self._best_inlier_weight, fit.inlier_weight[0])
-            self._wide_searches = (self._wide_searches + 1) * fit.is_wide[0]
+            self._fit, previous_pose = fit, self._plain
+            self._ideal = normalise(keymap.graph.pose[self._last] @ invert(fit.homographies.numpy()[0, 0]))
             self._plain = plain_pose(keymap, self._ideal, self._last)
             moved = normalise(invert(self._plain) @ previous_pose)
-            if self._needs_keyframe(window.frame[-1], fit):
+            if self._is_worn(window.frame[-1], fit):
                 self._add_keyframe(window, steps, motion, position=1)
         return self._answer(moved, window.frame[-1], steps, motion)
 
@@ -132,29 +127,28 @@ class LiveClip:
             return None
         count, last = len(guesses), self._references[:1].repeat(len(guesses))
         moves = step._replace(homographies=np.stack(guesses)).through(graph.camera[last], keymap.raster).homographies
-        prior = Prior(
-            moves[:, None] @ invert(self._ideal) @ graph.pose[self._references], step.uncertainty.repeat(count)
-        )
+        to_previous = invert(self._ideal) @ graph.pose[self._references]
+        prior = Prior(moves[:, None] @ to_previous, step.uncertainty.repeat(count))
         fit, _ = place(keymap, window, np.ones(count, int), np.tile(self._references, (count, 1)), prior, is_close=True)
         weight = fit.inlier_weight * is_firm(fit, step.continuity)
-        return Fit(*(field[weight.argmax(), None] for field in fit)) if weight.any() else None
+        return Fit._make(field[weight.argmax(), None] for field in fit) if weight.any() else None
 
-    def _needs_keyframe(self, frame: int, fit: Fit) -> bool:
+    def _is_worn(self, frame: int, fit: Fit) -> bool:
+        """Whether the last keyframe should give way to this frame."""
         keymap, graph = self.keymap, self.keymap.graph
+        self._best_inlier_weight = max(self._best_inlier_weight, fit.inlier_weight[0])
         is_blurred = graph.texture[self._last] < min(MIN_TEXTURE, graph.texture.max() / 2)
+        self._doubts = self._doubts + 1 if is_blurred or fit.is_wide[0] else 0
         return (
-            frame - graph.frame[self._last]
-            >= (
-                _MAX_BLURRED_AGE
-                if is_blurred or self._wide_searches >= _MAX_BLURRED_AGE
-                else _MAX_AGE * keymap.config.keyframe_step
-            )
+            self._doubts >= _MAX_DOUBTS
+            or frame - graph.frame[self._last]
+            >= (1 if self._fades.is_blending else _MAX_AGE) * keymap.config.keyframe_step
             or fit.inlier_weight[0] < _MIN_WEIGHT_KEPT * self._best_inlier_weight
             or keymap.travel(fit.homographies.numpy()[:, 0])[0] > MAX_TRAVEL
         )
 
-    def _add_keyframe(self, window: Window, steps: Steps, motion: BlockMotion | None, *, position: int) -> np.ndarray:
-        """Of a frame that has been placed. Gives its pose afterwards."""
+    def _add_keyframe(self, window: Window, steps: Steps, motion: BlockMotion | None, *, position: int) -> None:
+        """Of a frame that has been placed."""
         keymap, graph, last = self.keymap, self.keymap.graph, self._references[:1]
         before = int(graph.component[self._last]), self._plain
         new = keymap.insert(window, np.array([position]), graph.camera[last])
@@ -166,11 +160,8 @@ class LiveClip:
         graph.mark_linked(new, self._fit.error)
         self._solve(window, new)
         self.segments.correct(before, (int(graph.component[self._last]), self._plain))
-        return self._plain
 
-    def _link_to_previous(
-        self, window: Window, steps: Steps, motion: BlockMotion | None, previous_pose: np.ndarray
-    ) -> np.ndarray | None:
+    def _link_to_previous(self, window: Window, steps: Steps, motion: BlockMotion | None) -> np.ndarray | None:
         """Make a keyframe of a frame that could not be placed. Gives the step that its pose implies, if any."""
         graph = self.keymap.graph
         self._solve(window, link_chain(self.keymap, window, steps, motion, np.array([len(window) - 1])))
@@ -187,10 +178,10 @@ class LiveClip:
         graph.set_plain_poses(new, torch.from_numpy(plain))
         evict(keymap, new)
         new = forget(keymap, new)
-        linked = keymap.edges.pairs.partners[keymap.edges.of(new)]
+        linked = keymap.edges.pairs.references[keymap.edges.of(new)]
         linked = linked[(graph.slot[linked] != NONE) & (keymap.overlap(new, linked) >= _ANCHOR_OVERLAP)]
-        self._references, self._best_inlier_weight, self._fit = np.r_[new, graph.in_order(linked)[:1]], 0.0, None
-        self._wide_searches = 0
+        self._references = np.r_[new, graph.in_order(linked)[:1]]
+        self._best_inlier_weight, self._doubts, self._fit = 0.0, 0, None
         self._ideal, self._plain = graph.pose[new[0]].copy(), graph.plain_poses(new[0]).numpy()
 
     def _answer(self, moved: np.ndarray | None, frame: int, steps: Steps, motion: BlockMotion | None) -> Answer:
@@ -204,14 +195,9 @@ class LiveClip:
             pose_error = np.array([np.nan if moved is None else error])
             by_poses = step.homographies if moved is None else moved[None]
             reported = best_steps(step, by_poses, pose_error, self.keymap.raster)[0]
-        labels = segments.current.label, segments.current.shot, segments.measured
+        error, motion = error if segments.measured else np.nan, motion if step.found[0] else None
         return Answer(
-            pose,
-            reported,
-            *labels,
-            float(error) if segments.measured else np.nan,
-            motion if step.found[0] else None,
-            steps,
+            pose, reported, segments.current.label, segments.current.shot, segments.measured, error, motion, steps
         )
 
     def _clues(self, frame: int, step: Steps, error: float) -> Clues:

@@ -28,7 +28,7 @@ def remeasured(alignment: Alignment, pieces: Iterable[Window], scaling: Scaling,
     for window in regroup(pieces, window_length(keymap.config, scaling.raster), len(alignment), carry=True):
         regular = regular_positions(window, keymap.config.keyframe_step)
         window, steps, motion = meter.measure(denoiser.cleaned(window, regular), regular)
-        parallax = measure_parallax(motion, steps, scaling.raster, keymap.store.batcher)
+        parallax = measure_parallax(keymap, steps, motion)
         parts.append([field[~window.is_carried] for field in (window.times, parallax, *steps)])
     times, parallax, *fields = map(np.concatenate, zip(*parts, strict=True))
     steps = Steps(*fields)

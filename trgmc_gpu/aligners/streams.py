@@ -18,12 +18,12 @@ from ..errors import InputError
 from ..features.ignore import Ignored, is_mask
 from ..features.raster import Scaling
 from ..features.window import Window
-from ..geometry import identities, invert, normalise, project
-from ..motion_field import BackgroundMotion, as_fields, mesh_shape, mesh_vertices
+from ..geometry import identities, invert, normalise
+from ..motion_field import BackgroundMotion
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device
-from ..runtime.lanes import one_thread
-from ..stages.parallax import beyond, measure_parallax, with_motion_field
+from ..runtime.threads import one_thread
+from ..stages.parallax import measure_parallax, motion_fields, with_motion_field
 from ..stages.segments import optics_of
 from ..stages.steps import Steps
 from ..video.clip import Block, Clip
@@ -44,17 +44,13 @@ class Update(NamedTuple):
         return self.answer.steps.at(slice(-1, None))
 
     def parallax(self) -> np.ndarray:  # [1, 2, m, n]
-        keymap = self.clip.keymap
-        return measure_parallax(self.answer.motion, self.answer.steps, keymap.raster, keymap.store.batcher)[-1:]
+        return measure_parallax(self.clip.keymap, self.answer.steps, self.answer.motion)[-1:]
 
     def motion(self, step: Tensor) -> BackgroundMotion:  # [3, 3] pixels
         """Of one row: this step, and the field beyond it."""
-        scaling = self.clip.scaling
-        shape = mesh_shape(scaling.size)
-        vertices = mesh_vertices(scaling.size, shape)
-        reported, error = project(step[None], vertices), np.array([self.answer.error])
-        rest = beyond(reported, vertices, self.last_step, self.parallax(), error, scaling)
-        return BackgroundMotion(step[None], None, as_fields(rest, shape, scaling.size), scaling.size)
+        plain, error = BackgroundMotion(step[None], None, None, self.clip.scaling.size), np.array([self.answer.error])
+        fields = motion_fields(plain, np.zeros(1, np.int64), self.last_step, self.parallax(), error, self.clip.scaling)
+        return plain._replace(fields=fields)
 
 
 @contextmanager

@@ -13,14 +13,13 @@ from ..geometry import invert, normalise, project_with_jacobian
 from ..kernels.reference.equations import cauchy_divisor, increment
 from ..lens import Lens
 from .equations import adjoint, linearise
-from .joint import MAX_UPDATE, PairBlocks, relative_poses, solve_jointly
+from .joint import DAMPING, MAX_UPDATE, PairBlocks, relative_poses, solve_jointly
 from .links import Links
 
 _POSE, _TERMS = slice(0, 8), slice(8, 10)  # columns of a bordered Jacobian; the residuals come last
 _KERNELS = (40.0, 20.0, 10.0, 6.0, 4.0, 3.0, 3.0)  # standard deviations; a fisheye takes several steps from a pinhole
 _TRIAL_KERNELS = (12.0, 4.0)  # wide enough at first for the links near the edges, which show a lens best
 _TERM_SIGMA = 0.3  # the prior on a change in either term; it only keeps those that nothing shows in place
-_POSE_DAMPING = 100.0  # as in the joint solve
 _HALVINGS = 4  # of a step that leads to no possible lens
 
 
@@ -68,19 +67,19 @@ def try_another_lens(
 
 def calibrate(
     links: Links,  # [F, P, L] for F free keyframes
-    partners: Tensor,  # [1, F, P] indices into `poses`
+    references: Tensor,  # [1, F, P] indices into `poses`
     poses: Tensor,  # [1, K, 3, 3] float64; those after the first F stay fixed
     lens: Lens,
 ) -> Lens:
     """Gauss-Newton on the poses and the lens together. The terms border the joint system, which is reduced to them."""
-    free_count, pairs = partners.shape[1], links.as_pairs()
+    free_count, pairs = references.shape[1], links.as_pairs()
     weight = torch.where(pairs.mask, pairs.weight, 0)[:, 0]
     for kernel in _KERNELS:
-        relative = relative_poses(poses, partners)
+        relative = relative_poses(poses, references)
         rows = bordered_rows(pairs, relative.flatten(0, 2)[:, None].to(weight.dtype), lens, lens)
-        products = _products(rows, weight / cauchy_divisor(rows[:, -1], kernel)).unflatten(0, partners.shape)
+        products = _products(rows, weight / cauchy_divisor(rows[:, -1], kernel)).unflatten(0, references.shape)
         blocks = PairBlocks(products[..., _POSE, _POSE], products[..., _POSE, _TERMS.start :], adjoint(relative))
-        border, responses = solve_jointly(blocks, partners, backward=False)  # [1, F * 8, 3] each
+        border, responses = solve_jointly(blocks, references, backward=False)  # [1, F * 8, 3] each
         reduced = products[..., _TERMS, _TERMS.start :].sum((1, 2)) - border[..., :2].mT @ responses
         change = _change_in_terms(reduced)[0]
         lens, share = _changed(lens, *change[:, 0].tolist())
@@ -97,7 +96,7 @@ def _products(rows: Tensor, weight: Tensor) -> Tensor:  # [E, 11, 2, L] and [E, 
 def _update_each_edge(products: Tensor, fitted_to: Tensor) -> Tensor:  # [E, 11, 11] and [E, E] -> [E, 10, 1]
     """The terms from other edges, with their homographies eliminated; and then each edge's own update."""
     border = products[:, _POSE, _TERMS.start :]
-    damping = _POSE_DAMPING * torch.eye(8, dtype=products.dtype, device=products.device)
+    damping = DAMPING * torch.eye(8, dtype=products.dtype, device=products.device)
     responses = invert(products[:, _POSE, _POSE] + damping) @ border
     reduced = (products[:, _TERMS, _TERMS.start :] - border[..., :2].mT @ responses).nan_to_num(0.0, 0.0, 0.0)
     change = _change_in_terms((fitted_to @ reduced.flatten(1)).view_as(reduced))

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 from ..camera import Camera
 from ..geometry import identities, invert, project
 from ..kernels.reference import equations
-from ..kernels.reference.equations import Linearisation, NormalEquations
+from ..kernels.reference.equations import Linearisation
 from ..lens import Lens
 from .links import Links
 
@@ -17,27 +16,13 @@ PARAMETERS = {"translation": slice(2, 6, 3), "affine": slice(0, 6), "homography"
 
 def linearise(
     links: Links,  # [F, P, L]
-    homographies: Tensor,  # [F, P, 3, 3] partner to frame
+    homographies: Tensor,  # [F, P, 3, 3] reference to frame
     camera: Camera,
 ) -> Linearisation:
     ideal = project(homographies, camera.undistort(links.source))
     if isinstance(camera, Lens):  # an update moves ideal points, and errors are measured on recorded ones
         links = links.straightened(camera, ideal, camera.distort(ideal))
     return equations.linearise(ideal, links.target, links.sqrt_information, links.mask)
-
-
-def solve_update(
-    equations: NormalEquations,  # [F]
-    damping: Tensor,  # [8, 8]
-    model: str,
-) -> Tensor:  # [F, 8]; zero for a frame whose system is singular
-    """Δp = -(J'WJ + damping)^-1 J'Wr."""
-    hessian, gradient = equations.hessian + damping, equations.gradient
-    if model != "homography":
-        free = PARAMETERS[model]
-        hessian, gradient = hessian[:, free, free], gradient[:, free]
-    solution = torch.linalg.solve_ex(hessian, gradient).result.squeeze(2)
-    return widen(solution.nan_to_num(0.0, 0.0, 0.0).neg_(), model)
 
 
 def widen(parameters: Tensor, model: str) -> Tensor:  # [..., 2, 6 or 8] -> [..., 8]

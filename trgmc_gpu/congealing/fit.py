@@ -39,7 +39,7 @@ Groups = tuple[tuple[int, int], ...]  # runs of links: the pyramid level that ea
 class Fit(NamedTuple):
     """On the CPU, where the decisions are made."""
 
-    homographies: Tensor  # [B, P, 3, 3] partner to frame
+    homographies: Tensor  # [B, P, 3, 3] reference to frame
     ok: np.ndarray  # [B] bool
     inlier_weight: np.ndarray  # [B] of the links that agree, on the level that has most; a background corner weighs 1
     inlier_ratio: np.ndarray  # [B] the inlier weight over that of all the links that were tested

@@ -16,11 +16,10 @@ from torch import Tensor
 from ..camera import PINHOLE, Camera
 from ..features.raster import Raster
 from ..geometry import identities, invert, normalise, project
-from ..kernels.reference.equations import cauchy_divisor, increment, normal_equations
-from .equations import linearise, solve_update
+from ..runtime.indexing import CHUNK
 from .joint import congeal
 from .links import Links
-from .recasting import recast
+from .single import fit_frames
 
 _SCALES = 0.5, 1.2, 36  # the least, the greatest and their number: from a fisheye to a pincushion
 _SCALE_FRAMES = 12  # that are paired with later ones, at every power of two, to choose the scale
@@ -34,9 +33,6 @@ _EDGE = 0.25  # units across the frame's edge over which a probe gains its weigh
 _SIGMA = 0.005  # units; about what a slight barrel leaves
 _LEASH = 0.3  # units; the sigma of an anchor's pull to where it started, which keeps a long row of them from curling
 _KERNELS = (40.0, 15.0, 6.0, 6.0)  # sigmas; narrow at last, or the slimmest overlaps would rule
-_STEP_SLACK = 1.5  # times the worst step at one scale; more is a jump, and a whip pan alone gives less
-_DAMPING = 1.0  # only against a singular system
-_CHUNK = 256  # frames at once, which bounds memory
 
 
 def plain_poses(ideal: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [T, 3, 3] float64 units, of one segment
@@ -50,10 +46,8 @@ def plain_poses(ideal: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [T, 3
     rows, gap = _choose_anchors(ideal, lens, raster)
     if gap < _MAX_GAP:
         anchors = ideal[rows]
-        plain = _congealed(anchors, _chained(anchors, lens, raster), lens, raster)
-        fitted = torch.cat([_fitted(part, anchors, plain, scale, lens, raster) for part in ideal.split(_CHUNK)])
-        if _worst_step(fitted, ideal, lens, raster) < _STEP_SLACK * _worst_step(poses, ideal, lens, raster):
-            poses = fitted
+        plain = _congealed(anchors, poses[rows], lens, raster)
+        poses = torch.cat([_fitted(part, anchors, plain, scale, lens, raster) for part in ideal.split(CHUNK)])
     return torch.where(is_still[:, None, None], identities(), normalise(invert(poses[0]) @ poses))
 
 
@@ -71,13 +65,6 @@ def _best_scale(ideal: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [T, 3
     scales = torch.linspace(*_SCALES, dtype=ideal.dtype, device=ideal.device)
     errors = _errors(motion * _rescaling(scales)[:, None, None], motion, lens, raster)
     return scales[errors.sum((1, 2)).argmin()]
-
-
-def _worst_step(plain: Tensor, ideal: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [T, 3, 3] each -> []
-    """The largest error between neighbours, which shows where anchors have not come to agree."""
-    plain, ideal = (invert(poses[1:]) @ poses[:-1] for poses in (plain, ideal))
-    parts = zip(plain.split(_CHUNK), ideal.split(_CHUNK), strict=True)
-    return torch.cat([_errors(*part, lens, raster) for part in parts]).max()
 
 
 def _errors(plain: Tensor, ideal: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [..., 3, 3] each -> [...]
@@ -114,21 +101,6 @@ def _links(motion: Tensor, lens: Camera, raster: Raster) -> Links:  # [F, K, 3, 
     return Links.isotropic(source.expand_as(target), target, weight, weight > 0, sigma=_SIGMA)
 
 
-def _chained(anchors: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [K, 3, 3] ideal -> [K, 3, 3] plain
-    """A first guess, along the shortest tree that joins them."""
-    motion = invert(anchors)[:, None] @ anchors
-    distances = _distances(motion, lens, raster).tolist()
-    joined, parents = [0], [0] * len(anchors)
-    while left := set(range(len(anchors))) - set(joined):
-        _, parent, child = min((distances[old][new], old, new) for old in joined for new in left)
-        joined.append(child)
-        parents[child] = parent
-    plain = recast(motion[parents, range(len(anchors))], lens, PINHOLE, raster).clone()
-    for child in joined[1:]:
-        plain[child] = plain[parents[child]] @ plain[child]
-    return plain
-
-
 def _congealed(anchors: Tensor, start: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [K, 3, 3] ideal, and plain
     count = len(anchors)
     probes = raster.probes(_PROBES).expand(count, 1, -1, -1)
@@ -137,9 +109,9 @@ def _congealed(anchors: Tensor, start: Tensor, lens: Camera, raster: Raster) -> 
     links = Links.join([_links(invert(anchors)[:, None] @ anchors, lens, raster), leashes], 1)
     links = links.map(lambda field: field.float() if field.is_floating_point() else field)
     index = torch.arange(count, device=anchors.device)
-    partners = torch.cat([index.expand(count, -1), count + index[:, None]], 1)  # all anchors, and its own start
+    references = torch.cat([index.expand(count, -1), count + index[:, None]], 1)  # all anchors, and its own start
     poses = torch.cat([start, start])
-    return congeal(links, partners[None], poses[None], PINHOLE, model="homography", kernels=_KERNELS)[0, :count]
+    return congeal(links, references[None], poses[None], PINHOLE, model="homography", kernels=_KERNELS)[0, :count]
 
 
 def _fitted(
@@ -156,7 +128,7 @@ def _fitted(
     guesses = (motion * _rescaling(scale)) @ invert(plain)
     from_common = (nearness[..., None, None] * guesses).sum(1)
     links = _links(motion.float(), lens, raster)
-    linearisation = linearise(links, (from_common[:, None] @ plain).float(), PINHOLE)
-    equations = normal_equations(linearisation, links.weight / cauchy_divisor(linearisation.residuals, _KERNELS[-1]))
-    update = solve_update(equations, _DAMPING * torch.eye(8, dtype=torch.float32, device=ideal.device), "homography")
-    return normalise(invert(increment(update.double()) @ from_common))
+    fitted = fit_frames(
+        links, (from_common[:, None] @ plain).float(), PINHOLE, kernels=_KERNELS[-2:], bend_sigma=_LEASH
+    )
+    return normalise(plain[0] @ invert(fitted.homographies[:, 0].double()))

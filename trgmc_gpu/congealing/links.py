@@ -1,4 +1,4 @@
-"""Links between frames, as padded tensors. A *link* is one point of the scene, seen in a frame and in its partner."""
+"""Links between frames, as padded tensors. A *link* is one point of the scene, seen in a frame and in its reference."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ _BYTES_PER_LINK = 200  # of the Jacobians and their weighted copy
 
 
 class Links(NamedTuple):
-    """Up to L links to each of F frames from each of its P partners. Padding may hold anything, even NaN."""
+    """Up to L links to each of F frames from each of its P references. Padding may hold anything, even NaN."""
 
-    source: Tensor  # [F, P, L, 2] in the partner
+    source: Tensor  # [F, P, L, 2] in the reference
     target: Tensor  # [F, P, L, 2] in the frame
     sqrt_information: Tensor  # [F, P, L, 4] a 2x2 by rows, which turns an error into standard deviations
     weight: Tensor  # [F, P, L] 0 for a point that was looked for and not found
@@ -46,7 +46,7 @@ class Links(NamedTuple):
         return Links(*map(function, self))
 
     def as_pairs(self) -> Links:
-        """One row for each frame and partner: `[F * P, 1, L, ...]`."""
+        """One row for each frame and reference: `[F * P, 1, L, ...]`."""
         return self.map(lambda field: field.reshape(-1, 1, *field.shape[2:]))
 
     def by_coordinate(self) -> Links:

@@ -1,4 +1,4 @@
-"""Fitting each frame to partners that stay fixed: one robust 8x8 solve per frame."""
+"""Fitting each frame to references that stay fixed: one robust 8x8 solve per frame."""
 
 from __future__ import annotations
 
@@ -16,17 +16,19 @@ from ..runtime.devices import upload
 from .equations import PARAMETERS
 from .links import Links
 
+NARROW_KERNELS = (5, 3)  # standard deviations, down to the inliers' limit; two layers then do not blend
+_BEND_SIGMA = 0.01  # units of shear and perspective that a guess may lack
 _RIGID_DAMPING = 0.02  # of that on shear and perspective: only enough to keep the system solvable
 
 
 def fit_frames(
     links: Links,  # [F, P, L]
-    homographies: Tensor,  # [F, P, 3, 3] partner to frame
+    homographies: Tensor,  # [F, P, 3, 3] reference to frame
     camera: Camera,
     *,
-    model: str,
-    kernels: Sequence[float],
-    bend_sigma: float,
+    model: str = "homography",
+    kernels: Sequence[float] = NARROW_KERNELS,
+    bend_sigma: float = _BEND_SIGMA,
 ) -> Solution:
     """Reweighted least squares, under a Geman-McClure kernel of each width in turn (in standard deviations).
 
@@ -37,11 +39,11 @@ def fit_frames(
         links = links.straightened(camera, camera.undistort(links.target), links.target)
         links = links._replace(source=camera.undistort(links.source))
     damping = _damping(bend_sigma, homographies.dtype, homographies.device)
-    return fit(links, homographies, kernels, damping, free_parameters(model, homographies.device))
+    return fit(links, homographies, kernels, damping, _free_parameters(model, homographies.device))
 
 
 @lru_cache(maxsize=32)
-def free_parameters(model: str, device: torch.device) -> Tensor:  # [8] bool
+def _free_parameters(model: str, device: torch.device) -> Tensor:  # [8] bool
     is_free = torch.zeros(8, dtype=torch.bool)
     is_free[PARAMETERS[model]] = True
     return upload(is_free, device)

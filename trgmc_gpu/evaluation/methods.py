@@ -20,7 +20,7 @@ from ..aligners.clips import align
 from ..aligners.streams import OnlineAligner
 from ..config import PRESETS
 from ..geometry import chain, identities, invert, normalise
-from ..runtime.lanes import codec_threads
+from ..runtime.threads import codec_threads
 from ..video.decoding import decode
 from ..video.output.encoding import encoder_options
 

@@ -17,6 +17,7 @@ from ..runtime.devices import upload
 from .raster import Raster
 
 _DETECTION_SIDE = 320  # pixels; finer blobs do not survive blur and compression
+_COUNT = 384  # about; fewer miss a small background, and more make matching slow
 _SCALES = 4  # half an octave apart, which spans a zoom of 2.8
 _MIN_IMAGE_SIDE = 12  # pixels; less holds no descriptor
 _MIN_CELL = 4  # pixels; closer peaks are one blob
@@ -47,12 +48,12 @@ def detection_level(raster: Raster) -> int:
     return max(0, round(math.log2(2 * raster.unit / _DETECTION_SIDE)))
 
 
-def detect(images: Tensor, raster: Raster, count: int, scales: int = _SCALES) -> Keypoints:  # [B, h, w]
-    """About `count` keypoints: the best determinant-of-Hessian peak in each cell, at each scale, the finest first."""
+def detect(images: Tensor, raster: Raster) -> Keypoints:  # [B, h, w]
+    """The best determinant-of-Hessian peak in each cell, at each scale, the finest first."""
     images = images.float()
-    cell = max(_MIN_CELL, round(math.sqrt(2 * images[0].numel() / count)))  # the scales' areas add up to about 2
+    cell = max(_MIN_CELL, round(math.sqrt(2 * images[0].numel() / _COUNT)))  # the scales' areas add up to about 2
     found = []
-    for _ in range(scales):
+    for _ in range(_SCALES):
         height, width = images.shape[1:]
         if min(height, width) < _MIN_IMAGE_SIDE:
             break

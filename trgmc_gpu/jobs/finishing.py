@@ -15,9 +15,9 @@ from ..alignment import Alignment
 from ..errors import TrgmcWarning
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.files import PARTIAL, remove
-from ..runtime.lanes import lanes
 from ..runtime.progress import OpenProgress
 from ..runtime.span import WHOLE
+from ..runtime.threads import thread_pool
 from ..summary import summarise
 from ..video.clip import Clip
 from .folders import Drawn, write_stamp
@@ -58,7 +58,7 @@ def finish(
     outputs = Outputs(opened.clip, alignment, device, ignored, settings.drawing)
     lacking = [kind for kind in settings.write if kind not in opened.up_to_date]
     for kinds in outputs.passes(lacking):
-        with progress(", ".join(kinds), len(alignment)) as advance, exact_arithmetic(), lanes(device):
+        with progress(", ".join(kinds), len(alignment)) as advance, exact_arithmetic(), thread_pool(device):
             outputs.write({kind: Path(settings.file(job, kind)) for kind in kinds}, advance)
         done |= {kind: settings.drawing.options_of(kind) for kind in kinds}
         stamp(done, None)

@@ -16,8 +16,8 @@ from ..aligners.streams import align_online
 from ..alignment import Alignment
 from ..errors import DiskFullError, TrgmcError, TrgmcWarning
 from ..features.raster import Scaling
-from ..runtime.lanes import lanes
 from ..runtime.progress import Advance, OpenProgress
+from ..runtime.threads import thread_pool
 from ..video.clip import Clip
 from ..video.ranges.excerpt import excerpt
 from ..video.sources import open_clip
@@ -131,7 +131,7 @@ class Runner:
         failure = None
         began = time.perf_counter()
         try:
-            with self._progress("aligning", first.part.expected_frames) as advance, lanes(self._device):
+            with self._progress("aligning", first.part.expected_frames) as advance, thread_pool(self._device):
                 alignments = batch.align(advance)
         except Exception as error:
             failure = self._failure(first.job, error)

@@ -33,9 +33,7 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-def _either(
-    reference: Callable[_Arguments, _Result], compiled: Callable[_Arguments, _Result]
-) -> Callable[_Arguments, _Result]:
+def _either(reference: Callable[_Arguments, _Result], compiled: Callable[..., Any]) -> Callable[_Arguments, _Result]:
     """The device and the type of the first tensor pick the form."""
 
     @wraps(reference)

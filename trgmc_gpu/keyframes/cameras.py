@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..camera import PINHOLE, Camera
-from ..congealing.recasting import recast
+from ..congealing.refitting import refit
 from ..features.raster import Raster
 from ..runtime.batching import joined, rows_of
 from ..runtime.devices import upload
@@ -44,8 +44,8 @@ def through_each(cameras: np.ndarray, work: Callable[[Camera, Rows], _Result], d
     return rows_of(joined(results), upload(in_order, device))
 
 
-def recast_each(homographies: Tensor, old: np.ndarray, new: np.ndarray, raster: Raster) -> Tensor:  # [B, ..., 3, 3]
-    """`recast`, with an `old` and a `new` camera `[B]` for each row."""
+def refit_each(homographies: Tensor, old: np.ndarray, new: np.ndarray, raster: Raster) -> Tensor:  # [B, ..., 3, 3]
+    """`refit`, with an `old` and a `new` camera `[B]` for each row."""
     changed = np.flatnonzero(old != new)
     if not len(changed):
         return homographies
@@ -53,5 +53,5 @@ def recast_each(homographies: Tensor, old: np.ndarray, new: np.ndarray, raster: 
     for before, after in dict.fromkeys(zip(old[changed], new[changed], strict=True)):
         rows = np.flatnonzero((old == before) & (new == after))
         some = homographies[rows]
-        homographies[rows] = recast(some.reshape(-1, 3, 3).double(), before, after, raster).view(some.shape).to(some)
+        homographies[rows] = refit(some.reshape(-1, 3, 3).double(), before, after, raster).view(some.shape).to(some)
     return homographies

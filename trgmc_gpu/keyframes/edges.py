@@ -29,9 +29,9 @@ class Edges:
             self.pairs = self.pairs[wanted]
 
     def of(self, keyframes: np.ndarray) -> np.ndarray:  # [E] bool
-        """The edges that lead from these keyframes back to their partners."""
+        """The edges that lead from these keyframes back to their references."""
         return np.isin(self.pairs.keyframes, keyframes)
 
     def renumber(self, kept: np.ndarray) -> None:
         """Follow `KeyframeGraph.keep_only`."""
-        self.pairs = Pairs(np.searchsorted(kept, self.pairs.keyframes), np.searchsorted(kept, self.pairs.partners))
+        self.pairs = Pairs(np.searchsorted(kept, self.pairs.keyframes), np.searchsorted(kept, self.pairs.references))

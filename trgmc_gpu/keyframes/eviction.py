@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .graph import KeyframeGraph
+from .graph import NONE, KeyframeGraph
 from .map import KeyframeMap
 
 MAX_STORED = 48  # keyframes of a clip that keep their features: enough to cover a full turn twice
@@ -23,7 +23,7 @@ def evict(keymap: KeyframeMap, new: np.ndarray) -> None:
         spare.append(_redundant(keymap, graph.clip[of_one_clip[0]]))
     dropped = np.unique(np.concatenate(spare))
     keymap.store.release(graph.slot[dropped])
-    graph.drop_slots(dropped)
+    graph.slot[dropped] = NONE
     keymap.edges.keep(keymap.edges.of(keymap.latest(graph.clip[new])))
     keymap.drop_edges_across_components()
 

@@ -23,10 +23,10 @@ NONE = -1  # in place of a keyframe or a slot
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Keyframes, each with an earlier one: its *partner*."""
+    """Keyframes, each with an earlier one: its *reference*."""
 
     keyframes: np.ndarray  # [B]
-    partners: np.ndarray  # [B]
+    references: np.ndarray  # [B]
 
     @classmethod
     def empty(cls) -> Pairs:
@@ -35,19 +35,19 @@ class Pairs:
     @classmethod
     def join(cls, parts: Iterable[Pairs]) -> Pairs:
         listed = list(parts)
-        return cls(np.concatenate([p.keyframes for p in listed]), np.concatenate([p.partners for p in listed]))
+        return cls(np.concatenate([p.keyframes for p in listed]), np.concatenate([p.references for p in listed]))
 
     def __len__(self) -> int:
         return len(self.keyframes)
 
     def __getitem__(self, which: np.ndarray | slice) -> Pairs:
-        return Pairs(self.keyframes[which], self.partners[which])
+        return Pairs(self.keyframes[which], self.references[which])
 
     def unique(self) -> Pairs:
-        return Pairs(*np.unique(np.stack([self.keyframes, self.partners]), axis=1))
+        return Pairs(*np.unique(np.stack([self.keyframes, self.references]), axis=1))
 
     def ends(self) -> np.ndarray:  # [2 * B]
-        return np.r_[self.keyframes, self.partners]
+        return np.r_[self.keyframes, self.references]
 
 
 def _column(dtype: type, *shape: int) -> Any:
@@ -56,7 +56,7 @@ def _column(dtype: type, *shape: int) -> Any:
 
 @dataclass(eq=False)
 class KeyframeGraph:
-    """Each field has an entry per keyframe. Read them freely, and change them only through the methods."""
+    """Each field has an entry per keyframe. Poses and components change only through the methods."""
 
     clip: np.ndarray = _column(np.int64)
     frame: np.ndarray = _column(np.int64)
@@ -68,7 +68,7 @@ class KeyframeGraph:
     texture: np.ndarray = _column(np.float64)  # see `Features.texture`
     linked: np.ndarray = _column(np.bool_)  # to any other keyframe
     error: np.ndarray = _column(np.float64)  # the typical residual of its first link, in units
-    is_blank: np.ndarray = _column(np.bool_)  # its view has lost its texture, as out of focus
+    is_blank: np.ndarray = _column(np.bool_)  # its view is out of focus, or half dissolved
     restarts: np.ndarray = _column(np.bool_)  # its component was split from one that it is linked to
 
     def __len__(self) -> int:
@@ -80,8 +80,8 @@ class KeyframeGraph:
     def plain_poses(self, keyframes: np.ndarray | int) -> Tensor:  # [...] -> [..., 3, 3]
         return torch.from_numpy(self.pose[keyframes] @ self.flattening[keyframes])
 
-    def relative(self, keyframes: np.ndarray, partners: np.ndarray) -> Tensor:  # [..., 3, 3] partner to keyframe
-        return invert(self.poses(keyframes)) @ self.poses(partners)
+    def relative(self, keyframes: np.ndarray, references: np.ndarray) -> Tensor:  # [..., 3, 3] reference to keyframe
+        return invert(self.poses(keyframes)) @ self.poses(references)
 
     def together(self, first: np.ndarray | int, second: np.ndarray | int) -> np.ndarray:
         """Whether keyframes share coordinates. The arguments broadcast."""
@@ -143,40 +143,27 @@ class KeyframeGraph:
     def set_plain_poses(self, keyframes: np.ndarray, poses: Tensor) -> None:  # [B] and [B, 3, 3]
         self.flattening[keyframes] = (invert(self.poses(keyframes)) @ poses).numpy()
 
-    def set_camera(self, keyframes: np.ndarray, camera: Camera) -> None:
-        self.camera[keyframes] = camera
-
-    def drop_slots(self, keyframes: np.ndarray) -> None:
-        self.slot[keyframes] = NONE
-
     def mark_linked(self, keyframes: np.ndarray, errors: np.ndarray) -> None:  # [B] each
         is_first = ~self.linked[keyframes]
         self.error[keyframes[is_first]] = errors[is_first]
         self.linked[keyframes] = True
 
-    def record_links(self, pairs: Pairs, errors: np.ndarray) -> None:
-        self.mark_linked(pairs.partners, errors)
-        self.mark_linked(pairs.keyframes, errors)
-
-    def mark_blank(self, keyframes: np.ndarray) -> None:
-        self.is_blank[keyframes] = True
-
-    def attach(self, pairs: Pairs, homographies: Tensor) -> None:  # [B, 3, 3] partner to keyframe
-        """Chain keyframes, which are in order, onto their partners, and into their partners' components."""
-        restarts = np.r_[True, pairs.partners[1:] != pairs.keyframes[:-1]]
-        roots = pairs.partners[restarts]
+    def attach(self, pairs: Pairs, homographies: Tensor) -> None:  # [B, 3, 3] reference to keyframe
+        """Chain keyframes, which are in order, onto their references, and into their references' components."""
+        restarts = np.r_[True, pairs.references[1:] != pairs.keyframes[:-1]]
+        roots = pairs.references[restarts]
         factors = normalise(invert(homographies.double()))
         factors[restarts] = self.poses(roots) @ factors[restarts]
         self.set_poses(pairs.keyframes, chain(factors, torch.from_numpy(restarts)))
         self.component[pairs.keyframes] = self.component[roots][np.cumsum(restarts) - 1]
 
-    def merge(self, keyframe: int, partner: int, homography: Tensor) -> None:  # [3, 3] partner to keyframe
+    def merge(self, keyframe: int, reference: int, homography: Tensor) -> None:  # [3, 3] reference to keyframe
         """Move the younger of two components into the coordinates of the older."""
-        move = self.pose[partner] @ np.linalg.inv(self.pose[keyframe] @ normalise(homography.double()).numpy())
-        if self.component[keyframe] < self.component[partner]:
-            self._rebase(self.members(partner), np.linalg.inv(move), self.component[keyframe])
+        move = self.pose[reference] @ np.linalg.inv(self.pose[keyframe] @ normalise(homography.double()).numpy())
+        if self.component[keyframe] < self.component[reference]:
+            self._rebase(self.members(reference), np.linalg.inv(move), self.component[keyframe])
         else:
-            self._rebase(self.members(keyframe), move, self.component[partner])
+            self._rebase(self.members(keyframe), move, self.component[reference])
 
     def split(self, keyframe: int) -> np.ndarray:
         """Start a component at this keyframe, and give the stored ones that are left in the old."""

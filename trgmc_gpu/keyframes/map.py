@@ -12,7 +12,7 @@ from ..camera import PINHOLE, Camera
 from ..config import Config
 from ..congealing.fit import Fit
 from ..congealing.links import BACKGROUND_DEVIATION, Links
-from ..congealing.recasting import recast, recast_poses
+from ..congealing.refitting import refit, refit_poses
 from ..features.raster import Raster
 from ..features.window import Window
 from ..geometry import invert, landings
@@ -57,10 +57,10 @@ class KeyframeMap:
         moves = landings(homographies, corners) - (corners[:, 0] + 1j * corners[:, 1])
         return (np.abs(moves.real) / right + np.abs(moves.imag) / bottom).mean(1) / 2
 
-    def overlap(self, keyframes: np.ndarray, partners: np.ndarray) -> np.ndarray:
+    def overlap(self, keyframes: np.ndarray, references: np.ndarray) -> np.ndarray:
         """`shared_view` by the poses, and 0 across components. The arguments broadcast."""
-        shared = self.shared_view(self.graph.relative(keyframes, partners)).numpy()
-        return shared * self.graph.together(keyframes, partners)
+        shared = self.shared_view(self.graph.relative(keyframes, references)).numpy()
+        return shared * self.graph.together(keyframes, references)
 
     def latest(self, clips: np.ndarray, count: int = HORIZON, *, besides: np.ndarray | None = None) -> np.ndarray:
         """The last `count` keyframes of each clip that have edges, and any `besides`, in order."""
@@ -80,7 +80,7 @@ class KeyframeMap:
         """Views that have lost their texture, as out of focus. One that was always faint is not blank."""
         graph, stored = self.graph, self.graph.stored()
         sharpest = (graph.together(stored[:, None], stored) * graph.texture[stored]).max(1)
-        graph.mark_blank(stored[graph.texture[stored] < _BLANK * sharpest])
+        graph.is_blank[stored] |= graph.texture[stored] < _BLANK * sharpest
 
     def link(self, pairs: Pairs, fit: Fit, links: Links, accepted: np.ndarray) -> None:
         """Make edges of the accepted pairs, whose links then vote at both ends."""
@@ -89,19 +89,19 @@ class KeyframeMap:
         index = upload(np.flatnonzero(accepted), self.device)
         pairs, links = pairs[accepted], links.map(lambda field: field[index])
         fitted = upload(fit.homographies[accepted], self.device)
-        deviations = self.deviations(links, fitted, pairs.partners)
+        deviations = self.deviations(links, fitted, pairs.references)
         agree = (deviations < BACKGROUND_DEVIATION) & (links.weight > 0)
-        self.store.vote(self.slots(pairs.keyframes), self.slots(pairs.partners), links, agree)
-        self.graph.record_links(pairs, fit.error[accepted])
+        self.store.vote(self.slots(pairs.keyframes), self.slots(pairs.references), links, agree)
+        self.graph.mark_linked(pairs.ends(), np.tile(fit.error[accepted], 2))
         self.edges.add(pairs, links)
 
-    def deviations(self, links: Links, homographies: Tensor, partners: np.ndarray) -> Tensor:  # [E, 1, ...] and [E]
-        """`Links.deviations`, each pair through its partner's camera."""
+    def deviations(self, links: Links, homographies: Tensor, references: np.ndarray) -> Tensor:  # [E, 1, ...] and [E]
+        """`Links.deviations`, each pair through its reference's camera."""
 
         def work(camera: Camera, rows: Rows) -> Tensor:
             return links.map(lambda field: field[rows.on_device]).deviations(homographies[rows.on_device], camera)
 
-        return through_each(self.graph.camera[partners], work, self.device)
+        return through_each(self.graph.camera[references], work, self.device)
 
     def lens_of(self, keyframe: int) -> Lens:
         """Its camera, which for a pinhole is a straight lens."""
@@ -113,18 +113,20 @@ class KeyframeMap:
         graph = self.graph
         members = graph.in_order(members)
         plain = graph.plain_poses(members)
-        graph.set_poses(members, recast_poses(graph.poses(members), graph.camera[members[0]], camera, self.raster))
+        graph.set_poses(members, refit_poses(graph.poses(members), graph.camera[members[0]], camera, self.raster))
         graph.set_plain_poses(members, plain)
-        graph.set_camera(members, camera)
+        graph.camera[members] = camera
 
-    def merge(self, keyframe: int, partner: int, homography: Tensor, camera: Camera) -> None:  # [3, 3] through `camera`
-        """Join two components. They share the partner's lens, or if it has none, the keyframe's."""
+    def merge(
+        self, keyframe: int, reference: int, homography: Tensor, camera: Camera
+    ) -> None:  # [3, 3] through `camera`
+        """Join two components. They share the reference's lens, or if it has none, the keyframe's."""
         graph = self.graph
-        shared = graph.camera[keyframe] if graph.camera[partner] == PINHOLE else graph.camera[partner]
-        for end in (keyframe, partner):
+        shared = graph.camera[keyframe] if graph.camera[reference] == PINHOLE else graph.camera[reference]
+        for end in (keyframe, reference):
             if graph.camera[end] != shared:
                 self.change_camera(graph.members(end), shared)
-        graph.merge(keyframe, partner, recast(homography[None].double(), camera, shared, self.raster)[0])
+        graph.merge(keyframe, reference, refit(homography[None].double(), camera, shared, self.raster)[0])
 
     def drop_edges_across_components(self) -> None:
-        self.edges.keep(self.graph.together(self.edges.pairs.keyframes, self.edges.pairs.partners))
+        self.edges.keep(self.graph.together(self.edges.pairs.keyframes, self.edges.pairs.references))

@@ -24,15 +24,12 @@ from ..runtime.timing import stage
 
 MIN_TEXTURE = 0.1  # the share of points that are corners; below it a view is covered, black or out of focus
 _CELLS_PER_LINK = 1.2  # some cells are flat or out of view
-_KEYPOINTS_PER_LINK = 1.5  # about half find no mutual match
-_MIN_KEYPOINTS, _MAX_KEYPOINTS = 320, 1500  # fewer miss a small background; more make matching slow
 _MOVING_PROBABILITY = 0.2  # a point that is less likely than this to be background gets the least weight
 _MIN_LINK_WEIGHT = 0.02  # never 0, so that a point can redeem itself
 _CORNER_ENERGY, _CORNER_OVER_NOISE = 0.03, 4  # of the patch's energy, and times its noise: an edge has less
 _MIN_TEXTURE_POINTS = 20  # a few corners in a view that is mostly ignored do not make it textured
 _CLEAN_NOISE = 0.02  # of a patch's energy; less noise than this makes a corner no better
 _QUALITY_PRIORITY = 0.7  # beside an even spread, which counts 1
-_SPARE_SLOTS = 24  # a window's keyframes, so that the store seldom grows twice
 
 
 class Features(NamedTuple):
@@ -57,7 +54,6 @@ class FeatureStore:
         self.cells = Cells.about(_CELLS_PER_LINK * links_per_pair, raster)
         self.batcher = Batcher(device)
         self.frame_bytes = 4 * raster.width * raster.height
-        self._keypoint_count = min(max(round(_KEYPOINTS_PER_LINK * links_per_pair), _MIN_KEYPOINTS), _MAX_KEYPOINTS)
         self._used = np.zeros(0, bool)
         self._keypoints: Keypoints | None = None  # by slot
         self._has_keypoints = np.zeros(0, bool)
@@ -86,7 +82,7 @@ class FeatureStore:
             index = upload(lacking, self.device)
 
             def work(part: slice) -> Keypoints:
-                return detect(self.features.image[index[part]], self.raster, self._keypoint_count)
+                return detect(self.features.image[index[part]], self.raster)
 
             new = self.batcher.run(work, len(index), self.frame_bytes)
             self._keypoints = _with_room(self._keypoints, new, len(self._used))
@@ -107,10 +103,10 @@ class FeatureStore:
         """The paper's reliability, by how often each point's links agreed; 0.5 before any was tested."""
         return _probability(self.features.votes[slots])
 
-    def vote(self, slots: Tensor, partner_slots: Tensor, links: Links, agree: Tensor) -> None:  # [E], [E], [E, 1, L]
+    def vote(self, slots: Tensor, reference_slots: Tensor, links: Links, agree: Tensor) -> None:  # [E], [E], [E, 1, L]
         """Count pairs' links at both of their ends."""
         ballots = torch.cat([agree & links.mask, links.mask], 1)
-        for owners, points in ((partner_slots, links.source), (slots, links.target)):
+        for owners, points in ((reference_slots, links.source), (slots, links.target)):
             self.features.votes.index_add_(0, owners, self.cells.tally(points, ballots))
         self._reweigh()
 
@@ -148,7 +144,7 @@ class FeatureStore:
         if lacking <= 0:
             return
         old_count = len(self._used)
-        added = np.zeros(max(lacking, old_count // 2) + _SPARE_SLOTS, bool)
+        added = np.zeros(2 * lacking + old_count // 2, bool)
         self._used, self._has_keypoints = np.r_[self._used, added], np.r_[self._has_keypoints, added]
         self.features = _with_room(self.features if old_count else None, new, len(self._used))
         self.features.votes[old_count:] = 0
@@ -166,14 +162,11 @@ def _link_weight(votes: Tensor) -> Tensor:  # [..., 2, N] -> [..., N]
 def _with_room(table: _Table | None, like: _Table, slots: int) -> _Table:
     if table is not None and len(table.points) == slots:
         return table
-    grown = _empty_like(like, slots)
+    fields: tuple[Tensor, ...] = like
+    grown = [large_empty((slots, *field.shape[1:]), field) for field in fields]
     for room, kept in zip(grown, table or (), strict=False):
         room[: len(kept)] = kept
     return type(like)(*grown)
-
-
-def _empty_like(fields: tuple[Tensor, ...], slots: int) -> list[Tensor]:
-    return [large_empty((slots, *field.shape[1:]), field) for field in fields]
 
 
 @lru_cache(maxsize=32)

@@ -49,8 +49,8 @@ def align_as_printed(
         shifts, breaks = starting_shifts(clip.keypoints)
         links, component = link_densely(clip.keypoints, shifts, breaks, size, backward=backward)
         # The middle keyframe stretches the others least; backward, the first is the one that nothing moves.
-        references = upload(component if backward else _middles(component), shifts.device)
-        poses = congeal_keyframes(links, translations(shifts - shifts[references]), references, size, config.model)
+        gauges = upload(component if backward else _middles(component), shifts.device)
+        poses = congeal_keyframes(links, translations(shifts - shifts[gauges]), gauges, size, config.model)
         gaussians, errors = reliable_points(links, poses, clip.keypoints.scales)
 
         frames.poses[keyframes], frames.errors[keyframes] = poses.cpu(), errors.cpu().numpy()
@@ -99,7 +99,7 @@ def _timeline(frames: _Frames, times: np.ndarray, scaling: Scaling) -> Timeline:
 
 def _evidence(keyframes: np.ndarray, links: KeyframeLinks, gaussians: Gaussians, scaling: Scaling) -> Evidence:
     to_input = (scaling.from_unit @ scaling.raster.to_unit()).float()
-    # The golden ratio orders the links so that any first few are spread over the partners and the keypoints.
+    # The golden ratio orders the links so that any first few are spread over the references and the keypoints.
     spread_order = torch.arange(links.scales[0].numel(), device=links.scales.device) * 0.618 % 1 + 1
     priority, sampled = ((links.scales > 0).flatten(1).float() * spread_order).topk(_LINKS_SAMPLED)
     ends = links.ends.flatten(1).gather(1, sampled)

@@ -30,7 +30,7 @@ class PairLinks(NamedTuple):
 
 
 class KeyframeLinks(NamedTuple):
-    """For each of K keyframes and P partners, at most one link from each of the keyframe's M keypoints."""
+    """For each of K keyframes and P references, at most one link from each of the keyframe's M keypoints."""
 
     points: Tensor  # [K, M, 2] float64 pixels
     ends: Tensor  # [K, P, M] into the flattened points

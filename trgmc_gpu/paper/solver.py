@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ..camera import PINHOLE, Size
-from ..congealing.equations import PARAMETERS, linearise, solve_update
+from ..congealing.equations import PARAMETERS, linearise, widen
 from ..congealing.links import Links
 from ..geometry import determinant, identities, invert, normalise
-from ..kernels.reference.equations import increment, normal_equations
+from ..kernels.reference.equations import NormalEquations, increment, normal_equations
 from ..runtime.batching import Batcher
 from .links import KeyframeLinks
 
@@ -41,7 +41,7 @@ def regulariser(size: Size, like: Tensor) -> Tensor:  # [8, 8]
 def delta_p(links: Links, poses: Tensor, damping: Tensor, model: str) -> Tensor:  # [F, P, L], [F, 3, 3] -> [F, 8]
     """Equations 5 to 7, for frames whose links' targets are in common coordinates."""
     linearisation = linearise(links, poses[:, None], PINHOLE)
-    return solve_update(normal_equations(linearisation, torch.where(links.mask, links.weight, 0)), damping, model)
+    return _solve_update(normal_equations(linearisation, torch.where(links.mask, links.weight, 0)), damping, model)
 
 
 def keyframe_updates(table: KeyframeLinks, poses: Tensor, iteration: int, damping: Tensor, model: str) -> Tensor:
@@ -65,7 +65,7 @@ def keyframe_updates(table: KeyframeLinks, poses: Tensor, iteration: int, dampin
 def congeal_keyframes(
     table: KeyframeLinks,
     poses: Tensor,  # [K, 3, 3]
-    references: Tensor,  # [K] the keyframe whose pose fixes each one's gauge
+    gauges: Tensor,  # [K] the keyframe whose pose fixes each one's gauge
     size: Size,
     model: str,
 ) -> Tensor:  # [K, 3, 3]
@@ -76,7 +76,7 @@ def congeal_keyframes(
         update = keyframe_updates(table, poses, iteration, damping, stage)
         moved = _composed(_JACOBI_DAMPING * update, poses)
         # Shrinking everything lowers the cost, so undo whatever moved the reference.
-        moved = (poses @ invert(moved))[references] @ moved
+        moved = (poses @ invert(moved))[gauges] @ moved
         return moved, update.square().sum(-1).mean() < KEYFRAME_TOLERANCE
 
     models = list(PARAMETERS)
@@ -118,3 +118,17 @@ def _iterate(advance: _Iteration, poses: Tensor, limit: int) -> Tensor:
         if iteration % _CHECK_EVERY == 0 and stopped.all():
             break
     return poses
+
+
+def _solve_update(
+    equations: NormalEquations,  # [F]
+    damping: Tensor,  # [8, 8]
+    model: str,
+) -> Tensor:  # [F, 8]; zero for a frame whose system is singular
+    """Δp = -(J'WJ + damping)^-1 J'Wr."""
+    hessian, gradient = equations.hessian + damping, equations.gradient
+    if model != "homography":
+        free = PARAMETERS[model]
+        hessian, gradient = hessian[:, free, free], gradient[:, free]
+    solution = torch.linalg.solve_ex(hessian, gradient).result.squeeze(2)
+    return widen(solution.nan_to_num(0.0, 0.0, 0.0).neg_(), model)

@@ -16,7 +16,6 @@ _FRAMES_PER_SCORE = 8  # a layer's score counts by the time that it holds
 # In a score's units:
 _UNVIABLE_COST = 20.0  # more than leaving a layer and coming back to it costs
 _UNSEEN_COST = 0.25  # a step; the background is waited for behind something for about two seconds
-_LOYALTY = 0.03  # for the layer that was followed, so that a tie does not flip an answer already given
 _MEMORY = 4.0  # frames over which a block's having moved is forgotten; about half a stride
 
 
@@ -79,7 +78,6 @@ class BackgroundFollower:
         path, so_far = best_path(self._by_frame("scores", scores, clips), costs)
         path = self._by_frame("path", path[1:], clips)  # the answer for a clip's first frame has been given
 
-        so_far[np.arange(len(path)), path] += _LOYALTY
         self._keep(clips, footprints=arrived, scores=so_far, path=path)
         return path[1:], has_switched(path, costs)
 

@@ -13,7 +13,7 @@ from .. import kernels
 from ..camera import Camera
 from ..congealing.fit import Fit, assess, judge
 from ..congealing.links import Links
-from ..congealing.single import fit_frames
+from ..congealing.single import NARROW_KERNELS, fit_frames
 from ..features.patches import find_patches
 from ..features.raster import Raster
 from ..features.window import Window
@@ -22,9 +22,8 @@ from ..keyframes.cameras import Rows, through_each
 from ..keyframes.map import KeyframeMap
 from ..runtime.devices import upload
 
-BEND_SIGMA = 0.01  # units of shear and perspective that a guess may lack
 _COARSE, _MIDDLE, _FINE = 2, 1, 0  # the pyramid levels whose links are kept
-_WIDE_KERNELS, _NARROW_KERNELS = (12, 6, 4), (5, 3)  # standard deviations, from how far off a guess may be
+_WIDE_KERNELS = (12, 6, 4)  # standard deviations, from how far off a guess may be
 # Added to `Features.priority`, which spans 1.7: a point in view comes first, and then one on the background.
 _IN_VIEW_PRIORITY, _BACKGROUND_PRIORITY = 4, 1.5
 
@@ -41,7 +40,7 @@ class _Refined(NamedTuple):
 
 
 class _Chosen(NamedTuple):
-    """The points of each partner that are looked for, the most useful first."""
+    """The points of each reference that are looked for, the most useful first."""
 
     rows: Tensor  # [B, P, n] of their templates
     points: Tensor  # [B, P, n, 2]
@@ -55,16 +54,16 @@ def register_from_guess(
     keymap: KeyframeMap,
     window: Window,
     positions: np.ndarray,  # [B]
-    partners: np.ndarray,  # [B, P] keyframes, the most alike first
-    guesses: Tensor | np.ndarray,  # [B, P, 3, 3] partner to frame
+    references: np.ndarray,  # [B, P] keyframes, the most alike first
+    guesses: Tensor | np.ndarray,  # [B, P, 3, 3] reference to frame
     *,
     wide: bool,
 ) -> Registration:
-    """Guesses and results are through the first partner's camera.
+    """Guesses and results are through the first reference's camera.
 
     A narrow search reaches about two pixels. A `wide` one reaches ten, and its coarse links outlast blur and noise.
     """
-    slots = keymap.slots(partners)
+    slots = keymap.slots(references)
     starts = upload(guesses, keymap.device, torch.float32)
     top_level = keymap.raster.patch_levels - 1 if wide else _MIDDLE
 
@@ -77,7 +76,7 @@ def register_from_guess(
 
         return keymap.store.batcher.run(work, len(frames), keymap.store.frame_bytes)
 
-    homographies, assessment, links = through_each(keymap.graph.camera[partners[:, 0]], through, keymap.device)
+    homographies, assessment, links = through_each(keymap.graph.camera[references[:, 0]], through, keymap.device)
     return Registration(judge(homographies, assessment, keymap.raster, wide), links)
 
 
@@ -97,9 +96,7 @@ def _coarse_to_fine(
         return Links(some.points, patches.target, patches.sqrt_information, some.weight * patches.found, patches.tested)
 
     def fit(links: Links, kernels: tuple[int, ...]) -> Solution:
-        return fit_frames(
-            links, homographies, camera, model=keymap.config.model, kernels=kernels, bend_sigma=BEND_SIGMA
-        )
+        return fit_frames(links, homographies, camera, model=keymap.config.model, kernels=kernels)
 
     # The coarse links stay in: they carry the fit where blur or noise spoils the fine ones.
     by_level: dict[int, Links] = {}
@@ -110,12 +107,12 @@ def _coarse_to_fine(
             homographies = fit(links, _WIDE_KERNELS).homographies
     by_level[_MIDDLE] = measure(_MIDDLE, half)
     if wide:
-        homographies = fit(Links.join(list(by_level.values()), 2), _NARROW_KERNELS).homographies
+        homographies = fit(Links.join(list(by_level.values()), 2), NARROW_KERNELS).homographies
     by_level[_FINE] = measure(_FINE, chosen, iterations=1 if wide else 2)
     links = Links.join(list(by_level.values()), 2)
     groups = tuple((level, part.mask.shape[-1]) for level, part in by_level.items())
     prior_weight = torch.cat([half.weight] * (len(groups) - 1) + [chosen.weight], -1)
-    solution = fit(links, _NARROW_KERNELS)
+    solution = fit(links, NARROW_KERNELS)
     return _Refined(solution.homographies, assess(links, prior_weight, solution, groups, raster), links)
 
 

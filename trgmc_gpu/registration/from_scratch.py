@@ -19,18 +19,17 @@ from ..features.patches import find_patches
 from ..features.window import Window
 from ..kernels.reference.assessing import is_plausible, spread, strength
 from ..kernels.types import Pyramid
-from ..keyframes.cameras import pinholes, recast_each
+from ..keyframes.cameras import pinholes, refit_each
 from ..keyframes.graph import Pairs
 from ..keyframes.map import KeyframeMap
 from ..runtime.batching import rows_of
 from ..runtime.devices import upload
 from ..runtime.timing import stage
-from .from_guess import BEND_SIGMA, Registration, register_from_guess
+from .from_guess import Registration, register_from_guess
 
 _MATCHES = 160  # of descriptors; further down the list, most are wrong
 _FROM_DESCRIPTORS = 3  # hypotheses: the background, a subject, and one more thing
 _SCORED_POINTS = 128  # with fewer, a small background gets no vote
-_KERNELS = (6, 3, 2)  # standard deviations; narrow, so that two layers do not blend
 _OVERRULING = 1.5  # times the quality of a fit from a guess; two fits to one layer differ by less
 _MOVING_PROBABILITY = 0.33  # a layer whose points are less likely to be background is not the one that was followed
 
@@ -42,22 +41,22 @@ class _Choice(NamedTuple):
 
 @stage("matching from scratch")
 def match_keyframes(keymap: KeyframeMap, window: Window, pairs: Pairs) -> Registration:
-    """Register keyframes of the window to their partners, through points that are background in both."""
+    """Register keyframes of the window to their references, through points that are background in both."""
     store, positions = keymap.store, keymap.positions(window, pairs.keyframes)
-    slots, partner_slots = keymap.slots(pairs.keyframes), keymap.slots(pairs.partners)
+    slots, reference_slots = keymap.slots(pairs.keyframes), keymap.slots(pairs.references)
     keypoints = store.keypoints(keymap.graph.slot[pairs.ends()])
 
     def work(part: slice) -> _Choice:
         pyramid = window.pyramid(positions[part])
-        matches = mutual_matches(rows_of(keypoints, partner_slots[part]), rows_of(keypoints, slots[part]), _MATCHES)
-        hypotheses = _propose(keymap, pyramid, matches, partner_slots[part])
-        return _choose(keymap, pyramid, slots[part], partner_slots[part], hypotheses)
+        matches = mutual_matches(rows_of(keypoints, reference_slots[part]), rows_of(keypoints, slots[part]), _MATCHES)
+        hypotheses = _propose(keymap, pyramid, matches, reference_slots[part])
+        return _choose(keymap, pyramid, slots[part], reference_slots[part], hypotheses)
 
     choice = store.batcher.run(work, len(pairs), store.frame_bytes * 3 // 2)
-    guesses = recast_each(
-        choice.homographies.cpu(), pinholes(len(pairs)), keymap.graph.camera[pairs.partners], keymap.raster
+    guesses = refit_each(
+        choice.homographies.cpu(), pinholes(len(pairs)), keymap.graph.camera[pairs.references], keymap.raster
     )
-    fit, links = register_from_guess(keymap, window, positions, pairs.partners[:, None], guesses, wide=True)
+    fit, links = register_from_guess(keymap, window, positions, pairs.references[:, None], guesses, wide=True)
     return Registration(fit._replace(ok=fit.ok & choice.on_background.cpu().numpy()), links)
 
 
@@ -78,39 +77,41 @@ def _quality(fit: Fit) -> np.ndarray:  # [B]
     return fit.ok * fit.inlier_weight / fit.uncertainty
 
 
-def _propose(keymap: KeyframeMap, pyramid: Pyramid, matches: Matches, partner_slots: Tensor) -> Tensor:  # [B, H, 3, 3]
+def _propose(
+    keymap: KeyframeMap, pyramid: Pyramid, matches: Matches, reference_slots: Tensor
+) -> Tensor:  # [B, H, 3, 3]
     """The motions of the descriptors, and the thumbnails' shift, which needs no blobs."""
     voted = motion_hypotheses(matches, PINHOLE, model=keymap.config.model, count=_FROM_DESCRIPTORS)
     shifted = find_shift(
-        keymap.store.features.thumbnail[partner_slots], thumbnails(pyramid, keymap.raster), keymap.raster
+        keymap.store.features.thumbnail[reference_slots], thumbnails(pyramid, keymap.raster), keymap.raster
     )
     return torch.cat([shifted[:, None], voted], 1)
 
 
-def _choose(keymap: KeyframeMap, pyramid: Pyramid, slots: Tensor, partner_slots: Tensor, hypotheses: Tensor) -> _Choice:
+def _choose(
+    keymap: KeyframeMap, pyramid: Pyramid, slots: Tensor, reference_slots: Tensor, hypotheses: Tensor
+) -> _Choice:
     """Fit each hypothesis `[B, H, 3, 3]` to the patches that it finds on the coarsest level, and take the best."""
     store, camera, raster = keymap.store, PINHOLE, keymap.raster
     level = min(2, raster.patch_levels - 1)
-    cells = store.features.priority[partner_slots].topk(min(store.cells.count, _SCORED_POINTS)).indices[:, None]
-    points = take(store.features.points[partner_slots][:, None], cells).expand(*hypotheses.shape[:2], -1, -1)
-    rows = store.template_rows(partner_slots[:, None], cells).expand(points.shape[:3])
+    cells = store.features.priority[reference_slots].topk(min(store.cells.count, _SCORED_POINTS)).indices[:, None]
+    points = take(store.features.points[reference_slots][:, None], cells).expand(*hypotheses.shape[:2], -1, -1)
+    rows = store.template_rows(reference_slots[:, None], cells).expand(points.shape[:3])
     patches = find_patches(
         pyramid[level], store.template_table(level), rows, points, hypotheses, raster, camera, level, 2
     )
     links = Links(points, patches.target, patches.sqrt_information, patches.found.float(), patches.tested)
     each = hypotheses.flatten(0, 1)[:, None]
-    solved = fit_frames(
-        links.as_pairs(), each, camera, model=keymap.config.model, kernels=_KERNELS, bend_sigma=BEND_SIGMA
-    )
+    solved = fit_frames(links.as_pairs(), each, camera, model=keymap.config.model)
     hypotheses = solved.homographies.view(hypotheses.shape)
 
     agrees = solved.deviations.view_as(links.weight) < INLIER_DEVIATION
     inliers = strength(links.sqrt_information, raster.pitch(level), JUDGING) * links.weight * agrees
     inliers *= is_plausible(hypotheses, JUDGING)[..., None]
-    in_partner = store.background_probability(partner_slots)[:, None].gather(-1, cells)
+    in_reference = store.background_probability(reference_slots)[:, None].gather(-1, cells)
     target_cells = store.cells.index(links.target).flatten(1)
     in_keyframe = store.background_probability(slots).gather(1, target_cells).view_as(inliers)
-    on_background = inliers * torch.minimum(in_partner, in_keyframe)
+    on_background = inliers * torch.minimum(in_reference, in_keyframe)
 
     # Spread counts twice: the background reaches the frame's edges, even when a subject has more of its texture.
     best = (on_background.sum(-1) * spread(points, on_background).square()).argmax(1)

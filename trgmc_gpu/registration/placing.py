@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..congealing.fit import Fit
+from ..congealing.fit import MIN_INLIER_WEIGHT, Fit
 from ..features.raster import Raster
 from ..features.window import Window
 from ..geometry import distances
@@ -16,7 +16,10 @@ from .from_guess import Registration, register_from_guess
 
 _GATE = 3.0  # standard deviations between a fit and its prior
 _PARALLAX_SIGMA = 0.7  # pixels by which two fits to one layer differ, when it is not quite a plane
-_TIGHT_UNCERTAINTY, _TIGHT_RATIO = 0.2, 0.3  # pixels, and inliers; no other search would better such a fit
+_TIGHT_UNCERTAINTY = 0.2  # pixels; no other search would better a firm fit with less
+# A link must be firm wherever a shorter one can be had, or nothing else speaks for it:
+_FIRM_RATIO = 0.3  # inliers, of the share that neighbouring frames give
+FIRM_WEIGHT = 2 * MIN_INLIER_WEIGHT
 
 
 class Prior(NamedTuple):
@@ -56,4 +59,8 @@ def place(
 
 
 def is_tight(fit: Fit, raster: Raster) -> np.ndarray:  # [B] bool
-    return fit.ok & (fit.uncertainty < _TIGHT_UNCERTAINTY * raster.pitch(0)) & (fit.inlier_ratio >= _TIGHT_RATIO)
+    return is_firm(fit) & (fit.uncertainty < _TIGHT_UNCERTAINTY * raster.pitch(0))
+
+
+def is_firm(fit: Fit, continuity: np.ndarray | float = 1.0) -> np.ndarray:  # [B] bool
+    return fit.ok & (fit.inlier_weight >= FIRM_WEIGHT) & (fit.inlier_ratio >= _FIRM_RATIO * continuity)

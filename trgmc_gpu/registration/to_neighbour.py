@@ -19,12 +19,10 @@ from ..features.flow import Blocks, Flow
 from ..features.raster import R2_STEPS, Cells
 from ..kernels.types import Assessment, Grid, Layering, Layers, Solution
 from ..runtime.devices import upload
-from .from_guess import BEND_SIGMA
 
 _LAYERS = 2  # motions looked for: the background, and one thing in front of it
 _SAMPLES = 96  # pairs of blocks; with fewer, noise decides which of several depths is found
 _TOLERANCE = 0.5  # pixels of the blocks' level, for a similarity through two of them
-_LAYER_KERNELS = (5, 3)  # standard deviations; narrow, so that two layers do not blend
 _STEP_KERNELS = (8, 6, 4, 3)  # for the layer that was chosen, on finer blocks too
 _FOOTPRINT_CELLS = 120  # coarse enough that each holds a block
 _PIXELS = 768  # compared in each pair; a layer on a tenth of the view still gets dozens
@@ -54,9 +52,7 @@ def find_layers(images: Tensor, flow: Flow, blocks: Blocks, model: str) -> Motio
     links = as_links(flow)
     weight = links.weight * unexplained
     each = links.map(lambda field: torch.cat([field] * _LAYERS, 1))._replace(weight=weight).as_pairs()
-    solved = fit_frames(
-        each, starts.view(-1, 1, 3, 3), PINHOLE, model=model, kernels=_LAYER_KERNELS, bend_sigma=BEND_SIGMA
-    )
+    solved = fit_frames(each, starts.view(-1, 1, 3, 3), PINHOLE, model=model)
     homographies, deviations = solved.homographies.view_as(starts), solved.deviations.view_as(weight)
     grid = _grid(blocks, images.device)
     return Motions(
@@ -73,7 +69,7 @@ def fit_step(links: Links, start: Tensor, trust: Tensor, blocks: Blocks, model: 
     finer = blocks.finer()
     trust = torch.cat([trust, trust.index_select(1, blocks.nearest_to(finer, trust.device))], 1)
     weighted = links._replace(weight=links.weight * trust[:, None])
-    solved = fit_frames(weighted, start[:, None], PINHOLE, model=model, kernels=_STEP_KERNELS, bend_sigma=BEND_SIGMA)
+    solved = fit_frames(weighted, start[:, None], PINHOLE, model=model, kernels=_STEP_KERNELS)
     groups = ((blocks.level, blocks.count), (blocks.level, blocks.coarser().count), (finer.level, finer.count))
     return solved, assess(
         links._replace(weight=links.weight.sign()), torch.ones_like(links.weight), solved, groups, blocks.raster

@@ -14,7 +14,7 @@ from ..alignment import Alignment
 from ..errors import check_choice
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike
-from ..runtime.lanes import lanes
+from ..runtime.threads import thread_pool
 from .canvas import Canvas, public_canvas
 from .canvas.planning import MAX_SIZE
 from .footage import Footage
@@ -48,7 +48,7 @@ def background(
     """One segment's scene `(4, H, W)` without what moves. `method="paper"` gives the reliability-weighted mean."""
     check_choice("method", method, ("robust", "paper"))
     footage = Footage(source, alignment, device, layout)
-    with lanes(footage.device):
+    with thread_pool(footage.device):
         scene = Scene(footage, projection, max_size, only=segment)
         if method == "paper":
             image = weighted_mean(footage, scene.canvases[0])
@@ -71,7 +71,7 @@ def mosaic(
 ) -> Picture:
     """One segment's frames overlaid in time `(4, H, W)`, the latest on top."""
     footage = Footage(source, alignment, device, layout)
-    with lanes(footage.device):
+    with thread_pool(footage.device):
         scene = Scene(footage, projection, max_size, only=segment)
         ((image,),) = scene.batches("mosaic", footage.format)
     return Picture(image, public_canvas(scene.canvases[0]))

@@ -21,7 +21,7 @@ from ..features.window import Window
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.batching import Batcher, in_halves, joined
 from ..runtime.devices import DeviceLike, resolve_device, upload
-from ..runtime.lanes import lanes, side_by_side
+from ..runtime.threads import side_by_side, thread_pool
 from ..video.clip import Block, Size
 from ..video.file import VideoFile
 from ..video.output.frames import luma_shares
@@ -95,7 +95,7 @@ class Footage:
                 yield Window.from_block(block, scaling, ignored, self.device, start=start)
                 start += len(block.pixels)
 
-        with closing(pieces()) as frames, lanes(self.device), exact_arithmetic(), torch.inference_mode():
+        with closing(pieces()) as frames, thread_pool(self.device), exact_arithmetic(), torch.inference_mode():
             return remeasured(self.alignment, frames, scaling, self.device)
 
     def grey(self, size: Size) -> Iterator[Block]:

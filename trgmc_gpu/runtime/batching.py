@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .lanes import lane_count, shared_out
+from .threads import shared_out, thread_count
 
 _CPU_BYTES = 14 << 20  # a share of the last-level cache; larger batches wait for memory
 _GPU_BYTES = 1 << 30  # enough to hide the launches, and small beside a model that is training
-_MIN_LANE_BYTES = 3 << 20  # less work than this is not worth a thread
+_MIN_THREAD_BYTES = 3 << 20  # less work than this is not worth a thread
 _Result = TypeVar("_Result")
 
 
@@ -21,7 +21,6 @@ class Batcher:
     """Runs work in batches of a size that suits the device, and halves them when memory runs out."""
 
     def __init__(self, device: torch.device) -> None:
-        self.device = device
         self.budget = _CPU_BYTES if device.type == "cpu" else _GPU_BYTES
 
     def size(self, item_bytes: int) -> int:
@@ -33,11 +32,11 @@ class Batcher:
         done = 0
         while done < count:
             left = count - done
-            lanes = max(1, min(lane_count(), left, left * item_bytes // _MIN_LANE_BYTES))
-            batches = min(left, lanes * math.ceil(left / (lanes * self.size(item_bytes))))
+            threads = max(1, min(thread_count(), left, left * item_bytes // _MIN_THREAD_BYTES))
+            batches = min(left, threads * math.ceil(left / (threads * self.size(item_bytes))))
             edges = [done + left * number // batches for number in range(batches + 1)]
             parts = list(map(slice, edges, edges[1:]))
-            run_all = shared_out if lanes > 1 else map
+            run_all = shared_out if threads > 1 else map
             try:
                 for part, result in zip(parts, run_all(work, parts), strict=True):
                     results.append(result)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+CHUNK = 512  # frames whose geometry is worked out at once, which bounds memory on a long clip
+
 
 def ranks_within(groups: np.ndarray) -> np.ndarray:  # [N] ascending -> [N]
     """0, 1, 2, ... within each run of equal values."""

@@ -10,22 +10,20 @@ import numpy as np
 import torch
 
 from ..camera import PINHOLE
-from ..congealing.fit import MIN_INLIER_WEIGHT, Fit
+from ..congealing.fit import Fit
 from ..features.window import Window
 from ..geometry import invert
 from ..keyframes.cameras import pinholes
 from ..keyframes.graph import NONE, Pairs
 from ..keyframes.map import KeyframeMap
+from ..keyframes.store import MIN_TEXTURE
 from ..registration.from_scratch import match_again
-from ..registration.placing import Prior, is_tight, place
+from ..registration.placing import FIRM_WEIGHT, Prior, is_firm, is_tight, place
 from ..runtime.indexing import run_ends, run_starts
 from ..runtime.timing import stage
 from .steps import BlockMotion, Steps, vote_by_steps
 
 MAX_TRAVEL = 0.4  # of the view, lost between keyframes; the frames between need something to hold at both ends
-# A link must be firm wherever a shorter one can be had, or nothing else speaks for it:
-_FIRM_RATIO = 0.3  # inliers, of the share that neighbouring frames give
-_FIRM_WEIGHT = 2 * MIN_INLIER_WEIGHT
 _PARTS = (3, None, None)  # that a pair is cut into each time that it fails; None for single frames
 
 
@@ -67,14 +65,14 @@ def link_chain(
         pairs = pairs[steps.is_continuous[keymap.positions(window, pending)]]
         if not len(pairs):
             break
-        ends, starts = keymap.positions(window, pairs.keyframes), keymap.positions(window, pairs.partners)
+        ends, starts = keymap.positions(window, pairs.keyframes), keymap.positions(window, pairs.references)
         drift, continuity = (np.cumsum(each)[[ends, starts]] for each in (steps.uncertainty, steps.continuity))
         prior = Prior(invert(ideal_steps.chained(starts)[ends])[:, None], drift[0] - drift[1])
         fit, accepted = link_keyframes(keymap, window, pairs, prior, (continuity[0] - continuity[1]) / (ends - starts))
         linked = Pairs.join([linked, pairs[accepted]])
         homographies = torch.cat([homographies, fit.homographies[accepted, 0]])
 
-        failed = pairs[~accepted & (graph.frame[pairs.keyframes] - graph.frame[pairs.partners] > 1)]
+        failed = pairs[~accepted & (graph.frame[pairs.keyframes] - graph.frame[pairs.references] > 1)]
         if not len(failed):
             break
         between = _positions_between(keymap, window, failed, parts)
@@ -92,20 +90,17 @@ def link_chain(
 def link_keyframes(
     keymap: KeyframeMap, window: Window, pairs: Pairs, prior: Prior, continuity: np.ndarray | float = 0.0
 ) -> tuple[Fit, np.ndarray]:
-    """Place each keyframe against its partner, and make edges of those that hold. Also gives which do."""
+    """Place each keyframe against its reference, and make edges of those that hold. Also gives which do."""
     fit, links = found = place(
-        keymap, window, keymap.positions(window, pairs.keyframes), pairs.partners[:, None], prior
+        keymap, window, keymap.positions(window, pairs.keyframes), pairs.references[:, None], prior
     )
-    is_adjacent = keymap.graph.frame[pairs.keyframes] - keymap.graph.frame[pairs.partners] == 1
-    # A codec freezes faint texture, and the steps then fall short.
-    match_again(keymap, window, pairs, found, ~is_tight(fit, keymap.raster) & ~is_adjacent)
-    accepted = np.where(is_adjacent, fit.ok, is_firm(fit, continuity) & (fit.inlier_weight >= 2 * _FIRM_WEIGHT))
+    is_adjacent = keymap.graph.frame[pairs.keyframes] - keymap.graph.frame[pairs.references] == 1
+    # A codec freezes faint texture, and the steps then fall short. Elsewhere, descriptors could only change layers.
+    is_faint = keymap.graph.texture[pairs.keyframes] < 2 * MIN_TEXTURE
+    match_again(keymap, window, pairs, found, is_faint & ~is_tight(fit, keymap.raster) & ~is_adjacent)
+    accepted = np.where(is_adjacent, fit.ok, is_firm(fit, continuity) & (fit.inlier_weight >= 2 * FIRM_WEIGHT))
     keymap.link(pairs, fit, links, accepted)
     return fit, accepted
-
-
-def is_firm(fit: Fit, continuity: np.ndarray | float = 1.0) -> np.ndarray:  # [B] bool
-    return fit.ok & (fit.inlier_weight >= _FIRM_WEIGHT) & (fit.inlier_ratio >= _FIRM_RATIO * continuity)
 
 
 def _inherited_cameras(keymap: KeyframeMap, window: Window, steps: Steps) -> np.ndarray:  # [T]
@@ -121,7 +116,7 @@ def _inherited_cameras(keymap: KeyframeMap, window: Window, steps: Steps) -> np.
 
 
 def _positions_between(keymap: KeyframeMap, window: Window, pairs: Pairs, parts: int | None) -> np.ndarray:
-    gaps = (keymap.graph.frame[pairs.keyframes] - keymap.graph.frame[pairs.partners])[:, None]
+    gaps = (keymap.graph.frame[pairs.keyframes] - keymap.graph.frame[pairs.references])[:, None]
     count = parts or gaps.max()
     frames_back = (gaps * np.arange(1, count) / count).round().astype(np.int64).clip(1, gaps - 1)
     return np.unique(keymap.positions(window, pairs.keyframes)[:, None] - frames_back)

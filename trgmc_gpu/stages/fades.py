@@ -60,6 +60,7 @@ class FadeFinder:
         self._keymap = keymap
         self._waiting: list[tuple] = []  # steps are looked at together, when there is a new keyframe
         self._clips: dict[int, _Blending] = {}
+        self.is_blending = False  # at the last keyframe
         self._found = np.zeros((0, 4), np.int64)  # the clip, the first frame, the cut, and the first frame after
 
     def observe(self, window: Window, steps: Steps, motion: BlockMotion | None) -> None:
@@ -80,7 +81,10 @@ class FadeFinder:
             if len(rows):
                 blending = self._clips.setdefault(clips[rows[0]], _Blending(0 * relit[:1]))
                 since = blending.follow(frames[rows], relit[rows], change[rows], usual[rows])
-                self._split_clip(window, own, since[np.searchsorted(frames[rows], graph.frame[own])])
+                self.is_blending = since[-1] < frames[rows[-1]]
+                after_each = np.searchsorted(frames[rows], graph.frame[own], "right")
+                since = np.where(since < frames[rows], since, frames[rows[-1]])
+                self._split_clip(window, own, np.minimum.reduceat(since, np.r_[0, after_each[:-1]]))
 
     def blends(self, clip: int, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:  # [T] -> [T] bool each
         """Which frames lie in a dissolve, and which of them start a shot."""
@@ -109,8 +113,10 @@ class FadeFinder:
                 return
             first = is_other.argmax()
             start, stop = since[first] + 1, graph.frame[new[first]]
-            cut = stop if window.is_live else (start + stop) // 2
+            cut = window.frame[-1] if window.is_live else (start + stop) // 2
             self._found = np.r_[self._found, [[graph.clip[new[0]], start, cut, stop]]]
+            stored = stored[(graph.frame[stored] > graph.frame[earlier[first]]) & (graph.frame[stored] < stop)]
+            graph.is_blank[stored] = True  # they show both views, and would join them again
             graph.split(new[first])
             keymap.drop_edges_across_components()
             new, since = new[first + 1 :], since[first + 1 :]
@@ -128,7 +134,7 @@ class FadeFinder:
             (before + 0 * after).square().nanmean(2) * after.square().nanmean(2)
         ).sqrt()
         is_other = (correlation[:, 0] < _ALIKE).cpu().numpy() & (keymap.overlap(new, earlier) > _MIN_OVERLAP)
-        is_other &= np.minimum(keymap.graph.texture[new], keymap.graph.texture[earlier]) >= MIN_TEXTURE
+        is_other &= np.minimum(keymap.graph.texture[new], keymap.graph.texture[earlier]) >= 2 * MIN_TEXTURE
         if is_other.any():  # patches still find the background around something large
             prior = Prior(motion, np.full(len(new), np.inf))
             is_other &= (

@@ -11,14 +11,12 @@ from torch import Tensor
 from ..features.raster import Raster
 from ..features.window import Window
 from ..geometry import blend, distances, identities, invert, normalise
-from ..keyframes.cameras import recast_each
+from ..keyframes.cameras import refit_each
 from ..keyframes.graph import KeyframeGraph
 from ..keyframes.map import KeyframeMap
 from ..registration.placing import Prior, place
 from ..runtime.timing import stage
 from .steps import Steps
-
-_MAX_DISAGREEMENT = 0.05  # units between a frame's poses by its two keyframes; a blend of more lies at neither
 
 
 class Placements(NamedTuple):
@@ -73,11 +71,9 @@ def place_frames(keymap: KeyframeMap, window: Window, steps: Steps, keyframes: n
 def final_poses(placements: Placements, graph: KeyframeGraph, raster: Raster) -> Tensor:  # [T, 3, 3]
     """Each frame follows whatever its keyframes have done since it was placed."""
     to_keyframes, cameras = torch.from_numpy(placements.to_keyframes), graph.camera[placements.keyframes[:, 0]]
-    to_keyframes = recast_each(to_keyframes, placements.camera, cameras, raster)
+    to_keyframes = refit_each(to_keyframes, placements.camera, cameras, raster)
     by_nearer, by_further = (graph.poses(placements.keyframes) @ to_keyframes).unbind(1)
-    # Keyframes that were parted, and joined again by another way, no longer agree on the frames between them.
-    disagreement = (normalise(invert(by_nearer) @ by_further) - identities()).abs().amax((1, 2))
-    agree = torch.from_numpy(graph.together(*placements.keyframes.T)) & (disagreement < _MAX_DISAGREEMENT)
+    agree = torch.from_numpy(graph.together(*placements.keyframes.T))
     by_further = torch.where(agree[:, None, None], by_further, by_nearer)
     return blend(by_nearer, by_further, torch.from_numpy(placements.fraction))
 

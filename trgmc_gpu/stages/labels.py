@@ -28,6 +28,7 @@ _CLEAN = 0.9  # the continuity of a step that is no trouble, though a fast pan m
 _MIN_CHANGE = 2.0  # grey levels; noise and flicker change less
 _LOOSE = 0.6  # pixels of residual; a rigid scene fits its neighbour more tightly, even under forward motion
 # In frames, since a sharp and measured one earns 1:
+_LOOSE_GAIN = 0.2  # earned by a frame that fits loosely, which may be noise alone
 _NONRIGID = 3.0  # lost by a frame that links only to its neighbour, and loosely, as water and fur do
 _BREAK_COST, _COST_PER_CONTINUITY = 4.0, 12.0  # of new coordinates; the better the picture goes on, the dearer
 _ENTRY_COST = 0.02  # of taking up coordinates; a cut earns half of it, so that the view after a flash is the old one
@@ -53,7 +54,9 @@ def find_clues(
     graph = keymap.graph
     texture, is_keyframe = graph.texture[keyframes], graph.frame[keyframes] == frames
     follows_keyframe = is_keyframe & np.concatenate([[False], is_keyframe[:-1]])
-    rigidity = np.where(error > _LOOSE * keymap.raster.pitch(0), -_NONRIGID * follows_keyframe, ~steps.hidden)
+    rigidity = np.where(
+        error > _LOOSE * keymap.raster.pitch(0), _LOOSE_GAIN - _NONRIGID * follows_keyframe, ~steps.hidden
+    )
     gain = np.square(np.minimum(texture / MIN_TEXTURE, 1)) * rigidity + _ENTRY_COST
 
     is_blend, is_blend_cut = fades.blends(graph.clip[keyframes[0]], frames)
@@ -171,5 +174,6 @@ def label(clues: Clues) -> Labels:
             labels.measured[frames] = clues.component[frames] == stretch.component
         elif is_followed:
             labels.starts[stretch.start] = True
-        stretch, stop, is_followed = stretch.earlier, stretch.start, stretch.component != NONE
+        stop, is_followed = stretch.start, stretch.component != NONE
+        stretch = stretch.earlier
     return labels._replace(starts=labels.starts | labels.cuts)

@@ -8,17 +8,18 @@ from functools import lru_cache
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from .. import kernels
 from ..alignment import Alignment
 from ..features.flow import FREEZING, Blocks
-from ..features.raster import Raster, Scaling
+from ..features.raster import Scaling
 from ..geometry import project
 from ..kernels.types import MeshWeights, Smoothing
-from ..motion_field import CHUNK, as_fields, mesh_shape, mesh_vertices, sample_field
-from ..runtime.batching import Batcher
+from ..keyframes.map import KeyframeMap
+from ..motion_field import BackgroundMotion, as_fields, mesh_shape, mesh_vertices, sample_field
 from ..runtime.devices import upload
-from ..runtime.indexing import run_starts
+from ..runtime.indexing import CHUNK, run_starts
 from ..runtime.timing import stage
 from .steps import BlockMotion, Steps
 
@@ -30,19 +31,20 @@ _SMOOTHING = Smoothing(
     damping=0.01,  # of a window's blocks; where fewer are on the background, the wider windows' field stands
 )
 _SCENERY_WIDTH = 0.8  # of the frame; a subject is seldom as wide, and the blocks at the sides are often lost
-_CODEC_NOISE = 0.22  # pixels, on average, by which compression alone makes blocks stray together
+_CODEC_NOISE = 0.16  # pixels, on average, by which compression alone makes blocks stray together
 
 
 @stage("motion field")
-def measure_parallax(motion: BlockMotion | None, steps: Steps, raster: Raster, batcher: Batcher) -> np.ndarray:
+def measure_parallax(keymap: KeyframeMap, steps: Steps, motion: BlockMotion | None) -> np.ndarray:
     """`[T, 2, m, n]` float16 units, on a mesh over the raster: what the steps leave of the finest blocks' motion."""
+    raster, batcher = keymap.raster, keymap.store.batcher
     parallax = np.zeros((len(steps.found), 2, *mesh_shape((raster.width, raster.height))), np.float16)
     if motion is None:
         return parallax
     blocks = motion.blocks.finer()
-    mesh = _mesh_weights(blocks, batcher.device)
+    mesh = _mesh_weights(blocks, keymap.device)
 
-    is_scenery = _at_another_depth(motion).index_select(1, motion.blocks.nearest_to(blocks, batcher.device))[:, None]
+    is_scenery = _at_another_depth(motion).index_select(1, motion.blocks.nearest_to(blocks, keymap.device))[:, None]
 
     def work(part: slice) -> Tensor:
         links = motion.links.map(lambda field: field[part, :, -blocks.count :])
@@ -63,37 +65,36 @@ def _at_another_depth(motion: BlockMotion) -> Tensor:  # [B, N] bool
     return on_layer & (width > _SCENERY_WIDTH)
 
 
-def beyond(
-    reported: Tensor,  # [B, N, 2] where other steps send the `points`
-    points: Tensor,  # [N, 2] in the input's pixels, spread over the frame
+def motion_fields(
+    reported: BackgroundMotion,  # with other steps than were measured, perhaps, and through a lens
+    rows: np.ndarray,  # [B] of it
     steps: Steps,  # [B] as measured
     parallax: np.ndarray,  # [B, 2, m, n]
     pose_error: np.ndarray,  # [B] units
     scaling: Scaling,
-) -> Tensor:  # [B, N, 2]
+) -> Tensor:  # [B, 2, m, n]
     """How much further the background goes. It fades to exactly 0 in a frame where that is no more than noise."""
-    raster, in_units = scaling.raster, project(scaling.to_unit(), points)
-    places = (in_units / in_units.new_tensor(raster.extent)).expand_as(reported)
-    moved = project(torch.from_numpy(steps.homographies), in_units) + sample_field(torch.from_numpy(parallax), places)
-    rest = project(scaling.from_unit, moved) - reported
-    size = rest.norm(dim=2).mean(1) / (scaling.unit * raster.pitch(0))
+    raster, shape = scaling.raster, mesh_shape(scaling.size)
+    vertices = mesh_vertices(scaling.size, shape).expand(len(rows), -1, -1)
+    in_units = project(scaling.to_unit(), vertices)
+    moved = project(torch.from_numpy(steps.homographies), in_units)
+    moved += sample_field(torch.from_numpy(parallax), in_units / in_units.new_tensor(raster.extent))
+    fields = as_fields(
+        project(scaling.from_unit, moved) - reported.by_steps(rows, vertices), shape, scaling.size
+    ).float()
+    # Noise differs from one vertex to the next, and parallax does not.
+    size = avg_pool2d(fields, 4, ceil_mode=True).square().sum(1).sqrt().mean((1, 2)) * (raster.unit / scaling.unit)
     is_usable = torch.from_numpy(steps.found & ~steps.are_outdone(pose_error) & (steps.change > 0))
-    return rest * ((2 * size / _CODEC_NOISE - 2).clamp(0, 1) * is_usable)[:, None, None]
+    share = (2 * size / _CODEC_NOISE - 2).clamp(0, 1) * is_usable
+    return (fields * share.view(-1, 1, 1, 1) + 0.0).half()  # adding turns -0 into 0, which compresses better
 
 
 def with_motion_field(alignment: Alignment, steps: Steps, parallax: np.ndarray, scaling: Scaling) -> Alignment:
-    """The alignment's own steps can differ from the measured `steps`, and can lead through a lens."""
-    shape = mesh_shape(alignment.size)
-    vertices = mesh_vertices(alignment.size, shape)
-    fields = torch.zeros(len(alignment), 2, *shape, dtype=torch.float16)
-    errors = alignment.errors.numpy() / scaling.unit
-    with_step = np.flatnonzero(~run_starts(alignment.shots.numpy()))
-    for start in range(0, len(with_step), CHUNK):
-        rows = with_step[start : start + CHUNK]
-        reported = alignment._motion.by_steps(rows, vertices.expand(len(rows), -1, -1))
-        rest = beyond(reported, vertices, steps.at(rows), parallax[rows], errors[rows], scaling)
-        fields[rows] = as_fields(rest, shape, scaling.size)
-    return replace(alignment, _motion_field=fields + 0.0)  # adding turns -0 into 0, which compresses better
+    errors, parts = alignment.errors.numpy() / scaling.unit, []
+    steps = steps._replace(found=steps.found & ~run_starts(alignment.shots.numpy()))
+    for rows in np.split(np.arange(len(alignment)), range(CHUNK, len(alignment), CHUNK)):
+        parts.append(motion_fields(alignment._motion, rows, steps.at(rows), parallax[rows], errors[rows], scaling))
+    return replace(alignment, _motion_field=torch.cat(parts))
 
 
 @lru_cache(maxsize=32)

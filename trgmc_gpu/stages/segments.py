@@ -14,10 +14,10 @@ from torch import Tensor
 from ..alignment import Alignment, Evidence
 from ..camera import PINHOLE
 from ..congealing.flattening import plain_poses
-from ..congealing.recasting import recast_poses
+from ..congealing.refitting import refit_poses
 from ..features.raster import Raster, Scaling
 from ..geometry import blend, distances, identities, invert, normalise
-from ..keyframes.cameras import by_camera, pinholes, recast_each
+from ..keyframes.cameras import by_camera, pinholes, refit_each
 from ..optics import Optics
 from ..runtime.indexing import runs
 from .labels import Clues, label
@@ -65,7 +65,7 @@ def to_alignment(timeline: Timeline, scaling: Scaling, evidence: Evidence) -> Al
     if (cameras != PINHOLE).any():
         optics = optics_of(cameras, in_pixels(poses, at_origin), in_pixels(by_poses, is_still), scaling)
         poses = _flattened(poses, cameras, segments, scaling.raster)[original]
-        by_poses = recast_each(by_poses, cameras, pinholes(count), scaling.raster)
+        by_poses = refit_each(by_poses, cameras, pinholes(count), scaling.raster)
     return Alignment(
         homographies=in_pixels(poses, at_origin),
         segments=torch.from_numpy(segments),
@@ -90,7 +90,7 @@ def optics_of(cameras: np.ndarray, poses: Tensor, steps: Tensor, scaling: Scalin
 def _with_a_lens_per_shot(
     used: np.ndarray, measured: np.ndarray, poses: Tensor, segments: np.ndarray, cuts: np.ndarray, raster: Raster
 ) -> tuple[np.ndarray, Tensor]:  # [T] and [T, 3, 3]
-    """A shot takes the lens that most of its frames were measured through, and its other segments are recast."""
+    """A shot takes the lens that most of its frames were measured through, and its other segments are refit."""
     cameras = pinholes(len(poses))
     if (used == PINHOLE).all():
         return cameras, poses
@@ -100,7 +100,7 @@ def _with_a_lens_per_shot(
     for rows in runs(segments):
         own = used[rows[measured[rows].argmax()]]
         if own != cameras[rows[0]]:
-            poses[rows] = recast_poses(poses[rows], own, cameras[rows[0]], raster)
+            poses[rows] = refit_poses(poses[rows], own, cameras[rows[0]], raster)
     return cameras, poses
 
 

@@ -22,7 +22,7 @@ from ..features.window import Window
 from ..geometry import IDENTITY, chain, identities, invert, normalise
 from ..kernels.reference.images import grey_levels
 from ..kernels.types import Assessment, Solution
-from ..keyframes.cameras import pinholes, recast_each
+from ..keyframes.cameras import pinholes, refit_each
 from ..keyframes.map import KeyframeMap
 from ..registration.background_layer import Background, BackgroundFollower
 from ..registration.to_neighbour import Motions, as_links, find_layers, fit_step
@@ -64,7 +64,7 @@ class Steps(NamedTuple):
         """Steps are measured between recorded points. These lead between the ideal points of each frame's camera."""
         if set(cameras) == {PINHOLE}:
             return self
-        ideal = recast_each(torch.from_numpy(self.homographies), pinholes(len(cameras)), cameras, raster)
+        ideal = refit_each(torch.from_numpy(self.homographies), pinholes(len(cameras)), cameras, raster)
         return self._replace(homographies=ideal.numpy())
 
     def chained(self, starts: np.ndarray) -> Tensor:  # positions, with each clip's first -> [T, 3, 3]

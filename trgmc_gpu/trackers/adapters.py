@@ -9,11 +9,10 @@ import numpy as np
 import torch
 
 from ..aligners.online import Answer
-from ..aligners.streams import OnlineAligner, live_arithmetic
+from ..aligners.streams import OnlineAligner, Update, live_arithmetic
 from ..config import ConfigLike
 from ..errors import InputError
 from ..geometry import IDENTITY, invert, normalise, project_through
-from ..motion_field import BackgroundMotion
 from ..runtime.devices import DeviceLike
 from ..video.memory import as_tensor
 from .ground import centres_of, closest_similarities, similarities_under
@@ -22,7 +21,7 @@ _COASTING = 0.98  # of the speed, kept from one unmeasured frame to the next
 NO_FRAMES = "BoxMOT passes no frames with its own compensation off; make the tracker with use_cmc=True or cmc_off=False"
 
 
-class _Stepper:
+class Stepper:
     """The aligner's steps, and a guess where it has none."""
 
     def __init__(self, config: ConfigLike = None, device: DeviceLike = "auto") -> None:
@@ -63,37 +62,25 @@ class _Stepper:
         self._velocity = IDENTITY + _COASTING * (step - IDENTITY)
         return step
 
-    def _tracks(self) -> list[Any]:
-        """Those that are moved each on its own."""
-        return []
-
     @live_arithmetic()
     def _similarity(self, bgr: np.ndarray, boxes: np.ndarray | None) -> np.ndarray:  # boxes [K, 4] -> [2, 3]
         update = self.aligner._update(bgr, boxes, bgr=True)
         answer, scaling = update.answer, update.clip.scaling
         centres, self._centres = self._centres, None if boxes is None else centres_of(boxes)[None]
-        has_field, tracks = answer.shot == self._shot and answer.motion is not None, self._tracks()
+        has_field = answer.shot == self._shot and answer.motion is not None
         step = scaling.in_input_pixels(self._step(answer))
         self._gap_had_boxes = not answer.measured and (self._gap_had_boxes or boxes is not None)
-        similarity = closest_similarities(step[None].numpy(), scaling.size)[0]
-        if has_field and tracks:
-            _move_with_the_ground(tracks, update.motion(step), similarity)
-        elif has_field and centres is not None:
-            similarity = similarities_under(centres, update.motion(step), np.zeros(1, np.int64))[0]
-        return similarity
+        if has_field:
+            return self._under_boxes(update, step, centres)
+        return closest_similarities(step[None].numpy(), scaling.size)[0]
+
+    def _under_boxes(self, update: Update, step: torch.Tensor, centres: np.ndarray | None) -> np.ndarray:  # [2, 3]
+        if centres is None:
+            return closest_similarities(step[None].numpy(), update.clip.scaling.size)[0]
+        return similarities_under(centres, update.motion(step), np.zeros(1, np.int64))[0]
 
 
-def _move_with_the_ground(tracks: list[Any], motion: BackgroundMotion, similarity: np.ndarray) -> None:
-    """Shift each track so that, once the tracker has applied the `similarity` `[2, 3]`, its feet follow the ground."""
-    x, y, _, height = np.array([track.mean[:4] for track in tracks], np.float64).T
-    feet = np.c_[x, y + height / 2].clip(0, motion.size)  # a lost track may have drifted beyond the horizon
-    carried = motion.forwards(np.zeros(1, np.int64), torch.from_numpy(feet)[None])[0].numpy()
-    shifts = (carried - similarity[:, 2]) @ np.linalg.inv(similarity[:, :2]).T - feet
-    for track, shift in zip(tracks, shifts, strict=True):
-        track.mean[:2] += shift
-
-
-class UltralyticsGMC(_Stepper):
+class UltralyticsGMC(Stepper):
     """For `tracker.gmc`, in those of Ultralytics' trackers that have one; `attach` checks that."""
 
     method = "trgmc"  # its trackers skip a compensator whose method is None
@@ -107,19 +94,7 @@ class UltralyticsGMC(_Stepper):
         self.reset()
 
 
-class PerTrackGMC(UltralyticsGMC):
-    """For one tracker, whose states begin with the box's centre and have its height fourth."""
-
-    def __init__(self, tracker: Any, config: ConfigLike, device: DeviceLike) -> None:
-        super().__init__(config, device)
-        self._tracker = tracker
-
-    def _tracks(self) -> list[Any]:
-        tracks = {id(track): track for track in (*self._tracker.tracked_stracks, *self._tracker.lost_stracks)}
-        return list(tracks.values())
-
-
-class BoxMotCMC(_Stepper):
+class BoxMotCMC(Stepper):
     """For `tracker.cmc`, in BoxMOT."""
 
     def apply(self, img: np.ndarray, dets: Any = None) -> np.ndarray:  # [2, 3] float32
@@ -145,7 +120,7 @@ class NorfairTransformation:
         return _mapped(self.inverse_homography_matrix, points)
 
 
-class NorfairMotionEstimator(_Stepper):
+class NorfairMotionEstimator(Stepper):
     """In place of `norfair.camera_motion.MotionEstimator`."""
 
     _pose: np.ndarray | None = None

@@ -9,7 +9,8 @@ from typing import Any
 from ..config import Config, ConfigLike, as_config
 from ..errors import InputError, InputTypeError, TrgmcWarning
 from ..runtime.devices import DeviceLike
-from .adapters import NO_FRAMES, BoxMotCMC, PerTrackGMC, UltralyticsGMC
+from .adapters import NO_FRAMES, BoxMotCMC, UltralyticsGMC
+from .per_track import PerTrackBotSortCMC, PerTrackCMC, PerTrackGMC
 
 
 def attach(target: Any, *, config: ConfigLike = None, device: DeviceLike = "auto") -> None:
@@ -42,10 +43,22 @@ def _attach_to_tracker(tracker: Any, config: Config, device: DeviceLike) -> None
         lists_its_tracks = hasattr(tracker, "tracked_stracks") and hasattr(tracker, "lost_stracks")
         tracker.gmc = PerTrackGMC(tracker, config, device) if lists_its_tracks else UltralyticsGMC(config, device)
     elif getattr(tracker, "cmc", None) is not None:
-        tracker.cmc = BoxMotCMC(config, device)
+        _attach_to_boxmot(tracker, config, device)
     elif hasattr(tracker, "cmc"):
         raise InputError(f"{name}: {NO_FRAMES}")
     else:
         # Ultralytics would call a `gmc` that we added, but then turn these trackers' aspect ratio with their height.
         message = f"{name} has no place for camera motion, so it runs without; BoT-SORT has one (see docs/tracking.md)"
         warnings.warn(message, TrgmcWarning, stacklevel=3)
+
+
+def _attach_to_boxmot(tracker: Any, config: Config, device: DeviceLike) -> None:
+    # Oriented boxes have no feet, and a tracker for each class swaps its tracks out.
+    is_plain = not getattr(tracker, "is_obb", False) and not getattr(tracker, "per_class", False)
+    if is_plain and hasattr(tracker, "active_tracks") and hasattr(tracker, "lost_stracks"):
+        tracker.cmc = PerTrackBotSortCMC(tracker, config, device)
+    elif is_plain and hasattr(tracker, "apply_cmc"):
+        tracker.cmc = PerTrackCMC(tracker, config, device)
+        tracker.apply_cmc = tracker.cmc.apply_cmc
+    else:
+        tracker.cmc = BoxMotCMC(config, device)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..alignment import Alignment
 from ..features.ignore import FrameBoxes, padded_boxes
-from ..motion_field import CHUNK
+from ..runtime.indexing import CHUNK
 from .ground import centres_of, closest_similarities, similarities_under
 
 _CSV_COLUMNS = "frame,time,segment,measured,error,h11,h12,h13,h21,h22,h23,h31,h32,h33,shot"

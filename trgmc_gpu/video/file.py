@@ -177,7 +177,7 @@ class VideoFile(Clip):
         rough: bool = False,
     ) -> Iterator[tuple[av.VideoFrame, float]]:
         if threads is None:
-            from ..runtime.lanes import codec_threads
+            from ..runtime.threads import codec_threads
 
             threads = codec_threads()
         frames = decode(

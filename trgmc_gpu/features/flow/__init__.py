@@ -18,7 +18,6 @@ from .search import search_thumbnails
 
 __all__ = ["FREEZING", "Blocks", "Flow", "measure_flow", "refine_flow"]
 
-_BAR_LEVEL = 24  # grey levels; video's black is 16, and a codec's ringing adds a few. Black bars never move.
 # Grey levels at which evening out stops. Blocks that vote must count by area, but noise must not be lifted from a blank
 # wall. The finest only measure, and are more exact the less their contrast is squashed.
 _MIN_CONTRAST, _MIN_THUMBNAIL_CONTRAST, _MIN_FINE_CONTRAST = 2.0, 6.0, 30.0
@@ -51,8 +50,8 @@ def measure_flow(pyramid: Pyramid, blocks: Blocks) -> Flow:
     The thumbnail's are few and coarse, but they outlast blur and a codec's blocking.
     """
     coarse_blocks, device = blocks.coarser(), pyramid[0].device
-    contrast = kernels.even_contrast(pyramid[blocks.level], _MIN_CONTRAST, _BAR_LEVEL)
-    coarse_contrast = kernels.even_contrast(pyramid[coarse_blocks.level], _MIN_THUMBNAIL_CONTRAST, _BAR_LEVEL)
+    contrast = kernels.even_contrast(pyramid[blocks.level], _MIN_CONTRAST)
+    coarse_contrast = kernels.even_contrast(pyramid[coarse_blocks.level], _MIN_THUMBNAIL_CONTRAST)
     shifts = search_thumbnails(coarse_contrast.images, blocks) + _OFF_GRID * blocks.pitch
     coarse_shifts = shifts.index_select(1, blocks.nearest_to(coarse_blocks, device))
     fine = _follow(contrast, blocks, shifts, _TRACKING)
@@ -67,7 +66,7 @@ def refine_flow(pyramid: Pyramid, blocks: Blocks, flow: Flow, homographies: Tens
     centres = finer.centres(device)
     left = torch.where(flow.found[..., None], flow.target - project(homographies, flow.source), 0)
     shifts = project(homographies, centres) - centres + left.index_select(1, blocks.nearest_to(finer, device))
-    contrast = kernels.even_contrast(pyramid[finer.level], _MIN_FINE_CONTRAST, _BAR_LEVEL)
+    contrast = kernels.even_contrast(pyramid[finer.level], _MIN_FINE_CONTRAST)
     return _follow(contrast, finer, shifts, _FINE_TRACKING)
 
 

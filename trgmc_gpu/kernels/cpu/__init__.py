@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,148 +10,55 @@ import torch
 from torch import Tensor
 
 from ...runtime.compiled import compiled_kernels
-from ..types import (
-    SHARP_EDGE,
-    Assessment,
-    Chosen,
-    Contrast,
-    Fade,
-    Freezing,
-    Grid,
-    Judging,
-    Layering,
-    Layers,
-    LinkTensors,
-    MeshWeights,
-    PointTable,
-    Preference,
-    Pyramid,
-    Similarities,
-    Smoothing,
-    Solution,
-    Texture,
-    Tracking,
-    Tracks,
-    Warped,
-)
+from .. import types
 
 _MAX_OFFSET = 2**31 - 1  # between two pixels of one plane
+
+
+def _bound(name: str, result: Callable[..., Any] = lambda only: only) -> Callable[..., Any]:
+    """A kernel whose arguments go to the binding as they are."""
+    return lambda *arguments: result(*_run(name, *arguments))
+
+
+sample = _bound("sample")
+even_contrast = _bound("even_contrast", types.Contrast)
+match_blocks = _bound("match_blocks")
+best_corners = _bound("best_corners")
+crop_templates = _bound("crop_templates")
+track = _bound("track", types.Tracks)
+dominant_similarities = _bound("dominant_similarities", types.Similarities)
+fit = _bound("fit", types.Solution)
+assess = _bound("assess", types.Assessment)
+weigh_layers = _bound("weigh_layers", types.Layers)
+fit_parallax = _bound("fit_parallax")
 
 
 def grey(frames: Tensor, weights: tuple[int, int, int], shrink: int) -> Tensor:
     return _run("grey", _as_laid_out(frames), weights, shrink)[0]
 
 
-def pyramid(images: Tensor, top_level: int) -> Pyramid:
+def pyramid(images: Tensor, top_level: int) -> types.Pyramid:
     return [images, *_run("pyramid", images, top_level)]
 
 
-def sample(images: Tensor, points: Tensor, homographies: Tensor, pitch: float) -> Tensor:
-    return _run("sample", images, points, homographies, pitch)[0]
+def template_texture(templates: Tensor) -> types.Texture:
+    fields = _run("template_texture", templates.flatten(0, -3))
+    return types.Texture(*(field.view(templates.shape[:-2]) for field in fields))
 
 
-def even_contrast(images: Tensor, min_contrast: float, bar_level: float) -> Contrast:
-    return Contrast(*_run("even_contrast", images, min_contrast, bar_level))
+def best_points(table: types.PointTable, *arguments: Any) -> types.Chosen:
+    return types.Chosen(*_run("best_points", *table, *arguments))
 
 
-def match_blocks(
-    images: Tensor,
-    preference: Tensor,
-    main_costs: Tensor,
-    other_costs: Tensor,
-    down: Tensor,
-    across: Tensor,
-    pitch: float,
-) -> Tensor:
-    return _run("match_blocks", images, preference, main_costs, other_costs, down, across, pitch)[0]
+def follow_blocks(contrast: types.Contrast, *arguments: Any) -> tuple[types.Tracks, Tensor]:
+    *tracks, weight = _run("follow_blocks", *contrast, *arguments)
+    return types.Tracks(*tracks), weight
 
 
-def best_corners(images: Tensor, cell: int, edge_credit: float) -> Tensor:
-    return _run("best_corners", images, cell, edge_credit)[0]
-
-
-def crop_templates(images: Tensor, centres: Tensor, pitch: float) -> Tensor:
-    return _run("crop_templates", images, centres, pitch)[0]
-
-
-def template_texture(templates: Tensor) -> Texture:
-    return Texture(*(field.view(templates.shape[:-2]) for field in _run("template_texture", templates.flatten(0, -3))))
-
-
-def best_points(table: PointTable, slots: Tensor, homographies: Tensor, preference: Preference, count: int) -> Chosen:
-    return Chosen(*_run("best_points", *table, slots, homographies, preference, count))
-
-
-def track(
-    images: Tensor, table: Tensor, rows: Tensor, points: Tensor, homographies: Tensor, pitch: float, settings: Tracking
-) -> Tracks:
-    return Tracks(*_run("track", images, table, rows, points, homographies, pitch, settings))
-
-
-def follow_blocks(
-    contrast: Contrast, centres: Tensor, shifts: Tensor, pitch: float, settings: Tracking, freezing: Freezing
-) -> tuple[Tracks, Tensor]:
-    *tracks, weight = _run("follow_blocks", *contrast, centres, shifts, pitch, settings, freezing)
-    return Tracks(*tracks), weight
-
-
-def dominant_similarities(
-    source: Tensor,
-    target: Tensor,
-    weight: Tensor,
-    order: Tensor,
-    draws: Tensor,
-    count: int,
-    tolerance: float,
-    max_zoom: float,
-) -> Similarities:
-    return Similarities(
-        *_run("dominant_similarities", source, target, weight, order, draws, count, tolerance, max_zoom)
-    )
-
-
-def fit(
-    links: LinkTensors, homographies: Tensor, kernels: Sequence[float], damping: Tensor, is_free: Tensor
-) -> Solution:
-    return Solution(*_run("fit", _plain(links), homographies, kernels, damping, is_free))
-
-
-def assess(
-    links: LinkTensors,
-    prior_weight: Tensor,
-    solution: Solution,
-    groups: Tensor,
-    pitches: Sequence[float],
-    leverage: Tensor,
-    judging: Judging,
-) -> Assessment:
-    return Assessment(
-        *_run("assess", _plain(links), prior_weight, _plain(solution), groups, pitches, leverage, judging)
-    )
-
-
-def weigh_layers(
-    images: Tensor,
-    flow: LinkTensors,
-    homographies: Tensor,
-    deviations: Tensor,
-    grid: Grid,
-    judging: Judging,
-    settings: Layering,
-) -> Layers:
-    return Layers(
-        *_run("weigh_layers", images, _plain(flow), homographies, deviations, _plain(grid), judging, settings)
-    )
-
-
-def fit_parallax(flow: LinkTensors, homographies: Tensor, mesh: MeshWeights, settings: Smoothing) -> Tensor:
-    return _run("fit_parallax", _plain(flow), homographies, _plain(mesh), settings)[0]
-
-
-def warp(frames: Tensor, rays: Tensor, size: tuple[int, int], fade: Fade = SHARP_EDGE) -> Warped:
+def warp(frames: Tensor, rays: Tensor, size: tuple[int, int], fade: types.Fade = types.SHARP_EDGE) -> types.Warped:
     layout = torch.channels_last if frames.stride(1) == 1 else torch.contiguous_format
     out = torch.empty((*frames.shape[:2], size[1], size[0]), dtype=frames.dtype, device="cpu", memory_format=layout)
-    return Warped(out, *_run("warp", _as_laid_out(frames), rays, fade, out.numpy()))
+    return types.Warped(out, *_run("warp", _as_laid_out(frames), rays, fade, out.numpy()))
 
 
 def fill_uncovered(frames: Tensor, coverage: Tensor, picks: Tensor, usable: Tensor) -> Tensor:
@@ -160,11 +67,13 @@ def fill_uncovered(frames: Tensor, coverage: Tensor, picks: Tensor, usable: Tens
 
 
 def _run(name: str, *arguments: Any) -> list[Tensor]:
-    return list(map(torch.from_numpy, getattr(compiled_kernels(), name)(*_plain(arguments))))
+    return list(map(torch.from_numpy, getattr(compiled_kernels(), name)(*map(_plain, arguments))))
 
 
-def _plain(values: Sequence[Any]) -> list[Any]:
-    return [each.contiguous().numpy() if isinstance(each, Tensor) else each for each in values]
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple) and value and isinstance(value[0], Tensor):
+        return list(map(_plain, value))
+    return value.contiguous().numpy() if isinstance(value, Tensor) else value
 
 
 def _as_laid_out(frames: Tensor) -> np.ndarray:  # [B, C, H, W]

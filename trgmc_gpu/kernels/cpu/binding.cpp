@@ -44,12 +44,12 @@ using GivenLinks = std::tuple<Given, Given, Given, Given, Given>;
 
 Links links_of(const GivenLinks& given) {
     auto mask = input<bool>(std::get<4>(given), "mask", ANY, ANY, ANY);
-    auto [frames, partners, count] = mask.shape;
+    auto [frames, references, count] = mask.shape;
     return {
-        input<float>(std::get<0>(given), "source", frames, partners, count, 2),
-        input<float>(std::get<1>(given), "target", frames, partners, count, 2),
-        input<float>(std::get<2>(given), "sqrt_information", frames, partners, count, 4),
-        input<float>(std::get<3>(given), "weight", frames, partners, count),
+        input<float>(std::get<0>(given), "source", frames, references, count, 2),
+        input<float>(std::get<1>(given), "target", frames, references, count, 2),
+        input<float>(std::get<2>(given), "sqrt_information", frames, references, count, 4),
+        input<float>(std::get<3>(given), "weight", frames, references, count),
         mask,
     };
 }
@@ -80,14 +80,14 @@ nb::list bind_pyramid(Given pixels, int top_level) {
     return results.filled_by([&] { pyramid(images, levels); });
 }
 
-nb::list bind_even_contrast(Given pixels, float min_contrast, float bar_level) {
+nb::list bind_even_contrast(Given pixels, float min_contrast) {
     return by_pixel_type(pixels, [&](auto pixel) {
         auto images = images_of<decltype(pixel)>(pixels, 2 * CONTRAST_RIM + 1);
         auto [count, height, width] = images.shape;
         Results results;
         auto evened = results.add<float>(count, height - 2 * CONTRAST_RIM, width - 2 * CONTRAST_RIM);
         auto typical = results.add<float>(count);
-        return results.filled_by([&] { even_contrast(images, {min_contrast, bar_level}, evened, typical); });
+        return results.filled_by([&] { even_contrast(images, min_contrast, evened, typical); });
     });
 }
 
@@ -153,14 +153,14 @@ nb::list bind_best_points(Given given_points, Given ideal, Given priority, Given
     };
     auto slots = input<Index>(given_slots, "slots", ANY, ANY);
     require_indices(slots, keyframes, "slots");
-    auto [frames, partners] = slots.shape;
-    auto homographies = input<float>(given_homographies, "homographies", frames, partners, 3, 3);
+    auto [frames, references] = slots.shape;
+    auto homographies = input<float>(given_homographies, "homographies", frames, references, 3, 3);
     require(count >= 0 && count <= cells, "count", "is out of range");
     Results results;
     Chosen out{
-        results.add<Index>(frames, partners, count),
-        results.add<float>(frames, partners, count, 2),
-        results.add<float>(frames, partners, count),
+        results.add<Index>(frames, references, count),
+        results.add<float>(frames, references, count, 2),
+        results.add<float>(frames, references, count),
     };
     return results.filled_by(
         [&] { best_points(table, slots, homographies, settings_of<Preference>(preference), out); });
@@ -173,12 +173,12 @@ nb::list bind_track(Given pixels, Given given_table, Given given_rows, Given giv
         auto table = input<float>(given_table, "table", ANY, TEMPLATE_SIDE, TEMPLATE_SIDE);
         auto rows = input<Index>(given_rows, "rows", images.shape[0], ANY, ANY);
         require_indices(rows, table.shape[0], "rows");
-        auto [frames, partners, count] = rows.shape;
-        auto points = input<float>(given_points, "points", frames, partners, count, 2);
-        auto homographies = input<float>(given_homographies, "homographies", frames, partners, 3, 3);
+        auto [frames, references, count] = rows.shape;
+        auto points = input<float>(given_points, "points", frames, references, count, 2);
+        auto homographies = input<float>(given_homographies, "homographies", frames, references, 3, 3);
         Tracking settings = tracking_of(numbers);
         Results results;
-        Tracks tracks = add_tracks(results, frames, partners, count);
+        Tracks tracks = add_tracks(results, frames, references, count);
         return results.filled_by([&] { track(images, table, rows, points, homographies, pitch, settings, tracks); });
     });
 }
@@ -231,8 +231,8 @@ nb::list bind_dominant_similarities(Given given_source, Given given_target, Give
 
 nb::list bind_fit(GivenLinks given, Given given_homographies, std::vector<float> widths, Given damping, Given is_free) {
     Links links = links_of(given);
-    auto [frames, partners, count] = links.mask.shape;
-    auto homographies = input<float>(given_homographies, "homographies", frames, partners, 3, 3);
+    auto [frames, references, count] = links.mask.shape;
+    auto homographies = input<float>(given_homographies, "homographies", frames, references, 3, 3);
     require(!widths.empty(), "kernels", "must not be empty");
     Fitting settings{
         {widths.data(), {Index(widths.size())}},
@@ -241,9 +241,9 @@ nb::list bind_fit(GivenLinks given, Given given_homographies, std::vector<float>
     };
     Results results;
     Solution solution{
-        results.add<float>(frames, partners, 3, 3),
+        results.add<float>(frames, references, 3, 3),
         results.add<float>(frames, 8, 8),
-        results.add<float>(frames, partners, count),
+        results.add<float>(frames, references, count),
     };
     return results.filled_by([&] { fit(links, homographies, settings, solution); });
 }
@@ -251,12 +251,12 @@ nb::list bind_fit(GivenLinks given, Given given_homographies, std::vector<float>
 nb::list bind_assess(GivenLinks given, Given given_prior, std::tuple<Given, Given, Given> solved, Given given_groups,
                      std::vector<float> given_pitches, Given given_leverage, Numbers<Judging> numbers) {
     Links links = links_of(given);
-    auto [frames, partners, count] = links.mask.shape;
-    auto prior = input<float>(given_prior, "prior_weight", frames, partners, count);
+    auto [frames, references, count] = links.mask.shape;
+    auto prior = input<float>(given_prior, "prior_weight", frames, references, count);
     Solved solution{
-        input<float>(std::get<0>(solved), "homographies", frames, partners, 3, 3),
+        input<float>(std::get<0>(solved), "homographies", frames, references, 3, 3),
         input<float>(std::get<1>(solved), "covariance", frames, 8, 8),
-        input<float>(std::get<2>(solved), "deviations", frames, partners, count),
+        input<float>(std::get<2>(solved), "deviations", frames, references, count),
     };
     Input<float, 1> pitches{given_pitches.data(), {Index(given_pitches.size())}};
     auto groups = input<Index>(given_groups, "groups", count);
@@ -265,7 +265,7 @@ nb::list bind_assess(GivenLinks given, Given given_prior, std::tuple<Given, Give
     Judging judging = settings_of<Judging>(numbers);
     Results results;
     Assessment out{
-        results.add<float>(frames, partners, pitches.shape[0], 4),
+        results.add<float>(frames, references, pitches.shape[0], 4),
         results.add<float>(frames),
         results.add<float>(frames),
         results.add<float>(frames),

@@ -9,12 +9,12 @@ void best_points(const PointTable& table, Input<Index, 2> slots, Input<float, 4>
     std::vector<float> scores(cells);
     std::vector<std::uint64_t> ranking(cells);
     for (Index frame = 0; frame < slots.shape[0]; ++frame) {
-        for (Index partner = 0; partner < slots.shape[1]; ++partner) {
-            const Index slot = slots[frame][partner];
+        for (Index reference = 0; reference < slots.shape[1]; ++reference) {
+            const Index slot = slots[frame][reference];
             for (Index start = 0; start < cells; start += LANES) {
                 const int lanes = lanes_left(start, cells);
                 Projected at =
-                    project(homographies[frame][partner].data, load_points(table.ideal[slot][start].data, lanes));
+                    project(homographies[frame][reference].data, load_points(table.ideal[slot][start].data, lanes));
                 Ints in_view = (absolute(at.x) < preference.right) & (absolute(at.y) < preference.bottom);
                 Floats score = load(&table.priority[slot][start], 1, lanes);
                 score += preference.per_weight * load(&table.weight[slot][start], 1, lanes);
@@ -28,9 +28,9 @@ void best_points(const PointTable& table, Input<Index, 2> slots, Input<float, 4>
             std::nth_element(ranking.begin(), ranking.begin() + count, ranking.end());
             std::sort(ranking.begin(), ranking.begin() + count);
             for (Index rank = 0; rank < count; ++rank) {
-                const Index cell = out.cells[frame][partner][rank] = std::uint32_t(ranking[rank]);
-                std::copy_n(table.points[slot][cell].data, 2, out.points[frame][partner][rank].data);
-                out.weight[frame][partner][rank] = table.weight[slot][cell];
+                const Index cell = out.cells[frame][reference][rank] = std::uint32_t(ranking[rank]);
+                std::copy_n(table.points[slot][cell].data, 2, out.points[frame][reference][rank].data);
+                out.weight[frame][reference][rank] = table.weight[slot][cell];
             }
         }
     }

@@ -10,46 +10,12 @@ constexpr int REACH = 2;          // pixels to the neighbours
 constexpr int SAMPLE_STRIDE = 4;  // between the pixels that give the typical contrast
 constexpr float LOG_OFFSET = 0.25f;
 
-struct Span {
-    Index start, stop;
-};
-
-// The lines that are no bar. The one beside a bar may be partly covered, and goes too.
-Span lit_span(const std::vector<int>& is_lit) {
-    Index count = is_lit.size(), start = 0, stop = count;
-    while (start < count && !is_lit[start]) ++start;
-    if (start == count) return {0, count};
-    while (!is_lit[stop - 1]) --stop;
-    return {start + (start > 0), stop - (stop < count)};
-}
-
 template <class Pixel>
-std::array<Span, 2> inside_bars(Input<Pixel, 2> image, float bar_level) {
-    auto [height, width] = image.shape;
-    std::vector<int> row_is_lit(height), column_is_lit(width);
-    for (Index y = 0; y < height; ++y) {
-        int any = 0;
-        for (Index x = 0; x < width; ++x) {
-            int is_lit = image.data[y * width + x] > bar_level;
-            any |= is_lit;
-            column_is_lit[x] |= is_lit;
-        }
-        row_is_lit[y] = any;
-    }
-    return {lit_span(row_is_lit), lit_span(column_is_lit)};
-}
-
-// Unknown wherever it would touch a pixel outside those rows and columns.
-template <class Pixel>
-void local_contrast(Input<Pixel, 2> image, std::array<Span, 2> inside, Array<float, 2> out) {
-    auto [rows, columns] = inside;
-    if (rows.stop - rows.start < image.shape[0] || columns.stop - columns.start < image.shape[1]) {
-        std::fill_n(out.data, out.size(), UNKNOWN);
-    }
-    for (Index y = rows.start; y < rows.stop - 2 * REACH; ++y) {
+void local_contrast(Input<Pixel, 2> image, Array<float, 2> out) {
+    for (Index y = 0; y < out.shape[0]; ++y) {
         const Pixel *upper = image[y].data, *middle = image[y + REACH].data, *lower = image[y + 2 * REACH].data;
         float* __restrict row = out[y].data;
-        for (Index x = columns.start; x < columns.stop - 2 * REACH; ++x) {
+        for (Index x = 0; x < out.shape[1]; ++x) {
             float left = grey_level(middle[x]), right = grey_level(middle[x + 2 * REACH]);
             float above = grey_level(upper[x + REACH]), below = grey_level(lower[x + REACH]);
             float upper_middle = std::min(std::max(left, right), std::max(above, below));
@@ -92,13 +58,13 @@ void smooth(Array<float, 2> image, Array<float, 2> out) {
 }  // namespace
 
 template <class Pixel>
-void even_contrast(Input<Pixel, 3> images, Evening settings, Array<float, 3> evened, Array<float, 1> typical) {
+void even_contrast(Input<Pixel, 3> images, float min_contrast, Array<float, 3> evened, Array<float, 1> typical) {
     auto [count, height, width] = images.shape;
     std::unique_ptr<float[]> memory(new float[height * width]);
     Array<float, 2> contrast{memory.get(), {height - 2 * REACH, width - 2 * REACH}};
     for (Index frame = 0; frame < count; ++frame) {
-        local_contrast(images[frame], inside_bars(images[frame], settings.bar_level), contrast);
-        const float half = typical[frame] = std::max(geometric_mean(contrast), settings.min_contrast);
+        local_contrast(images[frame], contrast);
+        const float half = typical[frame] = std::max(geometric_mean(contrast), min_contrast);
         for (Index pixel = 0, pixels = contrast.size(); pixel < pixels; ++pixel) {
             contrast.data[pixel] /= std::abs(contrast.data[pixel]) + half;
         }
@@ -106,5 +72,5 @@ void even_contrast(Input<Pixel, 3> images, Evening settings, Array<float, 3> eve
     }
 }
 
-template void even_contrast(Input<Byte, 3>, Evening, Array<float, 3>, Array<float, 1>);
-template void even_contrast(Input<float, 3>, Evening, Array<float, 3>, Array<float, 1>);
+template void even_contrast(Input<Byte, 3>, float, Array<float, 3>, Array<float, 1>);
+template void even_contrast(Input<float, 3>, float, Array<float, 3>, Array<float, 1>);

@@ -131,20 +131,20 @@ void compose(const Update& update, Input<float, 2> homography, Array<float, 2> o
 }  // namespace
 
 void fit(const Links& links, Input<float, 4> homographies, const Fitting& settings, Solution solution) {
-    const Index frames = links.mask.shape[0], partners = links.mask.shape[1], count = links.mask.shape[2];
+    const Index frames = links.mask.shape[0], references = links.mask.shape[1], count = links.mask.shape[2];
     std::vector<Equations> equations;
-    equations.reserve(partners * (count / LANES + 1));
+    equations.reserve(references * (count / LANES + 1));
     for (Index frame = 0; frame < frames; ++frame) {
         auto for_each_eight = [&](auto work) {
-            for (Index partner = 0; partner < partners; ++partner) {
+            for (Index reference = 0; reference < references; ++reference) {
                 for (Index start = 0; start < count; start += LANES) {
-                    work(partner, (frame * partners + partner) * count + start, lanes_left(start, count));
+                    work(reference, (frame * references + reference) * count + start, lanes_left(start, count));
                 }
             }
         };
         equations.clear();
-        for_each_eight([&](Index partner, Index first, int lanes) {
-            equations.push_back(linearised(links, first, lanes, homographies[frame][partner].data));
+        for_each_eight([&](Index reference, Index first, int lanes) {
+            equations.push_back(linearised(links, first, lanes, homographies[frame][reference].data));
         });
 
         Matrix covariance = {};
@@ -153,11 +153,11 @@ void fit(const Links& links, Input<float, 4> homographies, const Fitting& settin
             std::transform(covariance[row].begin(), covariance[row].end(), solution.covariance[frame][row].data,
                            narrowed);
         }
-        for (Index partner = 0; partner < partners; ++partner) {
-            compose(update, homographies[frame][partner], solution.homographies[frame][partner]);
+        for (Index reference = 0; reference < references; ++reference) {
+            compose(update, homographies[frame][reference], solution.homographies[frame][reference]);
         }
-        for_each_eight([&](Index partner, Index first, int lanes) {
-            Errors errors(links, first, lanes, solution.homographies[frame][partner].data);
+        for_each_eight([&](Index reference, Index first, int lanes) {
+            Errors errors(links, first, lanes, solution.homographies[frame][reference].data);
             Floats deviations = length(errors.residual[0], errors.residual[1]);
             Ints mask = load_flags(links.mask.data + first, lanes);
             store(solution.deviations.data + first, 1, lanes, choose(mask, deviations, all(INFINITE_VALUE)));

@@ -17,12 +17,8 @@ void grey(Frames<const Byte> frames, std::array<int, 3> weights, int shrink, Arr
 // From level 1 on.
 void pyramid(Input<Byte, 3> images, const std::vector<Array<float, 3>>& levels);
 
-struct Evening {
-    float min_contrast, bar_level;
-};
-
 template <class Pixel>
-void even_contrast(Input<Pixel, 3> images, Evening settings, Array<float, 3> evened, Array<float, 1> typical);
+void even_contrast(Input<Pixel, 3> images, float min_contrast, Array<float, 3> evened, Array<float, 1> typical);
 
 void match_blocks(Input<float, 3> images, Input<float, 2> preference, Input<float, 2> main_costs,
                   Input<float, 2> other_costs, Input<float, 2> down, Input<float, 2> across, float pitch,

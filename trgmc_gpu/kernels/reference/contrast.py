@@ -12,31 +12,13 @@ _SAMPLED = slice(None, None, 4)  # of rows and of columns; a sixteenth of the pi
 _LOG_OFFSET = 0.25  # grey levels; it keeps the logarithm of a flat place finite
 
 
-def even_contrast(images: Tensor, min_contrast: float, bar_level: float) -> Contrast:  # [B, h, w]
-    """Each pixel against its surroundings, squashed at the frame's typical contrast or at `min_contrast`.
-
-    Rows and columns at the edges with no pixel above `bar_level` are made unknown first.
-    """
-    contrast = _local_contrast(_without_bars(grey_levels(images), bar_level))
+def even_contrast(images: Tensor, min_contrast: float) -> Contrast:  # [B, h, w]
+    """Each pixel against its surroundings, squashed at the frame's typical contrast or at `min_contrast`."""
+    contrast = _local_contrast(grey_levels(images))
     size = contrast.abs()
     geometric_mean = (size[:, _SAMPLED, _SAMPLED] + _LOG_OFFSET).log().nanmean((1, 2)).exp()
     typical = geometric_mean.nan_to_num(0.0).clamp(min=min_contrast)
     return Contrast(smooth(contrast / (size + typical[:, None, None])), typical)
-
-
-def _without_bars(images: Tensor, bar_level: float) -> Tensor:  # [B, h, w]
-    known = images.nan_to_num(0.0)
-    rows, columns = (_nan_on_bars(known.amax(axis) > bar_level) for axis in (2, 1))
-    return images + rows[:, :, None] + columns[:, None]
-
-
-def _nan_on_bars(is_lit: Tensor) -> Tensor:  # [B, n] bool -> [B, n] 0 or NaN
-    """The line beside a bar may be partly covered, and goes too."""
-    so_far = is_lit.cumsum(1)
-    lit_before, lit_after = so_far - is_lit.long(), so_far[:, -1:] - so_far
-    at_start = (lit_before == 0) & ~is_lit[:, :1]
-    at_end = (lit_after == 0) & ~is_lit[:, -1:]
-    return torch.where((at_start | at_end) & is_lit.any(1, True), torch.nan, 0.0)
 
 
 def _local_contrast(images: Tensor) -> Tensor:  # [B, h, w] -> [B, h - 4, w - 4]

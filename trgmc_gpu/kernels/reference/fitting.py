@@ -1,4 +1,4 @@
-"""Fitting each frame to partners that stay fixed: one reweighted 8x8 solve per frame."""
+"""Fitting each frame to references that stay fixed: one reweighted 8x8 solve per frame."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .equations import cauchy_divisor, increment, linearise, normal_equations
 
 def fit(
     links: LinkTensors,
-    homographies: Tensor,  # [F, P, 3, 3] partner to frame
+    homographies: Tensor,  # [F, P, 3, 3] reference to frame
     kernels: Sequence[float],
     damping: Tensor,  # [8, 8] positive definite
     is_free: Tensor,  # [8] bool: the entries of an update that may change

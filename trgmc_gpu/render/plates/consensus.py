@@ -26,7 +26,7 @@ _NOISE = 3.0  # grey levels by which two views of the same thing differ
 _FEATURES = 12  # values in a square of 2x2 colours
 _OWN_VOTE = 0.99  # the share of a view's likeness to itself that is taken off; the rest lets a lone view count
 # It turns the first factor of the product in `agreement` into the second.
-_PARTNERS = np.diag(np.array([-2] * _FEATURES + [1, 1], np.float32))[[*range(_FEATURES), -1, -2]]
+_SWAPPED = np.diag(np.array([-2] * _FEATURES + [1, 1], np.float32))[[*range(_FEATURES), -1, -2]]
 
 
 class Consensus(NamedTuple):
@@ -66,7 +66,7 @@ def agreement(views: Tensor, weights: Tensor) -> Tensor:  # [t, n, 3 and 1, h, w
     energy = squares.square().sum(2, True).add_(0.5)
     terms = torch.cat([squares, energy, torch.ones_like(energy)], 2).flatten(3)  # [t, n, 14, places of a tile]
     terms = terms.flatten(1, 2).mT.contiguous().view(-1, count, _FEATURES + 2)  # [places, n, 14]
-    distances = terms @ (terms @ upload(_PARTNERS, terms.device)).mT
+    distances = terms @ (terms @ upload(_SWAPPED, terms.device)).mT
     likeness = distances.reciprocal_().square_()  # [places, n, n]
 
     density = ((votes[:, None] @ likeness)[:, 0] - _OWN_VOTE * votes) * (votes > 0)

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...camera import Maps
 from ...runtime.batching import Batcher, in_halves
 from ...runtime.devices import download, upload
-from ...runtime.lanes import side_by_side
+from ...runtime.threads import side_by_side
 from ..canvas.geometry import CanvasGeometry
 from ..warping import resample
 from .choosing import NODE, Choice

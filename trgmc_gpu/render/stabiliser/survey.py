@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ...alignment import Alignment
-from ...motion_field import CHUNK, sample_field
-from ...runtime.indexing import runs
+from ...motion_field import sample_field
+from ...runtime.indexing import CHUNK, runs
 from .mesh import Mesh
 
 

@@ -19,7 +19,7 @@ from ...errors import InputError, check_choice
 from ...geometry import homogeneous, invert, lattice, normalise
 from ...optics import equal_runs
 from ...runtime.devices import upload
-from ...runtime.lanes import lanes
+from ...runtime.threads import thread_pool
 from ..footage import Footage
 from .border import Border
 from .locking import held_views
@@ -115,7 +115,7 @@ def plan_views(footage: Footage, options: SteadyOptions, ignore: Any = None) -> 
     """`ignore` serves only for an alignment whose motion field has yet to be measured."""
     alignment = footage.with_motion_field(ignore)
     mesh = Mesh(alignment.size, float(footage.clip.pixel_aspect))
-    with lanes(footage.device), torch.inference_mode():
+    with thread_pool(footage.device), torch.inference_mode():
         steps, offsets, shots = survey(alignment, mesh)
         crops, corrections = steps.new_ones(len(steps)), torch.empty_like(steps)
         for rows in shots:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...camera import PINHOLE, Camera, Maps, Size, lens_lattice
-from ...congealing.recasting import recast
+from ...congealing.refitting import refit
 from ...features.raster import Raster
 from ...geometry import identities, invert, scale_and_shift
 from ...lens import Lens
@@ -65,7 +65,7 @@ class WarpPlan(NamedTuple):
             if isinstance(source, Lens) and isinstance(output, Lens):
                 zoom = _zoom_between(source, output)
                 held = to_unit @ invert(zoom) @ warps[run] @ from_unit
-                plain = zoom @ from_unit @ recast(held, source.rescaled(to_unit), PINHOLE, raster) @ to_unit
+                plain = zoom @ from_unit @ refit(held, source.rescaled(to_unit), PINHOLE, raster) @ to_unit
                 is_unmoved = (warps[run] == identities()).flatten(1).all(1)
                 warps[run] = torch.where(is_unmoved[:, None, None], warps[run], plain)
         return warps.view_as(self.warps)

@@ -78,7 +78,7 @@ def _gains(keymap: KeyframeMap, belongs: np.ndarray, lens: Lens) -> np.ndarray: 
 
     index = upload(used, keymap.device)
     links = keymap.edges.links.map(lambda field: field[:, :, -_TRIED_LINKS:][index])
-    fitted = upload(keymap.graph.relative(pairs.keyframes, pairs.partners)[:, None], keymap.device, torch.float32)
+    fitted = upload(keymap.graph.relative(pairs.keyframes, pairs.references)[:, None], keymap.device, torch.float32)
     others = upload(early.T @ late + late.T @ early, keymap.device)
     trial = try_another_lens(links, fitted, keymap.graph.camera[pairs.keyframes[0]], lens, others)
     as_it_is, held_out = torch.stack(trial).cpu().numpy()
@@ -93,5 +93,5 @@ def _calibrated(keymap: KeyframeMap, keyframe: int) -> Lens:
     involved = graph.in_order(np.unique(pairs[graph.together(pairs.keyframes, keyframe)].ends()))
     problem = lay_out(keymap, involved[1:])
     links = keymap.edges.links.padded(upload(problem.edges[0], keymap.device))
-    partners, poses = upload(problem.partners, keymap.device), upload(graph.poses(problem.keyframes), keymap.device)
-    return calibrate(links, partners, poses, keymap.lens_of(keyframe))
+    references, poses = upload(problem.references, keymap.device), upload(graph.poses(problem.keyframes), keymap.device)
+    return calibrate(links, references, poses, keymap.lens_of(keyframe))

@@ -16,7 +16,6 @@ from .poses import congeal_latest
 
 _MIN_OVERLAP = 0.25  # of the view; a narrower strip cannot hold a homography
 _AMPLE_OVERLAP = 0.6  # more adds little, so that age then decides
-_AGE_PREFERENCE = 0.1  # of overlap, for the oldest keyframe over the newest
 _SAME_PASS = 4  # keyframes back; any older one shows the place from an earlier visit
 _SLIP = 10.0  # pixels between a link and the poses; as far as a search near them reaches
 
@@ -24,7 +23,7 @@ _SLIP = 10.0  # pixels between a link and the poses; as far as a search near the
 def close_loops(keymap: KeyframeMap, window: Window, new: np.ndarray) -> float:
     """Gives the furthest that any new edge lies from the poses, in units."""
     graph, furthest = keymap.graph, 0.0
-    waiting = Pairs.join(_choose_partners(keymap, keyframes) for keyframes in graph.by_clip(new))
+    waiting = Pairs.join(_choose_references(keymap, keyframes) for keyframes in graph.by_clip(new))
     horizon = np.full(graph.clip.max() + 1, np.inf)  # the last frame of each clip to search next
     while len(waiting):
         pairs = waiting[graph.frame[waiting.keyframes] <= horizon[graph.clip[waiting.keyframes]]]
@@ -46,7 +45,7 @@ def close_loops(keymap: KeyframeMap, window: Window, new: np.ndarray) -> float:
 def link_again(keymap: KeyframeMap, window: Window, keyframes: np.ndarray) -> None:
     """Replace these keyframes' edges, once a new lens says better where to look. An edge that fails stays as it was."""
     graph, edges = keymap.graph, keymap.edges
-    old = np.flatnonzero(edges.of(keyframes) & (graph.slot[edges.pairs.partners] != NONE))
+    old = np.flatnonzero(edges.of(keyframes) & (graph.slot[edges.pairs.references] != NONE))
     if len(old):
         (fit, links), _ = _search(keymap, window, edges.pairs[old])
         keymap.link(edges.pairs[old], fit, links, fit.ok)
@@ -57,18 +56,18 @@ def link_again(keymap: KeyframeMap, window: Window, keyframes: np.ndarray) -> No
 def _search(keymap: KeyframeMap, window: Window, pairs: Pairs) -> tuple[Registration, np.ndarray]:
     """Also how far each fit that holds lies from the poses, in units."""
     graph = keymap.graph
-    prior = Prior(graph.relative(pairs.keyframes, pairs.partners)[:, None], np.full(len(pairs), np.inf))
-    found = place(keymap, window, keymap.positions(window, pairs.keyframes), pairs.partners[:, None], prior)
+    prior = Prior(graph.relative(pairs.keyframes, pairs.references)[:, None], np.full(len(pairs), np.inf))
+    found = place(keymap, window, keymap.positions(window, pairs.keyframes), pairs.references[:, None], prior)
     # The chain drifts where the view is blank, so the poses are then a poor guess.
     blanks = np.cumsum(graph.is_blank[graph.stored()])
-    ends, starts = graph.ranks(pairs.keyframes), graph.ranks(pairs.partners)
+    ends, starts = graph.ranks(pairs.keyframes), graph.ranks(pairs.references)
     match_again(keymap, window, pairs, found, blanks[ends] > blanks[starts])
     return found, found.fit.ok * distances(prior.homographies, found.fit.homographies, keymap.raster.probes(2)).mean(
         (1, 2)
     )
 
 
-def _choose_partners(keymap: KeyframeMap, keyframes: np.ndarray) -> Pairs:
+def _choose_references(keymap: KeyframeMap, keyframes: np.ndarray) -> Pairs:
     """Up to three earlier keyframes for each of one clip's `keyframes`, near and far in time."""
     graph = keymap.graph
     stored = graph.stored(graph.clip[keyframes[0]])
@@ -77,7 +76,7 @@ def _choose_partners(keymap: KeyframeMap, keyframes: np.ndarray) -> Pairs:
     usable = (age >= 2) & (overlap >= _MIN_OVERLAP) & ~graph.is_blank[stored] & ~graph.is_blank[keyframes, None]
     seniority = age / len(stored)
     preferences = (
-        np.minimum(overlap, _AMPLE_OVERLAP) + _AGE_PREFERENCE * seniority,  # the oldest that shares much
+        seniority + (overlap > _AMPLE_OVERLAP),  # the oldest that shares much
         seniority,  # the oldest that shares anything
         overlap + (age > _SAME_PASS),  # the most alike from an earlier pass
     )
@@ -85,5 +84,5 @@ def _choose_partners(keymap: KeyframeMap, keyframes: np.ndarray) -> Pairs:
     for preference in preferences:
         best = np.where(usable & ~chosen, preference, -np.inf).argmax(1)
         chosen[np.arange(len(keyframes)), best] = True
-    keyframe, partner = np.nonzero(chosen & usable)
-    return Pairs(keyframes[keyframe], stored[partner])
+    keyframe, reference = np.nonzero(chosen & usable)
+    return Pairs(keyframes[keyframe], stored[reference])

@@ -19,11 +19,11 @@ from ...runtime.timing import stage
 
 
 class Problem(NamedTuple):
-    """One system for each of C clips. Each has K nodes, of which the first F are free, with up to P partners each."""
+    """One system for each of C clips. Each has K nodes, of which the first F are free, with up to P references each."""
 
     keyframes: np.ndarray  # [C, K] at each node
     edges: np.ndarray  # [C, F, P] or NONE
-    partners: np.ndarray  # [C, F, P] the node at the other end
+    references: np.ndarray  # [C, F, P] the node at the other end
     system_of: np.ndarray  # [keyframes] for the whole graph
     node_of: np.ndarray  # [keyframes]
 
@@ -45,14 +45,14 @@ def _congeal(keymap: KeyframeMap, free: np.ndarray, camera: Camera, kernels: Seq
     graph, config = keymap.graph, keymap.config
     problem = lay_out(keymap, free)
     edges = upload(problem.edges, keymap.device)
-    partners = upload(problem.partners, keymap.device)
+    references = upload(problem.references, keymap.device)
     poses = upload(graph.poses(problem.keyframes), keymap.device)
 
     def work(part: slice) -> Tensor:
         links = keymap.edges.links.padded(edges[part].flatten(0, 1))
         backward = config.scheme == "backward"
         return congeal(
-            links, partners[part], poses[part], camera, model=config.model, backward=backward, kernels=kernels
+            links, references[part], poses[part], camera, model=config.model, backward=backward, kernels=kernels
         )
 
     bytes_per_edge = keymap.edges.links.bytes_to_fit // len(keymap.edges)
@@ -63,7 +63,7 @@ def _congeal(keymap: KeyframeMap, free: np.ndarray, camera: Camera, kernels: Seq
 def lay_out(keymap: KeyframeMap, free: np.ndarray) -> Problem:
     graph, pairs = keymap.graph, keymap.edges.pairs
     used = np.flatnonzero(keymap.edges.of(free))
-    fixed = graph.in_order(np.setdiff1d(pairs.partners[used], free))
+    fixed = graph.in_order(np.setdiff1d(pairs.references[used], free))
     involved = np.r_[free, fixed]
 
     system_of, node_of = np.zeros((2, len(graph)), np.int64)
@@ -79,5 +79,5 @@ def lay_out(keymap: KeyframeMap, free: np.ndarray) -> Problem:
     column = ranks_within(owners)
     edges = np.full((len(clips), free_count, column.max() + 1), NONE)
     edges[system_of[owners], node_of[owners], column] = used
-    partners = np.where(edges != NONE, node_of[pairs.partners[edges]], 0)
-    return Problem(keyframes, edges, partners, system_of, node_of)
+    references = np.where(edges != NONE, node_of[pairs.references[edges]], 0)
+    return Problem(keyframes, edges, references, system_of, node_of)

@@ -9,8 +9,8 @@ from ...features.window import Window
 from ...keyframes.graph import NONE, KeyframeGraph, Pairs
 from ...keyframes.map import KeyframeMap
 from ...registration.from_scratch import match_keyframes
+from ...registration.placing import is_firm
 from ...runtime.indexing import ranks_within
-from ..chain import is_firm
 
 _CANDIDATES = 3  # for each query, those that look most alike; matching costs far more than looking
 _SEARCH_EVERY = 4  # keyframe steps; a view seldom returns for less
@@ -25,16 +25,17 @@ def relocalise(keymap: KeyframeMap, window: Window, new: np.ndarray) -> None:
     # A lone keyframe is mostly a hopeless one, but live it is every keyframe after a gap.
     queries = new[is_due & (graph.linked[new] | window.is_live)]
     pairs = Pairs.join([_across_gaps(graph, new[age <= 1]), _relocalisation_candidates(keymap, queries)])
+    pairs = pairs[~graph.is_blank[pairs.references]]
     if not len(pairs):
         return
 
-    cameras = graph.camera[pairs.partners]
+    cameras = graph.camera[pairs.references]
     fit, links = match_keyframes(keymap, window, pairs)
     strong = is_firm(fit)  # nothing else speaks for the pair, and a wrong merge joins two places
     accepted = np.zeros(len(pairs), bool)
-    while (joins := strong & ~graph.together(pairs.keyframes, pairs.partners)).any():
+    while (joins := strong & ~graph.together(pairs.keyframes, pairs.references)).any():
         best = int(np.where(joins, fit.inlier_weight, 0).argmax())
-        keymap.merge(pairs.keyframes[best], pairs.partners[best], fit.homographies[best, 0], cameras[best])
+        keymap.merge(pairs.keyframes[best], pairs.references[best], fit.homographies[best, 0], cameras[best])
         accepted[best] = True
     keymap.link(pairs, fit, links, accepted)
 
@@ -48,19 +49,19 @@ def _across_gaps(graph: KeyframeGraph, heads: np.ndarray) -> Pairs:
     last_linked = [linked_ranks[np.maximum(after_last_linked - back, 0)] for back in (1, 2)]
     earlier = np.stack([rank - 1, rank - 2, *last_linked], 1)
 
-    keyframes, partners = np.broadcast_to(heads[:, None], earlier.shape), stored[earlier.clip(0)]
-    useful = (earlier >= 0) & (graph.clip[keyframes] == graph.clip[partners]) & ~graph.together(keyframes, partners)
-    return Pairs(keyframes[useful], partners[useful]).unique()
+    keyframes, references = np.broadcast_to(heads[:, None], earlier.shape), stored[earlier.clip(0)]
+    useful = (earlier >= 0) & (graph.clip[keyframes] == graph.clip[references]) & ~graph.together(keyframes, references)
+    return Pairs(keyframes[useful], references[useful]).unique()
 
 
 def _relocalisation_candidates(keymap: KeyframeMap, queries: np.ndarray) -> Pairs:
     """For each query, the earlier linked keyframes of its clip, in other coordinates, that look most like it."""
     graph = keymap.graph
     stored = graph.stored()
-    stored = stored[graph.linked[stored]]
-    keyframes, partners = queries[:, None], stored[None]
-    apart = (graph.clip[keyframes] == graph.clip[partners]) & ~graph.together(keyframes, partners)
-    query, candidate = np.nonzero(apart & (graph.frame[partners] < graph.frame[keyframes]))
+    stored = stored[graph.linked[stored] & ~graph.is_blank[stored]]
+    keyframes, references = queries[:, None], stored[None]
+    apart = (graph.clip[keyframes] == graph.clip[references]) & ~graph.together(keyframes, references)
+    query, candidate = np.nonzero(apart & (graph.frame[references] < graph.frame[keyframes]))
     pairs = Pairs(queries[query], stored[candidate])
     if not len(pairs):
         return pairs
@@ -72,10 +73,10 @@ def _similarity(keymap: KeyframeMap, pairs: Pairs) -> Tensor:  # [B]
     """How alike two keyframes look, by their larger blobs alone; cheap enough to ask of every stored keyframe."""
     descriptors = keymap.store.keypoints(keymap.graph.slot[pairs.ends()]).descriptors
     large = descriptors[:, descriptors.shape[1] // 2 :]
-    slots, partner_slots = keymap.slots(pairs.keyframes), keymap.slots(pairs.partners)
+    slots, reference_slots = keymap.slots(pairs.keyframes), keymap.slots(pairs.references)
 
     def work(part: slice) -> Tensor:
-        nearest = (large[slots[part]] @ large[partner_slots[part]].mT).amax(-1)
+        nearest = (large[slots[part]] @ large[reference_slots[part]].mT).amax(-1)
         return (nearest - _ALIKE).clamp(min=0).square().sum(-1)
 
     return keymap.store.batcher.run(work, len(pairs), 16 * large.shape[1] ** 2)

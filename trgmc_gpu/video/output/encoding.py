@@ -15,7 +15,7 @@ from av.container import OutputContainer
 
 from ...errors import FileAccessError, InputError, TrgmcWarning
 from ...runtime.files import replacing
-from ...runtime.lanes import codec_threads
+from ...runtime.threads import codec_threads
 from ..clip import DEFAULT_FPS, Clip
 from ..file import ColourTags, VideoFile
 from .audio import carry_over

@@ -1,7 +1,7 @@
 """Using several cores at once.
 
 Torch splits each operation among its threads, which gains little on operations as small as ours. Whole batches side
-by side, in *lanes*, gain far more.
+by side, each in a thread, gain far more.
 """
 
 from __future__ import annotations
@@ -20,36 +20,36 @@ import torch
 
 from .arithmetic import exact_arithmetic
 
-_MAX_LANES = 4  # they share Python's lock, so more would mostly wait
+_MAX_THREADS = 4  # they share Python's lock, so more would mostly wait
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
-class _Lanes(NamedTuple):
+class _Pool(NamedTuple):
     pool: ThreadPoolExecutor
     number: int
     threads: int  # torch's, before they were shared
 
 
-_lanes: ContextVar[_Lanes | None] = ContextVar("lanes", default=None)
+_pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
 
 
 @contextmanager
-def lanes(device: torch.device) -> Iterator[None]:
-    """On the CPU, share this thread's torch threads among lanes, for `side_by_side` and `shared_out`."""
+def thread_pool(device: torch.device) -> Iterator[None]:
+    """On the CPU, share this thread's torch threads among a pool of threads, for `side_by_side` and `shared_out`."""
     threads = torch.get_num_threads()
-    count = min(threads, _MAX_LANES)
-    if device.type != "cpu" or count == 1 or _lanes.get() is not None:
+    count = min(threads, _MAX_THREADS)
+    if device.type != "cpu" or count == 1 or _pool.get() is not None:
         yield
         return
     shares = threads // count, threads
     with ThreadPoolExecutor(count, "trgmc_gpu", _keep_to_share, shares) as pool:
-        token = _lanes.set(_Lanes(pool, count, threads))
+        token = _pool.set(_Pool(pool, count, threads))
         try:
             _keep_to_share(*shares)
             yield
         finally:
-            _lanes.reset(token)
+            _pool.reset(token)
             torch.set_num_threads(threads)
 
 
@@ -81,20 +81,20 @@ def _own_thread_setters() -> list[Callable[[int], object]]:
     return [getattr(library, name) for name in names if hasattr(library, name)]
 
 
-def lane_count() -> int:
-    active = _lanes.get()
+def thread_count() -> int:
+    active = _pool.get()
     return 1 if active is None else active.number
 
 
 def codec_threads() -> int:
     """As many as torch may use, so that worker processes do not oversubscribe the cores."""
-    active = _lanes.get()
+    active = _pool.get()
     return torch.get_num_threads() if active is None else active.threads
 
 
 def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
-    """`map`, a few items ahead, where there are `lanes`. The work runs under `exact_arithmetic`."""
-    active = _lanes.get()
+    """`map`, a few items ahead, within a `thread_pool`. The work runs under `exact_arithmetic`."""
+    active = _pool.get()
     if active is None:
         yield from map(work, items)
         return
@@ -113,7 +113,7 @@ def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> It
 
 
 def shared_out(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    """`side_by_side` for a caller that would only wait. It is a lane itself, so that its freed memory is used again."""
+    """`side_by_side` for a caller that would only wait. It works too, so that its freed memory is used again."""
     waiting, results = deque(enumerate(items)), {}
 
     def take_turns() -> None:
@@ -123,13 +123,13 @@ def shared_out(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list
         finally:
             waiting.clear()
 
-    active, run = _lanes.get(), _in_callers_modes(take_turns)
+    active, run = _pool.get(), _in_callers_modes(take_turns)
     others = [] if active is None else [active.pool.submit(run) for _ in range(active.number - 1)]
-    token = _lanes.set(None)
+    token = _pool.set(None)
     try:
         run()
     finally:
-        _lanes.reset(token)
+        _pool.reset(token)
         started = [future for future in others if not future.cancel()]
         wait(started)
     for future in started:
@@ -145,7 +145,7 @@ def _next_of(waiting: deque[_Item]) -> _Item | None:
 
 
 def _in_callers_modes(work: Callable[..., _Result]) -> Callable[..., _Result]:
-    """Torch's modes are each thread's own, so a lane must take on its caller's."""
+    """Torch's modes are each thread's own, so a worker must take on its caller's."""
     exact = exact_arithmetic()(work)
     return torch.inference_mode()(exact) if torch.is_inference_mode_enabled() else exact
 

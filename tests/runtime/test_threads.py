@@ -5,7 +5,7 @@ import torch
 
 from tests.support import gap
 from trgmc_gpu import align, render
-from trgmc_gpu.runtime.lanes import lanes, shared_out, side_by_side
+from trgmc_gpu.runtime.threads import shared_out, side_by_side, thread_pool
 
 CPU = torch.device("cpu")
 
@@ -27,14 +27,14 @@ def threads_of_a_new_thread():
 
 
 @pytest.mark.parametrize("spread", [side_by_side, shared_out])
-def test_lanes_run_at_once_in_order_and_leave_torch_as_it_was(three_threads, spread):
+def test_threads_run_at_once_in_order_and_leave_torch_as_it_was(three_threads, spread):
     together, alive = threading.Barrier(3, timeout=30), threading.active_count()
 
     def work(number):
         together.wait()
         return number, torch.get_num_threads(), torch.is_grad_enabled()
 
-    with lanes(CPU):
+    with thread_pool(CPU):
         assert list(spread(work, range(6))) == [(number, 1, False) for number in range(6)]
         assert threads_of_a_new_thread() == 3
     assert torch.get_num_threads() == threads_of_a_new_thread() == 3 and threading.active_count() == alive
@@ -42,19 +42,19 @@ def test_lanes_run_at_once_in_order_and_leave_torch_as_it_was(three_threads, spr
 
 @pytest.mark.parametrize("spread", [side_by_side, shared_out])
 @pytest.mark.parametrize("failing", range(3))
-def test_an_error_in_any_lane_reaches_the_caller(three_threads, spread, failing):
+def test_an_error_in_any_thread_reaches_the_caller(three_threads, spread, failing):
     together = threading.Barrier(3, timeout=30)
 
     def work(number):
         together.wait()
         return 1 / (number - failing)
 
-    with pytest.raises(ZeroDivisionError), lanes(CPU):
+    with pytest.raises(ZeroDivisionError), thread_pool(CPU):
         list(spread(work, range(3)))
     assert torch.get_num_threads() == 3
 
 
-def test_results_do_not_depend_on_the_lanes(three_threads, clip_file):
+def test_results_do_not_depend_on_the_threads(three_threads, clip_file):
     shared = align(clip_file, device=CPU)
     picture = render.background(clip_file, shared, device=CPU).image
     torch.set_num_threads(1)
