@@ -16,7 +16,7 @@ from .raster import Raster
 
 _HALF_CONTRAST = 4  # grey levels of Laplacian that count half as much as the strongest edge
 _MIN_PADDING = 12  # thumbnail pixels of zeros, so that ordinary shifts do not wrap around
-_COST_PER_PIXEL = 0.06  # of correlation; a fence matches as well one period on, but the shorter step is likelier
+_COST_PER_PIXEL = 0.04  # of correlation; a fence matches as well one period on, but the shorter step is likelier
 _FFT_MULTIPLE = 16  # sizes with small factors transform fastest
 
 

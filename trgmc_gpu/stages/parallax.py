@@ -31,7 +31,7 @@ _SMOOTHING = Smoothing(
     damping=0.01,  # of a window's blocks; where fewer are on the background, the wider windows' field stands
 )
 _SCENERY_WIDTH = 0.8  # of the frame; a subject is seldom as wide, and the blocks at the sides are often lost
-_CODEC_NOISE = 0.16  # pixels, on average, by which compression alone makes blocks stray together
+_CODEC_NOISE = 0.15  # pixels, on average, by which compression alone makes blocks stray together
 
 
 @stage("motion field")
