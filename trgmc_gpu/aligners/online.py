@@ -12,9 +12,9 @@ import torch
 from ..camera import PINHOLE
 from ..config import Config
 from ..congealing.fit import Fit
-from ..features.raster import Scaling
+from ..features.raster import Raster, Scaling
 from ..features.window import Window
-from ..geometry import IDENTITY, invert, normalise
+from ..geometry import IDENTITY, distances, invert, normalise
 from ..keyframes.eviction import evict, forget
 from ..keyframes.graph import NONE, Pairs
 from ..keyframes.map import KeyframeMap
@@ -33,6 +33,7 @@ from .live_segments import LiveSegments
 _MAX_AGE = 3  # keyframe steps; a keyframe costs several frames' time, and its wear is measured anyway
 _MAX_DOUBTS = 3  # frames in a row; only a keyframe can tell that the focus has gone, or is back
 _MIN_WEIGHT_KEPT = 0.62  # of the best inlier weight that a keyframe gave; it is then worn out
+_STRAYED = 6.0  # pixels between a step and the poses' step; two planes of one scene differ by less
 _ANCHOR_OVERLAP = 0.6  # of the view; an older keyframe that shares less adds few links
 
 
@@ -73,12 +74,15 @@ class LiveClip:
         self._ideal = self._plain = IDENTITY  # its poses
         self._fit: Fit | None = None  # None if it is a keyframe
         self._step_by_poses: np.ndarray | None = None
+        self._has_strayed = False  # whether it was placed, but not where its step led
 
     def align_frame(self, frame: Window) -> Answer:
         """The stages, in order, on a window of one frame."""
         keymap = self.keymap
         window, samples = self._with_previous(frame)
         window, steps, motion = self._steps.measure(window, samples)
+        if self._has_strayed:  # the steps go on following something else
+            steps = steps._replace(is_precise=np.zeros(2, bool), is_continuous=np.zeros(2, bool))
         self._fades.observe(window, steps, motion)
         if self._fit is None and len(window) > 1:
             vote_by_steps(keymap, window, steps, motion, self._references[:1])
@@ -188,6 +192,7 @@ class LiveClip:
         """`moved` `[3, 3]` is the step by the poses."""
         graph, segments, step = self.keymap.graph, self.segments, steps.at(slice(-1, None))
         was_measured, self._step_by_poses = segments.measured, moved
+        self._has_strayed = moved is not None and _is_other_motion(step, moved, self.keymap.raster)
         error = graph.error[self._last] if self._fit is None else self._fit.error[0]
         pose = segments.place(self._clues(frame, step, error), self._plain, graph.camera[self._last] != PINHOLE)
         reported = moved if was_measured else None
@@ -213,3 +218,8 @@ class LiveClip:
         # The first frame of a shot has nothing to link to yet.
         is_first = (frame == 0 or clues.cost[0] < 0) and graph.texture[last] >= MIN_TEXTURE
         return clues._replace(component=graph.component[last, None]) if is_first else clues
+
+
+def _is_other_motion(step: Steps, moved: np.ndarray, raster: Raster) -> bool:  # [3, 3]
+    apart = distances(step.homographies[0], moved, raster.probes(2)).mean()
+    return bool(step.hidden[0] or (step.found[0] and apart > _STRAYED * raster.pitch(0)))
