@@ -211,8 +211,7 @@ class LiveClip:
             self._recent.append(step)
         steps = Steps._make(map(np.concatenate, zip(*(self._recent or [step]), strict=True)))
         frames = frame + 1 - np.arange(len(steps.found), 0, -1)
-        stored = graph.stored()
-        keyframes = stored[(np.searchsorted(graph.frame[stored], frames, "right") - 1).clip(0)]
+        keyframes = np.maximum(graph.frame.searchsorted(frames, "right") - 1, 0)  # live, they lie in order
         clues = find_clues(self.keymap, self._fades, frames, steps, keyframes, np.full(len(frames), error))
         clues = Clues(*(field[-1:] for field in clues))
         # The first frame of a shot has nothing to link to yet.

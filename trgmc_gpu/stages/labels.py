@@ -21,7 +21,7 @@ from .fades import FadeFinder
 from .steps import Steps
 
 AROUND = 3  # frames on either side; a flash or a jolt spoils several steps in a row, and a cut only one
-_BROKEN = 0.15  # continuity; across a cut under 0.1 of the blocks are found again, and in the wildest shot 0.2
+_BROKEN = 0.12  # continuity; across a cut under 0.1 of the blocks are found again, and in the wildest shot 0.2
 _COLLAPSE = 0.5  # of the continuity nearby; between two blurred scenes, chance alone finds up to 0.45 of the blocks
 _STANDS_OUT = 1.5  # times the change of the trouble nearby, if that is lost too, or if this step does have a fit
 _CLEAN = 0.9  # the continuity of a step that is no trouble, though a fast pan may change as much as a cut

@@ -40,7 +40,8 @@ class OverlayFinder:
         self.clear = torch.ones(raster.height, raster.width, dtype=torch.uint8, device=device)  # 0 under overlays
 
     def follow(self, steps: np.ndarray) -> None:  # [T, 3, 3]
-        self._steps.append(steps)
+        if len(steps):  # a clip in a batch may have ended
+            self._steps.append(steps)
 
     @stage("overlays")
     def learn(self, window: Window, samples: np.ndarray, rows: np.ndarray) -> bool:

@@ -97,7 +97,7 @@ class StepMeter:
 
     def __init__(self, keymap: KeyframeMap, clips: int) -> None:
         self._keymap = keymap
-        self._blocks = Blocks.below_thumbnail(keymap.raster)
+        self._blocks = Blocks.below_thumbnail(keymap.raster, keymap.config.points)
         self._background = BackgroundFollower(clips)
         self._overlays = [OverlayFinder(keymap.raster, keymap.device) for _ in range(clips)]
         self._clear: Tensor | None = None
@@ -152,9 +152,9 @@ class StepMeter:
 
     def _learn_overlays(self, window: Window, steps: np.ndarray, samples: np.ndarray) -> bool:
         """Whether they may have changed."""
-        has_moved, bounds = False, np.r_[np.flatnonzero(run_starts(window.clip)), len(window)]
-        for first, stop in pairwise(bounds):
-            finder, own = self._overlays[window.clip[first]], samples[(first <= samples) & (samples < stop)]
+        has_moved, bounds = False, window.clip.searchsorted(np.arange(len(self._overlays) + 1)).tolist()
+        for finder, (first, stop) in zip(self._overlays, pairwise(bounds), strict=True):
+            own = samples[(first <= samples) & (samples < stop)]
             finder.follow(steps[first:stop])
             has_moved |= len(own) > 0 and finder.learn(window, own, own - stop)
         if not has_moved:

@@ -61,11 +61,10 @@ def measure_flow(pyramid: Pyramid, blocks: Blocks) -> Flow:
 
 
 def refine_flow(pyramid: Pyramid, blocks: Blocks, flow: Flow, homographies: Tensor) -> Flow:  # [B, 3, 3]
-    """For the blocks one level finer. Each starts from the homography, and what that leaves of the block around it."""
+    """For the blocks one level finer. Each starts from the block around it, or if that is lost, the homography."""
     finer, device = blocks.finer(), homographies.device
-    centres = finer.centres(device)
-    left = torch.where(flow.found[..., None], flow.target - project(homographies, flow.source), 0)
-    shifts = project(homographies, centres) - centres + left.index_select(1, blocks.nearest_to(finer, device))
+    shifts = torch.where(flow.found.unsqueeze(2), flow.target, project(homographies, flow.source)) - flow.source
+    shifts = shifts.index_select(1, blocks.nearest_to(finer, device))
     contrast = kernels.even_contrast(pyramid[finer.level], _MIN_FINE_CONTRAST)
     return _follow(contrast, finer, shifts, _FINE_TRACKING)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from ...kernels.types import PATCH_SIDE
 from ...runtime.devices import upload
 from ..raster import Raster
 
-_FINE_SPACING = 12  # pixels; blocks that touch share the codec's errors, so twice as many would add little
+_FINE_PER_POINT = 1.5  # blocks for each of a keyframe's links; they share the codec's errors, so more would add little
 
 
 class Flow(NamedTuple):
@@ -34,10 +35,11 @@ class Blocks:
     raster: Raster
     level: int
     spacing: int = PATCH_SIDE  # pixels of the level
+    points: int = 1  # `Config.points`, which says how many blocks the `finer` grid has
 
     @classmethod
-    def below_thumbnail(cls, raster: Raster) -> Blocks:
-        return cls(raster, raster.top_level - 1)
+    def below_thumbnail(cls, raster: Raster, points: int = 256) -> Blocks:
+        return cls(raster, raster.top_level - 1, points=points)
 
     @lru_cache(maxsize=32)  # noqa: B019
     def coarser(self) -> Blocks:
@@ -46,7 +48,9 @@ class Blocks:
     @lru_cache(maxsize=32)  # noqa: B019
     def finer(self) -> Blocks:
         """Or on the finest level, other blocks there."""
-        return Blocks(self.raster, max(0, self.level - 1), _FINE_SPACING)
+        level = max(0, self.level - 1)
+        area = self.raster.width * self.raster.height / 4**level / (_FINE_PER_POINT * self.points)
+        return Blocks(self.raster, level, max(PATCH_SIDE, round(math.sqrt(area))))
 
     @cached_property
     def size(self) -> tuple[int, int]:
