@@ -73,4 +73,4 @@ def test_clips_in_a_batch_share_nothing(before):
     alone = align(own, device="cpu")
     assert alone.shots[-1] == 1
     for name in ("shots", "measured", "homographies", "steps", "_motion_field"):
-        assert torch.allclose(getattr(together, name).double(), getattr(alone, name).double(), atol=0.05)
+        assert torch.allclose(getattr(together, name).double(), getattr(alone, name).double(), atol=1e-3)

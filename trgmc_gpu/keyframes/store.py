@@ -162,11 +162,14 @@ def _link_weight(votes: Tensor) -> Tensor:  # [..., 2, N] -> [..., N]
 def _with_room(table: _Table | None, like: _Table, slots: int) -> _Table:
     if table is not None and len(table.points) == slots:
         return table
-    fields: tuple[Tensor, ...] = like
-    grown = [large_empty((slots, *field.shape[1:]), field) for field in fields]
+    grown = _empty_like(like, slots)
     for room, kept in zip(grown, table or (), strict=False):
         room[: len(kept)] = kept
     return type(like)(*grown)
+
+
+def _empty_like(fields: tuple[Tensor, ...], slots: int) -> list[Tensor]:
+    return [large_empty((slots, *field.shape[1:]), field) for field in fields]
 
 
 @lru_cache(maxsize=32)

@@ -23,10 +23,10 @@ from ..runtime.indexing import CHUNK, run_starts
 from ..runtime.timing import stage
 from .steps import BlockMotion, Steps
 
-_RADII = (0.6, 0.25, 0.125, 0.1)  # units, of each round's window: from most of the frame down to a cell of the mesh
+_RADII = (0.6, 0.25, 0.15)  # units, of each round's window; a narrower last one follows noise, which shakes a mesh
 _SMOOTHING = Smoothing(
     best_sigma=0.002,  # units; a crisp block is trusted no further, since it lies at a depth of its own
-    noise=0.0002,  # units; the least that a block is off by
+    noise=0.0001,  # units; the least that a block is off by
     kernel=7.0,  # times the typical misfit; with less the ground is lost, and with more a walker is taken in
     damping=0.01,  # of a window's blocks; where fewer are on the background, the wider windows' field stands
 )

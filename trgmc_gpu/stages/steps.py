@@ -173,13 +173,12 @@ class StepMeter:
 
 def _scene_motion(steps: Steps, motions: Motions, background: Background) -> np.ndarray:  # [T, 3, 3]
     """Large graphics can win the vote. So a layer that has had more blocks from the start counts as the scene."""
-    if not background.was_outvoted.any():
+    is_outvoted = background.was_outvoted & steps.found[1:]
+    if not is_outvoted.any():
         return steps.homographies
     (layers,) = as_arrays(motions.homographies)
     others = layers[np.arange(len(layers)), 1 - background.layer]
-    return np.r_[
-        steps.homographies[:1], np.where(background.was_outvoted[:, None, None], others, steps.homographies[1:])
-    ]
+    return np.r_[steps.homographies[:1], np.where(is_outvoted[:, None, None], others, steps.homographies[1:])]
 
 
 def _into_frames(

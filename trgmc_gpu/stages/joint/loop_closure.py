@@ -58,10 +58,11 @@ def _search(keymap: KeyframeMap, window: Window, pairs: Pairs) -> tuple[Registra
     graph = keymap.graph
     prior = Prior(graph.relative(pairs.keyframes, pairs.references)[:, None], np.full(len(pairs), np.inf))
     found = place(keymap, window, keymap.positions(window, pairs.keyframes), pairs.references[:, None], prior)
-    # The chain drifts where the view is blank, so the poses are then a poor guess.
+    # The poses are a poor guess where the chain has crossed blank views, or where no loop closes from them.
     blanks = np.cumsum(graph.is_blank[graph.stored()])
     ends, starts = graph.ranks(pairs.keyframes), graph.ranks(pairs.references)
-    match_again(keymap, window, pairs, found, blanks[ends] > blanks[starts])
+    is_lost = ~np.isin(pairs.keyframes, pairs.keyframes[found.fit.ok]) & (ends - starts > _SAME_PASS)
+    match_again(keymap, window, pairs, found, is_lost | (blanks[ends] > blanks[starts]))
     return found, found.fit.ok * distances(prior.homographies, found.fit.homographies, keymap.raster.probes(2)).mean(
         (1, 2)
     )
