@@ -1,15 +1,14 @@
 """A folder in format 2, with a lens. Commit d7419f0 wrote it from `draw_clip`; ROOT stands for where that lay."""
 
 import os
-import shutil
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
 from tests.aligners.test_lenses import QUICK, error, through_lens
+from tests.test_release_outputs import restore
 from trgmc_gpu import Alignment, preprocess
-from trgmc_gpu.jobs import running
 
 STORED = Path(__file__).parent / "data" / "format_2_out"
 FILE = STORED / "clip/alignment.npz"
@@ -38,10 +37,7 @@ def test_it_opens_whole_and_is_saved_whole(tmp_path):
 
 def test_the_folder_resumes_and_draws_every_picture(tmp_path, monkeypatch):
     draw_clip(tmp_path)
-    shutil.copytree(STORED, tmp_path / "out")
-    for path in (tmp_path / "out/manifest.jsonl", tmp_path / "out/clip/.trgmc.json"):
-        path.write_text(path.read_text().replace("ROOT", str(tmp_path)))
-    monkeypatch.delattr(running, "ClipBatch")  # so that aligning again fails
+    restore(STORED, tmp_path, monkeypatch)
     (record,) = preprocess(tmp_path / "in", tmp_path / "out", write="all", config=QUICK, workers=1)
     assert record["status"] == "done" and (tmp_path / "out/clip/stabilized.mp4").stat().st_size
     assert (tmp_path / "out/clip/alignment.npz").read_bytes() == FILE.read_bytes()

@@ -36,13 +36,17 @@ def draw_clip(root):
         os.utime(path, (1e9, 1e9))
 
 
+def restore(stored, root, monkeypatch):
+    shutil.copytree(stored, root / "out")
+    for path in (root / "out/manifest.jsonl", root / "out/clip/.trgmc.json"):
+        path.write_text(path.read_text().replace("ROOT", str(root)))
+    monkeypatch.delattr(running, "ClipBatch")  # so that aligning again fails
+
+
 @pytest.fixture
 def root(tmp_path, monkeypatch):
     draw_clip(tmp_path)
-    shutil.copytree(STORED, tmp_path / "out")
-    for path in (tmp_path / "out/manifest.jsonl", tmp_path / "out/clip/.trgmc.json"):
-        path.write_text(path.read_text().replace("ROOT", str(tmp_path)))
-    monkeypatch.delattr(running, "ClipBatch")  # so that aligning again fails
+    restore(STORED, tmp_path, monkeypatch)
     return tmp_path
 
 

@@ -36,7 +36,7 @@ def window_length(config: Config, raster: Raster) -> int:
 
 class OfflineAligner:
     def __init__(
-        self, raster: Raster, config: Config, device: torch.device, lenses: Sequence[Lens], *, with_field: bool
+        self, raster: Raster, config: Config, device: torch.device, lenses: Sequence[Lens], *, with_field: bool = True
     ) -> None:
         """`lenses` has a straight one for each clip, in units."""
         clips = len(lenses)
