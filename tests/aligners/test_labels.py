@@ -60,6 +60,11 @@ def test_real_cuts_live():
     assert (np.flatnonzero(np.diff(shots)) + 1).tolist() == [30, 76, 137, 187, 242]
 
 
+@needs_bench
+def test_rippling_water_is_no_dissolve():
+    assert not align(BENCH / "davis" / "mallard-water.mp4", device="cpu").shots.any()
+
+
 @pytest.mark.parametrize("before", [0, 1])
 def test_clips_in_a_batch_share_nothing(before):
     """Its neighbour ends on a cut, or is mere noise; it starts with repeated frames, and goes into a dissolve."""

@@ -20,6 +20,7 @@ from .equations import linearise
 from .links import INLIER_DEVIATION, Links
 
 MIN_INLIER_WEIGHT = 6.0  # corners; four would fit any homography
+LOOSE = 0.6  # pixels of residual; a rigid scene fits its neighbour more tightly, even under forward motion
 _MIN_INLIER_RATIO = 0.12  # unrelated frames reach about a tenth
 _MAX_UNCERTAINTY = 1.0  # pixels; links that leave more open are too few or too noisy
 _MIN_BREADTH = 4.0  # pixels, half a patch; within it, links all see one row of detail, and nothing of the rest

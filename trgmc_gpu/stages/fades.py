@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from .. import kernels
+from ..congealing.fit import LOOSE
 from ..features.filters import blur
 from ..features.window import Window
 from ..geometry import identities
@@ -135,6 +136,7 @@ class FadeFinder:
         ).sqrt()
         is_other = (correlation[:, 0] < _ALIKE).cpu().numpy() & (keymap.overlap(new, earlier) > _MIN_OVERLAP)
         is_other &= np.minimum(keymap.graph.texture[new], keymap.graph.texture[earlier]) >= 2 * MIN_TEXTURE
+        is_other &= keymap.graph.error[earlier] < LOOSE * raster.pitch(0)  # water is soon unlike itself too
         if is_other.any():  # patches still find the background around something large
             prior = Prior(motion, np.full(len(new), np.inf))
             is_other &= (

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..congealing.fit import LOOSE
 from ..keyframes.graph import NONE
 from ..keyframes.map import KeyframeMap
 from ..keyframes.store import MIN_TEXTURE
@@ -26,7 +27,6 @@ _COLLAPSE = 0.5  # of the continuity nearby; between two blurred scenes, chance 
 _STANDS_OUT = 1.5  # times the change of the trouble nearby, if that is lost too, or if this step does have a fit
 _CLEAN = 0.9  # the continuity of a step that is no trouble, though a fast pan may change as much as a cut
 _MIN_CHANGE = 2.0  # grey levels; noise and flicker change less
-_LOOSE = 0.6  # pixels of residual; a rigid scene fits its neighbour more tightly, even under forward motion
 # In frames, since a sharp and measured one earns 1:
 _LOOSE_GAIN = 0.2  # earned by a frame that fits loosely, which may be noise alone
 _NONRIGID = 3.0  # lost by a frame that links only to its neighbour, and loosely, as water and fur do
@@ -55,7 +55,7 @@ def find_clues(
     texture, is_keyframe = graph.texture[keyframes], graph.frame[keyframes] == frames
     follows_keyframe = is_keyframe & np.concatenate([[False], is_keyframe[:-1]])
     rigidity = np.where(
-        error > _LOOSE * keymap.raster.pitch(0), _LOOSE_GAIN - _NONRIGID * follows_keyframe, ~steps.hidden
+        error > LOOSE * keymap.raster.pitch(0), _LOOSE_GAIN - _NONRIGID * follows_keyframe, ~steps.hidden
     )
     gain = np.square(np.minimum(texture / MIN_TEXTURE, 1)) * rigidity + _ENTRY_COST
 
