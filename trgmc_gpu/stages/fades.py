@@ -114,7 +114,7 @@ class FadeFinder:
                 return
             first = is_other.argmax()
             start, stop = since[first] + 1, graph.frame[new[first]]
-            cut = window.frame[-1] if window.is_live else (start + stop) // 2
+            cut = window.frame[-1] if window.is_live else stop - min(stop - start, keymap.config.keyframe_step) // 2
             self._found = np.r_[self._found, [[graph.clip[new[0]], start, cut, stop]]]
             stored = stored[(graph.frame[stored] > graph.frame[earlier[first]]) & (graph.frame[stored] < stop)]
             graph.is_blank[stored] = True  # they show both views, and would join them again
