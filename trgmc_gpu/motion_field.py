@@ -17,7 +17,7 @@ from torch.nn.functional import grid_sample
 from .camera import PINHOLE, Size, to_maps
 from .geometry import invert, lattice, project
 from .optics import Optics
-from .runtime.indexing import CHUNK
+from .runtime.indexing import chunks
 
 _VERTICES = 240  # in float16 these take 960 bytes
 _MAX_ASPECT = 15  # of the mesh, so that a strip keeps four rows
@@ -93,8 +93,7 @@ class BackgroundMotion(NamedTuple):
         gaps = np.diff(rows, prepend=rows[:1]) * (np.diff(shots[rows], prepend=-1) == 0)
         fields = self.fields[rows] * torch.from_numpy(gaps == 1).view(-1, 1, 1, 1)
         composed = np.flatnonzero((gaps != 0) & (gaps != 1) & (np.abs(gaps) <= _MAX_GAP))
-        for start in range(0, len(composed), CHUNK):
-            some = composed[start : start + CHUNK]
+        for some in filter(len, chunks(composed)):
             vertices = mesh_vertices(self.size, fields.shape).expand(len(some), -1, -1)
             beyond = self.carry(rows[some - 1], rows[some], vertices) - selection.by_steps(some, vertices)
             fields[some] = as_fields(beyond, fields.shape, self.size)

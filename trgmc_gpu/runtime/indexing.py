@@ -7,6 +7,10 @@ import numpy as np
 CHUNK = 512  # frames whose geometry is worked out at once, which bounds memory on a long clip
 
 
+def chunks(rows: np.ndarray) -> list[np.ndarray]:  # [T]
+    return np.split(rows, range(CHUNK, len(rows), CHUNK))
+
+
 def ranks_within(groups: np.ndarray) -> np.ndarray:  # [N] ascending -> [N]
     """0, 1, 2, ... within each run of equal values."""
     return np.arange(len(groups)) - np.searchsorted(groups, groups)

@@ -19,7 +19,7 @@ from ..kernels.types import MeshWeights, Smoothing
 from ..keyframes.map import KeyframeMap
 from ..motion_field import BackgroundMotion, as_fields, mesh_shape, mesh_vertices, sample_field
 from ..runtime.devices import upload
-from ..runtime.indexing import CHUNK, run_starts
+from ..runtime.indexing import chunks, run_starts
 from ..runtime.timing import stage
 from .steps import BlockMotion, Steps
 
@@ -92,7 +92,7 @@ def motion_fields(
 def with_motion_field(alignment: Alignment, steps: Steps, parallax: np.ndarray, scaling: Scaling) -> Alignment:
     errors, parts = alignment.errors.numpy() / scaling.unit, []
     steps = steps._replace(found=steps.found & ~run_starts(alignment.shots.numpy()))
-    for rows in np.split(np.arange(len(alignment)), range(CHUNK, len(alignment), CHUNK)):
+    for rows in chunks(np.arange(len(alignment))):
         parts.append(motion_fields(alignment._motion, rows, steps.at(rows), parallax[rows], errors[rows], scaling))
     return replace(alignment, _motion_field=torch.cat(parts))
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..alignment import Alignment
 from ..features.ignore import FrameBoxes, padded_boxes
-from ..runtime.indexing import CHUNK
+from ..runtime.indexing import chunks
 from .ground import centres_of, closest_similarities, similarities_under
 
 _CSV_COLUMNS = "frame,time,segment,measured,error,h11,h12,h13,h21,h22,h23,h31,h32,h33,shot"
@@ -23,7 +23,7 @@ def gmc_text(alignment: Alignment) -> str:
 def gmc_text_under_boxes(alignment: Alignment, boxes: FrameBoxes) -> str:
     """The same for the ground under the boxes of the frame before, by the motion field."""
     similarities = []
-    for rows in np.split(np.arange(len(alignment)), range(CHUNK, len(alignment), CHUNK)):
+    for rows in chunks(np.arange(len(alignment))):
         before = padded_boxes([boxes.get(frame - 1) for frame in alignment.frames[rows].tolist()])
         similarities.append(similarities_under(centres_of(before), alignment._motion, rows))
     return _gmc_rows(np.concatenate(similarities), alignment.frames)
