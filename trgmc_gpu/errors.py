@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Real
 
 
 class TrgmcError(Exception):
@@ -52,3 +54,8 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         nearest = get_close_matches(str(value).lower(), choices, n=1, cutoff=0)[0]
         raise InputError(f"unknown {name} {value!r}; did you mean {nearest!r}? Choose from: {', '.join(choices)}")
+
+
+def check_positive(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a number above 0, not {value!r}")

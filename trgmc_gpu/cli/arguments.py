@@ -81,6 +81,23 @@ def build_parser() -> argparse.ArgumentParser:
     add("--projection", default=Drawing.projection, metavar="P", help="auto (default), flat, cylinder or sphere")
     add("--max-size", type=int, metavar="PIXELS", help="the longest side (default: 4096; for the panorama, 1920)")
 
+    add = parser.add_argument_group("what moves: masks, detections, strobe and clean").add_argument
+    add(
+        "--sensitivity",
+        type=float,
+        default=Drawing.sensitivity,
+        metavar="N",
+        help="above 1 marks more as moving, and below 1 less (default: %(default)g)",
+    )
+    add("--shadows", action="store_true", help="count the shadows of moving things as part of them")
+    add("--min-size", type=float, metavar="PIXELS", help="the side of the smallest thing to find; small is slow")
+    add("--every", type=float, metavar="SECONDS", help="the time between the strobe's moments (default: chosen)")
+    add(
+        "--remove",
+        metavar="MASKS_OR_BOXES",
+        help="take only this out of the clean plate: a mask, a folder with one for each frame, or MOTChallenge rows",
+    )
+
     add = parser.add_argument_group("written video").add_argument
     add(
         "--codec",

@@ -26,11 +26,13 @@ def describe_dataset(records: list[Record], out: str, *, aligned: int, already_d
     with_cuts = sum(record["shots"] > 1 for record in done)
     with_restarts = sum(record["segments"] > record["shots"] for record in done)
     with_gaps = sum(record["measured"] < 1 for record in done)
+    with_flaws = sum(bool(record["poor_pictures"]) for record in done)
     clips = "clip" if aligned == 1 else "clips"
     return [
         f"{aligned} {clips} aligned, {already_done} already done, {failed} failed.",
         f"With cuts: {with_cuts}. With a new segment inside a shot: {with_restarts}.",
-        f"With frames that could not be measured: {with_gaps}.",
+        f"With frames that could not be measured: {with_gaps}."
+        + f" With a poor picture: {with_flaws}." * bool(with_flaws),
         f"Each has a line in {os.path.join(out, 'manifest.jsonl')}",
     ]
 

@@ -69,6 +69,11 @@ def preprocess(
     max_size: int | None = None,
     codec: str = Drawing.codec,
     crf: float | None = None,
+    sensitivity: float = Drawing.sensitivity,
+    shadows: bool = False,
+    min_size: float | None = None,
+    every: float | None = None,
+    remove: PathLike | None = None,
     workers: int = 1,
     shard: str | tuple[int, int] | None = None,
     ray: str | None = None,
@@ -93,6 +98,8 @@ def preprocess(
         smoothing, border, crop, locked: As for `render.stabilize`.
         projection, max_size: As for `render.background` and `render.panorama`.
         codec, crf: As for the command's `--codec` and `--crf`.
+        sensitivity, shadows, min_size, every: As for `render.foreground` and `render.strobe`.
+        remove: As for the command's `--remove`, in every clip.
         workers: How many processes to start.
         shard: Do only part `I` of `N`, counting from 0, given as `"I/N"` or `(I, N)`.
         ray: A Ray cluster to run on: `"auto"`, `"local"` or `"HOST:PORT"`.
@@ -122,6 +129,11 @@ def preprocess(
             max_size=max_size,
             codec=codec,
             crf=crf,
+            sensitivity=sensitivity,
+            shadows=shadows,
+            min_size=min_size,
+            every=every,
+            remove=None if remove is None else os.fspath(remove),
         ),
     )
     warn_of_unused_options(settings)

@@ -10,6 +10,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..kernels.reference.images import gradients
+
+_EDGE = 4.0  # grey levels across two pixels of a shrunk frame; a weaker gradient has no reliable direction
+
 
 def _window(images: Tensor, radius: int, combine: Callable[..., Tensor]) -> Tensor:
     """Combine over a square, with the border repeated."""
@@ -33,3 +37,9 @@ def erode(images: Tensor, radius: int) -> Tensor:
 
 def blur(images: Tensor, radius: int) -> Tensor:
     return _window(images, radius, torch.add).mul_((2 * radius + 1) ** -2)
+
+
+def edge_directions(images: Tensor) -> Tensor:  # [B, h, w] -> [B, 2, h - 2, w - 2]; short where flat
+    dx, dy = gradients(images)
+    scale = (dx * dx).addcmul_(dy, dy).add_(_EDGE**2).rsqrt_()
+    return torch.stack([dx.mul_(scale), dy.mul_(scale)], 1).nan_to_num_(0.0)

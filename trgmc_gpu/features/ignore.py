@@ -30,42 +30,44 @@ class Ignored:
 
     first_number = 0  # the entry for the first frame that is aligned
 
-    def __init__(self, ignore: Any, scaling: Scaling, name: str) -> None:
-        self._scaling, self._name = scaling, name
+    def __init__(self, ignore: Any, scaling: Scaling, name: str, argument: str = "ignore") -> None:
+        """`name` is the clip's, and `argument` is what the caller knows `ignore` as."""
+        self._scaling, self._name = scaling, f"{name}: {argument}"
         self._constant: Tensor | None = None
         self._per_frame: Any = ignore
         if isinstance(ignore, str | bytes) or not hasattr(ignore, "__len__") or getattr(ignore, "ndim", 1) == 0:
-            raise InputError(f"ignore must be a boolean mask or boxes for each frame, not {type(ignore).__name__}")
+            raise InputError(f"{argument} must be a boolean mask or boxes for each frame, not {type(ignore).__name__}")
         if getattr(ignore, "ndim", None) == 2:
             self._constant, self._per_frame = self._shrunk(as_tensor(ignore)[None]), None
         elif isinstance(ignore, FrameBoxes) and ignore.mask is not None:
             self._constant = self._shrunk(as_tensor(ignore.mask)[None])
 
     def masks(self, start: int, count: int, device: torch.device) -> Tensor:  # [count, h, w] bool
+        return self.masks_of(self.first_number + np.arange(start, start + count), device)
+
+    def masks_of(self, numbers: np.ndarray, device: torch.device) -> Tensor:  # [n] rising -> [n, h, w] bool
         if self._per_frame is None and self._constant is not None:
-            return upload(self._constant, device).expand(count, -1, -1)
-        start += self.first_number
+            return upload(self._constant, device).expand(len(numbers), -1, -1)
         if isinstance(self._per_frame, FrameBoxes):
-            boxed = self._boxed([self._per_frame.get(start + n) for n in range(count)], device)
+            boxed = self._boxed(list(map(self._per_frame.get, numbers.tolist())), device)
             return boxed if self._constant is None else boxed | upload(self._constant, device)
-        entries = self._per_frame[start : start + count]
-        if len(entries) < count:
+        if numbers[-1] >= len(self._per_frame):
             hint = "; it counts from the source's first frame, not from start" if self.first_number else ""
-            raise InputError(f"{self._name}: ignore covers {len(self._per_frame)} frames, but the clip has more{hint}")
+            raise InputError(f"{self._name} covers {len(self._per_frame)} frames, but the clip has more{hint}")
+        entries = list(map(self._per_frame.__getitem__, numbers.tolist()))
         if not is_mask(entries[0], self._scaling.size):
             return self._boxed(entries, device)
-        stacked = as_tensor(entries) if hasattr(entries, "ndim") else torch.stack([*map(as_tensor, entries)])
-        return self._shrunk(upload(stacked, device))
+        return self._shrunk(upload(torch.stack([*map(as_tensor, entries)]), device))
 
     def check_length(self, frames: int) -> None:
         if not isinstance(self._per_frame, FrameBoxes | None) and len(self._per_frame) != frames:
-            raise InputError(f"{self._name}: ignore covers {len(self._per_frame)} frames, but the clip has {frames}")
+            raise InputError(f"{self._name} covers {len(self._per_frame)} frames, but the clip has {frames}")
 
     def _shrunk(self, masks: Tensor) -> Tensor:  # [n, H, W] -> [n, h, w]
         (width, height), resized = self._scaling.size, self._scaling.resized
         if masks.shape[1:] != (height, width):
             raise InputError(
-                f"{self._name}: ignore has shape {tuple(masks.shape[1:])} for frames of shape {(height, width)}; "
+                f"{self._name} has shape {tuple(masks.shape[1:])} for frames of shape {(height, width)}; "
                 "give a boolean (H, W) or (T, H, W), or one (N, 4) array of boxes for each frame"
             )
         masks = masks != 0
@@ -115,7 +117,7 @@ def as_boxes(entry: Any) -> np.ndarray:  # [N, 4]
         boxes = np.zeros(0) if entry is None else entry
         boxes = np.asarray(boxes.detach().cpu().double() if isinstance(boxes, Tensor) else boxes, np.float64)
     except (TypeError, ValueError):
-        raise InputError("ignore: each frame's boxes must be numbers of shape (N, 4)") from None
+        raise InputError("each frame's boxes must be numbers of shape (N, 4)") from None
     if boxes.size and (boxes.ndim != 2 or boxes.shape[1] != 4):
-        raise InputError(f"ignore: each frame's boxes must have shape (N, 4), not {boxes.shape}")
+        raise InputError(f"each frame's boxes must have shape (N, 4), not {boxes.shape}")
     return boxes.reshape(-1, 4)

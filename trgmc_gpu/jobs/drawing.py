@@ -2,25 +2,34 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from ..errors import MissingFileError, check_positive
 from ..video.output.codecs import DEFAULT_CRF, Encoding
+from .fingerprint import fingerprint
 
 if TYPE_CHECKING:
+    from ..render.moving.options import MaskOptions
     from ..render.stabiliser.views import SteadyOptions
 
 Options = dict[str, Any]  # by name; only those that differ from their defaults
 _STEADYING = ("smoothing", "border", "crop", "locked")
 _CANVAS = ("projection", "max_size")
 _ENCODING = ("codec", "crf")
+_MASKING = ("sensitivity", "shadows", "min_size")
 _OPTIONS_OF = {
     "background": _CANVAS,
     "mosaic": _CANVAS,
     "report": _CANVAS,
     "tracks": _CANVAS,
     "panorama": _CANVAS + _ENCODING,
-    "clean": _ENCODING,
+    "masks": _MASKING,
+    "detections": _MASKING,
+    "strobe": (*_CANVAS, *_MASKING, "every"),
+    "clean": ("sensitivity", "min_size", "remove", *_ENCODING),
     "stabilized": _STEADYING + _ENCODING,
 }
 
@@ -35,12 +44,25 @@ class Drawing:
     max_size: int | None = None  # by default, each picture has its own
     codec: str = "h264"
     crf: float | None = None
+    sensitivity: float = 1.0
+    shadows: bool = False
+    min_size: float | None = None
+    every: float | None = None
+    remove: str | None = None  # a path
 
     def __post_init__(self) -> None:
         """The renderers' checks import torch, so defaults are spared them."""
         self.encoding()
         if self._changed(_STEADYING):
             self.steadying()
+        if self._changed(_MASKING):
+            self.masking()
+        if self.every is not None:
+            check_positive("every", self.every)
+        if self.remove is not None:
+            object.__setattr__(self, "remove", os.path.abspath(self.remove))
+            if not os.path.exists(self.remove):
+                raise MissingFileError(f"{self.remove}: no such file or folder")
         if self._changed(_CANVAS):
             from ..render.canvas.planning import MAX_SIZE, check_canvas
 
@@ -54,15 +76,26 @@ class Drawing:
 
         return SteadyOptions(smoothing=self.smoothing, border=self.border, crop=self.crop, locked=self.locked)
 
+    def masking(self) -> MaskOptions:
+        from ..render.moving.options import MaskOptions
+
+        return MaskOptions(sensitivity=self.sensitivity, shadows=self.shadows, min_size=self.min_size)
+
+    @cached_property
+    def _removal_content(self) -> str:
+        return fingerprint(str(self.remove))
+
     def options_of(self, kind: str) -> Options:
         """What a stamp records of an output. Defaults are left out, so a stamp without any stands for them."""
         changed = self._changed(_OPTIONS_OF.get(kind, ()))
+        if "remove" in changed:
+            changed["remove"] = self._removal_content
         # JSON refuses NumPy's numbers.
         return {name: value if isinstance(value, str | int) else float(value) for name, value in changed.items()}
 
     def unused(self, kinds: tuple[str, ...]) -> dict[str, list[str]]:
         """The options that were set but change none of `kinds`, each with the outputs that it would change."""
-        given = self._changed(_STEADYING + _CANVAS + _ENCODING)
+        given = self._changed(tuple(option.name for option in fields(self)))
         users = {name: [kind for kind, names in _OPTIONS_OF.items() if name in names] for name in given}
         return {name: its_users for name, its_users in users.items() if not set(its_users) & set(kinds)}
 

@@ -6,18 +6,17 @@ import re
 
 import torch
 
+from ..runtime.batching import is_out_of_memory
+
 # Only the CUDA runtime's errors have a class. cuBLAS, cuFFT, cuSOLVER, cuDNN and the driver raise plain
 # RuntimeErrors, worded in torch's `ATen/cuda/Exceptions.h` and `CuFFTUtils.h`.
 _LIBRARY_ERROR = re.compile(
     r"\b(CUDA|HIP|cuBLAS|cuFFT|cuSOLVER|cuSPARSE|cuDNN|cuDSS)( driver| NVRTC| Frontend)? error", re.IGNORECASE
 )
-_OUT_OF_MEMORY = re.compile(r"out of memory|_ALLOC(ATION)?_FAILED")
 
 
 def spoils_process(error: BaseException) -> bool:
     """Most CUDA errors recur in every later call. Running out of memory does not."""
-    if not isinstance(error, RuntimeError) or isinstance(error, torch.OutOfMemoryError):
-        return False
-    if _OUT_OF_MEMORY.search(str(error)):
+    if not isinstance(error, RuntimeError) or is_out_of_memory(error):
         return False
     return isinstance(error, torch.AcceleratorError) or _LIBRARY_ERROR.search(str(error)) is not None

@@ -7,6 +7,7 @@ import time
 import warnings
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import torch
@@ -20,7 +21,7 @@ from ..runtime.span import WHOLE
 from ..runtime.threads import thread_pool
 from ..summary import summarise
 from ..video.clip import Clip
-from .folders import Drawn, write_stamp
+from .folders import Drawn, Remarks, write_stamp
 from .ignoring import IgnoredRegions
 from .job import Job, Record, Settings, new_record
 from .outputs import Outputs
@@ -35,6 +36,7 @@ class OpenJob:
     part: Clip  # the frames of it to align
     fingerprint: str  # of the input, from before it was read
     up_to_date: Drawn  # by an earlier run
+    remarks: Remarks  # on those
     alignment: Alignment | None  # None until it is loaded or computed
     seconds: float = 0.0  # its share of the time that its batch took to align
 
@@ -49,9 +51,9 @@ def finish(
     if ignored.tracks is not None and settings.span.end == WHOLE.end:
         ignored.tracks.check_length(int(alignment.frames[-1]) + 1)
 
-    done = dict(opened.up_to_date)
+    done, remarks = dict(opened.up_to_date), dict(opened.remarks)
     stamp = partial(write_stamp, job, opened.fingerprint, settings)
-    stamp(done, None)
+    stamp(done, remarks, None)
     for leftover in Path(job.output).glob(f"{PARTIAL}*"):
         remove(leftover)
 
@@ -59,21 +61,23 @@ def finish(
     lacking = [kind for kind in settings.write if kind not in opened.up_to_date]
     for kinds in outputs.passes(lacking):
         with progress(", ".join(kinds), len(alignment)) as advance, exact_arithmetic(), thread_pool(device):
-            outputs.write({kind: Path(settings.file(job, kind)) for kind in kinds}, advance)
+            remarks |= outputs.write({kind: Path(settings.file(job, kind)) for kind in kinds}, advance)
         done |= {kind: settings.drawing.options_of(kind) for kind in kinds}
-        stamp(done, None)
+        stamp(done, remarks, None)
     _warn_of_stale_files(job, done)
 
     summary = summarise(alignment)
+    poor = {kind: said for kind, said in remarks.items() if said}
     record = new_record(job, "done") | {
         "frames": len(alignment),
         "segments": len(alignment.segments.unique()),
         "measured": round(float(alignment.measured.double().mean()), 4),
         "seconds": round(opened.seconds + time.perf_counter() - began, 3),
-        "summary": [summary.headline, *summary.remarks],
+        "summary": [summary.headline, *summary.remarks, *dict.fromkeys(chain(*poor.values()))],
         "shots": len(alignment.shots.unique()),
+        "poor_pictures": list(poor),
     }
-    stamp(done, record)
+    stamp(done, remarks, record)
     return record
 
 

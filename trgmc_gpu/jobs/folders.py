@@ -9,38 +9,20 @@ import hashlib
 import json
 import os
 import secrets
-import stat
 import time
 from pathlib import Path
 from typing import Any
 
 from ..runtime.files import PARTIAL, remove, write_text, writing
 from .drawing import Options
+from .fingerprint import MISSING, PIPE, fingerprint
 from .job import OUTPUT_FILES, Job, Record, Settings
-from .pipes import is_pipe_mode, names_descriptor
 
 STAMP = ".trgmc.json"
 Stamp = dict[str, Any]
+Remarks = dict[str, list[str]]  # kinds of output, each with what is poor about it
 Drawn = dict[str, Options]  # kinds of output, each with the options that it was drawn with
 _RIVAL_SECONDS = 0.05  # between looks for a rival's stamp, which NFS may show late
-_PIPE, _MISSING = "pipe", "missing"  # fingerprints that say nothing of the content
-
-
-def fingerprint(path: str) -> str:
-    """Changes when the clip does: the sizes and times of its files."""
-    if names_descriptor(path):
-        return _PIPE
-    try:
-        status = os.stat(path)
-        if is_pipe_mode(status.st_mode):
-            return _PIPE
-        if not stat.S_ISDIR(status.st_mode):
-            return f"{status.st_size}:{status.st_mtime_ns}"
-        with os.scandir(path) as entries:
-            files = sorted((e.name, fingerprint(e.path)) for e in entries if e.is_file() or e.name == "img1")
-        return hashlib.sha256(json.dumps(files).encode()).hexdigest()[:16]
-    except OSError:
-        return _MISSING
 
 
 def read_stamp(folder: str) -> Stamp | None:
@@ -52,9 +34,11 @@ def read_stamp(folder: str) -> Stamp | None:
         return None
 
 
-def write_stamp(job: Job, content: str, settings: Settings, outputs: Drawn, record: Record | None) -> None:
+def write_stamp(
+    job: Job, content: str, settings: Settings, outputs: Drawn, remarks: Remarks, record: Record | None
+) -> None:
     """`content` is the input's fingerprint from before it was read."""
-    write_text(os.path.join(job.output, STAMP), _stamp_text(job, content, settings, outputs, record))
+    write_text(os.path.join(job.output, STAMP), _stamp_text(job, content, settings, outputs, remarks, record))
 
 
 def choose_folder(job: Job, taken: set[str]) -> tuple[Job, Stamp | None]:
@@ -76,7 +60,7 @@ def claim(job: Job, content: str, settings: Settings) -> tuple[Job, Stamp | None
         chosen, stamp = choose_folder(job, set())
         if stamp is not None:
             return chosen, stamp
-        if _create(Path(chosen.output, STAMP), _stamp_text(chosen, content, settings, {}, None)):
+        if _create(Path(chosen.output, STAMP), _stamp_text(chosen, content, settings, {}, {}, None)):
             return chosen, None
         time.sleep(_RIVAL_SECONDS)
 
@@ -96,10 +80,12 @@ def current_outputs(job: Job, stamp: Stamp | None, settings: Settings) -> Drawn:
     }
 
 
-def _stamp_text(job: Job, content: str, settings: Settings, outputs: Drawn, record: Record | None) -> str:
+def _stamp_text(
+    job: Job, content: str, settings: Settings, outputs: Drawn, remarks: Remarks, record: Record | None
+) -> str:
     stamp = {"input": job.input, "content": content, "settings": settings.digest, "outputs": list(outputs)}
     options = {kind: its_options for kind, its_options in outputs.items() if its_options}
-    return json.dumps(stamp | {"record": record, "options": options})
+    return json.dumps(stamp | {"record": record, "options": options, "remarks": remarks})
 
 
 def _create(path: Path, text: str) -> bool:
@@ -123,7 +109,7 @@ def _create(path: Path, text: str) -> bool:
 
 def _same_content(job: Job, stamp: Stamp) -> bool:
     content = fingerprint(job.input)
-    return content not in (_PIPE, _MISSING) and content == stamp.get("content")
+    return content not in (PIPE, MISSING) and content == stamp.get("content")
 
 
 def _owns(job: Job, stamp: Stamp) -> bool:

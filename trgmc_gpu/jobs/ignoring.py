@@ -13,13 +13,15 @@ from ..video.clip import Clip
 from ..video.folder import read_image
 from .job import Settings
 
+_BRIGHT = 0.45  # of the brightest value; just under a half, since palettes hold both 128 and 255
+
 
 class IgnoredRegions:
     """The mask and the boxes, read once for all clips."""
 
     def __init__(self, settings: Settings) -> None:
         self.tracks = None if settings.boxes is None else read_tracks(Path(settings.boxes))
-        self._mask = None if settings.ignore is None else _read_mask(Path(settings.ignore))
+        self._mask = None if settings.ignore is None else read_mask(Path(settings.ignore))
         self._mask_path = settings.ignore
 
     def for_clip(self, clip: Clip) -> FrameBoxes | np.ndarray | None:
@@ -46,7 +48,10 @@ class IgnoredRegions:
             )
 
 
-def _read_mask(path: Path) -> np.ndarray:  # [H, W] bool
-    """Bright pixels are ignored, whether the file holds 0 and 255, 0 and 1, or a JPEG's noise around them."""
-    levels = np.asarray(read_image(path).convert("F"))
-    return levels > levels.max() / 2
+def read_mask(path: Path) -> np.ndarray:  # [H, W] bool
+    """True on bright pixels, whether the file holds 0 and 255, 0 and 1, or a JPEG's noise around them.
+
+    The brightest channel counts, so that the colours which segmentation tools give their objects all do.
+    """
+    levels = np.atleast_3d(read_image(path)).max(2)
+    return levels > levels.max() * _BRIGHT

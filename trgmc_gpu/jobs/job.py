@@ -27,6 +27,8 @@ OUTPUT_FILES = {
     "clean": "clean{video}",
     "stabilized": "stabilized{video}",
     "report": "report.html",
+    "detections": "det.txt",
+    "strobe": "strobe.png",
     "tracks": "tracks.txt",  # not a choice of --write: it comes with --boxes
 }
 WRITABLE = (*(kind for kind in OUTPUT_FILES if kind != "tracks"), "all")
@@ -101,12 +103,12 @@ def parse_outputs(write: str | Iterable[str]) -> tuple[str, ...]:
 def new_record(job: Job, status: str, cause: str | None = None) -> Record:
     outcome = {"input": job.input, "output": job.output, "status": status, "cause": cause}
     figures: Record = dict.fromkeys(("frames", "segments", "measured", "seconds"))
-    return outcome | figures | {"warnings": [], "summary": [], "shots": None}
+    return outcome | figures | {"warnings": [], "summary": [], "shots": None, "poor_pictures": []}
 
 
 def upgraded(record: Record) -> Record:
-    """A record that came with an alignment in format 1 has no count of shots; they are its segments."""
-    return record if "shots" in record else record | {"shots": record["segments"]}
+    """With the keys that older records lack. The shots of an alignment in format 1 are its segments."""
+    return record | {"shots": record.get("shots", record["segments"]), "poor_pictures": record.get("poor_pictures", [])}
 
 
 def _file_digest(path: str | None) -> str | None:

@@ -6,11 +6,11 @@ import colorsys
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from functools import cached_property
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from torch import Tensor
 from ..alignment import Alignment
 from ..render.canvas.planning import MAX_SIZE
 from ..render.footage import Footage, Reader
+from ..render.moving.separation import SEPARATED, Separation
 from ..render.planes import RGB, Format, Planes
 from ..render.report.figures import with_lines
 from ..render.report.page import report_page
@@ -28,6 +29,7 @@ from ..render.stabiliser.views import plan_views
 from ..runtime.files import remove, replacing, write_text
 from ..runtime.progress import Advance
 from ..trackers.exports import csv_text, gmc_text, gmc_text_under_boxes
+from ..trackers.mot import detection_rows
 from ..video.clip import Clip
 from ..video.file import VideoFile
 from ..video.output.depth import DeepClip, deep_clip
@@ -35,15 +37,18 @@ from ..video.output.encoding import video_writer, write_video
 from ..video.output.frames import from_deep, from_planes, from_rgb
 from ..video.output.images import folder_writer, write_image
 from .drawing import Drawing
+from .folders import Remarks
 from .ignoring import IgnoredRegions
+from .removing import read_removal
 
 if TYPE_CHECKING:
     import av
 
 _VIDEOS = ("panorama", "clean")  # of the kinds that can share a pass
+_ON_BACKGROUND = ("background", "panorama")  # the kinds that are as poor as it is
 _Item = TypeVar("_Item")
-_Add = Callable[[Planes], None]  # takes the next batch of an output
-_SceneKey = tuple[Footage, str, int]  # the arguments of `Scene`
+_Add = Callable[[Any], None]  # takes the next part of an output
+_SceneKey = tuple[Footage, str, int, bool]  # the arguments of `Scene`; the last, whether anything is to be removed
 
 
 class Outputs:
@@ -80,14 +85,16 @@ class Outputs:
 
     def _scene_key(self, kind: str) -> _SceneKey:
         """The canvas's options apply only where it is shown, so that they leave the masks as they are."""
-        drawing = Drawing() if kind in ("masks", "clean") else self._drawing
+        drawing = Drawing() if kind in ("masks", "detections", "clean") else self._drawing
         footage = self._video_footage if kind in _VIDEOS else self._footage
-        return footage, drawing.projection, drawing.max_size or MAX_SIZE
+        return footage, drawing.projection, drawing.max_size or MAX_SIZE, kind == "clean" and bool(self._drawing.remove)
 
     def _scene(self, kind: str) -> Scene:
         key = self._scene_key(kind)
         if key not in self._scenes:
-            self._scenes[key] = Scene(*key)
+            footage, projection, max_size, is_removing = key
+            removed = read_removal(Path(str(self._drawing.remove)), self._alignment.size) if is_removing else None
+            self._scenes[key] = Scene(footage, projection, max_size, removed=removed)
         return self._scenes[key]
 
     def _format(self, kind: str) -> Format:
@@ -100,25 +107,48 @@ class Outputs:
         """`kinds` in the groups that `write` takes."""
         groups: dict[object, list[str]] = {}
         for kind in kinds:
-            shared = (self._scene_key(kind), self._format(kind)) if kind in PAINTED else kind
+            shared: object = kind
+            if kind in PAINTED:
+                shared = self._scene_key(kind), self._format(kind)
+            elif kind in SEPARATED:
+                shared = self._scene_key(kind)
             groups.setdefault(shared, []).append(kind)
         return list(groups.values())
 
-    def write(self, paths: dict[str, Path], advance: Advance) -> None:
-        """The outputs of one pass, by kind."""
+    def write(self, paths: dict[str, Path], advance: Advance) -> Remarks:
+        """The outputs of one pass, by kind. It gives what is poor about each."""
         first = next(iter(paths))
-        if first not in PAINTED:
+        if first in SEPARATED:
+            return self._write_separated(paths, advance)
+        if first in PAINTED:
+            self._write_painted(paths, advance)
+        else:
             getattr(self, f"write_{first}")(paths[first], advance)
-            return
-        max_size = self._drawing.max_size or VIDEO_SIZE
+        return {kind: self._scene(kind).remarks() for kind in paths if kind in _ON_BACKGROUND}
+
+    def _write_painted(self, paths: dict[str, Path], advance: Advance) -> None:
+        first, max_size = next(iter(paths)), self._drawing.max_size or VIDEO_SIZE
         panorama = PanoramaOptions(max_size=max_size - max_size % 2)  # an odd side would gain a pixel
         batches = self._scene(first).draw(paths, self._format(first), panorama)
-        with ExitStack() as stack:
-            adders = {kind: stack.enter_context(getattr(self, f"_{kind}_writer")(path)) for kind, path in paths.items()}
-            for length, pictures in stack.enter_context(closing(batches)):
+        with self._writers(paths) as adders, closing(batches):
+            for length, pictures in batches:
                 for kind, planes in pictures.items():
                     adders[kind](planes)
                 advance(length)
+
+    def _write_separated(self, paths: dict[str, Path], advance: Advance) -> Remarks:
+        drawing, form = self._drawing, self._format("clean") if "clean" in paths else RGB
+        separation = Separation(self._scene(next(iter(paths))), drawing.masking(), every=drawing.every, form=form)
+        with self._writers(paths) as adders, closing(separation.draw(paths)) as parts:
+            adders["progress"] = advance
+            for kind, part in parts:
+                adders[kind](part)
+        return {kind: separation.remarks(kind) for kind in paths}
+
+    @contextmanager
+    def _writers(self, paths: dict[str, Path]) -> Iterator[dict[str, _Add]]:
+        with ExitStack() as stack:
+            yield {kind: stack.enter_context(getattr(self, f"_{kind}_writer")(path)) for kind, path in paths.items()}
 
     def write_alignment(self, path: Path, advance: Advance) -> None:
         self._alignment.save(path)
@@ -182,10 +212,21 @@ class Outputs:
         with _segment_writer(path) as add:
             yield lambda planes: add(planes[0][0])
 
+    def _strobe_writer(self, path: Path) -> AbstractContextManager[_Add]:
+        return _segment_writer(path)
+
+    def _masks_writer(self, path: Path) -> AbstractContextManager[_Add]:
+        return folder_writer(path, self._alignment.frames.tolist())
+
     @contextmanager
-    def _masks_writer(self, path: Path) -> Iterator[_Add]:
-        with folder_writer(path, self._alignment.frames.tolist()) as add:
-            yield lambda planes: add(planes[0])
+    def _detections_writer(self, path: Path) -> Iterator[_Add]:
+        def add(part: tuple[np.ndarray, np.ndarray]) -> None:
+            _, objects = part
+            frames = self._alignment.frames.numpy()[objects[:, 0].astype(int)]
+            np.savetxt(file, detection_rows(frames, objects[:, 1:5], objects[:, 5]), "%.10g", ",")
+
+        with replacing(path) as temporary, open(temporary, "wb") as file:
+            yield add
 
     @contextmanager
     def _panorama_writer(self, path: Path) -> Iterator[_Add]:

@@ -16,14 +16,16 @@ from ..aligners.streams import align_online
 from ..alignment import Alignment
 from ..errors import DiskFullError, TrgmcError, TrgmcWarning
 from ..features.raster import Scaling
+from ..runtime.batching import OutOfMemoryError, is_out_of_memory
 from ..runtime.progress import Advance, OpenProgress
 from ..runtime.threads import thread_pool
 from ..video.clip import Clip
 from ..video.ranges.excerpt import excerpt
 from ..video.sources import open_clip
 from .faults import spoils_process
+from .fingerprint import fingerprint
 from .finishing import OpenJob, finish
-from .folders import claim, current_outputs, fingerprint
+from .folders import claim, current_outputs
 from .ignoring import IgnoredRegions
 from .job import Job, Record, Settings, new_record
 
@@ -107,7 +109,8 @@ class Runner:
                 alignment = Alignment.load(job.file("alignment"))
             except TrgmcError:
                 up_to_date = {}  # the rest was drawn from an alignment that is lost
-        return OpenJob(job, clip, part, content, up_to_date, alignment)
+        remarks = {kind: said for kind, said in (stamp or {}).get("remarks", {}).items() if kind in up_to_date}
+        return OpenJob(job, clip, part, content, up_to_date, remarks, alignment)
 
     def _start(self, opened: list[OpenJob], readers: ExitStack) -> _Batch:
         """Begin to decode. Any error waits until the batch is aligned."""
@@ -161,6 +164,7 @@ class Runner:
         """The record of a clip that failed. An error that every later clip would meet is raised instead."""
         if isinstance(error, DiskFullError) or (self._raise_device_faults and spoils_process(error)):
             raise error
+        error = OutOfMemoryError(job.shown) if is_out_of_memory(error) else error
         cause = str(error) if isinstance(error, TrgmcError) else f"{job.shown}: {type(error).__name__}: {error}"
         return new_record(job, "failed", " ".join(cause.splitlines()))
 

@@ -8,22 +8,37 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from ..alignment import Alignment
-from ..errors import check_choice
+from ..errors import check_choice, check_positive
 from ..runtime.arithmetic import exact_arithmetic
-from ..runtime.devices import DeviceLike
-from ..runtime.threads import thread_pool
+from ..runtime.devices import DeviceLike, upload
 from .canvas import Canvas, public_canvas
 from .canvas.planning import MAX_SIZE
 from .footage import Footage
+from .moving.options import MaskOptions
+from .moving.separation import Separation
 from .plates.weighted_mean import weighted_mean
 from .saving import save
 from .scene import VIDEO_SIZE, PanoramaOptions, Scene, stabilised
 from .stabiliser.views import SteadyOptions
 
-__all__ = ["Canvas", "Picture", "background", "clean_plate", "foreground", "mosaic", "panorama", "save", "stabilize"]
+__all__ = [
+    "Canvas",
+    "Picture",
+    "background",
+    "clean_plate",
+    "foreground",
+    "mosaic",
+    "objects",
+    "panorama",
+    "save",
+    "stabilize",
+    "strobe",
+]
 
 
 class Picture(NamedTuple):
@@ -48,7 +63,7 @@ def background(
     """One segment's scene `(4, H, W)` without what moves. `method="paper"` gives the reliability-weighted mean."""
     check_choice("method", method, ("robust", "paper"))
     footage = Footage(source, alignment, device, layout)
-    with thread_pool(footage.device):
+    with footage.drawing():
         scene = Scene(footage, projection, max_size, only=segment)
         if method == "paper":
             image = weighted_mean(footage, scene.canvases[0])
@@ -71,7 +86,7 @@ def mosaic(
 ) -> Picture:
     """One segment's frames overlaid in time `(4, H, W)`, the latest on top."""
     footage = Footage(source, alignment, device, layout)
-    with thread_pool(footage.device):
+    with footage.drawing():
         scene = Scene(footage, projection, max_size, only=segment)
         ((image,),) = scene.batches("mosaic", footage.format)
     return Picture(image, public_canvas(scene.canvases[0]))
@@ -102,20 +117,102 @@ def panorama(
 
 @exact_arithmetic()
 def foreground(
-    source: Any, alignment: Alignment, *, device: DeviceLike = "auto", layout: str | None = None
+    source: Any,
+    alignment: Alignment,
+    *,
+    device: DeviceLike = "auto",
+    sensitivity: float = 1.0,
+    shadows: bool = False,
+    min_size: float | None = None,
+    layout: str | None = None,
 ) -> Iterator[Tensor]:
-    """Masks `(1, H, W)` in each frame's own pixels: 255 on what moves, 0 elsewhere."""
+    """Masks `(1, H, W)` in each frame's own pixels: 255 on what moves, 0 elsewhere.
+
+    Args:
+        sensitivity: Above 1 marks more, and below 1 less.
+        shadows: Mark the shadows of moving things too.
+        min_size: The side in pixels of the smallest thing to find. By default, about a hundredth of the frame's width.
+    """
     footage = Footage(source, alignment, device, layout)
-    return footage.frames(Scene(footage).batches("masks", footage.format))
+    options = MaskOptions(sensitivity=sensitivity, shadows=shadows, min_size=min_size)
+    return footage.frames(Separation(Scene(footage), options).parts("masks"))
+
+
+@exact_arithmetic()
+def objects(
+    source: Any,
+    alignment: Alignment,
+    *,
+    device: DeviceLike = "auto",
+    sensitivity: float = 1.0,
+    shadows: bool = False,
+    min_size: float | None = None,
+    layout: str | None = None,
+) -> Iterator[Tensor]:
+    """For each frame, `(N, 5)` float32: `x1, y1, x2, y2` and a score from 0 to 1 for each part of its `foreground`."""
+    footage = Footage(source, alignment, device, layout)
+    options = MaskOptions(sensitivity=sensitivity, shadows=shadows, min_size=min_size)
+
+    def by_frame(rows: np.ndarray, table: np.ndarray) -> tuple[Tensor, ...]:
+        counts = np.bincount(table[:, 0].astype(int) - rows[0], minlength=len(rows))
+        return upload(table[:, 1:6], footage.device, torch.float32).split(counts.tolist())
+
+    return footage.frames(by_frame(*part) for part in Separation(Scene(footage), options).parts("detections"))
 
 
 @exact_arithmetic()
 def clean_plate(
-    source: Any, alignment: Alignment, *, device: DeviceLike = "auto", layout: str | None = None
+    source: Any,
+    alignment: Alignment,
+    *,
+    device: DeviceLike = "auto",
+    remove: Any = None,
+    sensitivity: float = 1.0,
+    min_size: float | None = None,
+    layout: str | None = None,
 ) -> Iterator[Tensor]:
-    """The original frames `(3, H, W)` with the foreground removed."""
+    """The original frames `(3, H, W)`, without the `foreground` and its shadows.
+
+    Args:
+        remove: Take out only this instead: a mask, a mask for each frame, or boxes for each frame, as `align` takes
+            `ignore`.
+    """
     footage = Footage(source, alignment, device, layout)
-    return footage.frames(Scene(footage).batches("clean"))
+    if remove is not None:  # so that a wrong one fails at once
+        footage.marked(remove, "remove").masks_of(footage.frame_numbers[-1:], footage.device)
+    separation = Separation(Scene(footage, removed=remove), MaskOptions(sensitivity=sensitivity, min_size=min_size))
+    return footage.frames(frames for (frames,) in separation.parts("clean"))
+
+
+@exact_arithmetic()
+def strobe(
+    source: Any,
+    alignment: Alignment,
+    *,
+    device: DeviceLike = "auto",
+    segment: int = 0,
+    every: float | None = None,
+    sensitivity: float = 1.0,
+    shadows: bool = False,
+    min_size: float | None = None,
+    projection: str = "auto",
+    max_size: int = MAX_SIZE,
+    layout: str | None = None,
+) -> Picture:
+    """One segment's subject at several moments on its background, `(4, H, W)`.
+
+    Args:
+        every: Seconds between the moments, which then show all of the `foreground`. By default, the largest object is
+            shown whenever it has moved clear of its earlier figures.
+    """
+    if every is not None:
+        check_positive("every", every)
+    footage = Footage(source, alignment, device, layout)
+    options = MaskOptions(sensitivity=sensitivity, shadows=shadows, min_size=min_size)
+    with footage.drawing():
+        scene = Scene(footage, projection, max_size, only=segment)
+        (image,) = Separation(scene, options, every=every).parts("strobe")
+    return Picture(image, public_canvas(scene.canvases[0]))
 
 
 @exact_arithmetic()

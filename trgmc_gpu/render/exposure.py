@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
 from ..camera import Size
 from ..features.filters import blur
+from ..geometry import lattice
 from ..kernels.reference.images import square_sums
+from ..runtime.devices import upload
+from ..video.memory import size_of
+from .warping import rescale
 
 _DARK = 4.0  # grey levels; keeps the logarithm of dark pixels from being all noise
 _BLACK, _WHITE = 10, 250  # grey levels; outside them a pixel may be clipped, and no longer follows the exposure
@@ -16,6 +22,9 @@ _MAX_GAIN = 4  # two stops either way; bounds the harm of a wrong fit
 _GAIN_PRIOR = 0.0005  # of a frame's weight; pulls its gain to 1, since overlaps fix only the ratios of gains
 _ENOUGH_UNCLIPPED = 0.2  # of the pixels; with fewer, gains fade towards 1
 _GAIN_SAMPLES = 80  # along the longer side; three gains need no more
+_LIGHT_SAMPLES = 48  # along the longer side; the light is smooth
+_LIGHT_WIDTHS = (0.15, 0.1, 0.05)  # as `_WIDTHS`, from the gains on; a vignette differs by up to the first
+_LIGHT_PRIOR = 0.002  # of a frame's weight; pulls the light towards an even gain where few pixels show it
 _SMOOTH, _MAX_GLARE = 4.0, 60.0  # grey levels; a rougher or a larger difference is taken for an object
 _GLARE_ROUNDS = 3  # of estimating the scene and the glare in turn
 MIN_FIELD_WEIGHT = 0.02  # added to the weights of a smooth field, which so fades to 0 where there is no evidence
@@ -86,10 +95,46 @@ def matching_gains(images: Tensor, reference: Tensor, usable: Tensor) -> Tensor:
     gains = torch.zeros_like(ratios[..., :1, :1])
     seen = usable * _unclipped(images) * _unclipped(reference)
     for width in _WIDTHS:
-        weight = seen / (1 + (ratios - gains).square().mean(1, True) / width**2).square()
+        weight = _robust_weights(ratios - gains, width).mul_(seen)
         gains = (weight * ratios).sum((2, 3), True) / (weight.sum((2, 3), True) + 1e-3)
     gains *= _evidence(seen.sum((2, 3), True), usable.sum((2, 3), True))
     return gains.exp().clamp(1 / _MAX_GAIN, _MAX_GAIN)
+
+
+def matching_light(images: Tensor, reference: Tensor, usable: Tensor, size: Size) -> Tensor:  # -> [B, 3, *size]
+    """As `matching_gains`, but varying smoothly over the frame, since vignetting and flare move with the camera."""
+    width, height = (max(1, side * _LIGHT_SAMPLES // max(size)) for side in size)
+    images, reference, usable = (rescale(values, (width, height)) for values in (images, reference, usable))
+    gains = matching_gains(images, reference, usable)
+    ratios = (reference.clamp(min=_DARK) / (images * gains).clamp(min=_DARK)).log()
+    seen = usable * _unclipped(images) * _unclipped(reference)
+
+    shapes, products, prior = _light_shapes(size_of(images), images.device)
+    light = torch.zeros_like(ratios)
+    for kernel in _LIGHT_WIDTHS:
+        weight = _robust_weights(ratios - light, kernel).mul_(seen).flatten(2)
+        system = (weight @ products).view(-1, *prior.shape) + prior
+        amounts = torch.linalg.solve_ex(system, shapes @ (weight * ratios.flatten(2)).mT).result
+        light = (amounts.mT @ shapes).view_as(ratios)
+    # What those shapes leave: clouds, and the seams of the background.
+    weight = _robust_weights(ratios - light, _LIGHT_WIDTHS[-1]).mul_(seen)
+    sums = blur(blur(torch.cat([(ratios - light) * weight, weight], 1), 1), 2)
+    light += sums[:, :3] / (sums[:, 3:] + MIN_FIELD_WEIGHT)
+    return rescale((light.exp_() * gains).clamp_(1 / _MAX_GAIN, _MAX_GAIN), size)
+
+
+@lru_cache(maxsize=8)
+def _light_shapes(size: Size, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:  # [7, N], [N, 49] and [7, 7]
+    """A quadratic, and the fourth power of the radius for the corners; the products of each two; and their prior."""
+    x, y = lattice((-1, -1), (1, 1), *size).T
+    shapes = torch.stack([torch.ones_like(x), x, y, x * x, x * y, y * y, (x * x + y * y).square() / 2])
+    products = (shapes[:, None] * shapes).flatten(0, 1).T
+    prior = torch.eye(len(shapes)) * (_LIGHT_PRIOR * len(x))
+    return upload(shapes, device, torch.float32), upload(products, device, torch.float32), upload(prior, device)
+
+
+def _robust_weights(residuals: Tensor, width: float) -> Tensor:  # [B, 3, h, w] -> [B, 1, h, w]
+    return (residuals.square().mean(1, True) / width**2).add_(1).square_().reciprocal_()
 
 
 def _evidence(unclipped: Tensor, everything: Tensor) -> Tensor:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from itertools import chain
 from typing import Any, TypeVar
 
@@ -16,10 +16,10 @@ from ..alignment import Alignment
 from ..config import Config
 from ..errors import InputError, InputTypeError
 from ..features.ignore import Ignored
-from ..features.raster import Scaling
+from ..features.raster import Scaling, raster_of
 from ..features.window import Window
 from ..runtime.arithmetic import exact_arithmetic
-from ..runtime.batching import Batcher, in_halves, joined
+from ..runtime.batching import Batcher, in_halves, joined, plain_memory_errors
 from ..runtime.devices import DeviceLike, resolve_device, upload
 from ..runtime.threads import side_by_side, thread_pool
 from ..video.clip import Block, Size
@@ -98,6 +98,11 @@ class Footage:
         with closing(pieces()) as frames, thread_pool(self.device), exact_arithmetic(), torch.inference_mode():
             return remeasured(self.alignment, frames, scaling, self.device)
 
+    def marked(self, regions: Any, argument: str, size: Size | None = None) -> Ignored:
+        """Regions as `align` takes `ignore`, for frames that are resized to `size`."""
+        size = size or self.alignment.size
+        return Ignored(regions, Scaling(self.alignment.size, size, raster_of(*size)), self.clip.name, argument)
+
     def grey(self, size: Size) -> Iterator[Block]:
         """The brightness of every row, in order, resized to `size` and with the alignment's times.
 
@@ -115,13 +120,19 @@ class Footage:
         if done < len(times):
             raise self.lacks(done)
 
+    @contextmanager
+    def drawing(self) -> Iterator[None]:
+        """For a picture that is drawn in one call."""
+        with thread_pool(self.device), plain_memory_errors(self.clip.name):
+            yield
+
     def lacks(self, row: int) -> InputError:
         return InputError(f"{self.clip.name}: has no frame {self.frame_numbers[row]}; is this its alignment?")
 
-    def frames(self, batches: Iterator[Tensor]) -> Iterator[Tensor]:
+    def frames(self, batches: Iterator[Iterable[Tensor]]) -> Iterator[Tensor]:
         """One frame at a time, with the caller's autocast and gradient settings back in force between them."""
         while True:
-            with exact_arithmetic():
+            with exact_arithmetic(), plain_memory_errors(self.clip.name):
                 batch = next(batches, None)
             if batch is None:
                 return

@@ -16,7 +16,7 @@ from .. import kernels
 from ..camera import Size
 from ..runtime.devices import upload
 from ..video.memory import resize, size_of, whole_factor
-from .warping import as_bytes, enlarge, rescale
+from .warping import as_bytes, rescale
 
 Planes = tuple[Tensor, ...]  # RGB [n, 3, H, W]; or luma [n, 1, H, W] and chroma [n, 2, H / 2, W / 2]
 _LUMA_RANGE, _CHROMA_RANGE = 219 / 255, 224 / 255  # of a byte, in limited range
@@ -52,22 +52,18 @@ class Format:
     def from_rgb(self, images: Tensor) -> Planes:  # [n, 3, H, W] floats
         return (images,)
 
-    def brightness(self, planes: Planes) -> Tensor:  # floats -> [n, 1, H, W] grey levels
-        return self.brightness_of_rgb(planes[0])
-
-    def brightness_of_rgb(self, images: Tensor) -> Tensor:  # [n, 3, h, w] -> [n, 1, h, w]
+    def brightness(self, images: Tensor) -> Tensor:  # [n, 3, h, w] -> [n, 1, h, w]
         from kornia.color import rgb_to_grayscale
 
         shares = np.array([self.red, 1 - self.red - self.blue, self.blue])
         return rgb_to_grayscale(images, upload(shares, images.device, images.dtype))
 
-    def relit(self, planes: Planes, gains: Tensor, offset: Tensor | None = None, into: Format | None = None) -> Planes:
-        """Floats, which it overwrites, times RGB `gains` `[n, 3, 1, 1]`, plus a coarse RGB `offset` `[n, 3, h, w]`.
+    def relit(self, planes: Planes, gains: Tensor, into: Format | None = None) -> Planes:
+        """Floats, which it overwrites, times RGB `gains` `[n, 3, 1, 1]`.
 
         The result is in the format `into`, which must be of the same kind.
         """
-        images = planes[0].mul_(gains)
-        return (images if offset is None else images.add_(enlarge(offset, images)),)
+        return (planes[0].mul_(gains),)
 
 
 RGB = Format()
@@ -86,10 +82,7 @@ class Yuv(Format):
         luma, chroma = _mixed(self._encoding(images), images).split([1, 2], 1)
         return luma, rescale(chroma, self.sizes(size_of(images))[1])
 
-    def brightness(self, planes: Planes) -> Tensor:
-        return planes[0] * (1 / _LUMA_RANGE)
-
-    def relit(self, planes: Planes, gains: Tensor, offset: Tensor | None = None, into: Format | None = None) -> Planes:
+    def relit(self, planes: Planes, gains: Tensor, into: Format | None = None) -> Planes:
         luma, chroma = planes
         encoding = (into if isinstance(into, Yuv) else self)._encoding(luma)
         matrices = encoding @ (gains[..., 0] * self._decoding(luma))  # [n, 3, 3]
@@ -97,8 +90,6 @@ class Yuv(Format):
         luma_gain = matrices[:, :1, :1, None].clone()
         matrices[:, 0, 0].zero_()
         coarse = _mixed(matrices, torch.cat([rescale(luma, size_of(chroma)), chroma], 1))
-        if offset is not None:
-            coarse += enlarge(_mixed(encoding, offset), chroma)
         return luma.mul_(luma_gain).add_(rescale(coarse[:, :1], size_of(luma), "nearest")), coarse[:, 1:]
 
     def _encoding(self, like: Tensor) -> Tensor:  # [3, 3]

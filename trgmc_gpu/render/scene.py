@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +13,8 @@ from torch import Tensor
 
 from ..camera import Size
 from ..errors import check_choice
+from ..runtime.devices import download
+from .canvas.geometry import CanvasGeometry
 from .canvas.planning import MAX_SIZE, plan_canvas
 from .footage import Footage, Reader
 from .painter import Painter, Pictures
@@ -20,12 +23,12 @@ from .plates.compositing import Mosaic, OverBackground, OverFrames, Placer
 from .plates.path_drawing import with_paths
 from .plates.plate import Plate
 from .plates.robust import robust_plates
-from .plates.subtraction import Subtraction
+from .quality import Flaws, background_remarks
 from .sizes import margins, within
 from .stabiliser.stabiliser import steadied
 from .stabiliser.views import SteadyOptions, plan_views
 
-PAINTED = ("panorama", "mosaic", "masks", "clean")  # the pictures that can share a pass
+PAINTED = ("panorama", "mosaic")  # the pictures that can share a pass
 VIDEO_SIZE = 1920  # pixels
 _KEPT_PIXELS = 12_000_000  # of plates kept between pictures, at 20 bytes each
 
@@ -46,12 +49,20 @@ class Scene:
     """Each method yields batches; run them under `exact_arithmetic`."""
 
     def __init__(
-        self, footage: Footage, projection: str = "auto", max_size: int = MAX_SIZE, *, only: int | None = None
+        self,
+        footage: Footage,
+        projection: str = "auto",
+        max_size: int = MAX_SIZE,
+        *,
+        only: int | None = None,
+        removed: Any = None,
     ) -> None:
-        self.footage = footage
+        """With `only`, it is of that segment alone. `removed` is as `clean_plate` takes `remove`."""
+        self.footage, self.removed = footage, removed
         segments = footage.segments if only is None else [footage.segment(only)]
         self.canvases = [plan_canvas(footage.alignment, rows, projection, max_size) for rows in segments]
         self._plates: list[Plate] = []
+        self._flaws: dict[CanvasGeometry, Flaws] = {}
 
     def plates(self) -> Iterator[Plate]:
         """Each segment's background. As many as fit a fixed budget are kept for the next picture."""
@@ -60,11 +71,23 @@ class Scene:
         if len(kept) == len(self.canvases):
             return
         pixels = sum(plate.seen.numel() for plate in kept)
-        for plate in robust_plates(self.footage, self.canvases[len(kept) :]):
+        for plate in robust_plates(self.footage, self.canvases[len(kept) :], self.removed):
+            self._flaws[plate.canvas] = self._flaws_of(plate)
             pixels += plate.seen.numel()
             if pixels <= _KEPT_PIXELS or len(self.canvases) == 1:
                 self._plates.append(plate)
             yield plate
+
+    def remarks(self) -> list[str]:
+        """What is poor about the backgrounds that have been drawn."""
+        return background_remarks(list(self._flaws.values())) if self._flaws else []
+
+    def _flaws_of(self, plate: Plate) -> Flaws:
+        alignment, rows = self.footage.alignment, plate.canvas.rows
+        spoilt, covered = download(plate.spoilt, plate.covered.sum())
+        frame_area = math.prod(alignment.size) * np.median(plate.canvas.magnification(rows)) ** 2
+        first, last = alignment.frames[rows[[0, -1]]].tolist()
+        return Flaws((first, last), float(spoilt), float(covered) / frame_area)
 
     def draw(
         self, kinds: Collection[str], form: Format = RGB, panorama: PanoramaOptions = _USUAL_PANORAMA
@@ -101,8 +124,6 @@ class Scene:
             painters.append(over(placer(drawn, within(plate.canvas.size, panorama.max_size), video_size)))
         if "mosaic" in kinds:
             painters.append(Mosaic(placer(form, size, _even(size)), size))
-        if "masks" in kinds or "clean" in kinds:
-            painters.append(Subtraction(footage, plate, form, kinds))
         return painters
 
     def _panorama_size(self, max_size: int) -> Size:

@@ -5,10 +5,13 @@ The maps come from the camera, which may have a lens. Whole frames of bytes go t
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..camera import Maps, Size
+from ..kernels.reference.images import square_sums
+from ..video.memory import size_of
 
 
 def resample(images: Tensor, maps: Maps, mode: str = "bilinear", padding: str = "border") -> Tensor:
@@ -39,10 +42,12 @@ def rescale(images: Tensor, size: Size, mode: str = "bilinear") -> Tensor:  # [B
     return planes.view(*images.shape[:2], size[1], size[0])
 
 
-def shrink(images: Tensor, factor: int) -> Tensor:  # [B, C, H, W] float
-    """Near enough to the mean of each square for smooth fields; exact for a factor of 2."""
-    height, width = (max(1, side // factor) for side in images.shape[-2:])
-    return rescale(images, (width, height))
+def halved(images: Tensor) -> Tensor:  # [..., 2 h, 2 w] float -> [..., h, w]
+    return square_sums(images).div_(4)
+
+
+def every(stride: int, images: Tensor) -> Tensor:
+    return images[..., ::stride, ::stride]
 
 
 def enlarge(images: Tensor, like: Tensor) -> Tensor:  # [B, C, h, w] to the height and width of `like`
@@ -55,6 +60,29 @@ def inset(maps: Maps, source_size: Size) -> Tensor:  # [B, 1, h, w]
     return torch.minimum(x, y)[:, None]
 
 
+def colour_distance(change: Tensor) -> Tensor:  # [n, 3, h, w] -> [n, 1, h, w] grey levels
+    red, green, blue = change.split(1, 1)
+    return (red * red).addcmul_(green, green).addcmul_(blue, blue).mul_(1 / 3).sqrt_()
+
+
 def as_bytes(images: Tensor, black: int = 0) -> Tensor:  # float, which it overwrites; 0 becomes `black`
     # By way of 16 bits, the CPU converts in under half the time.
     return images.add_(black + 0.5).clamp_(0, 255).to(torch.int16).to(torch.uint8)
+
+
+def cell_basis(knots: np.ndarray, pitch: int) -> np.ndarray:  # [k] -> [k * k, pitch * pitch]
+    """Values at a cell's knots, times this, give the polynomial through them at each of its pixels."""
+    pixels = (np.arange(pitch) + 0.5) / pitch
+    along_a_side = (np.vander(pixels, len(knots)) @ np.linalg.inv(np.vander(knots))).T
+    return np.kron(along_a_side, along_a_side)
+
+
+def carried_on(colour: Tensor, seen: Tensor) -> Tensor:  # [B, C, H, W] and [B, 1, H, W]
+    """Fill what was not seen from ever coarser means, so that sampling near its edge draws in no black."""
+    if max(colour.shape[-2:]) <= 1:
+        return colour
+    width, height = ((side + 1) // 2 for side in size_of(colour))
+    share = rescale(seen, (width, height), "area")
+    means = rescale(colour * seen, (width, height), "area") / share.clamp(min=1e-6)
+    coarse = carried_on(means, (share > 0).float())
+    return torch.where(seen > 0, colour, enlarge(coarse, colour))

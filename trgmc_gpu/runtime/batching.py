@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from ..errors import TrgmcError
 from .threads import shared_out, thread_count
 
 _CPU_BYTES = 14 << 20  # a share of the last-level cache; larger batches wait for memory
 _GPU_BYTES = 1 << 30  # enough to hide the launches, and small beside a model that is training
 _MIN_THREAD_BYTES = 3 << 20  # less work than this is not worth a thread
+# The CPU's allocator and CUDA's libraries raise plain RuntimeErrors.
+_ALLOCATORS = re.compile(r"out of memory|_ALLOC(ATION)?_FAILED|can't allocate memory|not enough memory|bad_alloc")
 _Result = TypeVar("_Result")
 
 
@@ -80,3 +85,29 @@ def in_halves(work: Callable[[slice], _Result], count: int, start: int = 0) -> l
     # Inside the `except` block, the traceback would still hold the tensors that filled the memory.
     half = count // 2
     return in_halves(work, half, start) + in_halves(work, count - half, start + half)
+
+
+class OutOfMemoryError(TrgmcError, torch.OutOfMemoryError):
+    """Even the smallest batch does not fit."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]}: there is not enough memory for frames of this size. "
+            "Free some, ask for fewer outputs or a smaller max_size, or scale the clip down"
+        )
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and _ALLOCATORS.search(str(error)) is not None
+
+
+@contextmanager
+def plain_memory_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if is_out_of_memory(error):
+            raise OutOfMemoryError(name) from error
+        raise

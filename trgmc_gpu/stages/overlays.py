@@ -10,15 +10,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-from ..features.filters import blur, dilate
+from ..features.filters import blur, dilate, edge_directions
 from ..features.raster import Raster
 from ..features.window import Window
 from ..geometry import IDENTITY, landings
-from ..kernels.reference.images import gradients, square_sums
+from ..kernels.reference.images import square_sums
 from ..runtime.devices import upload
 from ..runtime.timing import stage
 
-_EDGE = 4.0  # grey levels across two pixels of level 1; a weaker gradient has no reliable direction
 _STEADY = 0.8  # the length of an edge's mean direction; graphics that are half transparent reach it
 _ENOUGH_VIEWS = 5.0  # with fewer, the edges of a busy scene line up by chance, so they must agree more closely
 _MIN_SLACK = 0.06  # of the full tolerance, after a single view: what compression alone costs
@@ -50,7 +49,7 @@ class OverlayFinder:
         self._steps = [steps[len(steps) + rows[-1] + 1 :]]
         moved = np.cumsum(landings(steps, probes) - landings(IDENTITY, probes), 0)[rows]
         novelty = (np.abs(np.diff(moved, axis=0, prepend=0)).min(1) * self._raster.unit / _MOVED - 1).clip(0, 1)
-        directions = _edge_directions(window.under(None).pyramid(samples, 1)[1])
+        directions = edge_directions(window.under(None).pyramid(samples, 1)[1])
         before = directions[0] if self._last is None else self._last
         fading = np.exp((self._last_frame - window.frame[samples[-1]]) / _MEMORY)
         self._last, self._last_frame = directions[-1].clone(), window.frame[samples[-1]]
@@ -63,12 +62,6 @@ class OverlayFinder:
         steady = steady * (steady.mean() < _MAX_AREA)
         self.clear = interpolate(1 - steady[None, None], scale_factor=4.0)[0, 0].to(torch.uint8)
         return True
-
-
-def _edge_directions(images: Tensor) -> Tensor:  # [B, h, w] -> [B, 2, h - 2, w - 2]; short where flat
-    dx, dy = gradients(images)
-    scale = (dx * dx).addcmul_(dy, dy).add_(_EDGE**2).rsqrt_()
-    return torch.stack([dx.mul_(scale), dy.mul_(scale)], 1).nan_to_num_(0.0)
 
 
 def _steady_regions(sums: Tensor, views: float) -> Tensor:  # [2, h - 2, w - 2] -> [h / 2, w / 2], 0 or 1

@@ -138,3 +138,9 @@ def _numbers(cells: list[str], decimal: str | None, where: str) -> list[float]:
     if min(width, height) < 0:
         raise InputError(f"{where}: a box has a negative width or height")
     return values
+
+
+def detection_rows(frames: np.ndarray, boxes: np.ndarray, scores: np.ndarray) -> np.ndarray:  # [N], [N, 4] and [N]
+    """The columns of a `det.txt`, in which a box has no identity."""
+    unknown = np.full((len(frames), 3), -1)
+    return np.c_[frames + 1, unknown[:, 0], boxes[:, :2] + 1, boxes[:, 2:] - boxes[:, :2], scores, unknown].round(2)

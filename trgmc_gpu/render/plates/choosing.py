@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,9 +15,9 @@ from ...kernels.reference.images import square_sums
 from ...runtime.batching import Batcher
 from ...runtime.devices import upload
 from ..canvas.geometry import Box, CanvasGeometry
-from ..warping import enlarge, resample_each
+from ..warping import enlarge, every, resample_each, rescale
 from .consensus import BLOCK, consensus
-from .overview import Overview, view_depths, view_weights
+from .overview import Overview, view_depths, view_weights, without_subjects
 
 NODE = 2 * BLOCK  # pixels between the *nodes*, the places at which winners are chosen
 _WINNERS = 4  # at each node; enough to halve the noise
@@ -26,6 +26,7 @@ _RIM = 3 * BLOCK  # pixels around a tile, for the filters of `consensus` to reac
 _MAX_TILE_VIEWS = 96  # comparing views costs the square of their number
 _BYTES_PER_PIXEL = 100  # of a view in a tile, while it is compared
 _MAX_DEPTH = 2  # pixels; a depth is interpolated to find an outline, so only small ones matter
+_UNLIKE = 20.0  # grey levels between two views of a place, from which a viewer sees that they differ
 _PARTLY_GOOD = 1e-3  # the weight of a view that is not good all around a node; it wins only where none is
 
 
@@ -33,12 +34,15 @@ class Choice(NamedTuple):
     colour: Tensor  # [t, 3, h, w]
     spread: Tensor  # [t, 1, h, w] grey levels
     depth: Tensor  # [t, 1, h, w] how far inside the views each pixel lies; negative where none saw it
+    covered: Tensor  # [t, 1, h / BLOCK, w / BLOCK] the share of the colour that is from something that moves
+    at_odds: Tensor  # [t, 1, h / NODE, w / NODE] the share of the other views that are unlike the colour
     winners: Tensor  # [t, K, h / NODE, w / NODE] indices of samples
     shares: Tensor  # [t, K, h / NODE, w / NODE] they add up to 1, or to 0 far from any view
 
 
 def choose_views(
     frames: Tensor,  # [S, 3, h', w'] float, about as fine as the canvas
+    subjects: Tensor,  # [S, 1, h", w"] as in `Samples`
     rows: np.ndarray,  # [S]
     canvas: CanvasGeometry,  # its sides are multiples of `NODE`
     overview: Overview,
@@ -53,7 +57,7 @@ def choose_views(
     corners = np.array([(column * width, row * height) for row in range(down) for column in range(across)]) - _RIM
     samples, counts = _views_of_tiles(canvas, rows, corners, rimmed)
     pixel = 1 / float(np.median(canvas.magnification(rows)))  # of the canvas, in those of a frame
-    inside = ..., slice(_RIM, -_RIM), slice(_RIM, -_RIM)
+    inside = _inside(1)
 
     def choose(tiles: slice) -> Choice:
         count = max(_WINNERS, int(counts[tiles].max()))
@@ -67,19 +71,33 @@ def choose_views(
         views -= enlarge(resample_each(overview.glare, index, blocks), views)
         depths = view_depths(maps, graphics, frame_size).sub_(is_padding * float(max(frame_size)))
         prior = resample_each(overview.prior, index, blocks)
-        by_tile = (images.unflatten(0, (-1, count)) for images in (views, view_weights(depths, frame_size), prior))
-        agreed = consensus(*by_tile)
+        moving = resample_each(subjects, index, Maps(*(every(BLOCK, values) for values in maps)))
+        weights = without_subjects(view_weights(depths, frame_size), rescale(moving, rimmed, "nearest"))
+        views, weights, prior, moving = (each.unflatten(0, (-1, count)) for each in (views, weights, prior, moving))
+        agreed = consensus(views, weights, prior)
+        covered = (every(BLOCK, agreed.shares) * moving).sum(1)[_inside(BLOCK)]
+        at_odds = _at_odds(*(every(NODE, each[inside]) for each in (views, weights, agreed.colour)))
 
         depth = depths.unflatten(0, (-1, count)).amax(1).div_(pixel).clamp_(-_MAX_DEPTH, _MAX_DEPTH)
         shares, places = _node_scores(agreed.shares[:, :, 0]).topk(_WINNERS, 1)
         winners = index.view(-1, count).gather(1, places.flatten(1)).view_as(places)
         shares /= shares.sum(1, True).clamp(min=1e-30)
-        return Choice(agreed.colour[inside], agreed.spread[inside], depth[inside], winners, shares)
+        return Choice(agreed.colour[inside], agreed.spread[inside], depth[inside], covered, at_odds, winners, shares)
 
     tile_bytes = _BYTES_PER_PIXEL * math.prod(rimmed) * samples.shape[1]
     tiles = batcher.run(choose, len(corners), tile_bytes)
-    steps = 1, 1, 1, NODE, NODE
+    steps = 1, 1, 1, BLOCK, NODE, NODE, NODE
     return Choice(*(_joined(field, across, canvas.size, step) for field, step in zip(tiles, steps, strict=True)))
+
+
+def _inside(step: int) -> tuple[Any, ...]:
+    """The index of a tile without its rim, in pixels that are `step` times as large."""
+    return ..., slice(_RIM // step, -_RIM // step), slice(_RIM // step, -_RIM // step)
+
+
+def _at_odds(views: Tensor, weights: Tensor, colour: Tensor) -> Tensor:  # [t, n, 3 and 1, h, w] and [t, 3, h, w]
+    is_unlike = (views - colour[:, None]).abs_().mean(2, True) > _UNLIKE
+    return (weights * is_unlike).sum(1) / weights.sum(1).clamp(min=1e-9)
 
 
 def _views_of_tiles(

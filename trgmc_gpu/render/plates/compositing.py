@@ -21,7 +21,7 @@ from ..footage import Footage
 from ..painter import Painter, Pictures
 from ..planes import Format, Planes
 from ..sizes import letterboxed, margins
-from ..warping import as_bytes, rescale
+from ..warping import as_bytes, every, rescale
 from .plate import Plate
 from .samples import stored_size
 
@@ -76,8 +76,8 @@ class Placer:
         colours = read.as_floats(warped)
 
         stride = max(steps) * gain_stride(size_of(colours[-1]))
-        sparse = tuple(_every(stride // step, plane) for plane, step in zip(colours, steps, strict=True))
-        reference, usable = _every(stride, self.backdrop[box.region]), _every(stride, opacities[0]) > 0.5
+        sparse = tuple(every(stride // step, plane) for plane, step in zip(colours, steps, strict=True))
+        reference, usable = every(stride, self.backdrop[box.region]), every(stride, opacities[0]) > 0.5
         gains = matching_gains(read.to_rgb(sparse, size_of(usable)), reference, usable)
         return list(map(_Placed, boxes, read.relit(colours, gains, into=self.format), opacities))
 
@@ -90,10 +90,6 @@ class Placer:
         if self._clear is not None:
             opacity.mul_(kernels.warp(self._clear.expand(len(rows), -1, -1, -1), rays, size).frames).mul_(1 / OPAQUE)
         return colour, opacity
-
-
-def _every(stride: int, images: Tensor) -> Tensor:
-    return images[..., ::stride, ::stride]
 
 
 class OverBackground(Painter[Planes]):

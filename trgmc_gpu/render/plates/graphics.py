@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...camera import Camera, Size
-from ...features.filters import blur, dilate, erode
+from ...features.filters import blur, dilate, edge_directions, erode
 from ...geometry import frame_lattice, invert, resizing
 from ...runtime.batching import Batcher
 from ...runtime.devices import upload
@@ -18,10 +18,11 @@ GRAPHICS_SIDE = 320  # pixels along the working size, in which the lengths below
 _FRAMES = 32  # about this many are compared, which bounds the cost
 _MIN_MOTION = 10.0  # pixels; below this, graphics look like the scene
 _MIN_PAIRS = 4  # of frames that moved; fewer are too little evidence
-_MAX_DIFFERENCE = 40  # grey levels; caps what one passer-by adds to a mean
-_SCENE_FACTOR, _SCENE_MARGIN = 2, 4  # a graphic fits this many times, and grey levels, worse when moved with the scene
-_STEADY_SHARE, _STEADY_MARGIN = 0.6, 1  # and it changes less than this share of the median change, plus grey levels
-_MIN_EDGE = 12.0  # grey levels; graphics have sharp edges that last, and a plain sky ahead of a moving car has none
+_LASTING = 0.5  # the likeness of an edge's directions in two frames; graphics that are half transparent reach it
+_AS_SCENE = (
+    0.5  # of that likeness; a line along the camera's motion lasts too, but is as alike when moved with the scene
+)
+_MIN_DENSITY = 0.2  # of lasting edges within two pixels; lone ones line up by chance, as on a subject that is followed
 _UNCHANGED = 0.8  # grey levels; the middle of a plain box looks the same moved or not, so grow into what never changes
 _GROWTH_STEPS = 20  # of two pixels each
 _SLIVER = 6  # pixels of radius; a sliver between a banner and the frame's edge would leave a comb on the canvas
@@ -36,7 +37,7 @@ def find_graphics(
     size: Size,
     camera: Camera,  # in the pixels of those too
 ) -> Tensor:  # [1, 1, h', w'] 0 or 1
-    """The pixels that stay the same when the scene behind them should have changed."""
+    """Around the edges that keep their place and direction when the scene behind them moves on."""
     step = max(1, len(frames) // _FRAMES)
     scale = min(1.0, GRAPHICS_SIDE / max(size_of(frames)))
     small = max(1, round(frames.shape[-1] * scale)), max(1, round(frames.shape[-2] * scale))
@@ -57,30 +58,30 @@ def find_graphics(
 
     first, second, motion = upload(first[moved], grey.device), upload(second[moved], grey.device), motion[moved]
 
-    def compare(pairs: slice) -> Tensor:  # [1, 3, h, w] sums over the pairs
-        one, other = grey.index_select(0, first[pairs]), grey.index_select(0, second[pairs])
+    # Only sharp edges count: the shading of a subject that the camera follows keeps its direction too.
+    edges = pad(edge_directions((grey - blur(grey, 1))[:, 0]), (1, 1, 1, 1))
+
+    def compare(pairs: slice) -> Tensor:  # [1, 4, h, w] sums over the pairs
+        one, other = edges.index_select(0, first[pairs]), edges.index_select(0, second[pairs])
         maps = camera.warp_maps(motion[pairs], small, small, grey.device)
         seen = inset(maps, small).gt_(0)
-        misfits = resample(other, maps).sub_(one).abs_().clamp_(max=_MAX_DIFFERENCE).mul_(seen)
-        changes = other.sub_(one).abs_().clamp_(max=_MAX_DIFFERENCE)
-        return torch.cat([values.sum(0, True) for values in (misfits, seen, changes)], 1)
+        as_scene = resample(other, maps).mul_(one).sum(1, True).mul_(seen)
+        as_fixed = other.mul_(one).sum(1, True)
+        changes = (grey.index_select(0, first[pairs]) - grey.index_select(0, second[pairs])).abs_()
+        return torch.cat([values.sum(0, True) for values in (as_scene, seen, as_fixed, changes)], 1)
 
     sums = Batcher(grey.device).run(compare, len(motion), _BYTES_PER_PIXEL * small[0] * small[1])
-    misfits, seen, changes = sums.sum(0, True).split(1, 1)
-    misfit_as_scene, change = misfits / seen.clamp(min=2), changes / len(motion)
-    local_change = blur(change, 1)
-    unlike_scene = blur(misfit_as_scene, 1) > _SCENE_FACTOR * local_change + _SCENE_MARGIN
-    steady = local_change < _STEADY_SHARE * local_change.median() + _STEADY_MARGIN
-    mean = grey.mean(0, True)
-    near_edge = dilate(dilate(mean, 1) - erode(mean, 1), 2) > _MIN_EDGE
-    found = (unlike_scene & steady & near_edge).float()
+    as_scene, seen, as_fixed, change = (sums.sum(0, True) / len(motion)).split(1, 1)
+    as_scene = torch.where(seen > 0, as_scene / seen, 1)
+    lasting = ((as_fixed > _LASTING) & (as_scene < _AS_SCENE * as_fixed)).float()
+    found = lasting * (blur(lasting, 2) > _MIN_DENSITY)
 
     for _ in range(_GROWTH_STEPS):
         found = torch.maximum(found, dilate(found, 2) * (change < _UNCHANGED))
     found = torch.maximum(found, _bars(grey.amax(0, True)))
     framed = pad(found, (1, 1, 1, 1), value=1.0)
     closed = erode(dilate(framed, _SLIVER), _SLIVER)[..., 1:-1, 1:-1]
-    return dilate(closed, 2)
+    return dilate(closed, 1)
 
 
 def _bars(brightest: Tensor) -> Tensor:  # [1, 1, h, w]

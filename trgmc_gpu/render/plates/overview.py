@@ -22,6 +22,7 @@ _POWER = 4  # of a view's agreement, which gives its prior weight
 _GLARE_PARTS = 10  # glare is smooth over one such part of a frame's short side
 _FADE = 0.15  # of a frame's short side, over which its weight falls to the edge so as to leave no seam
 _MIN_FADE = 1e-3  # the very edge still counts where no other frame reaches
+_SUBJECT_WEIGHT = 1e-4  # a view of something that moves counts only where there is no other
 _BYTES_PER_PIXEL = 50  # of a view, while it is placed
 
 
@@ -40,7 +41,8 @@ def overview_of(samples: Samples, canvas: CanvasGeometry, graphics: Tensor | Non
     def place(some: slice) -> tuple[Tensor, Tensor]:
         maps = small.into_frames(samples.rows[some], small.whole, samples.previews.device)
         views = resample(resize(samples.previews[some], (width, height)).float(), maps)
-        return views, view_weights(view_depths(maps, graphics, canvas.frame_size), canvas.frame_size)
+        weights = view_weights(view_depths(maps, graphics, canvas.frame_size), canvas.frame_size)
+        return views, without_subjects(weights, resample(samples.subjects[some], maps))
 
     views, weights = batcher.run(place, len(samples.rows), _BYTES_PER_PIXEL * math.prod(small.size))
     gains = joint_gains(views[..., ::2, ::2], weights[..., ::2, ::2])  # three gains a frame need few pixels
@@ -60,6 +62,10 @@ def view_depths(maps: Maps, graphics: Tensor | None, size: Size) -> Tensor:  # [
     """How far inside a frame each sample lies, in its pixels. It is negative outside, and on its graphics."""
     depths = inset(maps, size)
     return depths if graphics is None else depths.sub_(resample(graphics, maps, "nearest"), alpha=max(size))
+
+
+def without_subjects(weights: Tensor, subjects: Tensor) -> Tensor:  # each [B, 1, h, w]; it overwrites `weights`
+    return weights.mul_((1 - subjects).clamp_(min=_SUBJECT_WEIGHT))
 
 
 def view_weights(depths: Tensor, size: Size) -> Tensor:  # [B, 1, h, w]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,27 +12,29 @@ from torch import Tensor
 
 from ...camera import Size
 from ...features.filters import blur
-from ...video.memory import resize, size_of
+from ...video.memory import resize
 from ..canvas.geometry import CanvasGeometry
 from ..footage import Footage
-from ..warping import enlarge, rescale
+from ..warping import carried_on, every, rescale
 from .choosing import NODE, choose_views
 from .graphics import find_graphics
 from .overview import overview_of
 from .plate import Plate
-from .samples import Samples, choose_rows, read_samples, small_scale
+from .samples import Samples, choose_rows, read_samples, rows_to_read, small_scale
 from .winners import Winners
 
 _OUTLINE_SLACK = 0.25  # small pixels by which interpolating depths cuts a frame's corner
+_AT_ODDS = 0.3  # of the views of an area; where more are unlike the picture, it is smeared or doubled
 _RESAMPLINGS = 1.5  # onto the canvas, and for most uses back again
 
 
-def robust_plates(footage: Footage, canvases: list[CanvasGeometry]) -> Iterator[Plate]:
-    """One pass over the source serves all segments, one at a time."""
+def robust_plates(footage: Footage, canvases: list[CanvasGeometry], removed: Any = None) -> Iterator[Plate]:
+    """One pass over the source serves all segments, one at a time. They are kept clear of what is `removed` too."""
     chosen = [choose_rows(footage.alignment, canvas) for canvas in canvases]
-    with footage.reader(np.concatenate(chosen), form=footage.format) as reader:
+    read = np.concatenate(list(map(rows_to_read, canvases, chosen)))
+    with footage.reader(read, form=footage.format) as reader:
         for canvas, rows in zip(canvases, chosen, strict=True):
-            yield _robust_plate(footage, read_samples(footage, reader, canvas, rows), canvas)
+            yield _robust_plate(footage, read_samples(footage, reader, canvas, rows, removed), canvas)
 
 
 def _robust_plate(footage: Footage, samples: Samples, canvas: CanvasGeometry) -> Plate:
@@ -47,13 +50,14 @@ def _robust_plate(footage: Footage, samples: Samples, canvas: CanvasGeometry) ->
 
     overview = overview_of(samples, padded, graphics, batcher)
     rows, stored, frames = samples.rows, samples.planes, _shrunk(samples.previews, small_frame)
+    subjects = samples.subjects
     del samples  # and with them the previews
-    choice = choose_views(frames, rows, small, overview, graphics, batcher)
+    choice = choose_views(frames, subjects, rows, small, overview, graphics, batcher)
     winners = Winners(choice, small, rows, overview.gains.mean((1, 2, 3)))
 
     # The winners give the detail. What they lack of the consensus is coarse: tints, flare, and the seams between them.
     lacking = choice.colour - winners.blend(frames, NODE, batcher)
-    lacking, filling = _carried_on(torch.cat([lacking, choice.colour], 1), (choice.depth > 0).float()).split(3, 1)
+    lacking, filling = carried_on(torch.cat([lacking, choice.colour], 1), (choice.depth > 0).float()).split(3, 1)
     layouts = zip(stored, form.steps, form.blacks, strict=True)
     planes = tuple(winners.blend(plane, pitch // step, batcher, black) for plane, step, black in layouts)
     del stored, layouts, frames  # the largest tensors are yet to come
@@ -64,7 +68,11 @@ def _robust_plate(footage: Footage, samples: Samples, canvas: CanvasGeometry) ->
     colour = form.to_rgb(planes, padded.size)[canvas.whole.region].add_(at_full_size(lacking))
     seen = (at_full_size(choice.depth) > 0.5 / factor - _OUTLINE_SLACK - 1e-3).float()
     colour.lerp_(at_full_size(filling), 1 - seen)
-    return Plate(canvas, _sharpened(colour, _RESAMPLINGS).clamp_(min=0), seen, at_full_size(choice.spread), graphics)
+    colour = _sharpened(colour, _RESAMPLINGS).clamp_(min=0)
+    covered = at_full_size(choice.covered).gt_(0.5).mul_(seen)
+    is_at_odds = blur(choice.at_odds, 2) > _AT_ODDS
+    spoilt = (is_at_odds * (every(NODE, choice.depth) > 0)).sum() / (every(NODE, choice.depth) > 0).sum().clamp(min=1)
+    return Plate(canvas, colour, seen, covered, at_full_size(choice.spread), graphics, spoilt)
 
 
 def _shrunk(frames: Tensor, size: Size) -> Tensor:  # [S, 3, h, w] uint8 -> float
@@ -75,14 +83,3 @@ def _shrunk(frames: Tensor, size: Size) -> Tensor:  # [S, 3, h, w] uint8 -> floa
 def _sharpened(images: Tensor, resamplings: float) -> Tensor:  # [B, C, H, W]
     """Undo, on average, the blur of bilinear resampling: a variance of a sixth of a pixel each time."""
     return blur(images, 1).lerp_(images, 1 + resamplings / 4)
-
-
-def _carried_on(colour: Tensor, seen: Tensor) -> Tensor:  # [1, C, H, W] and [1, 1, H, W]
-    """Fill what was not seen from ever coarser means, so that sampling near its edge draws in no black."""
-    if max(colour.shape[-2:]) <= 1:
-        return colour
-    width, height = ((side + 1) // 2 for side in size_of(colour))
-    share = rescale(seen, (width, height), "area")
-    means = rescale(colour * seen, (width, height), "area") / share.clamp(min=1e-6)
-    coarse = _carried_on(means, (share > 0).float())
-    return torch.where(seen > 0, colour, enlarge(coarse, colour))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from ..planes import Planes
 from ..sizes import within
 from ..warping import as_bytes
 from .graphics import GRAPHICS_SIDE
+from .subjects import find_subjects, partner_rows, with_removed
 
 _VIEWS = 22  # of each place, on average, for the consensus to choose among
 _MIN_FRAMES, _MAX_FRAMES = 56, 400  # a still camera gets more views cheaply; a long pan must stop somewhere
@@ -44,6 +45,7 @@ class Samples(NamedTuple):
     planes: Planes  # of bytes, in the footage's format; no finer than the canvas needs
     previews: Tensor  # [S, 3, h, w] uint8 RGB, as large as the small canvas and the search for graphics need
     quality: Tensor  # [S] more for sharp and zoomed-in views
+    subjects: Tensor  # [S, 1, h', w'] 1 on what moves, and 0 elsewhere
 
 
 def speeds(alignment: Alignment, rows: np.ndarray) -> np.ndarray:  # [T] frame sizes per frame
@@ -72,6 +74,10 @@ def choose_rows(alignment: Alignment, canvas: CanvasGeometry) -> np.ndarray:
     return rows[np.unique(np.r_[picks, boxes.low.argmin(0), boxes.high.argmax(0)])]
 
 
+def rows_to_read(canvas: CanvasGeometry, rows: np.ndarray) -> np.ndarray:
+    return np.union1d(rows, partner_rows(rows, canvas.rows))
+
+
 def stored_size(canvas: CanvasGeometry) -> Size:
     scale = float(np.quantile(canvas.magnification(canvas.rows), _STORED_QUANTILE))
     width, height = (side if scale > _MAX_STORED_SCALE else max(2, round(side * scale)) for side in canvas.frame_size)
@@ -87,29 +93,36 @@ def small_scale(canvas: CanvasGeometry) -> tuple[int, Size]:
     return factor, within(stored_size(canvas), max(1, round(side / factor)))
 
 
-def read_samples(footage: Footage, reader: Reader, canvas: CanvasGeometry, rows: np.ndarray) -> Samples:
+def read_samples(footage: Footage, reader: Reader, canvas: CanvasGeometry, rows: np.ndarray, removed: Any) -> Samples:
     alignment, form, size = footage.alignment, footage.format, stored_size(canvas)
     preview_size = within(size, max(GRAPHICS_SIDE, *small_scale(canvas)[1]))
 
-    def keep(_: np.ndarray, *frames: Tensor) -> Planes:
+    def keep(some: np.ndarray, *frames: Tensor) -> Planes:
         stored = form.resized(frames, size)
         previews = form.to_rgb(form.as_floats(form.resized(stored, preview_size)), preview_size)
-        return *stored, as_bytes(previews)
+        sampled = upload(np.flatnonzero(np.isin(some, rows)), previews.device)
+        return *(plane.index_select(0, sampled) for plane in stored), as_bytes(previews)
 
     frame_bytes = _BYTES_PER_PIXEL * alignment.size[0] * alignment.size[1]
-    *planes, previews = _gathered(reader.map(keep, rows, frame_bytes), len(rows))
+    read = rows_to_read(canvas, rows)
+    *planes, previews = _gathered(reader.map(keep, read, frame_bytes), [*[len(rows)] * len(form.steps), len(read)])
+    subjects = find_subjects(footage, previews, read, rows, partner_rows(rows, canvas.rows))
+    if removed is not None:
+        subjects = with_removed(footage, subjects, rows, removed)
+    previews = previews.index_select(0, upload(np.searchsorted(read, rows), footage.device))
     speed = speeds(alignment, canvas.rows)[rows - canvas.rows[0]]
     sharpness = 1 / (1 + (speed / _SHARP_SPEED) ** 2)
     quality = sharpness / canvas.magnification(rows).clip(1, _MAX_COARSENESS) ** 2
-    return Samples(rows, tuple(planes), previews, upload(quality.clip(min=_MIN_QUALITY), footage.device, torch.float32))
+    weights = upload(quality.clip(min=_MIN_QUALITY), footage.device, torch.float32)
+    return Samples(rows, tuple(planes), previews, weights, subjects)
 
 
-def _gathered(batches: Iterator[Planes], count: int) -> list[Tensor]:
+def _gathered(batches: Iterator[Planes], counts: list[int]) -> list[Tensor]:
     """Like `torch.cat` on each tensor of the batches, without holding everything twice."""
-    first, start = next(batches), 0
-    wholes = [large_empty((count, *part.shape[1:]), part) for part in first]
+    first = next(batches)
+    wholes = unfilled = [large_empty((count, *part.shape[1:]), part) for count, part in zip(counts, first, strict=True)]
     for batch in chain([first], batches):
-        for whole, part in zip(wholes, batch, strict=True):
-            whole[start : start + len(part)] = part
-        start += len(batch[0])
+        for rest, part in zip(unfilled, batch, strict=True):
+            rest[: len(part)] = part
+        unfilled = [rest[len(part) :] for rest, part in zip(unfilled, batch, strict=True)]
     return wholes

@@ -14,7 +14,7 @@ from ...runtime.batching import Batcher, in_halves
 from ...runtime.devices import download, upload
 from ...runtime.threads import side_by_side
 from ..canvas.geometry import CanvasGeometry
-from ..warping import resample
+from ..warping import cell_basis, resample
 from .choosing import NODE, Choice
 
 _MIN_SHARE = 0.02  # of a node; a winner with less is not worth sampling
@@ -52,7 +52,7 @@ class Winners:
     def blend(self, images: Tensor, pitch: int, batcher: Batcher, black: int = 0) -> Tensor:
         """Samples `[S, C, h, w]`, less their `black`, on a canvas `[1, C, H, W]` with `pitch` pixels between nodes."""
         device, channels = images.device, images.shape[1]
-        parabolas, ramps = (upload(_basis(knots, pitch), device, torch.float32) for knots in (_KNOTS, _KNOTS[::2]))
+        parabolas, ramps = (upload(cell_basis(knots, pitch), device, torch.float32) for knots in (_KNOTS, _KNOTS[::2]))
 
         def draw(samples: np.ndarray) -> tuple[Tensor, Tensor]:  # [n * m] cells, and [n * m, C, pitch * pitch]
             slots = np.arange(self._counts[samples].max())
@@ -90,10 +90,3 @@ class Winners:
 def _at_corners(nodes: np.ndarray) -> np.ndarray:  # [K, h, w] -> [4, K, h + 1, w + 1]
     padded = np.pad(nodes, ((0, 0), (1, 1), (1, 1)), "edge")
     return np.stack([padded[:, :-1, :-1], padded[:, :-1, 1:], padded[:, 1:, :-1], padded[:, 1:, 1:]])
-
-
-def _basis(knots: np.ndarray, pitch: int) -> np.ndarray:  # [k] -> [k * k, pitch * pitch]
-    """Values at a cell's knots, times this, give the polynomial through them at each of its pixels."""
-    pixels = (np.arange(pitch) + 0.5) / pitch
-    along_a_side = (np.vander(pixels, len(knots)) @ np.linalg.inv(np.vander(knots))).T
-    return np.kron(along_a_side, along_a_side)

@@ -43,7 +43,7 @@ def report_page(scene: Scene, name: str) -> str:
         facts=f"{len(frames)} frames of {alignment.size[0]}×{alignment.size[1]}, {seconds:.1f} s",
         grade=summary.grade,
         verdict=_VERDICTS[summary.grade],
-        remarks="".join(f"<p>{escape(line)}</p>" for line in (summary.headline, *summary.remarks)),
+        remarks="".join(f"<p>{escape(line)}</p>" for line in (summary.headline, *summary.remarks, *scene.remarks())),
         backgrounds="\n".join(backgrounds),
         timeline=timeline(alignment),
         first_frame=frames[0],

@@ -1,0 +1,199 @@
+"""The clean plate. Frames are cut into square *cells*, and only those with something to remove are painted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, max_pool2d, pad
+
+from ...camera import Maps, Size, to_maps
+from ...features.filters import blur, dilate
+from ...geometry import project
+from ...kernels.reference.warping import over
+from ...kernels.types import OPAQUE
+from ...motion_field import mesh_vertices
+from ...runtime.devices import upload
+from ...runtime.threads import side_by_side
+from ...video.memory import resize, size_of
+from ..footage import Footage, Reader
+from ..planes import Format, Planes
+from ..plates.plate import Plate
+from ..segmentation.motion import background_flow
+from ..warping import as_bytes, cell_basis, resample, resample_each, rescale
+from .masks import Found
+from .sources import BLENDED, DISTANCES, Sources, Thumbnails, choose_sources
+from .windows import Ring, Window, sliding
+
+_CELL, _CELLS = 8, 128  # a cell's side is the least multiple of the first that leaves at most the second along a frame
+_MARGIN, _FEATHER = 3, 1  # small pixels that are replaced around a mask, since colour and compression bleed past it
+_HELD_BYTES = 600 << 20  # of the near frames that are kept to fill from
+_MIN_REACH = 2  # frames, however large they are
+_THUMBNAIL_BYTES = 80  # for each cell of each source, while they are chosen
+_MIN_BATCH = 8  # frames; with fewer, most of the work is on the frames around a batch
+_PAINT_BYTES = 250  # for each pixel of a cell, while it is painted
+
+
+class _Planned(NamedTuple):
+    thumbnails: Thumbnails
+    opacity: Tensor  # [n, 1, h, w] uint8, of the filling; at the size of the small frames
+
+
+class Cleaner:
+    """Of one segment. It takes out what is found to move, or else only what is to be `removed`."""
+
+    def __init__(self, footage: Footage, plate: Plate, form: Format, removed: Any) -> None:
+        self._footage, self._plate, self._format = footage, plate, form
+        self._removed = None if removed is None else footage.marked(removed, "remove")
+        self._rows, self._size = plate.canvas.rows, footage.alignment.size
+        self._cell = _CELL * math.ceil(max(self._size) / (_CELL * _CELLS))
+        columns, rows = (max(2, math.ceil(side / self._cell)) for side in self._size)
+        self._grid, self._padded = (columns, rows), (columns * self._cell, rows * self._cell)
+        self._plate_planes = [plane.contiguous() for plane in form.from_rgb(plate.colour)]
+        # Of cells: those filled, those that no source showed, and those whose sources fit poorly.
+        self.tally = torch.zeros(3, dtype=torch.int64, device=footage.device)
+
+    def frames(self, reader: Reader, found: Iterator[Found]) -> Iterator[Planes]:
+        """Batches of bytes. The `reader` gives the segment's frames in this format, and `found` what moves in them."""
+        footage, count = self._footage, len(self._rows)
+        frame_bytes = math.prod(self._padded) * (3 if len(self._format.steps) == 1 else 1.5)
+        room = int(_HELD_BYTES / frame_bytes)
+        reach = max(each for each in DISTANCES if each <= max(_MIN_REACH, room // 3))
+        length = max(_MIN_BATCH, footage.batch_length(_THUMBNAIL_BYTES * 2 * len(DISTANCES) * math.prod(self._grid)))
+        length = max(1, min(length, room - 2 * reach))
+        plate, off_limits = self._plate_thumbnail(), self._off_limits()
+
+        def choose(window: Window[_Planned]) -> tuple[int, Sources, Tensor]:
+            sources = choose_sources(window.batch.thumbnails, window.core, reach, plate, off_limits)
+            return window.start + window.core.start, sources, window.batch.opacity[window.core]
+
+        held = Ring(min(count, length + 2 * reach))
+        for start, sources, opacity in side_by_side(choose, sliding(map(self._plan, found), count, length, reach)):
+            while held.count < min(count, start + len(opacity) + reach):
+                wanted = min(count, start + len(opacity) + reach, held.count + length)
+                held.extend(tuple(map(self._pad, reader.take(self._rows[held.count : wanted]), self._format.steps)))
+            is_unseen = sources.shares.sum(1) == 0
+            self.tally += torch.stack([torch.ones_like(is_unseen), is_unseen, sources.fits_poorly]).sum(1)
+            yield self._filled(held, start, sources, opacity)
+
+    def _plan(self, found: Found) -> _Planned:
+        footage, rows = self._footage, found.rows
+        moving = dilate((found.with_shadows > 0).to(torch.uint8), _MARGIN).float()
+        opacity = blur(moving, _FEATHER)
+        busy = self._in_cells(opacity).gt_(0)
+        holes = busy if self._removed is None else max_pool2d(self._pad(self._given(rows)).float(), self._cell)
+        flows = (
+            background_flow(
+                footage.alignment, rows, others.clip(self._rows[0], self._rows[-1]), busy.device, self._padded
+            )
+            for others in (rows + 1, rows - 1)
+        )
+        forwards, backwards = flows
+        canvas = self._plate.canvas
+        places = project(to_maps(canvas.size), canvas.place(rows, mesh_vertices(self._padded, forwards.shape)))
+        on_plate = upload(places.mT.unflatten(2, forwards.shape[2:]), busy.device, torch.float32)
+        thumbnails = Thumbnails(self._in_cells(found.colours), holes, busy, forwards, backwards, on_plate)
+        return _Planned(thumbnails, as_bytes(opacity.mul_(OPAQUE)))
+
+    def _given(self, rows: np.ndarray) -> Tensor:  # [n, 1, H, W] uint8
+        assert self._removed is not None
+        masks = self._removed.masks_of(self._footage.frame_numbers[rows], self._footage.device)
+        return masks[:, None].to(torch.uint8)
+
+    def _in_cells(self, images: Tensor) -> Tensor:  # [n, C, h, w] over the frame -> the mean in each cell
+        fine = 4  # samples along a cell, which so finds its place to an eighth of its side
+        width, height = (max(1, round(side * fine / self._cell)) for side in self._size)
+        rest = 0, fine * self._grid[0] - width, 0, fine * self._grid[1] - height
+        return avg_pool2d(pad(rescale(images, (width, height)), rest, mode="replicate"), fine)
+
+    def _pad(self, images: Tensor, step: int = 1) -> Tensor:
+        """To whole cells, with the edge repeated."""
+        for axis, side in zip((3, 2), self._padded, strict=True):
+            if lacking := side // step - images.shape[axis]:
+                images = torch.cat([images, *[images.narrow(axis, -1, 1)] * lacking], axis)
+        return images
+
+    def _off_limits(self) -> Tensor:  # [1, 1, h, w]
+        graphics = self._plate.graphics
+        if graphics is None:
+            return self._plate.seen.new_zeros(1, 1, *self._grid[::-1])
+        return self._in_cells(graphics).gt_(0)
+
+    def _plate_thumbnail(self) -> Tensor:  # [1, 4, h, w]
+        plate = self._plate
+        cell = self._cell * float(np.median(plate.canvas.magnification(self._rows)))
+        width, height = (max(1, round(side / cell)) for side in plate.canvas.size)
+        lacking = 1 - plate.seen + plate.covered
+        return torch.cat([resize(layers, (width, height)) for layers in (plate.colour, lacking)], 1)
+
+    def _filled(self, held: Ring, start: int, sources: Sources, opacity: Tensor) -> Planes:
+        form, batcher, rows = self._format, self._footage.batcher, self._rows[start : start + len(opacity)]
+        frames = held.take(start, len(rows))
+        if self._removed is not None:
+            opacity = self._pad(self._given(rows)) * OPAQUE
+        guess = sources.guess
+
+        def paint(some: slice) -> Planes:
+            part = Sources(*(field if field is guess else field[some] for field in sources))
+            cells = tuple(part.cells.T)
+            if self._removed is None:
+                share = _in_each_cell(opacity.float(), part.cells, self._cell, self._size)
+            else:
+                share = _cells_of(opacity, self._cell)[cells].float()
+            own = form.as_floats(tuple(_cells_of(*each)[cells] for each in zip(frames, sides, strict=True)))
+            shares = (max_pool2d(share, step) / OPAQUE for step in form.steps)
+            return form.as_bytes(tuple(map(over, self._fillings(held, start, part), shares, own)))
+
+        sides = [self._cell // step for step in form.steps]
+        if len(sources.cells):
+            painted = batcher.run(paint, len(sources.cells), _PAINT_BYTES * self._cell**2)
+            for plane, side, cells in zip(frames, sides, painted, strict=True):
+                _cells_of(plane, side)[tuple(sources.cells.T)] = cells
+        sizes = form.sizes(self._size)
+        return tuple(plane[..., :height, :width] for plane, (width, height) in zip(frames, sizes, strict=True))
+
+    def _fillings(self, held: Ring, start: int, sources: Sources) -> Planes:  # each [N, C, side, side] floats
+        form, count = self._format, len(sources.cells)
+        slots = held.slots(start + sources.cells[:, :1] + sources.offsets).flatten()
+        views = []
+        for plane, of_plate, step, black in zip(held.planes, self._plate_planes, form.steps, form.blacks, strict=True):
+            side = self._cell // step
+            places = sources.corners @ upload(cell_basis(np.array([0, 1]), side), plane.device, torch.float32)
+            near = _from_frames(plane, slots, places[:, :-1].flatten(0, 1), side).sub_(black)
+            far = resample(of_plate, Maps(*places[None, :, -1].unbind(2)))[0].transpose(0, 1)
+            views.append(
+                torch.cat([near.unflatten(0, (count, -1)), far[:, None]], 1).view(count * (BLENDED + 1), -1, side, side)
+            )
+        relit = form.relit(tuple(views), (sources.gains * sources.shares[..., None]).view(-1, 3, 1, 1))
+        unseen = (1 - sources.shares.sum(1)).view(-1, 1, 1, 1)
+        guessed = form.from_rgb(_in_each_cell(sources.guess, sources.cells, self._cell, self._padded).mul_(unseen))
+        return tuple(
+            plane.unflatten(0, (count, -1)).sum(1).add_(rest) for plane, rest in zip(relit, guessed, strict=True)
+        )
+
+
+def _cells_of(images: Tensor, side: int) -> Tensor:  # [n, C, H, W] -> a view [n, rows, columns, C, side, side]
+    return images.unflatten(3, (-1, side)).unflatten(2, (-1, side)).permute(0, 2, 4, 1, 3, 5)
+
+
+def _in_each_cell(images: Tensor, cells: Tensor, side: int, size: Size) -> Tensor:  # -> [N, C, side, side]
+    """Coarse `images` `[n, C, h, w]` over frames of `size`, at the pixels of some cells `[N, 3]`."""
+    frame, row, column = cells.view(-1, 3, 1, 1).unbind(1)
+    pixels = torch.arange(side, device=cells.device) + 0.5
+    x, y = (column * side + pixels) * (2 / size[0]) - 1, (row * side + pixels[:, None]) * (2 / size[1]) - 1
+    return resample_each(images, frame, Maps(*torch.broadcast_tensors(x, y)))
+
+
+def _from_frames(frames: Tensor, slots: Tensor, places: Tensor, side: int) -> Tensor:  # -> [B, C, side * side] floats
+    """Bytes `[n, C, H, W]` at `places` `[B, 2, side * side]`. Only a patch around each cell is turned into floats."""
+    sizes = upload(np.array(size_of(frames))[:, None], frames.device, torch.float32)
+    pixels = (places + 1).mul_(sizes / 2)
+    corners = torch.minimum((pixels.mean(2, True) - side).round_().clamp_(min=0), sizes - 2 * side).nan_to_num_()
+    left, top = corners[..., 0].long().T
+    patches = frames.unfold(2, 2 * side, 1).unfold(3, 2 * side, 1)[slots, :, top, left]
+    x, y = pixels.sub_(corners).div_(side).sub_(1)[:, :, None].unbind(1)
+    return resample(patches.float(), Maps(x, y), "bicubic")[:, :, 0]

@@ -1,0 +1,132 @@
+"""Weighing the cues against each other, and deciding what is foreground."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...camera import Size
+from ...features.filters import blur, dilate, erode
+from ...runtime.batching import rows_of
+from ...runtime.threads import side_by_side
+from ...video.memory import size_of
+from ..footage import Footage, Reader
+from ..plates.plate import Plate
+from ..segmentation.components import Components
+from ..segmentation.labelling import hops_along, label
+from ..segmentation.motion import motion_score
+from ..segmentation.statistics import CONTEXT
+from ..warping import enlarge, halved, rescale
+from .difference import Difference
+from .evidence import Evidence, measure_evidence, small_size
+from .options import MaskOptions
+from .windows import Window, sliding
+
+# From the cues to a pixel's own odds. Scores count by their logarithms. See `segmentation.labelling`.
+_MOTION, _MOTION_BIAS = 2.2, -4.7
+_DIFFERENCE, _DIFFERENCE_BIAS = 2.9, -5.3  # these four count only where the background is known
+_SAME_PATTERN, _SHADOW = -2.2, -5.5
+_IMPOSSIBLE = -40.0  # odds that no neighbourhood can make up for
+_SURE = 5.6  # odds; a coarse pixel counts no more than this against the finer evidence for an outline
+_OUTLINE, _OUTLINE_SHARE = 5.6, 0.82  # odds for a pixel that differs more or less than this share of the subject nearby
+_SHADOW_LIKE, _SHADOW_SCORE = 0.2, 3.0  # the least `Difference.shadow` and `Difference.score` of a shadow
+_MAX_GRAPHIC = 0.01  # of a pixel; any more of a burnt-in graphic, and it is left alone
+_MIN_EXTENT = 5  # small pixels along a part's box, unless the user says; less is noise, or a shred of an outline
+_SIZE_SLACK = 1  # small pixels by which a part may come out smaller than it is
+_WINDOW_PIXELS, _MIN_WINDOW, _MAX_WINDOW = 4 << 20, 4, 64  # small pixels, and frames, that are decided at once
+_SCORE_STEPS = 100  # a part's score is summed in whole steps, which add up exactly on any device
+
+
+class Found(NamedTuple):
+    """In some consecutive frames of a segment, at the size of the small frames."""
+
+    rows: np.ndarray  # [n]
+    odds: Tensor  # [n, 1, h, w] above 0 on the foreground
+    parts: Components  # of that, and of specks that are not a part of it
+    is_object: Tensor  # [R] bool: false for the specks
+    colours: Tensor  # [n, 3, h / 2, w / 2] RGB
+    with_shadows: Tensor  # [n, 1, h, w] odds; the same as `odds` unless shadows were looked for
+
+    def objects(self, size: Size) -> np.ndarray:  # [N, 7] row, x1, y1, x2, y2, score and area, for frames of `size`
+        parts, small = self.parts, size_of(self.odds)
+        steps = parts.sums(self.odds.div(_SURE).sigmoid_().mul_(2 * _SCORE_STEPS).sub_(_SCORE_STEPS).to(torch.int16))
+        columns = parts.frames, *parts.boxes().T, steps, parts.areas(), parts.is_first & self.is_object
+        *table, is_listed = torch.stack(columns).cpu().numpy()
+        frames, *box, steps, areas = (column[is_listed > 0] for column in table)
+        scale = np.divide(size, small)
+        boxes = np.stack(box, 1) * np.tile(scale, 2)
+        return np.c_[self.rows[frames], boxes, steps / areas / _SCORE_STEPS, areas * scale.prod()]
+
+
+def find_foreground(
+    footage: Footage, reader: Reader, plate: Plate, options: MaskOptions, *, seek_shadows: bool
+) -> Iterator[Found]:
+    """Of the plate's segment, which `reader` gives in the footage's format.
+
+    With `seek_shadows`, they are looked for even if the `options` do not count them as foreground.
+    """
+    rows, size = plate.canvas.rows, small_size(footage.alignment.size, options.min_size)
+    scale = max(size) / max(footage.alignment.size)
+    min_extent = _MIN_EXTENT if options.min_size is None else options.min_size * scale - _SIZE_SLACK
+    on_graphics = None if plate.graphics is None else rescale(plate.graphics, size) > _MAX_GRAPHIC
+
+    def decide(window: Window[Evidence]) -> Found:
+        evidence, core = window.batch, window.core
+        own_odds = _own_odds(evidence, options.sensitivity)
+        if on_graphics is not None:
+            own_odds.masked_fill_(halved(on_graphics.float()) > 0, _IMPOSSIBLE)
+        hops = hops_along(evidence.forwards, evidence.backwards, evidence.colours)
+        difference = rows_of(evidence.difference, core)
+        odds = _outlined(label(own_odds, evidence.colours, hops)[core], difference)
+        if on_graphics is not None:
+            odds.masked_fill_(on_graphics, -_SURE)
+        parts, is_object = _objects_among(odds, min_extent)
+        with_shadows = odds.masked_fill_(parts.masks(~is_object), -_SURE)
+        if options.shadows or seek_shadows:
+            with_shadows = _with_shadows(odds, difference, options.sensitivity)
+        if options.shadows:
+            odds, (parts, is_object) = with_shadows, _objects_among(with_shadows, 0)
+        return Found(rows[window.start :][core], odds, parts, is_object, evidence.colours[core], with_shadows)
+
+    length = min(max(_WINDOW_PIXELS // math.prod(size), _MIN_WINDOW), _MAX_WINDOW)
+    return side_by_side(decide, sliding(measure_evidence(footage, reader, plate, size), len(rows), length, CONTEXT))
+
+
+def _own_odds(evidence: Evidence, sensitivity: float) -> Tensor:  # [n, 1, h, w]
+    difference = evidence.difference
+    motion = motion_score(evidence.departure, evidence.speed, size_of(difference.score)).mul_(sensitivity).log1p_()
+    unlike = (difference.score * sensitivity).log1p_().mul_(_DIFFERENCE).add_(_DIFFERENCE_BIAS)
+    unlike.add_(difference.same_pattern, alpha=_SAME_PATTERN).add_(difference.shadow, alpha=_SHADOW)
+    return motion.mul_(_MOTION).add_(_MOTION_BIAS).addcmul_(unlike, difference.known)
+
+
+def _outlined(odds: Tensor, difference: Difference) -> Tensor:  # [n, 1, h, w] -> [n, 1, 2 h, 2 w]
+    """Put the outline where the difference falls away from that of the subject."""
+    shares, distance = odds.sigmoid(), difference.distance
+    nearby = blur(shares * halved(distance), 2).add_(1).div_(blur(shares, 2).add_(0.05))
+    finer = (distance / enlarge(nearby, distance)).clamp_(max=1).sub_(_OUTLINE_SHARE)
+    return enlarge(odds.clamp(-_SURE, _SURE), distance).addcmul_(
+        finer, enlarge(difference.known, distance), value=_OUTLINE
+    )
+
+
+def _with_shadows(odds: Tensor, difference: Difference, sensitivity: float) -> Tensor:  # [n, 1, 2 h, 2 w]
+    """A shadow is ground that has darkened, and that reaches an object."""
+    is_shaded = (difference.shadow > _SHADOW_LIKE) & (difference.score * difference.known * sensitivity > _SHADOW_SCORE)
+    shaded = blur(is_shaded.float(), 1) > 0.5
+    objects = halved(odds) > 0
+    parts = Components.of(dilate(shaded, 1) | dilate(objects, 1))
+    shadows = parts.masks(parts.sums(objects) > 0) & shaded
+    closed = erode(dilate(shadows | objects, 1), 1) & dilate(shadows, 1)
+    return torch.maximum(odds, enlarge(torch.where(closed, _SURE, -_SURE), odds))
+
+
+def _objects_among(odds: Tensor, min_extent: float) -> tuple[Components, Tensor]:  # as in `Found`
+    parts = Components.of(odds > 0)
+    low, high = parts.boxes().split(2, 1)
+    return parts, (high - low).amax(1) >= min_extent

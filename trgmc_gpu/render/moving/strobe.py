@@ -1,0 +1,114 @@
+"""The strobe picture: the subject at several moments, on the background."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...features.filters import blur, dilate
+from ...kernels.reference.warping import over
+from ...runtime.devices import upload
+from ...runtime.indexing import run_ends, run_starts
+from ...video.memory import size_of
+from ..canvas.geometry import Box
+from ..exposure import matching_gains
+from ..footage import Footage
+from ..plates.plate import Plate
+from ..warping import inset, resample
+from .masks import Found
+
+_MIN_AREA = 0.2  # of the typical area of the subject; less is only a part of it, or something else
+_GAP = 0.05  # of a figure's box, that is kept clear on each side
+_MAX_FIGURES = 256  # bounds the memory, should `every` be tiny; later moments are left out
+_BYTES_PER_PIXEL = 60  # of a frame, while it is laid on the canvas
+
+
+class _Figure(NamedTuple):
+    row: int
+    box: np.ndarray  # [4] on the canvas
+    area: float  # pixels of its frame
+    mask: Tensor  # [1, 1, h, w] bool, at the size of the small frames
+
+
+class Strobe:
+    """Of one segment. With `every`, in seconds, all that moves is shown at those times.
+
+    Without it, each frame's largest object is the subject, and is shown whenever it is clear of the earlier figures.
+    """
+
+    def __init__(self, footage: Footage, plate: Plate, every: float | None) -> None:
+        self._footage, self._plate, self._every = footage, plate, every
+        self._figures: list[_Figure] = []
+        self._areas: list[np.ndarray] = []  # of the subject in every frame
+
+    def consider(self, found: Found, objects: np.ndarray) -> None:
+        """The next frames, and their `Found.objects`."""
+        if self._every is None:
+            self._add_clear_subjects(found, objects)
+            return
+        rows, times = self._plate.canvas.rows, self._footage.alignment.times.numpy()
+        ticks = np.floor((times[rows] - times[rows[0]]) / self._every + 1e-6)
+        due = np.flatnonzero(np.isin(found.rows, rows[run_starts(ticks)][:_MAX_FIGURES]))
+        masks = found.odds.index_select(0, upload(due, found.odds.device)) > 0
+        self._figures += [
+            _Figure(row, np.zeros(4), 0, mask[None]) for row, mask in zip(found.rows[due], masks, strict=True)
+        ]
+
+    def _add_clear_subjects(self, found: Found, objects: np.ndarray) -> None:
+        if not len(objects):
+            return
+        objects = objects[np.lexsort((objects[:, 6], objects[:, 0]))]
+        subjects = objects[run_ends(objects[:, 0])]
+        rows, in_frames, areas = subjects[:, 0].astype(int), subjects[:, 1:5], subjects[:, 6]
+        self._areas.append(areas)
+        corners = torch.from_numpy(in_frames[:, [0, 1, 2, 1, 0, 3, 2, 3]].reshape(-1, 4, 2))
+        placed = self._plate.canvas.place(rows, corners).numpy()
+        gaps = _GAP * np.ptp(placed, axis=1)
+        boxes = np.c_[placed.min(1) - gaps, placed.max(1) + gaps]
+        # A subject that is entering or leaving at a side would be shown in part.
+        is_open = (in_frames[:, 0] > 0) & (in_frames[:, 2] < self._footage.alignment.size[0] - 0.5)
+        is_open &= self._footage.alignment.measured.numpy()[rows]
+        while len(self._figures) < _MAX_FIGURES and (is_open := is_open & self._are_clear(boxes, areas)).any():
+            first = int(is_open.argmax())
+            is_open[first] = False
+            mask = found.odds[rows[first] - found.rows[0]][None] > 0
+            scale = np.tile(np.divide(size_of(mask), self._footage.alignment.size), 2)
+            region = Box(*(in_frames[first] * scale).round().astype(int).tolist()).region
+            alone = torch.zeros_like(mask)
+            alone[region] = mask[region]
+            self._figures.append(_Figure(rows[first], boxes[first], areas[first], alone))
+
+    def _are_clear(self, boxes: np.ndarray, areas: np.ndarray) -> np.ndarray:  # [N, 4] and [N] -> [N] bool
+        """Of every figure so far, but for those so much smaller that they will not be shown."""
+        taken = np.array([[*figure.box, figure.area] for figure in self._figures]).reshape(-1, 1, 5)
+        overlaps = ((boxes[:, :2] < taken[..., 2:4]) & (boxes[:, 2:] > taken[..., :2])).all(2)
+        return ~(overlaps & (taken[..., 4] > _MIN_AREA * areas)).any(0)
+
+    def picture(self) -> tuple[Tensor, int]:
+        """RGBA `[4, H, W]`, once every frame has been considered, and the number of moments in it."""
+        footage, plate = self._footage, self._plate
+        least = _MIN_AREA * np.median(np.concatenate(self._areas)) if self._areas else 0
+        shown = sorted((figure for figure in self._figures if figure.area >= least), key=lambda figure: figure.row)
+        colour = plate.colour.clone()
+        if not shown:
+            return plate.rgba(colour), 0
+        rows, masks = np.array([figure.row for figure in shown]), torch.cat([figure.mask for figure in shown])
+
+        def place(some: np.ndarray, frames: Tensor) -> tuple[Box, Tensor, Tensor]:
+            box = plate.canvas.boxes(some).union()
+            maps = plate.canvas.into_frames(some, box, frames.device)
+            views, is_inside = resample(frames.float(), maps), inset(maps, footage.alignment.size).gt_(0)
+            grown = dilate(masks.index_select(0, upload(np.searchsorted(rows, some), frames.device)), 1)
+            opacity = resample(blur(grown.float(), 1), maps).mul_(is_inside)
+            views.mul_(matching_gains(views, plate.colour[box.region], is_inside - opacity))
+            # Each pixel takes the latest of the figures that cover it most.
+            top = (opacity + 1e-4 * torch.arange(len(some), device=frames.device).view(-1, 1, 1, 1)).argmax(0, True)
+            return box, views.gather(0, top.expand(-1, 3, -1, -1)), opacity.gather(0, top)
+
+        with footage.reader(rows) as reader:
+            for box, figures, opacity in reader.map(place, rows, _BYTES_PER_PIXEL * colour[0, 0].numel()):
+                colour[box.region] = over(figures, opacity, colour[box.region])
+        return plate.rgba(colour), len(rows)

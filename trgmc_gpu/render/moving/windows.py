@@ -1,0 +1,70 @@
+"""Looking a few frames back and ahead in a stream of batches, in memory that does not grow with its length."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ...runtime.batching import joined, rows_of
+
+_Batch = TypeVar("_Batch")
+
+
+class Window(NamedTuple, Generic[_Batch]):
+    batch: _Batch  # with its context
+    start: int  # the place in the stream of the first item of `batch`
+    core: slice  # of `batch`: the items that no other window has for its core
+
+
+def sliding(batches: Iterator[_Batch], count: int, length: int, context: int) -> Iterator[Window[_Batch]]:
+    """Cores of up to `length` of the stream's `count` items, each with up to `context` more on both sides.
+
+    Batches are as `joined` takes them. None is asked for before it is needed.
+    """
+    held: list[_Batch] = []
+    first = read = 0  # the places of the first item that is held, and of the first that is not
+    cores = -(-count // length)
+    for number in range(cores):
+        low, high = count * number // cores, count * (number + 1) // cores
+        start, stop = max(0, low - context), min(count, high + context)
+        while read < stop:
+            held.append(next(batches))
+            read += _length(held[-1])
+        whole = joined(held)
+        yield Window(rows_of(whole, slice(start - first, stop - first)), start, slice(low - start, high - start))
+        kept = max(0, high - context)
+        held, first = [rows_of(whole, slice(kept - first, None))], kept
+
+
+def _length(batch: Any) -> int:
+    return _length(batch[0]) if isinstance(batch, tuple) else len(batch)
+
+
+class Ring:
+    """The latest frames of a stream, in place. Joining a window of them afresh for each batch would copy them all."""
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self.planes: list[Tensor] = []  # each [capacity, C, H, W]
+        self.count = 0  # of the frames so far
+
+    def slots(self, places: Tensor) -> Tensor:
+        """Where in `planes` the frames at these places in the stream are, if they are held."""
+        return places % self._capacity
+
+    def extend(self, batch: tuple[Tensor, ...]) -> None:
+        self.planes = self.planes or [plane.new_zeros(self._capacity, *plane.shape[1:]) for plane in batch]
+        slots = self._slots_from(self.count, len(batch[0]))
+        for held, plane in zip(self.planes, batch, strict=True):
+            held.index_copy_(0, slots, plane)
+        self.count += len(slots)
+
+    def take(self, start: int, count: int) -> tuple[Tensor, ...]:
+        """Copies."""
+        return tuple(plane.index_select(0, self._slots_from(start, count)) for plane in self.planes)
+
+    def _slots_from(self, start: int, count: int) -> Tensor:
+        return self.slots(torch.arange(start, start + count, device=self.planes[0].device))

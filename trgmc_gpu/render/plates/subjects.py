@@ -1,0 +1,66 @@
+"""What moves in the sampled frames, by motion alone, since there is no background to compare them with yet."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...features.filters import dilate
+from ...runtime.devices import upload
+from ...video.memory import resize, size_of
+from ..footage import Footage
+from ..planes import RGB
+from ..segmentation.labelling import label
+from ..segmentation.motion import background_flow, measure_motion, motion_score
+from ..sizes import within
+from ..warping import halved
+
+_SIDE = 320  # pixels along a frame; what is too small to show here seldom lingers
+_MOTION_WEIGHT, _MOTION_BIAS = 4.0, -9.0  # from the logarithm of the motion's score to odds
+_MARGIN = 2  # pixels around a subject, at half that size, that its blur and its limbs may reach
+_BYTES_PER_PIXEL = 100  # of a frame at that size, while its motion is measured
+_MASK_BYTES = 6  # for each pixel of a mask, while it is shrunk
+
+
+def partner_rows(rows: np.ndarray, segment: np.ndarray) -> np.ndarray:
+    """The neighbour that each row's motion is measured against."""
+    return np.where(rows < segment[-1], rows + 1, np.maximum(rows - 1, segment[0]))
+
+
+def find_subjects(
+    footage: Footage, previews: Tensor, read: np.ndarray, rows: np.ndarray, partners: np.ndarray
+) -> Tensor:
+    """`[S, 1, h, w]`, 1 on what moves in each of `rows`. The RGB `previews` are of the rows that were `read`."""
+    device, batcher = footage.device, footage.batcher
+    width, height = (max(2, side - side % 2) for side in within(size_of(previews), _SIDE))
+    background = background_flow(footage.alignment, rows, partners, device)
+
+    def measure(some: slice) -> tuple[Tensor, Tensor, Tensor]:
+        places = (upload(np.searchsorted(read, each[some]), device) for each in (rows, partners))
+        first, second = (resize(previews.index_select(0, each), (width, height)).float() for each in places)
+        motion = measure_motion(RGB.brightness(first), RGB.brightness(second), background[some], batcher)
+        return halved(first), motion.departure, motion.speed
+
+    colours, departure, speed = batcher.run(measure, len(rows), _BYTES_PER_PIXEL * width * height)
+    odds = motion_score(departure, speed, size_of(colours)).log1p_().mul_(_MOTION_WEIGHT).add_(_MOTION_BIAS)
+
+    def outline(some: slice) -> Tensor:
+        return dilate((label(odds[some], colours[some], []) > 0).to(torch.uint8), _MARGIN)
+
+    return batcher.run(outline, len(rows), _BYTES_PER_PIXEL * width * height // 4).float()
+
+
+def with_removed(footage: Footage, subjects: Tensor, rows: np.ndarray, removed: Any) -> Tensor:  # [S, 1, h, w]
+    """What the user wants out of the clean plate may not move at all, and must not come back from the background."""
+    marked = footage.marked(removed, "remove", size_of(subjects))
+
+    def add(some: slice) -> Tensor:
+        return torch.maximum(
+            subjects[some], marked.masks_of(footage.frame_numbers[rows[some]], subjects.device)[:, None]
+        )
+
+    return footage.batcher.run(add, len(rows), _MASK_BYTES * math.prod(footage.alignment.size))
