@@ -40,6 +40,9 @@ class Format:
     def resized(self, planes: Planes, size: Size) -> Planes:  # bytes
         return tuple(map(_resized_bytes, planes, self.sizes(size)))
 
+    def small_rgb(self, planes: Planes, size: Size) -> Tensor:  # bytes -> [n, 3, h, w] bytes
+        return _resized_bytes(planes[0], size)
+
     def as_floats(self, planes: Planes) -> Planes:
         return tuple(plane.float().contiguous().sub_(black) for plane, black in zip(planes, self.blacks, strict=True))
 
@@ -77,6 +80,9 @@ class Yuv(Format):
     def to_rgb(self, planes: Planes, size: Size) -> Tensor:
         images = torch.cat([rescale(plane, size) for plane in planes], 1)
         return _mixed(self._decoding(images), images)
+
+    def small_rgb(self, planes: Planes, size: Size) -> Tensor:
+        return as_bytes(self.to_rgb(self.as_floats(tuple(_resized_bytes(plane, size) for plane in planes)), size))
 
     def from_rgb(self, images: Tensor) -> Planes:
         luma, chroma = _mixed(self._encoding(images), images).split([1, 2], 1)

@@ -34,7 +34,7 @@ _START_ERROR = 0.7  # pixels by which the level above leaves a patch off
 _PATCH_BYTES = 50 * PATCH_AREA  # in the torch form of the tracker
 # Patches straddle outlines and limbs bend, so almost any match counts. The comparison of candidates judges them.
 _TRACKING = PATCH_TRACKING._replace(
-    iterations=3, min_known=0.4, min_gain=0.2, max_mismatch=1e3, max_last_step=2.0, pixel_noise=1.0
+    iterations=2, min_known=0.4, min_gain=0.2, max_mismatch=1e3, max_last_step=2.0, pixel_noise=1.0
 )
 
 
@@ -117,11 +117,10 @@ def _tracked(first: Tensor, second: Tensor, start: Tensor, batcher: Batcher) -> 
 
 def _believed(tracks: Tracks, starts: Tensor) -> Tensor:  # [..., 2]
     """The move from each start, less of it in a direction that the patch says little about, as in a plain sky."""
-    (x, y), rows = (tracks.target - starts)[..., None].unbind(-2), tracks.sqrt_information
-    per_x, per_y = rows[..., 0::2], rows[..., 1::2]
-    amounts = (per_x * x + per_y * y) / (per_x * per_x + per_y * per_y + _START_ERROR**-2)
-    moves = torch.stack([per_x * amounts, per_y * amounts], -2)
-    return torch.where(tracks.found[..., None], moves[..., 0] + moves[..., 1], 0)
+    move = (tracks.target - starts).movedim(-1, 0).contiguous()
+    rows = tracks.sqrt_information.movedim(-1, 0).contiguous().unflatten(0, (2, 2))  # each direction's x and y
+    amounts = (rows * move).sum(1, True) / (rows.square().sum(1, True) + _START_ERROR**-2)
+    return torch.where(tracks.found, (rows * amounts).sum(0), 0).movedim(0, -1)
 
 
 def _with_neighbours(flow: Tensor) -> list[Tensor]:

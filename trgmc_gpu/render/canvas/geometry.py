@@ -124,6 +124,8 @@ class CanvasGeometry:
         """The same as `kernels.warp` takes it."""
         shape = box.bottom - box.top, box.right - box.left
         down, across = lens_lattice(shape, _SURFACE_PITCH) if self.camera == PINHOLE else lens_lattice(shape)
+        if self.camera == PINHOLE and self.projection == "flat":  # a homography, which its corners give exactly
+            down = across = 2
         x = np.linspace(box.left + 0.5, box.right - 0.5, across)
         y = np.linspace(box.top + 0.5, box.bottom - 0.5, down)
         return self.camera.rescaled(to_maps(self.frame_size)).as_recorded(self._rays_at(rows, x[None], y[None], device))

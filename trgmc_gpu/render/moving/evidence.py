@@ -55,8 +55,8 @@ def measure_evidence(footage: Footage, reader: Reader, plate: Plate, size: Size)
     """The `reader` gives the segment's frames in the footage's format."""
     rows, form, backdrop = plate.canvas.rows, footage.format, Backdrop(footage, plate, size)
 
-    def measure(window: Window[tuple[Tensor, ...]]) -> Evidence:
-        frames = form.to_rgb(form.as_floats(window.batch), size).clamp_(0, 255)
+    def measure(window: Window[Tensor]) -> Evidence:
+        frames = window.batch.contiguous().float()
         grey, read = RGB.brightness(frames), rows[window.start : window.start + len(frames)]
         own = np.tile(np.arange(len(frames))[window.core], 2)
         # At the ends of the segment, the only neighbour serves both ways.
@@ -71,6 +71,6 @@ def measure_evidence(footage: Footage, reader: Reader, plate: Plate, size: Size)
         return Evidence(halved(frames[window.core]), later.flow, earlier.flow, departure, later.speed, difference)
 
     frame_bytes = _READ_BYTES * footage.alignment.size[0] * footage.alignment.size[1]
-    small = reader.map(lambda _, *planes: form.resized(planes, size), rows, frame_bytes)
+    small = reader.map(lambda _, *planes: form.small_rgb(planes, size), rows, frame_bytes)
     length = footage.batch_length(_WORK_BYTES * size[0] * size[1])
     return side_by_side(measure, sliding(small, len(rows), max(length, _MIN_BATCH), 1))

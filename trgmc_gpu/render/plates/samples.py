@@ -19,7 +19,6 @@ from ..canvas.geometry import CanvasGeometry
 from ..footage import Footage, Reader
 from ..planes import Planes
 from ..sizes import within
-from ..warping import as_bytes
 from .graphics import GRAPHICS_SIDE
 from .subjects import find_subjects, partner_rows, with_removed
 
@@ -99,9 +98,9 @@ def read_samples(footage: Footage, reader: Reader, canvas: CanvasGeometry, rows:
 
     def keep(some: np.ndarray, *frames: Tensor) -> Planes:
         stored = form.resized(frames, size)
-        previews = form.to_rgb(form.as_floats(form.resized(stored, preview_size)), preview_size)
+        previews = form.small_rgb(stored, preview_size)
         sampled = upload(np.flatnonzero(np.isin(some, rows)), previews.device)
-        return *(plane.index_select(0, sampled) for plane in stored), as_bytes(previews)
+        return *(plane.index_select(0, sampled) for plane in stored), previews
 
     frame_bytes = _BYTES_PER_PIXEL * alignment.size[0] * alignment.size[1]
     read = rows_to_read(canvas, rows)

@@ -9,8 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...features.filters import dilate
+from ...camera import regridded
+from ...features.filters import blur, dilate
+from ...features.flow.dense import displaced
 from ...runtime.devices import upload
+from ...runtime.threads import shared_out
 from ...video.memory import resize, size_of
 from ..footage import Footage
 from ..planes import RGB
@@ -20,7 +23,9 @@ from ..sizes import within
 from ..warping import halved
 
 _SIDE = 320  # pixels along a frame; what is too small to show here seldom lingers
-_MOTION_WEIGHT, _MOTION_BIAS = 4.0, -9.0  # from the logarithm of the motion's score to odds
+_MOTION_WEIGHT, _MOTION_BIAS = 6.0, -6.5  # from the logarithm of the motion's score to odds
+_HALF_BELIEVED = 0.2  # grey levels by which a flow must match better for half of its departure to count
+_GROUP = 32  # samples that share what they learn of colours; the same on every device, so that the results are too
 _MARGIN = 2  # pixels around a subject, at half that size, that its blur and its limbs may reach
 _BYTES_PER_PIXEL = 100  # of a frame at that size, while its motion is measured
 _MASK_BYTES = 6  # for each pixel of a mask, while it is shrunk
@@ -42,16 +47,26 @@ def find_subjects(
     def measure(some: slice) -> tuple[Tensor, Tensor, Tensor]:
         places = (upload(np.searchsorted(read, each[some]), device) for each in (rows, partners))
         first, second = (resize(previews.index_select(0, each), (width, height)).float() for each in places)
-        motion = measure_motion(RGB.brightness(first), RGB.brightness(second), background[some], batcher)
-        return halved(first), motion.departure, motion.speed
+        greys = RGB.brightness(first), RGB.brightness(second)
+        motion = measure_motion(*greys, background[some], batcher)
+        return halved(first), motion.departure * _belief(*greys, motion.flow, background[some]), motion.speed
 
     colours, departure, speed = batcher.run(measure, len(rows), _BYTES_PER_PIXEL * width * height)
     odds = motion_score(departure, speed, size_of(colours)).log1p_().mul_(_MOTION_WEIGHT).add_(_MOTION_BIAS)
 
-    def outline(some: slice) -> Tensor:
-        return dilate((label(odds[some], colours[some], []) > 0).to(torch.uint8), _MARGIN)
+    def outline(group: tuple[Tensor, Tensor]) -> Tensor:
+        return dilate((label(*group, []) > 0).to(torch.uint8), _MARGIN)
 
-    return batcher.run(outline, len(rows), _BYTES_PER_PIXEL * width * height // 4).float()
+    groups = math.ceil(len(rows) / _GROUP)
+    return torch.cat(shared_out(outline, list(zip(odds.chunk(groups), colours.chunk(groups), strict=True)))).float()
+
+
+def _belief(first: Tensor, second: Tensor, flow: Tensor, background: Tensor) -> Tensor:  # -> [n, 1, m, k] 0 to 1
+    """In haze and sky, flow strays without explaining the frames any better than the background's does."""
+    own_error, background_error = (displaced(second, each).sub_(first).abs_() for each in (flow, background))
+    gain = blur(halved(background_error.sub_(own_error)), 1)
+    gain = regridded(gain, (flow.shape[2], flow.shape[3])).clamp_(min=0)
+    return gain / (gain + _HALF_BELIEVED)
 
 
 def with_removed(footage: Footage, subjects: Tensor, rows: np.ndarray, removed: Any) -> Tensor:  # [S, 1, h, w]

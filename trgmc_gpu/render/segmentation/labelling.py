@@ -14,7 +14,7 @@ from torch.nn.functional import avg_pool2d, pad
 
 from ...features.filters import blur
 from ...features.flow.dense import displaced, followed_by
-from ..warping import enlarge
+from ..warping import enlarge, halved
 from .statistics import over_time
 
 _ROUNDS = 2  # a third changes little
@@ -54,6 +54,7 @@ class _Stride(NamedTuple):
 
 def hops_along(forwards: Tensor, backwards: Tensor, colours: Tensor) -> list[tuple[Hop, Hop]]:
     """From the flows between frames in order, and their RGB `colours` `[n, 3, h, w]`."""
+    colours = _coarser(colours)  # as coarse as the flow
     times = torch.arange(len(colours), device=colours.device).view(-1, 1, 1, 1)
 
     def hop(frames: int, flow: Tensor) -> Hop:
@@ -76,7 +77,8 @@ def label(own_odds: Tensor, colours: Tensor, hops: list[tuple[Hop, Hop]]) -> Ten
     counts = _histograms(bins, torch.ones_like(own_odds))
     odds = own_odds * _SHARPNESS
     for _ in range(_ROUNDS):
-        lasting = _along_flow(odds.sigmoid(), hops)
+        shares = odds.sigmoid()
+        lasting = _over_time(shares, hops) if hops else shares
         odds = torch.add(own_odds + _PRIOR, lasting, alpha=_IN_TIME)
         odds.add_(_within_edges(lasting, strides), alpha=_WITHIN_EDGES)
         odds.add_(_odds_around(lasting), alpha=_AROUND)
@@ -89,6 +91,15 @@ def _likeness(change: Tensor, tolerance: float) -> Tensor:  # [n, 3, h, w], whic
     red, green, blue = change.square_().split(1, 1)
     # Beyond the limit the result is as good as 0, and the CPU is slow on numbers that are nearly so.
     return (red + green).add_(blue).mul_(-1 / (3 * tolerance**2)).clamp_(min=-15).exp_()
+
+
+def _coarser(images: Tensor) -> Tensor:
+    return halved(images) if min(images.shape[-2:]) > 1 else images
+
+
+def _over_time(shares: Tensor, hops: list[tuple[Hop, Hop]]) -> Tensor:
+    coarse = _coarser(shares)
+    return enlarge(_along_flow(coarse, hops).sub_(coarse), shares).add_(shares).clamp_(0, 1)
 
 
 def _along_flow(shares: Tensor, hops: list[tuple[Hop, Hop]]) -> Tensor:

@@ -32,8 +32,9 @@ def encoder_options(encoding: Encoding = H264, *, is_still: bool = False) -> dic
         return {}
     crf = DEFAULT_CRF[encoding.codec] if encoding.crf is None else float(encoding.crf)
     options = {"crf": f"{crf:g}", "preset": "veryfast"}
-    if encoding.codec == "h264" and is_still:  # a third less time at the same PSNR, for a tenth more bytes
-        options["x264-params"] = "me=dia:subme=1"
+    if encoding.codec == "h264" and is_still:
+        # With a constant quantiser, the encoder need not first study each frame of a canvas that mostly repeats.
+        options["x264-params"] = f"qp={round(crf)}:me=dia:subme=1:partitions=none:weightp=0:scenecut=0"
     if encoding.codec == "hevc":  # x265 would print its settings, and take every core
         options["x265-params"] = f"log-level=none:pools={codec_threads()}"
     return options
