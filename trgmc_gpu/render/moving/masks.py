@@ -19,7 +19,7 @@ from ..footage import Footage, Reader
 from ..plates.plate import Plate
 from ..segmentation.components import Components
 from ..segmentation.labelling import hops_along, label
-from ..segmentation.motion import motion_score
+from ..segmentation.motion import looking_back, motion_score
 from ..segmentation.statistics import CONTEXT
 from ..warping import enlarge, halved, rescale
 from .difference import Difference
@@ -37,8 +37,11 @@ _OUTLINE, _OUTLINE_SHARE = 5.6, 0.82  # odds for a pixel that differs more or le
 _SHADOW_LIKE, _SHADOW_SCORE = 0.2, 3.0  # the least `Difference.shadow` and `Difference.score` of a shadow
 _MAX_GRAPHIC = 0.01  # of a pixel; any more of a burnt-in graphic, and it is left alone
 _MIN_EXTENT = 5  # small pixels along a part's box, unless the user says; less is noise, or a shred of an outline
+_REACH = 1  # small pixels around the foreground that count to a part, since thin limbs are the first to be lost
+_CONVINCING = 3.0  # odds that some pixel of an object must have
+_GAPS = 1  # small pixels of radius; gaps up to this are closed
 _SIZE_SLACK = 1  # small pixels by which a part may come out smaller than it is
-_WINDOW_PIXELS, _MIN_WINDOW, _MAX_WINDOW = 4 << 20, 4, 64  # small pixels, and frames, that are decided at once
+_WINDOW_PIXELS, _MIN_WINDOW, _MAX_WINDOW = 3 << 20, 16, 64  # small pixels, and frames, that are decided at once
 _SCORE_STEPS = 100  # a part's score is summed in whole steps, which add up exactly on any device
 
 
@@ -54,8 +57,8 @@ class Found(NamedTuple):
 
     def objects(self, size: Size) -> np.ndarray:  # [N, 7] row, x1, y1, x2, y2, score and area, for frames of `size`
         parts, small = self.parts, size_of(self.odds)
-        steps = parts.sums(self.odds.div(_SURE).sigmoid_().mul_(2 * _SCORE_STEPS).sub_(_SCORE_STEPS).to(torch.int16))
-        columns = parts.frames, *parts.boxes().T, steps, parts.areas(), parts.is_first & self.is_object
+        steps = parts.sums(self.odds.mul(_SCORE_STEPS / _CONVINCING).clamp_(0, _SCORE_STEPS).to(torch.uint8))
+        columns = parts.frames, *parts.boxes().T, steps, parts.sums(self.odds > 0), parts.is_first & self.is_object
         *table, is_listed = torch.stack(columns).cpu().numpy()
         frames, *box, steps, areas = (column[is_listed > 0] for column in table)
         scale = np.divide(size, small)
@@ -77,12 +80,15 @@ def find_foreground(
 
     def decide(window: Window[Evidence]) -> Found:
         evidence, core = window.batch, window.core
-        own_odds = _own_odds(evidence, options.sensitivity)
+        backwards, departure = looking_back(evidence.motion)
+        motion = motion_score(departure, evidence.motion.speed, size_of(evidence.colours))
+        own_odds = _own_odds(motion, evidence.difference, options.sensitivity)
         if on_graphics is not None:
             own_odds.masked_fill_(halved(on_graphics.float()) > 0, _IMPOSSIBLE)
-        hops = hops_along(evidence.forwards, evidence.backwards, evidence.colours)
+        hops = hops_along(evidence.motion.flow, backwards, evidence.colours)
         difference = rows_of(evidence.difference, core)
         odds = _outlined(label(own_odds, evidence.colours, hops)[core], difference)
+        odds = erode(dilate(odds, _GAPS), _GAPS)
         if on_graphics is not None:
             odds.masked_fill_(on_graphics, -_SURE)
         parts, is_object = _objects_among(odds, min_extent)
@@ -97,9 +103,8 @@ def find_foreground(
     return side_by_side(decide, sliding(measure_evidence(footage, reader, plate, size), len(rows), length, CONTEXT))
 
 
-def _own_odds(evidence: Evidence, sensitivity: float) -> Tensor:  # [n, 1, h, w]
-    difference = evidence.difference
-    motion = motion_score(evidence.departure, evidence.speed, size_of(difference.score)).mul_(sensitivity).log1p_()
+def _own_odds(motion: Tensor, difference: Difference, sensitivity: float) -> Tensor:  # [n, 1, h, w]
+    motion = (motion * sensitivity).log1p_()
     unlike = (difference.score * sensitivity).log1p_().mul_(_DIFFERENCE).add_(_DIFFERENCE_BIAS)
     unlike.add_(difference.same_pattern, alpha=_SAME_PATTERN).add_(difference.shadow, alpha=_SHADOW)
     return motion.mul_(_MOTION).add_(_MOTION_BIAS).addcmul_(unlike, difference.known)
@@ -127,6 +132,6 @@ def _with_shadows(odds: Tensor, difference: Difference, sensitivity: float) -> T
 
 
 def _objects_among(odds: Tensor, min_extent: float) -> tuple[Components, Tensor]:  # as in `Found`
-    parts = Components.of(odds > 0)
+    parts = Components.of(dilate((odds > 0).to(torch.uint8), _REACH) > 0)
     low, high = parts.boxes().split(2, 1)
-    return parts, (high - low).amax(1) >= min_extent
+    return parts, ((high - low).amax(1) >= min_extent + 2 * _REACH) & (parts.sums(odds > _CONVINCING) > 0)

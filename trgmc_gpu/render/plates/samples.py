@@ -18,12 +18,13 @@ from ...runtime.devices import large_empty, upload
 from ..canvas.geometry import CanvasGeometry
 from ..footage import Footage, Reader
 from ..planes import Planes
+from ..segmentation.motion import partner_rows
 from ..sizes import within
 from .graphics import GRAPHICS_SIDE
-from .subjects import find_subjects, partner_rows, with_removed
+from .subjects import find_subjects, with_removed
 
-_VIEWS = 22  # of each place, on average, for the consensus to choose among
-_MIN_FRAMES, _MAX_FRAMES = 56, 400  # a still camera gets more views cheaply; a long pan must stop somewhere
+_VIEWS = 16  # of each place, on average, for the consensus to choose among
+_MIN_FRAMES, _MAX_FRAMES = 40, 400  # a still camera gets more views cheaply; a long pan must stop somewhere
 _MAX_BYTES = 400 << 20  # of all samples together
 _FEWEST_FRAMES = 8  # kept however large they are
 _SHARP_SPEED = 0.02  # frame sizes per frame; faster views are blurred
@@ -35,7 +36,7 @@ _MIN_QUALITY = 0.02  # a poor view still counts where it is the only one
 # Views are compared on a canvas that is this many times smaller. The coarser, the wider the fringe that someone who
 # lingers leaves behind; at full size, noise and slight misfits would decide.
 _MIN_FACTOR, _USUAL_FACTOR = 2, 3
-_TINY_SIDE, _MAX_SMALL_SIDE = 200, 640  # pixels along a frame there: too few for distant players, and the most needed
+_TINY_SIDE, _MAX_SMALL_SIDE = 200, 480  # pixels along a frame there: too few for distant players, and the most needed
 _BYTES_PER_PIXEL = 10  # of a frame, while it is resized and its preview is made
 
 

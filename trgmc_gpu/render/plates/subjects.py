@@ -31,11 +31,6 @@ _BYTES_PER_PIXEL = 100  # of a frame at that size, while its motion is measured
 _MASK_BYTES = 6  # for each pixel of a mask, while it is shrunk
 
 
-def partner_rows(rows: np.ndarray, segment: np.ndarray) -> np.ndarray:
-    """The neighbour that each row's motion is measured against."""
-    return np.where(rows < segment[-1], rows + 1, np.maximum(rows - 1, segment[0]))
-
-
 def find_subjects(
     footage: Footage, previews: Tensor, read: np.ndarray, rows: np.ndarray, partners: np.ndarray
 ) -> Tensor:

@@ -44,21 +44,16 @@ class Components:
         )
         return torch.cat([-low, high], 1)
 
-    def areas(self) -> Tensor:  # [R] int64
-        return self._totals(self.stops - self.starts)
-
     def sums(self, values: Tensor) -> Tensor:  # [n, 1, h, w] of whole numbers -> [R] int64
         running = pad(pad(values, (0, 1, 0, 1)).flatten(), (1, 0)).cumsum(0)
-        return self._totals(running[self.stops] - running[self.starts])
+        of_runs = running[self.stops] - running[self.starts]
+        return torch.zeros_like(of_runs).index_add_(0, self.firsts, of_runs)[self.firsts]
 
     def masks(self, is_kept: Tensor) -> Tensor:  # [R] bool -> [n, 1, h, w] bool
         count, _, height, width = self.shape
         steps = torch.zeros(count * (height + 1) * (width + 1), dtype=torch.int8, device=is_kept.device)
         steps.scatter_(0, self.starts, is_kept.to(torch.int8)).scatter_(0, self.stops, -is_kept.to(torch.int8))
         return steps.cumsum(0, dtype=torch.int8).view(count, 1, height + 1, width + 1)[..., :-1, :-1] > 0
-
-    def _totals(self, values: Tensor) -> Tensor:
-        return torch.zeros_like(values).index_add_(0, self.firsts, values)[self.firsts]
 
 
 def _firsts(starts: Tensor, stops: Tensor, pitch: int, height: int) -> Tensor:  # [R] each

@@ -6,11 +6,13 @@ The weights were fitted as `docs/method.md` describes.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import avg_pool2d
 
 from ...features.filters import blur
 from ...features.flow.dense import displaced, followed_by
@@ -43,13 +45,17 @@ class Hop(NamedTuple):
 
 
 class _Stride(NamedTuple):
-    """The shares of a pixel and of its two neighbours along an axis, by how alike they look."""
+    """Between the pixels that are some way apart along an axis."""
 
-    pixels: int
     axis: int
-    own: Tensor
-    before: Tensor
-    after: Tensor
+    likeness: Tensor  # of each such pair, so it is that much shorter than the images
+
+    def sums(self, values: Tensor) -> Tensor:
+        """Each pixel's value, and those of its two neighbours by how alike they look."""
+        length, sums = self.likeness.shape[self.axis], values.clone()
+        for own, other in ((0, -length), (-length, 0)):
+            sums.narrow(self.axis, own, length).addcmul_(values.narrow(self.axis, other, length), self.likeness)
+        return sums
 
 
 def hops_along(forwards: Tensor, backwards: Tensor, colours: Tensor) -> list[tuple[Hop, Hop]]:
@@ -72,9 +78,10 @@ def hops_along(forwards: Tensor, backwards: Tensor, colours: Tensor) -> list[tup
 
 def label(own_odds: Tensor, colours: Tensor, hops: list[tuple[Hop, Hop]]) -> Tensor:  # [n, 1 and 3, h, w]
     """The odds of each pixel of some frames in order. Without `hops`, only their colours are shared between them."""
-    strides = [_stride(colours, pixels, axis) for pixels in _STRIDES for axis in (-1, -2)]
+    ones = torch.ones_like(own_odds)
+    strides = [(stride, stride.sums(ones)) for stride in _strides(colours)]
     bins = _colour_bins(colours)
-    counts = _histograms(bins, torch.ones_like(own_odds))
+    counts = _histograms(bins, ones)
     odds = own_odds * _SHARPNESS
     for _ in range(_ROUNDS):
         shares = odds.sigmoid()
@@ -110,20 +117,17 @@ def _along_flow(shares: Tensor, hops: list[tuple[Hop, Hop]]) -> Tensor:
     return shares
 
 
-def _stride(colours: Tensor, pixels: int, axis: int) -> _Stride:
-    pixels = min(pixels, colours.shape[axis])
-    length = colours.shape[axis] - pixels
-    likeness = _likeness(colours.narrow(axis, pixels, length) - colours.narrow(axis, 0, length), _SAME_SURFACE)
-    others = (0, 0) if axis == -2 else ()
-    before, after = pad(likeness, (*others, pixels, 0)), pad(likeness, (*others, 0, pixels))
-    own = (before + after).add_(1).reciprocal_()
-    return _Stride(pixels, axis, own, before.mul_(own), after.mul_(own))
+def _strides(colours: Tensor) -> Iterator[_Stride]:
+    for pixels, axis in product(_STRIDES, (-1, -2)):
+        if (length := colours.shape[axis] - pixels) > 0:
+            change = colours.narrow(axis, pixels, length) - colours.narrow(axis, 0, length)
+            yield _Stride(axis, _likeness(change, _SAME_SURFACE))
 
 
-def _within_edges(shares: Tensor, strides: list[_Stride]) -> Tensor:
-    """An à-trous filter that stops at the picture's edges."""
-    for pixels, axis, own, before, after in strides:
-        shares = (shares * own).addcmul_(shares.roll(pixels, axis), before).addcmul_(shares.roll(-pixels, axis), after)
+def _within_edges(shares: Tensor, strides: list[tuple[_Stride, Tensor]]) -> Tensor:
+    """An à-trous filter that stops at the picture's edges. Each stride comes with the sums of its weights."""
+    for stride, weights in strides:
+        shares = stride.sums(shares).div_(weights)
     return shares
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...alignment import Alignment
 from ...camera import Size, regridded
 from ...features.filters import blur
-from ...features.flow.dense import dense_flow
+from ...features.flow.dense import dense_flow, displaced, followed_by
 from ...motion_field import mesh_shape, mesh_vertices
 from ...runtime.batching import Batcher
 from ...runtime.devices import upload
@@ -23,6 +23,7 @@ _MIN_DEPARTURE = 0.02  # pixels; the tracker's own error
 _PER_MEDIAN = 0.38  # of the frame's median departure: noise, leaves and water
 _PER_SPEED = 0.03  # of the background's speed: blur, and parallax that the motion field is too coarse for
 _PER_FASTEST = 0.15  # of the fastest departure: a subject drags the flow of what is around it
+
 _FASTEST = 0.99  # the quantile that stands for the fastest
 
 
@@ -32,6 +33,11 @@ class Motion(NamedTuple):
     flow: Tensor  # [n, 2, m, k] as `features.flow.dense` gives it
     departure: Tensor  # [n, 1, m, k] pixels from where the background goes
     speed: Tensor  # [n, 1, m, k] pixels that the background goes
+
+
+def partner_rows(rows: np.ndarray, segment: np.ndarray) -> np.ndarray:
+    """The neighbour that each row's motion is measured against."""
+    return np.where(rows < segment[-1], rows + 1, np.maximum(rows - 1, segment[0]))
 
 
 def background_flow(
@@ -53,6 +59,16 @@ def measure_motion(first: Tensor, second: Tensor, background: Tensor, batcher: B
     flow = dense_flow(first, second, background, batcher)
     background = regridded(background, (flow.shape[2], flow.shape[3]))
     return Motion(flow, _lengths(flow - background, size_of(first)), _lengths(background, size_of(first)))
+
+
+def looking_back(motion: Motion) -> tuple[Tensor, Tensor]:  # of frames in order
+    """The flow into the frame before, and the departure that both pairs of frames agree on.
+
+    What a subject is about to cover has no true flow, and departs too; but a frame earlier it did not.
+    """
+    flow, departure = (torch.cat([field[:1], field[:-1]]) for field in (motion.flow, motion.departure))
+    backwards = -motion.flow - followed_by(-motion.flow, flow)  # one step towards the inverse
+    return backwards, torch.minimum(motion.departure, displaced(departure, backwards))
 
 
 def motion_score(departure: Tensor, speed: Tensor, size: Size) -> Tensor:  # of frames in order -> [n, 1, h, w]
