@@ -84,7 +84,7 @@ class Scene:
 
     def _flaws_of(self, plate: Plate) -> Flaws:
         alignment, rows = self.footage.alignment, plate.canvas.rows
-        spoilt, covered = download(plate.spoilt, plate.covered.sum())
+        spoilt, covered = download(plate.spoilt.sum() / plate.seen.sum().clamp(min=1), plate.covered.sum())
         frame_area = math.prod(alignment.size) * np.median(plate.canvas.magnification(rows)) ** 2
         first, last = alignment.frames[rows[[0, -1]]].tolist()
         return Flaws((first, last), float(spoilt), float(covered) / frame_area)

@@ -127,8 +127,7 @@ class Cleaner:
         plate = self._plate
         cell = self._cell * float(np.median(plate.canvas.magnification(self._rows)))
         width, height = (max(1, round(side / cell)) for side in plate.canvas.size)
-        lacking = 1 - plate.seen + plate.covered
-        return torch.cat([resize(layers, (width, height)) for layers in (plate.colour, lacking)], 1)
+        return torch.cat([resize(layers, (width, height)) for layers in (plate.colour, 1 - plate.is_true)], 1)
 
     def _filled(self, held: Ring, start: int, sources: Sources, opacity: Tensor) -> Planes:
         form, batcher, rows = self._format, self._footage.batcher, self._rows[start : start + len(opacity)]

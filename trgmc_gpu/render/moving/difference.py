@@ -26,9 +26,10 @@ _TYPICAL_QUANTILE = 0.4  # of a frame's scores; below the median, so that a larg
 _MIN_TYPICAL = 0.5  # for footage without noise
 _COARSE_BLUR = 3 / 8  # of a blur over 3x3 pixels, which is as strong as one over 2x2
 _DARK = 4.0  # grey levels; keeps the ratios of dark pixels from being all noise
+_HIGHLIGHT = 215.0  # grey levels; above this, cameras compress or clip, so no gain matches two exposures
 _FLAT = 1e-8  # the product of two variances of log brightness, below which there is no pattern to compare
-_LIGHTEST_SHADOW, _DARKEST_SHADOW = 0.875, 0.2  # of the lit ground's brightness
-_SAME_HUE = 3.2  # grey levels by which a shadow's colour departs from the ground's own, dimmed
+_LIGHTEST_SHADOW, _DARKEST_SHADOW = 0.875, 0.1  # of the lit ground's brightness
+_SAME_HUE = 5.0  # grey levels by which a shadow's colour departs from the ground's own, dimmed
 
 
 class Difference(NamedTuple):
@@ -51,7 +52,7 @@ class Backdrop:
         width, height = (max(1, round(side * min(1, 2 / shrinking))) for side in plate.canvas.size)
         colour = resize(plate.colour, (width, height))
         self._colour = colour.lerp(blur(colour, 1), _COARSE_BLUR * min(1, shrinking - 1))
-        known = erode(resize(plate.seen * (1 - plate.covered), (width, height)), 1)
+        known = erode(resize(plate.is_true, (width, height)), 1)
         grey = RGB.brightness(self._colour)
         tolerance = (dilate(grey, 2) - erode(grey, 2)).mul_(_EDGE_TOLERANCE).add_(_MIN_NOISE)
         tolerance.add_(resize(plate.spread, (width, height)), alpha=_SPREAD_TOLERANCE)
@@ -67,7 +68,7 @@ class Backdrop:
         expected, coarse = resample(self._colour, maps), halved(seen)
         expected.mul_(matching_light(halved(expected), coarse, known, size_of(seen)))
 
-        distance = colour_distance(seen - expected)
+        distance = colour_distance(seen.clamp(max=_HIGHLIGHT).sub_(expected.clamp(max=_HIGHLIGHT)))
         score = halved(distance).div_(tolerance)
         score.div_(frame_quantiles(score, _TYPICAL_QUANTILE, known.floor()).clamp_(min=_MIN_TYPICAL))
         same_pattern = _correlation(*(RGB.brightness(images).add_(_DARK).log_() for images in (seen, expected)))

@@ -17,10 +17,15 @@ class Plate:
     canvas: CanvasGeometry
     colour: Tensor  # [1, 3, H, W] float, 255 for white; carried on past the edge of what was seen
     seen: Tensor  # [1, 1, H, W] 0 or 1
-    covered: Tensor  # [1, 1, H, W] 1 where every view shows something that moves, and 0 elsewhere
+    covered: Tensor  # [1, 1, H, W] bool: every view shows something that moves
+    spoilt: Tensor  # [1, 1, H, W] bool: the views do not agree
     spread: Tensor  # [1, 1, H, W] how much views of the background itself differ, in grey levels
     graphics: Tensor | None  # [1, 1, h, w] 1 on burnt-in graphics, in the frames' own view; None without any
-    spoilt: Tensor  # [] the share of what was seen on which the views do not agree
+
+    @property
+    def is_true(self) -> Tensor:  # [1, 1, H, W] 0 or 1
+        """Where it shows the background as a frame would."""
+        return self.seen * ~(self.covered | self.spoilt)
 
     def rgba(self, colour: Tensor | None = None) -> Tensor:  # [4, H, W] uint8
         """The plate, or another `colour` on its canvas."""

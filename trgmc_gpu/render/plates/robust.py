@@ -15,7 +15,7 @@ from ...features.filters import blur
 from ...video.memory import resize
 from ..canvas.geometry import CanvasGeometry
 from ..footage import Footage
-from ..warping import carried_on, every, rescale
+from ..warping import carried_on, rescale
 from .choosing import NODE, choose_views
 from .graphics import find_graphics
 from .overview import overview_of
@@ -70,9 +70,8 @@ def _robust_plate(footage: Footage, samples: Samples, canvas: CanvasGeometry) ->
     colour.lerp_(at_full_size(filling), 1 - seen)
     colour = _sharpened(colour, _RESAMPLINGS).clamp_(min=0)
     covered = at_full_size(choice.covered).gt_(0.5).mul_(seen)
-    is_at_odds = blur(choice.at_odds, 2) > _AT_ODDS
-    spoilt = (is_at_odds * (every(NODE, choice.depth) > 0)).sum() / (every(NODE, choice.depth) > 0).sum().clamp(min=1)
-    return Plate(canvas, colour, seen, covered, at_full_size(choice.spread), graphics, spoilt)
+    spoilt = at_full_size(blur(choice.at_odds, 2)).gt_(_AT_ODDS).mul_(seen)
+    return Plate(canvas, colour, seen, covered > 0, spoilt > 0, at_full_size(choice.spread), graphics)
 
 
 def _shrunk(frames: Tensor, size: Size) -> Tensor:  # [S, 3, h, w] uint8 -> float
