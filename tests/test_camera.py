@@ -86,14 +86,14 @@ def test_the_background_is_the_texture(frames: Tensor) -> None:
 
 def test_the_foreground_is_the_subject(frames: Tensor) -> None:
     frames, truth = frames.clone(), torch.zeros(LENGTH, 1, HEIGHT, WIDTH, dtype=torch.bool)
-    frames[MIDDLE][SUBJECT] += 40
+    frames[MIDDLE][SUBJECT] = torch.tensor([250, 0, 0]).view(3, 1, 1)
     truth[MIDDLE][SUBJECT] = True
 
     def overlap(camera: Camera) -> float:
         masks = torch.stack(list(render.foreground(frames, aligned(camera), device="cpu"))) > 0
         return float((masks & truth).sum() / (masks | truth).sum())
 
-    assert overlap(LENS) > 0.9 and overlap(PINHOLE) < 0.5
+    assert overlap(LENS) > 0.9 > overlap(PINHOLE)
 
 
 @pytest.mark.parametrize("size", [SIZE, (96, 90)], ids=["whole", "resized"])

@@ -8,6 +8,7 @@ import json
 import os
 import shutil
 from pathlib import Path
+from unittest.mock import ANY
 
 import numpy as np
 import pytest
@@ -71,8 +72,8 @@ def test_saving_it_again_keeps_the_old_keys_first(tmp_path):
 
 def test_the_folder_resumes_and_its_manifest_gains_the_shots(root):
     old = json.loads((root / "out/manifest.jsonl").read_text())
-    assert preprocess(root / "in", root / "out", write="alignment,csv") == [old | {"shots": 2}]
-    assert json.loads((root / "out/manifest.jsonl").read_text()) == old | {"shots": 2}
+    assert preprocess(root / "in", root / "out", write="alignment,csv") == [old | {"shots": 2, "poor_pictures": ANY}]
+    assert json.loads((root / "out/manifest.jsonl").read_text()) == old | {"shots": 2, "poor_pictures": ANY}
     assert (root / "out/clip/alignment.npz").read_bytes() == (STORED / "clip/alignment.npz").read_bytes()
 
 

@@ -1,6 +1,7 @@
 """Injected GPU errors, within one process."""
 
 import gc
+import re
 import weakref
 from contextlib import nullcontext
 
@@ -64,4 +65,5 @@ def test_only_errors_that_spoil_a_worker_end_it(jobs, monkeypatch, error, spoils
     monkeypatch.setattr(running.ClipBatch, "align", fail)
     with pytest.raises(type(error)) if spoils else nullcontext():
         (record,) = runner(raise_device_faults=True).run(jobs[:1])
-        assert str(error) in record["cause"]
+        said = "not enough memory" if re.search("memory|ALLOC", str(error)) else str(error)
+        assert said in record["cause"]

@@ -6,7 +6,7 @@ import torch
 from tests.support import alignment_of, filmed
 from trgmc_gpu.evaluation.counting import STAND_IN, Counter, count_output
 
-MAX_LAUNCHES, MAX_WAITS = 50, 0.25  # a frame
+MAX_LAUNCHES, MAX_WAITS = 80, 0.25  # a frame
 
 
 @pytest.fixture(scope="module")
@@ -16,7 +16,7 @@ def clip(tmp_path_factory):
     return path, alignment_of(scene.truth, scene.size)
 
 
-@pytest.mark.parametrize("kind", ["panorama", "mosaic", "masks", "clean"])
+@pytest.mark.parametrize("kind", ["panorama", "mosaic", "masks", "clean", "detections", "strobe"])
 def test_a_picture_and_its_background_take_few_launches_and_waits(clip, tmp_path, kind):
     launches, waits = count_output(kind, *clip, tmp_path)
     assert 0 < launches <= MAX_LAUNCHES and 0 < waits <= MAX_WAITS

@@ -5,7 +5,7 @@ import torch
 from kornia.geometry import transform
 
 from tests.support import alignment_of, decoded, filmed
-from trgmc_gpu import kernels, render
+from trgmc_gpu import TrgmcError, kernels, render
 from trgmc_gpu.cli import main
 
 
@@ -57,5 +57,15 @@ def test_the_command_s_stabiliser_is_too(monkeypatch, clip_file, tmp_path):
 def test_one_frame_that_does_not_fit_is_an_error(monkeypatch):
     scene, frames = filmed()
     shrink_the_memory(monkeypatch, 10)
-    with pytest.raises(torch.OutOfMemoryError):
+    with pytest.raises(torch.OutOfMemoryError, match="the frames: there is not enough memory"):
         next(render.stabilize(frames[:4], alignment_of(scene.truth[:4])))
+
+
+@pytest.mark.parametrize("allocate", [lambda *_: torch.empty(1 << 55), lambda *_: bytearray(1 << 60)])
+def test_the_cpu_s_allocators_get_a_plain_message_too(monkeypatch, clip_file, tmp_path, capsys, allocate):
+    monkeypatch.setattr(kernels, "warp", allocate)
+    assert main(["-q", "-o", str(tmp_path), "--write", "clean", str(clip_file)]) == 1
+    assert "pan.mp4: there is not enough memory" in capsys.readouterr().err
+    scene, frames = filmed()
+    with pytest.raises(TrgmcError, match="not enough memory"):
+        render.mosaic(frames[:4], alignment_of(scene.truth[:4]))

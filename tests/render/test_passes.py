@@ -18,13 +18,13 @@ def written(clip_file, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(file.VideoFile, "planes", lambda *given: passes.append(given) or planes(*given))
         patch.setattr(file.VideoFile, "colour", None)
-        kinds = "alignment,background,panorama,mosaic,masks,clean"
+        kinds = "alignment,background,panorama,mosaic,masks,detections,clean"
         assert main(["-q", "-o", str(out), "--write", kinds, "--crf", "1", str(clip_file)]) == 0
     return out / "pan", Alignment.load(out / "pan" / "alignment.npz"), len(passes)
 
 
-def test_one_pass_serves_the_background_and_one_all_the_rest(written):
-    assert written[2] == 2
+def test_the_background_the_canvas_the_search_and_the_filling_each_read_once(written):
+    assert written[2] == 4
 
 
 def test_masks_from_a_shared_pass_are_those_drawn_alone(written, clip_file):

@@ -117,7 +117,7 @@ def as_boxes(entry: Any) -> np.ndarray:  # [N, 4]
         boxes = np.zeros(0) if entry is None else entry
         boxes = np.asarray(boxes.detach().cpu().double() if isinstance(boxes, Tensor) else boxes, np.float64)
     except (TypeError, ValueError):
-        raise InputError("each frame's boxes must be numbers of shape (N, 4)") from None
+        raise InputError("to ignore or remove, each frame's boxes must be numbers of shape (N, 4)") from None
     if boxes.size and (boxes.ndim != 2 or boxes.shape[1] != 4):
-        raise InputError(f"each frame's boxes must have shape (N, 4), not {boxes.shape}")
+        raise InputError(f"to ignore or remove, each frame's boxes must have shape (N, 4), not {boxes.shape}")
     return boxes.reshape(-1, 4)

@@ -53,5 +53,5 @@ def read_mask(path: Path) -> np.ndarray:  # [H, W] bool
 
     The brightest channel counts, so that the colours which segmentation tools give their objects all do.
     """
-    levels = np.atleast_3d(read_image(path)).max(2)
+    levels = np.atleast_3d(np.asarray(read_image(path))).max(2)
     return levels > levels.max() * _BRIGHT

@@ -47,7 +47,7 @@ if TYPE_CHECKING:
 _VIDEOS = ("panorama", "clean")  # of the kinds that can share a pass
 _ON_BACKGROUND = ("background", "panorama")  # the kinds that are as poor as it is
 _Item = TypeVar("_Item")
-_Add = Callable[[Any], None]  # takes the next part of an output
+_Add = Callable[[Any], object]  # takes the next part of an output
 _SceneKey = tuple[Footage, str, int, bool]  # the arguments of `Scene`; the last, whether anything is to be removed
 
 

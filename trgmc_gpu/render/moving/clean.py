@@ -18,7 +18,6 @@ from ...kernels.reference.warping import over
 from ...kernels.types import OPAQUE
 from ...motion_field import mesh_vertices
 from ...runtime.devices import upload
-from ...runtime.threads import side_by_side
 from ...video.memory import resize, size_of
 from ..footage import Footage, Reader
 from ..planes import Format, Planes
@@ -27,7 +26,7 @@ from ..segmentation.motion import background_flow
 from ..warping import as_bytes, cell_basis, resample, resample_each, rescale
 from .masks import Found
 from .sources import BLENDED, DISTANCES, Sources, Thumbnails, choose_sources
-from .windows import Ring, Window, sliding
+from .windows import Ring, Window, over_windows
 
 _CELL, _CELLS = 8, 128  # a cell's side is the least multiple of the first that leaves at most the second along a frame
 _MARGIN, _FEATHER = 3, 1  # small pixels that are replaced around a mask, since colour and compression bleed past it
@@ -72,7 +71,7 @@ class Cleaner:
             return window.start + window.core.start, sources, window.batch.opacity[window.core]
 
         held = Ring(min(count, length + 2 * reach))
-        for start, sources, opacity in side_by_side(choose, sliding(map(self._plan, found), count, length, reach)):
+        for start, sources, opacity in over_windows(choose, map(self._plan, found), count, length, reach):
             while held.count < min(count, start + len(opacity) + reach):
                 wanted = min(count, start + len(opacity) + reach, held.count + length)
                 held.extend(tuple(map(self._pad, reader.take(self._rows[held.count : wanted]), self._format.steps)))

@@ -28,7 +28,9 @@ _COARSE_BLUR = 3 / 8  # of a blur over 3x3 pixels, which is as strong as one ove
 _DARK = 4.0  # grey levels; keeps the ratios of dark pixels from being all noise
 _HIGHLIGHT = 215.0  # grey levels; above this, cameras compress or clip, so no gain matches two exposures
 _FLAT = 1e-8  # the product of two variances of log brightness, below which there is no pattern to compare
-_LIGHTEST_SHADOW, _DARKEST_SHADOW = 0.875, 0.1  # of the lit ground's brightness
+_PLAIN = 0.02  # of the brightness; fainter detail is noise
+_SHADOW_RIM = 2  # pixels
+_LIGHTEST_SHADOW, _DARKEST_SHADOW = 0.875, 0.2  # of the lit ground's brightness
 _SAME_HUE = 5.0  # grey levels by which a shadow's colour departs from the ground's own, dimmed
 
 
@@ -71,21 +73,23 @@ class Backdrop:
         distance = colour_distance(seen.clamp(max=_HIGHLIGHT).sub_(expected.clamp(max=_HIGHLIGHT)))
         score = halved(distance).div_(tolerance)
         score.div_(frame_quantiles(score, _TYPICAL_QUANTILE, known.floor()).clamp_(min=_MIN_TYPICAL))
-        same_pattern = _correlation(*(RGB.brightness(images).add_(_DARK).log_() for images in (seen, expected)))
-        shadow = _shadow(coarse.add_(_DARK), halved(expected).add_(_DARK), same_pattern)
-        return Difference(distance, known, score, same_pattern, shadow)
+        correlation, likeness = _patterns(*(RGB.brightness(each).add_(_DARK).log_() for each in (seen, expected)))
+        shadow = _shadow(coarse.add_(_DARK), halved(expected).add_(_DARK), likeness)
+        return Difference(distance, known, score, correlation, shadow)
 
 
-def _correlation(first: Tensor, second: Tensor) -> Tensor:  # [n, 1, 2 h, 2 w], which it overwrites -> [n, 1, h, w]
-    """Of their fine detail, around each pixel."""
+def _patterns(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:  # [n, 1, 2 h, 2 w] -> [n, 1, h, w]
+    """The correlation of their fine detail around each pixel; and its likeness, which is 1 where both are plain too."""
     first, second = first.sub_(blur(first, 1)), second.sub_(blur(second, 1))
     both, of_first, of_second = (blur(halved(each), 1) for each in (first * second, first.square_(), second.square_()))
-    return both.mul_(of_first.mul_(of_second).add_(_FLAT).rsqrt_())
+    likeness = (2 * both + _PLAIN**2).div_(of_first + of_second + _PLAIN**2).clamp_(min=0)
+    return both.mul_(of_first.mul_(of_second).add_(_FLAT).rsqrt_()), likeness
 
 
-def _shadow(seen: Tensor, expected: Tensor, same_pattern: Tensor) -> Tensor:
-    """A shadow darkens the ground, and keeps its pattern or, where it has none, its hue."""
+def _shadow(seen: Tensor, expected: Tensor, likeness: Tensor) -> Tensor:
+    """A shadow darkens the ground, and keeps its hue and its pattern. Only its rim is a new pattern."""
     dimming = RGB.brightness(seen) / RGB.brightness(expected)
     is_darker = ((1 - dimming) / (1 - _LIGHTEST_SHADOW)).clamp_(0, 1).mul_(dimming > _DARKEST_SHADOW)
-    same_hue = colour_distance(seen.addcmul_(expected, dimming, value=-1)).div_(-_SAME_HUE).clamp_(min=-15).exp_()
-    return is_darker.mul_(same_pattern.clamp(min=0).lerp_(same_hue, 1 / 3))
+    hue_change = colour_distance(seen.addcmul_(expected, dimming, value=-1)).div_(_SAME_HUE)
+    dimmed = is_darker.div_(hue_change.square_().add_(1))
+    return torch.minimum(dimmed, dilate(dimmed * likeness, _SHADOW_RIM))

@@ -5,21 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from ...camera import Size
-from ...runtime.batching import rows_of
 from ...runtime.devices import upload
-from ...runtime.threads import side_by_side
 from ..footage import Footage, Reader
 from ..planes import RGB
 from ..plates.plate import Plate
 from ..segmentation.motion import Motion, background_flow, measure_motion, partner_rows
 from ..warping import halved
 from .difference import Backdrop, Difference
-from .windows import Window, sliding
+from .windows import Window, over_windows
 
 _MIN_SIDE, _MAX_SIDE = (
     320,
@@ -64,4 +60,4 @@ def measure_evidence(footage: Footage, reader: Reader, plate: Plate, size: Size)
     frame_bytes = _READ_BYTES * footage.alignment.size[0] * footage.alignment.size[1]
     small = reader.map(lambda _, *planes: form.small_rgb(planes, size), rows, frame_bytes)
     length = footage.batch_length(_WORK_BYTES * size[0] * size[1])
-    return side_by_side(measure, sliding(small, len(rows), max(length, _MIN_BATCH), 1))
+    return over_windows(measure, small, len(rows), max(length, _MIN_BATCH), 1)

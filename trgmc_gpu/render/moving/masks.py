@@ -13,7 +13,6 @@ from torch import Tensor
 from ...camera import Size
 from ...features.filters import blur, dilate, erode
 from ...runtime.batching import rows_of
-from ...runtime.threads import side_by_side
 from ...video.memory import size_of
 from ..footage import Footage, Reader
 from ..plates.plate import Plate
@@ -25,16 +24,16 @@ from ..warping import enlarge, halved, rescale
 from .difference import Difference
 from .evidence import Evidence, measure_evidence, small_size
 from .options import MaskOptions
-from .windows import Window, sliding
+from .windows import Window, over_windows
 
 # From the cues to a pixel's own odds. Scores count by their logarithms. See `segmentation.labelling`.
 _MOTION, _MOTION_BIAS = 2.2, -4.7
 _DIFFERENCE, _DIFFERENCE_BIAS = 2.9, -5.3  # these four count only where the background is known
-_SAME_PATTERN, _SHADOW = -2.2, -5.5
+_SAME_PATTERN, _SHADOW = -2.2, -10.0
 _IMPOSSIBLE = -40.0  # odds that no neighbourhood can make up for
 _SURE = 5.6  # odds; a coarse pixel counts no more than this against the finer evidence for an outline
 _OUTLINE, _OUTLINE_SHARE = 5.6, 0.82  # odds for a pixel that differs more or less than this share of the subject nearby
-_SHADOW_LIKE, _SHADOW_SCORE = 0.2, 3.0  # the least `Difference.shadow` and `Difference.score` of a shadow
+_SHADOW_LIKE, _SHADOW_SCORE = 0.1, 3.0  # the least `Difference.shadow` and `Difference.score` of a shadow
 _MAX_GRAPHIC = 0.01  # of a pixel; any more of a burnt-in graphic, and it is left alone
 _MIN_EXTENT = 5  # small pixels along a part's box, unless the user says; less is noise, or a shred of an outline
 _REACH = 1  # small pixels around the foreground that count to a part, since thin limbs are the first to be lost
@@ -100,14 +99,16 @@ def find_foreground(
         return Found(rows[window.start :][core], odds, parts, is_object, evidence.colours[core], with_shadows)
 
     length = min(max(_WINDOW_PIXELS // math.prod(size), _MIN_WINDOW), _MAX_WINDOW)
-    return side_by_side(decide, sliding(measure_evidence(footage, reader, plate, size), len(rows), length, CONTEXT))
+    return over_windows(decide, measure_evidence(footage, reader, plate, size), len(rows), length, CONTEXT)
 
 
 def _own_odds(motion: Tensor, difference: Difference, sensitivity: float) -> Tensor:  # [n, 1, h, w]
     motion = (motion * sensitivity).log1p_()
     unlike = (difference.score * sensitivity).log1p_().mul_(_DIFFERENCE).add_(_DIFFERENCE_BIAS)
-    unlike.add_(difference.same_pattern, alpha=_SAME_PATTERN).add_(difference.shadow, alpha=_SHADOW)
-    return motion.mul_(_MOTION).add_(_MOTION_BIAS).addcmul_(unlike, difference.known)
+    unlike.add_(difference.same_pattern, alpha=_SAME_PATTERN)
+    odds = motion.mul_(_MOTION).add_(_MOTION_BIAS).addcmul_(unlike, difference.known)
+    # A shadow explains both the difference and the motion, however strong they are. The cube asks for a clear one.
+    return odds.lerp_(odds.clamp(max=_SHADOW), (difference.shadow * difference.known).pow_(3))
 
 
 def _outlined(odds: Tensor, difference: Difference) -> Tensor:  # [n, 1, h, w] -> [n, 1, 2 h, 2 w]

@@ -2,21 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from ...runtime.batching import joined, rows_of
+from ...runtime.batching import in_halves, joined, rows_of
+from ...runtime.threads import side_by_side
 
 _Batch = TypeVar("_Batch")
+_Result = TypeVar("_Result")
 
 
 class Window(NamedTuple, Generic[_Batch]):
     batch: _Batch  # with its context
     start: int  # the place in the stream of the first item of `batch`
     core: slice  # of `batch`: the items that no other window has for its core
+
+
+def over_windows(
+    work: Callable[[Window[_Batch]], _Result], batches: Iterator[_Batch], count: int, length: int, context: int
+) -> Iterator[_Result]:
+    """`work` on the `sliding` windows, side by side and in order. Where memory runs out, it takes half a core."""
+
+    def run(window: Window[_Batch]) -> list[_Result]:
+        def on_part(core: slice) -> _Result:
+            first = max(0, core.start - context)
+            batch = rows_of(window.batch, slice(first, core.stop + context))
+            return work(Window(batch, window.start + first, slice(core.start - first, core.stop - first)))
+
+        return in_halves(on_part, window.core.stop - window.core.start, window.core.start)
+
+    return chain.from_iterable(side_by_side(run, sliding(batches, count, length, context)))
 
 
 def sliding(batches: Iterator[_Batch], count: int, length: int, context: int) -> Iterator[Window[_Batch]]:
