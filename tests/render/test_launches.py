@@ -11,7 +11,7 @@ MAX_LAUNCHES, MAX_WAITS = 80, 0.25  # a frame
 
 @pytest.fixture(scope="module")
 def clip(tmp_path_factory):
-    scene, path = filmed("pan", 48, size=(160, 92))[0], tmp_path_factory.mktemp("clip") / "pan.mp4"
+    scene, path = filmed("pan", 96, size=(160, 92))[0], tmp_path_factory.mktemp("clip") / "pan.mp4"
     scene.save(path)
     return path, alignment_of(scene.truth, scene.size)
 

@@ -8,7 +8,7 @@ from tests.render.moving.scenery import PAN, SIZE, iou, masks_of, pan, with_walk
 from tests.support import BENCH, alignment_of, blobs, needs_bench
 from trgmc_gpu import TrgmcError, align, render
 from trgmc_gpu.geometry import identities
-from trgmc_gpu.render.moving import masks as masking
+from trgmc_gpu.render.moving import windows
 
 LENGTH = 24
 WALK = range(20, 20 + 6 * LENGTH, 6)
@@ -94,7 +94,7 @@ def test_the_seams_between_windows_do_not_show(monkeypatch):
     empty, alignment = pan(LENGTH)
     frames, _ = with_walker(empty, WALK)
     whole = masks_of(frames, alignment)
-    monkeypatch.setattr(masking, "_MAX_WINDOW", 5)
+    monkeypatch.setattr(windows, "_MAX_LENGTH", 5)
     assert iou(masks_of(frames, alignment), whole) > 0.99
 
 

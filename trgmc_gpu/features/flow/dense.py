@@ -50,7 +50,8 @@ def dense_flow(first: Tensor, second: Tensor, expected: Tensor, batcher: Batcher
         return regridded(expected, _nodes(size_of(first)))
 
     # A subject that the camera follows is nearly still in the frame, however fast the background goes.
-    candidates = [_tracked(*levels[-1], start, batcher) for start in (expected, torch.zeros_like(expected))]
+    first, second = (images.repeat(2, 1, 1, 1) for images in levels[-1])
+    candidates = list(_tracked(first, second, torch.cat([expected, 0 * expected]), batcher).chunk(2))
     flow = candidates[0]
     for coarse, fine in zip(levels[:0:-1], levels[-2::-1], strict=True):
         flow = _tracked(*fine, _best(*coarse, expected, candidates), batcher)

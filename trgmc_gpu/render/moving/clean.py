@@ -26,7 +26,7 @@ from ..segmentation.motion import background_flow
 from ..warping import as_bytes, cell_basis, resample, resample_each, rescale
 from .masks import Found
 from .sources import BLENDED, DISTANCES, Sources, Thumbnails, choose_sources
-from .windows import Ring, Window, over_windows
+from .windows import Ring, Window, over_windows, window_length
 
 _CELL, _CELLS = 8, 128  # a cell's side is the least multiple of the first that leaves at most the second along a frame
 _MARGIN, _FEATHER = 3, 1  # small pixels that are replaced around a mask, since colour and compression bleed past it
@@ -62,7 +62,9 @@ class Cleaner:
         frame_bytes = math.prod(self._padded) * (3 if len(self._format.steps) == 1 else 1.5)
         room = int(_HELD_BYTES / frame_bytes)
         reach = max(each for each in DISTANCES if each <= max(_MIN_REACH, room // 3))
-        length = max(_MIN_BATCH, footage.batch_length(_THUMBNAIL_BYTES * 2 * len(DISTANCES) * math.prod(self._grid)))
+        length = window_length(
+            footage.batcher, _THUMBNAIL_BYTES * 2 * len(DISTANCES) * math.prod(self._grid), _MIN_BATCH
+        )
         length = max(1, min(length, room - 2 * reach))
         plate, off_limits = self._plate_thumbnail(), self._off_limits()
 

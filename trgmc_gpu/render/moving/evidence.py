@@ -15,7 +15,7 @@ from ..plates.plate import Plate
 from ..segmentation.motion import Motion, background_flow, measure_motion, partner_rows
 from ..warping import halved
 from .difference import Backdrop, Difference
-from .windows import Window, over_windows
+from .windows import Window, over_windows, window_length
 
 _MIN_SIDE, _MAX_SIDE = (
     320,
@@ -59,5 +59,5 @@ def measure_evidence(footage: Footage, reader: Reader, plate: Plate, size: Size)
 
     frame_bytes = _READ_BYTES * footage.alignment.size[0] * footage.alignment.size[1]
     small = reader.map(lambda _, *planes: form.small_rgb(planes, size), rows, frame_bytes)
-    length = footage.batch_length(_WORK_BYTES * size[0] * size[1])
-    return over_windows(measure, small, len(rows), max(length, _MIN_BATCH), 1)
+    length = window_length(footage.batcher, _WORK_BYTES * size[0] * size[1], _MIN_BATCH)
+    return over_windows(measure, small, len(rows), length, 1)

@@ -24,7 +24,7 @@ from ..warping import enlarge, halved, rescale
 from .difference import Difference
 from .evidence import Evidence, measure_evidence, small_size
 from .options import MaskOptions
-from .windows import Window, over_windows
+from .windows import Window, over_windows, window_length
 
 # From the cues to a pixel's own odds. Scores count by their logarithms. See `segmentation.labelling`.
 _MOTION, _MOTION_BIAS = 2.2, -4.7
@@ -40,7 +40,8 @@ _REACH = 1  # small pixels around the foreground that count to a part, since thi
 _CONVINCING = 3.0  # odds that some pixel of an object must have
 _GAPS = 1  # small pixels of radius; gaps up to this are closed
 _SIZE_SLACK = 1  # small pixels by which a part may come out smaller than it is
-_WINDOW_PIXELS, _MIN_WINDOW, _MAX_WINDOW = 3 << 20, 16, 64  # small pixels, and frames, that are decided at once
+_BYTES_PER_PIXEL = 60  # of a small frame, while it is decided
+_MIN_WINDOW = 4 * CONTEXT  # frames
 _SCORE_STEPS = 100  # a part's score is summed in whole steps, which add up exactly on any device
 
 
@@ -98,7 +99,7 @@ def find_foreground(
             odds, (parts, is_object) = with_shadows, _objects_among(with_shadows, 0)
         return Found(rows[window.start :][core], odds, parts, is_object, evidence.colours[core], with_shadows)
 
-    length = min(max(_WINDOW_PIXELS // math.prod(size), _MIN_WINDOW), _MAX_WINDOW)
+    length = window_length(footage.batcher, _BYTES_PER_PIXEL * math.prod(size), _MIN_WINDOW)
     return over_windows(decide, measure_evidence(footage, reader, plate, size), len(rows), length, CONTEXT)
 
 

@@ -9,9 +9,10 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ...runtime.batching import in_halves, joined, rows_of
+from ...runtime.batching import Batcher, in_halves, joined, rows_of
 from ...runtime.threads import side_by_side
 
+_MAX_LENGTH = 128  # frames; a window takes hundreds of launches, which this many hide
 _Batch = TypeVar("_Batch")
 _Result = TypeVar("_Result")
 
@@ -20,6 +21,11 @@ class Window(NamedTuple, Generic[_Batch]):
     batch: _Batch  # with its context
     start: int  # the place in the stream of the first item of `batch`
     core: slice  # of `batch`: the items that no other window has for its core
+
+
+def window_length(batcher: Batcher, frame_bytes: int, least: int) -> int:
+    """As many frames as suit the device; but at `least` so many that their context is not most of the work."""
+    return min(max(batcher.size(frame_bytes), least), _MAX_LENGTH)
 
 
 def over_windows(

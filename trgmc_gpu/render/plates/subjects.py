@@ -25,7 +25,7 @@ from ..warping import halved
 _SIDE = 320  # pixels along a frame; what is too small to show here seldom lingers
 _MOTION_WEIGHT, _MOTION_BIAS = 6.0, -6.5  # from the logarithm of the motion's score to odds
 _HALF_BELIEVED = 0.2  # grey levels by which a flow must match better for half of its departure to count
-_GROUP = 32  # samples that share what they learn of colours; the same on every device, so that the results are too
+_GROUP = 48  # samples that share what they learn of colours; the same on every device, so that the results are too
 _MARGIN = 2  # pixels around a subject, at half that size, that its blur and its limbs may reach
 _BYTES_PER_PIXEL = 100  # of a frame at that size, while its motion is measured
 _MASK_BYTES = 6  # for each pixel of a mask, while it is shrunk
