@@ -36,7 +36,7 @@ from .scenes import FPS, SportsScene
 
 _BRE_FRAMES = 5  # as in the paper
 _COMMANDS = ("alignment", "alignment,background,panorama", "masks", "clean", "stabilized")  # values of `--write`
-_COUNTED = ("background", "panorama", "mosaic", "masks", "clean", "stabilized", "report")
+_COUNTED = ("background", "panorama", "mosaic", "masks", "detections", "strobe", "clean", "stabilized", "report")
 _DEVICE_TOLERANCE = 0.1  # pixels between a device's result and the CPU's, whose compiled kernels round differently
 
 

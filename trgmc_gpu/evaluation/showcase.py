@@ -1,4 +1,4 @@
-"""The README's pictures, made from the demo."""
+"""The README's pictures, made from drawn scenes."""
 
 from __future__ import annotations
 
@@ -18,10 +18,18 @@ from ..runtime.files import replacing
 from ..video.output.images import to_pillow
 from ..video.sources import open_clip
 from .methods import chained
-from .scenes import FPS
+from .scenes import FPS, Figure, SportsScene
 
 _HEIGHT = 190
 _EVERY = 3  # frames
+
+
+class _Leap(SportsScene):
+    """One player, who runs across the pitch and jumps on the way."""
+
+    def figures(self, time: int) -> list[Figure]:
+        flight = max(0.0, 1 - ((time - 36) / 12) ** 2)
+        return [Figure(0.27 * time - 3, 27, 0.45 * time, lift=1.3 * flight, arms=flight)]
 
 
 def draw_showcase(clip: Path, out: Path) -> list[Path]:
@@ -40,7 +48,10 @@ def draw_showcase(clip: Path, out: Path) -> list[Path]:
         means[f"{label}: the mean of all frames"] = mean[:, top : top + 130, middle - 130 : middle + 130]
     with replacing(out / "chained_and_joint.webp") as path:
         _side_by_side(means, 220).save(path, quality=85)
-    return [out / "panorama.webp", out / "chained_and_joint.webp"]
+    leap = _Leap("pan", 60).frames()
+    with replacing(out / "strobe.webp") as path:
+        to_pillow(render.strobe(leap, align(leap)).image).save(path, quality=80)
+    return [out / f"{name}.webp" for name in ("panorama", "chained_and_joint", "strobe")]
 
 
 def _side_by_side(images: dict[str, Tensor], height: int) -> Image.Image:

@@ -29,6 +29,7 @@ from ..video.sources import ReadAhead, open_clip
 from .planes import RGB, Format, Planes, Yuv
 
 _MAX_BATCH = 64  # frames; more would hide no further launches, and only hold memory
+_LARGE_FRAME_BYTES = 128 << 20  # of work; pairs spare overhead, but threads that each hold two of these fill the memory
 _Result = TypeVar("_Result")
 
 
@@ -62,7 +63,8 @@ class Footage:
         return RGB if shares is None else Yuv(red=shares[0], blue=shares[1])
 
     def batch_length(self, frame_bytes: int) -> int:
-        return min(max(2, self.batcher.size(frame_bytes)), _MAX_BATCH)
+        least = 2 if frame_bytes < _LARGE_FRAME_BYTES else 1
+        return min(max(least, self.batcher.size(frame_bytes)), _MAX_BATCH)
 
     def segment(self, label: int) -> np.ndarray:
         """The alignment's rows that have this segment label."""
