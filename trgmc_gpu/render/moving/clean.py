@@ -29,7 +29,7 @@ from .sources import BLENDED, DISTANCES, Sources, Thumbnails, choose_sources
 from .windows import Ring, Window, over_windows, window_length
 
 _CELL, _CELLS = 8, 128  # a cell's side is the least multiple of the first that leaves at most the second along a frame
-_MARGIN, _FEATHER = 3, 1  # small pixels that are replaced around a mask, since colour and compression bleed past it
+_MARGIN, _FEATHER = 2, 1  # small pixels that are replaced around a mask, since colour and compression bleed past it
 _HELD_BYTES = 600 << 20  # of the near frames that are kept to fill from
 _MIN_REACH = 2  # frames, however large they are
 _THUMBNAIL_BYTES = 80  # for each cell of each source, while they are chosen
@@ -86,7 +86,9 @@ class Cleaner:
         moving = dilate((found.with_shadows > 0).to(torch.uint8), _MARGIN).float()
         opacity = blur(moving, _FEATHER)
         busy = self._in_cells(opacity).gt_(0)
-        holes = busy if self._removed is None else max_pool2d(self._pad(self._given(rows)).float(), self._cell)
+        holes = busy
+        if self._removed is not None:  # with a margin, since what lies just outside a mask makes a poor source
+            holes = max_pool2d(self._pad(dilate(self._given(rows), _MARGIN)).float(), self._cell)
         flows = (
             background_flow(
                 footage.alignment, rows, others.clip(self._rows[0], self._rows[-1]), busy.device, self._padded
@@ -124,11 +126,12 @@ class Cleaner:
             return self._plate.seen.new_zeros(1, 1, *self._grid[::-1])
         return self._in_cells(graphics).gt_(0)
 
-    def _plate_thumbnail(self) -> Tensor:  # [1, 4, h, w]
+    def _plate_thumbnail(self) -> Tensor:  # [1, 5, h, w]
         plate = self._plate
         cell = self._cell * float(np.median(plate.canvas.magnification(self._rows)))
         width, height = (max(1, round(side / cell)) for side in plate.canvas.size)
-        return torch.cat([resize(layers, (width, height)) for layers in (plate.colour, 1 - plate.is_true)], 1)
+        layers = plate.colour, 1 - plate.seen + plate.covered, plate.spoilt.float()
+        return torch.cat([resize(layer, (width, height)) for layer in layers], 1)
 
     def _filled(self, held: Ring, start: int, sources: Sources, opacity: Tensor) -> Planes:
         form, batcher, rows = self._format, self._footage.batcher, self._rows[start : start + len(opacity)]

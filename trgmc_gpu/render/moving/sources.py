@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from ...camera import Maps, regridded
-from ...features.filters import blur, dilate
+from ...features.filters import blur
 from ...features.flow.dense import displaced, followed_by, vertices
 from ...runtime.devices import upload
 from ...video.memory import size_of
@@ -24,7 +24,7 @@ BLENDED = 3  # near frames for each cell, whose noise so averages out
 _PLATE_DISTANCE = 24  # the plate counts as a frame this far away, since it knows nothing of parallax
 _NOISE, _DRIFT = 1.0, 0.25  # grey levels by which any source is off, and more for each frame of distance
 _SELECTIVITY = 4  # the power of a source's error that its weight falls by
-_OTHER_SUBJECT = 20.0  # grey levels added to that error where the source shows something else that moves
+_OTHER_SUBJECT = 20.0  # grey levels added to that error where the source shows something else that moves, or a smear
 _MAX_ERROR = 20.0  # grey levels; a larger one is a passer-by, and says no more of the fit
 _POOR_FIT = 8.0  # grey levels by which the best source misses what is around a hole, from which a viewer sees it
 _REGION = 4  # cells along the squares in which a source is compared with the frame
@@ -57,15 +57,14 @@ def choose_sources(frames: Thumbnails, core: slice, reach: int, plate: Tensor, o
     """For the `core` of some frames in order, from up to `reach` frames away.
 
     Args:
-        plate: `[1, 4, H, W]`, as coarse as the thumbnails: RGB, and above 0 where it does not show the background.
+        plate: `[1, 5, H, W]`, as coarse as the thumbnails: RGB, and the shares that are unknown and that are spoilt.
         off_limits: `[1, 1, h, w]`, 1 on the cells of any frame that cannot be a source.
     """
     own, holes, device = frames.colours[core], frames.holes[core], plate.device
     offsets, places = _places_in_neighbours(frames, core, reach)
     size, count = size_of(own), len(own)
 
-    # A cell beside a hole holds its fringe, and a cell's pixels reach into its neighbours in a source.
-    unusable = torch.maximum(dilate(frames.holes, 1), off_limits)
+    unusable = torch.maximum(frames.holes, off_limits)
     layers = torch.cat([frames.colours, unusable, frames.busy], 1)
     indices = offsets[:, None] + np.arange(len(layers))[core]
     is_missing = upload((indices < 0) | (indices >= len(layers)), device).view(-1, 1, 1, 1)
@@ -76,7 +75,7 @@ def choose_sources(frames: Thumbnails, core: slice, reach: int, plate: Tensor, o
     corners = regridded(torch.cat([places, frames.on_plate[core]]), (size[1] + 1, size[0] + 1))
     centres = Maps(*((corners[..., 1:, 1:] + corners[..., :-1, :-1]) / 2).unbind(1))
     from_plate = resample(plate, Maps(centres.x[-count:], centres.y[-count:]))
-    views = torch.cat([neighbours, torch.cat([from_plate, torch.zeros_like(holes)], 1)]).unflatten(0, (-1, count))
+    views = torch.cat([neighbours, from_plate]).unflatten(0, (-1, count))
     colours, is_hidden, busy = views.split([3, 1, 1], 2)
     is_inside = (inset(centres, size) > 0.45) & _is_whole(corners, size)
     is_inside[-count:] = _is_whole(corners[-count:], size_of(plate), 2 * max(size_of(plate)) / _REGION)
