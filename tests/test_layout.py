@@ -13,7 +13,7 @@ PACKAGE = Path(__file__).parents[1] / "trgmc_gpu"
 # Each may import only from those before it.
 LAYERS = (
     *("errors", "runtime", "geometry", "camera", "lens", "optics", "motion_field", "kernels"),
-    *("config", "storage", "alignment", "summary", "video"),
+    *("config", "storage", "ground", "alignment", "summary", "video"),
     *("features", "congealing", "keyframes", "registration", "stages", "paper", "aligners"),
     *("render", "transform", "trackers", "jobs", "datasets", "evaluation", "cli"),
 )

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import io
 import operator
+import pickle
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from multiprocessing.reduction import ForkingPickler
 from typing import Any, NamedTuple, SupportsIndex
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from . import storage
 from .camera import PINHOLE, Camera
 from .errors import FrameIndexError, InputError, InputTypeError
-from .geometry import identities, invert, lattice, map_boxes, normalise, products_between
+from .geometry import checked_points, identities, invert, lattice, map_boxes, normalise, products_between
+from .ground import Ground, calibrate, checked_landmarks
 from .lens import Lens
 from .motion_field import BackgroundMotion
 from .optics import Optics
@@ -219,6 +224,16 @@ class Alignment:
         camera = self._camera_of(self._row(frame))
         return FrameLens(camera) if isinstance(camera, Lens) else None
 
+    def ground(self, landmarks: Any) -> Ground:
+        """The ground plane of one segment, from four or more rows of `frame, x, y, X, Y`, in any of its frames.
+
+        `x, y` is a point of the ground in that frame's pixels, and `X, Y` is its place in units of your choice.
+        It warns of a landmark that disagrees with the rest.
+        """
+        ground = self._ground(checked_landmarks(landmarks))
+        ground._warn([f"landmark {index}" for index in range(len(ground.residuals))])
+        return ground
+
     def to_common(self, points: Any, frames: Any) -> Tensor:
         """Points `(..., 2)` of a frame, or of one frame each, in the common coordinates of its segment, as float64."""
         return _mapped(PINHOLE.to_common, self._at(frames), points, 2)
@@ -277,6 +292,21 @@ class Alignment:
         """In the source's pixels. It holds for the row's whole shot."""
         return self._optics.camera(operator.index(row)) if self._optics else PINHOLE
 
+    def _ground(self, landmarks: np.ndarray) -> Ground:  # [N, 5], checked
+        rows = self._rows(landmarks[:, 0].astype(np.int64))
+        if not self.measured[rows].all():
+            frame = int(self.frames[rows[~self.measured[rows]][0]])
+            raise InputError(f"a landmark is in frame {frame}, which could not be aligned; mark it in another")
+        first = int(rows[0])
+        return calibrate(landmarks, partial(self._ideal_poses_beside, first), self._camera_of(first), self.size)
+
+    def _ideal_poses_beside(self, row: int, frames: Any) -> Tensor:  # [..., 3, 3]
+        """Of frames that must lie in that row's segment."""
+        rows = self._rows(frames)
+        for other in rows[self.segments[rows] != self.segments[row]][:1]:
+            self._rows_of_one_segment(row, other)
+        return self._ideal_poses[rows].reshape(*np.shape(frames), 3, 3)
+
     def _rows_of_one_segment(self, i: SupportsIndex, j: SupportsIndex) -> tuple[int, int]:
         first, second = self._row(i), self._row(j)
         if self.segments[first] != self.segments[second]:
@@ -317,6 +347,23 @@ class Alignment:
         return row
 
 
+class _ArrayPickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        return (torch.from_numpy, (value.numpy(force=True),)) if isinstance(value, Tensor) else NotImplemented
+
+
+def _by_value(alignment: Alignment) -> tuple[Any, ...]:
+    """Between processes, torch would give each small tensor shared memory and a file descriptor of its own."""
+    buffer = io.BytesIO()
+    _ArrayPickler(buffer).dump(alignment)
+    return pickle.loads, (buffer.getvalue(),)
+
+
+# A DataLoader's batch holds a list of them, as `Compensate` takes it.
+default_collate_fn_map[Alignment] = lambda batch, **_: list(batch)
+ForkingPickler.register(Alignment, _by_value)
+
+
 def _run_starts(labels: Tensor) -> Tensor:  # [T] -> [T] bool
     labels = torch.as_tensor(labels, device="cpu")
     starts = labels != labels.roll(1)
@@ -335,14 +382,6 @@ def _steps_from_poses(poses: Tensor, segments: Tensor) -> Tensor:  # [T, 3, 3] a
 def _still_at_cuts(steps: Tensor, shots: Tensor) -> Tensor:  # [T, 3, 3] and [T] -> [T, 3, 3]
     steps = torch.as_tensor(steps, dtype=torch.float64, device="cpu")
     return torch.where(_run_starts(shots)[:, None, None], identities(), steps)
-
-
-def checked_points(values: Any, width: int, leading: tuple[int, ...] = ()) -> Tensor:  # [*leading, ..., width] float64
-    values = values.detach().cpu().double() if isinstance(values, Tensor) else torch.from_numpy(np.array(values, float))
-    values = values.view(0, width) if values.shape == (0,) else values
-    if values.shape[-1:] != (width,) or values.shape[:-1][: len(leading)] != leading:
-        raise InputError(f"expected shape {(*leading, ..., width)}, not {tuple(values.shape)}")
-    return values
 
 
 def _checked_size(size: Any) -> tuple[int, int]:

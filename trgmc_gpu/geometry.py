@@ -6,11 +6,13 @@ To map what a frame shows, go through `camera.Camera`; `project` here is for pro
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .errors import InputError
 
 _MIN_DEPTH = 1e-6  # a point on or behind the horizon lands far away, but stays finite
 _MIN_BLEND_AREA = 0.05  # a blend that shrinks areas more than this is passing through a collapse
@@ -180,3 +182,11 @@ def lattice(low: tuple[float, float], high: tuple[float, float], columns: int, r
 def frame_lattice(size: tuple[int, int], side: int = 2) -> Tensor:  # [side * side, 2] pixels
     """Points spread over a frame; its four corners by default."""
     return lattice((0, 0), (size[0] - 1, size[1] - 1), side, side)
+
+
+def checked_points(values: Any, width: int, leading: tuple[int, ...] = ()) -> Tensor:  # [*leading, ..., width] float64
+    values = values.detach().cpu().double() if isinstance(values, Tensor) else torch.from_numpy(np.array(values, float))
+    values = values.view(0, width) if values.shape == (0,) else values
+    if values.shape[-1:] != (width,) or values.shape[:-1][: len(leading)] != leading:
+        raise InputError(f"expected shape {(*leading, ..., width)}, not {tuple(values.shape)}")
+    return values

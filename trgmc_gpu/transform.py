@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,9 +14,10 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 from .aligners.clips import ClipBatch
 from .alignment import Alignment
 from .config import Config, ConfigLike, as_config
-from .errors import InputError, InputTypeError, check_choice
+from .errors import InputError, InputTypeError, TrgmcWarning, check_choice
 from .geometry import identities
-from .render.still.annotations import tv_kind, warp_annotation, wrap_like
+from .render.still.annotations import OWNERS, tv_kind, warp_annotations, wrap_like
+from .render.still.fit_check import are_misfits
 from .render.still.plan import WarpPlan
 from .render.still.still_view import FILLS, warp_clips
 from .render.still.warps import REFERENCES, VIEWS, plan_warps
@@ -25,6 +27,10 @@ from .video.memory import FramesInMemory, as_frames, as_tensor, check_layout, si
 
 # Torch can convert these types, but not index or compare them.
 _STAND_INS = {torch.uint16: torch.int32, torch.uint32: torch.int64, torch.uint64: torch.float64}
+_MISFIT = (
+    "an alignment does not fit its clip, which seems to have been flipped or cropped since it was aligned; "
+    "put Compensate first, before such transforms"
+)
 
 
 class Details(NamedTuple):
@@ -45,7 +51,11 @@ class Compensate(torch.nn.Module):
         layout: The order of a clip's axes. One more axis in front is a batch.
         config: As for `align`.
         view: `"whole"` zooms out until every frame fits, which keeps the actor in the picture on a long pan.
+        annotations: Whose the boxes, masks and keypoints are: those of the `"reference"` frame, or of all `"frames"`
+            in turn. With `"auto"` they are the frames' if their number is a multiple of the clip's length.
     """
+
+    annotations = "auto"  # for a pickle from before this option
 
     def __init__(
         self,
@@ -55,14 +65,16 @@ class Compensate(torch.nn.Module):
         config: ConfigLike = None,
         *,
         view: str = "reference",
+        annotations: str = "auto",
     ) -> None:
         super().__init__()
         check_choice("reference", reference, REFERENCES)
         check_choice("fill", fill, FILLS)
         check_choice("view", view, VIEWS)
+        check_choice("annotations", annotations, OWNERS)
         if (view, fill) == ("whole", "crop"):
             raise InputError("view='whole' shows every frame and fill='crop' only what all share; choose one")
-        self.reference, self.fill, self.view = reference, fill, view
+        self.reference, self.fill, self.view, self.annotations = reference, fill, view, annotations
         self.layout, self.config = check_layout(layout), as_config(config)
 
     def extra_repr(self) -> str:
@@ -70,7 +82,10 @@ class Compensate(torch.nn.Module):
 
     @exact_arithmetic()
     def forward(self, *inputs: Any, alignment: Alignment | Sequence[Alignment] | None = None) -> Any:
-        """Warp the clip. As in torchvision, boxes, masks and keypoints follow it, and all else passes through."""
+        """Warp the clip. As in torchvision, boxes, masks and keypoints follow it, and all else passes through.
+
+        An `Alignment` among the inputs, or a list of them for a batch, is used as `alignment` is.
+        """
         leaves, structure = tree_flatten(inputs if len(inputs) != 1 else inputs[0])
         videos = [number for number, leaf in enumerate(leaves) if tv_kind(leaf) == "Video"]
         plain = [
@@ -81,20 +96,20 @@ class Compensate(torch.nn.Module):
             raise InputError(f"no clip with the axes {self.layout} among the inputs: {shapes}")
         first = (videos or plain)[0]
         clips = self._as_batch(leaves[first])
-        plan = self._plan(clips, alignment)
-        batched = leaves[first].ndim > len(self.layout)
-        for number, leaf in enumerate(leaves):
-            if number == first or number in videos:
-                leaves[number] = self._warped(leaf, plan)
-            elif plan.aligned.any():
-                leaves[number] = warp_annotation(leaf, plan, size_of(clips), batched)
+        carried = [leaf for leaf in leaves if isinstance(leaf, Alignment)]
+        plan = self._plan(clips, _checked(clips, alignment) or _usable(clips, carried))
+        if plan.aligned.any():
+            batched = leaves[first].ndim > len(self.layout)
+            leaves = warp_annotations(leaves, plan, size_of(clips), self.annotations, batched)
+        for number in {first, *videos}:
+            leaves[number] = self._warped(leaves[number], plan)
         return tree_unflatten(leaves, structure)
 
     @exact_arithmetic()
     def details(self, clip: Any, alignment: Alignment | Sequence[Alignment] | None = None) -> Details:
         """The warped clip, with the warps that were applied and which frames were aligned."""
         clips = self._as_batch(clip)
-        plan = self._plan(clips, alignment)
+        plan = self._plan(clips, _checked(clips, alignment))
         warped, warps = self._warped(clip, plan), plan.plain_warps(size_of(clips))
         if clip.ndim > len(self.layout):
             return Details(warped, warps, plan.aligned)
@@ -111,16 +126,8 @@ class Compensate(torch.nn.Module):
             tensor, layout = tensor[..., None], layout + "C"
         return tensor.permute(0, *(1 + layout.index(axis) for axis in "TCHW"))
 
-    def _plan(self, clips: Tensor, given: Alignment | Sequence[Alignment] | None) -> WarpPlan:
+    def _plan(self, clips: Tensor, given: Sequence[Alignment] | None) -> WarpPlan:
         count, length = clips.shape[:2]
-        if given is not None:
-            given = [given] if isinstance(given, Alignment) else given
-            if not isinstance(given, Sequence) or not all(isinstance(each, Alignment) for each in given):
-                raise InputTypeError("alignment must be an Alignment, or a list of them for a batch")
-            if (lengths := [len(each) for each in given]) != [length] * count:
-                raise InputError(
-                    f"clips of {[length] * count} frames came with alignments of {lengths}; use alignment[indices]"
-                )
         if not count * length:
             nothing = torch.zeros(count, length, dtype=torch.bool)
             return WarpPlan(identities(count, length), nothing, torch.zeros(count, dtype=torch.int64), [])
@@ -139,6 +146,39 @@ class Compensate(torch.nn.Module):
         if isinstance(clip, np.ndarray):
             return np.asarray(result.numpy(), clip.dtype, order="C")
         return wrap_like(result.to(dtype), clip)
+
+
+def _checked(clips: Tensor, given: Alignment | Sequence[Alignment] | None) -> Sequence[Alignment] | None:
+    """Alignments that were passed as an argument are followed even if they do not fit the pixels."""
+    if given is None:
+        return None
+    given = [given] if isinstance(given, Alignment) else given
+    if not isinstance(given, Sequence) or not all(isinstance(each, Alignment) for each in given):
+        raise InputTypeError("alignment must be an Alignment, or a list of them for a batch")
+    if fault := _wrong_lengths(clips, given):
+        raise InputError(fault)
+    if are_misfits(clips, given).any():
+        warnings.warn(_MISFIT, TrgmcWarning, stacklevel=1)
+    return given
+
+
+def _usable(clips: Tensor, carried: list[Alignment]) -> list[Alignment] | None:
+    """Those that came in the sample, unless they do not fit it."""
+    if not carried:
+        return None
+    if fault := _wrong_lengths(clips, carried) or (_MISFIT if are_misfits(clips, carried).any() else None):
+        warnings.warn(f"{fault}. Until then the clip is aligned again, which is slower", TrgmcWarning, stacklevel=1)
+        return None
+    return carried
+
+
+def _wrong_lengths(clips: Tensor, alignments: Sequence[Alignment]) -> str | None:
+    wanted, lengths = [clips.shape[1]] * len(clips), list(map(len, alignments))
+    return (
+        None
+        if lengths == wanted
+        else f"clips of {wanted} frames came with alignments of {lengths}; use alignment[indices]"
+    )
 
 
 def _workable(clip: Any) -> Tensor:

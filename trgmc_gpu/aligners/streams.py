@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..alignment import Alignment, Evidence, checked_points
+from ..alignment import Alignment, Evidence
 from ..camera import PINHOLE
 from ..config import Config, ConfigLike, as_config
 from ..errors import InputError
 from ..features.ignore import Ignored, is_mask
 from ..features.raster import Scaling
 from ..features.window import Window
-from ..geometry import identities, invert, normalise
+from ..geometry import checked_points, identities, invert, normalise
 from ..motion_field import BackgroundMotion
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device

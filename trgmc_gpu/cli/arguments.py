@@ -49,6 +49,11 @@ def build_parser() -> argparse.ArgumentParser:
     add("--config", metavar="NAME_OR_FILE", help=f"{', '.join(PRESETS)}, or a TOML file")
     add("--ignore", metavar="MASK.png", help="an image of the frames' size, white on the pixels not to use")
     add("--boxes", metavar="MOT.txt", help="MOTChallenge boxes to ignore, and to write in common coordinates")
+    add(
+        "--landmarks",
+        metavar="POINTS.csv",
+        help="rows of frame, x, y, X, Y on the ground; writes top_view.png and, with --boxes, trajectories.csv",
+    )
     add("--online", action="store_true", help="align each frame from past frames only")
     add("--overwrite", action="store_true", help="redo what is already done")
     add("--demo", action="store_true", help="draw a clip, align it, and print the error against the truth")

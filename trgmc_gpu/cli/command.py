@@ -70,11 +70,17 @@ def _run(arguments: argparse.Namespace) -> int:
     inputs = _find_inputs(arguments)
     if not inputs.clips:
         return FAILED if inputs.unusable else DONE
-    if arguments.boxes is not None and not inputs.single:
-        raise InputError("--boxes describes one clip, so give one video or one folder of images")
+    for flag in ("boxes", "landmarks"):
+        if getattr(arguments, flag) is not None and not inputs.single:
+            raise InputError(f"--{flag} describes one clip, so give one video or one folder of images")
     write = write or parse_outputs(_SINGLE_CLIP_OUTPUTS if inputs.single else "alignment")
     if arguments.boxes:
         write += ("tracks",)
+    if arguments.landmarks:
+        from ..trackers.landmarks import read_landmarks
+
+        read_landmarks(arguments.landmarks)  # so that a wrong file fails before the clip is aligned
+        write += ("top_view", "trajectories") if arguments.boxes else ("top_view",)
 
     settings = Settings(
         config=config,

@@ -16,7 +16,8 @@ def describe_clip(job: Job, record: Record) -> list[str]:
 
 
 def describe_files(job: Job, settings: Settings, out: str, *, already_done: bool) -> str:
-    names = ", ".join(os.path.basename(settings.file(job, kind)) for kind in settings.write)
+    files = (job.files(kind, settings.drawing.options_of(kind)) for kind in settings.write)
+    names = ", ".join(path.name for paths in files for path in paths)
     folder = os.path.join(out, os.path.relpath(job.output, out), "")
     return f"Already done: {names} in {folder} (see --overwrite)" if already_done else f"Wrote {names} in {folder}"
 

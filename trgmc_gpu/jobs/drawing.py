@@ -20,11 +20,14 @@ _STEADYING = ("smoothing", "border", "crop", "locked")
 _CANVAS = ("projection", "max_size")
 _ENCODING = ("codec", "crf")
 _MASKING = ("sensitivity", "shadows", "min_size")
+_FILES = ("remove", "landmarks")
 _OPTIONS_OF = {
     "background": _CANVAS,
     "mosaic": _CANVAS,
     "report": _CANVAS,
     "tracks": _CANVAS,
+    "top_view": (*_CANVAS, "landmarks"),
+    "trajectories": ("landmarks",),
     "panorama": _CANVAS + _ENCODING,
     "masks": _MASKING,
     "detections": _MASKING,
@@ -49,6 +52,7 @@ class Drawing:
     min_size: float | None = None
     every: float | None = None
     remove: str | None = None  # a path
+    landmarks: str | None = None  # a path
 
     def __post_init__(self) -> None:
         """The renderers' checks import torch, so defaults are spared them."""
@@ -59,10 +63,10 @@ class Drawing:
             self.masking()
         if self.every is not None:
             check_positive("every", self.every)
-        if self.remove is not None:
-            object.__setattr__(self, "remove", os.path.abspath(self.remove))
-            if not os.path.exists(self.remove):
-                raise MissingFileError(f"{self.remove}: no such file or folder")
+        for name, path in self._changed(_FILES).items():
+            if not os.path.exists(path):
+                raise MissingFileError(f"{path}: no such file or folder")
+            object.__setattr__(self, name, os.path.abspath(path))
         if self._changed(_CANVAS):
             from ..render.canvas.planning import MAX_SIZE, check_canvas
 
@@ -82,14 +86,14 @@ class Drawing:
         return MaskOptions(sensitivity=self.sensitivity, shadows=self.shadows, min_size=self.min_size)
 
     @cached_property
-    def _removal_content(self) -> str:
-        return fingerprint(str(self.remove))
+    def _contents(self) -> Options:
+        """Of the options that name a file, so that an edited one draws its outputs again."""
+        return {name: f"{path}:{fingerprint(path)}" for name, path in self._changed(_FILES).items()}
 
     def options_of(self, kind: str) -> Options:
         """What a stamp records of an output. Defaults are left out, so a stamp without any stands for them."""
         changed = self._changed(_OPTIONS_OF.get(kind, ()))
-        if "remove" in changed:
-            changed["remove"] = self._removal_content
+        changed = {name: self._contents.get(name, value) for name, value in changed.items()}
         # JSON refuses NumPy's numbers.
         return {name: value if isinstance(value, str | int) else float(value) for name, value in changed.items()}
 

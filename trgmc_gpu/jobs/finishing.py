@@ -73,7 +73,12 @@ def finish(
         "segments": len(alignment.segments.unique()),
         "measured": round(float(alignment.measured.double().mean()), 4),
         "seconds": round(opened.seconds + time.perf_counter() - began, 3),
-        "summary": [summary.headline, *summary.remarks, *dict.fromkeys(chain(*poor.values()))],
+        "summary": [
+            summary.headline,
+            *summary.remarks,
+            *dict.fromkeys(chain(*poor.values())),
+            *outputs.ground_summary(),
+        ],
         "shots": len(alignment.shots.unique()),
         "poor_pictures": list(poor),
     }

@@ -5,9 +5,11 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..config import Config
@@ -29,9 +31,13 @@ OUTPUT_FILES = {
     "report": "report.html",
     "detections": "det.txt",
     "strobe": "strobe.png",
-    "tracks": "tracks.txt",  # not a choice of --write: it comes with --boxes
+    "tracks": "tracks.txt",
+    "top_view": "top_view.png",
+    "trajectories": "trajectories.csv",
 }
-WRITABLE = (*(kind for kind in OUTPUT_FILES if kind != "tracks"), "all")
+_UNASKED = ("tracks", "top_view", "trajectories")  # no choices of --write: they come with --boxes and --landmarks
+_COMPANIONS = {"tracks": ".png", "top_view": ".pgw"}  # the suffix of a second file that an output has
+WRITABLE = (*(kind for kind in OUTPUT_FILES if kind not in _UNASKED), "all")
 Record = dict[str, Any]  # a line of the manifest
 
 
@@ -48,8 +54,21 @@ class Job(NamedTuple):
         suffix = Encoding((options or {}).get("codec", Encoding.codec)).suffix
         return os.path.join(self.output, OUTPUT_FILES[kind].format(clip=name, video=suffix))
 
+    def files(self, kind: str, options: Options | None = None) -> list[Path]:
+        """All of an output that has been written: with its companion, and the pictures of later segments."""
+        paths = [Path(self.file(kind, options))]
+        paths += [paths[0].with_suffix(_COMPANIONS[kind])] if kind in _COMPANIONS else []
+        return paths + (later_segments(paths[-1]) if paths[-1].suffix == ".png" else [])
+
     def possible_files(self) -> list[str]:
         return list(dict.fromkeys(self.file(kind, {"codec": codec}) for kind in OUTPUT_FILES for codec in CODECS))
+
+
+def later_segments(picture: Path) -> list[Path]:
+    """The files that exist beside the first segment's `picture`, in order."""
+    numbered = re.compile(rf"{picture.stem}-([0-9]+)\.png")
+    found = {int(match[1]): path for path in picture.parent.iterdir() if (match := numbered.fullmatch(path.name))}
+    return [found[number] for number in sorted(found) if number > 1]
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import colorsys
 import os
-import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from functools import cached_property
@@ -17,19 +15,23 @@ import torch
 from torch import Tensor
 
 from ..alignment import Alignment
+from ..ground import Ground
 from ..render.canvas.planning import MAX_SIZE
 from ..render.footage import Footage, Reader
 from ..render.moving.separation import SEPARATED, Separation
 from ..render.planes import RGB, Format, Planes
-from ..render.report.figures import with_lines
 from ..render.report.page import report_page
 from ..render.scene import PAINTED, VIDEO_SIZE, PanoramaOptions, Scene, stabilised
 from ..render.stabiliser.stabiliser import steadied_planes
 from ..render.stabiliser.views import plan_views
+from ..render.top_view import top_view
 from ..runtime.files import remove, replacing, write_text
 from ..runtime.progress import Advance
 from ..trackers.exports import csv_text, gmc_text, gmc_text_under_boxes
+from ..trackers.landmarks import LandmarkFile, read_landmarks
 from ..trackers.mot import detection_rows
+from ..trackers.picture import with_tracks
+from ..trackers.trajectories import trajectories_text
 from ..video.clip import Clip
 from ..video.file import VideoFile
 from ..video.output.depth import DeepClip, deep_clip
@@ -39,13 +41,14 @@ from ..video.output.images import folder_writer, write_image
 from .drawing import Drawing
 from .folders import Remarks
 from .ignoring import IgnoredRegions
+from .job import later_segments
 from .removing import read_removal
 
 if TYPE_CHECKING:
     import av
 
 _VIDEOS = ("panorama", "clean")  # of the kinds that can share a pass
-_ON_BACKGROUND = ("background", "panorama")  # the kinds that are as poor as it is
+_ON_BACKGROUND = ("background", "panorama", "top_view")  # the kinds that are as poor as it is
 _Item = TypeVar("_Item")
 _Add = Callable[[Any], object]  # takes the next part of an output
 _SceneKey = tuple[Footage, str, int, bool]  # the arguments of `Scene`; the last, whether anything is to be removed
@@ -82,6 +85,17 @@ class Outputs:
     def _video_footage(self) -> Footage:
         """What videos are drawn from: the source's own values where the codec keeps them."""
         return self._footage if self._deep is None else Footage(self._deep, self._alignment, self._device)
+
+    @cached_property
+    def _landmarks(self) -> LandmarkFile:
+        return read_landmarks(str(self._drawing.landmarks))
+
+    @cached_property
+    def ground(self) -> Ground:
+        return self._landmarks.ground(self._alignment)
+
+    def ground_summary(self) -> list[str]:
+        return [] if self._drawing.landmarks is None else [self._landmarks.residuals_text(self.ground)]
 
     def _scene_key(self, kind: str) -> _SceneKey:
         """The canvas's options apply only where it is shown, so that they leave the masks as they are."""
@@ -193,19 +207,23 @@ class Outputs:
         """The boxes in common coordinates, and the path of each one's foot on the background."""
         assert self._ignored.tracks is not None
         tracks = self._ignored.tracks.within(self._alignment)
-        rows = tracks.rows(self._alignment)
         write_text(path, tracks.common_text(self._alignment))
-        order = np.lexsort((tracks.frames, tracks.ids))
-        feet = torch.from_numpy(np.c_[tracks.boxes[:, 0::2].mean(1), tracks.boxes[:, 3]])
-        for number, plate in enumerate(self._scene("tracks").plates()):
-            mine = order[np.isin(rows[order], plate.canvas.rows)]
-            points = plate.canvas.place(rows[mine], feet[mine, None])[:, 0].numpy()
-            # Detections have no identity, and so no path: each is a dot.
-            breaks = np.flatnonzero((np.diff(tracks.ids[mine]) != 0) | (tracks.ids[mine][1:] < 0)) + 1
-            lines = np.split(points, breaks) if len(mine) else []
-            colours = [_colour(tracks.ids[mine[start]]) for start in np.r_[0, breaks][: len(lines)]]
-            with replacing(_numbered(path.with_suffix(".png"), number)) as temporary:
-                with_lines(plate.rgba(), lines, colours).save(temporary)
+        with _segment_writer(path.with_suffix(".png")) as add:
+            for plate in self._scene("tracks").plates():
+                add(with_tracks(plate, tracks, self._alignment))
+
+    def write_top_view(self, path: Path, advance: Advance) -> None:
+        ground, (rows, places) = self.ground, self._landmarks.in_alignment(self._alignment)
+        is_used = ~np.isin(np.arange(len(rows)), ground.rejected)
+        plate = next(plate for plate in self._scene("top_view").plates() if rows[0] in plate.canvas.rows)
+        view = top_view(plate, ground, rows[is_used], torch.from_numpy(places[is_used]))
+        write_image(path, view.image)
+        write_text(path.with_suffix(".pgw"), view.world_file())
+
+    def write_trajectories(self, path: Path, advance: Advance) -> None:
+        assert self._ignored.tracks is not None
+        ground, (rows, _) = self.ground, self._landmarks.in_alignment(self._alignment)
+        write_text(path, trajectories_text(self._ignored.tracks, self._alignment, ground, rows[0]))
 
     @contextmanager
     def _mosaic_writer(self, path: Path) -> Iterator[_Add]:
@@ -271,15 +289,13 @@ class Outputs:
 
 
 @contextmanager
-def _segment_writer(path: Path) -> Iterator[Callable[[Tensor], None]]:
+def _segment_writer(path: Path) -> Iterator[_Add]:
     """Give a function that writes the next segment's image."""
     numbers = count()
     yield lambda image: write_image(_numbered(path, next(numbers)), image)
     written = next(numbers)
-    for old in path.parent.iterdir():
-        match = re.fullmatch(rf"{path.stem}-([0-9]+)\.png", old.name)
-        if match and int(match[1]) > written:  # from an earlier alignment with more segments
-            remove(old)
+    for old in later_segments(path)[max(0, written - 1) :]:  # from an earlier alignment with more segments
+        remove(old)
 
 
 def _numbered(path: Path, number: int) -> Path:
@@ -290,8 +306,3 @@ def _counted(items: Iterable[_Item], advance: Advance) -> Iterator[_Item]:
     for item in items:
         yield item
         advance(1)
-
-
-def _colour(track: int) -> tuple[int, int, int]:
-    red, green, blue = (round(255 * value) for value in colorsys.hsv_to_rgb(track * 0.618 % 1, 0.85, 1))
-    return red, green, blue

@@ -91,7 +91,13 @@ class CanvasGeometry:
 
     def place(self, rows: np.ndarray, points: Tensor) -> Tensor:  # [N, 2] or [B, N, 2] -> [B, N, 2]
         """Pixels of frames as pixels of the canvas."""
-        rays = self.camera.rays(self._to_rays_of(rows), points)
+        return self._on_canvas(self.camera.rays(self._to_rays_of(rows), points))
+
+    def place_rays(self, rows: np.ndarray, rays: Tensor) -> Tensor:  # [B, 3, N] -> [B, N, 2]
+        """The same for ideal pixels that are homogeneous, and so may lie behind their frame."""
+        return self._on_canvas(self._to_rays_of(rows) @ rays)
+
+    def _on_canvas(self, rays: Tensor) -> Tensor:  # [B, 3, N] -> [B, N, 2]
         surface = torch.stack(on_surface(rays, self.projection), -1)
         return (surface - surface.new_tensor(self.origin)) * surface.new_tensor(self.scale) - 0.5
 

@@ -27,7 +27,6 @@ _MAX_TILE_VIEWS = 96  # comparing views costs the square of their number
 _BYTES_PER_PIXEL = 100  # of a view in a tile, while it is compared
 _MAX_DEPTH = 2  # pixels; a depth is interpolated to find an outline, so only small ones matter
 _UNLIKE = 20.0  # grey levels between two views of a place, from which a viewer sees that they differ
-_FAINT = 0.01  # a view of less weight shows a subject, or the very edge of its frame
 _PARTLY_GOOD = 1e-3  # the weight of a view that is not good all around a node; it wins only where none is
 
 
@@ -37,7 +36,6 @@ class Choice(NamedTuple):
     depth: Tensor  # [t, 1, h, w] how far inside the views each pixel lies; negative where none saw it
     covered: Tensor  # [t, 1, h / BLOCK, w / BLOCK] the share of the colour that is from something that moves
     at_odds: Tensor  # [t, 1, h / NODE, w / NODE] the share of the other views that are unlike the colour
-    support: Tensor  # [t, 1, h / NODE, w / NODE] how many views show the background there
     winners: Tensor  # [t, K, h / NODE, w / NODE] indices of samples
     shares: Tensor  # [t, K, h / NODE, w / NODE] they add up to 1, or to 0 far from any view
 
@@ -79,17 +77,16 @@ def choose_views(
         agreed = consensus(views, weights, prior)
         covered = (every(BLOCK, agreed.shares) * moving).sum(1)[_inside(BLOCK)]
         at_odds = _at_odds(*(every(NODE, each[inside]) for each in (views, weights, agreed.colour)))
-        support = (every(NODE, weights[inside]) > _FAINT).sum(1).float()
 
         depth = depths.unflatten(0, (-1, count)).amax(1).div_(pixel).clamp_(-_MAX_DEPTH, _MAX_DEPTH)
         shares, places = _node_scores(agreed.shares[:, :, 0]).topk(_WINNERS, 1)
         winners = index.view(-1, count).gather(1, places.flatten(1)).view_as(places)
         shares /= shares.sum(1, True).clamp(min=1e-30)
-        return Choice(agreed.colour[inside], agreed.spread[inside], depth[inside], covered, at_odds, support, winners, shares)
+        return Choice(agreed.colour[inside], agreed.spread[inside], depth[inside], covered, at_odds, winners, shares)
 
     tile_bytes = _BYTES_PER_PIXEL * math.prod(rimmed) * samples.shape[1]
     tiles = batcher.run(choose, len(corners), tile_bytes)
-    steps = 1, 1, 1, BLOCK, NODE, NODE, NODE, NODE
+    steps = 1, 1, 1, BLOCK, NODE, NODE, NODE
     return Choice(*(_joined(field, across, canvas.size, step) for field, step in zip(tiles, steps, strict=True)))
 
 

@@ -19,14 +19,13 @@ class Plate:
     seen: Tensor  # [1, 1, H, W] 0 or 1
     covered: Tensor  # [1, 1, H, W] bool: every view shows something that moves
     spoilt: Tensor  # [1, 1, H, W] bool: the views do not agree
-    is_thin: Tensor  # [1, 1, H, W] bool: there are too few views to tell
     spread: Tensor  # [1, 1, H, W] how much views of the background itself differ, in grey levels
     graphics: Tensor | None  # [1, 1, h, w] 1 on burnt-in graphics, in the frames' own view; None without any
 
     @property
     def is_true(self) -> Tensor:  # [1, 1, H, W] 0 or 1
         """Where it shows the background as a frame would."""
-        return self.seen * ~(self.covered | self.spoilt | self.is_thin)
+        return self.seen * ~(self.covered | self.spoilt)
 
     def rgba(self, colour: Tensor | None = None) -> Tensor:  # [4, H, W] uint8
         """The plate, or another `colour` on its canvas."""

@@ -25,7 +25,6 @@ from .winners import Winners
 
 _OUTLINE_SLACK = 0.25  # small pixels by which interpolating depths cuts a frame's corner
 _AT_ODDS = 0.3  # of the views of an area; where more are unlike the picture, it is smeared or doubled
-_MIN_SUPPORT = 2.5  # views; with fewer, a frame is compared with little but itself
 _RESAMPLINGS = 1.5  # onto the canvas, and for most uses back again
 
 
@@ -72,8 +71,7 @@ def _robust_plate(footage: Footage, samples: Samples, canvas: CanvasGeometry) ->
     colour = _sharpened(colour, _RESAMPLINGS).clamp_(min=0)
     covered = at_full_size(choice.covered).gt_(0.5).mul_(seen)
     spoilt = at_full_size(blur(choice.at_odds, 2)).gt_(_AT_ODDS).mul_(seen)
-    is_thin = at_full_size(choice.support) < _MIN_SUPPORT
-    return Plate(canvas, colour, seen, covered > 0, spoilt > 0, is_thin, at_full_size(choice.spread), graphics)
+    return Plate(canvas, colour, seen, covered > 0, spoilt > 0, at_full_size(choice.spread), graphics)
 
 
 def _shrunk(frames: Tensor, size: Size) -> Tensor:  # [S, 3, h, w] uint8 -> float

@@ -17,9 +17,9 @@ from .behind import WriteBehind
 _PNG = {"compress_type": zlib.Z_RLE}
 
 
-def write_image(path: Path, image: Tensor) -> None:  # [1, 3 or 4, H, W] uint8
+def write_image(path: Path, image: Tensor | Image.Image) -> None:  # [1, 3 or 4, H, W] uint8
     with replacing(path) as temporary:
-        to_pillow(image).save(temporary, None, **_PNG)
+        (to_pillow(image) if isinstance(image, Tensor) else image).save(temporary, None, **_PNG)
 
 
 @contextmanager
