@@ -15,7 +15,7 @@ LAYERS = (
     *("errors", "runtime", "geometry", "camera", "lens", "optics", "motion_field", "kernels"),
     *("config", "storage", "ground", "alignment", "summary", "video"),
     *("features", "congealing", "keyframes", "registration", "stages", "paper", "aligners"),
-    *("render", "transform", "trackers", "jobs", "datasets", "evaluation", "cli"),
+    *("render", "transform", "trackers", "jobs", "datasets", "training", "evaluation", "cli"),
 )
 ENTRY_POINTS = ("__init__", "__main__")  # of the whole package, so they stand above every layer
 MAX_FILES = 13  # Python files in a folder

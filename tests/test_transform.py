@@ -5,10 +5,11 @@ import weakref
 import numpy as np
 import pytest
 import torch
-from torch.utils.data import DataLoader
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.data import DataLoader, default_collate
 
 from tests.support import SIZE, alignment_of, blobs, filmed, gap, other_place
-from trgmc_gpu import Compensate, TrgmcError, transform
+from trgmc_gpu import Compensate, TrgmcError, TrgmcWarning, transform
 from trgmc_gpu.evaluation import metrics
 from trgmc_gpu.geometry import frame_lattice, identities, project, resizing, scale_and_shift, translations
 from trgmc_gpu.video.memory import resize
@@ -193,3 +194,72 @@ def test_a_wrong_call_is_refused(shaky):
     ):
         with pytest.raises(TrgmcError):
             call()
+
+
+@pytest.fixture(scope="module")
+def panning():
+    return clip_of(other_place(8)), alignment_of(shifts_along(range(0, 16, 2)))
+
+
+def test_an_alignment_in_the_sample_is_used_and_collates(device, panning, monkeypatch):
+    monkeypatch.delattr(transform, "ClipBatch")
+    sample = {"video": panning[0].to(device), "alignment": panning[1], "label": 3}
+    expected = Compensate()(sample["video"], alignment=panning[1])
+    assert torch.equal(Compensate()(sample)["video"], expected)
+    batch = Compensate()(default_collate([sample, sample]))
+    assert torch.equal(batch["video"][1], expected) and batch["alignment"] == [panning[1]] * 2
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda clip: clip.flip(-1), lambda clip: clip[..., 10:-10, 50:-10], lambda clip: clip.flip(-1)[..., 40:-40] / 255],
+    ids=["flip", "crop", "both"],
+)
+def test_an_alignment_that_does_not_fit_is_noticed(device, panning, change):
+    clip = change(panning[0].to(device))
+    with pytest.warns(TrgmcWarning, match="put Compensate first"):
+        Compensate()(clip, alignment=panning[1])
+    with pytest.warns(TrgmcWarning, match="put Compensate first.*aligned again"):
+        out, _ = Compensate()(clip, panning[1])
+    assert torch.equal(out, Compensate()(clip))
+
+
+def test_a_whole_video_s_alignment_in_the_sample_does_not_stop_it(panning):
+    with pytest.warns(TrgmcWarning, match=r"alignment\[indices\]"):
+        out, _ = Compensate()(panning[0][:4], panning[1])
+    assert torch.equal(out, Compensate()(panning[0][:4]))
+
+
+def test_the_fill_shows_the_background_but_no_other_frame_s_actor(device):
+    """The camera tilts up after an actor, who has swayed on one spot until then."""
+    tall, lifts = blobs(2, 160, 200) // 3 + 60, [0] * 11 + [8, 16, 24, 32, 40]
+    frames = np.stack([tall[40 - lift : 160 - lift] for lift in lifts])
+    for time in range(11):
+        frames[time, 85:, 90 + 3 * (time % 3) : 110 + 3 * (time % 3)] = 255, 0, 0
+    poses = translations(torch.tensor([[0.0, -lift] for lift in lifts], dtype=torch.float64))
+    last = Compensate()(clip_of(frames).to(device), alignment=alignment_of(poses, (200, 120)))[-1].cpu()
+    assert last[0].max() < 160
+    assert (last.permute(1, 2, 0).numpy()[80:, :60].astype(int) - tall[120:, :60]).std() < 1
+
+
+def test_it_runs_with_deterministic_algorithms_and_calls_nothing_that_cuda_refuses_then(shaky, monkeypatch):
+    refused = {"median", "nanmedian", "kthvalue", "histc", "bincount", "put", "put_", "cumsum of floats"}
+    called = set()
+
+    class Noting(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            name = func.overloadpacket.__name__
+            called.add("cumsum of floats" if name == "cumsum" and args[0].is_floating_point() else name)
+            return func(*args, **kwargs or {})
+
+    expected = Compensate()(shaky[0])
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert torch.equal(Compensate()(shaky[0]), expected)
+        monkeypatch.setattr("trgmc_gpu.kernels.compiled_kernels", lambda: None)  # the forms that CUDA runs
+        with Noting():
+            Compensate()(shaky[0])
+            Compensate()(shaky[0], alignment=alignment_of(shaky[1]))
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert "grid_sampler_2d" in called and not called & refused

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from .aligners.clips import align
     from .aligners.streams import OnlineAligner
     from .alignment import Alignment
-    from .datasets.clips import ClipDataset
     from .datasets.preprocessing import preprocess
+    from .training.dataset import ClipDataset
     from .transform import Compensate
 
 __version__ = "0.1.0"
@@ -35,7 +35,7 @@ __all__ = [
 # Loaded on first use, so that `--help` does not wait for torch.
 _HOMES = {
     "Alignment": ".alignment",
-    "ClipDataset": ".datasets.clips",
+    "ClipDataset": ".training.dataset",
     "Compensate": ".transform",
     "OnlineAligner": ".aligners.streams",
     "preprocess": ".datasets.preprocessing",

@@ -6,8 +6,8 @@ from torch.utils.data import DataLoader, Dataset
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from tests.support import SIZE, other_place, seen_through, turning
-from trgmc_gpu import Compensate
+from tests.support import SIZE, encode, other_place, seen_through, turning
+from trgmc_gpu import ClipDataset, Compensate, TrgmcError, TrgmcWarning, preprocess
 from trgmc_gpu.geometry import invert
 from trgmc_gpu.lens import Lens
 
@@ -38,7 +38,9 @@ class Clips(Dataset):
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_in_a_compose_in_a_dataloader(method):
-    steps = v2.Compose([v2.RandomHorizontalFlip(1), Compensate("first"), v2.ToDtype(torch.float32, scale=True)])
+    steps = v2.Compose(
+        [v2.RandomHorizontalFlip(1), Compensate("first", annotations="frames"), v2.ToDtype(torch.float32, scale=True)]
+    )
     video, target = Clips(steps)[0]
     assert isinstance(video, tv_tensors.Video) and isinstance(target["boxes"], tv_tensors.BoundingBoxes)
     ((videos, targets),) = DataLoader(
@@ -57,5 +59,54 @@ def test_annotations_follow_the_lens(fill):
     points = tv_tensors.KeyPoints(places, canvas_size=SIZE[::-1])
     boxes = tv_tensors.BoundingBoxes(places[:, 0].repeat(1, 2) + 0.5, format="XYXY", canvas_size=SIZE[::-1])
     video = tv_tensors.Video(torch.zeros(3, 1, *SIZE[::-1]))
-    _, points, boxes = Compensate(fill=fill)(video, points, boxes, alignment=seen_through([lens] * 3, poses, SIZE))
+    _, points, boxes = Compensate(fill=fill, annotations="frames")(
+        video, points, boxes, alignment=seen_through([lens] * 3, poses, SIZE)
+    )
     assert points.std(0).max() < 0.01 and (boxes - points[:, 0].repeat(1, 2) - 0.5).abs().max() < 0.01
+
+
+def boxes_of(count, **options):
+    same = torch.tensor([[0.0, 50, 40, 60]]).repeat(count, 1)
+    return tv_tensors.BoundingBoxes(same, format="XYXY", canvas_size=SIZE[::-1], **options)
+
+
+VIDEO = tv_tensors.Video(torch.from_numpy(other_place(LENGTH)).permute(0, 3, 1, 2))
+
+
+@pytest.mark.parametrize("count", [7, 8, 9, 16])
+def test_the_reference_s_boxes_stay_put_whatever_their_number(count):
+    assert torch.equal(Compensate(annotations="reference")(VIDEO, boxes_of(count))[1], boxes_of(count))
+
+
+def test_boxes_that_are_shared_out_by_their_number_alone_get_a_warning():
+    with pytest.warns(TrgmcWarning, match="annotations='frames' or 'reference'"):
+        guessed = Compensate()(VIDEO, boxes_of(8))[1]
+    assert torch.equal(guessed, Compensate(annotations="frames")(VIDEO, boxes_of(8))[1]) and guessed[:, 2].std() > 4
+    assert torch.equal(Compensate()(VIDEO, boxes_of(7))[1], boxes_of(7))
+    with pytest.raises(TrgmcError, match="cannot be shared out among 8 frames"):
+        Compensate(annotations="frames")(VIDEO, boxes_of(7))
+
+
+def test_each_frame_may_have_its_own_number_of_boxes():
+    _, boxes = Compensate("first", annotations="frames")(VIDEO, [boxes_of(time) for time in range(LENGTH)])
+    assert [len(each) for each in boxes] == list(range(LENGTH))
+    assert [round(float(each[0, 0])) for each in boxes[1:]] == list(range(2, 2 * LENGTH, 2))
+
+
+@pytest.mark.parametrize(("mode", "left"), [("soft", 0), ("hard", 0), (None, -8)])
+def test_the_clamping_mode_is_honoured(mode, left):
+    _, boxes = Compensate(annotations="frames")(VIDEO, boxes_of(8, clamping_mode=mode))
+    assert float(boxes[0, 0]) == pytest.approx(left, abs=0.1) and boxes.clamping_mode == mode
+
+
+def test_a_dataset_s_alignment_goes_through_a_compose(tmp_path, monkeypatch):
+    for name in "ab":
+        (tmp_path / "in" / name).mkdir(parents=True)
+        encode(tmp_path / "in" / name / "clip.mp4", other_place(12))
+    preprocess(tmp_path / "in", tmp_path / "out")
+    with pytest.warns(TrgmcWarning, match="put Compensate first"):
+        ClipDataset(tmp_path / "out", 8, transform=v2.Compose([v2.RandomHorizontalFlip(1), Compensate()]))[0]
+    monkeypatch.delattr("trgmc_gpu.transform.ClipBatch")
+    steps = v2.Compose([v2.Resize(128), Compensate(), v2.RandomCrop(112), v2.ToDtype(torch.float32, scale=True)])
+    (batch,) = DataLoader(ClipDataset(tmp_path / "out", 8, transform=steps), batch_size=2, num_workers=1)
+    assert batch["video"].shape == (2, 8, 3, 112, 112) and batch["video"].std(1).mean() < 0.02

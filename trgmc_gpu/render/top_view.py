@@ -19,7 +19,7 @@ from .plates.plate import Plate
 from .warping import as_bytes, resample
 
 _MAX_SIDE = 2048  # pixels
-_REACH = 1.25  # times the depth of the furthest landmark; beyond them are the stands, and at last the horizon
+_REACH = 0.5  # of the landmarks' spread, that is shown beyond them; further out are the stands, and at last the horizon
 _FRAMES, _PROBES = 64, 33  # that are searched for the ground which they see; points along each side of one
 _MARGIN = 0.02  # of the longer side
 _TICKS = 8  # at most, along the longer side
@@ -39,7 +39,7 @@ def top_view(plate: Plate, ground: Ground, rows: np.ndarray, places: Tensor) -> 
     """Around landmarks at `places` `[N, 2]`, which were seen in these `rows` of the plate's segment."""
     to_frames = ground._to_frames(rows)
     depths = (to_frames @ homogeneous(places[:, None]))[:, 2, 0]
-    extent = torch.cat([places, _seen_ground(plate, ground, _REACH * float(depths.max()))])
+    extent = torch.cat([places, _seen_ground(plate, ground, places)])
     low, high = extent.amin(0), extent.amax(0)
     margin = _MARGIN * float((high - low).max())
     low, high = low - margin, high + margin
@@ -61,11 +61,13 @@ def top_view(plate: Plate, ground: Ground, rows: np.ndarray, places: Tensor) -> 
     return view
 
 
-def _seen_ground(plate: Plate, ground: Ground, max_depth: float) -> Tensor:  # [N, 2]
+def _seen_ground(plate: Plate, ground: Ground, landmarks: Tensor) -> Tensor:  # [N, 2]
     canvas = plate.canvas
     rows = canvas.rows[:: math.ceil(len(canvas.rows) / _FRAMES)]
     places = ground.to_world(frame_lattice(canvas.frame_size, _PROBES).expand(len(rows), -1, -1), rows)
-    return places[(ground._to_frames(rows) @ homogeneous(places))[:, 2] < max_depth]
+    low, high = landmarks.amin(0), landmarks.amax(0)
+    reach = _REACH * (high - low).max()
+    return places[((places > low - reach) & (places < high + reach)).all(-1)]
 
 
 def _round_up(length: float) -> float:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from contextlib import closing
-from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -13,13 +11,12 @@ import torch
 from torch.utils.data import Dataset
 
 from ..alignment import Alignment
-from ..errors import InputError, MissingFileError
-from ..jobs.folders import STAMP
+from ..errors import InputError
 from ..jobs.job import OUTPUT_FILES
 from ..runtime.files import PathLike
 from ..runtime.indexing import runs
 from ..video.sources import open_clip
-from .manifest import Manifest
+from .listing import class_names, videos_by_name
 
 _SEEK_FROM = 100  # frames; before this, decoding from the start is sooner done than finding a keyframe
 
@@ -55,14 +52,14 @@ class ClipDataset(Dataset[Any]):
                 raise InputError(f"{name} must be a whole number from 1 up, not {value!r}")
         self.frames, self.stride, self.transform, self.train = frames, stride, transform, train
         self._folder = os.path.abspath(folder)
-        videos = _videos_by_name(self._folder, root)
+        videos = videos_by_name(self._folder, root)
         self._names = [name for name, video in videos.items() if video is not None]
         if not self._names:
             raise InputError(
                 f"{folder}: no clip in its manifest has a saved alignment; preprocess with --write alignment"
             )
         # A class whose clips all failed keeps its number, so that a training and a test set agree.
-        class_of = dict(zip(videos, _class_names(list(videos)), strict=True))
+        class_of = dict(zip(videos, class_names(list(videos)), strict=True))
         self.classes = sorted(set(class_of.values()))
         labels = {name: label for label, name in enumerate(self.classes)}
         self.samples = [(str(videos[name]), labels[class_of[name]]) for name in self._names]
@@ -93,58 +90,8 @@ def _decoded(path: str, alignment: Alignment) -> torch.Tensor:  # [T, 3, H, W]
     clip = open_clip(path)
     if wanted[0] >= _SEEK_FROM:
         clip = clip.seek(float(alignment.times[0]), int(wanted[0]))
-    with closing(clip.colour(wanted)) as blocks:  # type: ignore[type-var]
-        pixels = [block.pixels for block in blocks]
+    pixels = [block.pixels for block in clip.colour(wanted)]
     if clip.size != alignment.size or sum(map(len, pixels)) < len(wanted):
         raise InputError(f"{path}: has changed or been damaged since it was aligned; preprocess it again")
     video = pixels[0] if len(pixels) == 1 else torch.cat(pixels)
     return video if len(wanted) == len(repeats) else video[repeats]
-
-
-def _videos_by_name(folder: str, root: PathLike | None) -> dict[str, str | None]:
-    """Each clip's video, or None if it has no alignment, by the path of its outputs below `folder`; sorted."""
-    records = list(Manifest(folder).read().values())
-    if not records:
-        raise MissingFileError(f"{folder}: has no manifest.jsonl; give the folder that a dataset was preprocessed into")
-    videos: dict[str, str | None] = {}
-    old_folder = folder  # where it was when a record was written
-    for record in sorted(records, key=lambda record: record["status"] != "done"):
-        output = record["output"]
-        if not output.startswith(old_folder + os.sep):
-            name = _found_below(folder, output, STAMP)
-            if name is None:
-                continue
-            old_folder = output.removesuffix(os.sep + name)
-        name = output[len(old_folder) + 1 :]
-        if record["status"] == "done" and os.path.exists(os.path.join(folder, name, OUTPUT_FILES["alignment"])):
-            videos[name] = _located(record["input"], old_folder, folder, root)
-        else:
-            videos.setdefault(name, None)
-    return dict(sorted(videos.items()))
-
-
-def _located(video: str, old_folder: str, folder: str, root: PathLike | None) -> str:
-    """Below `root`; or where it was; or else where it would be if it had moved along with the folder."""
-    if root is not None:
-        name = _found_below(os.fspath(root), video)
-        candidates = [] if name is None else [os.path.abspath(os.path.join(root, name))]
-    else:
-        candidates = [video, os.path.normpath(os.path.join(folder, os.path.relpath(video, old_folder)))]
-    for candidate in filter(os.path.exists, candidates):
-        return candidate
-    hint = "if the videos have moved, give their folder as root=" if root is None else f"nor is it below {root}"
-    raise MissingFileError(f"{video}: no such file or folder; {hint}")
-
-
-def _found_below(folder: str, path: str, marker: str = "") -> str | None:
-    """The longest end of `path` that is in `folder` too, with the file `marker` in it."""
-    parts = PurePath(path).parts
-    ends = (os.path.join(*parts[start:]) for start in range(1, len(parts)))
-    return next((end for end in ends if os.path.exists(os.path.normpath(os.path.join(folder, end, marker)))), None)
-
-
-def _class_names(names: list[str]) -> list[str]:
-    """The first folder in which the clips' paths differ, which passes over a `train/` above and groups below."""
-    folders = [PurePath(name).parts[:-1] for name in names]
-    shared = min(len(os.path.commonprefix(folders)), max(map(len, folders)) - 1)
-    return ["".join(parts[shared : shared + 1]) for parts in folders]

@@ -1,0 +1,1 @@
+"""Reading a preprocessed dataset for training."""
