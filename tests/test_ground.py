@@ -110,7 +110,7 @@ ROWS = [(0, 10.5, 20, -3, 1.25), (0, 300, 25, 40, 2), (7, 15, 170, -4, 30), (7, 
     [
         ("", "{0},{1},{2},{3},{4}"),
         ("My pitch\nFrame;x;y;X (m);Y (m)", "{0};{1};{2};{3};{4}"),
-        ("X,Y,frame,x,y", "{3},{4},{0},{1},{2}"),
+        ("y,x,frame,X,Y", "{2},{1},{0},{3},{4}"),
         ("id\tframe\tx\ty\tX\tY", "9\t{0}\t{1}\t{2}\t{3}\t{4}"),
         ("", '"far post, left",{0},{1},{2},{3},{4}'),
         ("# frame x y X Y", "{0} {1} {2} {3} {4}"),
@@ -120,6 +120,12 @@ def test_the_file_is_read_as_people_save_it(tmp_path, header, form):
     text = "\r\n".join([header, *(form.format(*row) for row in ROWS)])
     (tmp_path / "points.csv").write_text(text.replace(".", ",") if ";" in form else text, "utf-16")
     assert np.array_equal(read_landmarks(tmp_path / "points.csv").table, ROWS)
+
+
+def test_a_header_that_leaves_open_which_are_the_pixels_is_refused(tmp_path):
+    (tmp_path / "points.csv").write_text("FRAME,X,Y,x,y\n" + "\n".join(",".join(map(str, row)) for row in ROWS))
+    with pytest.raises(TrgmcError, match="put the pixels first"):
+        read_landmarks(tmp_path / "points.csv")
 
 
 def test_the_command_measures_a_walker(tmp_path, landmarks, capsys):

@@ -51,7 +51,7 @@ class LandmarkFile(NamedTuple):
 def read_landmarks(path: PathLike) -> LandmarkFile:
     """Other columns, such as a name for each, are passed over if they are text, or if a header names the five."""
     table = read_table(path, len(_COLUMNS))
-    named, rows = _named_columns(table), []
+    named, rows = _named_columns(table, path), []
     for line, cells in table.rows.items():
         if named is None:
             numbers = [cell for cell in cells if is_number(cell)]
@@ -67,12 +67,14 @@ def read_landmarks(path: PathLike) -> LandmarkFile:
     return LandmarkFile(path, landmarks, [f"the landmark on line {line}" for line in table.rows])
 
 
-def _named_columns(table: Table) -> list[int] | None:
-    """Where a header puts the five columns. If it is all in one case, the pixels are taken to come first."""
+def _named_columns(table: Table, path: PathLike) -> list[int] | None:
+    """Where a header puts the five columns. The pixels come before the place, since people write either in capitals."""
     for header in reversed(table.titles):
         names = [_UNIT.sub("", cell) for cell in header]
         places = {name: [n for n, each in enumerate(names) if each.lower() == name] for name in ("frame", "x", "y")}
         if list(map(len, places.values())) == [1, 2, 2]:
-            (x, big_x), (y, big_y) = (sorted(places[axis], key=lambda n: names[n].isupper()) for axis in "xy")
+            (x, big_x), (y, big_y) = places["x"], places["y"]
+            if names[x] < names[big_x] or names[y] < names[big_y]:  # a capital sorts first
+                raise InputError(f"{path}: its header has X, Y before x, y; put the pixels first, and call them x, y")
             return [*places["frame"], x, y, big_x, big_y]
     return None
