@@ -89,6 +89,8 @@ def test_boxes_that_are_shared_out_by_their_number_alone_get_a_warning():
 
 def test_each_frame_may_have_its_own_number_of_boxes():
     _, boxes = Compensate("first", annotations="frames")(VIDEO, [boxes_of(time) for time in range(LENGTH)])
+    with pytest.warns(TrgmcWarning, match="one BoundingBoxes for each frame"):
+        Compensate()(VIDEO, [boxes_of(1)] * LENGTH)
     assert [len(each) for each in boxes] == list(range(LENGTH))
     assert [round(float(each[0, 0])) for each in boxes[1:]] == list(range(2, 2 * LENGTH, 2))
 

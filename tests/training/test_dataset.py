@@ -84,6 +84,8 @@ def test_folders_that_have_moved(moved):
         ClipDataset(moved / "out")
     dataset = ClipDataset(moved / "out", root=moved / "elsewhere")
     assert len(dataset) == 3 and dataset.classes == ["dive", "golf", "run"] and dataset[0]["video"].shape[0] == 16
+    preprocess(moved / "elsewhere", moved / "out")
+    assert ClipDataset(moved / "out").samples == dataset.samples
 
 
 @pytest.mark.parametrize("fault", ["emptied", "shorter", "resized", "alignment"])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import time
 import warnings
 from dataclasses import dataclass
@@ -68,6 +69,8 @@ def finish(
 
     summary = summarise(alignment)
     poor = {kind: said for kind, said in remarks.items() if said}
+    # Outputs on different canvases have backgrounds of their own, which differ only in the figures.
+    flaws = {re.sub(r"[0-9]", "", line): line for line in chain(*poor.values())}
     record = new_record(job, "done") | {
         "frames": len(alignment),
         "segments": len(alignment.segments.unique()),
@@ -76,7 +79,7 @@ def finish(
         "summary": [
             summary.headline,
             *summary.remarks,
-            *dict.fromkeys(chain(*poor.values())),
+            *flaws.values(),
             *outputs.ground_summary(),
         ],
         "shots": len(alignment.shots.unique()),

@@ -107,7 +107,7 @@ class Outputs:
         key = self._scene_key(kind)
         if key not in self._scenes:
             footage, projection, max_size, is_removing = key
-            removed = read_removal(Path(str(self._drawing.remove)), self._alignment.size) if is_removing else None
+            removed = read_removal(Path(str(self._drawing.remove)), self._alignment) if is_removing else None
             self._scenes[key] = Scene(footage, projection, max_size, removed=removed)
         return self._scenes[key]
 

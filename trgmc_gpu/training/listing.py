@@ -17,7 +17,7 @@ def videos_by_name(folder: str, root: PathLike | None) -> dict[str, str | None]:
     records = list(Manifest(folder).read().values())
     if not records:
         raise MissingFileError(f"{folder}: has no manifest.jsonl; give the folder that a dataset was preprocessed into")
-    videos: dict[str, str | None] = {}
+    videos: dict[str, tuple[str, str] | None] = {}  # and the folder, as each was; a later record replaces an earlier
     old_folder = folder  # where it was when a record was written
     for record in sorted(records, key=lambda record: record["status"] != "done"):
         output = record["output"]
@@ -28,10 +28,10 @@ def videos_by_name(folder: str, root: PathLike | None) -> dict[str, str | None]:
             old_folder = output.removesuffix(os.sep + name)
         name = output[len(old_folder) + 1 :]
         if record["status"] == "done" and os.path.exists(os.path.join(folder, name, OUTPUT_FILES["alignment"])):
-            videos[name] = _located(record["input"], old_folder, folder, root)
+            videos[name] = record["input"], old_folder
         else:
             videos.setdefault(name, None)
-    return dict(sorted(videos.items()))
+    return {name: None if old is None else _located(*old, folder, root) for name, old in sorted(videos.items())}
 
 
 def _located(video: str, old_folder: str, folder: str, root: PathLike | None) -> str:

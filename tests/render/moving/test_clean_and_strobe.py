@@ -6,8 +6,9 @@ from PIL import Image
 
 from tests.render.moving.scenery import PAN, SIZE, cleaned, pan, with_walker
 from tests.support import BENCH, blobs, decoded, encode, needs_bench
-from trgmc_gpu import TrgmcError, align, preprocess, render
+from trgmc_gpu import TrgmcError, TrgmcWarning, align, preprocess, render
 from trgmc_gpu.cli import main
+from trgmc_gpu.jobs.removing import read_removal
 from trgmc_gpu.render.moving import clean
 from trgmc_gpu.trackers.mot import read_tracks
 
@@ -110,6 +111,16 @@ def test_the_command_s_boxes_and_masks_can_be_given_back_to_remove(walk, tmp_pat
         errors = np.abs(decoded(folder / "clean.mp4")[0].astype(int) - empty).mean(3)
         assert errors[:frames][body[:frames]].mean() < 10
     assert errors[-1][body[-1]].mean() > 40 and "Already done" not in capsys.readouterr().out
+
+
+def test_masks_count_from_1_unless_they_are_ours_of_a_range_that_starts_there(tmp_path):
+    for number in (1, 2, 3):
+        Image.new("L", SIZE, 255 * (number == 2)).save(tmp_path / f"{number:06d}.png")
+    alignment = pan(3)[1]
+    assert read_removal(tmp_path, alignment)[1].all() and read_removal(tmp_path, alignment[1:])[2].all()
+    (tmp_path / "empty.txt").touch()
+    with pytest.warns(TrgmcWarning, match="nothing is removed"):
+        read_removal(tmp_path / "empty.txt", alignment)
 
 
 def test_masks_to_remove_that_do_not_fit_are_named(walk, tmp_path, capsys):

@@ -29,7 +29,7 @@ from .sources import BLENDED, DISTANCES, Sources, Thumbnails, choose_sources
 from .windows import Ring, Window, over_windows, window_length
 
 _CELL, _CELLS = 8, 128  # a cell's side is the least multiple of the first that leaves at most the second along a frame
-_MARGIN, _FEATHER = 3, 1  # small pixels that are replaced around a mask, since colour and compression bleed past it
+_MARGIN, _FEATHER = 2, 1  # small pixels that are replaced around a mask, since colour and compression bleed past it
 _HELD_BYTES = 600 << 20  # of the near frames that are kept to fill from
 _MIN_REACH = 2  # frames, however large they are
 _THUMBNAIL_BYTES = 80  # for each cell of each source, while they are chosen

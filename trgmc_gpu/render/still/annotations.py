@@ -17,6 +17,7 @@ from ..warping import resample
 from .plan import WarpPlan
 
 OWNERS = ("auto", "frames", "reference")
+_SAY_WHICH = "give Compensate annotations='frames' or 'reference'"
 _TV_TENSORS = "torchvision.tv_tensors"
 
 
@@ -35,7 +36,11 @@ def warp_annotations(leaves: list[Any], plan: WarpPlan, size: Size, owners: str,
     (clips, length), warped = plan.aligned.shape, list(leaves)
     for kind in ("BoundingBoxes", "Mask", "KeyPoints"):
         numbers = [number for number, leaf in enumerate(leaves) if tv_kind(leaf) == kind]
-        is_one_a_frame = owners == "frames" and len(numbers) == clips * length
+        is_listed = len(numbers) == clips * length > 1
+        is_one_a_frame = is_listed and owners == "frames"
+        if is_listed and owners == "auto":
+            guess = f"there is one {kind} for each frame, but they were not taken to belong to one frame each"
+            warnings.warn(f"{guess}; {_SAY_WHICH}", TrgmcWarning, stacklevel=1)
         for place, number in enumerate(numbers):
             if leaves[number].numel():
                 frames = np.array([place]) if is_one_a_frame else _frames_of(leaves[number], plan, owners, batched)
@@ -52,11 +57,11 @@ def _frames_of(value: Any, plan: WarpPlan, owners: str, batched: bool) -> np.nda
     if owners == "frames" and not divides:
         raise InputError(
             f"{kind} of shape {tuple(value.shape)} cannot be shared out among {clips * length} frames; "
-            "give a list with one for each frame"
+            f"if their number varies, give a list of exactly {clips * length}, one for each frame"
         )
     if owners == "auto" and divides and length > 1 and kind == "BoundingBoxes":
         guess = "boxes were shared out among the frames, since their number is a multiple of the clip's length"
-        warnings.warn(f"{guess}; give Compensate annotations='frames' or 'reference'", TrgmcWarning, stacklevel=1)
+        warnings.warn(f"{guess}; {_SAY_WHICH}", TrgmcWarning, stacklevel=1)
     if divides and owners != "reference":
         return np.arange(clips * length)
     return length * np.arange(clips) + plan.references.numpy()
