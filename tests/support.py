@@ -11,9 +11,10 @@ import pytest
 import torch
 
 from trgmc_gpu import Alignment
+from trgmc_gpu.camera import Maps, to_maps
 from trgmc_gpu.evaluation import metrics
 from trgmc_gpu.evaluation.scenes import SportsScene
-from trgmc_gpu.geometry import frame_lattice, invert, project, rotations, scale_and_shift
+from trgmc_gpu.geometry import frame_lattice, invert, lattice, project, rotations, scale_and_shift
 from trgmc_gpu.optics import Optics
 
 SIZE = (320, 184)
@@ -109,3 +110,10 @@ def decoded(path):
     flags = av.video.reformatter.Interpolation
     exact = flags.BILINEAR | flags.ACCURATE_RND | flags.FULL_CHR_H_INT
     return np.stack([f.to_ndarray(format="rgb24", interpolation=exact) for f in frames]), [f.time for f in frames]
+
+
+def maps_of(sources, size, source_size=None):
+    """For `resample`. `sources` lead from the pixels of an output of `size` to those of its source."""
+    pixels = lattice((0, 0), (size[0] - 1, size[1] - 1), *size)
+    places = project(to_maps(source_size or size) @ sources, pixels).unflatten(1, size[::-1])
+    return Maps(*places.float().unbind(-1))

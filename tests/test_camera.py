@@ -12,7 +12,8 @@ from torch.nn.functional import grid_sample, interpolate
 from tests.support import seen_through, turning
 from trgmc_gpu import Alignment, Compensate, render
 from trgmc_gpu.camera import PINHOLE, Camera, to_maps
-from trgmc_gpu.geometry import frame_lattice, invert, project, rotations, translations
+from trgmc_gpu.camera.poses import Poses
+from trgmc_gpu.geometry import frame_lattice, identities, invert, project, rotations, translations
 from trgmc_gpu.lens import Lens
 from trgmc_gpu.render.footage import Footage, Reader
 from trgmc_gpu.render.plates.graphics import find_graphics
@@ -58,7 +59,8 @@ def test_maps_from_a_lattice_are_those_of_each_pixel_and_show_nothing_behind_the
     sources = turning(torch.tensor([20.0, 100.0, 179.9]), size, 300)
     pixels = torch.cartesian_prod(torch.arange(360), torch.arange(640)).flip(-1).double()
     exact = project(to_maps(size), fisheye.transfer(sources, pixels))
-    found = torch.stack(fisheye.warp_maps(sources, size, size, cpu), -1).flatten(1, 2)
+    found = torch.stack(Poses(invert(sources), fisheye).warp_maps(Poses(identities(1), fisheye), size, cpu), -1)
+    found = found.flatten(1, 2)
     reach = exact.abs().amax(-1)
     assert (found - exact)[reach < 1].abs().max() * 320 < 0.15
     assert found.abs().amax(-1)[reach > 1.01].min() > 1
@@ -174,7 +176,7 @@ def test_the_transforms_crop_just_fits_and_its_warps_are_plain(frames: Tensor) -
 
 
 def test_graphics_are_found_with_the_lens_of_the_smaller_frames(frames: Tensor, monkeypatch) -> None:
-    used, warp_maps = [], Camera.warp_maps
-    monkeypatch.setattr(Camera, "warp_maps", lambda camera, *rest: used.append(camera) or warp_maps(camera, *rest))
-    find_graphics(resized(frames[::4], (120, 90)).byte(), POSES[::4], SIZE, LENS)
+    used, warp_maps = [], Poses.warp_maps
+    monkeypatch.setattr(Poses, "warp_maps", lambda poses, *rest: used.append(poses.camera) or warp_maps(poses, *rest))
+    find_graphics(resized(frames[::4], (120, 90)).byte(), Poses(POSES[::4], LENS), SIZE)
     assert [camera.unit for camera in used] == [(75, 75)]

@@ -128,6 +128,6 @@ def test_the_stabiliser_measures_nothing_and_so_honours_what_was_ignored(monkeyp
     for time, frame in enumerate(frames):
         frame[120:] = blobs(2, 64, 400)[:, time % 2 * 2 :][:, :WIDTH]
     alignment = align(frames, ignore=ignore)
-    monkeypatch.delattr(Footage, "grey")
+    monkeypatch.delattr("trgmc_gpu.render.footage.remeasured")
     steady = torch.stack(list(render.stabilize(frames, alignment, device="cpu")))
     assert (steady.permute(0, 2, 3, 1) - torch.from_numpy(frames).float()).abs().mean() < 0.5

@@ -17,7 +17,8 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from . import storage
-from .camera import PINHOLE, Camera
+from .camera import PINHOLE, Camera, Rows
+from .camera.poses import Poses
 from .errors import FrameIndexError, InputError, InputTypeError
 from .geometry import checked_points, identities, invert, lattice, map_boxes, normalise, products_between
 from .ground import Ground, calibrate, checked_landmarks
@@ -98,7 +99,7 @@ class Alignment:
     # [T, 3, 3] float64, from the pixels of the frame before to this frame's; the identity where a shot starts.
     steps: Tensor = _DERIVED  # By default, from the homographies.
     _evidence: Evidence = field(default_factory=Evidence)
-    _optics: Optics | None = None  # None where no shot has a lens
+    _optics: Optics | None = None  # None where every shot is a pinhole with a global shutter
     _origin: _Origin | None = None
     _has_own_steps: bool = True  # False where they only repeat what the poses say, as in a file of format 1
     _motion_field: Tensor | None = None  # [T, 2, m, n] float16; None where it was never measured
@@ -139,10 +140,9 @@ class Alignment:
         return value if all(getattr(origin, key) is getattr(self, key) for key in motion) else None
 
     def _checked_optics(self, optics: Optics) -> Optics | None:
-        shapes = [tuple(values.shape) for values in (optics.lenses, optics.poses, optics.steps)]
-        if shapes != [(len(self), 6), (len(self), 3, 3), (len(self), 3, 3)]:
-            raise InputError(f"the lenses and their poses and steps have shapes {shapes}, for {len(self)} frames")
-        return replace(optics, steps=_still_at_cuts(optics.steps, self.shots)) if optics.lenses.any() else None
+        if shapes := optics.wrong_shapes(len(self)):
+            raise InputError(f"the arrays that describe the camera have shapes {shapes}, for {len(self)} frames")
+        return replace(optics, steps=_still_at_cuts(optics.steps, self.shots)) if optics.is_needed else None
 
     def _is_lacking(self, name: str, *, follows: tuple[str, ...]) -> bool:
         """Whether a field was not given, or was only carried over by a `replace` of those that it `follows`."""
@@ -176,8 +176,7 @@ class Alignment:
         taken: dict[str, Any] = {name: getattr(self, name)[rows] for name in PER_FRAME}
         taken["steps"] = self._steps_through(rows, self.homographies, self.steps)
         if optics := self._optics:
-            steps = self._steps_through(rows, optics.poses, optics.steps)
-            taken["_optics"] = Optics(optics.lenses[rows], optics.poses[rows], steps)
+            taken["_optics"] = replace(optics.at(rows), steps=self._steps_through(rows, optics.poses, optics.steps))
         selection = BackgroundMotion(taken["steps"], taken.get("_optics"), None, self.size)
         taken["_motion_field"] = self._motion.fields_through(rows.numpy(), self._shot_numbers, selection)
         return replace(self, **taken)
@@ -188,10 +187,10 @@ class Alignment:
         return normalise(invert(self.homographies[second]) @ self.homographies[first])
 
     def map_points(self, points: Any, i: SupportsIndex, j: SupportsIndex) -> Tensor:
-        """Points `(..., 2)` of row `i` in the pixels of row `j`, through the lens if there is one, as float64."""
+        """Points `(..., 2)` of row `i` in the pixels of row `j`, through the lens and the shutter, as float64."""
         first, second = self._rows_of_one_segment(i, j)
-        motion = normalise(invert(self._ideal_poses[second]) @ self._ideal_poses[first])
-        return _mapped(self._camera_of(first).transfer, motion, points, 2)
+        points = checked_points(points, 2)
+        return self._poses([first]).transfer(points.reshape(-1, 2), self._poses([second])).reshape(points.shape)
 
     def carry_points(self, points: Any, i: SupportsIndex, j: SupportsIndex) -> Tensor:
         """Background points `(..., 2)` of row `i` in row `j` of the same shot, as float64.
@@ -221,8 +220,16 @@ class Alignment:
 
     def lens(self, frame: SupportsIndex) -> FrameLens | None:
         """The lens of this row's shot, or `None` where none was needed or seen."""
-        camera = self._camera_of(self._row(frame))
-        return FrameLens(camera) if isinstance(camera, Lens) else None
+        lens = self._camera([self._row(frame)]).lens
+        return FrameLens(lens) if isinstance(lens, Lens) else None
+
+    def readout(self, frame: SupportsIndex) -> float:
+        """The time from the sensor's first row to its last in this row's shot, in frame periods.
+
+        It is negative if the sensor is read from the bottom up, and 0 where no rolling shutter was needed or seen.
+        """
+        row = self._row(frame)
+        return self._optics.readout(row) if self._optics else 0.0
 
     def ground(self, landmarks: Any) -> Ground:
         """The ground plane of one segment, from four or more rows of `frame, x, y, X, Y`, in any of its frames.
@@ -253,8 +260,7 @@ class Alignment:
     def save(self, path: PathLike) -> None:
         """Write a `.npz` file under exactly this name."""
         optics = dict(zip(storage.OPTICS, vars(self._optics).values(), strict=True)) if self._optics else {}
-        motion_field = {} if self._motion_field is None else {"motion_field": self._motion_field}
-        storage.save(vars(self) | vars(self._evidence) | optics | motion_field, path)
+        storage.save(vars(self) | vars(self._evidence) | optics | {"motion_field": self._motion_field}, path)
 
     @classmethod
     def load(cls, path: PathLike) -> Alignment:
@@ -262,9 +268,8 @@ class Alignment:
         values = storage.load(path)
         width, height = values.pop("size").tolist()
         tensors: dict[str, Any] = {name: torch.from_numpy(values.pop(name)) for name in PER_FRAME if name in values}
-        optics = (
-            Optics(*(torch.from_numpy(values.pop(name)) for name in storage.OPTICS)) if "lenses" in values else None
-        )
+        of_camera = [torch.from_numpy(values.pop(name)) for name in storage.OPTICS if name in values]
+        optics = Optics(*of_camera) if of_camera else None
         if "motion_field" in values:
             tensors["_motion_field"] = torch.from_numpy(values.pop("motion_field"))
         try:
@@ -281,16 +286,19 @@ class Alignment:
         return _run_starts(self.shots).cumsum(0).numpy()
 
     @property
-    def _ideal_poses(self) -> Tensor:  # [T, 3, 3] what `homographies` are to a pinhole, these are to `_camera_of`
-        return self._optics.poses if self._optics else self.homographies
-
-    @property
-    def _ideal_steps(self) -> Tensor:  # [T, 3, 3]
+    def _ideal_steps(self) -> Tensor:  # [T, 3, 3] what `steps` are to a pinhole, these are to `_camera`
         return self._optics.steps if self._optics else self.steps
 
-    def _camera_of(self, row: SupportsIndex) -> Camera:
-        """In the source's pixels. It holds for the row's whole shot."""
-        return self._optics.camera(operator.index(row)) if self._optics else PINHOLE
+    def _poses(self, rows: Rows) -> Poses:
+        """Of rows of one segment, in the source's pixels."""
+        return Poses((self._optics.poses if self._optics else self.homographies)[rows], self._camera(rows))
+
+    def _camera(self, rows: Rows) -> Camera:
+        """Of rows of one shot, in the source's pixels."""
+        if self._optics is None:
+            return PINHOLE
+        numbers = np.arange(len(self))[rows] if isinstance(rows, slice) else np.asarray(rows)
+        return self._optics.camera(numbers) if len(numbers) else PINHOLE
 
     def _ground(self, landmarks: np.ndarray) -> Ground:  # [N, 5], checked
         rows = self._rows(landmarks[:, 0].astype(np.int64))
@@ -298,14 +306,14 @@ class Alignment:
             frame = int(self.frames[rows[~self.measured[rows]][0]])
             raise InputError(f"a landmark is in frame {frame}, which could not be aligned; mark it in another")
         first = int(rows[0])
-        return calibrate(landmarks, partial(self._ideal_poses_beside, first), self._camera_of(first), self.size)
+        return calibrate(landmarks, partial(self._poses_beside, first), self.size)
 
-    def _ideal_poses_beside(self, row: int, frames: Any) -> Tensor:  # [..., 3, 3]
+    def _poses_beside(self, row: int, frames: Any) -> Poses:
         """Of frames that must lie in that row's segment."""
         rows = self._rows(frames)
         for other in rows[self.segments[rows] != self.segments[row]][:1]:
             self._rows_of_one_segment(row, other)
-        return self._ideal_poses[rows].reshape(*np.shape(frames), 3, 3)
+        return self._poses(rows)
 
     def _rows_of_one_segment(self, i: SupportsIndex, j: SupportsIndex) -> tuple[int, int]:
         first, second = self._row(i), self._row(j)

@@ -20,6 +20,7 @@ _CHOICES = {
     "model": ("translation", "affine", "homography"),
     "scheme": ("backward_forward", "backward"),
     "lens": ("auto", "none"),
+    "shutter": ("auto", "global"),
     "detector": ("auto", "sift", "surf"),
 }
 _RANGES = {"keyframe_step": (1, 100), "work_size": (160, 2048), "points": (64, 4000)}
@@ -39,6 +40,8 @@ class Config:
         detector: For `"paper"` only: `"surf"`, `"sift"`, or `"auto"` for SURF where OpenCV has it.
         lens: `"auto"` calibrates radial distortion where the video shows it, and `"none"` never does. Only
             `"patches"` with `"homography"` has a lens.
+        shutter: `"auto"` calibrates a rolling shutter where the video shows one, and `"global"` never does. The same
+            holds for it, and live alignment has none.
     """
 
     method: str = "patches"
@@ -49,6 +52,7 @@ class Config:
     points: int = 256
     detector: str = "auto"
     lens: str = "auto"
+    shutter: str = "auto"
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

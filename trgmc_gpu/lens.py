@@ -10,9 +10,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .camera import Camera, Size
+from .camera import Camera, Size, even_lattice
 
 REACH = 1.05  # radii; a little past the frame's corners. Nothing is known beyond, so the curve goes straight on.
+_PITCH = 4  # pixels between those that it is computed at; a fisheye bends 0.03 pixels in between
 _NEWTON_STEPS = 3  # from the one-term inverse; they leave under a thousandth of a pixel in a fisheye
 _MIN_DISCRIMINANT = 0.05  # keeps that inverse real in a strong pincushion
 _MIN_DIVISOR = 0.15  # at the corners; a fisheye has this at about 170 degrees across the diagonal
@@ -58,6 +59,9 @@ class Lens(Camera):
         (scale_x, _, shift_x), (_, scale_y, shift_y), _ = change.tolist()
         centre = scale_x * self.centre[0] + shift_x, scale_y * self.centre[1] + shift_y
         return replace(self, centre=centre, unit=(scale_x * self.unit[0], scale_y * self.unit[1]))
+
+    def lattice(self, shape: tuple[int, int]) -> tuple[int, int]:
+        return even_lattice(shape, _PITCH)
 
     def undistort_by_point(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:  # [..., 2] -> [...] each
         """The derivative of `undistort` within the frame: xx, xy, yx and yy."""

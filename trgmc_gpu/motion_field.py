@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from .camera import PINHOLE, Size, to_maps
-from .geometry import invert, lattice, project
+from .camera import Size, to_maps
+from .geometry import identities, invert, lattice, project
 from .optics import Optics
 from .runtime.indexing import chunks
 
@@ -55,12 +55,14 @@ class BackgroundMotion(NamedTuple):
         steps = (self.optics.steps if self.optics else self.steps)[rows]
         steps = invert(steps) if backwards else steps
         if self.optics is None:
-            return PINHOLE.transfer(steps, points)
+            return project(steps, points)
+        # Where a shot starts, the row before is another shot's, and nothing moves.
+        earlier = np.where((steps == identities()).flatten(1).all(1).numpy(), rows, rows - 1)
+        starts, stops = (rows, earlier) if backwards else (earlier, rows)
         moved = torch.empty_like(points)
-        _, first, lens = np.unique(self.optics.lenses[rows].numpy(), axis=0, return_index=True, return_inverse=True)
-        for number, row in enumerate(rows[first]):
-            alike = lens.ravel() == number
-            moved[alike] = self.optics.camera(row).transfer(steps[alike], points[alike])
+        for alike in self.optics.alike(rows):
+            ideal = self.optics.camera(starts[alike]).undistort(points[alike])
+            moved[alike] = self.optics.camera(stops[alike]).distort(project(steps[alike], ideal))
         return moved
 
     def forwards(self, rows: np.ndarray, points: Tensor) -> Tensor:

@@ -36,15 +36,20 @@ _ARRAYS: dict[str, tuple[type, tuple[int, ...]]] = {
     "lenses": (np.float64, (6,)),
     "ideal_homographies": (np.float64, (3, 3)),
     "ideal_steps": (np.float64, (3, 3)),
+    "shutters": (np.float64, (4,)),
+    "shutter_neighbours": (np.float64, (4, 3, 3)),
     "motion_field": (np.float16, (2, _ANY, _ANY)),
 }
-OPTICS = ("lenses", "ideal_homographies", "ideal_steps")  # all three where a lens was found, and otherwise none
+OPTICS = ("lenses", "ideal_homographies", "ideal_steps", "shutters", "shutter_neighbours")
+# A file has either none of a group's first arrays, or all of the second.
+_OPTIONAL = ((OPTICS[:3], OPTICS[:3]), (OPTICS[3:], OPTICS), (("motion_field",), ("motion_field",)))
 _SINCE_VERSION = {"shots": 2, "steps": 2}  # an older file lacks these, and they then follow from the rest
 
 
 def save(values: dict[str, Any], path: PathLike) -> None:
-    """`values` has each array of the format, and `notes`."""
-    arrays: dict[str, Any] = {name: np.asarray(values[name]).astype(_ARRAYS[name][0]) for name in _names(values)}
+    """`values` has each array of the format, or None for an optional one, and `notes`."""
+    names = _names([name for name, value in values.items() if value is not None])
+    arrays: dict[str, Any] = {name: np.asarray(values[name]).astype(_ARRAYS[name][0]) for name in names}
     with replacing(path) as temporary, open(temporary, "wb") as file:
         np.savez_compressed(file, format_version=FORMAT_VERSION, notes=json.dumps(values["notes"]), **arrays)
 
@@ -65,9 +70,9 @@ def load(path: PathLike) -> dict[str, Any]:
 
 
 def _names(present: Container[str]) -> list[str]:
-    has_optics = any(name in present for name in OPTICS)
-    absent = (() if has_optics else OPTICS) + (() if "motion_field" in present else ("motion_field",))
-    return [name for name in _ARRAYS if name not in absent]
+    optional = {name for group, _ in _OPTIONAL for name in group}
+    needed = {name for group, needs in _OPTIONAL if any(each in present for each in group) for name in needs}
+    return [name for name in _ARRAYS if name in needed or name not in optional]
 
 
 def _read(file: Any) -> dict[str, Any]:
@@ -113,7 +118,9 @@ def _is_lens(row: np.ndarray) -> bool:  # [6], or zeros for none
 
 def _check_together(arrays: dict[str, np.ndarray]) -> None:
     counts = arrays["point_counts"]
-    matrices = np.concatenate([arrays[name] for name in arrays if _ARRAYS[name][1] == (3, 3)])
+    matrices = np.concatenate(
+        [each.reshape(-1, 3, 3) for name, each in arrays.items() if _ARRAYS[name][1][-2:] == (3, 3)]
+    )
     with np.errstate(all="ignore"):
         determinants = np.linalg.det(matrices)
     checks = {
@@ -124,6 +131,7 @@ def _check_together(arrays: dict[str, np.ndarray]) -> None:
         and (counts >= 0).all()
         and counts.sum() == len(arrays["points"]),
         "the links' frames and points disagree": len(arrays["link_frames"]) == len(arrays["link_points"]),
+        "a readout is impossible": "shutters" not in arrays or (np.abs(arrays["shutters"][:, 0]) <= 1).all(),
         "a lens is impossible": "lenses" not in arrays or all(map(_is_lens, np.unique(arrays["lenses"], axis=0))),
     }
     for fault, holds in checks.items():

@@ -54,7 +54,7 @@ def summarise(alignment: Alignment) -> Summary:
         remarks.append(
             f"Poor fit, over {limit:.1f} px (parallax, forward motion or a moving background): {_ranges(frames, poor)}."
         )
-    remarks += _lens_remarks(alignment)
+    remarks += _camera_remarks(alignment)
     doubtful = (poor | ~measured).mean()
     grade = "good" if doubtful < _GOOD_SHARE else "mixed" if doubtful < _MIXED_SHARE else "bad"
     return Summary(grade, headline, remarks)
@@ -66,15 +66,26 @@ def cuts_and_restarts(alignment: Alignment) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(new_shot) + 1, np.flatnonzero(new_segment & ~new_shot) + 1
 
 
-def _lens_remarks(alignment: Alignment) -> list[str]:
+def _camera_remarks(alignment: Alignment) -> list[str]:
     starts = np.r_[0, cuts_and_restarts(alignment)[0], len(alignment)]
-    frames, found = alignment.frames.tolist(), []
-    for camera, shots in equal_runs([alignment._camera_of(row) for row in starts[:-1]]):
-        if isinstance(camera, Lens):
+    frames = alignment.frames.tolist()
+
+    def scoped(findings: list[str | None]) -> list[str]:  # one for each shot
+        found = []
+        for finding, shots in equal_runs(findings):
             first, last = starts[shots.start], starts[shots.stop] - 1
             scope = "" if last - first + 1 == len(frames) else f" in frames {frames[first]}-{frames[last]}"
-            found.append(_distortion(camera) + scope)
-    return [f"The lens bends straight lines, which was measured and allowed for: {_listing(found)}."] if found else []
+            found += [finding + scope] if finding else []
+        return found
+
+    lenses = scoped([_distortion(lens._lens) if lens else None for lens in map(alignment.lens, starts[:-1])])
+    shutters = scoped([_readout(readout) if readout else None for readout in map(alignment.readout, starts[:-1])])
+    kinds = {"The lens bends straight lines": lenses, "The camera has a rolling shutter": shutters}
+    return [f"{kind}, which was measured and allowed for: {_listing(found)}." for kind, found in kinds.items() if found]
+
+
+def _readout(readout: float) -> str:
+    return f"it reads a frame {'downwards' if readout > 0 else 'upwards'} in {abs(readout):.2f} frame periods"
 
 
 def _distortion(lens: Lens) -> str:

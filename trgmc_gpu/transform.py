@@ -130,7 +130,8 @@ class Compensate(torch.nn.Module):
         count, length = clips.shape[:2]
         if not count * length:
             nothing = torch.zeros(count, length, dtype=torch.bool)
-            return WarpPlan(identities(count, length), nothing, torch.zeros(count, dtype=torch.int64), [])
+            references, ranks = torch.zeros(count, dtype=torch.int64), np.zeros(0, np.int64)
+            return WarpPlan(identities(count, length), nothing, references, [], ranks)
         alignments = _align_clips(clips, self.config) if given is None else given
         return plan_warps(alignments, size_of(clips), self.reference, self.view, self.fill == "crop")
 

@@ -5,9 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageFilter
 
-from tests.support import BENCH, SIZE, blobs, cuts, drift, filmed, gap, needs_bench, other_place, unmeasured
+from tests.support import BENCH, SIZE, blobs, cuts, drift, filmed, gap, maps_of, needs_bench, other_place, unmeasured
 from trgmc_gpu import Config, OnlineAligner, TrgmcError, align
-from trgmc_gpu.camera import PINHOLE
 from trgmc_gpu.geometry import identities, invert, project, resizing, scale_and_shift
 from trgmc_gpu.render.warping import resample
 from trgmc_gpu.summary import summarise
@@ -113,9 +112,7 @@ def test_endless_forward_motion_gives_bounded_segments(device):
             if 0.9 < zoom < 7.2:
                 view = scale_and_shift(1 / zoom, 1 / zoom, 200, 200) @ invert(centre)
                 fading = 0.5 * np.sin(np.pi * np.log2(zoom / 0.9) / 3)
-                frames[time] += (
-                    fading * resample(layer, PINHOLE.warp_maps(view[None], (400, 400), SIZE, frames.device))[0]
-                )
+                frames[time] += fading * resample(layer, maps_of(view[None], SIZE, (400, 400)))[0]
     result, step = align(frames, device=device), centre @ scale_and_shift(rate, rate, 0, 0) @ invert(centre)
     assert 1 <= len(cuts(result)) <= 3 and result.homographies[:, 0, 0].div(result.homographies[:, 2, 2]).min() > 1 / 25
     assert max(gap(result.between(n - 1, n), step) for n in range(1, 130) if n not in cuts(result)) < 1

@@ -3,9 +3,9 @@ import torch
 from torch.nn.functional import avg_pool2d
 from torch.testing import assert_close
 
-from tests.support import SIZE, blobs
+from tests.support import SIZE, blobs, maps_of
 from trgmc_gpu import kernels
-from trgmc_gpu.camera import PINHOLE
+from trgmc_gpu.camera import PINHOLE, Maps
 from trgmc_gpu.features.patches import find_patches, pick_points
 from trgmc_gpu.features.raster import Cells, Raster
 from trgmc_gpu.geometry import invert, project
@@ -29,7 +29,8 @@ def test_the_pyramid_holds_plain_means_and_spreads_what_is_unknown(image):
 def test_patches_are_found_whatever_their_gain_and_bias(image):
     truth = torch.tensor([[[1.1, -0.3, 0.02], [0.3, 1.1, -0.01], [0, 0, 1]]], dtype=torch.float64)
     in_pixels = invert(RASTER.to_unit()) @ truth @ RASTER.to_unit()
-    moved = resample(image[None].float(), PINHOLE.warp_maps(invert(in_pixels), SIZE, SIZE, image.device), "bicubic")
+    maps = Maps(*(axis.to(image.device) for axis in maps_of(invert(in_pixels), SIZE)))
+    moved = resample(image[None].float(), maps, "bicubic")
     points = pick_points(kernels.pyramid(image, 1), Cells.about(100, RASTER))
     table = kernels.crop_templates(image, points, RASTER.pitch(0))[0]
     rows = torch.arange(len(table), device=image.device)[None, None]

@@ -128,7 +128,7 @@ class ClipBatch(ExitStack):
             while parts := [part for of_clip in windows if (part := next(of_clip, None)) is not None]:
                 aligner.align_window(Window.join(parts))
                 advance(sum(len(part) - part.carries for part in parts))
-        return [aligner.result(number, scaling) for number, scaling in enumerate(self._scalings)]
+        return [aligner.result(n, self._scalings[n], clip.sensor_down) for n, clip in enumerate(self._clips)]
 
 
 def numbered_as_source(alignment: Alignment, clip: Clip) -> Alignment:

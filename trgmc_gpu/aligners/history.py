@@ -1,4 +1,4 @@
-"""What the offline aligner keeps of each window once its pixels are gone: under two kilobytes a frame."""
+"""What the offline aligner keeps of each window once its pixels are gone: under three kilobytes a frame."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ from ..stages.fades import FadeFinder
 from ..stages.inbetweens import Placements, final_poses
 from ..stages.labels import find_clues
 from ..stages.segments import Timeline
+from ..stages.shutter import seeks_shutter
+from ..stages.shutter.ties import Ties, tie_keyframes
 from ..stages.steps import Steps
 
 _RELIABLE = 0.55  # background probability; more than a point has before any vote
@@ -63,13 +65,24 @@ class History:
         self._keymap = keymap
         self._frames, self._steps, self._placements = _Log[_Frames](), _Log[Steps](), _Log[Placements]()
         self._reliable_points, self._links = _Log[_Points](), _Log[_SampledLinks]()
+        self._ties = _Log[Ties]()
 
     def parallax(self, clip: int) -> np.ndarray:
         frames = self._frames.whole()
         return frames.parallax[frames.clip == clip]
 
+    def ties(self, clip: int) -> Ties:
+        ties = self._ties.whole()
+        return ties.at(ties.clip == clip)
+
     def record(
-        self, window: Window, steps: Steps, parallax: np.ndarray, keyframes: np.ndarray, placements: Placements
+        self,
+        window: Window,
+        steps: Steps,
+        parallax: np.ndarray,
+        keyframes: np.ndarray,
+        placements: Placements,
+        ties: Ties,
     ) -> None:
         store, slots, new = self._keymap.store, self._keymap.slots(keyframes), ~window.is_carried
         self._frames.append(_Frames(window.clip[new], window.times[new], parallax[new]))
@@ -79,6 +92,9 @@ class History:
         owners = keyframes.astype(np.int32).repeat(reliable.sum(1).numpy())
         self._reliable_points.append(_Points(owners, points[reliable].numpy().astype(np.float16)))
         self._links.append(self._sample_links(keyframes))
+        self._ties.append(ties)
+        if seeks_shutter(self._keymap.config, window):
+            self._ties.append(tie_keyframes(self._keymap, keyframes))
 
     def timeline(self, clip: int, fades: FadeFinder) -> Timeline:
         graph, frames = self._keymap.graph, self._frames.whole()

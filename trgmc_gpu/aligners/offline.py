@@ -20,6 +20,7 @@ from ..stages.inbetweens import place_frames
 from ..stages.joint import solve_keyframes
 from ..stages.parallax import measure_parallax, with_motion_field
 from ..stages.segments import to_alignment
+from ..stages.shutter import with_shutters
 from ..stages.steps import StepMeter
 from .history import History
 
@@ -58,14 +59,15 @@ class OfflineAligner:
         positions = choose_keyframes(keymap, window, steps, regular)
         keyframes = link_chain(keymap, window, steps, motion, positions)
         solve_keyframes(keymap, window, keyframes, self._fades)
-        placements = place_frames(keymap, window, steps, keyframes)
-        self._history.record(window, steps, parallax, keyframes, placements)
+        placements, ties = place_frames(keymap, window, steps, keyframes)
+        self._history.record(window, steps, parallax, keyframes, placements, ties)
         evict(keymap, keyframes)
 
-    def result(self, clip: int, scaling: Scaling) -> Alignment:
+    def result(self, clip: int, scaling: Scaling, sensor_down: tuple[int, int]) -> Alignment:
         """Once all of a clip's windows have been through."""
         timeline = self._history.timeline(clip, self._fades)
         alignment = to_alignment(timeline, scaling, self._history.evidence(clip, scaling))
+        alignment = with_shutters(alignment, self._history.ties(clip), scaling, sensor_down)
         if not self._with_field or timeline.steps is None:
             return alignment
         return with_motion_field(alignment, timeline.steps, self._history.parallax(clip), scaling)

@@ -12,7 +12,8 @@ _FAILURES_SHOWN = 20  # lines of each kind; the manifest has the rest
 
 def describe_clip(job: Job, record: Record) -> list[str]:
     headline, *remarks = record["summary"]
-    return [f"{job.shown}: {headline}", *remarks]
+    unsaid = [remark for remark in remarks if not any(remark in warning for warning in record["warnings"])]
+    return [f"{job.shown}: {headline}", *unsaid]
 
 
 def describe_files(job: Job, settings: Settings, out: str, *, already_done: bool) -> str:

@@ -8,7 +8,6 @@ from ..camera import Camera
 from ..geometry import identities, invert, project
 from ..kernels.reference import equations
 from ..kernels.reference.equations import Linearisation
-from ..lens import Lens
 from .links import Links
 
 PARAMETERS = {"translation": slice(2, 6, 3), "affine": slice(0, 6), "homography": slice(0, 8)}  # that each model frees
@@ -20,8 +19,7 @@ def linearise(
     camera: Camera,
 ) -> Linearisation:
     ideal = project(homographies, camera.undistort(links.source))
-    if isinstance(camera, Lens):  # an update moves ideal points, and errors are measured on recorded ones
-        links = links.straightened(camera, ideal, camera.distort(ideal))
+    links = links.straightened(camera, ideal)  # an update moves ideal points, and errors are measured on recorded ones
     return equations.linearise(ideal, links.target, links.sqrt_information, links.mask)
 
 

@@ -63,8 +63,12 @@ class Links(NamedTuple):
         """Each link's error in its own standard deviations."""
         return deviations(camera.transfer(homographies, self.source), self.target, self.sqrt_information)
 
-    def straightened(self, lens: Lens, ideal: Tensor, recorded: Tensor) -> Links:  # [F, P, L, 2] each
-        """With targets among ideal points, by the lens's slope where it records `ideal` as `recorded`."""
+    def straightened(self, lens: Camera, expected: Tensor | None = None) -> Links:  # [F, P, L, 2] ideal
+        """With targets among ideal points, by the lens's slope at each, or where it records the `expected` ones."""
+        if not isinstance(lens, Lens):
+            return self
+        ideal = lens.undistort(self.target) if expected is None else expected
+        recorded = self.target if expected is None else lens.distort(expected)
         xx, xy, yx, yy = lens.undistort_by_point(recorded)
         x, y = (self.target - recorded).unbind(-1)
         a, b, c, d = (self.sqrt_information / (xx * yy - xy * yx)[..., None]).unbind(-1)

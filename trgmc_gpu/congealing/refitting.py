@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -23,8 +24,13 @@ _ITERATIONS = 4  # a fisheye's first step overshoots
 
 def probe_links(homographies: Tensor, camera: Camera, raster: Raster) -> Links:  # [F, P, 3, 3] units
     """Exact links on a lattice, wherever the two frames share the view."""
-    source = raster.probes(_PROBES).expand(*homographies.shape[:2], -1, -1)
-    target = camera.transfer(homographies, source)
+    return links_of(lambda probes: camera.transfer(homographies, probes), raster)
+
+
+def links_of(move: Callable[[Tensor], Tensor], raster: Raster) -> Links:
+    """The same for any motion that takes points `[N, 2]` to `[F, P, N, 2]`."""
+    target = move(raster.probes(_PROBES))
+    source = raster.probes(_PROBES).expand_as(target)
     outside = (target.abs() - target.new_tensor(raster.extent)).amax(-1)
     weight = (0.5 - outside / _EDGE).clamp(_UNSHARED_WEIGHT, 1)
     return Links.isotropic(source, target, weight, outside < 1)

@@ -11,7 +11,6 @@ from torch import Tensor
 from ..camera import Camera
 from ..kernels import fit
 from ..kernels.types import Solution
-from ..lens import Lens
 from ..runtime.devices import upload
 from .equations import PARAMETERS
 from .links import Links
@@ -35,9 +34,7 @@ def fit_frames(
     `bend_sigma` is the prior on the shear and perspective that the fit adds, in units. It keeps a few dots, or one
     row of points, from bending the frame.
     """
-    if isinstance(camera, Lens):
-        links = links.straightened(camera, camera.undistort(links.target), links.target)
-        links = links._replace(source=camera.undistort(links.source))
+    links = links.straightened(camera)._replace(source=camera.undistort(links.source))
     damping = _damping(bend_sigma, homographies.dtype, homographies.device)
     return fit(links, homographies, kernels, damping, _free_parameters(model, homographies.device))
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..camera import PINHOLE
+from ..camera.poses import Poses
 from ..geometry import frame_lattice, invert
 from ..render.warping import inset, resample
 
@@ -54,7 +55,8 @@ def background_region_error(
     """The paper's BRE: the mean difference of warped frames on the background, over all pairs that overlap."""
     size, cpu = (greys.shape[-1], greys.shape[-2]), greys.device
     first, second = torch.combinations(torch.arange(len(greys))).T
-    found, true = (PINHOLE.warp_maps(invert(p[first]) @ p[second], size, size, cpu) for p in (homographies, truth))
+    both = Poses(homographies, PINHOLE), Poses(truth, PINHOLE)
+    found, true = (poses[first].warp_maps(poses[second], size, cpu) for poses in both)
     region = (inset(true, size) > 0) & (resample(foregrounds[first], true) == 0) & (foregrounds[second] == 0)
     errors = ((resample(greys[first], found) - greys[second]).abs() * region).sum((1, 2, 3)) / region.sum((1, 2, 3))
     return float(errors[region.float().mean((1, 2, 3)) >= _MIN_OVERLAP].mean())

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import kernels
-from ..camera import PINHOLE, Camera
+from ..camera import Camera
 from ..kernels.types import Pyramid, Tracking, Tracks
 from .raster import CORNER_PITCH, Cells, Raster
 
@@ -56,7 +56,7 @@ def find_patches(
     iterations: int = 1,
 ) -> Tracks:  # [B, P, N]
     pitch, settings = raster.pitch(level), _tracking(level, iterations)
-    if camera == PINHOLE:
+    if camera.is_pinhole:
         return kernels.track(images, table, rows, points, homographies, pitch, settings)
     affines, each = _local_affines(homographies, points, camera), rows.reshape(len(rows), -1, 1)
     tracks = kernels.track(images, table, each, points.new_zeros(*each.shape, 2), affines, pitch, settings)

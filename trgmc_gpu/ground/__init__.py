@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..camera import Camera, Size
+from ..camera import Size
+from ..camera.poses import Poses
 from ..errors import InputError, TrgmcWarning
-from ..geometry import checked_points, homogeneous, invert, project
+from ..geometry import checked_points, invert
 from .fitting import Landmarks, check_spread, fit_plane
 
 _TOLERANCE = 0.004  # of the frame's longer side; a click and the alignment together seldom miss by more
@@ -32,8 +34,7 @@ class Ground:
     residuals: Tensor
     rejected: tuple[int, ...]
     _plane: Tensor  # [3, 3] from the ground to the segment's ideal common coordinates, with what is seen in front
-    _poses_at: Callable[[Any], Tensor]  # the ideal poses of some rows of the segment, [..., 3, 3]
-    _camera: Camera
+    _poses_at: Callable[[Any], Poses]  # of some rows of the segment, flattened
     _tolerance: float  # pixels
 
     def __repr__(self) -> str:
@@ -41,22 +42,16 @@ class Ground:
 
     def to_world(self, points: Any, frame: Any) -> Tensor:
         """Pixels `(..., 2)` as float64 places in the landmarks' units. They are NaN above the horizon."""
-        to_frames, points = self._paired(points, frame)
-        place, nearness = (invert(to_frames) @ homogeneous(self._camera.undistort(points)))[..., 0].split(2, -1)
-        return torch.where(nearness > 0, place / nearness, torch.nan)
+        points = checked_points(points, 2, np.shape(frame))
+        place, nearness = (
+            self._poses_at(frame).moved(invert(self._plane)).rays(_by_frame(points, frame)).mT.split(2, -1)
+        )
+        return torch.where(nearness > 0, place / nearness, torch.nan).reshape(points.shape)
 
     def from_world(self, points: Any, frame: Any) -> Tensor:
         """The inverse of `to_world`. What lies behind the camera lands far outside the frame."""
-        return self._camera.distort(project(*self._paired(points, frame)))[..., 0, :]
-
-    def _to_frames(self, frame: Any) -> Tensor:  # [..., 3, 3] from the ground to ideal pixels
-        return invert(self._poses_at(frame)) @ self._plane
-
-    def _paired(self, points: Any, frame: Any) -> tuple[Tensor, Tensor]:  # [..., 3, 3] and [..., 1, 2]
-        to_frames = self._to_frames(frame)
-        leading = to_frames.shape[:-2]
-        points = checked_points(points, 2, leading)
-        return to_frames.reshape(*leading, *[1] * (points.ndim - 1 - len(leading)), 3, 3), points[..., None, :]
+        points = checked_points(points, 2, np.shape(frame))
+        return self._poses_at(frame).points(_by_frame(points, frame), self._plane).reshape(points.shape)
 
     def _doubts(self, names: list[str]) -> list[str]:
         """Sentences on the landmarks that do not fit, which have these `names`."""
@@ -77,6 +72,10 @@ class Ground:
             warnings.warn(prefix + doubt, TrgmcWarning, stacklevel=3)
 
 
+def _by_frame(points: Tensor, frame: Any) -> Tensor:  # [frames, N, 2]
+    return points.reshape(math.prod(np.shape(frame)), math.prod(points.shape[np.ndim(frame) : -1]), 2)
+
+
 def checked_landmarks(landmarks: Any) -> np.ndarray:  # [N, 5]
     """All that can be told without the alignment."""
     try:
@@ -89,7 +88,7 @@ def checked_landmarks(landmarks: Any) -> np.ndarray:  # [N, 5]
     return table
 
 
-def calibrate(table: np.ndarray, poses_at: Callable[[Any], Tensor], camera: Camera, size: Size) -> Ground:
+def calibrate(table: np.ndarray, poses_at: Callable[[Any], Poses], size: Size) -> Ground:
     """`table` is from `checked_landmarks`."""
     rows, (pixels, places) = table[:, 0].astype(np.int64), torch.from_numpy(table[:, 1:]).split(2, 1)
     is_outside = ((pixels < -1) | (pixels > torch.tensor(size, device="cpu") + 1)).any(1)
@@ -97,7 +96,8 @@ def calibrate(table: np.ndarray, poses_at: Callable[[Any], Tensor], camera: Came
         x, y = pixels[is_outside][0].tolist()
         raise InputError(f"the landmark at ({x:g}, {y:g}) lies outside frames of {size[0]}x{size[1]}; give x, y first")
     poses, tolerance = poses_at(rows), max(_MIN_TOLERANCE, _TOLERANCE * max(size))
-    plane, is_used = fit_plane(Landmarks(poses.numpy(), camera.undistort(pixels).numpy(), places.numpy()), tolerance)
-    fitted = camera.distort(project(invert(poses) @ torch.from_numpy(plane), places[:, None]))[:, 0]
+    ideal = poses.camera.undistort(pixels[:, None])[:, 0]
+    plane, is_used = fit_plane(Landmarks(poses.matrices.numpy(), ideal.numpy(), places.numpy()), tolerance)
+    fitted = poses.points(places[:, None], torch.from_numpy(plane))[:, 0]
     rejected = tuple(np.flatnonzero(~is_used).tolist())
-    return Ground((fitted - pixels).norm(dim=1), rejected, torch.from_numpy(plane), poses_at, camera, tolerance)
+    return Ground((fitted - pixels).norm(dim=1), rejected, torch.from_numpy(plane), poses_at, tolerance)

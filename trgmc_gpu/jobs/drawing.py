@@ -13,7 +13,7 @@ from .fingerprint import fingerprint
 
 if TYPE_CHECKING:
     from ..render.moving.options import MaskOptions
-    from ..render.stabiliser.views import SteadyOptions
+    from ..render.stabiliser.options import SteadyOptions
 
 Options = dict[str, Any]  # by name; only those that differ from their defaults
 _STEADYING = ("smoothing", "border", "crop", "locked")
@@ -34,6 +34,7 @@ _OPTIONS_OF = {
     "strobe": (*_CANVAS, *_MASKING, "every"),
     "clean": ("sensitivity", "min_size", "remove", *_ENCODING),
     "stabilized": _STEADYING + _ENCODING,
+    "transforms": _STEADYING,
 }
 
 
@@ -76,7 +77,7 @@ class Drawing:
         return Encoding(self.codec, self.crf)
 
     def steadying(self) -> SteadyOptions:
-        from ..render.stabiliser.views import SteadyOptions
+        from ..render.stabiliser.options import SteadyOptions
 
         return SteadyOptions(smoothing=self.smoothing, border=self.border, crop=self.crop, locked=self.locked)
 

@@ -22,7 +22,7 @@ from ..runtime.span import WHOLE
 from ..runtime.threads import thread_pool
 from ..summary import summarise
 from ..video.clip import Clip
-from .folders import Drawn, Remarks, write_stamp
+from .folders import Drawn, write_stamp
 from .ignoring import IgnoredRegions
 from .job import Job, Record, Settings, new_record
 from .outputs import Outputs
@@ -37,7 +37,6 @@ class OpenJob:
     part: Clip  # the frames of it to align
     fingerprint: str  # of the input, from before it was read
     up_to_date: Drawn  # by an earlier run
-    remarks: Remarks  # on those
     alignment: Alignment | None  # None until it is loaded or computed
     seconds: float = 0.0  # its share of the time that its batch took to align
 
@@ -52,9 +51,9 @@ def finish(
     if ignored.tracks is not None and settings.span.end == WHOLE.end:
         ignored.tracks.check_length(int(alignment.frames[-1]) + 1)
 
-    done, remarks = dict(opened.up_to_date), dict(opened.remarks)
+    done = dict(opened.up_to_date)
     stamp = partial(write_stamp, job, opened.fingerprint, settings)
-    stamp(done, remarks, None)
+    stamp(done, None)
     for leftover in Path(job.output).glob(f"{PARTIAL}*"):
         remove(leftover)
 
@@ -62,13 +61,12 @@ def finish(
     lacking = [kind for kind in settings.write if kind not in opened.up_to_date]
     for kinds in outputs.passes(lacking):
         with progress(", ".join(kinds), len(alignment)) as advance, exact_arithmetic(), thread_pool(device):
-            remarks |= outputs.write({kind: Path(settings.file(job, kind)) for kind in kinds}, advance)
-        done |= {kind: settings.drawing.options_of(kind) for kind in kinds}
-        stamp(done, remarks, None)
+            done |= outputs.write({kind: Path(settings.file(job, kind)) for kind in kinds}, advance)
+        stamp(done, None)
     _warn_of_stale_files(job, done)
 
     summary = summarise(alignment)
-    poor = {kind: said for kind, said in remarks.items() if said}
+    poor = {kind: written.remarks for kind, written in done.items() if written.remarks}
     # Outputs on different canvases have backgrounds of their own, which differ only in the figures.
     flaws = {re.sub(r"[0-9]", "", line): line for line in chain(*poor.values())}
     record = new_record(job, "done") | {
@@ -79,18 +77,19 @@ def finish(
         "summary": [
             summary.headline,
             *summary.remarks,
+            *dict.fromkeys(note for written in done.values() for note in written.notes),
             *flaws.values(),
             *outputs.ground_summary(),
         ],
         "shots": len(alignment.shots.unique()),
         "poor_pictures": list(poor),
     }
-    stamp(done, remarks, record)
+    stamp(done, record)
     return record
 
 
 def _warn_of_stale_files(job: Job, done: Drawn) -> None:
-    current = [job.file(kind, options) for kind, options in done.items()]
+    current = [job.file(kind, written.options) for kind, written in done.items()]
     others = [path for path in job.possible_files() if path not in current]
     stale = [os.path.basename(path) for path in others if os.path.exists(path)]
     if stale:

@@ -10,6 +10,7 @@ import json
 import os
 import secrets
 import time
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,20 @@ from .job import OUTPUT_FILES, Job, Record, Settings
 
 STAMP = ".trgmc.json"
 Stamp = dict[str, Any]
-Remarks = dict[str, list[str]]  # kinds of output, each with what is poor about it
-Drawn = dict[str, Options]  # kinds of output, each with the options that it was drawn with
 _RIVAL_SECONDS = 0.05  # between looks for a rival's stamp, which NFS may show late
+
+
+@dataclass(frozen=True)
+class Written:
+    """What a stamp knows of one output."""
+
+    options: Options = field(default_factory=dict)  # that it was drawn with
+    remarks: list[str] = field(default_factory=list)  # what is poor about it
+    notes: list[str] = field(default_factory=list)  # what else the summary says of it
+
+
+Drawn = dict[str, Written]  # by kind of output
+_TABLES = [each.name for each in fields(Written)]  # a stamp has one for each, by kind; older stamps lack some
 
 
 def read_stamp(folder: str) -> Stamp | None:
@@ -34,11 +46,9 @@ def read_stamp(folder: str) -> Stamp | None:
         return None
 
 
-def write_stamp(
-    job: Job, content: str, settings: Settings, outputs: Drawn, remarks: Remarks, record: Record | None
-) -> None:
+def write_stamp(job: Job, content: str, settings: Settings, outputs: Drawn, record: Record | None) -> None:
     """`content` is the input's fingerprint from before it was read."""
-    write_text(os.path.join(job.output, STAMP), _stamp_text(job, content, settings, outputs, remarks, record))
+    write_text(os.path.join(job.output, STAMP), _stamp_text(job, content, settings, outputs, record))
 
 
 def choose_folder(job: Job, taken: set[str]) -> tuple[Job, Stamp | None]:
@@ -60,7 +70,7 @@ def claim(job: Job, content: str, settings: Settings) -> tuple[Job, Stamp | None
         chosen, stamp = choose_folder(job, set())
         if stamp is not None:
             return chosen, stamp
-        if _create(Path(chosen.output, STAMP), _stamp_text(chosen, content, settings, {}, {}, None)):
+        if _create(Path(chosen.output, STAMP), _stamp_text(chosen, content, settings, {}, None)):
             return chosen, None
         time.sleep(_RIVAL_SECONDS)
 
@@ -71,21 +81,25 @@ def current_outputs(job: Job, stamp: Stamp | None, settings: Settings) -> Drawn:
         return {}
     if stamp.get("settings") != settings.digest or not _same_content(job, stamp):
         return {}
-    drawn = {kind: stamp.get("options", {}).get(kind, {}) for kind in stamp["outputs"] if kind in OUTPUT_FILES}
+    drawn = {kind: _written(stamp, kind) for kind in stamp["outputs"] if kind in OUTPUT_FILES}
     return {
-        kind: options
-        for kind, options in drawn.items()
-        if (kind not in settings.write or options == settings.drawing.options_of(kind))
-        and os.path.exists(job.file(kind, options))
+        kind: written
+        for kind, written in drawn.items()
+        if (kind not in settings.write or written.options == settings.drawing.options_of(kind))
+        and os.path.exists(job.file(kind, written.options))
     }
 
 
-def _stamp_text(
-    job: Job, content: str, settings: Settings, outputs: Drawn, remarks: Remarks, record: Record | None
-) -> str:
+def _written(stamp: Stamp, kind: str) -> Written:
+    return Written(**{name: stamp[name][kind] for name in _TABLES if kind in stamp.get(name, ())})
+
+
+def _stamp_text(job: Job, content: str, settings: Settings, outputs: Drawn, record: Record | None) -> str:
     stamp = {"input": job.input, "content": content, "settings": settings.digest, "outputs": list(outputs)}
-    options = {kind: its_options for kind, its_options in outputs.items() if its_options}
-    return json.dumps(stamp | {"record": record, "options": options, "remarks": remarks})
+    tables = {
+        name: {kind: value for kind, each in outputs.items() if (value := getattr(each, name))} for name in _TABLES
+    }
+    return json.dumps(stamp | {"record": record} | tables)
 
 
 def _create(path: Path, text: str) -> bool:

@@ -28,6 +28,7 @@ OUTPUT_FILES = {
     "masks": "masks",
     "clean": "clean{video}",
     "stabilized": "stabilized{video}",
+    "transforms": "stabilized.csv",
     "report": "report.html",
     "detections": "det.txt",
     "strobe": "strobe.png",
@@ -97,9 +98,10 @@ class Settings:
     def digest(self) -> str:
         """A hash of everything that changes an alignment. Output folders store it, so its form must not change."""
         config = asdict(self.config)
-        # The release had no such setting, and its folders must resume. The paper's method never has a lens.
-        if self.config.lens == "auto" or self.config.method == "paper":
-            del config["lens"]
+        # Earlier releases lack these settings, and their folders must resume. The paper's method uses neither.
+        for name in ("lens", "shutter"):
+            if config[name] == "auto" or self.config.method == "paper":
+                del config[name]
         parts: list[Any] = [
             config,
             self.online,

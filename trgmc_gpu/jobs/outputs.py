@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..alignment import Alignment
 from ..ground import Ground
@@ -22,12 +21,13 @@ from ..render.moving.separation import SEPARATED, Separation
 from ..render.planes import RGB, Format, Planes
 from ..render.report.page import report_page
 from ..render.scene import PAINTED, VIDEO_SIZE, PanoramaOptions, Scene, stabilised
+from ..render.stabiliser.result import SteadyPath
 from ..render.stabiliser.stabiliser import steadied_planes
-from ..render.stabiliser.views import plan_views
+from ..render.stabiliser.views import SteadyViews, plan_views
 from ..render.top_view import top_view
 from ..runtime.files import remove, replacing, write_text
 from ..runtime.progress import Advance
-from ..trackers.exports import csv_text, gmc_text, gmc_text_under_boxes
+from ..trackers.exports import csv_text, gmc_text, gmc_text_under_boxes, transforms_text
 from ..trackers.landmarks import LandmarkFile, read_landmarks
 from ..trackers.mot import detection_rows
 from ..trackers.picture import with_tracks
@@ -39,7 +39,7 @@ from ..video.output.encoding import video_writer, write_video
 from ..video.output.frames import from_deep, from_planes, from_rgb
 from ..video.output.images import folder_writer, write_image
 from .drawing import Drawing
-from .folders import Remarks
+from .folders import Drawn, Written
 from .ignoring import IgnoredRegions
 from .job import later_segments
 from .removing import read_removal
@@ -49,6 +49,7 @@ if TYPE_CHECKING:
 
 _VIDEOS = ("panorama", "clean")  # of the kinds that can share a pass
 _ON_BACKGROUND = ("background", "panorama", "top_view")  # the kinds that are as poor as it is
+_STEADIED = ("stabilized", "transforms")
 _Item = TypeVar("_Item")
 _Add = Callable[[Any], object]  # takes the next part of an output
 _SceneKey = tuple[Footage, str, int, bool]  # the arguments of `Scene`; the last, whether anything is to be removed
@@ -85,6 +86,10 @@ class Outputs:
     def _video_footage(self) -> Footage:
         """What videos are drawn from: the source's own values where the codec keeps them."""
         return self._footage if self._deep is None else Footage(self._deep, self._alignment, self._device)
+
+    @cached_property
+    def _views(self) -> SteadyViews:
+        return plan_views(self._footage, self._drawing.steadying(), self._ignored.for_clip(self._clip))
 
     @cached_property
     def _landmarks(self) -> LandmarkFile:
@@ -129,16 +134,20 @@ class Outputs:
             groups.setdefault(shared, []).append(kind)
         return list(groups.values())
 
-    def write(self, paths: dict[str, Path], advance: Advance) -> Remarks:
-        """The outputs of one pass, by kind. It gives what is poor about each."""
+    def write(self, paths: dict[str, Path], advance: Advance) -> Drawn:
+        """The outputs of one pass, by kind."""
         first = next(iter(paths))
+        remarks: dict[str, list[str]] = {}
         if first in SEPARATED:
-            return self._write_separated(paths, advance)
-        if first in PAINTED:
+            remarks = self._write_separated(paths, advance)
+        elif first in PAINTED:
             self._write_painted(paths, advance)
         else:
             getattr(self, f"write_{first}")(paths[first], advance)
-        return {kind: self._scene(kind).remarks() for kind in paths if kind in _ON_BACKGROUND}
+        remarks |= {kind: self._scene(kind).remarks() for kind in paths if kind in _ON_BACKGROUND}
+        remarks |= {kind: self._views.remarks() for kind in paths if kind == "stabilized"}
+        notes = [self._views.summary()] if first in _STEADIED else []
+        return {kind: Written(self._drawing.options_of(kind), remarks.get(kind, []), notes) for kind in paths}
 
     def _write_painted(self, paths: dict[str, Path], advance: Advance) -> None:
         first, max_size = next(iter(paths)), self._drawing.max_size or VIDEO_SIZE
@@ -150,7 +159,8 @@ class Outputs:
                     adders[kind](planes)
                 advance(length)
 
-    def _write_separated(self, paths: dict[str, Path], advance: Advance) -> Remarks:
+    def _write_separated(self, paths: dict[str, Path], advance: Advance) -> dict[str, list[str]]:
+        """It gives what is poor about each."""
         drawing, form = self._drawing, self._format("clean") if "clean" in paths else RGB
         separation = Separation(self._scene(next(iter(paths))), drawing.masking(), every=drawing.every, form=form)
         with self._writers(paths) as adders, closing(separation.draw(paths)) as parts:
@@ -186,19 +196,21 @@ class Outputs:
                 advance(len(plate.canvas.rows))
 
     def write_stabilized(self, path: Path, advance: Advance) -> None:
-        footage, options = self._video_footage, self._drawing.steadying()
+        footage, views = self._video_footage, self._views
         clip = footage.clip
-        if isinstance(clip, VideoFile) and clip.has_plain_planes and not options.fills:
-            views = plan_views(footage, options, self._ignored.for_clip(self._clip))
+
+        def write(frames: Iterator[av.VideoFrame]) -> None:
+            write_video(path, _counted(frames, advance), views.alignment.times.numpy(), self._clip, self._encoding)
+
+        if isinstance(clip, VideoFile) and clip.has_plain_planes and not views.fills:
             with Reader(footage, clip.planes(footage.frame_numbers)) as reader:
-                frames = from_planes(steadied_planes(footage, reader, views), clip)
-                self._video(path, frames, advance, views.alignment.times)
+                write(from_planes(steadied_planes(footage, reader, views), clip))
         else:
-            self._drawn_video(
-                path,
-                stabilised(footage, options, self._ignored.for_clip(self._clip), deep=self._deep is not None),
-                advance,
-            )
+            batches = stabilised(footage, views, deep=self._deep is not None)
+            write(frame for batch in batches for frame in self._encodable((batch,)))
+
+    def write_transforms(self, path: Path, advance: Advance) -> None:
+        write_text(path, transforms_text(self._alignment, SteadyPath(self._views).homographies))
 
     def write_report(self, path: Path, advance: Advance) -> None:
         write_text(path, report_page(self._scene("report"), os.path.basename(os.path.abspath(self._clip.name))))
@@ -268,15 +280,6 @@ class Outputs:
 
             with self._video_footage.reader(deep=True) as reader:
                 yield add_with_own_values
-
-    def _video(
-        self, path: Path, frames: Iterator[av.VideoFrame], advance: Advance, times: Tensor | None = None
-    ) -> None:
-        times = self._alignment.times if times is None else times
-        write_video(path, _counted(frames, advance), times.numpy(), self._clip, self._encoding)
-
-    def _drawn_video(self, path: Path, batches: Iterator[Tensor], advance: Advance) -> None:
-        self._video(path, (frame for batch in batches for frame in self._encodable((batch,))), advance)
 
     def _encodable(self, planes: Planes) -> Iterator[av.VideoFrame]:
         """The frames of a batch that was drawn from `_video_footage`."""

@@ -109,8 +109,7 @@ class Runner:
                 alignment = Alignment.load(job.file("alignment"))
             except TrgmcError:
                 up_to_date = {}  # the rest was drawn from an alignment that is lost
-        remarks = {kind: said for kind, said in (stamp or {}).get("remarks", {}).items() if kind in up_to_date}
-        return OpenJob(job, clip, part, content, up_to_date, remarks, alignment)
+        return OpenJob(job, clip, part, content, up_to_date, alignment)
 
     def _start(self, opened: list[OpenJob], readers: ExitStack) -> _Batch:
         """Begin to decode. Any error waits until the batch is aligned."""

@@ -5,6 +5,7 @@ The source must be one that can be read again. Images are uint8 tensors `(C, H, 
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..alignment import Alignment
-from ..errors import check_choice, check_positive
+from ..errors import TrgmcWarning, check_choice, check_positive
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, upload
 from .canvas import Canvas, public_canvas
@@ -24,11 +25,14 @@ from .moving.separation import Separation
 from .plates.weighted_mean import weighted_mean
 from .saving import save
 from .scene import VIDEO_SIZE, PanoramaOptions, Scene, stabilised
-from .stabiliser.views import SteadyOptions
+from .stabiliser.options import SteadyOptions
+from .stabiliser.result import SteadyPath
+from .stabiliser.views import SteadyViews, plan_views
 
 __all__ = [
     "Canvas",
     "Picture",
+    "SteadyPath",
     "background",
     "clean_plate",
     "foreground",
@@ -37,6 +41,7 @@ __all__ = [
     "panorama",
     "save",
     "stabilize",
+    "steady_path",
     "strobe",
 ]
 
@@ -237,4 +242,25 @@ def stabilize(
     """
     footage = Footage(source, alignment, device, layout)
     options = SteadyOptions(smoothing=smoothing, border=border, crop=crop, locked=locked)
-    return footage.frames(stabilised(footage, options))
+
+    def batches() -> Iterator[Tensor]:
+        yield from stabilised(footage, plan_views(footage, options))
+
+    return footage.frames(batches())
+
+
+@exact_arithmetic()
+def steady_path(
+    source: Any,
+    alignment: Alignment,
+    *,
+    device: DeviceLike = "auto",
+    smoothing: float = 1.0,
+    border: str = "crop",
+    crop: float | None = None,
+    locked: bool = False,
+    layout: str | None = None,
+) -> SteadyPath:
+    """How `stabilize` moves each frame when it is given the same arguments, to carry points and boxes along."""
+    options = SteadyOptions(smoothing=smoothing, border=border, crop=crop, locked=locked)
+    return SteadyPath(plan_views(Footage(source, alignment, device, layout), options))

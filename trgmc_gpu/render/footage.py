@@ -105,7 +105,7 @@ class Footage:
         size = size or self.alignment.size
         return Ignored(regions, Scaling(self.alignment.size, size, raster_of(*size)), self.clip.name, argument)
 
-    def grey(self, size: Size) -> Iterator[Block]:
+    def grey(self, size: Size) -> Generator[Block]:
         """The brightness of every row, in order, resized to `size` and with the alignment's times.
 
         A video's own times replace those of format 1, which can be wrong for an AVI file with B-frames.

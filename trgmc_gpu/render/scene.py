@@ -26,7 +26,7 @@ from .plates.robust import robust_plates
 from .quality import Flaws, background_remarks
 from .sizes import margins, within
 from .stabiliser.stabiliser import steadied
-from .stabiliser.views import SteadyOptions, plan_views
+from .stabiliser.views import SteadyViews
 
 PAINTED = ("panorama", "mosaic")  # the pictures that can share a pass
 VIDEO_SIZE = 1920  # pixels
@@ -144,10 +144,9 @@ def _painted(reader: Reader, rows: np.ndarray, painters: list[Painter[Any]]) -> 
         yield count, pictures
 
 
-def stabilised(footage: Footage, options: SteadyOptions, ignore: Any = None, *, deep: bool = False) -> Iterator[Tensor]:
+def stabilised(footage: Footage, views: SteadyViews, *, deep: bool = False) -> Iterator[Tensor]:
     """Batches of bytes, or with `deep`, of floats from `Clip.deep`."""
-    views = plan_views(footage, options, ignore)
-    plates = Scene(footage).plates() if options.fills else None
+    plates = Scene(footage).plates() if views.fills else None
     with footage.reader(deep=deep) as reader:
         for rows in footage.segments:
             yield from steadied(footage, reader, rows, views, None if plates is None else next(plates))

@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from ..camera import Maps, to_maps
-from ..geometry import frame_lattice, homogeneous, lattice, project
+from ..geometry import frame_lattice, homogeneous, invert, lattice, project
 from ..ground import Ground
 from ..runtime.devices import upload
 from ..video.output.images import to_pillow
@@ -37,7 +37,7 @@ class TopView(NamedTuple):
 
 def top_view(plate: Plate, ground: Ground, rows: np.ndarray, places: Tensor) -> TopView:
     """Around landmarks at `places` `[N, 2]`, which were seen in these `rows` of the plate's segment."""
-    to_frames = ground._to_frames(rows)
+    to_frames = invert(ground._poses(rows).matrices)
     depths = (to_frames @ homogeneous(places[:, None]))[:, 2, 0]
     extent = torch.cat([places, _seen_ground(plate, ground, places)])
     low, high = extent.amin(0), extent.amax(0)

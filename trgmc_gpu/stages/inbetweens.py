@@ -16,6 +16,8 @@ from ..keyframes.graph import KeyframeGraph
 from ..keyframes.map import KeyframeMap
 from ..registration.placing import Prior, place
 from ..runtime.timing import stage
+from .shutter import seeks_shutter
+from .shutter.ties import Ties, tie
 from .steps import Steps
 
 
@@ -37,7 +39,7 @@ class _Start(NamedTuple):
 
 
 @stage("frames between keyframes")
-def place_frames(keymap: KeyframeMap, window: Window, steps: Steps, keyframes: np.ndarray) -> Placements:
+def place_frames(keymap: KeyframeMap, window: Window, steps: Steps, keyframes: np.ndarray) -> tuple[Placements, Ties]:
     count, of_keyframes = len(window), keymap.positions(window, keyframes)
     following = keyframes[np.searchsorted(of_keyframes, np.arange(count))]
     placements = Placements(
@@ -50,11 +52,11 @@ def place_frames(keymap: KeyframeMap, window: Window, steps: Steps, keyframes: n
     )
     positions = np.setdiff1d(np.flatnonzero(~window.is_carried), of_keyframes)
     if not len(positions):
-        return placements
+        return placements, Ties.empty()
 
     steps = steps.through(placements.camera, keymap.raster)
     start = _start_from_steps(keymap, window, steps, positions, following[positions])
-    fit, _ = place(keymap, window, positions, start.keyframes, start.prior, is_close=True)
+    fit, links = place(keymap, window, positions, start.keyframes, start.prior, is_close=True)
     from_keyframes = torch.where(
         torch.from_numpy(fit.ok).view(-1, 1, 1, 1), fit.homographies.double(), torch.as_tensor(start.prior.homographies)
     )
@@ -65,7 +67,10 @@ def place_frames(keymap: KeyframeMap, window: Window, steps: Steps, keyframes: n
     placements.measured[positions] = fit.ok
     placements.error[positions] = fit.error
     placements.camera[positions] = keymap.graph.camera[start.keyframes[:, 0]]
-    return placements
+    if not seeks_shutter(keymap.config, window):
+        return placements, Ties.empty()
+    frames, fitted = window.frame[positions].repeat(2), from_keyframes.flatten(0, 1)
+    return placements, tie(keymap, frames, start.keyframes.ravel(), links.as_pairs(), fitted).at(fit.ok.repeat(2))
 
 
 def final_poses(placements: Placements, graph: KeyframeGraph, raster: Raster) -> Tensor:  # [T, 3, 3]

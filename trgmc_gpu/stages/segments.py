@@ -105,8 +105,7 @@ def _with_a_lens_per_shot(
 
 
 def _flattened(poses: Tensor, cameras: np.ndarray, segments: np.ndarray, raster: Raster) -> Tensor:  # [T, 3, 3]
-    parts = [(poses[rows], cameras[rows[0]]) for rows in runs(segments)]
-    return torch.cat([part if camera == PINHOLE else plain_poses(part, camera, raster) for part, camera in parts])
+    return torch.cat([plain_poses(poses[rows], cameras[rows[0]], raster) for rows in runs(segments)])
 
 
 def best_steps(steps: Steps, by_poses: np.ndarray, pose_error: np.ndarray, raster: Raster) -> np.ndarray:  # [T, 3, 3]

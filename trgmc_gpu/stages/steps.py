@@ -62,8 +62,6 @@ class Steps(NamedTuple):
 
     def through(self, cameras: np.ndarray, raster: Raster) -> Steps:  # [T]
         """Steps are measured between recorded points. These lead between the ideal points of each frame's camera."""
-        if set(cameras) == {PINHOLE}:
-            return self
         ideal = refit_each(torch.from_numpy(self.homographies), pinholes(len(cameras)), cameras, raster)
         return self._replace(homographies=ideal.numpy())
 

@@ -13,6 +13,7 @@ from ..runtime.indexing import chunks
 from .ground import centres_of, closest_similarities, similarities_under
 
 _CSV_COLUMNS = "frame,time,segment,measured,error,h11,h12,h13,h21,h22,h23,h31,h32,h33,shot"
+_TRANSFORM_COLUMNS = "frame,time,h11,h12,h13,h21,h22,h23,h31,h32,h33"
 
 
 def gmc_text(alignment: Alignment) -> str:
@@ -43,3 +44,11 @@ def csv_text(alignment: Alignment) -> str:
         matrix = ",".join(map(repr, entries))
         lines.append(f"{frame},{time:.6f},{segment},{int(measured)},{shown},{matrix},{shot}")
     return "\n".join(lines) + "\n"
+
+
+def transforms_text(alignment: Alignment, homographies: Tensor) -> str:  # [T, 3, 3]
+    """A row per frame with its homography, scaled so that the last entry is 1."""
+    entries = (homographies / homographies[:, 2:, 2:]).flatten(1).tolist()
+    rows = zip(alignment.frames.tolist(), alignment.times.tolist(), entries, strict=True)
+    lines = [f"{frame},{time:.6f},{','.join(map(repr, matrix))}" for frame, time, matrix in rows]
+    return "\n".join([_TRANSFORM_COLUMNS, *lines]) + "\n"

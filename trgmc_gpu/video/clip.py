@@ -42,6 +42,7 @@ class Clip(ABC):
     size: Size
     expected_frames: int | None = None  # for progress bars only: headers are often wrong
     pixel_aspect = Fraction(1)
+    sensor_down = 0, 1  # the direction, x and y, from the first row that was stored to the last
     home: torch.device | None = None  # where the frames already are
     on_disk = False  # whether reading is slow, and safe in another thread
     rereadable = True

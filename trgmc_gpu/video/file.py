@@ -75,6 +75,11 @@ class Orientation:
             return cls(transpose=True, flip_x=c < 0, flip_y=b < 0)
         return cls(transpose=False, flip_x=a < 0, flip_y=d < 0)
 
+    @property
+    def down(self) -> tuple[int, int]:
+        """Where the stored picture's y axis points in the upright one."""
+        return (1 - 2 * self.flip_x, 0) if self.transpose else (0, 1 - 2 * self.flip_y)
+
     def swap(self, size: Size) -> Size:
         return (size[1], size[0]) if self.transpose else size
 
@@ -104,6 +109,7 @@ class VideoFile(Clip):
         self._orientation = Orientation.of(first)
         self.size = self._orientation.swap((first.width, first.height))
         self.pixel_aspect = 1 / aspect if self._orientation.transpose else aspect
+        self.sensor_down = self._orientation.down
         self.start = first.time or 0.0  # in the file's own time, which its audio shares
         self.guessed_hd = first.colorspace == UNSPECIFIED and is_hd(self.size) and "yuvj" not in first.format.name
         self.colour_tags = ColourTags.of(first)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...camera import PINHOLE
+from ...camera import Maps
 from ..types import OPAQUE, SHARP_EDGE, Fade, Warped
 
 
@@ -21,7 +21,7 @@ def warp(
     """
     from kornia.geometry.transform import remap, resize
 
-    x, y = PINHOLE.sampling_maps(resize(rays.clone(), (size[1], size[0]), align_corners=True))
+    x, y = Maps.of_rays(resize(rays.clone(), (size[1], size[0]), align_corners=True))
     warped = remap(frames.float(), x, y, padding_mode="border", align_corners=False, normalized_coordinates=True)
     height, width = frames.shape[2:]
     inset = torch.minimum((1 - x.abs()) * (width / 2), (1 - y.abs()) * (height / 2))  # pixels from the nearest edge

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...camera import Camera, Size
+from ...camera.poses import Poses
 from ...errors import FrameIndexError, InputError
 from .geometry import CanvasGeometry
 
@@ -44,15 +45,9 @@ class Canvas:
         points = torch.as_tensor(points, dtype=torch.float64, device="cpu")
         if points.shape[-1:] != (2,):
             raise InputError(f"points must have shape (..., 2), not {tuple(points.shape)}")
+        poses = Poses(self._to_rays, self._camera)
         geometry = CanvasGeometry(
-            self.size,
-            self.projection,
-            self._rows,
-            self._frame_size,
-            self._to_rays,
-            self._scale,
-            self._origin,
-            self._camera,
+            self.size, self.projection, self._rows, self._frame_size, poses, self._scale, self._origin
         )
         return geometry.place(np.array([frame]), points.reshape(-1, 2)).reshape(points.shape)
 
@@ -63,8 +58,8 @@ def public_canvas(geometry: CanvasGeometry) -> Canvas:
         projection=geometry.projection,
         _rows=geometry.rows,
         _frame_size=geometry.frame_size,
-        _to_rays=geometry.to_rays,
+        _to_rays=geometry.poses.matrices,
         _scale=geometry.scale,
         _origin=geometry.origin,
-        _camera=geometry.camera,
+        _camera=geometry.poses.camera,
     )

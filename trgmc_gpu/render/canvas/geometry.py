@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import FAR_OUTSIDE, PINHOLE, Camera, Maps, Size, lens_lattice, regridded, to_maps
+from ...camera import FAR_OUTSIDE, Camera, Maps, Size, even_lattice, regridded, to_maps
+from ...camera.poses import Poses
 from ...geometry import frame_lattice, invert, normalise, resizing, scale_and_shift
 from ...runtime.devices import upload
 from .surfaces import grid_rays, on_surface, pixel_size
@@ -67,10 +68,9 @@ class CanvasGeometry:
     projection: str
     rows: np.ndarray  # [T] consecutive
     frame_size: Size
-    to_rays: Tensor  # [T, 3, 3] from each frame's pixels
+    poses: Poses  # of those rows, from the frames' pixels to the rays
     scale: tuple[float, float]  # pixels per unit of the surface
     origin: tuple[float, float]  # the surface's coordinates at the picture's outer top-left corner
-    camera: Camera  # in the frames' pixels
 
     @property
     def whole(self) -> Box:
@@ -89,9 +89,12 @@ class CanvasGeometry:
         u, v = (start - margin / scale for start, margin, scale in zip(self.origin, margins, self.scale, strict=True))
         return replace(self, size=size, origin=(u, v))
 
+    def poses_of(self, rows: np.ndarray) -> Poses:
+        return self.poses[rows - self.rows[0]]
+
     def place(self, rows: np.ndarray, points: Tensor) -> Tensor:  # [N, 2] or [B, N, 2] -> [B, N, 2]
         """Pixels of frames as pixels of the canvas."""
-        return self._on_canvas(self.camera.rays(self._to_rays_of(rows), points))
+        return self._on_canvas(self.poses_of(rows).rays(points))
 
     def place_rays(self, rows: np.ndarray, rays: Tensor) -> Tensor:  # [B, 3, N] -> [B, N, 2]
         """The same for ideal pixels that are homogeneous, and so may lie behind their frame."""
@@ -129,22 +132,23 @@ class CanvasGeometry:
     def rays_into_frames(self, rows: np.ndarray, box: Box, device: torch.device) -> Tensor:  # [B, 3, m, n]
         """The same as `kernels.warp` takes it."""
         shape = box.bottom - box.top, box.right - box.left
-        down, across = lens_lattice(shape, _SURFACE_PITCH) if self.camera == PINHOLE else lens_lattice(shape)
-        if self.camera == PINHOLE and self.projection == "flat":  # a homography, which its corners give exactly
-            down = across = 2
+        camera = self._camera_in_maps(rows)
+        down, across = camera.lattice(shape)
+        if self.projection != "flat":
+            down, across = max((down, across), even_lattice(shape, _SURFACE_PITCH))
         x = np.linspace(box.left + 0.5, box.right - 0.5, across)
         y = np.linspace(box.top + 0.5, box.bottom - 0.5, down)
-        return self.camera.rescaled(to_maps(self.frame_size)).as_recorded(self._rays_at(rows, x[None], y[None], device))
+        return camera.as_recorded(self._rays_at(rows, x[None], y[None], device))
 
     def into_frames_from(self, rows: np.ndarray, corners: np.ndarray, size: Size, device: torch.device) -> Maps:
         """The same for parts of one `size`, with a top-left corner for each frame or for all, `[B or 1, 2]`."""
         x, y = (starts[:, None] + np.arange(0.5, side) for starts, side in zip(corners.T, size, strict=True))
-        return self.camera.rescaled(to_maps(self.frame_size)).sampling_maps(self._rays_at(rows, x, y, device))
+        return self._camera_in_maps(rows).sampling_maps(self._rays_at(rows, x, y, device))
 
     def into_frames_at(self, rows: np.ndarray, x: np.ndarray, y: np.ndarray) -> Maps:
-        """The same for a few places, with the lens computed at each; on the CPU. See `_rays_at`."""
-        ideal = torch.stack(PINHOLE.sampling_maps(self._rays_at(rows, x, y, torch.device("cpu"))), -1)
-        return Maps(*self.camera.rescaled(to_maps(self.frame_size)).distort(ideal).unbind(-1))
+        """The same for a few places, with the camera computed at each; on the CPU. See `_rays_at`."""
+        ideal = torch.stack(Maps.of_rays(self._rays_at(rows, x, y, torch.device("cpu"))), -1)
+        return Maps(*self._camera_in_maps(rows).distort(ideal).unbind(-1))
 
     def from_frames(
         self, rows: np.ndarray, device: torch.device, views: Tensor | None = None, *, size: Size | None = None
@@ -159,15 +163,14 @@ class CanvasGeometry:
         to_pixels = scale_and_shift(scale_u, scale_v, -scale_u * origin_u - 0.5, -scale_v * origin_v - 0.5)
         from_surface = to_maps(self.size) @ to_pixels
         is_flat = self.projection == "flat"  # then that step is a part of the homography
-        to_rays = from_surface @ self._to_rays_of(rows) if is_flat else self._to_rays_of(rows)
+        poses = self.poses_of(rows).moved(from_surface) if is_flat else self.poses_of(rows)
         if views is None:
-            camera = self.camera.rescaled(resizing(self.frame_size, size))
-            rays = camera.pixel_rays(to_rays @ resizing(size, self.frame_size), size, device)
+            rays = poses.rescaled(resizing(self.frame_size, size)).pixel_rays(size, device)
         else:
-            coarse = (to_rays @ views.flatten(2)).view_as(views)
+            coarse = (poses.matrices @ views.flatten(2)).view_as(views)
             rays = regridded(upload(coarse, device, torch.float32), size[::-1])
         if is_flat:
-            return PINHOLE.sampling_maps(rays)
+            return Maps.of_rays(rays)
         surface = torch.stack(on_surface(rays.flatten(2), self.projection), 1)
         scales, shifts = upload(torch.stack([from_surface.diagonal(), from_surface[:, 2]]), device, torch.float32)
         surface.mul_(scales[:2, None]).add_(shifts[:2, None]).clamp_(-FAR_OUTSIDE, FAR_OUTSIDE)
@@ -186,4 +189,7 @@ class CanvasGeometry:
         return grid_rays(matrices, u[:, None, None], v[:, None, :, None], self.projection)
 
     def _to_rays_of(self, rows: np.ndarray) -> Tensor:  # [B, 3, 3]
-        return self.to_rays[rows - self.rows[0]]
+        return self.poses.matrices[rows - self.rows[0]]
+
+    def _camera_in_maps(self, rows: np.ndarray) -> Camera:
+        return self.poses.camera.at(rows - self.rows[0]).rescaled(to_maps(self.frame_size))

@@ -12,9 +12,10 @@ from torch import Tensor
 from torch.nn.functional import normalize as unit_length
 
 from ...alignment import Alignment
-from ...camera import PINHOLE, Size
+from ...camera import Size
+from ...camera.poses import Poses
 from ...errors import InputError, TrgmcWarning, check_choice
-from ...geometry import blend, determinant, frame_lattice, invert, normalise
+from ...geometry import blend, determinant, frame_lattice, homogeneous, invert, normalise
 from .geometry import CanvasGeometry
 from .rays import to_rays
 from .surfaces import on_surface, pixel_size
@@ -28,7 +29,7 @@ _MIN_DEPTH_RATIO = 0.45  # of a frame's least depth to its greatest; with less, 
 _SCAN_DEPTH_RATIO = 0.9  # the same; with more, every frame faces the plane, however far it travels
 _MIN_SCAN_DEPTH = 0.1  # where the middle frame has about 1; nearer to 0, a frame grows without bound
 _FINE_QUANTILE = 0.25  # of the frames' pixel sizes, so that a brief zoom does not set the resolution
-_PROBES, _LENS_PROBES = 5, 9  # along each side of a frame; a lens curves its edges further
+_PROBES = 9  # along each side of a frame, whose edges a lens or a cylinder curves
 _SIZE_SLACK = 0.05  # pixels; rounding error must not add a column
 
 
@@ -43,14 +44,14 @@ def plan_canvas(
 ) -> CanvasGeometry:
     """A canvas around these rows, about as fine as their finer frames, and at most `max_size` on each side."""
     check_canvas(projection, max_size)
-    frame_size, camera = alignment.size, alignment._camera_of(rows[0])
-    homographies = normalise(alignment._ideal_poses[rows])
+    frame_size, poses = alignment.size, alignment._poses(rows)
+    homographies = normalise(poses.matrices)
     homographies = homographies * determinant(homographies).sign()[:, None, None]
-    side = _PROBES if camera == PINHOLE else _LENS_PROBES
-    probes = frame_lattice((frame_size[0] + 1, frame_size[1] + 1), side) - 0.5  # out to the pixels' outer edges
+    probes = frame_lattice((frame_size[0] + 1, frame_size[1] + 1), _PROBES) - 0.5  # out to the pixels' outer edges
+    ideal = homogeneous(poses.camera.undistort(probes))
 
     def outlines(matrices: Tensor) -> Tensor:  # [T, 3, 3] -> [T, 3, N]
-        return camera.rays(matrices, probes)
+        return matrices @ ideal
 
     projection, matrices = _choose_surface(homographies, frame_size, outlines, projection)
     low, high = _bounds(outlines(matrices), frame_size, projection)
@@ -66,10 +67,9 @@ def plan_canvas(
         projection=projection,
         rows=rows,
         frame_size=frame_size,
-        to_rays=matrices,
+        poses=Poses(matrices, poses.camera),
         scale=(scale * shrink, scale * shrink),
         origin=(low[0], low[1]),
-        camera=camera,
     )
 
 

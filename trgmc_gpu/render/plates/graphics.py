@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...camera import Camera, Size
+from ...camera import Size
+from ...camera.poses import Poses
 from ...features.filters import blur, dilate, edge_directions, erode
-from ...geometry import frame_lattice, invert, resizing
+from ...geometry import frame_lattice, resizing
 from ...runtime.batching import Batcher
 from ...runtime.devices import upload
 from ...video.memory import size_of, to_grey
@@ -33,45 +34,43 @@ _BYTES_PER_PIXEL = 40  # of a pair of frames, while it is compared
 
 def find_graphics(
     frames: Tensor,  # [S, 3, h, w]
-    homographies: Tensor,  # [S, 3, 3] for frames of `size`
+    poses: Poses,  # for frames of `size`
     size: Size,
-    camera: Camera,  # in the pixels of those too
 ) -> Tensor:  # [1, 1, h', w'] 0 or 1
     """Around the edges that keep their place and direction when the scene behind them moves on."""
     step = max(1, len(frames) // _FRAMES)
     scale = min(1.0, GRAPHICS_SIDE / max(size_of(frames)))
     small = max(1, round(frames.shape[-1] * scale)), max(1, round(frames.shape[-2] * scale))
     grey = to_grey(frames[::step], small).float()[:, None]
-    poses = homographies[::step] @ resizing(small, size)
-    camera = camera.rescaled(resizing(size, small))
+    poses = poses[::step].rescaled(resizing(size, small))
 
     # Pair each frame with its neighbour, and with one a fifth of the clip away.
     index = torch.arange(len(grey))
     first = index.repeat(2)
     second = torch.cat([index.roll(1), index.roll(max(1, len(index) // 5))])
-    motion = invert(poses[second]) @ poses[first]
     probes = frame_lattice(small, 3)
-    distances = (camera.transfer(motion, probes) - probes).norm(dim=-1)
+    distances = (poses[first].transfer(probes, poses[second]) - probes).norm(dim=-1)
     moved = distances.median(-1).values > _MIN_MOTION
     if moved.sum() < _MIN_PAIRS:
         return torch.zeros_like(grey[:1])
 
-    first, second, motion = upload(first[moved], grey.device), upload(second[moved], grey.device), motion[moved]
+    earlier, later = poses[first[moved]], poses[second[moved]]
+    first, second = upload(first[moved], grey.device), upload(second[moved], grey.device)
 
     # Only sharp edges count: the shading of a subject that the camera follows keeps its direction too.
     edges = pad(edge_directions((grey - blur(grey, 1))[:, 0]), (1, 1, 1, 1))
 
     def compare(pairs: slice) -> Tensor:  # [1, 4, h, w] sums over the pairs
         one, other = edges.index_select(0, first[pairs]), edges.index_select(0, second[pairs])
-        maps = camera.warp_maps(motion[pairs], small, small, grey.device)
+        maps = later[pairs].warp_maps(earlier[pairs], small, grey.device)
         seen = inset(maps, small).gt_(0)
         as_scene = resample(other, maps).mul_(one).sum(1, True).mul_(seen)
         as_fixed = other.mul_(one).sum(1, True)
         changes = (grey.index_select(0, first[pairs]) - grey.index_select(0, second[pairs])).abs_()
         return torch.cat([values.sum(0, True) for values in (as_scene, seen, as_fixed, changes)], 1)
 
-    sums = Batcher(grey.device).run(compare, len(motion), _BYTES_PER_PIXEL * small[0] * small[1])
-    as_scene, seen, as_fixed, change = (sums.sum(0, True) / len(motion)).split(1, 1)
+    sums = Batcher(grey.device).run(compare, len(first), _BYTES_PER_PIXEL * small[0] * small[1])
+    as_scene, seen, as_fixed, change = (sums.sum(0, True) / len(first)).split(1, 1)
     as_scene = torch.where(seen > 0, as_scene / seen, 1)
     lasting = ((as_fixed > _LASTING) & (as_scene < _AS_SCENE * as_fixed)).float()
     found = lasting * (blur(lasting, 2) > _MIN_DENSITY)

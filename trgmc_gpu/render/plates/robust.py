@@ -39,7 +39,7 @@ def robust_plates(footage: Footage, canvases: list[CanvasGeometry], removed: Any
 
 def _robust_plate(footage: Footage, samples: Samples, canvas: CanvasGeometry) -> Plate:
     alignment, batcher, form = footage.alignment, footage.batcher, footage.format
-    found = find_graphics(samples.previews, alignment._ideal_poses[samples.rows], alignment.size, canvas.camera)
+    found = find_graphics(samples.previews, alignment._poses(samples.rows), alignment.size)
     graphics = found if found.any() else None
 
     factor, small_frame = small_scale(canvas)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...alignment import Alignment
 from ...camera import Size
-from ...geometry import frame_lattice, invert
+from ...geometry import frame_lattice
 from ...runtime.devices import large_empty, upload
 from ..canvas.geometry import CanvasGeometry
 from ..footage import Footage, Reader
@@ -49,8 +49,8 @@ class Samples(NamedTuple):
 
 
 def speeds(alignment: Alignment, rows: np.ndarray) -> np.ndarray:  # [T] frame sizes per frame
-    poses, probes = alignment._ideal_poses[rows], frame_lattice(alignment.size, 3)
-    moved = alignment._camera_of(rows[0]).transfer(invert(poses[1:]) @ poses[:-1], probes)
+    poses, probes = alignment._poses(rows), frame_lattice(alignment.size, 3)
+    moved = poses[:-1].transfer(probes, poses[1:])
     moves = (moved - probes).norm(dim=-1).mean(-1) / max(alignment.size)
     return np.r_[0, moves.numpy().clip(max=1)]
 

@@ -9,7 +9,7 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
-from ...geometry import frame_lattice, invert
+from ...geometry import frame_lattice
 from ...video.memory import resize
 from ...video.output.images import to_pillow
 from ..canvas.geometry import CanvasGeometry
@@ -69,9 +69,8 @@ def frame_figures(footage: Footage, canvas: CanvasGeometry) -> dict[str, Figure]
 
 def _last_in_view(footage: Footage, rows: np.ndarray) -> int:
     """The latest frame that still sees a good part of the first."""
-    poses, size = footage.alignment._ideal_poses, footage.alignment.size
-    camera = footage.alignment._camera_of(rows[0])
-    points = camera.transfer(invert(poses[rows]) @ poses[rows[0]], frame_lattice(size, 5))
+    poses, size = footage.alignment._poses(rows), footage.alignment.size
+    points = poses[:1].transfer(frame_lattice(size, 5), poses)
     shared = ((points > -1) & (points < torch.tensor(size))).all(-1).float().mean(-1)
     return int(rows[shared.numpy() >= _MIN_SHARED][-1])
 

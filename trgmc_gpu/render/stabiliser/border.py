@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ...camera import Camera
-from .mesh import Mesh, similarities
+from .mesh import Mesh
+from .surround import Outline
+from .turning import Turning
 
 _BISECTIONS = 14  # to a quarter of a pixel in 4096
 _ROUNDING = 1e-9  # units
@@ -22,33 +22,25 @@ class Border:
     """Points along the output's edge, for T frames."""
 
     mesh: Mesh
-    camera: Camera  # in units
+    outline: Outline
+    turning: Turning
     offsets: Tensor  # [T, V, 2] of the mesh
 
     def at(self, rows: slice) -> Border:
         return replace(self, offsets=self.offsets[rows])
 
-    @cached_property
-    def _probes(self) -> tuple[Tensor, Tensor]:  # [N, 2] places and [N, 2] outward normals; a corner has two
-        grid = self.mesh.vertices.view(*self.mesh.shape, 2)
-        sides = grid[0], grid[-1], grid[:, 0], grid[:, -1]
-        normals = grid.new_tensor([[0, -1], [0, 1], [-1, 0], [1, 0]])
-        return torch.cat(sides), torch.cat(
-            [normal.expand_as(side) for normal, side in zip(normals, sides, strict=True)]
-        )
-
     def room(self, corrections: Tensor, crop: Tensor | float) -> Tensor:  # [T, 3, 3] and [T, 1, 1] -> [T, N] units
-        """How far inside the frame's edge each point is sampled; negative outside."""
-        places, normals = self._probes
-        moved = self.camera.transfer(corrections, places * crop)
+        """How far inside the picture's outline each point is sampled; negative outside."""
+        places, normals = self.outline.places, self.outline.normals
+        moved = self.turning.lens.transfer(corrections, places * crop)
         moved = moved + self.mesh.sample(self.offsets, moved)
         return ((places - moved) * normals).sum(-1)
 
     def room_by_parameters(self, crop: float) -> Tensor:  # [N, 4]
-        """The derivative of `room` by the parameters of a small similarity."""
+        """The derivative of `room` by the parameters of a small correction."""
         flat = replace(self, offsets=self.offsets.new_zeros(5, *self.offsets.shape[1:]))
         nudges = torch.cat([torch.zeros(1, 4), torch.eye(4)]).double() * _NUDGE
-        room = flat.room(similarities(nudges), crop)
+        room = flat.room(self.turning.matrices(nudges), crop)
         return ((room[1:] - room[0]) / _NUDGE).T
 
     def fits(self, corrections: Tensor, crop: Tensor | float) -> Tensor:  # [T] bool

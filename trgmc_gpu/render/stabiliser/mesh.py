@@ -1,4 +1,4 @@
-"""The coarse mesh over a frame, and the similarities that the camera's path is made of.
+"""The coarse mesh over a frame.
 
 Points are in *units*: the origin is the frame's centre, its long side spans -1 to 1, and pixels are made square.
 """
@@ -17,6 +17,7 @@ from ...geometry import invert, lattice, scale_and_shift
 
 _CELLS = 16, 9  # along the long side and the short one
 _MAX_STRETCH = 0.024  # of one axis over the other; from about 0.03 on, faces are seen to wobble
+_MAX_OFFSET = 0.05  # units; it bounds how far the mesh can bend a line
 _HALF_PRECISION = 0.999  # offsets are stored as float16, which must not round them over their limit
 
 
@@ -58,36 +59,21 @@ class Mesh:
         images = fields.to(points.dtype).mT.unflatten(-1, self.shape)
         return grid_sample(images, grid[:, None], padding_mode="border", align_corners=True)[:, :, 0].mT
 
-    def closest_similarity(self, motion: Tensor) -> Tensor:  # [T, V, 2] of the vertices -> [T, 4]
-        """Its parameters, by least squares. As complex numbers about the centre, zoom and roll are one factor."""
-        before = torch.view_as_complex(self.vertices)
-        after = torch.view_as_complex((self.vertices + motion).contiguous())
-        turn = (after * before.conj()).sum(-1) / before.abs().square().sum()
-        shift = after.mean(-1)
-        return torch.stack([turn.abs().clamp(min=1e-3).log(), turn.angle(), shift.real, shift.imag], -1)
-
-    def tamed(self, offsets: Tensor, furthest: float) -> Tensor:  # [T, V, 2] -> [T, V, 2]
-        """Eased into the limits on stretching the picture, and on moving any vertex."""
+    def tamed(self, offsets: Tensor) -> Tensor:  # [T, V, 2] -> [T, V, 2]
+        """Eased into the limits on stretching the picture, and on bending it."""
         field, places = torch.view_as_complex(offsets), torch.view_as_complex(self.vertices)
         # An affine field is `turn * place + shear * conj(place)`, and stretches one axis over the other by 2 |shear|.
         turn_and_shear = field @ torch.linalg.pinv(torch.stack([places, places.conj()]))
         shear = turn_and_shear[:, 1:]
         excess = shear * (1 - _eased(2 * shear.abs(), _MAX_STRETCH))
-        offsets = torch.view_as_real(field - excess * places.conj())
-        return offsets * _eased(offsets.abs().amax((1, 2), True), furthest * _HALF_PRECISION)
+        return within(torch.view_as_real(field - excess * places.conj()), _MAX_OFFSET)
+
+
+def within(offsets: Tensor, furthest: float) -> Tensor:  # [T, V, 2] -> [T, V, 2]
+    """Each frame's are scaled down together, so that no vertex moves further."""
+    return offsets * _eased(offsets.norm(dim=2, keepdim=True).amax(1, True), furthest * _HALF_PRECISION)
 
 
 def _eased(size: Tensor, limit: float) -> Tensor:
     """The factor that keeps `size` under the `limit`, with no kink, and changes what is half as large by 2%."""
     return limit / (size**4 + limit**4 + 1e-60) ** 0.25
-
-
-def similarities(parameters: Tensor) -> Tensor:  # [..., 4] log zoom, roll, shift x and y -> [..., 3, 3]
-    log_zoom, roll, shift_x, shift_y = parameters.unbind(-1)
-    cos, sin, zero = log_zoom.exp() * roll.cos(), log_zoom.exp() * roll.sin(), torch.zeros_like(roll)
-    return torch.stack([cos, -sin, shift_x, sin, cos, shift_y, zero, zero, zero + 1], -1).unflatten(-1, (3, 3))
-
-
-def parameters_of(matrices: Tensor) -> Tensor:  # [..., 3, 3] similarities -> [..., 4]
-    cos, sin = matrices[..., 0, 0], matrices[..., 1, 0]
-    return torch.stack([torch.hypot(cos, sin).log(), torch.atan2(sin, cos), *matrices[..., :2, 2].unbind(-1)], -1)

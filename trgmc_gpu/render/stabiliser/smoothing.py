@@ -12,6 +12,8 @@ _REACH = 3.0  # standard deviations; a bell that is cut off sooner lets some sha
 _MAX_NEIGHBOURS = 2000  # frames on each side, for a burst of frames with nearly one time
 _MAX_SIGMA = 300  # typical frame periods; smoothing takes time in proportion
 _MIN_INTERVAL = 0.1  # of the typical period; frames that are stamped closer together were not filmed so
+_NEAR = 4  # frames on each side, which give the usual interval and speed
+_STILL = 1e-4  # units a frame; a slower picture says nothing of time
 _MIN_SIGMA = 1e-6  # seconds; no smoothing at all
 
 
@@ -21,6 +23,30 @@ def rising_times(times: Tensor) -> Tensor:  # [T] seconds -> [T]
     period = typical_period(times)
     intervals = torch.where(intervals > 0, intervals.clamp(min=_MIN_INTERVAL * period), period)
     return torch.cat([intervals.new_zeros(1), intervals.cumsum(0)])
+
+
+def filmed_times(times: Tensor, shifts: Tensor) -> Tensor:  # [T] rising seconds, and [T, 2] into each frame -> [T]
+    """An odd interval between the stamps is believed only as far as the picture has moved to match.
+
+    A steady path moves in proportion to time, so it would leap across a gap that the input does not show.
+    """
+    if len(times) < 3:
+        return times
+    stamped, shifts = times.diff(), shifts[1:]
+    usual = _around(stamped).median(-1).values
+    speeds = _around(shifts / stamped[:, None])
+    expected = speeds.median(-1).values * usual[:, None]
+    shake = (speeds * usual[:, None, None] - expected[..., None]).square().sum(1).median(-1).values + _STILL**2
+    # By least squares, with the shake as the noise on a shift, and a prior of one usual interval.
+    periods = ((shifts * expected).sum(1) + shake) / (expected.square().sum(1) + shake)
+    intervals = (periods * usual).clamp(torch.minimum(usual, stamped), torch.maximum(usual, stamped))
+    return torch.cat([times[:1], times[:1] + intervals.cumsum(0)])
+
+
+def _around(values: Tensor) -> Tensor:  # [T, ...] -> [T, ..., n] those of its neighbours, itself included
+    count = min(len(values), 2 * _NEAR + 1)
+    firsts = (torch.arange(len(values), device=values.device) - _NEAR).clamp(0, len(values) - count)
+    return values.unfold(0, count, 1)[firsts]
 
 
 def typical_period(times: Tensor) -> float:  # [T] seconds

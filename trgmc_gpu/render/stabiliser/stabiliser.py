@@ -5,17 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ... import kernels
 from ...kernels.reference.warping import over
 from ...kernels.types import OPAQUE, Fade
+from ...runtime.devices import upload
 from ...video.memory import size_of
 from ..exposure import matching_gains
 from ..footage import Footage, Reader
 from ..planes import Planes
 from ..plates.plate import Plate
-from ..warping import as_bytes, resample
+from ..warping import as_bytes, enlarge, resample
 from .views import SteadyViews
 
 _BYTES_PER_PIXEL, _PLANE_BYTES_PER_PIXEL = 30, 12  # of a frame, while it is warped in RGB, and in YUV
@@ -29,14 +31,17 @@ def steadied(
     size, device = footage.alignment.size, footage.device
 
     def steady(batch: np.ndarray, pixels: Tensor) -> Tensor:
-        frames, coverage = kernels.warp(pixels, views.rays(batch, size, device), size, _SEAM)
-        if plate is None:
-            return frames
-        frames, coverage = frames.float(), coverage[:, None]
-        on_plate = plate.canvas.from_frames(batch, device, views.ideal_sources(batch))
-        background = resample(plate.colour[:, : frames.shape[1]], on_plate)
-        frames = over(frames, coverage / OPAQUE, background * matching_gains(background, frames, coverage == OPAQUE))
-        return frames if pixels.is_floating_point() else as_bytes(frames)
+        rays, inside = views.rays(batch, size, device), _inside(views, batch, pixels)
+        frames, coverage = kernels.warp(pixels, rays, size, _SEAM)
+        if plate is not None:
+            frames, coverage = frames.float(), coverage[:, None]
+            if inside is not None:
+                coverage = torch.minimum(coverage, kernels.warp(inside.to(torch.uint8) * OPAQUE, rays, size).frames)
+            on_plate = plate.canvas.from_frames(batch, device, views.ideal_sources(batch))
+            behind = resample(plate.colour[:, : frames.shape[1]], on_plate)
+            frames = over(frames, coverage / OPAQUE, behind * matching_gains(behind, frames, coverage == OPAQUE))
+            frames = frames if pixels.is_floating_point() else as_bytes(frames)
+        return frames if inside is None else torch.where(inside, frames, pixels)
 
     return reader.map(steady, rows, _BYTES_PER_PIXEL * size[0] * size[1])
 
@@ -45,8 +50,24 @@ def steadied_planes(footage: Footage, reader: Reader, views: SteadyViews) -> Ite
     """The same for all frames, in YUV 4:2:0, which has half the samples and needs no colour conversion."""
     width, height = footage.alignment.size
 
+    def steady_plane(batch: np.ndarray, plane: Tensor) -> Tensor:
+        frames = kernels.warp(plane, views.rays(batch, size_of(plane), footage.device), size_of(plane)).frames
+        inside = _inside(views, batch, plane)
+        return frames if inside is None else torch.where(inside, frames, plane)
+
     def steady(batch: np.ndarray, *planes: Tensor) -> Planes:
-        rays = (views.rays(batch, size_of(plane), footage.device) for plane in planes)
-        return tuple(kernels.warp(plane, own, size_of(plane)).frames for plane, own in zip(planes, rays, strict=True))
+        return tuple(steady_plane(batch, plane) for plane in planes)
 
     return reader.map(steady, np.arange(len(footage.alignment)), _PLANE_BYTES_PER_PIXEL * width * height)
+
+
+def _inside(views: SteadyViews, rows: np.ndarray, like: Tensor) -> Tensor | None:  # [B, 1, H, W] bool
+    """False on the surround, which is copied from the input. None if no frame has one."""
+    shots = np.searchsorted([shot.start for shot in views.shots], rows, "right") - 1
+    distinct, which = np.unique(shots, return_inverse=True)
+    masks = [views.outlines[shot].inside for shot in distinct]
+    if all(mask is None for mask in masks):
+        return None
+    whole = [torch.ones(1, 1, 1, 1, device="cpu") if mask is None else mask for mask in masks]
+    enlarged = torch.cat([enlarge(upload(mask, like.device), like) > 0.5 for mask in whole])
+    return enlarged.index_select(0, upload(which, like.device))

@@ -1,6 +1,6 @@
-"""The steadiest path of similarities that keeps a crop inside the frames.
+"""The steadiest path of the camera that keeps a crop inside the frames.
 
-A frame's *correction* leads from the steady camera to the real one, and has the four parameters of a similarity.
+A frame's *correction* leads from the steady camera to the real one, and has the four parameters of a `Turning`.
 Where the crop allows it, the path is a Gaussian smoothing. Elsewhere it departs from that as gently as it can, which is
 a quadratic programme with the border as its constraint, after Grundmann, Kwatra and Essa (2011).
 """
@@ -14,8 +14,8 @@ from torch.nn.functional import pad
 from ...geometry import invert
 from .banded import solve_banded
 from .border import Border, largest
-from .mesh import parameters_of, similarities
 from .smoothing import quick_part, typical_period
+from .turning import Turning
 
 CHUNK = 2048  # frames solved at once, which bounds memory
 _LOOK_AHEAD = 512  # frames at a chunk's end that are solved again with the next; five times the longest departure
@@ -32,15 +32,17 @@ _FIRST_SLACK = 0.05  # units, at least; about half of the usual margin
 _TOLERANCE = 1e-5  # units of violation, and of movement in the last step
 
 
-def smooth_corrections(steps: Tensor, times: Tensor, sigma: float, near: Tensor | None = None) -> Tensor:  # [T, 4] each
+def smooth_corrections(
+    turning: Turning, steps: Tensor, times: Tensor, sigma: float, near: Tensor | None = None
+) -> Tensor:  # [T, 4] each
     """The corrections that leave a Gaussian smoothing of the path, whatever the crop.
 
-    Similarities do not add up exactly: a roll swings a shifted view. That part is taken from corrections `near` these.
+    Motions do not add up exactly: a roll swings a shifted view. That part is taken from corrections `near` these.
     """
     if near is None:
         near = quick_part(steps, times, sigma)
-    matrices = similarities(near)
-    shown = parameters_of(invert(matrices) @ similarities(steps) @ matrices.roll(1, 0))
+    matrices = turning.matrices(near)
+    shown = turning.parameters(invert(matrices) @ turning.matrices(steps) @ matrices.roll(1, 0))
     increments = torch.cat([steps[:, :2], (shown + near - near.roll(1, 0))[:, 2:]], 1)
     increments[0] = 0
     return quick_part(increments, times, sigma)
@@ -48,11 +50,11 @@ def smooth_corrections(steps: Tensor, times: Tensor, sigma: float, near: Tensor 
 
 def corrections_within(border: Border, crop: float, steps: Tensor, times: Tensor, sigma: float) -> Tensor:  # [T, 4]
     """The same, with the crop as a constraint."""
-    corrections = smooth_corrections(steps, times, sigma, torch.zeros_like(steps))
+    corrections = torch.zeros_like(steps)
     for _ in range(2):  # the first round finds corrections near enough to the last
-        corrections = _constrained(border, crop, corrections, times, sigma)
-        near, corrections = corrections, smooth_corrections(steps, times, sigma, corrections)
-    return near
+        wanted = smooth_corrections(border.turning, steps, times, sigma, corrections)
+        corrections = _constrained(border, crop, wanted, times, sigma)
+    return corrections
 
 
 def _constrained(border: Border, crop: float, wanted: Tensor, times: Tensor, sigma: float) -> Tensor:  # [T, 4]
@@ -110,7 +112,9 @@ def _interior_point(border: Border, crop: float, wanted: Tensor, bending: _Bendi
     products = (jacobian[:, :, None] * jacobian[:, None]).flatten(1)
 
     def room_at(corrections: Tensor) -> Tensor:
-        return torch.cat([border.room(similarities(corrections), crop) - clearance, corrections[:, :1] - least_zoom], 1)
+        return torch.cat(
+            [border.room(border.turning.matrices(corrections), crop) - clearance, corrections[:, :1] - least_zoom], 1
+        )
 
     corrections, room = wanted, room_at(wanted)
     if (room >= 0).all() and not bending.gradient(torch.zeros_like(wanted)).any():
@@ -141,7 +145,9 @@ def _longest_step(values: Tensor, step: Tensor) -> Tensor:
 def _inside(border: Border, crop: float, corrections: Tensor) -> Tensor:  # [T, 4]
     """No border may show, even where the solver has not settled. No correction at all always fits."""
     corrections = corrections.nan_to_num(0.0, 0.0, 0.0)
-    if border.fits(similarities(corrections), crop).all():
+    if border.fits(border.turning.matrices(corrections), crop).all():
         return corrections
-    share = largest(lambda share: border.fits(similarities(corrections * share[:, None]), crop), len(corrections))
+    share = largest(
+        lambda share: border.fits(border.turning.matrices(corrections * share[:, None]), crop), len(corrections)
+    )
     return corrections * share[:, None]

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import PINHOLE, Camera, Maps, Size, lens_lattice
-from ...congealing.refitting import refit
+from ...camera import PINHOLE, Camera, Maps, Size
+from ...camera.poses import Poses
+from ...congealing.refitting import fit_probes, links_of
 from ...features.raster import Raster
-from ...geometry import identities, invert, scale_and_shift
-from ...lens import Lens
+from ...geometry import identities, invert, project
 from ...optics import equal_runs
 
 
 class Cameras(NamedTuple):
-    """What a frame was filmed through, and what its output is seen through: the same lens, zoomed with the picture."""
+    """What a shot was filmed through, and what its output is seen through: its reference frame's camera, zoomed."""
 
     source: Camera = PINHOLE
     output: Camera = PINHOLE
@@ -31,20 +31,17 @@ class WarpPlan(NamedTuple):
     aligned: Tensor  # [B, T] bool
     references: Tensor  # [B] the index of each clip's reference frame
     cameras: list[Cameras]  # [B * T] in the clips' pixels
+    ranks: np.ndarray  # [B * T] each frame's place in its shot
 
     def maps(self, frames: np.ndarray, size: Size, device: torch.device) -> Maps:
-        sources = invert(self.warps.flatten(0, 1)[frames])
-        runs = equal_runs([self.cameras[frame] for frame in frames])
-        parts = [source.warp_maps(sources[run], size, size, device, output) for (source, output), run in runs]
+        parts = [source.warp_maps(output, size, device) for source, output, _ in self._runs(frames)]
         return parts[0] if len(parts) == 1 else Maps(*map(torch.cat, zip(*parts, strict=True)))
 
     def rays(self, size: Size, device: torch.device) -> Tensor:  # [B * T, 3, m, n]
         """What `kernels.warp` takes."""
-        sources, runs = invert(self.warps.flatten(0, 1)), list(equal_runs(self.cameras))
-        shape = (2, 2) if all(cameras == Cameras() for cameras, _ in runs) else lens_lattice(size[::-1])
-        return torch.cat(
-            [source.warp_rays(sources[run], size, shape, device, output) for (source, output), run in runs]
-        )
+        runs = list(self._runs(np.arange(len(self.ranks))))
+        shape = max(source.camera.lattice(size[::-1]) for source, _, _ in runs)
+        return torch.cat([source.warp_rays(output, size, shape, device) for source, output, _ in runs])
 
     def move(
         self,
@@ -52,26 +49,31 @@ class WarpPlan(NamedTuple):
         points: Tensor,  # [N, M, 2]
         projection: Callable[[Tensor, Tensor], Tensor],
     ) -> Tensor:  # [N, M, 2] in the output
-        warps, runs = self.warps.flatten(0, 1)[frames], equal_runs([self.cameras[frame] for frame in frames])
         return torch.cat(
-            [output.distort(projection(warps[run], source.undistort(points[run]))) for (source, output), run in runs]
+            [
+                output.camera.distort(projection(source.matrices, source.camera.undistort(points[run])))
+                for source, output, run in self._runs(frames)
+            ]
         )
 
     def plain_warps(self, size: Size) -> Tensor:  # [B, T, 3, 3]
         """The plain homographies that come closest, from each frame's pixels to the output's."""
         warps, raster = self.warps.flatten(0, 1).clone(), Raster(*size)
         to_unit, from_unit = raster.to_unit(), invert(raster.to_unit())
-        for (source, output), run in equal_runs(self.cameras):
-            if isinstance(source, Lens) and isinstance(output, Lens):
-                zoom = _zoom_between(source, output)
-                held = to_unit @ invert(zoom) @ warps[run] @ from_unit
-                plain = zoom @ from_unit @ refit(held, source.rescaled(to_unit), PINHOLE, raster) @ to_unit
-                is_unmoved = (warps[run] == identities()).flatten(1).all(1)
-                warps[run] = torch.where(is_unmoved[:, None, None], warps[run], plain)
+        is_bent = np.array([cameras != Cameras() for cameras in self.cameras], bool)
+        bent = np.flatnonzero(is_bent & (warps != identities()).flatten(1).any(1).numpy())
+
+        def move(probes: Tensor) -> Tensor:
+            pixels = project(from_unit, probes).expand(len(bent), -1, -1)
+            return project(to_unit, self.move(bent, pixels, project))[:, None]
+
+        if len(bent):
+            fitted = fit_probes(links_of(move, raster), (to_unit @ warps[bent] @ from_unit)[:, None], PINHOLE)
+            warps[bent] = from_unit @ fitted[:, 0] @ to_unit
         return warps.view_as(self.warps)
 
-
-def _zoom_between(source: Lens, output: Lens) -> Tensor:  # [3, 3]
-    scale = output.unit[0] / source.unit[0]
-    shift_x, shift_y = (new - scale * old for old, new in zip(source.centre, output.centre, strict=True))
-    return scale_and_shift(scale, scale, shift_x, shift_y)
+    def _runs(self, frames: np.ndarray) -> Iterator[tuple[Poses, Poses, slice]]:
+        """Frames that share their cameras, and their output, whose ideal pixels are the common coordinates."""
+        warps = self.warps.flatten(0, 1)
+        for (source, output), run in equal_runs([self.cameras[frame] for frame in frames]):
+            yield Poses(warps[frames[run]], source.at(self.ranks[frames[run]])), Poses(identities(1), output), run

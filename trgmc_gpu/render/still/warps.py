@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...alignment import Alignment
-from ...camera import Camera, Size
+from ...camera import Size
+from ...camera.poses import Poses
 from ...geometry import (
     blend,
     chain,
@@ -44,6 +46,7 @@ def plan_warps(alignments: Sequence[Alignment], size: Size, reference: str, view
     warps = identities(len(alignments), length)
     aligned = torch.zeros(len(alignments), length, dtype=torch.bool)
     cameras = [Cameras()] * (len(alignments) * length)
+    ranks = np.zeros((len(alignments), length), np.int64)
     for clip, alignment in enumerate(alignments):
         for shot in alignment.shots.unique():
             rows = (alignment.shots == shot).nonzero()[:, 0]
@@ -56,14 +59,15 @@ def plan_warps(alignments: Sequence[Alignment], size: Size, reference: str, view
             anchor = usable[(rows[usable] - wanted).abs().argmin()]
             steps = resizing(alignment.size, size) @ part._ideal_steps @ resizing(size, alignment.size)
             held = _held_still(steps, int(anchor), size)
-            camera = output = part._camera_of(0).rescaled(resizing(alignment.size, size))
+            camera = part._camera(slice(None)).rescaled(resizing(alignment.size, size))
+            output = camera.at([int(anchor)])
             if crop or view == "whole":
-                zoom = _zoom(held, size, crop, camera)
-                held, output = zoom @ held, camera.rescaled(zoom)
-            warps[clip, rows] = held
+                zoom = _zoom(Poses(held, camera), Poses(identities(1), output), size, crop)
+                held, output = zoom @ held, output.rescaled(zoom)
+            warps[clip, rows], ranks[clip, rows.numpy()] = held, np.arange(len(rows))
             for row in rows.tolist():
                 cameras[clip * length + row] = Cameras(camera, output)
-    return WarpPlan(warps, aligned, torch.full((len(alignments),), wanted), cameras)
+    return WarpPlan(warps, aligned, torch.full((len(alignments),), wanted), cameras, ranks.ravel())
 
 
 def _is_aligned(shot: Alignment) -> Tensor:  # [T] bool
@@ -120,10 +124,11 @@ def _is_tame(warps: Tensor, corners: Tensor) -> bool:  # [T, 3, 3] about the fra
     return bool(((longer < _MAX_STRETCH * shorter) & (longer < _MAX_ZOOM) & (shorter > 1 / _MAX_ZOOM)).all())
 
 
-def _zoom(warps: Tensor, size: Size, crop: bool, camera: Camera) -> Tensor:  # [T, 3, 3] -> [3, 3]
+def _zoom(frames: Poses, output: Poses, size: Size, crop: bool) -> Tensor:  # [3, 3]
     """Fill the output with what all frames show, or else with all that any shows."""
     last = (torch.tensor(size, dtype=torch.float64) - 1).clamp(min=1)
-    places = (camera.transfer(warps, frame_lattice(size, _EDGE_PROBES)) / last).clamp(-_MAX_WIDENING, 1 + _MAX_WIDENING)
+    places = frames.transfer(frame_lattice(size, _EDGE_PROBES), output) / last
+    places = places.clamp(-_MAX_WIDENING, 1 + _MAX_WIDENING)
     if crop:
         x, y = places.unflatten(1, (_EDGE_PROBES, _EDGE_PROBES)).unbind(-1)
         low, high = torch.stack([x[..., 0].max(), y[:, 0].max()]), torch.stack([x[..., -1].min(), y[:, -1].min()])

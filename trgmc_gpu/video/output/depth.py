@@ -20,6 +20,7 @@ class DeepClip(Clip):
 
     def __init__(self, clip: Clip, low: float, high: float) -> None:
         self.name, self.size, self.on_disk = clip.name, clip.size, clip.on_disk
+        self.pixel_aspect = clip.pixel_aspect
         self._clip, self._low, self._step = clip, low, (high - low) / 255
 
     def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:

@@ -24,6 +24,7 @@ class Excerpt(Clip):
     def __init__(self, clip: Clip, span: Span) -> None:
         self.name, self.size, self.home = clip.name, clip.size, clip.home
         self.on_disk, self.rereadable = clip.on_disk, clip.rereadable
+        self.pixel_aspect, self.sensor_down = clip.pixel_aspect, clip.sensor_down
         self._span = span
         self._clip = copy(clip.seek(span.start) if span.start else clip)
         self._clip.stop_time = span.end - SAME_TIME

@@ -1,8 +1,8 @@
-"""The camera: all projecting of points and pixels between frames, common coordinates and canvases.
+"""The camera, which stands between recorded points and the homographies.
 
 A homography relates *ideal* points, those that a pinhole would record. `undistort` and `distort` lead to and from
 them. A camera works in one set of coordinates, such as a source's pixels, and `rescaled` gives it for another.
-A lens is a subclass that overrides these three methods; all the others follow from them.
+A lens and a rolling shutter are subclasses. Outside the aligners, use a camera through `poses.Poses`.
 """
 
 from __future__ import annotations
@@ -11,19 +11,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from .geometry import homogeneous, invert, lattice, project, project_through, project_with_jacobian, scale_and_shift
-from .runtime.devices import upload
+from ..geometry import invert, project, project_through, project_with_jacobian, scale_and_shift
 
 Size = tuple[int, int]  # width, height
+Rows = np.ndarray | Tensor | slice | list[int]  # an index that keeps its axis
 _MIN_DEPTH = 1e-9  # a ray that points backwards is sent far outside the image
 FAR_OUTSIDE = 4.0  # half-widths of the image; further than this only risks overflow in the sampler
 _FAR_IDEAL = 1e3  # half-widths; far outside even once a fisheye has pulled it in
-_LENS_PITCH = 4  # pixels between those that a lens is computed at; a fisheye bends 0.03 pixels in between
-_MIN_LENS_POINTS = 64  # along a side, since a small picture bends more from one pixel to the next
+_MIN_LATTICE = 256  # pixels; a smaller picture bends more from one to the next, and gets as many points as this would
 
 
 class Maps(NamedTuple):
@@ -31,6 +31,10 @@ class Maps(NamedTuple):
 
     x: Tensor  # [B, h, w]
     y: Tensor  # [B, h, w]
+
+    @classmethod
+    def of_rays(cls, rays: Tensor) -> Maps:  # [B, 3, h, w] a pinhole's, which it overwrites
+        return cls(*_on_image_plane(rays, FAR_OUTSIDE).unbind(1))
 
 
 def to_maps(size: Size) -> Tensor:  # [3, 3] from the pixels of an image to the coordinates of `Maps`
@@ -58,18 +62,31 @@ class Camera:
         """The same camera in new coordinates. `change` `[3, 3]` float64 scales and shifts the present ones to them."""
         return self
 
+    def at(self, rows: Rows) -> Camera:
+        """The camera of some of its frames. Only a rolling shutter differs from one frame to the next."""
+        return self
+
     @property
-    def _is_pinhole(self) -> bool:
-        """Without a lens, the methods below can take short cuts."""
+    def lens(self) -> Camera:
+        """The same camera with a global shutter."""
+        return self
+
+    def lattice(self, shape: tuple[int, int]) -> tuple[int, int]:
+        """How many rows and columns of rays it takes to interpolate those of a picture of this height and width."""
+        return 2, 2
+
+    @property
+    def is_pinhole(self) -> bool:
+        """For short cuts alone: the general form gives the same result."""
         return type(self) is Camera
 
     def transfer(self, homographies: Tensor, points: Tensor) -> Tensor:
-        """From one frame to another. What lies behind the second lands far outside it."""
+        """From one frame to another, with a global shutter. What lies behind the second lands far outside it."""
         return self.distort(project(homographies, self.undistort(points)))
 
     def transfer_with_jacobian(self, homographies: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         """The same as `[..., 2, N]`, and how it stretches each point's neighbourhood, `[..., 2, 2, N]`."""
-        if self._is_pinhole:
+        if self.is_pinhole:
             return project_with_jacobian(homographies, points)
         ideal, of_undistort = _with_jacobian(self.undistort, points)
         moved, of_homography = project_with_jacobian(homographies, ideal)
@@ -84,51 +101,16 @@ class Camera:
     def from_common(self, poses: Tensor, points: Tensor) -> Tensor:
         return self.distort(project_through(invert(poses), points))
 
-    def rays(self, to_rays: Tensor, points: Tensor) -> Tensor:  # [..., 3, N]
-        """From frames to viewing rays, which a canvas lays on its surface."""
-        return to_rays @ homogeneous(self.undistort(points))
-
-    def pixel_rays(self, to_rays: Tensor, size: Size, device: torch.device) -> Tensor:  # [B, 3, 3] -> [B, 3, h, w]
-        """`rays` for every pixel of frames of `size`."""
-        per_x, per_y, offset = upload(to_rays, device, torch.float32)[..., None, None].unbind(2)
-        if self._is_pinhole:  # rows and columns stay straight, and need no whole grid
-            x = torch.arange(size[0], device=device, dtype=torch.float32)
-            y = torch.arange(size[1], device=device, dtype=torch.float32)[:, None]
-        else:
-            rows, columns = lens_lattice(size[::-1])
-            ideal = self.undistort(lattice((0, 0), (size[0] - 1, size[1] - 1), columns, rows))
-            x, y = regridded(upload(ideal.T.reshape(1, 2, rows, columns), device, torch.float32), size[::-1])[0]
-        return per_x * x + (per_y * y + offset)
-
     def sampling_maps(self, rays: Tensor) -> Maps:  # [B, 3, h, w], which it overwrites
         """Where rays meet each frame. Both they and this camera must be in the coordinates of `Maps`: see `to_maps`."""
-        if not self._is_pinhole:
+        if not self.is_pinhole:
             shape = rays.shape[2], rays.shape[3]
-            rays = regridded(self.as_recorded(regridded(rays, lens_lattice(shape))), shape)
-        return Maps(*_on_image_plane(rays, FAR_OUTSIDE).unbind(1))
-
-    def warp_maps(
-        self, sources: Tensor, source_size: Size, size: Size, device: torch.device, output: Camera | None = None
-    ) -> Maps:
-        """Maps for `sources` `[B, 3, 3]`, which take each output pixel to its place in a frame of `source_size`.
-
-        The camera works in that frame's pixels, and the output is seen through the same lens, or through `output`.
-        """
-        change = to_maps(source_size)
-        rays = (output or self).pixel_rays(change @ sources, size, device)
-        return self.rescaled(change).sampling_maps(rays)
-
-    def warp_rays(
-        self, sources: Tensor, size: Size, shape: tuple[int, int], device: torch.device, output: Camera
-    ) -> Tensor:  # [B, 3, *shape]
-        """The same for frames and outputs of one `size`, as a pinhole's rays on a lattice between the outer pixels."""
-        change, points = to_maps(size), lattice((0, 0), (size[0] - 1, size[1] - 1), shape[1], shape[0])
-        rays = upload(output.rays(change @ sources, points).unflatten(-1, shape), device, torch.float32)
-        return self.rescaled(change).as_recorded(rays)
+            rays = regridded(self.as_recorded(regridded(rays, self.lattice(shape))), shape)
+        return Maps.of_rays(rays)
 
     def as_recorded(self, rays: Tensor) -> Tensor:  # [B, 3, m, n] in the coordinates of `Maps`, which it overwrites
         """The rays that a pinhole would record where this camera records these."""
-        if self._is_pinhole:
+        if self.is_pinhole:
             return rays
         x, y = self.distort(_on_image_plane(rays, _FAR_IDEAL).movedim(1, -1)).unbind(-1)
         # Directions are interpolated, not places: behind the camera, those jump from one side across to the other.
@@ -141,8 +123,9 @@ def regridded(fields: Tensor, shape: tuple[int, int]) -> Tensor:  # [B, C, m, n]
     return interpolate(fields, shape, mode="bilinear", align_corners=True)
 
 
-def lens_lattice(shape: tuple[int, int], pitch: int = _LENS_PITCH) -> tuple[int, int]:
-    rows, columns = (min(side, max(_MIN_LENS_POINTS, side // pitch + 1)) for side in shape)
+def even_lattice(shape: tuple[int, int], pitch: int) -> tuple[int, int]:
+    """Rows and columns of points that lie about `pitch` pixels apart."""
+    rows, columns = (min(side, max(_MIN_LATTICE // pitch, side // pitch + 1)) for side in shape)
     return rows, columns
 
 

@@ -1,0 +1,138 @@
+"""Planning one shot: its crop, its corrections and its mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...alignment import Alignment
+from ...geometry import invert, lattice, normalise
+from ...motion_field import sample_field
+from .border import Border
+from .mesh import Mesh, within
+from .options import SteadyOptions
+from .smoothing import filmed_times, quick_part, rising_times
+from .steady_path import CHUNK, corrections_within, smooth_corrections
+from .surround import Outline
+from .turning import Turning
+
+_MIN_CROP = 0.8  # the automatic crop keeps at least this share of each side
+_SIGMAS_IN_SMOOTHING = 2  # `smoothing` is the reach of a Gaussian
+_MESH_SIGMA = 0.1  # seconds; slower parallax is the scene's shape, and taking it out would bend the picture
+_MAX_ASIDE = 1.0  # units; a held view whose centre is further from a segment's own has left that segment's picture
+
+
+class Plan(NamedTuple):
+    """See `SteadyViews`."""
+
+    crops: Tensor
+    corrections: Tensor
+    offsets: Tensor
+    shake: Tensor
+    overrun: Tensor
+
+
+class Shot:
+    """All is planned as a global shutter would have recorded it. The mesh then puts each row where it was."""
+
+    def __init__(self, alignment: Alignment, mesh: Mesh, outline: Outline, options: SteadyOptions) -> None:
+        self._alignment, self._mesh, self._outline, self._options = alignment, mesh, outline, options
+        self._steps = mesh.to_units @ alignment._ideal_steps @ mesh.to_pixels
+        self._camera = alignment._camera(slice(None)).rescaled(mesh.to_units)
+        self._turning = Turning.of(self._camera.lens, normalise(self._steps))
+        self._sigma = options.smoothing / _SIGMAS_IN_SMOOTHING
+        self._chunks = [slice(start, start + CHUNK) for start in range(0, len(alignment), CHUNK)]
+        self._path = torch.cat([self._turning.closest(self._moved(rows), mesh) for rows in self._chunks])
+        self._times = filmed_times(rising_times(alignment.times), self._path[:, 2:])
+
+    def plan(self) -> Plan:
+        options, turning = self._options, self._turning
+        if options.locked:
+            poses = normalise(self._alignment._poses(slice(None)).matrices @ self._mesh.to_pixels)
+            wanted = _held_views(poses, self._alignment.segments, self._steps)
+            followed = wanted @ invert(wanted.roll(1, 0))
+        else:
+            wanted = turning.matrices(smooth_corrections(turning, self._path, self._times, self._sigma))
+            followed = turning.matrices(self._path)
+        border = Border(self._mesh, self._outline, turning, self._offsets(followed))
+        corrections, crop = wanted, self._crop(border, wanted)
+        if not options.fills and not self._over_chunks(border, wanted, partial(Border.fits, crop=crop)).all():
+            corrections = turning.matrices(corrections_within(border, crop, self._path, self._times, self._sigma))
+
+        shown = invert(corrections) @ followed @ corrections.roll(1, 0)
+        shake = torch.stack([self._jerks(followed), self._jerks(shown)], 1)
+        overrun = (self._probed(corrections) - self._probed(wanted)).norm(dim=2).mean(1)
+        return Plan(wanted.new_full((len(wanted),), crop), corrections, border.offsets, shake, overrun)
+
+    def _moved(self, rows: slice) -> Tensor:  # [n, V, 2] where the vertices of the frames before go
+        mesh, fields = self._mesh, self._alignment._motion_field
+        assert fields is not None
+        places = (mesh.vertices / torch.tensor(mesh.extent)).expand(len(fields[rows]), -1, -1)
+        beyond_steps = sample_field(fields[rows], places) * mesh.to_units.diagonal()[:2]
+        return self._camera.lens.transfer(self._steps[rows], mesh.vertices) + beyond_steps
+
+    def _offsets(self, followed: Tensor) -> Tensor:  # [T, 3, 3] -> [T, V, 2] float16
+        """They take out the shutter, and the quick part of all motion beyond the `followed` steps."""
+        vertices, lens, options = self._mesh.vertices, self._camera.lens, self._options
+        remainders = torch.empty(len(followed), *vertices.shape, dtype=torch.float16, device="cpu")
+        for rows in self._chunks:
+            remainders[rows] = (self._moved(rows) - lens.transfer(followed[rows], vertices)).nan_to_num(0).clamp(-1, 1)
+        remainders[0] = 0
+        offsets = quick_part(remainders, self._times, _MESH_SIGMA if options.locked else min(_MESH_SIGMA, self._sigma))
+        # An uncorrected frame must fit whatever the mesh does.
+        room = 1.0 if options.fills else (1 - (options.crop or _MIN_CROP)) * self._outline.radius
+        ideal = lens.undistort(vertices)
+        for rows in self._chunks:
+            by_shutter = self._camera.at(rows).distort(ideal) - lens.distort(ideal)
+            offsets[rows] = within(self._mesh.tamed(offsets[rows].double()) + by_shutter, room)
+        return offsets
+
+    def _crop(self, border: Border, corrections: Tensor) -> float:
+        if self._options.crop is not None:
+            return self._options.crop
+        if self._options.border == "fill":
+            return 1.0
+        return max(_MIN_CROP, float(self._over_chunks(border, corrections, Border.largest_crop).min()))
+
+    def _over_chunks(self, border: Border, corrections: Tensor, work: Callable[[Border, Tensor], Tensor]) -> Tensor:
+        return torch.cat([work(border.at(rows), corrections[rows]) for rows in self._chunks])
+
+    def _jerks(self, steps: Tensor) -> Tensor:  # [T, 3, 3] -> [T] pixels; 0 at both ends of the shot
+        jerks = steps.new_zeros(len(steps))
+        jerks[1:-1] = self._probed(steps[1:]).diff(dim=0).norm(dim=2).mean(1)
+        return jerks
+
+    def _probed(self, motions: Tensor) -> Tensor:  # [T, 3, 3] -> [T, 4, 2] pixels, of the middle of each quarter
+        x, y = (edge / 2 for edge in self._mesh.extent)
+        return (
+            self._camera.lens.transfer(motions, lattice((-x, -y), (x, y), 2, 2)) * self._mesh.to_pixels.diagonal()[:2]
+        )
+
+
+def _held_views(
+    poses: Tensor,  # [T, 3, 3] of one shot, from units to the common coordinates of each segment
+    segments: Tensor,  # [T]
+    steps: Tensor,  # [T, 3, 3] units
+) -> Tensor:  # [T, 3, 3] from the held view to each frame
+    """The step across a segment's end carries the view on, unless the camera has left it for good."""
+    starts = [0, *(np.flatnonzero(segments.diff().numpy()) + 1).tolist()]
+    views: list[Tensor] = []
+    for start, stop in zip(starts, [*starts[1:], len(poses)], strict=True):
+        held = typical = _typical_pose(poses[start:stop])
+        if views:
+            carried = poses[start] @ steps[start] @ views[-1][-1]
+            *aside, depth = normalise(invert(typical) @ carried)[:, 2].tolist()
+            held = carried if np.hypot(*aside) < _MAX_ASIDE * depth else typical
+        views.append(normalise(invert(poses[start:stop]) @ held))
+    return torch.cat(views)
+
+
+def _typical_pose(poses: Tensor) -> Tensor:  # [T, 3, 3] -> [3, 3]
+    """The pose of the frame that looks nearest to the middle of all the views."""
+    directions = torch.nn.functional.normalize((invert(poses[len(poses) // 2]) @ poses)[..., 2], dim=-1)
+    return poses[(directions - directions.median(0).values).norm(dim=-1).argmin()]
