@@ -68,7 +68,7 @@ def test_maps_from_a_lattice_are_those_of_each_pixel_and_show_nothing_behind_the
 
 @pytest.mark.parametrize("camera", [PINHOLE, LENS], ids=["pinhole", "lens"])
 def test_the_jacobian_matches_autodiff(camera: Camera) -> None:
-    points = frame_lattice(SIZE, 3)
+    points = frame_lattice(SIZE, 3) / 2 + torch.tensor(SIZE) / 4  # they stay within the frame
     with torch.inference_mode():
         moved, jacobian = camera.transfer_with_jacobian(POSES, points.clone())
     whole = torch.func.jacrev(lambda points: camera.transfer(POSES, points))(points)  # [T, N, 2, N, 2]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .camera import Camera, Size, even_lattice
+from .geometry import project_with_jacobian
 
 REACH = 1.05  # radii; a little past the frame's corners. Nothing is known beyond, so the curve goes straight on.
 _PITCH = 4  # pixels between those that it is computed at; a fisheye bends 0.03 pixels in between
@@ -54,6 +55,14 @@ class Lens(Camera):
             slope = 1 - ideal * recorded * (2 * self.k1 + 4 * self.k2 * squared)
             recorded = recorded - (recorded - ideal * self._divisor(squared)) / slope
         return self._scaled(x, y, (recorded + (radius - ideal) / self._slope_beyond) / radius)
+
+    def transfer_with_jacobian(self, homographies: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        moved, stretch = project_with_jacobian(homographies, self.undistort(points))
+        recorded = self.distort(moved.mT)
+        at_source = torch.stack(self.undistort_by_point(points), -2).unflatten(-2, (2, 2))
+        xx, xy, yx, yy = self.undistort_by_point(recorded)
+        at_target = (torch.stack([yy, -xy, -yx, xx], -2) / (xx * yy - xy * yx)[..., None, :]).unflatten(-2, (2, 2))
+        return recorded.mT, _product(at_target, _product(stretch, at_source))
 
     def rescaled(self, change: Tensor) -> Lens:
         (scale_x, _, shift_x), (_, scale_y, shift_y), _ = change.tolist()
@@ -102,3 +111,7 @@ class Lens(Camera):
 
     def _scaled(self, x: Tensor, y: Tensor, factor: Tensor) -> Tensor:  # [...] each -> [..., 2]
         return torch.stack([x * factor + self.centre[0], y * factor + self.centre[1]], -1)
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:  # [..., 2, 2, N] each, a matrix for each point
+    return torch.addcmul(left[..., :1, :] * right[..., :1, :, :], left[..., 1:, :], right[..., 1:, :, :])

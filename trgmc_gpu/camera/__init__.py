@@ -7,7 +7,6 @@ A lens and a rolling shutter are subclasses. Outside the aligners, use a camera 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,7 +46,7 @@ class Camera:
     """A pinhole. Matrices are `[..., 3, 3]` and points `[..., N, 2]`, in the coordinates that the camera works in.
 
     A lens is a frozen dataclass of plain numbers, so that it compares by value and serves every device and type.
-    It bends each point on its own, in differentiable torch operations, and keeps what is far outside a frame outside.
+    It bends each point on its own, and keeps what is far outside a frame outside.
     """
 
     def undistort(self, points: Tensor) -> Tensor:
@@ -85,14 +84,8 @@ class Camera:
         return self.distort(project(homographies, self.undistort(points)))
 
     def transfer_with_jacobian(self, homographies: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The same as `[..., 2, N]`, and how it stretches each point's neighbourhood, `[..., 2, 2, N]`."""
-        if self.is_pinhole:
-            return project_with_jacobian(homographies, points)
-        ideal, of_undistort = _with_jacobian(self.undistort, points)
-        moved, of_homography = project_with_jacobian(homographies, ideal)
-        recorded, of_distort = _with_jacobian(self.distort, moved.mT)
-        jacobian = torch.einsum("...ijn,...jkn,...kln->...iln", of_distort, of_homography, of_undistort)
-        return recorded.mT, jacobian
+        """The same as `[..., 2, N]`, and how it stretches the neighbourhood of points in view, `[..., 2, 2, N]`."""
+        return project_with_jacobian(homographies, points)
 
     def to_common(self, poses: Tensor, points: Tensor) -> Tensor:
         """From frames to their common coordinates. `from_common` undoes it, even past a quarter turn."""
@@ -131,16 +124,6 @@ def even_lattice(shape: tuple[int, int], pitch: int) -> tuple[int, int]:
 
 def _on_image_plane(rays: Tensor, limit: float) -> Tensor:  # [B, 3, h, w], which it overwrites -> [B, 2, h, w]
     return rays[:, :2].div_(rays[:, 2:].clamp_(min=_MIN_DEPTH)).clamp_(-limit, limit)
-
-
-def _with_jacobian(bend: Callable[[Tensor], Tensor], points: Tensor) -> tuple[Tensor, Tensor]:
-    """Points `[..., N, 2]` once bent, and the derivative at each, `[..., 2, 2, N]`. Neither carries a gradient."""
-    with torch.inference_mode(False), torch.enable_grad():
-        points = points.detach().clone().requires_grad_()
-        bent = bend(points)
-        # Each point moves on its own, so the gradient of a sum holds one row of every point's Jacobian.
-        rows = [torch.autograd.grad(axis.sum(), points, retain_graph=True)[0].mT for axis in bent.unbind(-1)]
-    return bent.detach(), torch.stack(rows, -3)
 
 
 PINHOLE = Camera()

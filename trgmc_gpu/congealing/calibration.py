@@ -18,6 +18,7 @@ from .links import Links
 
 _POSE, _TERMS = slice(0, 8), slice(8, 10)  # columns of a bordered Jacobian; the residuals come last
 _KERNELS = (40.0, 20.0, 10.0, 6.0, 4.0, 3.0, 3.0)  # standard deviations; a fisheye takes several steps from a pinhole
+_NEAR_STEPS = 3  # the last of them, for a lens that needs only refining
 _TRIAL_KERNELS = (12.0, 4.0)  # wide enough at first for the links near the edges, which show a lens best
 _TERM_SIGMA = 0.3  # the prior on a change in either term; it only keeps those that nothing shows in place
 _HALVINGS = 4  # of a step that leads to no possible lens
@@ -70,11 +71,16 @@ def calibrate(
     references: Tensor,  # [1, F, P] indices into `poses`
     poses: Tensor,  # [1, K, 3, 3] float64; those after the first F stay fixed
     lens: Lens,
+    *,
+    is_near: bool = False,
 ) -> Lens:
-    """Gauss-Newton on the poses and the lens together. The terms border the joint system, which is reduced to them."""
+    """Gauss-Newton on the poses and the lens together. The terms border the joint system, which is reduced to them.
+
+    Where the lens `is_near` to the answer already, the wide kernels are left out.
+    """
     free_count, pairs = references.shape[1], links.as_pairs()
     weight = torch.where(pairs.mask, pairs.weight, 0)[:, 0]
-    for kernel in _KERNELS:
+    for kernel in _KERNELS[-_NEAR_STEPS:] if is_near else _KERNELS:
         relative = relative_poses(poses, references)
         rows = bordered_rows(pairs, relative.flatten(0, 2)[:, None].to(weight.dtype), lens, lens)
         products = _products(rows, weight / cauchy_divisor(rows[:, -1], kernel)).unflatten(0, references.shape)

@@ -43,9 +43,8 @@ class Ground:
     def to_world(self, points: Any, frame: Any) -> Tensor:
         """Pixels `(..., 2)` as float64 places in the landmarks' units. They are NaN above the horizon."""
         points = checked_points(points, 2, np.shape(frame))
-        place, nearness = (
-            self._poses_at(frame).moved(invert(self._plane)).rays(_by_frame(points, frame)).mT.split(2, -1)
-        )
+        on_ground = self._poses_at(frame).moved(invert(self._plane))
+        place, nearness = on_ground.rays(_by_frame(points, frame)).mT.split(2, -1)
         return torch.where(nearness > 0, place / nearness, torch.nan).reshape(points.shape)
 
     def from_world(self, points: Any, frame: Any) -> Tensor:

@@ -5,7 +5,6 @@ The source must be one that can be read again. Images are uint8 tensors `(C, H, 
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..alignment import Alignment
-from ..errors import TrgmcWarning, check_choice, check_positive
+from ..errors import check_choice, check_positive
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, upload
 from .canvas import Canvas, public_canvas
@@ -27,7 +26,7 @@ from .saving import save
 from .scene import VIDEO_SIZE, PanoramaOptions, Scene, stabilised
 from .stabiliser.options import SteadyOptions
 from .stabiliser.result import SteadyPath
-from .stabiliser.views import SteadyViews, plan_views
+from .stabiliser.views import plan_views
 
 __all__ = [
     "Canvas",

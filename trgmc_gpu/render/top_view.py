@@ -37,7 +37,7 @@ class TopView(NamedTuple):
 
 def top_view(plate: Plate, ground: Ground, rows: np.ndarray, places: Tensor) -> TopView:
     """Around landmarks at `places` `[N, 2]`, which were seen in these `rows` of the plate's segment."""
-    to_frames = invert(ground._poses(rows).matrices)
+    to_frames = invert(ground._poses_at(rows).matrices) @ ground._plane
     depths = (to_frames @ homogeneous(places[:, None]))[:, 2, 0]
     extent = torch.cat([places, _seen_ground(plate, ground, places)])
     low, high = extent.amin(0), extent.amax(0)

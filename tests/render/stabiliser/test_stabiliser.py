@@ -153,6 +153,7 @@ def swerving(length):
 
 
 @pytest.mark.parametrize("crop", [0.8, 0.97, 1.0])
+@pytest.mark.filterwarnings("ignore:.*larger than the crop")
 def test_no_border_shows_where_the_camera_outruns_the_crop(crop):
     poses = swerving(120) @ rotations(0.1 * torch.arange(120).double().div(5).sin())
     maps = blind_maps(poses, crop=crop)
@@ -161,6 +162,7 @@ def test_no_border_shows_where_the_camera_outruns_the_crop(crop):
     assert sides.min() / 63 > crop - 0.002  # it does not zoom in to make room
 
 
+@pytest.mark.filterwarnings("ignore:.*larger than the crop")
 def test_the_path_gives_way_to_the_crop_gently_and_alike_in_chunks(monkeypatch):
     poses = swerving(400)
     whole = centre_path(poses, blind_maps(poses, crop=0.8))

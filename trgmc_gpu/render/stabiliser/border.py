@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ...geometry import identities
 from .mesh import Mesh
 from .surround import Outline
 from .turning import Turning
@@ -25,20 +26,21 @@ class Border:
     outline: Outline
     turning: Turning
     offsets: Tensor  # [T, V, 2] of the mesh
+    flattening: Tensor  # [T, 3, 3] which comes before any correction
 
     def at(self, rows: slice) -> Border:
-        return replace(self, offsets=self.offsets[rows])
+        return replace(self, offsets=self.offsets[rows], flattening=self.flattening[rows])
 
     def room(self, corrections: Tensor, crop: Tensor | float) -> Tensor:  # [T, 3, 3] and [T, 1, 1] -> [T, N] units
         """How far inside the picture's outline each point is sampled; negative outside."""
         places, normals = self.outline.places, self.outline.normals
-        moved = self.turning.lens.transfer(corrections, places * crop)
+        moved = self.turning.lens.transfer(corrections @ self.flattening, places * crop)
         moved = moved + self.mesh.sample(self.offsets, moved)
         return ((places - moved) * normals).sum(-1)
 
     def room_by_parameters(self, crop: float) -> Tensor:  # [N, 4]
         """The derivative of `room` by the parameters of a small correction."""
-        flat = replace(self, offsets=self.offsets.new_zeros(5, *self.offsets.shape[1:]))
+        flat = replace(self, offsets=self.offsets.new_zeros(5, *self.offsets.shape[1:]), flattening=identities(5))
         nudges = torch.cat([torch.zeros(1, 4), torch.eye(4)]).double() * _NUDGE
         room = flat.room(self.turning.matrices(nudges), crop)
         return ((room[1:] - room[0]) / _NUDGE).T

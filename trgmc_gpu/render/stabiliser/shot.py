@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from ...alignment import Alignment
-from ...geometry import invert, lattice, normalise
+from ...geometry import identities, invert, lattice, normalise
 from ...motion_field import sample_field
 from .border import Border
 from .mesh import Mesh, within
 from .options import SteadyOptions
-from .smoothing import filmed_times, quick_part, rising_times
+from .smoothing import filmed_times, flips, quick_part, rising_times
 from .steady_path import CHUNK, corrections_within, smooth_corrections
 from .surround import Outline
 from .turning import Turning
@@ -24,6 +24,9 @@ from .turning import Turning
 _MIN_CROP = 0.8  # the automatic crop keeps at least this share of each side
 _SIGMAS_IN_SMOOTHING = 2  # `smoothing` is the reach of a Gaussian
 _MESH_SIGMA = 0.1  # seconds; slower parallax is the scene's shape, and taking it out would bend the picture
+_FLIP_SIGMA = 0.3  # seconds over which a vertex that has flipped takes up its new speed
+_HEADING_SIGMAS = 6  # times the path's smoothing, over which the camera's heading is averaged
+_MAX_DRIFT = 0.03  # units from that heading, beyond which the camera is seen to pan
 _MAX_ASIDE = 1.0  # units; a held view whose centre is further from a segment's own has left that segment's picture
 
 
@@ -46,7 +49,9 @@ class Shot:
         self._camera = alignment._camera(slice(None)).rescaled(mesh.to_units)
         self._turning = Turning.of(self._camera.lens, normalise(self._steps))
         self._sigma = options.smoothing / _SIGMAS_IN_SMOOTHING
+        self._room = 1.0 if options.fills else (1 - (options.crop or _MIN_CROP)) * outline.radius  # around the crop
         self._chunks = [slice(start, start + CHUNK) for start in range(0, len(alignment), CHUNK)]
+        self._flips = self._find_flips()
         self._path = torch.cat([self._turning.closest(self._moved(rows), mesh) for rows in self._chunks])
         self._times = filmed_times(rising_times(alignment.times), self._path[:, 2:])
 
@@ -55,11 +60,15 @@ class Shot:
         if options.locked:
             poses = normalise(self._alignment._poses(slice(None)).matrices @ self._mesh.to_pixels)
             wanted = _held_views(poses, self._alignment.segments, self._steps)
-            followed = wanted @ invert(wanted.roll(1, 0))
+            followed, flattening = wanted @ invert(wanted.roll(1, 0)), identities(len(wanted))
         else:
-            wanted = turning.matrices(smooth_corrections(turning, self._path, self._times, self._sigma))
-            followed = turning.matrices(self._path)
-        border = Border(self._mesh, self._outline, turning, self._offsets(followed))
+            shake = smooth_corrections(turning, self._path, self._times, self._sigma)
+            wanted, followed, flattening = (
+                turning.matrices(shake),
+                turning.matrices(self._path),
+                self._flattening(shake),
+            )
+        border = Border(self._mesh, self._outline, turning, self._offsets(followed, flattening), flattening)
         corrections, crop = wanted, self._crop(border, wanted)
         if not options.fills and not self._over_chunks(border, wanted, partial(Border.fits, crop=crop)).all():
             corrections = turning.matrices(corrections_within(border, crop, self._path, self._times, self._sigma))
@@ -67,16 +76,33 @@ class Shot:
         shown = invert(corrections) @ followed @ corrections.roll(1, 0)
         shake = torch.stack([self._jerks(followed), self._jerks(shown)], 1)
         overrun = (self._probed(corrections) - self._probed(wanted)).norm(dim=2).mean(1)
-        return Plan(wanted.new_full((len(wanted),), crop), corrections, border.offsets, shake, overrun)
+        return Plan(wanted.new_full((len(wanted),), crop), corrections @ flattening, border.offsets, shake, overrun)
+
+    def _flattening(self, shake: Tensor) -> Tensor:  # [T, 4] -> [T, 3, 3]
+        """A wide view that turns stretches, however slowly. So one that only drifts about a heading slides."""
+        from_heading = quick_part(self._path[:, 2:], self._times, _HEADING_SIGMAS * self._sigma, is_level=True)
+        drift = from_heading - shake[:, 2:]
+        # It moves the corners by up to twice the curvature times the drift.
+        furthest = min(_MAX_DRIFT, self._room / (2 * max(1.0, self._turning.curvature)))
+        return self._turning.flattening(within(drift[:, None], furthest)[:, 0], self._mesh)
+
+    def _find_flips(self) -> Tensor:  # [T, V, 2] float16, the quick part of the motion that they add
+        changes = torch.zeros(len(self._steps), *self._mesh.vertices.shape, dtype=torch.float16, device="cpu")
+        for start in range(2, len(changes), CHUNK):
+            changes[start : start + CHUNK] = flips(self._measured(slice(start - 1, start + CHUNK)).diff(dim=0))
+        return quick_part(changes, rising_times(self._alignment.times), _FLIP_SIGMA)
 
     def _moved(self, rows: slice) -> Tensor:  # [n, V, 2] where the vertices of the frames before go
+        return self._measured(rows) - self._flips[rows]
+
+    def _measured(self, rows: slice) -> Tensor:  # [n, V, 2]
         mesh, fields = self._mesh, self._alignment._motion_field
         assert fields is not None
         places = (mesh.vertices / torch.tensor(mesh.extent)).expand(len(fields[rows]), -1, -1)
         beyond_steps = sample_field(fields[rows], places) * mesh.to_units.diagonal()[:2]
         return self._camera.lens.transfer(self._steps[rows], mesh.vertices) + beyond_steps
 
-    def _offsets(self, followed: Tensor) -> Tensor:  # [T, 3, 3] -> [T, V, 2] float16
+    def _offsets(self, followed: Tensor, flattening: Tensor) -> Tensor:  # [T, 3, 3] each -> [T, V, 2] float16
         """They take out the shutter, and the quick part of all motion beyond the `followed` steps."""
         vertices, lens, options = self._mesh.vertices, self._camera.lens, self._options
         remainders = torch.empty(len(followed), *vertices.shape, dtype=torch.float16, device="cpu")
@@ -85,7 +111,8 @@ class Shot:
         remainders[0] = 0
         offsets = quick_part(remainders, self._times, _MESH_SIGMA if options.locked else min(_MESH_SIGMA, self._sigma))
         # An uncorrected frame must fit whatever the mesh does.
-        room = 1.0 if options.fills else (1 - (options.crop or _MIN_CROP)) * self._outline.radius
+        places = self._outline.places * (options.crop or _MIN_CROP)
+        room = max(0.0, self._room - float((lens.transfer(flattening, places) - places).norm(dim=2).max()))
         ideal = lens.undistort(vertices)
         for rows in self._chunks:
             by_shutter = self._camera.at(rows).distort(ideal) - lens.distort(ideal)

@@ -14,6 +14,7 @@ _MAX_SIGMA = 300  # typical frame periods; smoothing takes time in proportion
 _MIN_INTERVAL = 0.1  # of the typical period; frames that are stamped closer together were not filmed so
 _NEAR = 4  # frames on each side, which give the usual interval and speed
 _STILL = 1e-4  # units a frame; a slower picture says nothing of time
+_FLIP = 2.0  # times the frame's median change of speed; turning and wobble stay under this, even in the corners
 _MIN_SIGMA = 1e-6  # seconds; no smoothing at all
 
 
@@ -49,6 +50,14 @@ def _around(values: Tensor) -> Tensor:  # [T, ...] -> [T, ..., n] those of its n
     return values.unfold(0, count, 1)[firsts]
 
 
+def flips(changes: Tensor) -> Tensor:  # [T, V, 2] of each vertex's speed -> [T, V, 2] the part that is no shake
+    """Where near and far meet, vertices can flip from one's speed to the other's. Shake changes it all over a frame."""
+    changes = changes.nan_to_num(0.0).clamp(-1, 1)
+    own = changes - changes.median(1, True).values
+    usual = changes.norm(dim=2, keepdim=True).median(1, True).values + _STILL
+    return own * (own.norm(dim=2, keepdim=True) / (_FLIP * usual) - 1).clamp(0, 1)
+
+
 def typical_period(times: Tensor) -> float:  # [T] seconds
     intervals = times.diff()
     intervals = intervals[intervals > 0]
@@ -59,10 +68,12 @@ def quick_part(
     increments: Tensor,  # [T, ...] the change since the frame before
     times: Tensor,  # [T] rising seconds
     sigma: float,  # seconds
+    *,
+    is_level: bool = False,
 ) -> Tensor:  # [T, ...]
     """How far their running sum lies from a Gaussian-weighted straight line through its neighbours.
 
-    A line, unlike a mean, keeps a steady pan steady up to the ends of the shot.
+    A line, unlike a mean, keeps a steady pan steady up to the ends of the shot. A level one is the mean.
     """
     sigma = min(max(sigma, _MIN_SIGMA), _MAX_SIGMA * typical_period(times))
     quick = torch.empty_like(increments)
@@ -70,7 +81,7 @@ def quick_part(
         own = slice(start, min(start + _CHUNK, len(times)))
         around = _neighbours(times, own, _REACH * sigma)
         path = increments[around].flatten(1).double().cumsum(0)
-        slow = _line_weights((times[around] - times[own, None]) / sigma) @ path
+        slow = _line_weights((times[around] - times[own, None]) / sigma, is_level) @ path
         own_path = path[own.start - around.start : own.stop - around.start]
         quick[own] = (own_path - slow).view_as(quick[own])
     return quick
@@ -82,12 +93,14 @@ def _neighbours(times: Tensor, own: slice, reach: float) -> slice:
     return slice(max(first, own.start - _MAX_NEIGHBOURS), min(stop, own.stop + _MAX_NEIGHBOURS))
 
 
-def _line_weights(offsets: Tensor) -> Tensor:  # [n, m] standard deviations from each of n frames -> [n, m]
-    """What each neighbour adds to the fitted line's value at offset 0."""
+def _line_weights(offsets: Tensor, is_level: bool) -> Tensor:  # [n, m] standard deviations -> [n, m]
+    """What each of a frame's m neighbours adds to the fitted line's value at offset 0."""
     offsets = offsets.clamp(-_REACH, _REACH)
     bell = torch.exp(offsets.square() / -2)
     weights = (bell - torch.exp(offsets.new_tensor(_REACH**2 / -2))).clamp(min=0)
     weights /= weights.sum(1, True)
+    if is_level:
+        return weights
     mean = (weights * offsets).sum(1, True)
     variance = (weights * (offsets - mean).square()).sum(1, True) + 1e-12
     return weights * (1 - mean * (offsets - mean) / variance)

@@ -7,6 +7,7 @@ curvature a turn is a shift, and these are the similarities.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
@@ -16,7 +17,9 @@ from ...geometry import identities, invert, translations
 from .mesh import Mesh
 
 _MAX_CURVATURE = 6.0  # of a view of 135°
-_LEAST_SHAKE = 0.02  # units, of all changes of speed together; with less, noise would pass for curvature
+_USUAL_CURVATURE = 0.5  # of a view of 70°; the spread of the prior
+_INDEPENDENT = 30  # frames' worth of evidence in a shot, at most, since parallax errs alike in all of them
+_NUDGE = 1e-6  # of a parameter, for a numerical derivative in float64
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,12 @@ class Turning:
         sizes = shift.square().sum(1)
         # One jolt, which may be a wrong step, counts no more than a few usual frames.
         weight = 1 / (1 + sizes / (4 * sizes.nanmean() + 1e-12))
-        slope = (weight * (shift * tilt).sum(1)).nansum() / ((weight * sizes).nansum() + _LEAST_SHAKE**2)
+        of_shift, of_both, of_tilt = (
+            (weight * (a * b).sum(1)).nansum() for a, b in combinations_with_replacement((shift, tilt), 2)
+        )
+        unexplained = of_tilt - of_both**2 / (of_shift + 1e-12)
+        noise = unexplained.clamp(min=0) / max(1, min(len(shift), _INDEPENDENT))
+        slope = of_both / (of_shift + noise / _USUAL_CURVATURE**2 + 1e-12)
         return cls(lens, float(slope.clamp(0, _MAX_CURVATURE)))
 
     def matrices(self, parameters: Tensor) -> Tensor:  # [..., 4] -> [..., 3, 3]
@@ -49,14 +57,21 @@ class Turning:
 
     def closest(self, moved: Tensor, mesh: Mesh) -> Tensor:  # [T, V, 2] where the recorded vertices go -> [T, 4]
         """Three Gauss-Newton steps on the distances between recorded points, with the Jacobian of no motion."""
-        nudge = 1e-6
-        nudged = self.move(nudge * torch.eye(4, dtype=moved.dtype, device=moved.device), mesh.vertices)
-        solver = torch.linalg.pinv((nudged - self.move(moved.new_zeros(4), mesh.vertices)).flatten(1) / nudge)
+        nudged = self.move(_NUDGE * torch.eye(4, dtype=moved.dtype, device=moved.device), mesh.vertices)
+        solver = torch.linalg.pinv((nudged - self.move(moved.new_zeros(4), mesh.vertices)).flatten(1) / _NUDGE)
         parameters = (moved - mesh.vertices).nan_to_num(0.0).clamp(-1, 1).flatten(1) @ solver
         for _ in range(2):
             misses = (moved - self.move(parameters, mesh.vertices)).nan_to_num(0.0).clamp(-1, 1)
             parameters = parameters + misses.flatten(1) @ solver
         return parameters
+
+    def flattening(self, drift: Tensor, mesh: Mesh) -> Tensor:  # [T, 2] units -> [T, 3, 3]
+        """From views that have drifted as rigidly as the lens allows, to those that have turned as far."""
+        nudge = drift.new_tensor([[0, 0, _NUDGE, 0], [0, 0, 0, _NUDGE]])
+        flat, curved = (Turning(self.lens, curvature).move(nudge, mesh.vertices) for curvature in (0, 1))
+        uneven, by_curvature = (field - field.mean(1, True) for field in (flat - mesh.vertices, curved - flat))
+        most_rigid = Turning(self.lens, max(0.0, float(-(uneven * by_curvature).sum() / by_curvature.square().sum())))
+        return self._turns(drift) @ most_rigid._turns(-drift)
 
     def move(self, parameters: Tensor, points: Tensor) -> Tensor:  # [..., 4] and [..., N, 2] recorded
         return self.lens.transfer(self.matrices(parameters), points)

@@ -11,6 +11,7 @@ import torch
 
 from ...camera import PINHOLE
 from ...congealing.calibration import calibrate, try_another_lens
+from ...congealing.links import Links
 from ...features.window import Window
 from ...keyframes.map import KeyframeMap
 from ...lens import Lens
@@ -77,7 +78,7 @@ def _gains(keymap: KeyframeMap, belongs: np.ndarray, lens: Lens) -> np.ndarray: 
     early, late = (belongs & is_early).astype(float), (belongs & ~is_early).astype(float)
 
     index = upload(used, keymap.device)
-    links = keymap.edges.links.map(lambda field: field[:, :, -_TRIED_LINKS:][index])
+    links = _finest(keymap.edges.links).map(lambda field: field[index])
     fitted = upload(keymap.graph.relative(pairs.keyframes, pairs.references)[:, None], keymap.device, torch.float32)
     others = upload(early.T @ late + late.T @ early, keymap.device)
     trial = try_another_lens(links, fitted, keymap.graph.camera[pairs.keyframes[0]], lens, others)
@@ -92,6 +93,13 @@ def _calibrated(keymap: KeyframeMap, keyframe: int) -> Lens:
     graph, pairs = keymap.graph, keymap.edges.pairs
     involved = graph.in_order(np.unique(pairs[graph.together(pairs.keyframes, keyframe)].ends()))
     problem = lay_out(keymap, involved[1:])
-    links = keymap.edges.links.padded(upload(problem.edges[0], keymap.device))
+    is_near = graph.camera[keyframe] != PINHOLE  # the first of several solves needs only a sample of the links
+    links = (keymap.edges.links if is_near else _finest(keymap.edges.links)).padded(
+        upload(problem.edges[0], keymap.device)
+    )
     references, poses = upload(problem.references, keymap.device), upload(graph.poses(problem.keyframes), keymap.device)
-    return calibrate(links, references, poses, keymap.lens_of(keyframe))
+    return calibrate(links, references, poses, keymap.lens_of(keyframe), is_near=is_near)
+
+
+def _finest(links: Links) -> Links:
+    return links.map(lambda field: field[:, :, -_TRIED_LINKS:])

@@ -56,7 +56,7 @@ def recalibrated(poses: Tensor, ties: Ties, links: Links, lens: Lens) -> Lens:
     if not len(free):
         return lens
     own, references, nodes = _laid_out(ties, links, free)
-    return calibrate(own, references, poses[None, nodes], lens)
+    return calibrate(own, references, poses[None, nodes], lens, is_near=True)
 
 
 def _laid_out(ties: Ties, links: Links, free: np.ndarray) -> tuple[Links, Tensor, np.ndarray]:  # F frames, ascending
