@@ -72,3 +72,10 @@ def test_what_it_keeps_is_bounded(device):
 def test_the_paper_cannot_run_online():
     with pytest.raises(TrgmcError, match="later frames"):
         OnlineAligner("paper")
+
+
+def test_frames_in_host_memory_stay_on_the_cpu_though_there_is_a_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    aligner = OnlineAligner()
+    aligner.update(filmed()[1][0])
+    assert aligner._clip.keymap.device.type == "cpu"

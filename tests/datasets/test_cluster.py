@@ -24,6 +24,7 @@ class RayError(Exception):
 class Machine:
     name: str
     gpus: int = 0
+    cpus: int = 1
     hidden: str = "\0"  # paths that start so are not there
     error: Exception | None = None  # as its worker starts
     crashes: bool = False
@@ -34,6 +35,7 @@ class Machine:
 @dataclass(eq=False)
 class Call:
     arguments: tuple
+    num_cpus: int = 1
     num_gpus: int = 0
     scheduling_strategy: str | None = None
 
@@ -51,7 +53,12 @@ class FakeRay:
 
     def nodes(self):
         return [
-            {"NodeID": m.name, "NodeManagerHostname": m.name, "Alive": True, "Resources": {"CPU": 1, "GPU": m.gpus}}
+            {
+                "NodeID": m.name,
+                "NodeManagerHostname": m.name,
+                "Alive": True,
+                "Resources": {"CPU": m.cpus, "GPU": m.gpus},
+            }
             for m in self.machines
         ]
 
@@ -92,12 +99,13 @@ def ray(monkeypatch, tmp_path):
     class Child:
         def __init__(self, settings, *arguments, **options):
             self.device, self.card = settings.device, os.environ["CUDA_VISIBLE_DEVICES"]
+            self.threads = options["threads"]
 
         def run(self, jobs):
             if fake.here.error:
                 raise fake.here.error
             self.crashed = {job.input for job in jobs if fake.here.crashes}
-            place = {"node": fake.here.name, "device": self.device, "card": self.card}
+            place = {"node": fake.here.name, "device": self.device, "card": self.card, "threads": self.threads}
             for job in jobs:
                 record = new_record(job, "failed", "crashed") if self.crashed else new_record(job, "done")
                 yield record | place | {"granted": os.environ["CUDA_VISIBLE_DEVICES"]}
@@ -139,7 +147,14 @@ def test_a_gpu_that_joins_later_is_used(ray):
     ray.machines = [Machine("a")]
     ray.after_task = lambda: ray.calls == 1 and ray.machines.append(Machine("b", gpus=1))
     places = Counter((record["node"], record["device"]) for record in run())
-    assert places["b", "cuda"] == CLIPS - 8  # two tasks of four were already out
+    assert places.keys() >= {("a", "cpu"), ("b", "cuda")} and places["b", "cuda"] > 8
+
+
+def test_a_gpu_gets_its_share_of_the_cores_and_other_nodes_work_too(ray):
+    ray.machines = [Machine("a", gpus=2, cpus=16), Machine("b", cpus=4)]
+    places = {(record["node"], record["device"], record["threads"]) for record in run()}
+    assert places == {("a", "cuda", 8), ("b", "cpu", 1)}
+    assert {record["node"] for record in run(device="cuda")} == {"a"}
 
 
 def test_work_goes_on_when_the_last_gpu_leaves(ray):

@@ -1,6 +1,7 @@
 """Who gets an output folder, and what in it counts as done."""
 
 import errno
+import json
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -10,9 +11,12 @@ import pytest
 import torch
 
 from tests.support import encode, filmed
-from trgmc_gpu import Alignment, Config
-from trgmc_gpu.datasets.preprocessing import make_plan
+from trgmc_gpu import Alignment, ClipDataset, Config, TrgmcWarning, preprocess
+from trgmc_gpu.datasets.manifest import Manifest
+from trgmc_gpu.datasets.preprocessing import make_plan, run_here
+from trgmc_gpu.errors import InputError
 from trgmc_gpu.jobs import folders, running
+from trgmc_gpu.jobs.ignoring import IgnoredRegions
 from trgmc_gpu.jobs.job import Job, Settings
 from trgmc_gpu.video.sources import open_clip
 
@@ -92,3 +96,70 @@ def test_a_pipe_is_never_already_done_nor_a_moved_clip(clip_file, tmp_path, monk
     assert run(plan(pipe, out).pending)[0]["status"] == "done"
     assert [job.output for job in plan(pipe, out).pending] == [str(out / "x")]
     assert plan(pipe.rename(tmp_path / "other"), out).pending[0].output != str(out / "x")
+
+
+@pytest.fixture
+def dataset(tmp_path):
+    (tmp_path / "in").mkdir()
+    return encode(tmp_path / "in" / "x.mp4", filmed()[1][:5]), tmp_path / "out"
+
+
+def done_here(clip, out, write=("alignment",)):
+    """The records of a dataset's run, without its worker processes."""
+    settings = Settings(Config(), write, "cpu")
+    for job in make_plan([(str(clip), "x")], str(out), settings).pending:
+        Manifest(str(out)).append([run_here(job, settings)])
+    return preprocess(clip.parent, out, write=write)
+
+
+def test_the_manifest_follows_a_clip_that_was_replaced_and_aligned_alone(dataset):
+    clip, out = dataset
+    done_here(clip, out)
+    encode(clip, filmed()[1][:9])
+    run(plan(clip, out).pending)
+    assert preprocess(clip.parent, out)[0]["frames"] == Manifest(str(out)).read()[str(clip)]["frames"] == 9
+
+
+@pytest.mark.parametrize("name", ["alignment.npz", "background.png", "panorama.mp4", "masks/000003.png"])
+@pytest.mark.parametrize("kept", [0, 0.9])
+def test_an_empty_or_truncated_output_is_made_again(dataset, name, kept):
+    clip, out = dataset
+    write, path = ("alignment", name.split(".")[0].split("/")[0]), out / "x" / name
+    done_here(clip, out, write)
+    whole = path.stat().st_size
+    os.truncate(path, int(kept * whole))
+    (record,) = done_here(clip, out, write)
+    assert path.stat().st_size == whole and "is made again" in record["warnings"][0]
+
+
+@pytest.mark.parametrize("text", ["", "{", "[]", '{"input": "x", "outputs": [[]]}'])
+def test_a_damaged_stamp_moves_the_clip_with_a_warning_and_loses_nothing(dataset, text):
+    clip, out = dataset
+    done_here(clip, out)
+    (out / "x" / folders.STAMP).write_text(text)
+    with pytest.warns(TrgmcWarning, match="has no readable .trgmc.json.*the results go to .*x-"):
+        done_here(clip, out)
+    assert len(list(out.glob("*/alignment.npz"))) == 2 and plan(clip, out).finished
+
+
+@pytest.mark.parametrize("key", ["output", "status", "segments", "measured", "warnings", "summary"])
+@pytest.mark.parametrize("stamp_too", [False, True])
+def test_records_that_lack_a_key_are_mended(dataset, key, stamp_too):
+    clip, out = dataset
+    (record,) = done_here(clip, out)
+    lacking = {name: value for name, value in record.items() if name != key}
+    (out / "manifest.jsonl").write_text(json.dumps(lacking) + "\n")
+    if stamp_too:
+        stamp = out / "x" / folders.STAMP
+        stamp.write_text(json.dumps(json.loads(stamp.read_text()) | {"record": lacking}))
+    if key in ("output", "status"):
+        with pytest.raises(InputError, match="manifest.jsonl: the line for"):
+            ClipDataset(out)
+    assert done_here(clip, out) == list(Manifest(str(out)).read().values())
+    assert Manifest(str(out)).read()[str(clip)].keys() == record.keys()
+
+
+def test_an_empty_boxes_file_gets_a_warning(tmp_path):
+    (tmp_path / "boxes.txt").write_text("\n")
+    with pytest.warns(TrgmcWarning, match="boxes.txt: holds no boxes"):
+        IgnoredRegions(Settings(Config(), (), boxes=str(tmp_path / "boxes.txt")))

@@ -3,8 +3,10 @@
 import pytest
 import torch
 
-from tests.support import alignment_of, filmed
+from tests.support import alignment_of, drift, filmed
+from trgmc_gpu import align
 from trgmc_gpu.evaluation.counting import STAND_IN, Counter, count_output
+from trgmc_gpu.runtime import batching
 
 MAX_LAUNCHES, MAX_WAITS = 80, 0.25  # a frame
 
@@ -31,3 +33,12 @@ def test_the_counter_sees_each_kind_of_wait():
         assert doubled.cpu().tolist() == [0, 2] and int(values.sum()) == 6
         assert len(values[values > 1]) == 2 and len(values.nonzero()) == 3
     assert counter.waits == 4
+
+
+def test_aligning_holds_no_more_than_its_budget_beside_the_frames(monkeypatch):
+    scene, frames = filmed("pan", 30, size=(640, 360))
+    monkeypatch.setattr(batching, "_GPU_BYTES", 32 << 20)
+    with Counter() as counter:
+        alignment = align(frames.copy(), device=STAND_IN)
+    assert drift(alignment, scene.truth) < 0.3
+    assert frames[..., 0].size < counter.peak_bytes < (32 << 20) + 3 * frames[..., 0].size

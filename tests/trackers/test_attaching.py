@@ -49,3 +49,8 @@ def test_each_track_goes_with_the_ground_at_its_own_feet():
     matrix = [owner.gmc.apply(frame) for frame in driving_past(2)][-1]
     moved = [matrix @ [*track.mean[:2], 1] - state[:2] for track, state in zip((far, near, tall), states, strict=True)]
     assert np.allclose(moved, [[-FAR_SPEED, 0], [-NEAR_SPEED, 0], [-NEAR_SPEED, 0]], atol=0.3)
+
+
+def test_the_ultralytics_adapter_warns_of_what_it_raises():
+    with pytest.warns(TrgmcWarning, match="not compensated in this frame: detections must"), pytest.raises(TrgmcError):
+        UltralyticsGMC().apply(np.zeros((64, 64, 3), np.uint8), np.ones((2, 3)))

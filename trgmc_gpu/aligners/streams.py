@@ -64,7 +64,7 @@ class OnlineAligner:
 
     Args:
         config: A `Config`, a preset's name, or a path to a TOML file.
-        device: `"auto"`, or anything that `torch.device` takes.
+        device: `"auto"` works where the frames are, so on the CPU for arrays; or anything that `torch.device` takes.
 
     Attributes:
         segment: The label of the last frame's coordinates.
@@ -77,7 +77,7 @@ class OnlineAligner:
         self._config = as_config(config)
         if self._config.method == "paper":
             raise InputError("the paper's method needs later frames; align online with the default or fast preset")
-        self._device = device if device == "auto" else resolve_device(device)
+        self._device = None if device == "auto" else resolve_device(device)
         self.reset()
 
     def reset(self) -> None:
@@ -133,9 +133,14 @@ class OnlineAligner:
         """A frame of another size is another video."""
         if self._clip is None or self._clip.scaling.size != size_of(pixels):
             scaling = Scaling.plan(size_of(pixels), self._config.work_size)
-            device = resolve_device(self._device, home=pixels.device)
+            device = self._device or live_device(pixels.device)
             self._clip = LiveClip(scaling, self._config, device, after=self._clip)
         return self._clip
+
+
+def live_device(home: torch.device | None) -> torch.device:
+    """What `"auto"` means live: where the frames are. One frame is too little work to pay for a GPU's launches."""
+    return home or torch.device("cpu")
 
 
 @exact_arithmetic()

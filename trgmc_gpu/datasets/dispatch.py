@@ -47,9 +47,9 @@ class Dispatcher:
     def __init__(self, ray: Any, settings: Settings, timeout: float, marker: str) -> None:
         self._ray, self._settings, self._timeout, self._marker = ray, settings, timeout, marker
         self._wants_gpu = re.fullmatch(r"auto|cuda(:[0-9]+)?", settings.device) is not None
-        self._nodes = Nodes(self._wants_gpu)
+        self._nodes = Nodes(self._wants_gpu, shuns_cpu=settings.device != "auto")
         # Ray ends a worker after each GPU task unless `max_calls` says otherwise.
-        self._remote = ray.remote(num_cpus=1, max_retries=_RETRIES, max_calls=0)(run_task)
+        self._remote = ray.remote(max_retries=_RETRIES, max_calls=0)(run_task)
         self._waiting = deque[Job]()
         self._returned = deque[list[_Attempts]]()
         self._in_flight: dict[Any, _Task] = {}
@@ -82,31 +82,43 @@ class Dispatcher:
     def _hand_out(self) -> Iterator[Record]:
         best = self._nodes.best()
         limit = _TASKS_PER_SLOT * max(1, sum(node.slots for node in best))
-        largest = _GPU_TASK if any(node.on_gpu for node in best) else _CPU_TASK
         while (self._returned or self._waiting) and len(self._in_flight) < limit:
             if self._returned:
                 clips = self._returned.popleft()
             else:
+                largest = _GPU_TASK if any(node.on_gpu for node in self._idler_kind(best)) else _CPU_TASK
                 size = min(largest, math.ceil(len(self._waiting) / limit))
                 clips = [_Attempts(self._waiting.popleft()) for _ in range(size)]
-            candidates = self._nodes.best(clips[0].causes)
+            candidates = self._idler_kind(self._nodes.best(clips[0].causes))
             if candidates or not self._nodes.alive:  # an empty cluster may grow
                 self._submit(clips, candidates)
             else:
                 self._raise_if_hopeless()
                 yield from map(self._failure, clips)
 
+    def _idler_kind(self, nodes: list[Node]) -> list[Node]:
+        """Those with a GPU or those without, whichever have fewer tasks for each slot."""
+        tasks = Counter(task.on_gpu for task in self._in_flight.values())
+        kinds = [alike for on_gpu in (True, False) if (alike := [node for node in nodes if node.on_gpu == on_gpu])]
+        return min(kinds, key=lambda alike: tasks[alike[0].on_gpu] / sum(node.slots for node in alike), default=[])
+
     def _submit(self, clips: list[_Attempts], candidates: list[Node]) -> None:
         from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
         task = _Task(clips, on_gpu=any(node.on_gpu for node in candidates), node=None)
         options: dict[str, Any] = {"num_gpus": int(task.on_gpu)}
-        if candidates and (clips[0].causes or clips[0].lost or not self._nodes.all_sound()):
+        # Ray would also put a task without a GPU on the cores that a GPU needs for decoding.
+        is_aside = not task.on_gpu and any(node.on_gpu for node in self._nodes.alive)
+        if candidates and (is_aside or clips[0].causes or clips[0].lost or not self._nodes.all_sound()):
             load = Counter(other.node for other in self._in_flight.values())
-            task.node = min(candidates, key=lambda node: load[node.id] / node.slots).id
+            candidates = [min(candidates, key=lambda node: load[node.id] / node.slots)]
+            task.node = candidates[0].id
             options["scheduling_strategy"] = NodeAffinitySchedulingStrategy(task.node, soft=False)
         jobs, settings = [clip.job for clip in clips], self._settings_for(task)
-        reference = self._remote.options(**options).remote(jobs, settings, self._timeout, self._marker)
+        cores = min((node.cores for node in candidates), default=1)
+        reference = self._remote.options(num_cpus=cores, **options).remote(
+            jobs, settings, self._timeout, self._marker, cores
+        )
         self._in_flight[reference] = task
 
     def _settings_for(self, task: _Task) -> Settings:

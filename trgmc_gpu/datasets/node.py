@@ -39,7 +39,7 @@ class Report:
     error: TrgmcError | None = None  # why the node can do no job at all
 
 
-def run_task(jobs: list[Job], settings: Settings, timeout: float, marker: str) -> Report:
+def run_task(jobs: list[Job], settings: Settings, timeout: float, marker: str, cores: int) -> Report:
     """`marker` is a file that the caller has put in the output folder."""
     import ray
 
@@ -51,7 +51,7 @@ def run_task(jobs: list[Job], settings: Settings, timeout: float, marker: str) -
             report.unreachable = {job.input: cause for job in jobs if (cause := _why_unreachable(job))}
             reachable = [job for job in jobs if job.input not in report.unreachable]
             if reachable:
-                _run(reachable, _pool_for(settings, timeout), report)
+                _run(reachable, _pool_for(settings, timeout, cores), report)
         except TrgmcError as error:
             close_pool()
             report.error = error
@@ -74,14 +74,14 @@ def _run(jobs: list[Job], pool: Pool, report: Report) -> None:
             report.records.append(record)
 
 
-def _pool_for(settings: Settings, timeout: float) -> Pool:
+def _pool_for(settings: Settings, timeout: float, cores: int) -> Pool:
     """Ray names each task's card in the environment, which a child reads only as it starts."""
     global _cached
     cards = {name: value for name, value in os.environ.items() if name.endswith("_VISIBLE_DEVICES")}
-    purpose = settings, settings.digest, timeout, cards
+    purpose = settings, settings.digest, timeout, cores, cards
     if _cached is None or _cached.purpose != purpose:
         close_pool()
-        _cached = _CachedPool(purpose, Pool(settings, 1, timeout, threads=1))
+        _cached = _CachedPool(purpose, Pool(settings, 1, timeout, threads=cores))
     return _cached.pool
 
 

@@ -18,15 +18,17 @@ class Node:
     id: str
     slots: int  # tasks that it can run at once
     on_gpu: bool
+    cores: int  # for each task
 
 
 class Nodes:
     """A node that can do no job is barred. One that fails jobs which others can do is the last resort."""
 
-    def __init__(self, wants_gpu: bool) -> None:
+    def __init__(self, wants_gpu: bool, *, shuns_cpu: bool = False) -> None:
+        """With `shuns_cpu`, nodes without a GPU get work only while there is no other."""
         self.alive: list[Node] = []
         self.barred: dict[str, TrgmcError] = {}
-        self._wants_gpu = wants_gpu
+        self._wants_gpu, self._shuns_cpu = wants_gpu, shuns_cpu
         self._names: dict[str, str] = {}
         self._failures_in_a_row = Counter[str]()
         self._warned: set[tuple[str, str]] = set()
@@ -41,16 +43,17 @@ class Nodes:
             cpus = int(resources.get("CPU", 0))
             gpus = int(resources.get("GPU", 0)) if self._wants_gpu else 0
             if cpus:
-                self.alive.append(Node(identity, slots=min(cpus, gpus or cpus), on_gpu=gpus > 0))
+                slots = min(cpus, gpus or cpus)
+                self.alive.append(Node(identity, slots, on_gpu=gpus > 0, cores=cpus // slots))
 
     def name(self, node: str) -> str:
         return self._names.get(node, f"node {node[:8]}")
 
     def best(self, tried: Container[str] = ()) -> list[Node]:
-        """The nodes for a job that has failed on those `tried`: sound ones first, then those with a GPU."""
+        """The nodes for a job that has failed on those `tried`. Sound ones come first."""
         usable = [node for node in self.alive if node.id not in self.barred and node.id not in tried]
         sound = [node for node in usable if self._failures_in_a_row[node.id] < _MAX_FAILURES] or usable
-        return [node for node in sound if node.on_gpu] or sound
+        return [node for node in sound if node.on_gpu or not self._shuns_cpu] or sound
 
     def all_sound(self) -> bool:
         return not any(

@@ -173,8 +173,9 @@ def make_plan(clips: list[tuple[str, str]], out: str, settings: Settings, shard:
             continue
         seen.add(whole)
         job, stamp = choose_folder(Job(whole, folder + name, path), taken)
-        if stamp and stamp.get("record") and set(settings.write) <= set(current_outputs(job, stamp, settings)):
-            plan.finished.append(upgraded(stamp["record"]) | {"input": job.input, "output": job.output})
+        record = upgraded(stamp.get("record")) if stamp else None
+        if record and set(settings.write) <= set(current_outputs(job, stamp, settings)):
+            plan.finished.append(record | {"input": job.input, "output": job.output})
         else:
             plan.pending.append(job)
     return plan
@@ -204,19 +205,14 @@ def run_plan(
 
 
 def _restore_finished(manifest: Manifest, finished: list[Record]) -> list[Record]:
-    """The manifest's lines for finished clips. A kill can fall before a clip's line, so any that lack are added."""
+    """The stamps' records replace any line of the manifest that is missing, damaged or from an earlier alignment."""
     recorded = manifest.read() if finished else {}
-    records, lacking = [], []
+    records = []
     for record in finished:
-        line = recorded.get(record["input"], {})
-        if line.get("status") == "done" and line.get("output") == record["output"]:
-            records.append(upgraded(line))
-            if records[-1] != line:  # so that every line has the same keys
-                lacking.append(records[-1])
-        else:
-            records.append(record)
-            lacking.append(record)
-    manifest.append(lacking)
+        line = upgraded(recorded.get(record["input"]))
+        is_same_run = line is not None and all(line.get(key) == record[key] for key in record.keys() - {"warnings"})
+        records.append(line if line and is_same_run else record)  # older stamps lack the warnings
+    manifest.append(record for record in records if record != recorded.get(record["input"]))
     return records
 
 

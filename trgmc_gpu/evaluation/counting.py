@@ -1,4 +1,4 @@
-"""A stand-in for a GPU, which counts the operations launched on it and the waits for it. It says nothing of speed.
+"""A stand-in for a GPU, which counts the operations launched on it, the waits for it and the memory it holds.
 
 Its tensors claim to be on torch's `meta` device, so that work is batched as for a GPU, and compute on the CPU.
 """
@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet, finalize
 
 import torch
 from torch import Tensor
@@ -43,8 +44,10 @@ class _Held(Tensor):
 class Counter(TorchDispatchMode):
     """Inside its `with` block, this thread can use the device `STAND_IN`."""
 
-    launches = 0
-    waits = 0
+    def __init__(self) -> None:
+        super().__init__()
+        self.launches = self.waits = self.held_bytes = self.peak_bytes = 0
+        self._storages: WeakSet[torch.UntypedStorage] = WeakSet()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -52,12 +55,26 @@ class Counter(TorchDispatchMode):
         target = kwargs.get("device")
         if not is_held and target != STAND_IN:
             return func(*args, **kwargs)
+        if func is torch.ops.aten._conj.default:  # its lazy flag would be lost on the way to the CPU's kernels
+            func = torch.ops.aten.conj_physical.default
         is_download = target not in (None, STAND_IN)
         self.launches += not func.is_view
         self.waits += is_download or _needs_values(func, args)
         args, kwargs = tree_map_only(_Held, lambda held: held.on_cpu, (args, kwargs))
         result = func(*args, **(kwargs if target is None else kwargs | {"device": torch.device("cpu")}))
-        return result if is_download else tree_map_only(Tensor, _Held, result)
+        return result if is_download else tree_map_only(Tensor, self._hold, result)
+
+    def _hold(self, values: Tensor) -> _Held:
+        storage = values.untyped_storage()
+        if storage not in self._storages:
+            self._storages.add(storage)
+            self._count(storage.nbytes())
+            finalize(storage, self._count, -storage.nbytes())
+        return _Held(values)
+
+    def _count(self, change: int) -> None:
+        self.held_bytes += change
+        self.peak_bytes = max(self.peak_bytes, self.held_bytes)
 
 
 def _needs_values(func: Any, args: Any) -> bool:

@@ -6,7 +6,7 @@ import os
 import re
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -22,7 +22,7 @@ from ..runtime.span import WHOLE
 from ..runtime.threads import thread_pool
 from ..summary import summarise
 from ..video.clip import Clip
-from .folders import Drawn, write_stamp
+from .folders import Drawn, stored_bytes, write_stamp
 from .ignoring import IgnoredRegions
 from .job import Job, Record, Settings, new_record
 from .outputs import Outputs
@@ -61,12 +61,13 @@ def finish(
     lacking = [kind for kind in settings.write if kind not in opened.up_to_date]
     for kinds in outputs.passes(lacking):
         with progress(", ".join(kinds), len(alignment)) as advance, exact_arithmetic(), thread_pool(device):
-            done |= outputs.write({kind: Path(settings.file(job, kind)) for kind in kinds}, advance)
+            written = outputs.write({kind: Path(settings.file(job, kind)) for kind in kinds}, advance)
+        done |= {kind: replace(each, size=stored_bytes(job, kind, each.options)) for kind, each in written.items()}
         stamp(done, None)
     _warn_of_stale_files(job, done)
 
     summary = summarise(alignment)
-    poor = {kind: written.remarks for kind, written in done.items() if written.remarks}
+    poor = {kind: each.remarks for kind, each in done.items() if each.remarks}
     # Outputs on different canvases have backgrounds of their own, which differ only in the figures.
     flaws = {re.sub(r"[0-9]", "", line): line for line in chain(*poor.values())}
     record = new_record(job, "done") | {
@@ -77,7 +78,7 @@ def finish(
         "summary": [
             summary.headline,
             *summary.remarks,
-            *dict.fromkeys(note for written in done.values() for note in written.notes),
+            *dict.fromkeys(note for each in done.values() for note in each.notes),
             *flaws.values(),
             *outputs.ground_summary(),
         ],

@@ -10,10 +10,12 @@ import json
 import os
 import secrets
 import time
+import warnings
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from ..errors import TrgmcWarning
 from ..runtime.files import PARTIAL, remove, write_text, writing
 from .drawing import Options
 from .fingerprint import MISSING, PIPE, fingerprint
@@ -21,6 +23,7 @@ from .job import OUTPUT_FILES, Job, Record, Settings
 
 STAMP = ".trgmc.json"
 Stamp = dict[str, Any]
+_MAY_BE_EMPTY = ("detections",)  # of the outputs in a stamp that is too old to have their sizes
 _RIVAL_SECONDS = 0.05  # between looks for a rival's stamp, which NFS may show late
 
 
@@ -31,6 +34,7 @@ class Written:
     options: Options = field(default_factory=dict)  # that it was drawn with
     remarks: list[str] = field(default_factory=list)  # what is poor about it
     notes: list[str] = field(default_factory=list)  # what else the summary says of it
+    size: int = 0  # bytes, of all its files
 
 
 Drawn = dict[str, Written]  # by kind of output
@@ -41,7 +45,11 @@ def read_stamp(folder: str) -> Stamp | None:
     try:
         with open(folder + os.sep + STAMP, "rb", buffering=0) as file:
             stamp = json.loads(file.read())
-        return stamp if isinstance(stamp["input"], str) and isinstance(stamp["outputs"], list) else None
+        names = [stamp["input"], *stamp["outputs"]]
+        is_sound = all(isinstance(name, str) for name in names) and all(
+            isinstance(stamp.get(t, {}), dict) for t in _TABLES
+        )
+        return stamp if is_sound else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
 
@@ -51,17 +59,28 @@ def write_stamp(job: Job, content: str, settings: Settings, outputs: Drawn, reco
     write_text(os.path.join(job.output, STAMP), _stamp_text(job, content, settings, outputs, record))
 
 
+def update_record(record: Record) -> None:
+    """Of a finished clip, whose warnings are known only once it has been stamped."""
+    if stamp := read_stamp(record["output"]):
+        write_text(os.path.join(record["output"], STAMP), json.dumps(stamp | {"record": record}))
+
+
 def choose_folder(job: Job, taken: set[str]) -> tuple[Job, Stamp | None]:
     """The job with a folder that is its own or vacant, and that folder's stamp. Nothing is written.
 
     `taken` holds the folders given out so far.
     """
     stamp = read_stamp(job.output)
-    if job.output.casefold() in taken or not (_owns(job, stamp) if stamp else _is_vacant(job)):
-        suffix = hashlib.sha256(os.fsencode(job.input)).hexdigest()[:8]
-        return choose_folder(job._replace(output=f"{job.output}-{suffix}"), taken)
-    taken.add(job.output.casefold())
-    return job, stamp
+    is_taken = job.output.casefold() in taken
+    if not is_taken and (_owns(job, stamp) if stamp else _is_vacant(job)):
+        taken.add(job.output.casefold())
+        return job, stamp
+    suffix = hashlib.sha256(os.fsencode(job.input)).hexdigest()[:8]
+    moved, its_stamp = choose_folder(job._replace(output=f"{job.output}-{suffix}"), taken)
+    if not is_taken and stamp is None and its_stamp is None and job.output != job.input:
+        cause = f"{job.output} has no readable {STAMP} to say whose results it holds, so it is left as it is"
+        warnings.warn(f"{job.shown}: {cause}, and the results go to {moved.output}", TrgmcWarning, stacklevel=1)
+    return moved, its_stamp
 
 
 def claim(job: Job, content: str, settings: Settings) -> tuple[Job, Stamp | None]:
@@ -75,19 +94,34 @@ def claim(job: Job, content: str, settings: Settings) -> tuple[Job, Stamp | None
         time.sleep(_RIVAL_SECONDS)
 
 
-def current_outputs(job: Job, stamp: Stamp | None, settings: Settings) -> Drawn:
+def current_outputs(job: Job, stamp: Stamp | None, settings: Settings, *, warn: bool = False) -> Drawn:
     """The outputs that need not be made again. One that this run does not ask for may have any options."""
     if stamp is None or settings.overwrite:
         return {}
     if stamp.get("settings") != settings.digest or not _same_content(job, stamp):
         return {}
-    drawn = {kind: _written(stamp, kind) for kind in stamp["outputs"] if kind in OUTPUT_FILES}
-    return {
-        kind: written
-        for kind, written in drawn.items()
-        if (kind not in settings.write or written.options == settings.drawing.options_of(kind))
-        and os.path.exists(job.file(kind, written.options))
-    }
+    current = {}
+    for kind in filter(OUTPUT_FILES.__contains__, stamp["outputs"]):
+        written = _written(stamp, kind)
+        path = job.file(kind, written.options)
+        if not os.path.exists(path) or (
+            kind in settings.write and written.options != settings.drawing.options_of(kind)
+        ):
+            continue
+        least = written.size or (0 if kind in _MAY_BE_EMPTY else 1)
+        if stored_bytes(job, kind, written.options) >= least:
+            current[kind] = written
+        elif warn and kind in settings.write:
+            message = f"{os.path.basename(path)} was empty or smaller than it had been written, and is made again"
+            warnings.warn(f"{job.shown}: {message}", TrgmcWarning, stacklevel=1)
+    return current
+
+
+def stored_bytes(job: Job, kind: str, options: Options) -> int:
+    """What is on the disk of an output, which may be several files or a folder."""
+    paths = job.files(kind, options)
+    files = paths[0].iterdir() if kind == "masks" and paths[0].is_dir() else paths
+    return sum(path.stat().st_size for path in files if path.is_file())
 
 
 def _written(stamp: Stamp, kind: str) -> Written:

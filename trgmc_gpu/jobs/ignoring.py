@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, TrgmcWarning
 from ..features.ignore import FrameBoxes
 from ..trackers.mot import read_tracks
 from ..video.clip import Clip
@@ -21,6 +22,10 @@ class IgnoredRegions:
 
     def __init__(self, settings: Settings) -> None:
         self.tracks = None if settings.boxes is None else read_tracks(Path(settings.boxes))
+        if self.tracks is not None and not len(self.tracks.frames):
+            warnings.warn(
+                f"{settings.boxes}: holds no boxes, so nothing is ignored or tracked", TrgmcWarning, stacklevel=1
+            )
         self._mask = None if settings.ignore is None else read_mask(Path(settings.ignore))
         self._mask_path = settings.ignore
 

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,6 +41,11 @@ _UNASKED = ("tracks", "top_view", "trajectories")  # no choices of --write: they
 _COMPANIONS = {"tracks": ".png", "top_view": ".pgw"}  # the suffix of a second file that an output has
 WRITABLE = (*(kind for kind in OUTPUT_FILES if kind not in _UNASKED), "all")
 Record = dict[str, Any]  # a line of the manifest
+_FINISHED = {  # what the record of a finished clip holds
+    **dict.fromkeys(("input", "output", "status"), str),
+    **dict.fromkeys(("frames", "segments", "shots", "measured", "seconds"), Real),
+    **dict.fromkeys(("warnings", "summary", "poor_pictures"), list),
+}
 
 
 class Job(NamedTuple):
@@ -127,9 +133,17 @@ def new_record(job: Job, status: str, cause: str | None = None) -> Record:
     return outcome | figures | {"warnings": [], "summary": [], "shots": None, "poor_pictures": []}
 
 
-def upgraded(record: Record) -> Record:
-    """With the keys that older records lack. The shots of an alignment in format 1 are its segments."""
-    return record | {"shots": record.get("shots", record["segments"]), "poor_pictures": record.get("poor_pictures", [])}
+def upgraded(record: object) -> Record | None:
+    """A finished clip's stored record, with the keys that older ones lack. None if it is damaged."""
+    if not isinstance(record, dict):
+        return None
+    # The shots of an alignment in format 1 are its segments.
+    whole = record | {
+        "shots": record.get("shots", record.get("segments")),
+        "poor_pictures": record.get("poor_pictures", []),
+    }
+    is_sound = all(isinstance(whole.get(key), kind) for key, kind in _FINISHED.items())
+    return whole if is_sound and whole["summary"] else None
 
 
 def _file_digest(path: str | None) -> str | None:

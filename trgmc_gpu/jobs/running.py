@@ -12,7 +12,7 @@ from functools import partial
 import torch
 
 from ..aligners.clips import ClipBatch
-from ..aligners.streams import align_online
+from ..aligners.streams import align_online, live_device
 from ..alignment import Alignment
 from ..errors import DiskFullError, TrgmcError, TrgmcWarning
 from ..features.raster import Scaling
@@ -25,7 +25,7 @@ from ..video.sources import open_clip
 from .faults import spoils_process
 from .fingerprint import fingerprint
 from .finishing import OpenJob, finish
-from .folders import claim, current_outputs
+from .folders import claim, current_outputs, update_record
 from .ignoring import IgnoredRegions
 from .job import Job, Record, Settings, new_record
 
@@ -66,6 +66,8 @@ class Runner:
             warnings.simplefilter("always", TrgmcWarning)
             for job, record in self._outcomes(jobs, opened):
                 record["warnings"] = _take_warnings(caught, job, jobs)
+                if record["warnings"] and record["status"] == "done":
+                    update_record(record)
                 yield record
 
     def _outcomes(self, jobs: list[Job], clip: Clip | None) -> Iterator[tuple[Job, Record]]:
@@ -102,7 +104,7 @@ class Runner:
         clip = clip or open_clip(job.shown, fps=self._settings.fps)  # first, so that what is no clip gets no folder
         part = excerpt(clip, self._settings.span)
         job, stamp = claim(job, content, self._settings)
-        up_to_date = current_outputs(job, stamp, self._settings)
+        up_to_date = current_outputs(job, stamp, self._settings, warn=True)
         alignment = None
         if "alignment" in up_to_date:
             try:
@@ -120,7 +122,8 @@ class Runner:
         try:
             ignores = [self._ignored.for_clip(clip) for clip in clips]
             if self._settings.online:
-                batch.align = lambda advance: [align_online(clips[0], config, self._device, ignores[0], advance)]
+                device = live_device(clips[0].home) if self._settings.device == "auto" else self._device
+                batch.align = lambda advance: [align_online(clips[0], config, device, ignores[0], advance)]
             else:
                 batch.align = batch.readers.enter_context(ClipBatch(clips, config, self._device, ignores)).align
         except Exception as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ import torch
 from ..aligners.online import Answer
 from ..aligners.streams import OnlineAligner, Update, live_arithmetic
 from ..config import ConfigLike
-from ..errors import InputError
+from ..errors import InputError, TrgmcWarning
 from ..geometry import IDENTITY, invert, normalise, project_through
 from ..runtime.devices import DeviceLike
 from ..video.memory import as_tensor
@@ -87,8 +88,14 @@ class UltralyticsGMC(Stepper):
 
     def apply(self, raw_frame: np.ndarray, detections: Any = None) -> np.ndarray:  # [2, 3] float64
         """The motion from the previous BGR frame to this one. Detections begin with `x1, y1, x2, y2`."""
-        table = _table(detections)
-        return self._similarity(raw_frame, None if table is None else table[:, :4])
+        try:
+            return self._apply(raw_frame, _table(detections))
+        except Exception as error:  # Ultralytics would swallow it, and go on as if the camera stood still
+            warnings.warn(f"camera motion is not compensated in this frame: {error}", TrgmcWarning, stacklevel=2)
+            raise
+
+    def _apply(self, frame: np.ndarray, table: np.ndarray | None) -> np.ndarray:
+        return self._similarity(frame, None if table is None else table[:, :4])
 
     def reset_params(self) -> None:
         self.reset()

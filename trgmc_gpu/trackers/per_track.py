@@ -52,8 +52,8 @@ class _PerTrack(Stepper):
 class PerTrackGMC(_PerTrack, UltralyticsGMC):
     """For Ultralytics' trackers."""
 
-    def apply(self, raw_frame: np.ndarray, detections: Any = None) -> np.ndarray:
-        similarity = super().apply(raw_frame, detections)
+    def _apply(self, frame: np.ndarray, table: np.ndarray | None) -> np.ndarray:
+        similarity = super()._apply(frame, table)
         self._shift_states([*self._tracker.tracked_stracks, *self._tracker.lost_stracks], similarity)
         return similarity
 

@@ -6,10 +6,12 @@ import os
 from pathlib import PurePath
 
 from ..datasets.manifest import Manifest
-from ..errors import MissingFileError
+from ..errors import InputError, MissingFileError
 from ..jobs.folders import STAMP
 from ..jobs.job import OUTPUT_FILES
 from ..runtime.files import PathLike
+
+_NEEDED = ("input", "output", "status")
 
 
 def videos_by_name(folder: str, root: PathLike | None) -> dict[str, str | None]:
@@ -17,6 +19,10 @@ def videos_by_name(folder: str, root: PathLike | None) -> dict[str, str | None]:
     records = list(Manifest(folder).read().values())
     if not records:
         raise MissingFileError(f"{folder}: has no manifest.jsonl; give the folder that a dataset was preprocessed into")
+    damaged = [record for record in records if not all(isinstance(record.get(key), str) for key in _NEEDED)]
+    if damaged:
+        cause = f"the line for {damaged[0]['input']} lacks its output or status; preprocess again to mend it"
+        raise InputError(f"{os.path.join(folder, 'manifest.jsonl')}: {cause}")
     videos: dict[str, tuple[str, str] | None] = {}  # and the folder, as each was; a later record replaces an earlier
     old_folder = folder  # where it was when a record was written
     for record in sorted(records, key=lambda record: record["status"] != "done"):
