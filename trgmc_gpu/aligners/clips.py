@@ -41,6 +41,7 @@ def align(
     fps: float | None = None,
     start: float | str | None = None,
     end: float | str | None = None,
+    channel: int | None = None,
     progress: bool = False,
 ) -> Alignment:
     """Give each frame a homography into common coordinates, in which the background stands still.
@@ -56,6 +57,7 @@ def align(
         start: Align only the frames from this time on, in seconds or as `"MM:SS"`. The result's `frames` and `times`
             stay the source's, and `ignore` too counts from the source's first frame.
         end: Align only the frames before this time.
+        channel: The channel of a TIFF stack to align by, counting from 0. By default it is the first.
         progress: Whether to show a progress bar on standard error.
 
     Returns:
@@ -63,7 +65,7 @@ def align(
     """
     settings = as_config(config)
     span = parse_span(start, end)
-    clip = excerpt(open_clip(source, layout=layout, fps=fps), span)
+    clip = excerpt(open_clip(source, layout=layout, fps=fps, channel=channel), span)
     chosen = resolve_device(device, home=clip.home)
     bar = progress_bar("aligning", clip.expected_frames, progress)
     with bar as advance, ClipBatch([clip], settings, chosen, [ignore]) as batch, thread_pool(chosen):

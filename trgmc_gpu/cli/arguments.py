@@ -46,6 +46,7 @@ def build_parser() -> argparse.ArgumentParser:
         help=f"any of: {', '.join(WRITABLE)} (default: alignment; for a single clip, background and panorama too)",
     )
     add("--device", default="auto", metavar="D", help="auto, cpu, cuda or cuda:N (default: %(default)s)")
+    add("--hwaccel", action="store_true", help="decode and encode video on an NVIDIA GPU, where that is found to work")
     add("--config", metavar="NAME_OR_FILE", help=f"{', '.join(PRESETS)}, or a TOML file")
     add("--ignore", metavar="MASK.png", help="an image of the frames' size, white on the pixels not to use")
     add("--boxes", metavar="MOT.txt", help="MOTChallenge boxes to ignore, and to write in common coordinates")
@@ -54,6 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="POINTS.csv",
         help="rows of frame, x, y, X, Y on the ground; writes top_view.png and, with --boxes, trajectories.csv",
     )
+    add("--channel", type=int, metavar="N", help="the channel of a TIFF stack to align by, from 0 (default: 0)")
     add("--online", action="store_true", help="align each frame from past frames only")
     add("--overwrite", action="store_true", help="redo what is already done")
     add("--demo", action="store_true", help="draw a clip, align it, and print the error against the truth")

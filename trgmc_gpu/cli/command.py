@@ -93,6 +93,8 @@ def _run(arguments: argparse.Namespace) -> int:
         span=span,
         fps=fps,
         drawing=drawing,
+        channel=arguments.channel,
+        hwaccel=arguments.hwaccel,
     )
     warn_of_unused_options(settings)
     advice = advice_on_speed()
@@ -123,7 +125,7 @@ def _find_inputs(arguments: argparse.Namespace) -> _Inputs:
 
 def _one_clip(plan: Plan, settings: Settings, arguments: argparse.Namespace) -> int:
     if plan.finished:
-        record = plan.finished[0] | {"warnings": []}  # they were given when it was done
+        record = dict(plan.finished[0], warnings=[])  # they were given when it was done
     else:
         with head_start(plan.pending[0], settings) as clip:
             record = run_here(plan.pending[0], settings, opened=clip, progress=not arguments.quiet)

@@ -15,6 +15,7 @@ from ..jobs.job import Job, Settings
 from ..runtime.cores import usable_cores
 from ..runtime.importing import importing_torch
 from ..runtime.span import WHOLE
+from ..video.names import stack_format
 
 if TYPE_CHECKING:
     from ..video.clip import Clip
@@ -45,7 +46,9 @@ def _decoding(job: Job, settings: Settings, readers: ExitStack) -> Clip | None:
     is_aligned = not settings.overwrite and os.path.exists(job.file("alignment"))
     if threads == 1 or is_aligned or settings.span != WHOLE or not os.path.isfile(job.shown):
         return None
-    clip = open_clip(job.shown, fps=settings.fps)
+    if settings.hwaccel or stack_format(job.shown):
+        return None
+    clip = open_clip(job.shown, fps=settings.fps, channel=settings.channel)
     if not isinstance(clip, VideoFile):
         return None
     size, _ = working_sizes(clip.size, settings.config.work_size)

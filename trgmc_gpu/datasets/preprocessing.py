@@ -56,11 +56,13 @@ def preprocess(
     write: str | Iterable[str] = "alignment",
     config: ConfigLike = None,
     device: object = "auto",
+    hwaccel: bool = False,
     ignore: PathLike | None = None,
     online: bool = False,
     start: float | str | None = None,
     end: float | str | None = None,
     fps: float | None = None,
+    channel: int | None = None,
     smoothing: float = Drawing.smoothing,
     border: str = Drawing.border,
     crop: float | None = None,
@@ -92,9 +94,10 @@ def preprocess(
         write: The outputs, as for the command's `--write`.
         config: A `Config`, a preset's name or a TOML file.
         device: `"auto"`, `"cpu"`, `"cuda"` or one GPU. Workers take the GPUs in turn unless one is named.
+        hwaccel: Decode and encode video on an NVIDIA GPU, where that is found to work.
         ignore: An image of the frames' size, white on the pixels not to use.
         online: Align each frame from past frames only.
-        start, end, fps: As for `align`, in every clip.
+        start, end, fps, channel: As for `align`, in every clip.
         smoothing, border, crop, locked: As for `render.stabilize`.
         projection, max_size: As for `render.background` and `render.panorama`.
         codec, crf: As for the command's `--codec` and `--crf`.
@@ -120,6 +123,8 @@ def preprocess(
         overwrite=overwrite,
         span=parse_span(start, end),
         fps=fps,
+        channel=channel,
+        hwaccel=hwaccel,
         drawing=Drawing(
             smoothing=smoothing,
             border=border,

@@ -38,7 +38,7 @@ OUTPUT_FILES = {
     "trajectories": "trajectories.csv",
 }
 _UNASKED = ("tracks", "top_view", "trajectories")  # no choices of --write: they come with --boxes and --landmarks
-_COMPANIONS = {"tracks": ".png", "top_view": ".pgw"}  # the suffix of a second file that an output has
+_COMPANIONS = {"tracks": ".png", "top_view": ".pgw", "stabilized": ".tif"}  # of a second file that an output may have
 WRITABLE = (*(kind for kind in OUTPUT_FILES if kind not in _UNASKED), "all")
 Record = dict[str, Any]  # a line of the manifest
 _FINISHED = {  # what the record of a finished clip holds
@@ -64,7 +64,8 @@ class Job(NamedTuple):
     def files(self, kind: str, options: Options | None = None) -> list[Path]:
         """All of an output that has been written: with its companion, and the pictures of later segments."""
         paths = [Path(self.file(kind, options))]
-        paths += [paths[0].with_suffix(_COMPANIONS[kind])] if kind in _COMPANIONS else []
+        if kind in _COMPANIONS and (companion := paths[0].with_suffix(_COMPANIONS[kind])).exists():
+            paths.append(companion)
         return paths + (later_segments(paths[-1]) if paths[-1].suffix == ".png" else [])
 
     def possible_files(self) -> list[str]:
@@ -92,6 +93,8 @@ class Settings:
     span: Span = WHOLE
     fps: float | None = None
     drawing: Drawing = field(default_factory=Drawing)
+    channel: int | None = None  # of a stack
+    hwaccel: bool = False
 
     def __post_init__(self) -> None:
         if self.fps is not None:
@@ -115,6 +118,8 @@ class Settings:
         ]
         if self.span != WHOLE or self.fps is not None:
             parts.append([*self.span, self.fps and float(self.fps)])
+        if self.channel is not None:
+            parts.append({"channel": int(self.channel)})
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
 
 

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from functools import cached_property
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -22,7 +22,7 @@ from ..render.planes import RGB, Format, Planes
 from ..render.report.page import report_page
 from ..render.scene import PAINTED, VIDEO_SIZE, PanoramaOptions, Scene, stabilised
 from ..render.stabiliser.result import SteadyPath
-from ..render.stabiliser.stabiliser import steadied_planes
+from ..render.stabiliser.stabiliser import steadied_planes, steadied_slices
 from ..render.stabiliser.views import SteadyViews, plan_views
 from ..render.top_view import top_view
 from ..runtime.files import remove, replacing, write_text
@@ -46,6 +46,8 @@ from .removing import read_removal
 
 if TYPE_CHECKING:
     import av
+
+    from ..video.stacks.tiff import TiffStack
 
 _VIDEOS = ("panorama", "clean")  # of the kinds that can share a pass
 _ON_BACKGROUND = ("background", "panorama", "top_view")  # the kinds that are as poor as it is
@@ -202,12 +204,20 @@ class Outputs:
         def write(frames: Iterator[av.VideoFrame]) -> None:
             write_video(path, _counted(frames, advance), views.alignment.times.numpy(), self._clip, self._encoding)
 
+        if self._clip.is_hyperstack:
+            self._write_steady_stack(path.with_suffix(".tif"))
         if isinstance(clip, VideoFile) and clip.has_plain_planes and not views.fills:
             with Reader(footage, clip.planes(footage.frame_numbers)) as reader:
                 write(from_planes(steadied_planes(footage, reader, views), clip))
         else:
             batches = stabilised(footage, views, deep=self._deep is not None)
             write(frame for batch in batches for frame in self._encodable((batch,)))
+
+    def _write_steady_stack(self, path: Path) -> None:
+        from ..video.output.stacks import write_stack
+
+        stack = cast("TiffStack", self._footage.clip)
+        write_stack(path, steadied_slices(self._footage, stack, self._views), len(self._alignment), stack)
 
     def write_transforms(self, path: Path, advance: Advance) -> None:
         write_text(path, transforms_text(self._alignment, SteadyPath(self._views).homographies))

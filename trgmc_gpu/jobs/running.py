@@ -101,7 +101,8 @@ class Runner:
 
     def _open(self, job: Job, clip: Clip | None) -> OpenJob:
         content = fingerprint(job.input)
-        clip = clip or open_clip(job.shown, fps=self._settings.fps)  # first, so that what is no clip gets no folder
+        # First, so that what is no clip gets no folder.
+        clip = clip or open_clip(job.shown, fps=self._settings.fps, channel=self._settings.channel)
         part = excerpt(clip, self._settings.span)
         job, stamp = claim(job, content, self._settings)
         up_to_date = current_outputs(job, stamp, self._settings, warn=True)

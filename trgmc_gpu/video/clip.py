@@ -51,6 +51,7 @@ class Clip(ABC):
     stop_time = math.inf  # seconds; reading may end here, and still report the damage that it has met
     deep_bits = 0  # of the values that `deep` gives; 0 if the source has no more than 8
     is_deep_grey = False
+    is_hyperstack = False  # whether it has channels or slices that a video cannot hold
 
     def count_frames(self) -> int | None:
         """The length, as well as it can be known without decoding."""

@@ -55,7 +55,7 @@ def in_plain_mode(image: Image.Image) -> Image.Image:
 
 
 class Images(Clip):
-    """Frames that Pillow reads."""
+    """Frames that come as Pillow's images."""
 
     on_disk = True
     _fps: float
@@ -64,11 +64,11 @@ class Images(Clip):
     def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
         mode = "F" if self.is_deep_grey else "L"
         images = picked(self._images(warn=wanted is None), wanted, self.first_number)
-        return blocks_of(((_resized(image.convert(mode), size), time) for image, time in images), size)
+        return blocks_of(((resized(image.convert(mode), size), time) for image, time in images), size)
 
     def deep(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
         images = picked(self._images(), wanted, self.first_number)
-        frames = ((_resized(image.convert("F"), self.size)[..., None], time) for image, time in images)
+        frames = ((resized(image.convert("F"), self.size)[..., None], time) for image, time in images)
         return blocks_of(frames, self.size)
 
     def seek(self, time: float, number: int | None = None) -> Clip:
@@ -83,7 +83,7 @@ class Images(Clip):
         def rgb(image: Image.Image) -> np.ndarray:
             if image.mode == "F":
                 image = Image.fromarray(levels(torch.from_numpy(np.array(image))).numpy())
-            return _resized(image.convert("RGB"), self.size)
+            return resized(image.convert("RGB"), self.size)
 
         images = picked(self._images(), wanted, self.first_number)
         return blocks_of(((rgb(image), time) for image, time in images), self.size)
@@ -146,7 +146,7 @@ def _looks_intact(path: Path) -> bool:
     return True
 
 
-def _resized(image: Image.Image, size: Size) -> np.ndarray:
+def resized(image: Image.Image, size: Size) -> np.ndarray:
     return np.asarray(image.resize(size, Image.Resampling.BILINEAR))
 
 

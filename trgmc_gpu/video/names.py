@@ -5,9 +5,8 @@ from __future__ import annotations
 import os
 import re
 import struct
-import warnings
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
 
 from ..errors import unreadable
 from ..runtime.files import PathLike
@@ -21,9 +20,6 @@ _STACK_SUFFIXES = frozenset((".tif", ".tiff", ".webp", ".png"))
 _PROBED_IMAGES = 32  # of a folder; opening every frame would make the search of a dataset slow
 _MIN_NUMBERED_SHARE = 0.6  # of a folder's images; with fewer, the unnumbered ones are taken for frames too
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_TIFF_KIND, _TIFF_WIDTH = 254, 256  # tags
-_TIFF_PREVIEW_OR_MASK = 0b101  # bits of the kind
-_THUMBNAIL_SHARE = 0.5  # of the widest page; many writers do not mark their thumbnails
 _WEBP_ANIMATED = 0b10  # a bit of the VP8X chunk
 
 
@@ -74,8 +70,7 @@ def stack_format(path: PathLike) -> str | None:
         with open(path, "rb") as file:
             head = file.read(32)
             if head.startswith(_TIFF_MARKS):
-                pages = tiff_pages(file)
-                return "TIFF" if len(pages.numbers) > 1 or (pages.numbers and pages.cut_short) else None
+                return "TIFF" if _is_tiff_stack(file) else None
             if head[8:16] == b"WEBPVP8X":
                 return "WEBP" if head[20] & _WEBP_ANIMATED else None
             return "PNG" if head.startswith(b"\x89PNG") and _is_animated_png(file) else None
@@ -92,27 +87,14 @@ def _is_animated_png(file: BinaryIO) -> bool:
         file.seek(length, os.SEEK_CUR)
 
 
-class Pages(NamedTuple):
-    numbers: list[int]
-    cut_short: bool
+def _is_tiff_stack(file: BinaryIO) -> bool:
+    from tifffile import TiffFile
 
-
-def tiff_pages(file: BinaryIO) -> Pages:
-    """The pages that are frames, not thumbnails. Only their tags are read, so any kind of pixel counts."""
-    from PIL.TiffImagePlugin import ImageFileDirectory_v2
+    from .tiff_axes import read_axes
 
     file.seek(0)
-    head = file.read(16)
-    tags = ImageFileDirectory_v2(head if b"+" in head[2:4] else head[:8])
-    widths: dict[int, int] = {}
-    seen: set[int] = set()
-    while tags.next and tags.next not in seen:
-        seen.add(tags.next)
-        file.seek(min(tags.next, os.fstat(file.fileno()).st_size))
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # on damage, `next` stays as it is
-            tags.load(file)
-            width, kind = tags.get(_TIFF_WIDTH), tags.get(_TIFF_KIND, 0)
-        if isinstance(width, int) and isinstance(kind, int) and not kind & _TIFF_PREVIEW_OR_MASK:
-            widths[len(seen) - 1] = width
-    least = _THUMBNAIL_SHARE * max(widths.values(), default=0)
-    return Pages([number for number, width in widths.items() if width > least], bool(tags.next))
+    try:
+        with TiffFile(file, _multifile=False) as tiff:
+            return read_axes(tiff).is_stack
+    except Exception:  # tifffile fails in many ways; it does so again in `TiffStack`, which names the cause
+        return True

@@ -18,29 +18,41 @@ from .pipes import Spool, is_pipe
 _Item = TypeVar("_Item")
 
 
-def open_clip(source: Any, *, layout: str | None = None, fps: float | None = None) -> Clip:
+def open_clip(source: Any, *, layout: str | None = None, fps: float | None = None, channel: int | None = None) -> Clip:
     if isinstance(source, Clip):
         return source
     check_fps(fps)
     if not isinstance(source, str | os.PathLike):
         from .memory import FramesInMemory
 
+        _refuse_channel("the frames", channel)
         return FramesInMemory(source, layout, fps)
     if not os.fspath(source) or "\0" in os.fsdecode(source):
         raise InputError(f"{source!r} is not a path")
+    path = Spool(Path(source)) if is_pipe(source) else Path(source)
+    # FFmpeg plays animated PNG, but reads only the first page of a TIFF, and not every animated WebP.
+    kind = stack_format(path)
+    if kind == "TIFF":
+        from .stacks.tiff import TiffStack
+
+        return TiffStack(path, fps, channel)
+    _refuse_channel(source, channel)
     if os.path.isdir(source):
         from .folder import ImageFolder
 
         return ImageFolder(Path(source), fps)
-    path = Spool(Path(source)) if is_pipe(source) else Path(source)
-    # FFmpeg plays animated PNG, but reads only the first page of a TIFF, and not every animated WebP.
-    if stack_format(path) in ("TIFF", "WEBP"):
-        from .stack import ImageStack
+    if kind == "WEBP":
+        from .stacks.animation import Animation
 
-        return ImageStack(path, fps)
+        return Animation(path, fps)
     from .file import VideoFile
 
     return VideoFile(path, fps)
+
+
+def _refuse_channel(name: object, channel: int | None) -> None:
+    if channel is not None:
+        raise InputError(f"{name}: a channel can be chosen only in a TIFF stack")
 
 
 class ReadAhead(Generic[_Item]):

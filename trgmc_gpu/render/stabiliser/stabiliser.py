@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from ... import kernels
 from ...kernels.reference.warping import over
 from ...kernels.types import OPAQUE, Fade
 from ...runtime.devices import upload
+from ...video.clip import grouped
 from ...video.memory import size_of
 from ..exposure import matching_gains
 from ..footage import Footage, Reader
@@ -19,6 +21,9 @@ from ..planes import Planes
 from ..plates.plate import Plate
 from ..warping import as_bytes, enlarge, resample
 from .views import SteadyViews
+
+if TYPE_CHECKING:
+    from ...video.stacks.tiff import TiffStack
 
 _BYTES_PER_PIXEL, _PLANE_BYTES_PER_PIXEL = 30, 12  # of a frame, while it is warped in RGB, and in YUV
 _SEAM = Fade(-1.5, 0.5)  # over which a frame gives way to the background, so that no hard edge shows
@@ -59,6 +64,22 @@ def steadied_planes(footage: Footage, reader: Reader, views: SteadyViews) -> Ite
         return tuple(steady_plane(batch, plane) for plane in planes)
 
     return reader.map(steady, np.arange(len(footage.alignment)), _PLANE_BYTES_PER_PIXEL * width * height)
+
+
+def steadied_slices(footage: Footage, stack: TiffStack, views: SteadyViews) -> Iterator[Tensor]:  # [n, C, H, W] float32
+    """Every channel of every slice of a stack, in its own units."""
+    size, device = footage.alignment.size, footage.device
+    rows = np.arange(len(footage.alignment)).repeat(stack.slices)
+    length = footage.batch_length(_BYTES_PER_PIXEL * stack.channels * size[0] * size[1])
+    for number, group in enumerate(grouped(stack.values(footage.frame_numbers), length)):
+        batch = rows[number * length :][: len(group)]
+        pixels = upload(np.stack(group).astype(np.float32), device)
+        rays = views.rays(batch, size, device).repeat_interleave(
+            stack.channels, 0, output_size=pixels[..., 0, 0].numel()
+        )
+        frames = kernels.warp(pixels.flatten(0, 1)[:, None], rays, size).frames.view_as(pixels)
+        inside = _inside(views, batch, pixels)
+        yield frames if inside is None else torch.where(inside, frames, pixels)
 
 
 def _inside(views: SteadyViews, rows: np.ndarray, like: Tensor) -> Tensor | None:  # [B, 1, H, W] bool

@@ -1,0 +1,1 @@
+"""Image files that hold several frames."""
