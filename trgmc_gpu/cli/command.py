@@ -125,7 +125,8 @@ def _find_inputs(arguments: argparse.Namespace) -> _Inputs:
 
 def _one_clip(plan: Plan, settings: Settings, arguments: argparse.Namespace) -> int:
     if plan.finished:
-        record = dict(plan.finished[0], warnings=[])  # they were given when it was done
+        record = plan.finished[0]
+        record["warnings"] = []  # they were given when it was done
     else:
         with head_start(plan.pending[0], settings) as clip:
             record = run_here(plan.pending[0], settings, opened=clip, progress=not arguments.quiet)

@@ -37,7 +37,7 @@ from ..video.file import VideoFile
 from ..video.output.depth import DeepClip, deep_clip
 from ..video.output.encoding import video_writer, write_video
 from ..video.output.frames import from_deep, from_planes, from_rgb
-from ..video.output.images import folder_writer, write_image
+from ..video.output.images import folder_writer, with_square_pixels, write_image
 from .drawing import Drawing
 from .folders import Drawn, Written
 from .ignoring import IgnoredRegions
@@ -192,7 +192,7 @@ class Outputs:
             write_text(path, gmc_text_under_boxes(alignment, boxes))
 
     def write_background(self, path: Path, advance: Advance) -> None:
-        with _segment_writer(path) as add:
+        with self._segment_writer(path) as add:
             for plate in self._scene("background").plates():
                 add(plate.rgba())
                 advance(len(plate.canvas.rows))
@@ -230,7 +230,7 @@ class Outputs:
         assert self._ignored.tracks is not None
         tracks = self._ignored.tracks.within(self._alignment)
         write_text(path, tracks.common_text(self._alignment))
-        with _segment_writer(path.with_suffix(".png")) as add:
+        with self._segment_writer(path.with_suffix(".png")) as add:
             for plate in self._scene("tracks").plates():
                 add(with_tracks(plate, tracks, self._alignment))
 
@@ -249,11 +249,11 @@ class Outputs:
 
     @contextmanager
     def _mosaic_writer(self, path: Path) -> Iterator[_Add]:
-        with _segment_writer(path) as add:
+        with self._segment_writer(path) as add:
             yield lambda planes: add(planes[0][0])
 
     def _strobe_writer(self, path: Path) -> AbstractContextManager[_Add]:
-        return _segment_writer(path)
+        return self._segment_writer(path)
 
     def _masks_writer(self, path: Path) -> AbstractContextManager[_Add]:
         return folder_writer(path, self._alignment.frames.tolist())
@@ -291,6 +291,15 @@ class Outputs:
             with self._video_footage.reader(deep=True) as reader:
                 yield add_with_own_values
 
+    @contextmanager
+    def _segment_writer(self, path: Path) -> Iterator[_Add]:
+        """Give a function that writes the next segment's image."""
+        numbers, shape = count(), (self._clip.pixel_aspect, self._drawing.max_size or MAX_SIZE)
+        yield lambda image: write_image(_numbered(path, next(numbers)), with_square_pixels(image, *shape))
+        written = next(numbers)
+        for old in later_segments(path)[max(0, written - 1) :]:  # from an earlier alignment with more segments
+            remove(old)
+
     def _encodable(self, planes: Planes) -> Iterator[av.VideoFrame]:
         """The frames of a batch that was drawn from `_video_footage`."""
         if len(planes) > 1:
@@ -299,16 +308,6 @@ class Outputs:
         if self._deep is None:
             return from_rgb(planes, self._clip, self._encoding)
         return from_deep(map(self._deep.restored, planes), self._clip, self._encoding)
-
-
-@contextmanager
-def _segment_writer(path: Path) -> Iterator[_Add]:
-    """Give a function that writes the next segment's image."""
-    numbers = count()
-    yield lambda image: write_image(_numbered(path, next(numbers)), image)
-    written = next(numbers)
-    for old in later_segments(path)[max(0, written - 1) :]:  # from an earlier alignment with more segments
-        remove(old)
 
 
 def _numbered(path: Path, number: int) -> Path:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import dropwhile
@@ -23,6 +24,7 @@ from .timestamps import SPLICEABLE, Clock, Piece, Splicer, with_sorted_stamps
 _NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf", "concat", "hls", "dash"}
 # Before version 19, PyAV refuses a file whose tags are not UTF-8 unless it is given this argument.
 _LENIENT_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+_RAW_HEADER = re.compile(rb"YUV4MPEG2(?=.* W(\d+))(?=.* H(\d+))|P[1-6]\s+(\d+)\s+(\d+)")  # of Y4M, and of Netpbm
 _MAX_DECODER_THREADS = 8
 # Stated durations are rough, so a file counts as cut short only if it lacks more than both of these.
 _MAX_MISSING_SECONDS = 0.3
@@ -46,25 +48,34 @@ def open_container(path: PathLike) -> InputContainer:
         raise unreadable(path, error) from None
     if empty:
         raise InputError(f"{path}: the file is empty")
-    options = {"protocol_whitelist": "file"}
-    whole = os.path.abspath(path)
-    if "%" in whole and has_suffix("_" + whole, IMAGE_SUFFIXES):  # other demuxers warn of this option
-        options["pattern_type"] = "none"
     try:
-        # The prefix and the options keep FFmpeg from reading a name as a protocol or a pattern.
-        container = av.open(
-            f"file:{whole}",
-            "r",
-            container_options=options,
-            options={"max_pixels": str(2 * MAX_PIXELS)},
-            **_LENIENT_TAGS,
-        )
+        container = _open(path)
     except av.FFmpegError as error:
+        _refuse_if_too_large(path)
         raise InputError(f"{path}: not a video, or too damaged to open ({error.strerror})") from None
     if container.format.name in _NOT_VIDEO:
         container.close()
         raise InputError(f"{path}: not a video, but text or a playlist")
     return container
+
+
+def _open(path: PathLike) -> InputContainer:
+    options = {"protocol_whitelist": "file"}
+    whole = os.path.abspath(path)
+    if "%" in whole and has_suffix("_" + whole, IMAGE_SUFFIXES):  # other demuxers warn of this option
+        options["pattern_type"] = "none"
+    limit = {"max_pixels": str(2 * MAX_PIXELS)}
+    # The prefix and the options keep FFmpeg from reading a name as a protocol or a pattern.
+    return av.open(f"file:{whole}", "r", container_options=options, options=limit, **_LENIENT_TAGS)
+
+
+def _refuse_if_too_large(path: PathLike) -> None:
+    """For a file that has failed. FFmpeg refuses a huge raw frame under a misleading error code."""
+    with open(path, "rb") as file:
+        header = _RAW_HEADER.match(file.read(256))
+    if header:
+        width, height = (int(side) for side in header.groups() if side)
+        check_size(str(path), (width, height))
 
 
 def video_stream(container: InputContainer, path: PathLike) -> av.VideoStream:
@@ -97,6 +108,7 @@ def first_frame(container: InputContainer, stream: av.VideoStream, path: PathLik
     stream.codec_context.thread_count = 1
     frame = next(filter(None, frames_and_faults(container, stream, Splicer(stream))), None)
     if frame is None:
+        _refuse_if_too_large(path)
         raise _undecodable(path)
     check_size(str(path), (frame.width, frame.height))
     return frame

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import av
 import numpy as np
+from av.sidedata.sidedata import Type as SideDataType
 from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoReformatter
 
 from ..errors import TrgmcWarning
@@ -113,6 +114,8 @@ class VideoFile(Clip):
         self.start = first.time or 0.0  # in the file's own time, which its audio shares
         self.guessed_hd = first.colorspace == UNSPECIFIED and is_hd(self.size) and "yuvj" not in first.format.name
         self.colour_tags = ColourTags.of(first)
+        self.side_data = {kind.name for kind in SideDataType if first.side_data.get(kind.name) is not None}
+        self.has_alpha = _is_see_through(first)
         even = first.width % 2 == first.height % 2 == 0
         plain = not first.interlaced_frame and first.color_trc not in (PQ, HLG)
         self.has_plain_planes = first.format.name in ("yuv420p", "yuvj420p") and even and plain
@@ -141,6 +144,9 @@ class VideoFile(Clip):
         self._started = started._replace(frames=read_ahead((image.copy(), time) for image, time in started.frames))
 
     def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        if wanted is None and "SPHERICAL" in self.side_data:
+            cause = "this is a 360° video, which no homography fits; export a flat view of it and align that"
+            warnings.warn(f"{self.name}: {cause}", TrgmcWarning, stacklevel=1)
         reading, self._started = self._started, None
         if reading is None or reading.size != size or wanted is not None:
             reading = self._grey_pass(size, wanted, None)
@@ -240,6 +246,11 @@ class VideoFile(Clip):
 
     def _finish(self, image: np.ndarray, frame: av.VideoFrame) -> np.ndarray:
         return self._orientation.upright(_blend_fields(image) if frame.interlaced_frame else image)
+
+
+def _is_see_through(frame: av.VideoFrame) -> bool:
+    has_alpha = any(component.is_alpha for component in frame.format.components)
+    return has_alpha and bool(frame.to_ndarray(format="rgba")[..., 3].min() < 255)
 
 
 def is_hd(size: Size) -> bool:

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import base64
 import io
+from fractions import Fraction
+from functools import partial
 from html import escape
 from pathlib import Path
 from string import Template
 
 from PIL import Image
+from torch import Tensor
 
 from ...summary import poor_fit_limit, summarise
-from ...video.output.images import to_pillow
+from ...video.output.images import with_square_pixels
 from ..scene import Scene
 from .charts import timeline, top_view
 from .figures import frame_figures, with_camera_path
@@ -26,8 +29,9 @@ def report_page(scene: Scene, name: str) -> str:
     frames, summary = alignment.frames.tolist(), summarise(alignment)
     longest = sorted(canvases, key=lambda canvas: -len(canvas.rows))[:_BACKGROUNDS]
     spans = {canvas: f"frames {frames[canvas.rows[0]]} to {frames[canvas.rows[-1]]}" for canvas in longest}
+    image = partial(_image, scene.footage.clip.pixel_aspect)
     backgrounds = [
-        f"<figure>{_image(with_camera_path(plate.rgba(), plate.canvas), 'Background')}<figcaption>From "
+        f"<figure>{image(with_camera_path(plate.rgba(), plate.canvas), 'Background')}<figcaption>From "
         f"{spans[plate.canvas]}, on a {plate.canvas.projection} canvas. The camera moves from blue to red."
         "</figcaption></figure>"
         for plate in scene.plates()
@@ -38,7 +42,7 @@ def report_page(scene: Scene, name: str) -> str:
     seconds = float(alignment.times[-1] - alignment.times[0])
     figures = frame_figures(scene.footage, longest[0])
     return Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
-        {key: _image(to_pillow(figure.image), key.replace("_", " ")) for key, figure in figures.items()},
+        {key: image(figure.image, key.replace("_", " ")) for key, figure in figures.items()},
         name=escape(name),
         facts=f"{len(frames)} frames of {alignment.size[0]}×{alignment.size[1]}, {seconds:.1f} s",
         grade=summary.grade,
@@ -57,8 +61,8 @@ def report_page(scene: Scene, name: str) -> str:
     )
 
 
-def _image(picture: Image.Image, label: str) -> str:
-    picture, buffer = picture.copy(), io.BytesIO()
+def _image(pixel_aspect: Fraction, picture: Tensor | Image.Image, label: str) -> str:
+    picture, buffer = with_square_pixels(picture, pixel_aspect, _SIDE).copy(), io.BytesIO()
     picture.thumbnail((_SIDE, _SIDE))
     picture.save(buffer, "WEBP", quality=85, method=2)
     return f'<img alt="{label}" src="data:image/webp;base64,{base64.b64encode(buffer.getvalue()).decode()}">'

@@ -1,4 +1,4 @@
-"""Carrying a source's audio tracks and tags into a written video."""
+"""Carrying a source's audio tracks into a written video."""
 
 from __future__ import annotations
 
@@ -16,9 +16,8 @@ from ...errors import TrgmcWarning
 from ..decoding import open_container, pieces_of
 from ..file import VideoFile
 from ..timestamps import AudioClock
+from .tags import track_tags
 
-_FILE_TAGS = ("title", "creation_time", "date", "artist", "comment", "description", "copyright")
-_TRACK_TAGS = ("language", "title", "handler_name", "creation_time")
 _AAC_RATES = (16000, 22050, 32000, 44100)  # Hz; all others become 48 kHz
 # AAC's standard layouts, by channel count; many players refuse others, such as "5.1(side)".
 _AAC_LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "4.0", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}
@@ -27,10 +26,9 @@ _MAX_JITTER = 0.02  # seconds between a timestamp and the count of samples; more
 _LEAD_IN = 0.25  # seconds of sound kept before the first frame, which a decoder needs to settle; MP4 hides them
 
 
-def carry_over(stack: ExitStack, output: OutputContainer, source: VideoFile, origin: float) -> list[AudioTrack]:
-    """Give `output` the source's tags, and a stream for each of its audio tracks, from `origin` seconds on."""
+def audio_tracks(stack: ExitStack, output: OutputContainer, source: VideoFile, origin: float) -> list[AudioTrack]:
+    """Give `output` a stream for each of the source's audio tracks, from `origin` seconds on."""
     with open_container(source.path) as container:
-        output.metadata.update(_tags(container.metadata, _FILE_TAGS))
         usable = [bool(stream.codec_context and stream.codec_context.rate) for stream in container.streams.audio]
     pieces = pieces_of(source.path) if any(usable) else []
     tracks = []
@@ -42,12 +40,6 @@ def carry_over(stack: ExitStack, output: OutputContainer, source: VideoFile, ori
         else:
             warnings.warn(f"{name} cannot be decoded, and is left out", TrgmcWarning, stacklevel=1)
     return tracks
-
-
-def _tags(metadata: dict[str, str], names: tuple[str, ...]) -> dict[str, str]:
-    """Bytes that are not UTF-8 become the replacement character, since MP4 allows no other encoding."""
-    kept = {name.lower(): text for name, text in metadata.items() if name.lower() in names}
-    return {name: text.encode(errors="surrogateescape").decode(errors="replace") for name, text in kept.items()}
 
 
 class AudioTrack:
@@ -70,11 +62,7 @@ class AudioTrack:
             written = output.add_stream("aac", rate=rate, layout=self._layout(codec.layout))
             self._packets = self._encoded(self._decoded(packets), written)
         written.disposition = stream.disposition
-        tags = _tags(stream.metadata, _TRACK_TAGS)
-        # FFmpeg reads an MP4 track's title as "name", and most players show the handler's name instead.
-        if title := tags.get("title") or _tags(stream.metadata, ("name",)).get("name"):
-            tags["title"] = tags["handler_name"] = title
-        written.metadata.update(tags)
+        written.metadata.update(track_tags(stream.metadata))
 
     def copy_until(self, time: Fraction, *, last: bool = False) -> None:
         try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,10 +17,10 @@ from av.container import OutputContainer
 from ...errors import FileAccessError, InputError, TrgmcWarning
 from ...runtime.files import replacing
 from ...runtime.threads import codec_threads
-from ..clip import DEFAULT_FPS, Clip
+from ..clip import DEFAULT_FPS, HLG, PQ, Clip
 from ..file import ColourTags, VideoFile
-from .audio import carry_over
 from .behind import WriteBehind
+from .carrying import Carrier
 from .codecs import DEFAULT_CRF, H264, Encoding
 
 _ENCODERS = {"h264": "libx264", "hevc": "libx265", "ffv1": "ffv1"}
@@ -45,9 +46,9 @@ class _Schedule:
 
     def __init__(self, times: np.ndarray | None) -> None:
         self.period = float(np.median(np.diff(times))) if times is not None and len(times) > 1 else 1 / DEFAULT_FPS
-        self.origin = 0.0 if times is None else float(times[0])  # seconds into the source
+        self.span = (0.0, math.inf) if times is None else (times[0], times[-1] + self.period)  # seconds into the source
         self.length = None if times is None else len(times)
-        self._ticks = None if times is None else _distinct_ticks(np.r_[times, times[-1] + self.period] - self.origin)
+        self._ticks = None if times is None else _distinct_ticks(np.r_[times, self.span[1]] - times[0])
 
     def start(self, number: int) -> int:
         """That of the frame after the last is the video's end."""
@@ -107,25 +108,29 @@ def _encode(
         cause = f"its pixel shape of {source.pixel_aspect} cannot be stored with ffv1, so players show square pixels"
         warnings.warn(f"{source.name}: {cause}", TrgmcWarning, stacklevel=1)
     options = {} if container == "matroska" else {"movflags": "+faststart"}
+    carrier = None
     with replacing(path) as temporary, ExitStack() as stack:
         try:
             output = stack.enter_context(av.open(f"file:{temporary}", "w", container, options=options))
             stream = _add_video(output, encoding, codec_options, schedule.period)
             _describe(stream, first, source)
-            tracks = carry_over(stack, output, source, schedule.origin) if isinstance(source, VideoFile) else []
+            if isinstance(source, VideoFile):
+                carrier = Carrier(stack, output, source, *schedule.span, is_hdr=first.color_trc in (PQ, HLG))
             for number, frame in enumerate(_exactly(chain([first], frames), schedule.length, path)):
                 tick = schedule.start(number)
                 frame.pts, frame.time_base = tick, _TICK
                 _mux(output, stream.encode(frame), schedule)
-                for track in tracks:
-                    track.copy_until(tick * _TICK)
+                if carrier:
+                    carrier.copy_until(tick * _TICK)
             _mux(output, stream.encode(), schedule)
-            for track in tracks:
-                track.copy_until(schedule.start(number + 1) * _TICK, last=True)
+            if carrier:
+                carrier.copy_until(schedule.start(number + 1) * _TICK, last=True)
         except av.FFmpegError as error:
             if isinstance(error, OSError):
                 raise
             raise FileAccessError(f"{path}: cannot be encoded: {error.strerror}") from None
+    if carrier:
+        carrier.warn_of_losses(path)
 
 
 def _exactly(frames: Iterator[av.VideoFrame], length: int | None, path: Path) -> Iterator[av.VideoFrame]:

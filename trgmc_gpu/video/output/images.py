@@ -5,6 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from fractions import Fraction
 from pathlib import Path
 
 from PIL import Image
@@ -38,6 +39,16 @@ def folder_writer(path: Path, numbers: Sequence[int]) -> Iterator[Callable[[Tens
 
     with WriteBehind(write) as writer:
         yield add
+
+
+def with_square_pixels(image: Tensor | Image.Image, pixel_aspect: Fraction, max_side: int) -> Image.Image:
+    """Few viewers heed a picture's pixel shape, so it is stretched as a player would, up to `max_side`."""
+    image = to_pillow(image) if isinstance(image, Tensor) else image
+    if pixel_aspect == 1:
+        return image
+    width, height = image.width * max(float(pixel_aspect), 1), image.height / min(float(pixel_aspect), 1)
+    scale = min(1, max_side / max(width, height))
+    return image.resize((max(1, round(width * scale)), max(1, round(height * scale))), Image.Resampling.BICUBIC)
 
 
 def to_pillow(image: Tensor) -> Image.Image:
