@@ -25,7 +25,7 @@ import os, time
 from trgmc_gpu.datasets import worker
 from trgmc_gpu.jobs import running
 real = running.open_clip
-def open_clip(path, fps):
+def open_clip(path, **_):
     if "crash" in os.path.basename(path):
         os.abort()
     if "hang" in os.path.basename(path):

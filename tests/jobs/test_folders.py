@@ -90,7 +90,7 @@ def test_a_claim_outlives_a_kill_and_a_file_that_is_no_clip_makes_none(clip_file
 
 
 def test_a_pipe_is_never_already_done_nor_a_moved_clip(clip_file, tmp_path, monkeypatch):
-    monkeypatch.setattr(running, "open_clip", lambda path, fps: open_clip(clip_file))
+    monkeypatch.setattr(running, "open_clip", lambda path, **_: open_clip(clip_file))
     pipe, out = tmp_path / "pipe", tmp_path / "out"
     os.mkfifo(pipe)  # with no writer, so that opening it would block
     assert run(plan(pipe, out).pending)[0]["status"] == "done"

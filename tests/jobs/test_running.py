@@ -32,7 +32,7 @@ def test_a_batch_that_ran_out_of_memory_is_freed_before_its_clips_go_singly(jobs
         align_window(aligner, window)
 
     monkeypatch.setattr(OfflineAligner, "align_window", short_of_memory)
-    monkeypatch.setattr(running, "open_clip", lambda path, fps: opened.append(path) or open_clip(path))
+    monkeypatch.setattr(running, "open_clip", lambda path, **_: opened.append(path) or open_clip(path))
     batched = runner()
     batched.batch_size = 2
     gc.disable()

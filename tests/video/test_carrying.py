@@ -44,6 +44,7 @@ def rewritten(source, name="out.mp4", rows=slice(15, 45)):
     return av.open(source.with_name(name))
 
 
+@pytest.mark.filterwarnings("ignore:.*keep its subtitle track")  # beside a timecode, FFmpeg unlinks the chapters' track
 @pytest.mark.parametrize("source", ["a.mov", "a.mkv"])
 @pytest.mark.parametrize("name", ["out.mp4", "out.mkv"])
 @pytest.mark.parametrize("more", [{}, {"com.apple.quicktime.make": "Apple"}])

@@ -181,7 +181,9 @@ def test_a_folder_as_people_leave_it(tmp_path):
 @pytest.mark.parametrize(("transfer", "white", "grey"), [(PQ, 0.58, 0.38), (HLG, 0.75, 0.38)])
 def test_hdr_keeps_black_grey_and_white_in_their_places(transfer, white, grey):
     signal = (np.array([0, grey, white, 1]) * 65535).astype(np.uint16)[None, :, None].repeat(3, 2)
-    black, middle, paper, peak = tone_map(signal, transfer)[0, :, 1].tolist()
+    black, middle, paper, peak = tone_map(torch.from_numpy(signal.astype(np.int32)).permute(2, 0, 1)[None], transfer)[
+        0, 1, 0
+    ].tolist()
     assert black == 0 and 100 < middle < 130 and 225 < paper < peak
 
 

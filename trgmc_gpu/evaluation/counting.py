@@ -21,6 +21,7 @@ from ..jobs.ignoring import IgnoredRegions
 from ..jobs.job import Job, Settings
 from ..jobs.outputs import Outputs
 from ..runtime.arithmetic import exact_arithmetic
+from ..video.output.codecs import H264
 from ..video.sources import open_clip
 
 STAND_IN = torch.device("meta")
@@ -87,7 +88,7 @@ def _needs_values(func: Any, args: Any) -> bool:
 def count_output(kind: str, path: Path, alignment: Alignment, folder: Path) -> tuple[float, float]:
     """Launches and waits a frame, to write one output into `folder`. They include the background that it needs."""
     clip, job = open_clip(path), Job(str(path), str(folder), str(path))
-    outputs = Outputs(clip, alignment, STAND_IN, IgnoredRegions(Settings(Config(), (kind,))), Drawing())
+    outputs = Outputs(clip, alignment, STAND_IN, IgnoredRegions(Settings(Config(), (kind,))), Drawing(), H264)
     counter = Counter()
     with exact_arithmetic(), counter:
         outputs.write({kind: Path(job.file(kind))}, lambda _: None)

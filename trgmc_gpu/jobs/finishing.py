@@ -22,6 +22,7 @@ from ..runtime.span import WHOLE
 from ..runtime.threads import thread_pool
 from ..summary import summarise
 from ..video.clip import Clip
+from ..video.output.codecs import Encoding
 from .folders import Drawn, stored_bytes, write_stamp
 from .ignoring import IgnoredRegions
 from .job import Job, Record, Settings, new_record
@@ -38,6 +39,7 @@ class OpenJob:
     fingerprint: str  # of the input, from before it was read
     up_to_date: Drawn  # by an earlier run
     alignment: Alignment | None  # None until it is loaded or computed
+    encoding: Encoding
     seconds: float = 0.0  # its share of the time that its batch took to align
 
 
@@ -57,7 +59,7 @@ def finish(
     for leftover in Path(job.output).glob(f"{PARTIAL}*"):
         remove(leftover)
 
-    outputs = Outputs(opened.clip, alignment, device, ignored, settings.drawing)
+    outputs = Outputs(opened.clip, alignment, device, ignored, settings.drawing, opened.encoding)
     lacking = [kind for kind in settings.write if kind not in opened.up_to_date]
     for kinds in outputs.passes(lacking):
         with progress(", ".join(kinds), len(alignment)) as advance, exact_arithmetic(), thread_pool(device):

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from dataclasses import replace
 from functools import cached_property
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
@@ -25,6 +26,7 @@ from ..render.stabiliser.result import SteadyPath
 from ..render.stabiliser.stabiliser import steadied_planes, steadied_slices
 from ..render.stabiliser.views import SteadyViews, plan_views
 from ..render.top_view import top_view
+from ..runtime.devices import download_later
 from ..runtime.files import remove, replacing, write_text
 from ..runtime.progress import Advance
 from ..trackers.exports import csv_text, gmc_text, gmc_text_under_boxes, transforms_text
@@ -34,8 +36,10 @@ from ..trackers.picture import with_tracks
 from ..trackers.trajectories import trajectories_text
 from ..video.clip import Clip
 from ..video.file import VideoFile
+from ..video.hardware.encoding import device_frames
+from ..video.output.codecs import Encoding
 from ..video.output.depth import DeepClip, deep_clip
-from ..video.output.encoding import video_writer, write_video
+from ..video.output.encoding import video_writer
 from ..video.output.frames import from_deep, from_planes, from_rgb
 from ..video.output.images import folder_writer, with_square_pixels, write_image
 from .drawing import Drawing
@@ -52,7 +56,6 @@ if TYPE_CHECKING:
 _VIDEOS = ("panorama", "clean")  # of the kinds that can share a pass
 _ON_BACKGROUND = ("background", "panorama", "top_view")  # the kinds that are as poor as it is
 _STEADIED = ("stabilized", "transforms")
-_Item = TypeVar("_Item")
 _Add = Callable[[Any], object]  # takes the next part of an output
 _SceneKey = tuple[Footage, str, int, bool]  # the arguments of `Scene`; the last, whether anything is to be removed
 
@@ -70,10 +73,11 @@ class Outputs:
         device: torch.device,
         ignored: IgnoredRegions,
         drawing: Drawing,
+        encoding: Encoding,
     ) -> None:
         self._clip, self._alignment = clip, alignment
         self._device, self._ignored = device, ignored
-        self._drawing, self._encoding = drawing, drawing.encoding()
+        self._drawing, self._encoding = drawing, encoding
         self._scenes: dict[_SceneKey, Scene] = {}
 
     @cached_property
@@ -199,19 +203,18 @@ class Outputs:
 
     def write_stabilized(self, path: Path, advance: Advance) -> None:
         footage, views = self._video_footage, self._views
-        clip = footage.clip
-
-        def write(frames: Iterator[av.VideoFrame]) -> None:
-            write_video(path, _counted(frames, advance), views.alignment.times.numpy(), self._clip, self._encoding)
-
         if self._clip.is_hyperstack:
             self._write_steady_stack(path.with_suffix(".tif"))
-        if isinstance(clip, VideoFile) and clip.has_plain_planes and not views.fills:
-            with Reader(footage, clip.planes(footage.frame_numbers)) as reader:
-                write(from_planes(steadied_planes(footage, reader, views), clip))
-        else:
-            batches = stabilised(footage, views, deep=self._deep is not None)
-            write(frame for batch in batches for frame in self._encodable((batch,)))
+        with self._video_writer(path, views.alignment) as add, ExitStack() as readers:
+            clip = footage.clip
+            if isinstance(clip, VideoFile) and clip.has_plain_planes and not views.fills:
+                reader = readers.enter_context(Reader(footage, clip.planes(footage.frame_numbers)))
+                batches = steadied_planes(footage, reader, views)
+            else:
+                batches = ((batch,) for batch in stabilised(footage, views, deep=self._deep is not None))
+            for planes in batches:
+                add(planes)
+                advance(len(planes[0]))
 
     def _write_steady_stack(self, path: Path) -> None:
         from ..video.output.stacks import write_stack
@@ -268,16 +271,14 @@ class Outputs:
         with replacing(path) as temporary, open(temporary, "wb") as file:
             yield add
 
-    @contextmanager
-    def _panorama_writer(self, path: Path) -> Iterator[_Add]:
-        with video_writer(path, self._alignment.times.numpy(), self._clip, self._encoding, is_still=True) as add:
-            yield lambda planes: add(self._encodable(planes))
+    def _panorama_writer(self, path: Path) -> AbstractContextManager[_Add]:
+        return self._video_writer(path, self._alignment, is_still=True)
 
     @contextmanager
     def _clean_writer(self, path: Path) -> Iterator[_Add]:
-        with video_writer(path, self._alignment.times.numpy(), self._clip, self._encoding) as add:
+        with self._video_writer(path, self._alignment) as add:
             if self._deep is None:
-                yield lambda planes: add(self._encodable(planes))
+                yield add
                 return
             deep, rows = self._deep, iter(range(len(self._alignment)))
 
@@ -286,7 +287,7 @@ class Outputs:
                 (drawn,) = planes
                 (own,) = reader.take(np.fromiter(rows, int, len(drawn)))
                 is_untouched = (drawn == deep.rounded(own)).all(1, keepdim=True)
-                add(self._encodable((torch.where(is_untouched, own, drawn),)))
+                add((torch.where(is_untouched, own, drawn),))
 
             with self._video_footage.reader(deep=True) as reader:
                 yield add_with_own_values
@@ -300,21 +301,27 @@ class Outputs:
         for old in later_segments(path)[max(0, written - 1) :]:  # from an earlier alignment with more segments
             remove(old)
 
-    def _encodable(self, planes: Planes) -> Iterator[av.VideoFrame]:
-        """The frames of a batch that was drawn from `_video_footage`."""
-        if len(planes) > 1:
-            assert isinstance(self._clip, VideoFile)
-            return from_planes([planes], self._clip)
-        if self._deep is None:
-            return from_rgb(planes, self._clip, self._encoding)
-        return from_deep(map(self._deep.restored, planes), self._clip, self._encoding)
+    @contextmanager
+    def _video_writer(self, path: Path, alignment: Alignment, *, is_still: bool = False) -> Iterator[_Add]:
+        """Give a function that takes the batches drawn from `_video_footage`."""
+        clip, deep = self._clip, self._deep
+        encoding = self._encoding if deep is None else replace(self._encoding, on_gpu=False)  # it gets only 8 bits
+
+        def frames(planes: Planes) -> Iterator[av.VideoFrame]:
+            if deep is not None:
+                return from_deep(chain.from_iterable(download_later([deep.restored(planes[0])])), clip, encoding)
+            if len(planes) == 1:
+                return from_rgb(chain.from_iterable(download_later(planes)), clip, encoding)
+            assert isinstance(clip, VideoFile)
+            return (
+                device_frames(planes[0], planes[1], clip)
+                if encoding.on_gpu
+                else from_planes(download_later(planes), clip)
+            )
+
+        with video_writer(path, alignment.times.numpy(), clip, encoding, is_still=is_still) as add:
+            yield lambda planes: add(frames(planes), planes[0][:, 0].numel())
 
 
 def _numbered(path: Path, number: int) -> Path:
     return path.with_stem(f"{path.stem}-{number + 1}") if number else path
-
-
-def _counted(items: Iterable[_Item], advance: Advance) -> Iterator[_Item]:
-    for item in items:
-        yield item
-        advance(1)

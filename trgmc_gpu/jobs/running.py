@@ -19,9 +19,10 @@ from ..features.raster import Scaling
 from ..runtime.batching import OutOfMemoryError, is_out_of_memory
 from ..runtime.progress import Advance, OpenProgress
 from ..runtime.threads import thread_pool
-from ..video.clip import Clip
+from ..video.clip import Clip, HardwareError
 from ..video.ranges.excerpt import excerpt
 from ..video.sources import open_clip
+from .accelerating import Accelerators
 from .faults import spoils_process
 from .fingerprint import fingerprint
 from .finishing import OpenJob, finish
@@ -55,6 +56,9 @@ class Runner:
         self._device = device
         self._progress = progress
         self._ignored = IgnoredRegions(settings)
+        self._accelerators = Accelerators(settings, device)
+        self._clips: dict[str, Clip] = {}  # that are under way, by input, as the software decodes them
+        self._for_software: set[str] = set()  # inputs on which a video engine has failed
         self.batch_size = 1 if device.type == "cpu" or settings.online else _GPU_BATCH
 
     def run(self, jobs: list[Job], opened: Clip | None = None) -> Iterator[Record]:
@@ -65,6 +69,10 @@ class Runner:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", TrgmcWarning)
             for job, record in self._outcomes(jobs, opened):
+                if job.input in self._for_software:
+                    ((job, record),) = self._outcomes([job], self._clips[job.input])
+                self._for_software.discard(job.input)
+                self._clips.pop(job.input, None)
                 record["warnings"] = _take_warnings(caught, job, jobs)
                 if record["warnings"] and record["status"] == "done":
                     update_record(record)
@@ -103,6 +111,9 @@ class Runner:
         content = fingerprint(job.input)
         # First, so that what is no clip gets no folder.
         clip = clip or open_clip(job.shown, fps=self._settings.fps, channel=self._settings.channel)
+        self._clips[job.input], encoding = clip, self._settings.drawing.encoding()
+        if job.input not in self._for_software:
+            clip, encoding = self._accelerators.decoded(clip), self._accelerators.encoding
         part = excerpt(clip, self._settings.span)
         job, stamp = claim(job, content, self._settings)
         up_to_date = current_outputs(job, stamp, self._settings, warn=True)
@@ -112,7 +123,7 @@ class Runner:
                 alignment = Alignment.load(job.file("alignment"))
             except TrgmcError:
                 up_to_date = {}  # the rest was drawn from an alignment that is lost
-        return OpenJob(job, clip, part, content, up_to_date, alignment)
+        return OpenJob(job, clip, part, content, up_to_date, alignment, encoding)
 
     def _start(self, opened: list[OpenJob], readers: ExitStack) -> _Batch:
         """Begin to decode. Any error waits until the batch is aligned."""
@@ -140,7 +151,7 @@ class Runner:
             with self._progress("aligning", first.part.expected_frames) as advance, thread_pool(self._device):
                 alignments = batch.align(advance)
         except Exception as error:
-            failure = self._failure(first.job, error)
+            failure = self._failure(first.job, error, is_to_blame=len(batch.clips) == 1)
         batch.close()
         # Only here, past the `except` block, has the traceback let go of the batch's tensors.
         if failure is not None:
@@ -163,10 +174,13 @@ class Runner:
         except Exception as error:
             return self._failure(opened.job, error)
 
-    def _failure(self, job: Job, error: Exception) -> Record:
+    def _failure(self, job: Job, error: Exception, *, is_to_blame: bool = True) -> Record:
         """The record of a clip that failed. An error that every later clip would meet is raised instead."""
         if isinstance(error, DiskFullError) or (self._raise_device_faults and spoils_process(error)):
             raise error
+        if isinstance(error, HardwareError) and is_to_blame:
+            warnings.warn(f"{job.shown}: {error}, so it is done again in software", TrgmcWarning, stacklevel=1)
+            self._for_software.add(job.input)
         error = OutOfMemoryError(job.shown) if is_out_of_memory(error) else error
         cause = str(error) if isinstance(error, TrgmcError) else f"{job.shown}: {type(error).__name__}: {error}"
         return new_record(job, "failed", " ".join(cause.splitlines()))

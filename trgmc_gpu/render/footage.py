@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from itertools import chain
@@ -22,13 +23,15 @@ from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.batching import Batcher, in_halves, joined, plain_memory_errors
 from ..runtime.devices import DeviceLike, resolve_device, upload
 from ..runtime.threads import side_by_side, thread_pool
-from ..video.clip import Block, Size
+from ..video.clip import Block, Size, block_length
 from ..video.file import VideoFile
 from ..video.output.frames import luma_shares
 from ..video.sources import ReadAhead, open_clip
 from .planes import RGB, Format, Planes, Yuv
 
 _MAX_BATCH = 64  # frames; more would hide no further launches, and only hold memory
+_CPU_BLOCKS_AHEAD = 2
+_LEAST_BYTES_PER_PIXEL = 10  # of any work on a frame, which so has the longest batches
 _LARGE_FRAME_BYTES = 128 << 20  # of work; pairs spare overhead, but threads that each hold two of these fill the memory
 _Result = TypeVar("_Result")
 
@@ -65,6 +68,14 @@ class Footage:
     def batch_length(self, frame_bytes: int) -> int:
         least = 2 if frame_bytes < _LARGE_FRAME_BYTES else 1
         return min(max(least, self.batcher.size(frame_bytes)), _MAX_BATCH)
+
+    @property
+    def blocks_ahead(self) -> int:
+        """A GPU should find its next batch decoded. A CPU is busy anyway, and more would only cost memory."""
+        if self.device.type == "cpu":
+            return _CPU_BLOCKS_AHEAD
+        frames = self.batch_length(_LEAST_BYTES_PER_PIXEL * self.clip.size[0] * self.clip.size[1])
+        return 2 * math.ceil(frames / block_length(self.clip.size))  # planes come in blocks of half that length
 
     def segment(self, label: int) -> np.ndarray:
         """The alignment's rows that have this segment label."""
@@ -156,7 +167,7 @@ class Reader(ExitStack):
         self._waiting: Planes | None = None  # read, but not yet handed out
         self._blocks = blocks
         if footage.clip.on_disk:
-            self._blocks = self.enter_context(ReadAhead(self._blocks, 2))
+            self._blocks = self.enter_context(ReadAhead(self._blocks, footage.blocks_ahead))
 
     def map(self, work: Callable[..., _Result], rows: np.ndarray, frame_bytes: int) -> Iterator[_Result]:
         """`work(rows, *planes)` on batches that suit `frame_bytes` a frame, in order. It halves what is too large."""

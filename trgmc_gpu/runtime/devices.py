@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -64,6 +65,19 @@ def download(*tensors: Tensor) -> list[Tensor]:
     joined = torch.cat([tensor.flatten().double() for tensor in tensors]).cpu()
     parts = joined.split([tensor.numel() for tensor in tensors])
     return [part.view(tensor.shape).to(tensor.dtype, copy=True) for part, tensor in zip(parts, tensors, strict=True)]
+
+
+def download_later(tensors: Sequence[Tensor]) -> Iterator[tuple[Tensor, ...]]:
+    """Start to copy them to pinned memory. Only the thread that takes the iterator's one item waits for that."""
+    copies = tuple(tensor.to("cpu", non_blocking=tensor.is_cuda) for tensor in tensors)
+    copied = torch.cuda.current_stream(tensors[0].device).record_event() if tensors[0].is_cuda else None
+
+    def wait() -> Iterator[tuple[Tensor, ...]]:
+        if copied is not None:
+            copied.synchronize()
+        yield copies
+
+    return wait()
 
 
 def as_arrays(*tensors: Tensor) -> list[np.ndarray]:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, TrgmcError
 from ..runtime.span import check_rate
 
 if TYPE_CHECKING:  # a video file can be opened and decoded before torch has loaded
@@ -26,6 +27,21 @@ MAX_PIXELS = 8192 * 8192
 _BLOCK_PIXELS = 4 << 20  # bounds the memory of a block of large frames
 _MAX_BLOCK_FRAMES = 32  # bounds a block of small ones
 _Item = TypeVar("_Item")
+
+
+class HardwareError(TrgmcError):
+    """A GPU's video engine has failed, so the work must be done in software."""
+
+
+@contextmanager
+def blamed_on_hardware(engine: str) -> Iterator[None]:
+    """Drivers, FFmpeg and PyAV each fail in their own ways. A fault of the input shows again in software."""
+    try:
+        yield
+    except HardwareError:
+        raise
+    except Exception as error:
+        raise HardwareError(f"{engine} failed ({type(error).__name__}: {error})") from error
 
 
 class Block(NamedTuple):

@@ -11,12 +11,13 @@ from itertools import dropwhile
 from typing import Any, NamedTuple
 
 import av
+from av.codec.hwaccel import HWAccel
 from av.container import InputContainer
 from av.stream import Disposition
 
 from ..errors import InputError, unreadable
 from ..runtime.files import PathLike
-from .clip import MAX_PIXELS, check_size
+from .clip import MAX_PIXELS, HardwareError, check_size
 from .names import IMAGE_SUFFIXES, has_suffix
 from .timestamps import SPLICEABLE, Clock, Piece, Splicer, with_sorted_stamps
 
@@ -40,7 +41,7 @@ class Landing(NamedTuple):
     jumps: bool  # whether the container's index leads to it; if not, the packets before it are read and dropped
 
 
-def open_container(path: PathLike) -> InputContainer:
+def open_container(path: PathLike, hwaccel: HWAccel | None = None) -> InputContainer:
     try:
         with open(path, "rb") as file:
             empty = not file.read(1)
@@ -49,8 +50,10 @@ def open_container(path: PathLike) -> InputContainer:
     if empty:
         raise InputError(f"{path}: the file is empty")
     try:
-        container = _open(path)
+        container = _open(path, hwaccel)
     except av.FFmpegError as error:
+        if hwaccel:  # the file has opened before, without it
+            raise
         _refuse_if_too_large(path)
         raise InputError(f"{path}: not a video, or too damaged to open ({error.strerror})") from None
     if container.format.name in _NOT_VIDEO:
@@ -59,14 +62,14 @@ def open_container(path: PathLike) -> InputContainer:
     return container
 
 
-def _open(path: PathLike) -> InputContainer:
+def _open(path: PathLike, hwaccel: HWAccel | None) -> InputContainer:
     options = {"protocol_whitelist": "file"}
     whole = os.path.abspath(path)
     if "%" in whole and has_suffix("_" + whole, IMAGE_SUFFIXES):  # other demuxers warn of this option
         options["pattern_type"] = "none"
     limit = {"max_pixels": str(2 * MAX_PIXELS)}
     # The prefix and the options keep FFmpeg from reading a name as a protocol or a pattern.
-    return av.open(f"file:{whole}", "r", container_options=options, options=limit, **_LENIENT_TAGS)
+    return av.open(f"file:{whole}", "r", container_options=options, options=limit, hwaccel=hwaccel, **_LENIENT_TAGS)
 
 
 def _refuse_if_too_large(path: PathLike) -> None:
@@ -127,9 +130,10 @@ def decode(
     rough: bool = False,
     landing: Landing | None = None,
     stop_time: float = math.inf,
+    hwaccel: HWAccel | None = None,
 ) -> Iterator[tuple[av.VideoFrame, float]]:
     """Every frame that decodes, with its time. `rough` frames will be shrunk, so some can do without deblocking."""
-    with open_container(path) as container:
+    with open_container(path, hwaccel) as container:
         stream = video_stream(container, path)
         # Threads wait for each other's frames, so FFmpeg itself takes one more than there are cores.
         stream.codec_context.thread_count = min(threads + (threads > 1), _MAX_DECODER_THREADS)
@@ -145,6 +149,8 @@ def decode(
             nonlocal damaged
             for frame in frames_and_faults(container, stream, splicer, landing):
                 damaged |= frame is None or frame.is_corrupt
+                if damaged and hwaccel:  # it may lose other frames than the software, and so number them otherwise
+                    raise HardwareError("NVDEC could not decode every frame")
                 if frame is not None:
                     check_size(str(path), (frame.width, frame.height))
                     yield frame

@@ -27,6 +27,7 @@ if TYPE_CHECKING:  # grey frames can be decoded before torch has loaded
     from .levels import DisplayRange
 
 _LUMA_FIRST = {"gray", "nv12", "nv21", *(f"yuv{kind}{chroma}p" for kind in ("", "j") for chroma in (420, 422, 444))}
+_STRIP = 32  # rows that are tone-mapped at once, few enough to stay in the cache
 _GREY_DEPTHS = (9, 10, 12, 14)  # bits; FFmpeg has grey formats of these, besides 8 and 16
 BT709, UNSPECIFIED, BT601 = 1, 2, 6  # colour matrices, as ITU-T H.273 numbers them
 # Without the last two flags swscale darkens colours by a level or two.
@@ -117,7 +118,8 @@ class VideoFile(Clip):
         self.side_data = {kind.name for kind in SideDataType if first.side_data.get(kind.name) is not None}
         self.has_alpha = _is_see_through(first)
         even = first.width % 2 == first.height % 2 == 0
-        plain = not first.interlaced_frame and first.color_trc not in (PQ, HLG)
+        self.is_interlaced = first.interlaced_frame
+        plain = not self.is_interlaced and first.color_trc not in (PQ, HLG)
         self.has_plain_planes = first.format.name in ("yuv420p", "yuvj420p") and even and plain
         bits = first.format.components[0].bits
         self.is_deep_grey = len(first.format.components) == 1 and bits > 8
@@ -144,9 +146,8 @@ class VideoFile(Clip):
         self._started = started._replace(frames=read_ahead((image.copy(), time) for image, time in started.frames))
 
     def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        if wanted is None and "SPHERICAL" in self.side_data:
-            cause = "this is a 360° video, which no homography fits; export a flat view of it and align that"
-            warnings.warn(f"{self.name}: {cause}", TrgmcWarning, stacklevel=1)
+        if wanted is None:
+            self._warn_if_spherical()
         reading, self._started = self._started, None
         if reading is None or reading.size != size or wanted is not None:
             reading = self._grey_pass(size, wanted, None)
@@ -173,6 +174,11 @@ class VideoFile(Clip):
         for group in grouped(frames, max(2, block_length(self.size) // 2)):
             y, u, v = (np.stack([self._orientation.upright(planes[n]) for planes in group]) for n in range(3))
             yield torch.from_numpy(y[:, None]), torch.from_numpy(np.stack([u, v], 1))
+
+    def _warn_if_spherical(self) -> None:
+        if "SPHERICAL" in self.side_data:
+            cause = "this is a 360° video, which no homography fits; export a flat view of it and align that"
+            warnings.warn(f"{self.name}: {cause}", TrgmcWarning, stacklevel=1)
 
     def _grey_pass(self, size: Size, wanted: np.ndarray | None, threads: int | None) -> _GreyPass:
         scaler, rough = VideoReformatter(), max(self.size) >= 2 * max(size)
@@ -223,7 +229,10 @@ class VideoFile(Clip):
             return np.repeat(grey[..., None], 3, axis=2)
         hdr = frame.color_trc in (PQ, HLG)
         image = self._converted(frame, scaler, deep=hdr)
-        return self._finish(tone_map(image, frame.color_trc) if hdr else image, frame)
+        if hdr:
+            strips = torch.from_numpy(image.astype(np.int32)).permute(2, 0, 1)[None].split(_STRIP, 2)
+            image = torch.cat([tone_map(strip, frame.color_trc) for strip in strips], 2)[0].permute(1, 2, 0).numpy()
+        return self._finish(image, frame)
 
     def _values(self, frame: av.VideoFrame, scaler: VideoReformatter) -> np.ndarray:  # [H, W, 1 or 3] float32
         if self.is_deep_grey:

@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..runtime.devices import upload
 from .clip import HLG, PQ
 
 MAX_16_BIT = 65535
 _BT2020_TO_BT709 = ((1.6605, -0.5876, -0.0728), (-0.1246, 1.1329, -0.0083), (-0.0182, -0.1006, 1.1187))
+_BT2020_LUMA = (0.2627, 0.678, 0.0593)
 _WHITE_NITS = 203.0  # the reference white of ITU-R BT.2408
 _KNEE = 0.6  # of reference white; brighter light is compressed, so that highlights do not clip
-_STRIP = 32  # rows, few enough to stay in the cache
 _MAX_DEVIATIONS = 4  # standard deviations from the mean; a pixel beyond is hot, and does not set the range
 _RANGE_SAMPLES = 100_000  # values, which bounds the cost of the quantiles
 
@@ -59,29 +60,32 @@ def guess_range(frames: Tensor) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def tone_map(signal: np.ndarray, transfer: int) -> np.ndarray:  # [H, W, 3] uint16 BT.2020 -> uint8 BT.709
+def tone_map(signal: Tensor, transfer: int) -> Tensor:  # [n, 3, H, W] int32 of 16 bits in BT.2020 -> uint8 BT.709
     """HDR as it should look on an ordinary display, with the highlights rolled off."""
-    result = np.empty(signal.shape, np.uint8)
-    for top in range(0, len(signal), _STRIP):
-        red, green, blue = _to_light(transfer).take(np.moveaxis(signal[top : top + _STRIP], 2, 0))
-        light = np.stack([a * red + b * green + c * blue for a, b, c in _BT2020_TO_BT709]).clip(0)
-        if transfer == HLG:
-            light *= (0.2627 * red + 0.678 * green + 0.0593 * blue) ** 0.2 * (_WHITE_NITS / 1000) ** 0.2
-        peak = light.max(0).clip(_KNEE)
-        light *= (1 - (1 - _KNEE) ** 2 / (peak + 1 - 2 * _KNEE)) / peak
-        result[top : top + _STRIP] = np.moveaxis(255 * light ** (1 / 2.4) + 0.5, 0, 2)
-    return result
+    wide = _to_light(transfer, signal.device).index_select(0, signal.flatten()).view(*signal.shape[:2], -1)
+    light, brightness = (_mixing(signal.device) @ wide).split([3, 1], 1)
+    light = light.clamp(min=0)
+    if transfer == HLG:
+        light *= (brightness * (_WHITE_NITS / 1000)) ** 0.2
+    peak = light.amax(1, keepdim=True).clamp_(min=_KNEE)
+    light *= (1 - (1 - _KNEE) ** 2 / (peak + 1 - 2 * _KNEE)) / peak
+    return light.log_().div_(2.4).exp_().mul_(255).round_().byte().view(signal.shape)
 
 
 @cache
-def _to_light(transfer: int) -> np.ndarray:  # [65536] in units of reference white, by ITU-R BT.2100
+def _mixing(device: torch.device) -> Tensor:  # [4, 3]
+    return upload(np.array([*_BT2020_TO_BT709, _BT2020_LUMA]), device, torch.float32)
+
+
+@cache
+def _to_light(transfer: int, device: torch.device) -> Tensor:  # [65536] in units of reference white, by ITU-R BT.2100
     value = np.linspace(0, 1, 65536)
     if transfer == PQ:
         power = value ** (1 / 78.84375)
         nits = 10000 * ((power - 0.8359375).clip(0) / (18.8515625 - 18.6875 * power)) ** (1 / 0.1593017578125)
     else:
         nits = 1000 * np.where(value < 0.5, value**2 / 3, (np.exp((value - 0.55991073) / 0.17883277) + 0.28466892) / 12)
-    return (nits / _WHITE_NITS).astype(np.float32)
+    return upload(nits / _WHITE_NITS, device, torch.float32)
 
 
 def _bytes(values: Tensor) -> Tensor:

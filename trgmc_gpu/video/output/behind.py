@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from contextvars import copy_context
 from typing import Generic, TypeVar
 
-_WAITING_PIXELS = 16 << 20  # of the pictures in the queue: a few batches, at a byte or two a pixel
-_MIN_WAITING, _MAX_WAITING = 2, 32  # pictures
+_WAITING_PIXELS = 16 << 20  # of the pictures in the queue, at a byte or two a pixel
+_MIN_WAITING, _MAX_WAITING = 2, 32  # batches; with two, neither side waits while the other works on one
 _Item = TypeVar("_Item")
 
 
@@ -45,7 +45,7 @@ class WriteBehind(Generic[_Item]):
             raise self._error
 
     def put(self, item: _Item, pixels: int) -> None:
-        """Queue a picture of this many `pixels`, once there is room."""
+        """Queue a batch of this many `pixels`, once there is room."""
         room = min(max(_WAITING_PIXELS // pixels, _MIN_WAITING), _MAX_WAITING)
         with self._changed:
             self._changed.wait_for(lambda: len(self._waiting) < room or self._has_ended)

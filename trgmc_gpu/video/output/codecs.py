@@ -19,6 +19,7 @@ _CONTAINERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".mkv": "matroska"}
 class Encoding:
     codec: str = "h264"
     crf: float | None = None
+    on_gpu: bool = False  # by NVENC
 
     def __post_init__(self) -> None:
         check_choice("codec", self.codec, CODECS)

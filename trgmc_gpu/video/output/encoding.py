@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from fractions import Fraction
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -17,13 +18,14 @@ from av.container import OutputContainer
 from ...errors import FileAccessError, InputError, TrgmcWarning
 from ...runtime.files import replacing
 from ...runtime.threads import codec_threads
-from ..clip import DEFAULT_FPS, HLG, PQ, Clip
+from ..clip import DEFAULT_FPS, HLG, PQ, Clip, blamed_on_hardware
 from ..file import ColourTags, VideoFile
 from .behind import WriteBehind
 from .carrying import Carrier
 from .codecs import DEFAULT_CRF, H264, Encoding
 
 _ENCODERS = {"h264": "libx264", "hevc": "libx265", "ffv1": "ffv1"}
+_GPU_ENCODERS = {"h264": "h264_nvenc", "hevc": "hevc_nvenc"}
 _TICK = Fraction(1, 90000)  # seconds; MPEG's clock
 _MIN_HEVC_SIDE = 16  # pixels; x265 refuses less
 
@@ -32,6 +34,8 @@ def encoder_options(encoding: Encoding = H264, *, is_still: bool = False) -> dic
     if encoding.is_lossless:
         return {}
     crf = DEFAULT_CRF[encoding.codec] if encoding.crf is None else float(encoding.crf)
+    if encoding.on_gpu:  # a constant quality with no limit on the bit rate; NVENC takes 0 for "choose one"
+        return {"rc": "vbr", "cq": f"{max(crf, 1):g}", "b": "0", "preset": "p5"}
     options = {"crf": f"{crf:g}", "preset": "veryfast"}
     if encoding.codec == "h264" and is_still:
         # With a constant quantiser, the encoder need not first study each frame of a canvas that mostly repeats.
@@ -69,25 +73,26 @@ def write_video(
 ) -> None:
     """Encode one frame for each of `times`, with the pixel shape, the tags and that stretch of audio of `source`."""
     with video_writer(path, times, source, encoding) as add:
-        add(frames)
+        for frame in frames:
+            add([frame], frame.width * frame.height)
 
 
 @contextmanager
 def video_writer(
     path: Path, times: np.ndarray | None, source: Clip | None, encoding: Encoding, *, is_still: bool = False
-) -> Iterator[Callable[[Iterable[av.VideoFrame]], None]]:
-    """`write_video` for frames that come a few at a time. Give a function that hands them to the encoder's thread.
+) -> Iterator[Callable[[Iterable[av.VideoFrame], int], None]]:
+    """`write_video` for batches. Give a function that takes one and its number of pixels.
 
+    The encoder's thread iterates over each, so a generator does its work there.
     Where the scene `is_still`, the encoder searches less for motion.
     """
     options = encoder_options(encoding, is_still=is_still)
 
-    def add(frames: Iterable[av.VideoFrame]) -> None:
-        for frame in frames:
-            encoder.put(frame, frame.width * frame.height)
+    def write(batches: Iterator[Iterable[av.VideoFrame]]) -> None:
+        _encode(path, chain.from_iterable(batches), times, source, encoding, options)
 
-    with WriteBehind[av.VideoFrame](lambda frames: _encode(path, frames, times, source, encoding, options)) as encoder:
-        yield add
+    with WriteBehind(write) as encoder:
+        yield encoder.put
 
 
 def _encode(
@@ -108,21 +113,28 @@ def _encode(
         cause = f"its pixel shape of {source.pixel_aspect} cannot be stored with ffv1, so players show square pixels"
         warnings.warn(f"{source.name}: {cause}", TrgmcWarning, stacklevel=1)
     options = {} if container == "matroska" else {"movflags": "+faststart"}
+    engine = partial(blamed_on_hardware, "NVENC") if encoding.on_gpu else nullcontext
+
+    def encoded(frame: av.VideoFrame | None) -> list[av.Packet]:
+        with engine():
+            return stream.encode(frame)
+
     carrier = None
     with replacing(path) as temporary, ExitStack() as stack:
         try:
             output = stack.enter_context(av.open(f"file:{temporary}", "w", container, options=options))
-            stream = _add_video(output, encoding, codec_options, schedule.period)
+            with engine():
+                stream = _add_video(output, encoding, codec_options, schedule.period)
             _describe(stream, first, source)
             if isinstance(source, VideoFile):
                 carrier = Carrier(stack, output, source, *schedule.span, is_hdr=first.color_trc in (PQ, HLG))
             for number, frame in enumerate(_exactly(chain([first], frames), schedule.length, path)):
                 tick = schedule.start(number)
                 frame.pts, frame.time_base = tick, _TICK
-                _mux(output, stream.encode(frame), schedule)
+                _mux(output, encoded(frame), schedule)
                 if carrier:
                     carrier.copy_until(tick * _TICK)
-            _mux(output, stream.encode(), schedule)
+            _mux(output, encoded(None), schedule)
             if carrier:
                 carrier.copy_until(schedule.start(number + 1) * _TICK, last=True)
         except av.FFmpegError as error:
@@ -144,8 +156,9 @@ def _exactly(frames: Iterator[av.VideoFrame], length: int | None, path: Path) ->
 
 
 def _add_video(output: OutputContainer, encoding: Encoding, options: dict[str, str], period: float) -> av.VideoStream:
+    encoders = _GPU_ENCODERS if encoding.on_gpu else _ENCODERS
     rate = Fraction(1 / max(period, 1e-3)).limit_denominator(1001)
-    stream = output.add_stream(_ENCODERS[encoding.codec], rate=rate, options=options, time_base=_TICK)
+    stream = output.add_stream(encoders[encoding.codec], rate=rate, options=options, time_base=_TICK)
     assert isinstance(stream, av.VideoStream)
     if encoding.codec == "hevc" and output.format.name != "matroska":
         stream.codec_context.codec_tag = "hvc1"  # Apple's players refuse FFmpeg's default, hev1

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 
 import av
 import numpy as np
-import torch
 from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoReformatter
 from torch import Tensor
 
@@ -76,8 +75,8 @@ def from_deep(
 def from_planes(batches: Iterable[tuple[Tensor, ...]], source: VideoFile) -> Iterator[av.VideoFrame]:
     """Frames from luma and chroma like those of `VideoFile.planes`, in the matrix that `luma_shares` gives."""
     for luma, chroma in batches:
-        tags = _plane_tags(source, (luma.shape[-1], luma.shape[-2]))
-        for packed in torch.cat([luma.flatten(1), chroma.flatten(1)], 1).cpu().numpy():
+        tags = plane_tags(source, (luma.shape[-1], luma.shape[-2]))
+        for packed in np.concatenate([plane.flatten(1).cpu().numpy() for plane in (luma, chroma)], 1):
             # PyAV 18.0's `from_numpy_buffer` saves the copy, but rounds the height down to a multiple of four.
             frame = av.VideoFrame.from_ndarray(packed.reshape(-1, luma.shape[-1]), "yuv420p")
             tags.apply_to(frame)
@@ -90,11 +89,15 @@ def luma_shares(source: Clip, size: Size) -> tuple[float, float] | None:
         return None
     if source.colour_tags.matrix not in (*_MATRICES, UNSPECIFIED):
         return None
-    matrix = _plane_tags(source, size).matrix
-    return _LUMA_SHARES[_MATRICES[_guessed_matrix(size) if matrix == UNSPECIFIED else matrix]]
+    matrix = plane_tags(source, size).matrix
+    return luma_shares_of(_guessed_matrix(size) if matrix == UNSPECIFIED else matrix)
 
 
-def _plane_tags(source: VideoFile, size: Size) -> ColourTags:
+def luma_shares_of(matrix: int) -> tuple[float, float]:
+    return _LUMA_SHARES[_MATRICES[matrix]]
+
+
+def plane_tags(source: VideoFile, size: Size) -> ColourTags:
     """At the source's size, the planes keep its matrix. They stay untagged only where players would guess it."""
     if size != source.size:
         return _colour_tags(source, size, is_tone_mapped=True)

@@ -6,11 +6,13 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
+from itertools import chain
 from pathlib import Path
 
 from PIL import Image
 from torch import Tensor
 
+from ...runtime.devices import download_later
 from ...runtime.files import replacing
 from .behind import WriteBehind
 
@@ -27,15 +29,15 @@ def write_image(path: Path, image: Tensor | Image.Image) -> None:  # [1, 3 or 4,
 def folder_writer(path: Path, numbers: Sequence[int]) -> Iterator[Callable[[Tensor], None]]:
     """Give a function that takes batches `[n, C, H, W]`. A thread writes one image for each of `numbers`."""
 
-    def write(images: Iterator[Image.Image]) -> None:
+    def write(batches: Iterator[Iterator[tuple[Tensor, ...]]]) -> None:
+        images = (to_pillow(image) for (batch,) in chain.from_iterable(batches) for image in batch)
         with replacing(path) as folder:
             folder.mkdir()
             for number, image in zip(numbers, images, strict=True):
                 image.save(folder / f"{number:06d}.png", None, **_PNG)
 
     def add(batch: Tensor) -> None:
-        for image in map(to_pillow, batch.cpu()):
-            writer.put(image, image.width * image.height)
+        writer.put(download_later([batch]), batch[:, 0].numel())
 
     with WriteBehind(write) as writer:
         yield add

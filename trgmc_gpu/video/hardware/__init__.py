@@ -1,0 +1,1 @@
+"""Decoding with NVDEC and encoding with NVENC, so that frames stay in device memory."""

@@ -1,0 +1,99 @@
+"""A video file that NVDEC decodes. Its frames are converted, shrunk and turned upright on the device."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from av.codec.hwaccel import HWAccel
+from av.video.reformatter import ColorRange
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from ..clip import Block, HardwareError, Size, blamed_on_hardware, block_length, grouped, picked
+from ..decoding import decode
+from ..file import BT601, BT709, UNSPECIFIED, VideoFile
+from ..memory import to_grey
+from . import nv12
+
+_CHECKED_FRAMES = 4  # the first keyframe, and some that are predicted from it
+_MAX_DIFFERENCE = 3.0  # grey levels; rounding and the chroma's filters leave about one
+
+
+class DeviceFile(VideoFile):
+    """Reading raises `HardwareError` at any fault, also at damage, which only the software path handles."""
+
+    home: torch.device
+
+    @classmethod
+    def checked(cls, software: VideoFile, device: torch.device) -> DeviceFile:
+        """The same file, if its first frames come out as they do in `software`."""
+        if software.is_interlaced:
+            raise HardwareError("interlaced video is decoded only in software")
+        clip = cls.__new__(cls)
+        clip.__dict__ = software.__dict__ | {"home": device}
+        wanted = np.arange(_CHECKED_FRAMES)
+        for own, expected in zip(clip.colour(wanted), software.colour(wanted), strict=False):
+            is_alike = own.pixels.shape == expected.pixels.shape and np.array_equal(own.times, expected.times)
+            if not is_alike or difference(own.pixels, expected.pixels) > _MAX_DIFFERENCE:
+                raise HardwareError("NVDEC's frames differ from those of the software decoder")
+        return clip
+
+    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        if wanted is None:
+            self._warn_if_spherical()
+        for luma, _, times in self._batches(wanted):
+            as_bytes = luma.round_().clamp_(max=255).byte() if luma.is_floating_point() else luma
+            yield Block(to_grey(as_bytes, size), times)
+
+    def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        tags = self.colour_tags
+        if tags.matrix == UNSPECIFIED:
+            tags = tags._replace(matrix=BT709 if self.guessed_hd else BT601)
+        with blamed_on_hardware("NVDEC"):
+            for luma, chroma, times in self._batches(wanted):
+                yield Block(nv12.to_rgb(luma, chroma, tags), times)
+
+    def planes(self, wanted: np.ndarray | None = None) -> Iterator[tuple[Tensor, Tensor]]:
+        for luma, chroma, _ in self._batches(wanted):
+            yield nv12.in_limited_range(luma, chroma) if self.colour_tags.range == ColorRange.JPEG else (luma, chroma)
+
+    def _batches(self, wanted: np.ndarray | None) -> Iterator[tuple[Tensor, Tensor, np.ndarray]]:
+        with blamed_on_hardware("NVDEC"):
+            nv12.make_current(self.home)
+            frames = decode(
+                self.path,
+                threads=1,
+                fps=self._fps,
+                landing=self._landing,
+                stop_time=self.stop_time,
+                report_damage=_give_up,
+                hwaccel=_accelerator(self.home),
+            )
+            for group in grouped(picked(frames, wanted, self.first_number), block_length(self.size)):
+                luma, chroma = map(self._upright, nv12.planes_of([frame for frame, _ in group]))
+                if (luma.shape[3], luma.shape[2]) != self.size:
+                    raise HardwareError("the size of the frames changes")
+                yield luma, chroma, np.array([time for _, time in group])
+
+    def _upright(self, planes: Tensor) -> Tensor:  # [n, C, h, w]
+        turn = self._orientation
+        flipped = [axis for axis, is_flipped in ((2, turn.flip_y), (3, turn.flip_x)) if is_flipped]
+        planes = planes.mT if turn.transpose else planes
+        return (planes.flip(flipped) if flipped else planes).contiguous()
+
+
+def difference(own: Tensor, expected: Tensor) -> float:  # [n, 3, H, W] uint8 each
+    """In grey levels, between the means of small squares, since the two paths interpolate the chroma differently."""
+    return float(avg_pool2d(own.cpu().float() - expected, 8, ceil_mode=True).abs().mean())
+
+
+def _accelerator(device: torch.device) -> HWAccel:
+    # PyAV's default asks for the primary context with flags of its own, which fails once torch has started CUDA.
+    options: dict[str, object] = {"primary_ctx": "0", "current_ctx": "1"}
+    return HWAccel("cuda", device.index, allow_software_fallback=False, options=options, is_hw_owned=True)
+
+
+def _give_up(damage: str) -> None:
+    raise HardwareError("NVDEC could not decode every frame")

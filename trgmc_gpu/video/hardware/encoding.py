@@ -1,0 +1,48 @@
+"""Feeding NVENC from device memory, and checking that it encodes what it is given."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import av
+import torch
+from torch import Tensor
+
+from ..clip import HardwareError, blamed_on_hardware
+from ..file import VideoFile
+from ..output.codecs import Encoding
+from ..output.encoding import write_video
+from ..output.frames import plane_tags
+from . import nv12
+
+_CHECKED_FRAMES, _CHECKED_SIZE = 4, (328, 248)  # above NVENC's least size, and no multiple of the pitch or a block
+_MAX_DIFFERENCE = 3.0  # grey levels on average; the default quality loses under one on so smooth a picture
+
+
+def device_frames(luma: Tensor, chroma: Tensor, source: VideoFile | None) -> Iterator[av.VideoFrame]:
+    """As `output.frames.from_planes`, for one batch that stays where it is."""
+    with blamed_on_hardware("NVENC"):
+        nv12.make_current(luma.device)
+        for frame in nv12.frames_of(luma, chroma):
+            if source is not None:
+                plane_tags(source, (frame.width, frame.height)).apply_to(frame)
+            yield frame
+
+
+def check_encoder(codec: str, device: torch.device) -> None:
+    """Raise `HardwareError` unless some moving waves come back from the software decoder as they went in."""
+    width, height = _CHECKED_SIZE
+    time, channel, y, x = torch.meshgrid(*map(torch.arange, (_CHECKED_FRAMES, 3, height, width)), indexing="ij")
+    waves = (128 + 90 * (x / 17 + y / 11 + time / 2 + 2 * channel).sin()).byte()
+    planes = waves[:, :1], waves[:, 1:, ::2, ::2]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "check.mp4")
+        frames = device_frames(planes[0].to(device), planes[1].to(device), None)
+        write_video(path, frames, None, encoding=Encoding(codec, on_gpu=True))
+        with blamed_on_hardware("NVENC"):
+            decoded = map(torch.cat, zip(*VideoFile(path).planes(), strict=True))
+            differences = [(own.float() - given).abs().mean() for own, given in zip(decoded, planes, strict=True)]
+    if max(map(float, differences)) > _MAX_DIFFERENCE:
+        raise HardwareError("NVENC's test video differs from what it was given")
