@@ -87,7 +87,7 @@ def test_a_wrong_shape_is_refused(name, value):
 def test_the_summary_tells_a_cut_from_a_new_segment(walk):
     cut, restart = summarise(walk).remarks
     assert cut == "2 shots: a cut or a fade comes at frame 6."
-    assert restart.startswith("A new segment with no cut") and restart.endswith(": frame 3.")
+    assert restart.startswith("A new segment") and "starts at frame 3 although there is no cut" in restart
     assert summarise(walk[:6]).remarks == [restart] and summarise(walk[3:]).remarks == [cut]
 
 

@@ -16,7 +16,7 @@ from .errors import InputError
 
 _MIN_DEPTH = 1e-6  # a point on or behind the horizon lands far away, but stays finite
 _MIN_BLEND_AREA = 0.05  # a blend that shrinks areas more than this is passing through a collapse
-Matrices = TypeVar("Matrices", Tensor, np.ndarray)  # live, poses are arrays: NumPy handles one in a third of the time
+Matrices = TypeVar("Matrices", Tensor, np.ndarray)  # live, poses are arrays: NumPy has less overhead
 IDENTITY = np.eye(3)
 IDENTITY.flags.writeable = False
 

@@ -43,16 +43,18 @@ def summarise(alignment: Alignment) -> Summary:
         remarks.append(f"{len(cuts) + 1} shots: a cut or a fade comes at {_frames(cuts)}.")
     if len(restarts):
         remarks.append(
-            "A new segment with no cut (the camera moved on too far, or the view could not be joined to the last): "
-            f"{_frames(restarts)}."
+            f"A new segment, with coordinates of its own, starts at {_frames(restarts)} although there is no cut. "
+            "The camera had travelled too far, or the view could not be matched to an earlier one."
         )
     if not measured.all():
         remarks.append(
-            f"Not measured, but interpolated (covered, blurred, or no still background): {_ranges(frames, ~measured)}."
+            f"Not measured: {_ranges(frames, ~measured)}. The view is covered or blurred there, or has no still "
+            "background, so the homographies are estimated from neighbouring frames."
         )
     if poor.any():
         remarks.append(
-            f"Poor fit, over {limit:.1f} px (parallax, forward motion or a moving background): {_ranges(frames, poor)}."
+            f"Poor fit: {_ranges(frames, poor)}. The error is over {limit:.1f} px there, which points to parallax, "
+            "forward motion or a moving background."
         )
     remarks += _camera_remarks(alignment)
     doubtful = (poor | ~measured).mean()
@@ -81,7 +83,9 @@ def _camera_remarks(alignment: Alignment) -> list[str]:
     lenses = scoped([_distortion(lens._lens) if lens else None for lens in map(alignment.lens, starts[:-1])])
     shutters = scoped([_readout(readout) if readout else None for readout in map(alignment.readout, starts[:-1])])
     kinds = {"The lens bends straight lines": lenses, "The camera has a rolling shutter": shutters}
-    return [f"{kind}, which was measured and allowed for: {_listing(found)}." for kind, found in kinds.items() if found]
+    return [
+        f"{kind}, which was calibrated and corrected for: {_listing(found)}." for kind, found in kinds.items() if found
+    ]
 
 
 def _readout(readout: float) -> str:

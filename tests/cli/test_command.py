@@ -98,16 +98,15 @@ def test_an_interrupt_leaves_no_half_written_file(video, monkeypatch):
     def is_being_written():
         return any(name.startswith(".partial") for name in os.listdir("trgmc_out/video"))
 
-    def interrupted(items, advance):
-        for count, item in enumerate(items):
-            if count == 12:
-                assert any(is_being_written() or time.sleep(0.01) for _ in range(6000))  # by the encoder's thread
-                raise KeyboardInterrupt
-            yield item
+    def interrupted(*arguments):
+        yield from steadied_planes(*arguments)
+        assert any(is_being_written() or time.sleep(0.01) for _ in range(6000))  # by the encoder's thread
+        raise KeyboardInterrupt
 
+    steadied_planes = outputs.steadied_planes
     # The file appears with the first packet, which each further encoder thread delays.
     monkeypatch.setattr("trgmc_gpu.video.output.encoding.codec_threads", lambda: 1)
-    monkeypatch.setattr(outputs, "_counted", interrupted)
+    monkeypatch.setattr(outputs, "steadied_planes", interrupted)
     assert main(["-q", "--write", "alignment,stabilized", video]) == 130
     assert sorted(os.listdir("trgmc_out/video")) == [".trgmc.json", "alignment.npz"]
 

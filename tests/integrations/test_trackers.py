@@ -88,7 +88,7 @@ def test_attaching_to_a_model(jolting, name):
     model, safe = YOLO("yolo11n.yaml"), name in ("botsort", "deepocsort", "tracktrack")
     attach(model)
     assert len(model.predict(jolting[0][0], verbose=False)) == 1
-    with nullcontext() if safe else pytest.warns(TrgmcWarning, match="no place for camera motion"):
+    with nullcontext() if safe else pytest.warns(TrgmcWarning, match="does not support camera-motion"):
         for image, *_ in jolting[:3]:
             model.track(image, tracker=f"{name}.yaml", persist=True, conf=1e-6, max_det=5, verbose=False)
     (tracker,) = model.predictor.trackers
@@ -150,7 +150,7 @@ def test_the_other_boxmot_trackers_say_why_not(jolting):
     from boxmot import SFSORT, BotSort, ByteTrack, OcSort
 
     for kind in (ByteTrack, OcSort, SFSORT):
-        with pytest.warns(TrgmcWarning, match="no place for camera motion"):
+        with pytest.warns(TrgmcWarning, match="does not support camera-motion"):
             attach(kind())
     tracker = BotSort(use_embeddings=False, use_cmc=False)
     with pytest.raises(TrgmcError, match="use_cmc=True"):

@@ -9,6 +9,7 @@ from contextlib import nullcontext
 
 import pytest
 import torch
+from PIL import Image
 
 from tests.support import encode, filmed
 from trgmc_gpu import Alignment, ClipDataset, Config, TrgmcWarning, preprocess
@@ -163,3 +164,11 @@ def test_an_empty_boxes_file_gets_a_warning(tmp_path):
     (tmp_path / "boxes.txt").write_text("\n")
     with pytest.warns(TrgmcWarning, match="boxes.txt: holds no boxes"):
         IgnoredRegions(Settings(Config(), (), boxes=str(tmp_path / "boxes.txt")))
+
+
+def test_an_output_that_the_user_has_made_smaller_is_kept(dataset):
+    clip, out = dataset
+    done_here(clip, out, ("alignment", "background"))
+    Image.new("L", (2, 2)).save(out / "x" / "background.png")
+    assert not done_here(clip, out, ("alignment", "background"))[0]["warnings"]
+    assert (out / "x" / "background.png").stat().st_size < 100

@@ -27,7 +27,7 @@ def test_a_model_s_trackers_are_fitted_or_warned_of_once_and_predict_is_left_alo
     (callback,) = callbacks.values()
     callback(SimpleNamespace(args=SimpleNamespace(mode="predict")))
     predictor = SimpleNamespace(args=SimpleNamespace(mode="track"), trackers=[safe, unsafe])
-    with pytest.warns(TrgmcWarning, match="no place for camera motion"):
+    with pytest.warns(TrgmcWarning, match="does not support camera-motion"):
         callback(predictor)
     adapter = safe.gmc
     callback(predictor)

@@ -37,35 +37,39 @@ def build_parser() -> argparse.ArgumentParser:
         "inputs",
         nargs="*",
         metavar="INPUT",
-        help="a video, a folder of images, a tree of either, a list file, or - for standard input",
+        help="a video, a TIFF stack, a folder of images, a folder to search, a file of paths, or - for standard input",
     )
-    add("-o", "--out", default="trgmc_out", help="the folder to write under (default: %(default)s)")
+    add("-o", "--out", default="trgmc_out", help="the output folder; each clip gets a subfolder (default: %(default)s)")
     add(
         "--write",
         metavar="A,B,...",
         help=f"any of: {', '.join(WRITABLE)} (default: alignment; for a single clip, background and panorama too)",
     )
     add("--device", default="auto", metavar="D", help="auto, cpu, cuda or cuda:N (default: %(default)s)")
-    add("--hwaccel", action="store_true", help="decode and encode video on an NVIDIA GPU, where that is found to work")
-    add("--config", metavar="NAME_OR_FILE", help=f"{', '.join(PRESETS)}, or a TOML file")
-    add("--ignore", metavar="MASK.png", help="an image of the frames' size, white on the pixels not to use")
-    add("--boxes", metavar="MOT.txt", help="MOTChallenge boxes to ignore, and to write in common coordinates")
+    add("--hwaccel", action="store_true", help="decode and encode with NVDEC and NVENC, or warn and use software")
+    add("--config", metavar="NAME_OR_FILE", help=f"the settings: {', '.join(PRESETS)}, or a TOML file")
+    add("--ignore", metavar="MASK.png", help="a mask of the frames' size; its white pixels are not used for aligning")
+    add(
+        "--boxes",
+        metavar="MOT.txt",
+        help="MOTChallenge boxes to leave out when aligning; also writes tracks.txt and .png",
+    )
     add(
         "--landmarks",
         metavar="POINTS.csv",
-        help="rows of frame, x, y, X, Y on the ground; writes top_view.png and, with --boxes, trajectories.csv",
+        help="control points as rows of frame, x, y, X, Y; writes top_view.png and, with --boxes, trajectories.csv",
     )
     add("--channel", type=int, metavar="N", help="the channel of a TIFF stack to align by, from 0 (default: 0)")
     add("--online", action="store_true", help="align each frame from past frames only")
-    add("--overwrite", action="store_true", help="redo what is already done")
-    add("--demo", action="store_true", help="draw a clip, align it, and print the error against the truth")
+    add("--overwrite", action="store_true", help="align and draw again, even if the outputs are up to date")
+    add("--demo", action="store_true", help="render a synthetic clip, align it, and print the error")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     add("--version", action=_Version, nargs=0, help="show the version and which kernels are in use, and exit")
 
     add = parser.add_argument_group("time").add_argument
     add("--start", metavar="TIME", help="use the frames from this time on, in seconds or as MM:SS")
     add("--end", metavar="TIME", help="use the frames before this time")
-    add("--fps", type=float, metavar="N", help="the frame rate of a source that has no times (default: 30)")
+    add("--fps", type=float, metavar="N", help="the frame rate of images and stacks (default: 30)")
 
     add = parser.add_argument_group("the stabilized video").add_argument
     add(
@@ -73,9 +77,14 @@ def build_parser() -> argparse.ArgumentParser:
         type=float,
         default=Drawing.smoothing,
         metavar="SECONDS",
-        help="how long a stretch of the camera's path is smoothed, on each side of a frame (default: %(default)g)",
+        help="smooth the camera's path over this long before and after each frame (default: %(default)g)",
     )
-    add("--crop", type=float, metavar="SHARE", help="the share of each side to keep, from 0.1 to 1 (default: chosen)")
+    add(
+        "--crop",
+        type=float,
+        metavar="SHARE",
+        help="the fraction of the width and height to keep, 0.1 to 1 (default: automatic)",
+    )
     add(
         "--border",
         default=Drawing.border,
@@ -97,12 +106,12 @@ def build_parser() -> argparse.ArgumentParser:
         help="above 1 marks more as moving, and below 1 less (default: %(default)g)",
     )
     add("--shadows", action="store_true", help="count the shadows of moving things as part of them")
-    add("--min-size", type=float, metavar="PIXELS", help="the side of the smallest thing to find; small is slow")
-    add("--every", type=float, metavar="SECONDS", help="the time between the strobe's moments (default: chosen)")
+    add("--min-size", type=float, metavar="PIXELS", help="the width of the smallest object to find; lower is slower")
+    add("--every", type=float, metavar="SECONDS", help="the time between the strobe's figures (default: automatic)")
     add(
         "--remove",
         metavar="MASKS_OR_BOXES",
-        help="take only this out of the clean plate: a mask, a folder with one for each frame, or MOTChallenge rows",
+        help="remove only this in the clean video: a mask, a folder of masks, or MOTChallenge boxes",
     )
 
     add = parser.add_argument_group("written video").add_argument
@@ -116,16 +125,22 @@ def build_parser() -> argparse.ArgumentParser:
     add("--crf", type=float, metavar="N", help=f"the quality, from 0 (best) to 51 (default: {usual})")
 
     add = parser.add_argument_group("many clips").add_argument
-    add("--workers", type=int, default=1, metavar="N", help="processes, spread over the GPUs (default: %(default)s)")
-    add("--shard", metavar="I/N", help="do part I of N, counting from 0")
+    add(
+        "--workers",
+        type=int,
+        default=1,
+        metavar="N",
+        help="the number of processes, spread over the GPUs (default: %(default)s)",
+    )
+    add("--shard", metavar="I/N", help="split the clips into N parts and do part I, counting from 0")
     add("--ray", metavar="ADDRESS", help="run on a Ray cluster: auto, local or HOST:PORT")
-    add("--root", metavar="FOLDER", help="where the paths in a list file start (default: found near the list)")
+    add("--root", metavar="FOLDER", help="the folder that a list's paths are relative to (default: near the list)")
     add(
         "--timeout",
         type=float,
         default=TIMEOUT,
         metavar="SECONDS",
-        help="give a clip up after this long without progress (default: %(default)g)",
+        help="fail a clip that makes no progress for this long (default: %(default)g)",
     )
     return parser
 

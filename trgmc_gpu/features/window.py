@@ -48,7 +48,7 @@ class Window:
             pixels = stretch_each(pixels.masked_fill(ignored, torch.nan))
         pixels.clamp_(min=1)
         if ignored is not None:
-            pixels.mul_(1 - ignored.view(torch.uint8))  # on the CPU, `masked_fill` takes ten times as long
+            pixels.mul_(1 - ignored.view(torch.uint8))  # on the CPU, `masked_fill` is much slower
         return cls(pixels, np.full(count, clip), np.arange(start, start + count), block.times)
 
     @classmethod

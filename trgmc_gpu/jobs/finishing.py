@@ -23,8 +23,9 @@ from ..runtime.threads import thread_pool
 from ..summary import summarise
 from ..video.clip import Clip
 from ..video.output.codecs import Encoding
-from .folders import Drawn, stored_bytes, write_stamp
+from .folders import Drawn, write_stamp
 from .ignoring import IgnoredRegions
+from .integrity import stored_bytes
 from .job import Job, Record, Settings, new_record
 from .outputs import Outputs
 
@@ -64,7 +65,9 @@ def finish(
     for kinds in outputs.passes(lacking):
         with progress(", ".join(kinds), len(alignment)) as advance, exact_arithmetic(), thread_pool(device):
             written = outputs.write({kind: Path(settings.file(job, kind)) for kind in kinds}, advance)
-        done |= {kind: replace(each, size=stored_bytes(job, kind, each.options)) for kind, each in written.items()}
+        done |= {
+            kind: replace(each, size=stored_bytes(job.files(kind, each.options))) for kind, each in written.items()
+        }
         stamp(done, None)
     _warn_of_stale_files(job, done)
 

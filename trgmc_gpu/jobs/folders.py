@@ -19,11 +19,11 @@ from ..errors import TrgmcWarning
 from ..runtime.files import PARTIAL, remove, write_text, writing
 from .drawing import Options
 from .fingerprint import MISSING, PIPE, fingerprint
+from .integrity import is_whole
 from .job import OUTPUT_FILES, Job, Record, Settings
 
 STAMP = ".trgmc.json"
 Stamp = dict[str, Any]
-_MAY_BE_EMPTY = ("detections",)  # of the outputs in a stamp that is too old to have their sizes
 _RIVAL_SECONDS = 0.05  # between looks for a rival's stamp, which NFS may show late
 
 
@@ -108,20 +108,12 @@ def current_outputs(job: Job, stamp: Stamp | None, settings: Settings, *, warn: 
             kind in settings.write and written.options != settings.drawing.options_of(kind)
         ):
             continue
-        least = written.size or (0 if kind in _MAY_BE_EMPTY else 1)
-        if stored_bytes(job, kind, written.options) >= least:
+        if is_whole(job.files(kind, written.options), written.size):
             current[kind] = written
         elif warn and kind in settings.write:
-            message = f"{os.path.basename(path)} was empty or smaller than it had been written, and is made again"
+            message = f"{os.path.basename(path)} was empty or cut short, and is made again"
             warnings.warn(f"{job.shown}: {message}", TrgmcWarning, stacklevel=1)
     return current
-
-
-def stored_bytes(job: Job, kind: str, options: Options) -> int:
-    """What is on the disk of an output, which may be several files or a folder."""
-    paths = job.files(kind, options)
-    files = paths[0].iterdir() if kind == "masks" and paths[0].is_dir() else paths
-    return sum(path.stat().st_size for path in files if path.is_file())
 
 
 def _written(stamp: Stamp, kind: str) -> Written:

@@ -17,13 +17,13 @@ from ..alignment import Alignment
 from ..errors import DiskFullError, TrgmcError, TrgmcWarning
 from ..features.raster import Scaling
 from ..runtime.batching import OutOfMemoryError, is_out_of_memory
+from ..runtime.devices import spoils_process
 from ..runtime.progress import Advance, OpenProgress
 from ..runtime.threads import thread_pool
 from ..video.clip import Clip, HardwareError
 from ..video.ranges.excerpt import excerpt
 from ..video.sources import open_clip
 from .accelerating import Accelerators
-from .faults import spoils_process
 from .fingerprint import fingerprint
 from .finishing import OpenJob, finish
 from .folders import claim, current_outputs, update_record

@@ -37,7 +37,7 @@ def rescale(images: Tensor, size: Size, mode: str = "bilinear") -> Tensor:  # [B
 
     if images.shape[-2:] == size[::-1]:
         return images
-    # One thread takes four times as long over three channels as over three images.
+    # One thread is much slower over three channels than over three images.
     planes = resize(images.flatten(0, 1)[:, None], (size[1], size[0]), interpolation=mode)
     return planes.view(*images.shape[:2], size[1], size[0])
 
@@ -66,7 +66,7 @@ def colour_distance(change: Tensor) -> Tensor:  # [n, 3, h, w] -> [n, 1, h, w] g
 
 
 def as_bytes(images: Tensor, black: int = 0) -> Tensor:  # float, which it overwrites; 0 becomes `black`
-    # By way of 16 bits, the CPU converts in under half the time.
+    # The CPU converts faster by way of 16 bits.
     return images.add_(black + 0.5).clamp_(0, 255).to(torch.int16).to(torch.uint8)
 
 

@@ -1,8 +1,9 @@
-"""Choosing a device, and moving data to and from it."""
+"""Choosing a device, telling when it is lost, and moving data to and from it."""
 
 from __future__ import annotations
 
 import math
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 
@@ -11,8 +12,14 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, TrgmcWarning
+from .batching import is_out_of_memory
 
 DeviceLike = str | int | torch.device
+# Only the CUDA runtime's errors have a class. cuBLAS, cuFFT, cuSOLVER, cuDNN and the driver raise plain
+# RuntimeErrors, worded in torch's `ATen/cuda/Exceptions.h` and `CuFFTUtils.h`.
+_LIBRARY_ERROR = re.compile(
+    r"\b(CUDA|HIP|cuBLAS|cuFFT|cuSOLVER|cuSPARSE|cuDNN|cuDSS)( driver| NVRTC| Frontend)? error", re.IGNORECASE
+)
 
 
 def resolve_device(device: DeviceLike, *, home: torch.device | None = None) -> torch.device:
@@ -38,6 +45,13 @@ def resolve_device(device: DeviceLike, *, home: torch.device | None = None) -> t
     except (RuntimeError, TypeError, AssertionError, ImportError) as error:
         raise InputError(f"device {device!r} cannot be used: {str(error).splitlines()[0][:200]}") from None
     return chosen
+
+
+def spoils_process(error: BaseException) -> bool:
+    """Most CUDA errors recur in every later call. Running out of memory does not."""
+    if not isinstance(error, RuntimeError) or is_out_of_memory(error):
+        return False
+    return isinstance(error, torch.AcceleratorError) or _LIBRARY_ERROR.search(str(error)) is not None
 
 
 def upload(data: Tensor | np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
@@ -81,5 +95,5 @@ def download_later(tensors: Sequence[Tensor]) -> Iterator[tuple[Tensor, ...]]:
 
 
 def as_arrays(*tensors: Tensor) -> list[np.ndarray]:
-    """`download`, for decisions on a few numbers, which NumPy makes several times as fast."""
+    """`download`, for decisions on a few numbers, which NumPy makes with less overhead."""
     return [tensor.numpy() for tensor in download(*tensors)]

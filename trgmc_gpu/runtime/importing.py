@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_SWITCH_SECONDS = 0.0002  # a decoder needs Python's lock a few times a frame, and by default waits 5 ms for each
+_SWITCH_SECONDS = 0.0002  # a decoder needs Python's lock a few times a frame, and by default waits long for each
 _MALLOC_THRESHOLD_BYTES = 31 << 20  # just under the largest block that glibc will agree to keep
 
 

@@ -48,7 +48,7 @@ def _attach_to_tracker(tracker: Any, config: Config, device: DeviceLike) -> None
         raise InputError(f"{name}: {NO_FRAMES}")
     else:
         # Ultralytics would call a `gmc` that we added, but then turn these trackers' aspect ratio with their height.
-        message = f"{name} has no place for camera motion, so it runs without; BoT-SORT has one (see docs/tracking.md)"
+        message = f"{name} does not support camera-motion compensation and runs without it; BoT-SORT supports it"
         warnings.warn(message, TrgmcWarning, stacklevel=3)
 
 

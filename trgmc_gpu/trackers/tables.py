@@ -13,7 +13,7 @@ from ..runtime.files import PathLike, is_totals_row, read_text, without_fences
 
 _MAX_CSV_LINE = 10_000  # characters; the csv module raises on a very long field
 _LOOKALIKES = str.maketrans("\u2212\udca0", "- ", "\u200b")  # the second is a code page's no-break space
-_EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # its mark may part decimals or thousands
+_EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # its mark could be a decimal or a thousands separator
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}(?:([., '])[0-9]{3})(?:\1[0-9]{3})*(?!\1)(?:[.,][0-9]+)?")
 _NUMBER = re.compile(r"[-+'(]?[0-9.][0-9.,' ]*(e[-+]?\d+)?[-)]?", re.IGNORECASE)
 
@@ -82,7 +82,9 @@ def _number(cell: str, decimal: str | None) -> float:
     grouped = _GROUPED.fullmatch(cell)
     if grouped and _EITHER_WAY.fullmatch(cell):
         if decimal is None and grouped[1] == ",":
-            raise ValueError(f"the comma in {cell!r} may part decimals or thousands; save the numbers with a point")
+            raise ValueError(
+                f"the comma in {cell!r} could be a decimal or a thousands separator; save the numbers with a point"
+            )
         grouped = None if grouped[1] == (decimal or ".") else grouped
     digits = cell.replace(grouped[1], "") if grouped else cell
     return float(digits.replace(",", "."))

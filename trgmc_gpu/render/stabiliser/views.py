@@ -77,7 +77,7 @@ class SteadyViews:
         before, after = self.shake.mean(0).tolist()
         return (
             f"The stabilised video keeps {least if least == most else f'{least} to {most}'} of each side. "
-            f"Its motion changes by {after:.2f} px from frame to frame, where the input's does by {before:.2f}."
+            f"Its shake, the change in motion from frame to frame, is {after:.2f} px; the input's is {before:.2f} px."
         )
 
     def remarks(self) -> list[str]:
