@@ -1,15 +1,20 @@
-"""The clip that `--demo` draws, and its score."""
+"""The clip that `--demo` draws, its landmarks and its score."""
 
 from __future__ import annotations
 
 from pathlib import Path
 
+import numpy as np
+
 from ..alignment import Alignment
 from ..runtime.progress import progress_bar
 from .metrics import drift, jitter
 from .scenes import SportsScene
+from .stadium import on_plane
 
 DEMO = SportsScene("pan", length=180)
+_CENTRE_SPOT = 32.0  # metres from the camera
+_LANDMARKS = (0, -6.5, 0), (0, 6.5, 0), (0, 0, -6.5), (0, 0, 16), (45, 22, 10), (135, -22, 10)  # frame, X, Y
 
 
 def draw_demo(out: str, *, progress: bool) -> str:
@@ -18,6 +23,14 @@ def draw_demo(out: str, *, progress: bool) -> str:
     with progress_bar("drawing", DEMO.length, progress) as advance:
         DEMO.save(path, advance)
     return str(path)
+
+
+def demo_landmarks() -> np.ndarray:  # [N, 5] frame, x, y, X, Y
+    """Marks of the pitch, in metres from its centre spot."""
+    frames, x, y = np.array(_LANDMARKS).T
+    rays = np.c_[(*on_plane(x, y + _CENTRE_SPOT), np.ones(len(x)))]  # type: ignore[arg-type]
+    pixels = np.linalg.solve(DEMO.truth.numpy()[frames.astype(int)], rays[..., None])[..., 0]
+    return np.c_[frames, (pixels[:, :2] / pixels[:, 2:]).round(1), x, y]
 
 
 def demo_score(alignment_path: str) -> str:
