@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, interpolate
 
 from ... import kernels
 from ...features.filters import dilate
@@ -14,7 +14,7 @@ from ...kernels.types import OPAQUE, Warped
 from ...runtime.batching import Batcher
 from ...runtime.devices import upload
 from ...video.memory import size_of
-from ..warping import as_bytes, enlarge, every
+from ..warping import as_bytes, every
 from .plan import WarpPlan
 
 FILLS = ("background", "zeros", "border", "crop")
@@ -24,7 +24,7 @@ _CELLS = 30  # along the shorter side, in which those frames are compared
 _UNLIKE = 0.6  # of the clip's contrast; a smaller difference is noise, exposure or a slight misfit
 _MAX_DISAGREEING = 0.42  # of the pairs; one odd view among five or more stays below this, and the median is then safe
 _ACTOR_MARGIN = 2  # cells; the plain middle of a slow actor looks the same in all views
-_BYTES_PER_VALUE = 12  # of a frame, while it is warped
+_CPU_BYTES_PER_VALUE, _TORCH_BYTES_PER_VALUE = 3, 12  # of a frame while it is warped, by each form of the kernel
 
 
 def warp_clips(
@@ -51,7 +51,8 @@ def _warped(clips: Tensor, plan: WarpPlan, fill: str) -> Tensor:  # [B * T, C, H
     def warp(part: slice) -> Warped:
         return kernels.warp(frames[part].to(working_type), rays[part], size)
 
-    warped, coverage = batcher.run(warp, len(frames), _BYTES_PER_VALUE * frames[0].numel())
+    per_value = _CPU_BYTES_PER_VALUE if clips.is_cpu else _TORCH_BYTES_PER_VALUE
+    warped, coverage = batcher.run(warp, len(frames), per_value * frames[0].numel())
     if fill in ("background", "zeros"):
         picks = torch.linspace(0, length - 1, min(length, _BACKGROUND_FRAMES) if fill == "background" else 0)
         picks = picks.round().long()
@@ -78,7 +79,8 @@ def _doubt(clips: Tensor, coverage: Tensor, picks: Tensor, usable: Tensor) -> Te
     # A place that no pair shows is doubted too. It is mostly the output's rim, so it does not spread.
     disagreeing, compared = (differ & pairs).sum(1, True), pairs.sum(1, True)
     doubt = torch.maximum(dilate((disagreeing > _MAX_DISAGREEING * compared).float(), _ACTOR_MARGIN), compared == 0)
-    return as_bytes(enlarge(doubt.mul_(OPAQUE), clips))
+    # Not by Kornia, which every DataLoader worker would then have to import.
+    return as_bytes(interpolate(doubt.mul_(OPAQUE), clips.shape[-2:], mode="bilinear"))
 
 
 def _as_type(frames: Tensor, dtype: torch.dtype) -> Tensor:  # uint8 or float32, which it overwrites
