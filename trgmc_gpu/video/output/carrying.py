@@ -90,7 +90,7 @@ class Carrier:
         codes = [text for each in holders for name, text in each.metadata.items() if name.lower() == "timecode"]
         if codes:
             self._tags.append("timecode")
-            if code := later_timecode(codes[0], start, written.codec_context.framerate or Fraction(1)):
+            if code := later_timecode(codes[0], start, float(written.codec_context.framerate or 1)):
                 written.metadata["timecode"] = code
 
     def _chapters(self, container: InputContainer) -> Iterator[dict[str, object]]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from fractions import Fraction
 
 # They describe the source's own encoding. The timecode is moved along with the first frame instead.
 _OUTDATED = re.compile(
@@ -29,7 +28,7 @@ def track_tags(metadata: dict[str, str]) -> dict[str, str]:
     return tags
 
 
-def later_timecode(code: str, seconds: float, rate: Fraction) -> str | None:
+def later_timecode(code: str, seconds: float, rate: float) -> str | None:
     """The SMPTE timecode of the frame that is shown `seconds` after the one with `code`. None if that is malformed."""
     match = _TIMECODE.fullmatch(code.strip())
     if match is None:
