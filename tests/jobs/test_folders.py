@@ -172,3 +172,12 @@ def test_an_output_that_the_user_has_made_smaller_is_kept(dataset):
     Image.new("L", (2, 2)).save(out / "x" / "background.png")
     assert not done_here(clip, out, ("alignment", "background"))[0]["warnings"]
     assert (out / "x" / "background.png").stat().st_size < 100
+
+
+def test_a_dataset_warns_of_a_line_that_is_no_record(dataset):
+    clip, out = dataset
+    done_here(clip, out)
+    with open(out / "manifest.jsonl", "a") as file:
+        file.write('\n{"input": "b.mp4",}\n')
+    with pytest.warns(TrgmcWarning, match="line 3 is no record"):
+        assert len(ClipDataset(out)) == 1

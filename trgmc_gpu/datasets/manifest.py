@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import json
 import os
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from ..errors import TrgmcWarning
 from ..jobs.job import Record
 from ..runtime.files import write_text, writing
 from .locks import Lock
@@ -18,9 +20,13 @@ class Manifest:
         self.path = Path(out, "manifest.jsonl")
         self._lock = Lock(Path(out, ".manifest.lock"))
 
-    def read(self) -> dict[str, Record]:
+    def read(self, *, warn: bool = False) -> dict[str, Record]:
         """The latest record of each clip, by its input. A line that a kill tore is passed over."""
-        return {clip: record for clip, (record, _) in self._latest()[0].items()}
+        latest, _, damaged = self._latest()
+        if warn and damaged:
+            cause = f"line {damaged[0]} is no record, so its clip may be missing; preprocess again to mend it"
+            warnings.warn(f"{self.path}: {cause}", TrgmcWarning, stacklevel=1)
+        return {clip: record for clip, (record, _) in latest.items()}
 
     def append(self, records: Iterable[Record]) -> None:
         text = "".join(json.dumps(record) + "\n" for record in records).encode()
@@ -33,19 +39,22 @@ class Manifest:
     def compact(self) -> None:
         """Leave one line per clip."""
         with self._locked():
-            latest, lines = self._latest()
+            latest, lines, _ = self._latest()
             if lines != len(latest):
                 write_text(self.path, "".join(line + "\n" for _, line in latest.values()))
 
-    def _latest(self) -> tuple[dict[str, tuple[Record, str]], int]:
-        latest, lines = {}, 0
+    def _latest(self) -> tuple[dict[str, tuple[Record, str]], int, list[int]]:
+        """Each clip's record and its text; how many lines there are; and the numbers of those that are damaged."""
+        latest, lines, damaged = {}, 0, []
         with suppress(FileNotFoundError), open(self.path, encoding="utf-8-sig", errors="replace") as file:
             for line in file:
                 lines += 1
-                with suppress(ValueError, KeyError, TypeError):
+                try:
                     record = json.loads(line)
                     latest[record["input"]] = record, line.rstrip("\n")
-        return latest, lines
+                except (ValueError, KeyError, TypeError):
+                    damaged += [lines] if line.strip() else []
+        return latest, lines, damaged
 
     @contextmanager
     def _locked(self) -> Iterator[None]:

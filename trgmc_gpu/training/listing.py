@@ -16,7 +16,7 @@ _NEEDED = ("input", "output", "status")
 
 def videos_by_name(folder: str, root: PathLike | None) -> dict[str, str | None]:
     """Each clip's video, or None if it has no alignment, by the path of its outputs below `folder`; sorted."""
-    records = list(Manifest(folder).read().values())
+    records = list(Manifest(folder).read(warn=True).values())
     if not records:
         raise MissingFileError(f"{folder}: has no manifest.jsonl; give the folder that a dataset was preprocessed into")
     damaged = [record for record in records if not all(isinstance(record.get(key), str) for key in _NEEDED)]

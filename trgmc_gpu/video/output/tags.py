@@ -16,6 +16,8 @@ _MINUTES_A_DAY = 24 * 60
 def kept_tags(metadata: dict[str, str]) -> dict[str, str]:
     """Bytes that are not UTF-8 become the replacement character, since MP4 allows no other encoding."""
     kept = {name.lower() if name.isupper() else name: text for name, text in metadata.items() if text}
+    if "creation_time" in kept:  # FFmpeg joins those of MP4's two lists, and then cannot parse them
+        kept["creation_time"] = kept["creation_time"].partition(";")[0]
     return {_utf8(name): _utf8(text) for name, text in kept.items() if not _OUTDATED.fullmatch(name.lower())}
 
 
