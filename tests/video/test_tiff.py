@@ -12,6 +12,7 @@ from PIL import Image, ImageOps
 from tests.support import blobs, decoded
 from trgmc_gpu import TrgmcError, TrgmcWarning, align
 from trgmc_gpu.cli import main
+from trgmc_gpu.video.names import stack_format
 from trgmc_gpu.video.sources import open_clip
 
 HYPER = np.random.default_rng(0).integers(0, 4000, (5, 2, 3, 24, 32), np.uint16)  # T, Z, C, Y, X
@@ -124,3 +125,11 @@ def test_the_command_aligns_by_one_channel_and_moves_all(tmp_path):
     assert steady.shape == stack.shape and steady.dtype == stack.dtype and (steady[:, :, 0] == 7).all()
     assert (steady[:, :, 1:].std(0).mean((2, 3)) < 0.05 * stack[:, :, 1:].std(0).mean((2, 3))).all()
     assert len(decoded(tmp_path / "a" / "stabilized.mp4")[1]) == 12
+
+
+def test_an_absurd_description_is_an_error_but_a_damaged_image_is_no_stack(tmp_path):
+    path = save(tmp_path / "a.tif", GREY[0], description="ImageJ=1.54f\nimages=99999999999\n", metadata=None)
+    with pytest.raises(TrgmcError, match="a.tif: the stack is damaged .it claims 99999999999 images"):
+        open_clip(path)
+    os.truncate(path, 8)
+    assert stack_format(path) is None

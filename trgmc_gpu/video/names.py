@@ -93,8 +93,10 @@ def _is_tiff_stack(file: BinaryIO) -> bool:
     from .tiff_axes import read_axes
 
     file.seek(0)
+    has_pages = False
     try:
         with TiffFile(file, _multifile=False) as tiff:
+            has_pages = bool(tiff.pages)
             return read_axes(tiff).is_stack
-    except Exception:  # tifffile fails in many ways; it does so again in `TiffStack`, which names the cause
-        return True
+    except Exception:  # tifffile fails in many ways. `TiffStack` names the cause, where FFmpeg would read one page
+        return has_pages
