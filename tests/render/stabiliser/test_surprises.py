@@ -1,5 +1,7 @@
 """The stabiliser adds no motion of its own, and says what it did."""
 
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -87,3 +89,10 @@ def test_vertices_that_flip_to_another_depth_are_not_taken_for_shake():
     changes[1, :10] += 0.02
     found = flips(changes)
     assert not found[0].any() and not found[1, 10:].any() and torch.allclose(found[1, :10], found.new_tensor(0.02))
+
+
+def test_without_opencv_a_clip_with_bars_is_stabilised_all_the_same(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cv2", None)
+    frames = drawn(shifted(SHAKE)) * ((PIXELS[..., 1] - HEIGHT / 2).abs() < 70)
+    with pytest.warns(TrgmcWarning, match="OpenCV did not load.*black border will move"):
+        assert len(list(render.stabilize(frames, align(frames, device="cpu"), device="cpu"))) == LENGTH

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from contextlib import closing
 from dataclasses import dataclass
+from importlib import import_module
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...camera import Size
+from ...errors import TrgmcWarning
 from ...geometry import project, resizing
 from ..footage import Footage
 from ..sizes import fitted
@@ -63,10 +66,22 @@ def find_outlines(footage: Footage, shots: list[slice], mesh: Mesh) -> list[Outl
                 if not has_corner and shot is shots[-1]:
                     return [*outlines, Outline.of_frame(mesh)]
                 if row == shot.stop:
-                    found = _outline(brightest, total / (row - shot.start), size, mesh) if has_corner else None
+                    is_sought = has_corner and _has_opencv(footage.clip.name)
+                    found = _outline(brightest, total / (row - shot.start), size, mesh) if is_sought else None
                     outlines.append(found or Outline.of_frame(mesh))
                     brightest, total = None, total * 0
     return outlines
+
+
+def _has_opencv(name: str) -> bool:
+    """On a server it often lacks libGL, and stabilising must work all the same."""
+    try:
+        import_module("cv2")
+    except ImportError as error:
+        message = f"{name}: OpenCV did not load ({error}), so any black border will move with the picture"
+        warnings.warn(message, TrgmcWarning, stacklevel=1)
+        return False
+    return True
 
 
 def _black(brightest: np.ndarray) -> float:  # [h, w]
