@@ -147,7 +147,7 @@ def test_a_gpu_that_joins_later_is_used(ray):
     ray.machines = [Machine("a")]
     ray.after_task = lambda: ray.calls == 1 and ray.machines.append(Machine("b", gpus=1))
     places = Counter((record["node"], record["device"]) for record in run())
-    assert places.keys() >= {("a", "cpu"), ("b", "cuda")} and places["b", "cuda"] > 8
+    assert places == {("b", "cuda"): 21, ("a", "cpu"): 15, ("b", "cpu"): 4}  # one task was out before it joined
 
 
 def test_a_gpu_gets_its_share_of_the_cores_and_other_nodes_work_too(ray):

@@ -133,7 +133,7 @@ def test_an_empty_or_truncated_output_is_made_again(dataset, name, kept):
     assert path.stat().st_size == whole and "is made again" in record["warnings"][0]
 
 
-@pytest.mark.parametrize("text", ["", "{", "[]", '{"input": "x", "outputs": [[]]}'])
+@pytest.mark.parametrize("text", ["", "{", "[]", '{"input": "x", "outputs": [[]]}', '{"input": "x", "outputs": "csv"}'])
 def test_a_damaged_stamp_moves_the_clip_with_a_warning_and_loses_nothing(dataset, text):
     clip, out = dataset
     done_here(clip, out)

@@ -45,9 +45,10 @@ def read_stamp(folder: str) -> Stamp | None:
     try:
         with open(folder + os.sep + STAMP, "rb", buffering=0) as file:
             stamp = json.loads(file.read())
-        names = [stamp["input"], *stamp["outputs"]]
-        is_sound = all(isinstance(name, str) for name in names) and all(
-            isinstance(stamp.get(t, {}), dict) for t in _TABLES
+        is_sound = (
+            isinstance(stamp["outputs"], list)
+            and all(isinstance(name, str) for name in (stamp["input"], *stamp["outputs"]))
+            and all(isinstance(stamp.get(table, {}), dict) for table in _TABLES)
         )
         return stamp if is_sound else None
     except (OSError, ValueError, KeyError, TypeError):
