@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import operator
 import pickle
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from multiprocessing.reduction import ForkingPickler
@@ -20,7 +20,16 @@ from . import storage
 from .camera import PINHOLE, Camera, Rows
 from .camera.poses import Poses
 from .errors import FrameIndexError, InputError, InputTypeError
-from .geometry import checked_points, identities, invert, lattice, map_boxes, normalise, products_between
+from .geometry import (
+    checked_points,
+    identities,
+    invert,
+    lattice,
+    map_boxes,
+    normalise,
+    products_between,
+    project_through,
+)
 from .ground import Ground, calibrate, checked_landmarks
 from .lens import Lens
 from .motion_field import BackgroundMotion
@@ -243,19 +252,19 @@ class Alignment:
 
     def to_common(self, points: Any, frames: Any) -> Tensor:
         """Points `(..., 2)` of a frame, or of one frame each, in the common coordinates of its segment, as float64."""
-        return _mapped(PINHOLE.to_common, self._at(frames), points, 2)
+        return _mapped(self._at(frames), points, 2)
 
     def from_common(self, points: Any, frames: Any) -> Tensor:
         """The inverse of `to_common`: `(..., 2)` in the pixels of those frames."""
-        return _mapped(PINHOLE.from_common, self._at(frames), points, 2)
+        return _mapped(invert(self._at(frames)), points, 2)
 
     def boxes_to_common(self, boxes: Any, frames: Any) -> Tensor:
         """For boxes `(..., 4)` as `x1, y1, x2, y2`: the upright box around each one's mapped corners, as float64."""
-        return _mapped(PINHOLE.to_common, self._at(frames), boxes, 4)
+        return _mapped(self._at(frames), boxes, 4)
 
     def boxes_from_common(self, boxes: Any, frames: Any) -> Tensor:
         """The same the other way: `(..., 4)` in the pixels of those frames."""
-        return _mapped(PINHOLE.from_common, self._at(frames), boxes, 4)
+        return _mapped(invert(self._at(frames)), boxes, 4)
 
     def save(self, path: PathLike) -> None:
         """Write a `.npz` file under exactly this name."""
@@ -402,11 +411,11 @@ def _checked_size(size: Any) -> tuple[int, int]:
     return width, height
 
 
-def _mapped(mapping: Callable[[Tensor, Tensor], Tensor], poses: Tensor, values: Any, width: int) -> Tensor:
+def _mapped(poses: Tensor, values: Any, width: int) -> Tensor:
     """Map points or boxes, by their `width`; the leading axes of `poses` pair with theirs."""
     leading = poses.shape[:-2]
     values = checked_points(values, width, leading)
     poses = poses.reshape(*leading, *[1] * (values.ndim - 1 - len(leading)), 3, 3)
     if width == 4:
-        return map_boxes(partial(mapping, poses), values)
-    return mapping(poses, values[..., None, :])[..., 0, :]
+        return map_boxes(partial(project_through, poses), values)
+    return project_through(poses, values[..., None, :])[..., 0, :]

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from ..geometry import invert, project, project_through, project_with_jacobian, scale_and_shift
+from ..geometry import project, project_with_jacobian, scale_and_shift
 
 Size = tuple[int, int]  # width, height
 Rows = np.ndarray | Tensor | slice | list[int]  # an index that keeps its axis
@@ -86,13 +86,6 @@ class Camera:
     def transfer_with_jacobian(self, homographies: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         """The same as `[..., 2, N]`, and how it stretches the neighbourhood of points in view, `[..., 2, 2, N]`."""
         return project_with_jacobian(homographies, points)
-
-    def to_common(self, poses: Tensor, points: Tensor) -> Tensor:
-        """From frames to their common coordinates. `from_common` undoes it, even past a quarter turn."""
-        return project_through(poses, self.undistort(points))
-
-    def from_common(self, poses: Tensor, points: Tensor) -> Tensor:
-        return self.distort(project_through(invert(poses), points))
 
     def sampling_maps(self, rays: Tensor) -> Maps:  # [B, 3, h, w], which it overwrites
         """Where rays meet each frame. Both they and this camera must be in the coordinates of `Maps`: see `to_maps`."""

@@ -18,10 +18,10 @@ def is_whole(paths: list[Path], written_bytes: int) -> bool:
 
     An alignment or a picture that the user has edited may be smaller, so those are judged by how they end.
     """
-    size = stored_bytes(paths)
+    files = _files(paths)
+    size = sum(path.stat().st_size for path in files)
     if size >= written_bytes > 0:
         return True
-    files = _files(paths)
     if files and all(path.suffix in (".npz", ".png") for path in files):
         return all(zipfile.is_zipfile(path) if path.suffix == ".npz" else _is_whole_png(path) for path in files)
     return not written_bytes and (size > 0 or paths[0].suffix == ".txt")  # there may have been no boxes

@@ -31,13 +31,12 @@ class Axes(NamedTuple):
 
 
 def read_axes(file: TiffFile) -> Axes:
-    directories = len(file.pages)
-    is_cut_short = _next_directory(file) != 0
     letters, planes, doubt = _described(file) or ("I", _full_size_pages(file), None)
-    if planes.size and directories == 1 and not file.pages.first.is_final:  # only raw pixels can be found by counting
-        is_cut_short |= planes.size > 1
+    has_one_directory = len(file.pages) == 1
+    is_one_run = has_one_directory and file.pages.first.is_final  # only raw pixels can be found by counting
+    lacks_directories = has_one_directory and not is_one_run and planes.size > 1
     planes, guess = _by_frame(letters, planes)
-    return Axes(planes, directories == 1 and file.pages.first.is_final, is_cut_short, doubt or guess)
+    return Axes(planes, is_one_run, _next_directory(file) != 0 or lacks_directories, doubt or guess)
 
 
 def _next_directory(file: TiffFile) -> int | None:

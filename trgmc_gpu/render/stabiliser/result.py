@@ -1,4 +1,4 @@
-"""What the stabiliser did: for users who carry points along, and in words."""
+"""What the stabiliser did, for users who carry points along."""
 
 from __future__ import annotations
 

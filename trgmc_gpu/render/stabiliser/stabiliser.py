@@ -55,31 +55,27 @@ def steadied_planes(footage: Footage, reader: Reader, views: SteadyViews) -> Ite
     """The same for all frames, in YUV 4:2:0, which has half the samples and needs no colour conversion."""
     width, height = footage.alignment.size
 
-    def steady_plane(batch: np.ndarray, plane: Tensor) -> Tensor:
-        frames = kernels.warp(plane, views.rays(batch, size_of(plane), footage.device), size_of(plane)).frames
-        inside = _inside(views, batch, plane)
-        return frames if inside is None else torch.where(inside, frames, plane)
-
     def steady(batch: np.ndarray, *planes: Tensor) -> Planes:
-        return tuple(steady_plane(batch, plane) for plane in planes)
+        return tuple(_unfilled(views, batch, plane) for plane in planes)
 
     return reader.map(steady, np.arange(len(footage.alignment)), _PLANE_BYTES_PER_PIXEL * width * height)
 
 
 def steadied_slices(footage: Footage, stack: TiffStack, views: SteadyViews) -> Iterator[Tensor]:  # [n, C, H, W] float32
     """Every channel of every slice of a stack, in its own units."""
-    size, device = footage.alignment.size, footage.device
+    width, height = footage.alignment.size
     rows = np.arange(len(footage.alignment)).repeat(stack.slices)
-    length = footage.batch_length(_BYTES_PER_PIXEL * stack.channels * size[0] * size[1])
+    length = footage.batch_length(_BYTES_PER_PIXEL * stack.channels * width * height)
     for number, group in enumerate(grouped(stack.values(footage.frame_numbers), length)):
-        batch = rows[number * length :][: len(group)]
-        pixels = upload(np.stack(group).astype(np.float32), device)
-        rays = views.rays(batch, size, device).repeat_interleave(
-            stack.channels, 0, output_size=pixels[..., 0, 0].numel()
-        )
-        frames = kernels.warp(pixels.flatten(0, 1)[:, None], rays, size).frames.view_as(pixels)
-        inside = _inside(views, batch, pixels)
-        yield frames if inside is None else torch.where(inside, frames, pixels)
+        batch = rows[number * length :][: len(group)].repeat(stack.channels)
+        pixels = upload(np.stack(group).astype(np.float32), footage.device)
+        yield _unfilled(views, batch, pixels.flatten(0, 1)[:, None]).view_as(pixels)
+
+
+def _unfilled(views: SteadyViews, rows: np.ndarray, pixels: Tensor) -> Tensor:  # [B, C, h, w], of any plane
+    frames = kernels.warp(pixels, views.rays(rows, size_of(pixels), pixels.device), size_of(pixels)).frames
+    inside = _inside(views, rows, pixels)
+    return frames if inside is None else torch.where(inside, frames, pixels)
 
 
 def _inside(views: SteadyViews, rows: np.ndarray, like: Tensor) -> Tensor | None:  # [B, 1, H, W] bool
