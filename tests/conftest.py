@@ -3,25 +3,31 @@ import os
 import pytest
 import torch
 
+from tests import stand_in
 from tests.support import encode, filmed
 from trgmc_gpu.jobs.job import Job
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="the torch device to test on, such as cuda")
+    parser.addoption("--device", default="cpu", help="what `auto` and the `device` fixture are: cpu, cuda or stand-in")
 
 
 def pytest_configure(config):
+    if not config.getoption("--device").startswith("cuda"):  # the processes that tests start inherit these
+        os.environ.update(CUDA_VISIBLE_DEVICES="", TRITON_INTERPRET="1")
     if os.environ.get("PYTEST_XDIST_WORKER"):
         os.environ["OMP_NUM_THREADS"] = "1"
         torch.set_num_threads(1)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="session", autouse=True)
 def device(request):
-    chosen = torch.device(request.config.getoption("--device"))
-    torch.empty(1, device=chosen)  # fail here, where the library would fall back to the CPU
-    return chosen
+    name = request.config.getoption("--device")
+    if name == "stand-in":
+        with stand_in.as_the_gpu() as chosen:
+            yield chosen
+    else:
+        yield torch.empty(1, device=name).device  # fail here, where the library would fall back to the CPU
 
 
 @pytest.fixture(scope="session")

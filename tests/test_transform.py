@@ -256,7 +256,7 @@ def test_it_runs_with_deterministic_algorithms_and_calls_nothing_that_cuda_refus
     torch.use_deterministic_algorithms(True)
     try:
         assert torch.equal(Compensate()(shaky[0]), expected)
-        monkeypatch.setattr("trgmc_gpu.kernels.compiled_kernels", lambda: None)  # the forms that CUDA runs
+        monkeypatch.setattr("trgmc_gpu.kernels.forms.compiled_kernels", lambda: None)  # the forms that CUDA runs
         with Noting():
             Compensate()(shaky[0])
             Compensate()(shaky[0], alignment=alignment_of(shaky[1]))

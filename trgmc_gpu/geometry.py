@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .errors import InputError
 
-_MIN_DEPTH = 1e-6  # a point on or behind the horizon lands far away, but stays finite
+MIN_DEPTH = 1e-6  # a point on or behind the horizon lands far away, but stays finite
 _MIN_BLEND_AREA = 0.05  # a blend that shrinks areas more than this is passing through a collapse
 Matrices = TypeVar("Matrices", Tensor, np.ndarray)  # live, poses are arrays: NumPy has less overhead
 IDENTITY = np.eye(3)
@@ -78,13 +78,13 @@ def project(
     points: Tensor,  # [..., N, 2]
 ) -> Tensor:  # [..., N, 2]; finite but far away for points behind the camera
     plane, depth = (matrices @ homogeneous(points)).split_with_sizes([2, 1], -2)
-    return (plane / depth.clamp(min=_MIN_DEPTH)).mT
+    return (plane / depth.clamp(min=MIN_DEPTH)).mT
 
 
 def project_through(matrices: Tensor, points: Tensor) -> Tensor:  # [..., 3, 3] and [..., N, 2] -> [..., N, 2]
     """Like `project`, but what lies behind the camera keeps its own divisor, so that a round trip is exact."""
     plane, depth = (matrices @ homogeneous(points)).split_with_sizes([2, 1], -2)
-    return (plane / torch.where(depth == 0, _MIN_DEPTH, depth)).mT
+    return (plane / torch.where(depth == 0, MIN_DEPTH, depth)).mT
 
 
 def project_with_jacobian(
@@ -93,7 +93,7 @@ def project_with_jacobian(
 ) -> tuple[Tensor, Tensor]:  # [..., 2, N] and [..., 2, 2, N]
     """The mapped points and the map's derivative at each, with the points on the last axis for speed."""
     plane, depth = (matrices @ homogeneous(points)).split_with_sizes([2, 1], -2)
-    depth = depth.clamp(min=_MIN_DEPTH)
+    depth = depth.clamp(min=MIN_DEPTH)
     mapped = plane / depth
     linear, tilt = matrices.narrow(-1, 0, 2).unsqueeze(-1).split_with_sizes([2, 1], -3)
     jacobian = torch.addcmul(linear, mapped.unsqueeze(-2), tilt, value=-1)
@@ -106,7 +106,7 @@ def landings(
     """`project` for planning on the CPU, where NumPy takes a third of torch's time over a few points."""
     matrices, points = (each.numpy() if isinstance(each, Tensor) else each for each in (matrices, points))
     rays = matrices[..., :2] @ points.T + matrices[..., 2:]
-    return (rays[..., 0, :] + 1j * rays[..., 1, :]) / np.maximum(rays[..., 2, :], _MIN_DEPTH)
+    return (rays[..., 0, :] + 1j * rays[..., 1, :]) / np.maximum(rays[..., 2, :], MIN_DEPTH)
 
 
 def distances(first: Tensor | np.ndarray, second: Tensor | np.ndarray, points: Tensor) -> np.ndarray:  # [..., N]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.kernels.cases import BUILDS
+from tests.kernels.support import BUILDS
 from tests.support import filmed, gap
 from trgmc_gpu import Compensate, OnlineAligner, TrgmcError, align
 from trgmc_gpu.cli import main

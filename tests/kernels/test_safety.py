@@ -8,7 +8,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.kernels.cases import NAMES, Cases, each_build, leaves, run_compiled
+from tests.kernels.support import NAMES, each_build, run_compiled
+from trgmc_gpu.kernels.cases import Cases, leaves
 
 POISONS = math.nan, math.inf, -math.inf, 3e38, -3e38, 2.0**31, -1e9, 1e-42, 0.0
 MIN_SIDES = {"even_contrast": 7, "best_corners": 8, "follow_blocks": 10}

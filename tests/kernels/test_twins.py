@@ -1,41 +1,50 @@
-"""Each compiled kernel, in each build, gives what its reference form does."""
+"""Each form of each kernel gives what its reference form does on the CPU."""
 
 import pytest
 import torch
 
-from tests.kernels.cases import NAMES, Cases, each_build, leaves, reference, run_compiled
+from tests.kernels.support import FUSED, NAMES, each_build, needs_triton, run_compiled
+from trgmc_gpu.kernels.cases import Cases, disagreement, leaves, tolerated_disagreement
+from trgmc_gpu.kernels.forms import TABLE
 
-EXACT = "grey", "pyramid", "best_corners", "crop_templates", "best_points"
-SEEDS = range(12)
+CPU, SEEDS = torch.device("cpu"), range(12)
 
 
-def disagreements(found, expected, exact):
-    assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
-    if exact or not found.is_floating_point():
-        return ~torch.isclose(found.double(), expected.double(), 0, int(not exact and found.dtype == torch.uint8), True)
-    typical = expected[expected.isfinite()].abs().mean().nan_to_num(0.0)
-    return ~torch.isclose(found, expected, 1e-3, 1e-3 * float(typical), equal_nan=True)
+def assert_agrees(name, form, device):
+    assert disagreement(name, form, TABLE[name].reference, device, SEEDS) <= min(tolerated_disagreement(name), 0.002)
 
 
 @each_build
 @pytest.mark.parametrize("name", NAMES)
-def test_the_forms_agree(name, build):
-    wrong = total = 0
-    for seed in SEEDS:
-        expected = leaves(reference(name)(*getattr(Cases(seed), name)()))
-        found = leaves(run_compiled(build, name, getattr(Cases(seed), name)()))
-        pairs = [disagreements(*pair, name in EXACT) for pair in zip(found, expected, strict=True)]
-        wrong, total = (
-            wrong + torch.tensor([int(each.sum()) for each in pairs]).max(),
-            total + min(map(torch.numel, pairs)),
-        )
-    assert wrong <= (0 if name in EXACT else 0.002 * total)  # rounding may tip a rare threshold
+def test_the_compiled_forms_agree(name, build):
+    assert_agrees(name, lambda *arguments: run_compiled(build, name, arguments), CPU)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_torch_forms_agree_on_the_device(name, device):
+    if device == CPU:
+        pytest.skip("on the CPU, they are what the others are compared with")
+    assert_agrees(name, TABLE[name].reference, device)
+
+
+@needs_triton
+@pytest.mark.parametrize("name", FUSED)
+def test_the_triton_forms_agree(name, device):
+    from trgmc_gpu.kernels import triton
+
+    assert_agrees(name, getattr(triton, name), device)
+
+
+@pytest.mark.parametrize(
+    "spoil", [lambda out: out * 1.01, lambda out: out.nan_to_num(0.0), lambda out: out.double(), lambda out: out[:1]]
+)
+def test_the_comparison_sees_a_fault(spoil):
+    twin = TABLE["sample"].reference
+    assert disagreement("sample", lambda *arguments: spoil(twin(*arguments)), twin, CPU, SEEDS) > 0.1
 
 
 @pytest.mark.parametrize("name", ["track", "follow_blocks"])
 def test_the_cases_hold_patches_that_are_found_lost_and_untested(name):
-    _, _, tested, found, *_ = (
-        torch.cat([leaves(reference(name)(*getattr(Cases(seed), name)()))[n].flatten() for seed in SEEDS])
-        for n in range(4)
-    )
+    results = [leaves(TABLE[name].reference(*getattr(Cases(seed), name)())) for seed in SEEDS]
+    tested, found = (torch.cat([result[field].flatten() for result in results]) for field in (2, 3))
     assert found.float().mean() > 0.2 and (tested & ~found).any() and not tested.all()

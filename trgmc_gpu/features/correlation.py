@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..geometry import translations
+from ..kernels.reference.search import correlate, spectra_of
 from ..kernels.types import Pyramid
 from ..runtime.devices import upload
 from .raster import Raster
@@ -42,8 +43,8 @@ def find_shift(
     raster: Raster,
 ) -> Tensor:  # [B, 3, 3] the translation that takes `expected` to `seen`
     space = _search_space(raster, seen.device)
-    spectrum = torch.fft.rfft2(seen, space.shape) * torch.fft.rfft2(expected, space.shape).conj()
-    scores = torch.fft.irfft2(spectrum, space.shape).flatten(1) * space.preference
+    correlation = correlate(spectra_of(expected, space.shape), spectra_of(seen, space.shape), space.shape)
+    scores = correlation[: len(seen)].flatten(1) * space.preference
     return translations(space.shifts[scores.argmax(-1)])
 
 

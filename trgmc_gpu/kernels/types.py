@@ -1,4 +1,4 @@
-"""What the kernels take and give, in either form."""
+"""What the kernels take and give, in every form."""
 
 from __future__ import annotations
 

@@ -16,6 +16,7 @@ from ..features.keypoints import Keypoints, detect, detection_level
 from ..features.patches import pick_points, pixel_noise
 from ..features.raster import R2_STEPS, Cells, Raster
 from ..features.window import Window
+from ..kernels.forms import triton_forms
 from ..kernels.reference.images import grey_levels
 from ..kernels.types import Pyramid
 from ..runtime.batching import Batcher
@@ -24,7 +25,7 @@ from ..runtime.timing import stage
 
 MIN_TEXTURE = 0.1  # the share of points that are corners; below it a view is covered, black or out of focus
 # Of a frame while it is worked on. The torch forms of the kernels hold every intermediate result.
-_CPU_BYTES_PER_PIXEL, _TORCH_BYTES_PER_PIXEL = 4, 17
+_CPU_BYTES_PER_PIXEL, _TRITON_BYTES_PER_PIXEL, _TORCH_BYTES_PER_PIXEL = 4, 8, 17
 _CELLS_PER_LINK = 1.2  # some cells are flat or out of view
 _MOVING_PROBABILITY = 0.2  # a point that is less likely than this to be background gets the least weight
 _MIN_LINK_WEIGHT = 0.02  # never 0, so that a point can redeem itself
@@ -55,7 +56,8 @@ class FeatureStore:
         self.raster, self.device = raster, device
         self.cells = Cells.about(_CELLS_PER_LINK * links_per_pair, raster)
         self.batcher = Batcher(device)
-        per_pixel = _CPU_BYTES_PER_PIXEL if device.type == "cpu" else _TORCH_BYTES_PER_PIXEL
+        on_gpu = _TRITON_BYTES_PER_PIXEL if triton_forms(device) else _TORCH_BYTES_PER_PIXEL
+        per_pixel = _CPU_BYTES_PER_PIXEL if device.type == "cpu" else on_gpu
         self.frame_bytes = per_pixel * raster.width * raster.height
         self._used = np.zeros(0, bool)
         self._keypoints: Keypoints | None = None  # by slot

@@ -1,10 +1,11 @@
-"""Finding the compiled CPU kernels. Nothing here imports torch, so that `--version` is quick."""
+"""Which forms of the kernels are installed and wanted. Nothing here imports torch, so that `--version` is quick."""
 
 from __future__ import annotations
 
 import os
 from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 
 from ..errors import InputError, check_choice
@@ -18,7 +19,7 @@ _HOW_TO_BUILD = "install a C++ compiler (GCC 12 or Clang 14, or newer), and then
 @cache
 def compiled_kernels() -> ModuleType | None:
     """The fastest build that this processor can run, or None if the torch forms are to be used."""
-    choice = _choice()
+    choice = kernel_choice()
     if choice == "torch":
         return None
     try:
@@ -38,20 +39,34 @@ def builds() -> list[ModuleType]:
 
 
 def describe_kernels() -> str:
+    has_triton = kernel_choice() != "torch" and find_spec("triton") is not None
+    if kernel_choice() == "triton" and not has_triton:
+        raise InputError(f"{_VARIABLE}=triton, but Triton is not installed")
+    if kernel_choice() == "triton" and is_triton_interpreted():
+        return f"{_describe_cpu_kernels()}; Triton kernels, interpreted"
+    return _describe_cpu_kernels() + ("; Triton kernels for CUDA" if has_triton else "")
+
+
+def _describe_cpu_kernels() -> str:
     module = compiled_kernels()
     if module is not None:
         return "compiled kernels, AVX2" if module.__name__ == _AVX2 else "compiled kernels"
-    return f"torch kernels, as {_VARIABLE} asks" if _choice() == "torch" else "torch kernels; none are compiled"
+    return f"torch kernels, as {_VARIABLE} asks" if kernel_choice() == "torch" else "torch kernels; none are compiled"
 
 
 def advice_on_speed() -> str | None:
     """For a user who has the torch forms without having asked for them."""
-    if compiled_kernels() is not None or _choice() == "torch":
+    if compiled_kernels() is not None or kernel_choice() == "torch":
         return None
     return f"the CPU kernels are not compiled. To run over twice as fast on the CPU, {_HOW_TO_BUILD}"
 
 
-def _choice() -> str:
+def kernel_choice() -> str:
     choice = os.environ.get(_VARIABLE, "").strip().lower() or "auto"
-    check_choice(_VARIABLE, choice, ("auto", "compiled", "torch"))
+    check_choice(_VARIABLE, choice, ("auto", "compiled", "torch", "triton"))
     return choice
+
+
+def is_triton_interpreted() -> bool:
+    """Read Triton's own switch as Triton does, which is slow to import."""
+    return os.environ.get("TRITON_INTERPRET", "").lower() in ("1", "true", "on", "yes", "y")

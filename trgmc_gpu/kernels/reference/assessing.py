@@ -11,6 +11,8 @@ from torch import Tensor
 from ...runtime.devices import upload
 from ..types import Assessment, Judging, LinkTensors, Solution
 
+MIN_PRECISION, MIN_WEIGHT = 1e-6, 1e-9  # in all; they keep a frame with no links from dividing by zero
+
 
 def assess(
     links: LinkTensors,
@@ -34,7 +36,8 @@ def assess(
     xx, xy, yy = _scatter(target.flatten(1, 2), votes.flatten(1))
     return Assessment(
         sums=sums.mT,
-        error=(counted * solution.deviations).nansum((1, 2)) / (counted * precision).nansum((1, 2)).clamp(min=1e-6),
+        error=(counted * solution.deviations).nansum((1, 2))
+        / (counted * precision).nansum((1, 2)).clamp(min=MIN_PRECISION),
         uncertainty=(solution.covariance * leverage).sum((1, 2)).sqrt().nan_to_num(1.0, 1.0),
         breadth=((xx + yy - torch.hypot(xx - yy, 2 * xy)) / 2).clamp(min=0).sqrt(),
         is_plausible=is_plausible(solution.homographies, judging).all(1),
@@ -67,7 +70,7 @@ def spread(points: Tensor, weight: Tensor) -> Tensor:  # [..., N, 2] and [..., N
 
 def _scatter(points: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:  # [..., N, 2] and [..., N] -> [...] each
     """The covariance of weighted points: xx, xy and yy."""
-    share = (weight / (weight.sum(-1, True) + 1e-9))[..., None, :]
+    share = (weight / (weight.sum(-1, True) + MIN_WEIGHT))[..., None, :]
     coordinates = points.mT.nan_to_num(0.0, 0.0, 0.0).contiguous()
     centred = coordinates - (coordinates * share).sum(-1, True)
     xx, xy, _, yy = (centred @ (centred * share).mT).flatten(-2).unbind(-1)

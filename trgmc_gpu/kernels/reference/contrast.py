@@ -8,15 +8,15 @@ from torch import Tensor
 from ..types import Contrast
 from .images import grey_levels, smooth
 
-_SAMPLED = slice(None, None, 4)  # of rows and of columns; a sixteenth of the pixels shows the typical contrast
-_LOG_OFFSET = 0.25  # grey levels; it keeps the logarithm of a flat place finite
+SAMPLED_STRIDE = 4  # of rows and of columns; a sixteenth of the pixels shows the typical contrast
+LOG_OFFSET = 0.25  # grey levels; it keeps the logarithm of a flat place finite
 
 
 def even_contrast(images: Tensor, min_contrast: float) -> Contrast:  # [B, h, w]
     """Each pixel against its surroundings, squashed at the frame's typical contrast or at `min_contrast`."""
     contrast = _local_contrast(grey_levels(images))
     size = contrast.abs()
-    geometric_mean = (size[:, _SAMPLED, _SAMPLED] + _LOG_OFFSET).log().nanmean((1, 2)).exp()
+    geometric_mean = (size[:, ::SAMPLED_STRIDE, ::SAMPLED_STRIDE] + LOG_OFFSET).log().nanmean((1, 2)).exp()
     typical = geometric_mean.nan_to_num(0.0).clamp(min=min_contrast)
     return Contrast(smooth(contrast / (size + typical[:, None, None])), typical)
 

@@ -44,21 +44,20 @@ def linearise(
     sqrt_information: Tensor,  # [F, P, L, 4] a 2x2 by rows
     mask: Tensor,  # [F, P, L] bool
 ) -> Linearisation:
-    def selected(field: Tensor) -> Tensor:  # not multiplied, since padding may hold NaN
-        return torch.where(mask[..., None, :], field.mT, 0).contiguous()
-
-    x, y = selected(expected).chunk(2, -2)
-    error_x, error_y = selected(expected - target).chunk(2, -2)
-    a, b = selected(sqrt_information).unflatten(-2, (2, 2)).unbind(-2)  # what multiplies an error in x, and one in y
+    fields = torch.cat([expected.mT, (expected - target).mT, sqrt_information.mT], -2)
+    fields = torch.where(mask[..., None, :], fields, 0)  # not multiplied, since padding may hold NaN
+    x, y, error_x, error_y = fields[..., :4, :].chunk(4, -2)
+    a, b = fields[..., 4:, :].unflatten(-2, (2, 2)).unbind(-2)  # what multiplies an error in x, and one in y
     ax, by = a * x, b * y
     depth = -(ax + by)
-    residuals = a * error_x + b * error_y
+    residuals = torch.addcmul(a * error_x, b, error_y)
     return Linearisation(torch.stack([ax, a * y, a, b * x, by, b, depth * x, depth * y, residuals], 1))
 
 
 def cauchy_divisor(residuals: Tensor, kernel: float) -> Tensor:  # [F, P, 2, L] -> [F, P, L]
     """1 + (r / kernel)^2. Dividing a weight by it gives Cauchy's kernel, and by its square Geman-McClure's."""
-    return 1 + residuals.square().sum(-2) / kernel**2
+    first, second = residuals.unbind(-2)
+    return torch.rsub(first.square().addcmul_(second, second), 1, alpha=-(kernel**-2))  # one launch scales and adds
 
 
 def normal_equations(linearisation: Linearisation, weight: Tensor) -> NormalEquations:  # weight [F, P, L] -> [F]

@@ -24,12 +24,13 @@ def fit(
     is_used = mask & (weight != 0)
     linearisation = linearise(project(homographies, source), target, sqrt_information, is_used)
     weight = torch.where(is_used, weight, 0)
-    both_free, unit = is_free[:, None] & is_free, torch.eye(8, dtype=damping.dtype, device=damping.device)
+    both_free = is_free[:, None] & is_free
+    prior = torch.where(both_free, damping, torch.eye(8, dtype=damping.dtype, device=damping.device))
     update = None
     for kernel in kernels:
         residuals = linearisation.residuals if update is None else linearisation.residuals_after(update)
         equations = normal_equations(linearisation, weight / cauchy_divisor(residuals, kernel).square())
-        covariance = invert(torch.where(both_free, equations.hessian + damping, unit)) * both_free
+        covariance = invert(torch.addcmul(prior, equations.hessian, both_free)) * both_free
         update = -(covariance @ equations.gradient)[..., 0].nan_to_num(0.0, 0.0, 0.0)
 
     assert update is not None
@@ -43,4 +44,4 @@ def deviations(expected: Tensor, target: Tensor, sqrt_information: Tensor) -> Te
     """Each link's error in its own standard deviations."""
     x, y = (expected - target).unbind(-1)
     a, b, c, d = sqrt_information.unbind(-1)
-    return torch.hypot(a * x + b * y, c * x + d * y)
+    return torch.hypot((a * x).addcmul_(b, y), (c * x).addcmul_(d, y))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -9,6 +11,7 @@ from torch.nn.functional import pad
 from ..types import SEARCH_STRIDE
 
 _MIN_ENERGY = 1e-3  # keeps a flat block from dividing by zero
+_MIN_FFT_BATCH, _FFT_BATCH_RATIO = 64, 4  # thumbnails are so small that the padding costs less than a plan
 
 
 def match_blocks(
@@ -21,8 +24,8 @@ def match_blocks(
     pitch: float,
 ) -> Tensor:  # [B, rows * columns, 2]
     """For each block, the shift near those two peaks at which its window correlates best with the next image."""
-    spectra = torch.fft.rfft2(images, preference.shape)
-    correlation = torch.fft.irfft2(spectra[1:] * spectra[:-1].conj(), preference.shape) * preference
+    spectra = spectra_of(images, preference.shape)
+    correlation = correlate(spectra, spectra.roll(-1, 0), preference.shape)[: len(images) - 1] * preference
     ys, xs = (_signed(side, images.device) for side in correlation.shape[1:])
 
     def peak(values: Tensor) -> Tensor:  # [B, 2]
@@ -35,6 +38,22 @@ def match_blocks(
     main_scores, main_shifts = _best_near(images, main, main_costs, down, across)
     other_scores, other_shifts = _best_near(images, other, other_costs, down, across)
     return torch.where((other_scores > main_scores)[..., None], other_shifts, main_shifts).float() * pitch
+
+
+def spectra_of(images: Tensor, shape: Sequence[int]) -> Tensor:  # [B, h, w] -> [B or more, m, n / 2 + 1]
+    """Transform the images, padded with zeros to `shape`.
+
+    cuFFT makes a plan for each length of batch too, so on a GPU the batch is padded to one of a few.
+    """
+    count, height, width = images.shape
+    padded = count if images.is_cpu else _MIN_FFT_BATCH
+    while padded < count:
+        padded *= _FFT_BATCH_RATIO
+    return torch.fft.rfft2(pad(images, (0, shape[1] - width, 0, shape[0] - height, 0, padded - count)))
+
+
+def correlate(before: Tensor, after: Tensor, shape: Sequence[int]) -> Tensor:  # spectra -> [B, m, n] by shift
+    return torch.fft.irfft2(after * before.conj(), shape)
 
 
 def _signed(side: int, device: torch.device) -> Tensor:  # [side] 0, 1, 2, ..., -2, -1

@@ -14,6 +14,7 @@ from .images import gradients, square_sums, with_unknown_border
 
 _CORNER_MARGIN = 4  # pixels from the image's edge to the centre of the first window
 _FLAT = 1 / 16  # of the gradient's energy; it keeps a flat window from dividing by zero
+MIN_ENERGY = 1e-6  # of a patch, likewise
 
 
 class Structure(NamedTuple):
@@ -79,7 +80,7 @@ def structure_of(templates: Tensor) -> Structure:  # [..., 10, 10]
     pixels = terms[..., 2, :]
     terms, _ = centred(terms)
     products = (terms @ terms.mT).movedim((-2, -1), (0, 1)).contiguous()
-    energy = products[2, 2].clamp(min=1e-6)
+    energy = products[2, 2].clamp(min=MIN_ENERGY)
     products = products / energy
     by_gain = products[2, :2]
     (xx, xy), (_, yy) = products[:2, :2] - by_gain[:, None] * by_gain

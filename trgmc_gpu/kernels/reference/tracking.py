@@ -13,7 +13,8 @@ from ..types import PATCH_AREA, PATCH_SIDE, Contrast, Freezing, Tracking, Tracks
 from .images import map_scales, read, with_unknown_border
 from .templates import Structure, centred, crop_templates, structure_of
 
-_TINY = 1e-3  # keeps a flat patch from dividing by zero
+TINY = 1e-3  # keeps a flat patch from dividing by zero
+MIN_SIGNAL = 1e-4  # of its energy; a gradient that noise explains wholly still has a finite error
 
 
 def track(
@@ -65,7 +66,7 @@ def _lucas_kanade(
     """Steps are taken along each template's strongest gradient and across it. Unknown pixels count as equal."""
     bordered, axes = with_unknown_border(images), axes * pitch
     directions = (axes[:, None] * own.directions).sum(2)  # [2, 2, B, N] x and y of both, in the image
-    stiffness = torch.stack([own.strong, own.weak + settings.edge_damping * own.strong]) + _TINY
+    stiffness = torch.stack([own.strong, own.weak + settings.edge_damping * own.strong]) + TINY
     offsets = _patch_offsets(map_scales(bordered, pitch), images.device)
     for _ in range(settings.iterations):
         x, y = torch.cat([axes.movedim(1, -1), centres[..., None]], -1) @ offsets
@@ -73,7 +74,7 @@ def _lucas_kanade(
         by_gradient, extra_gain = ((own.terms * difference[:, :, None]).sum(-1).movedim(-1, 0) / own.energy).split(
             [2, 1]
         )
-        gain = (1 + extra_gain[0]).clamp(min=_TINY)
+        gain = (1 + extra_gain[0]).clamp(min=TINY)
         steps = (own.directions * (by_gradient - own.by_gain * extra_gain)).sum(1) / (gain * stiffness)
         centres = centres - (
             directions * steps.nan_to_num(0.0, 0.0, 0.0).clamp(-settings.max_step, settings.max_step)
@@ -97,7 +98,7 @@ def _lucas_kanade(
 
 def _precisions(own: Structure, mismatch: Tensor, noise: Tensor, settings: Tracking) -> Tensor:  # [B, N] -> [2, B, N]
     """One over the standard deviation in pixels, along the strongest gradient and across it."""
-    signal = (own.energies - settings.noise_as_gradient * mismatch).clamp(min=1e-4)
+    signal = (own.energies - settings.noise_as_gradient * mismatch).clamp(min=MIN_SIGNAL)
     variance = (mismatch + noise) / signal * (settings.noise_area / PATCH_AREA)
     return (variance + settings.model_error**2).rsqrt()
 

@@ -1,68 +1,98 @@
-"""Random arguments for each kernel, which the tests of both forms share. They aim at borders and at what is unknown."""
+"""Random arguments for each kernel, and how far two of its forms disagree on them.
+
+The tests, the check of a device and the first use of a card share them. They aim at borders and at what is unknown.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
-import pytest
 import torch
+from torch import Tensor
 from torch.nn.functional import interpolate
+from torch.utils._pytree import tree_leaves, tree_map_only
 
-from trgmc_gpu import kernels
-from trgmc_gpu.congealing.fit import JUDGING
-from trgmc_gpu.features.patches import PATCH_TRACKING
-from trgmc_gpu.kernels import cpu
-from trgmc_gpu.kernels.types import (
+from .reference import fitting, templates
+from .types import (
     Contrast,
     Fade,
     Freezing,
     Grid,
+    Judging,
     Layering,
     MeshWeights,
     PointTable,
     Preference,
     Smoothing,
+    Tracking,
 )
-from trgmc_gpu.runtime import compiled
 
-try:
-    BUILDS = compiled.builds()
-except ImportError:
-    BUILDS = []
-    compiled.compiled_kernels()  # raises under TRGMC_KERNELS=compiled, so that CI cannot pass by skipping
-each_build = pytest.mark.parametrize("build", BUILDS, ids=lambda module: module.__name__)
-
-
-def reference(name):
-    return getattr(kernels, name).__wrapped__
+FIRST_USE_SEEDS = range(6)  # enough to reach both types of pixel in every kernel, as a test checks
+_EXACT = "grey", "pyramid", "best_corners", "crop_templates", "best_points"
+_ROUNDING = 1e-3  # of a value, or of the typical one
+_MAX_TIPPED = 0.01  # of the values; rounding may tip a rare threshold, and a fault changes far more
+# Settings much like the aligner's:
+_TRACKING = Tracking(1, 1.5, 0.01, 1.0, 0.05, 1.0, 1.5, 0.7, 4.0, 0.1, 0.15)
+_JUDGING = Judging(3.0, 10.0, 1.5, 0.25, 4.0, 0.9, 1.3)
 
 
-def run_compiled(build, name, arguments):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cpu, "compiled_kernels", lambda: build)
-        return getattr(cpu, name)(*arguments)
+def disagreement(
+    name: str, form: Callable[..., Any], twin: Callable[..., Any], device: torch.device, seeds: Iterable[int]
+) -> float:
+    """Run `form` on the device and `twin` on the CPU. Returns the share of values that differ, in the worst result."""
+    counts = []
+    for seed in seeds:
+        expected = leaves(twin(*getattr(Cases.of(seed), name)()))
+        arguments = tree_map_only(Tensor, lambda tensor: tensor.to(device), getattr(Cases.of(seed), name)())
+        pairs = zip(leaves(form(*arguments)), expected, strict=True)
+        counts.append([(_differing(own.cpu(), wanted, name in _EXACT), wanted.numel()) for own, wanted in pairs])
+    results = (np.sum([case[n] for case in counts if n < len(case)], 0) for n in range(max(map(len, counts))))
+    return max(float(wrong / total) for wrong, total in results)
 
 
-def leaves(value):
-    if isinstance(value, torch.Tensor):
-        return [value]
-    return [leaf for part in value for leaf in leaves(part)] if isinstance(value, tuple | list) else []
+def tolerated_disagreement(name: str) -> float:
+    return 0.0 if name in _EXACT else _MAX_TIPPED
+
+
+def leaves(value: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]
+
+
+def _differing(found: Tensor, expected: Tensor, is_exact: bool) -> int:
+    if (found.shape, found.dtype) != (expected.shape, expected.dtype):
+        return expected.numel()
+    relative = absolute = 0.0
+    if not is_exact and found.is_floating_point():
+        relative, absolute = _ROUNDING, _ROUNDING * float(expected[expected.isfinite()].abs().mean().nan_to_num(0.0))
+    elif not is_exact and found.dtype == torch.uint8:
+        absolute = 1.0
+    return int((~torch.isclose(found.double(), expected.double(), relative, absolute, equal_nan=True)).sum())
 
 
 class Cases:
     """Each method that is named after a kernel gives its arguments, for `count` frames and `points` points."""
 
-    def __init__(self, seed, count=3, points=45, height=37, width=53):
+    def __init__(self, seed: int, count: int = 3, points: int = 45, height: int = 37, width: int = 53) -> None:
         self.rng = np.random.default_rng(seed)
         self.count, self.points, self.height, self.width = count, points, height, width
 
-    def uniform(self, *shape, low=-1.0, high=1.0):
+    @classmethod
+    def of(cls, seed: int) -> Cases:
+        """Every sixth case is large enough that a kernel's inner loops go round more than once."""
+        return cls(seed, 2, 600, 141, 150) if seed % 6 == 5 else cls(seed)
+
+    def uniform(self, *shape: int, low: float = -1.0, high: float = 1.0) -> Tensor:
         return torch.from_numpy(self.rng.uniform(low, high, shape)).float()
 
-    def integers(self, stop, *shape):
+    def integers(self, stop: int, *shape: int) -> Tensor:
         return torch.from_numpy(self.rng.integers(0, stop, shape))
 
-    def pick(self, *options):
+    def pick(self, *options: Any) -> Any:
         return options[self.rng.integers(len(options))]
 
-    def frames(self, count, floats=None):
+    def frames(self, count: int, floats: bool | None = None) -> Tensor:
         """Views of one smooth scene, each a pixel further on, with a hole."""
         width = self.width + count
         scene = interpolate(
@@ -74,7 +104,7 @@ class Cases:
         floats = self.pick(False, True) if floats is None else floats
         return torch.where(pixels == 0, torch.nan, pixels.float()) if floats else pixels
 
-    def colours(self, count, channels, dtype):
+    def colours(self, count: int, channels: int, dtype: torch.dtype) -> Tensor:
         """In any order of the axes."""
         shape, order = (
             np.array([count, channels, self.height, self.width]),
@@ -82,14 +112,14 @@ class Cases:
         )
         return self.integers(256, *shape[order]).to(dtype).permute(*np.argsort(order).tolist())
 
-    def places(self, *shape):
+    def places(self, *shape: int) -> Tensor:
         """In pixels from the centre; some lie outside."""
         return self.uniform(*shape, 2) * torch.tensor([self.width, self.height]) * 0.55
 
-    def near_identity(self, *shape, shift=0.5):
+    def near_identity(self, *shape: int, shift: float = 0.5) -> Tensor:
         return torch.eye(3) + self.uniform(*shape, 3, 3) * torch.tensor([[0.01, 0.01, shift]] * 2 + [[1e-4, 1e-4, 0]])
 
-    def links(self, references):
+    def links(self, references: int) -> tuple:
         shape = self.count, references, self.points
         source, is_outlier = self.uniform(*shape, 2), self.uniform(*shape, 1) > 0.6
         target = source + 0.002 * self.uniform(*shape, 2) + 0.03 * is_outlier
@@ -97,17 +127,17 @@ class Cases:
         weight = self.uniform(*shape, low=-0.2).clamp(min=0) * mask
         return source, torch.where(mask[..., None], target, torch.nan), 600 * self.uniform(*shape, 4), weight, mask
 
-    def grey(self):
+    def grey(self) -> tuple:
         return (
             self.colours(self.count, self.pick(1, 3, 3), torch.uint8),
             (19595, 38470, 7471),
             min(self.pick(1, 2, 3, 6), self.height, self.width),
         )
 
-    def pyramid(self):
+    def pyramid(self) -> tuple:
         return self.frames(self.count, floats=False), self.pick(0, 1, 3)
 
-    def sample(self):
+    def sample(self) -> tuple:
         return (
             self.frames(self.count),
             self.places(self.pick(1, self.count), self.points) / 4,
@@ -115,10 +145,10 @@ class Cases:
             0.25,
         )
 
-    def even_contrast(self):
+    def even_contrast(self) -> tuple:
         return self.frames(self.count), self.pick(2.0, 30.0)
 
-    def match_blocks(self):
+    def match_blocks(self) -> tuple:
         images = (self.frames(self.count + 1, floats=True).nan_to_num(128) - 128) / 128
         preference = self.uniform(self.height + self.pick(0, 11), self.width + -self.width % 16, low=0.5)
         windows = (
@@ -126,62 +156,62 @@ class Cases:
         )
         return images, preference, 0.05 * self.uniform(7, 7), 0.05 * self.uniform(5, 5), *windows, 0.5
 
-    def best_corners(self):
+    def best_corners(self) -> tuple:
         return self.frames(self.count, floats=True), self.pick(2, 5), 0.01
 
-    def crop_templates(self):
+    def crop_templates(self) -> tuple:
         return self.frames(self.count), self.places(self.count, self.points) / 2, 0.5
 
-    def template_texture(self):
-        return (reference("crop_templates")(*self.crop_templates()),)
+    def template_texture(self) -> tuple:
+        return (templates.crop_templates(*self.crop_templates()),)
 
-    def best_points(self):
+    def best_points(self) -> tuple:
         points, weights = self.uniform(4, self.points, 2), self.uniform(2, 4, self.points, low=0)
         motions = self.integers(4, self.count, 2), self.near_identity(self.count, 2)
         return PointTable(points, 1.1 * points, *weights), *motions, Preference(1.5, 4, 0.9, 0.6), self.points // 2
 
-    def track(self):
+    def track(self) -> tuple:
         images, points = self.frames(self.count), self.places(self.count, 2, self.points).round()
-        table = reference("crop_templates")(images, points.flatten(1, 2), 1.0).flatten(0, 1)
-        settings = PATCH_TRACKING._replace(iterations=self.pick(1, 3), min_known=self.pick(0.6, 1.0))
+        table = templates.crop_templates(images, points.flatten(1, 2), 1.0).flatten(0, 1)
+        settings = _TRACKING._replace(iterations=self.pick(1, 3), min_known=self.pick(0.6, 1.0))
         rows = torch.arange(len(table)).view(points.shape[:3])
         return images, table, rows, points, self.near_identity(self.count, 2), 1.0, settings
 
-    def follow_blocks(self):
+    def follow_blocks(self) -> tuple:
         contrast = Contrast(
             (self.frames(self.count + 1, floats=True) - 128) / 128, self.uniform(self.count + 1, low=2, high=9)
         )
         centres = self.uniform(self.points, 2) * (torch.tensor([self.width, self.height]) / 2 - 6)
         contrast.images[1:, :12] = contrast.images[1:, :12].flip(2)  # what these rows showed is gone
-        settings = PATCH_TRACKING._replace(iterations=3, min_known=0.6, pixel_noise=0.02)
+        settings = _TRACKING._replace(iterations=3, min_known=0.6, pixel_noise=0.02)
         return contrast, centres, self.uniform(self.count, self.points, 2), 1.0, settings, Freezing(1.2, 5.0, 0.05)
 
-    def dominant_similarities(self):
+    def dominant_similarities(self) -> tuple:
         source, target, _, weight, _ = (field[:, 0] for field in self.links(1))
         order, draws = torch.from_numpy(self.rng.permutation(self.points)), self.uniform(2, 30, low=0, high=0.99)
         return source, target, weight, order, draws, 2, 0.01, self.pick(1.0, 3.0)
 
-    def fit(self):
+    def fit(self) -> tuple:
         is_free = torch.tensor(self.pick([True] * 8, [True] * 6 + [False] * 2, [False, False, True] * 2 + [False] * 2))
         return self.links(2), self.near_identity(self.count, 2, shift=0.003), (12, 6, 3), 1e4 * torch.eye(8), is_free
 
-    def assess(self):
+    def assess(self) -> tuple:
         arguments = self.fit()
-        solution = reference("fit")(*arguments)
+        solution = fitting.fit(*arguments)
         solution.homographies[:1, 1, 0, 0] = -1  # a mirror
         prior = self.uniform(self.count, 2, self.points, low=0)
-        return arguments[0], prior, solution, self.integers(2, self.points), (0.003, 0.006), torch.eye(8), JUDGING
+        return arguments[0], prior, solution, self.integers(2, self.points), (0.003, 0.006), torch.eye(8), _JUDGING
 
-    def weigh_layers(self):
+    def weigh_layers(self) -> tuple:
         pitch = 2 / self.width
         grid = Grid(0.7 * self.uniform(50, 2), self.uniform(self.points, 2, low=0), pitch, -0.9, -0.8, 0.3, 5, 6)
         motions = (
             self.near_identity(self.count, 2, shift=2 * pitch),
             self.uniform(self.count, 2, self.points, low=0, high=8),
         )
-        return self.frames(self.count + 1), self.links(1), *motions, grid, JUDGING, Layering(6, 1, 1, 8, 0.05, 4)
+        return self.frames(self.count + 1), self.links(1), *motions, grid, _JUDGING, Layering(6, 1, 1, 8, 0.05, 4)
 
-    def fit_parallax(self):
+    def fit_parallax(self) -> tuple:
         rows = max(side for side in range(1, int(self.points**0.5) + 2) if self.points % side == 0)
         columns, (m, n) = self.points // rows, self.pick((3, 4), (9, 17))
         shapes = (rows, m), (columns, n), (3, m, rows), (3, n, columns)
@@ -189,21 +219,16 @@ class Cases:
         homographies = self.near_identity(self.count, 1, shift=0.01)
         return self.links(1), homographies, MeshWeights(*weights), Smoothing(0.01, 0.001, 3.0, 0.01)
 
-    def warp(self):
+    def warp(self) -> tuple:
         frames = self.colours(self.count, self.pick(1, 2, 3, 3), self.pick(torch.uint8, torch.uint8, torch.float32))
         rows, columns = self.pick((2, 2), (5, 9), (60, 3))
         x, y = torch.meshgrid(torch.linspace(-1.1, 1.1, columns), torch.linspace(-1.1, 1.1, rows), indexing="xy")
         rays = torch.stack([x, y, torch.ones_like(x)]) + 0.1 * self.uniform(self.count, 3, rows, columns)
         return frames, rays, self.pick((self.width, self.height), (16, 5)), self.pick(Fade(), Fade(0, 4))
 
-    def fill_uncovered(self):
+    def fill_uncovered(self) -> tuple:
         frames = self.colours(self.count * 5, 3, self.pick(torch.uint8, torch.float32))
         coverage = (400 * self.uniform(self.count, 5, self.height, self.width) + 200).clamp(0, 255).byte()
         coverage[..., :5, :] = 255
         picks = torch.tensor(self.pick([], [0, 2, 3, 4]), dtype=torch.int64)
         return frames, coverage, picks, self.uniform(self.count, len(picks)) > -0.5
-
-
-NAMES = sorted(
-    name for name, value in vars(kernels).items() if hasattr(value, "__wrapped__") and name != "compiled_kernels"
-)
