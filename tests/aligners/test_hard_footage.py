@@ -41,7 +41,8 @@ def test_live_graphics_stay_masked_once_they_are_known(device):
     aligner, areas = OnlineAligner(Config(keyframe_step=2), device), []
     for frame in with_graphics()[1]:
         aligner.update(frame)
-        areas.append(1 - float(aligner._clip._steps._overlays[0].clear.float().mean()))
+        clear = aligner._clip._steps._overlays.clear
+        areas.append(0 if clear is None else 1 - float(clear.float().mean()))
     assert min(areas[np.flatnonzero(areas)[0] :]) > 0.25
 
 

@@ -5,7 +5,6 @@ Steps come from other pixels and another method than the keyframes' links, so th
 
 from __future__ import annotations
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -97,8 +96,7 @@ class StepMeter:
         self._keymap = keymap
         self._blocks = Blocks.below_thumbnail(keymap.raster, keymap.config.points)
         self._background = BackgroundFollower(clips)
-        self._overlays = [OverlayFinder(keymap.raster, keymap.device) for _ in range(clips)]
-        self._clear: Tensor | None = None
+        self._overlays = OverlayFinder(keymap.raster, clips, keymap.device)
 
     @stage("steps")
     def measure(self, window: Window, samples: np.ndarray) -> tuple[Window, Steps, BlockMotion | None]:
@@ -106,17 +104,17 @@ class StepMeter:
 
         A window of one frame has no blocks' motion.
         """
-        window = window.under(self._clear)
+        window = window.under(self._overlays.clear)
         if len(window) == 1:
             steps = Steps(IDENTITY[None].copy(), *np.zeros((4, 1), bool), *np.zeros((3, 1), np.float32))
-            self._learn_overlays(window, steps.homographies, samples)
+            self._overlays.learn(window, steps.homographies, samples)
             return window, steps, None
         links, motions, change, thumbnails = self._compare(window)
         background = self._background.choose(window.clip, motions.evidence)
         solution, assessment = self._fit(links, motions, background)
         steps = _into_frames(window, background, solution, assessment, change)
-        if self._learn_overlays(window, _scene_motion(steps, motions, background), samples):
-            window = window.under(self._clear)
+        if self._overlays.learn(window, _scene_motion(steps, motions, background), samples):
+            window = window.under(self._overlays.clear)
             links = links._replace(weight=links.weight * self._is_clear(window, links.source))
             solution, assessment = self._fit(links, motions, background)
             steps = _into_frames(window, background, solution, assessment, change)
@@ -148,24 +146,12 @@ class StepMeter:
 
         return keymap.store.batcher.run(work, count, links.bytes_to_fit // count)
 
-    def _learn_overlays(self, window: Window, steps: np.ndarray, samples: np.ndarray) -> bool:
-        """Whether they may have changed."""
-        has_moved, bounds = False, window.clip.searchsorted(np.arange(len(self._overlays) + 1)).tolist()
-        for finder, (first, stop) in zip(self._overlays, pairwise(bounds), strict=True):
-            own = samples[(first <= samples) & (samples < stop)]
-            finder.follow(steps[first:stop])
-            has_moved |= len(own) > 0 and finder.learn(window, own, own - stop)
-        if not has_moved:
-            return False
-        clear = torch.stack([finder.clear for finder in self._overlays])
-        self._clear = None if clear.amin() else clear
-        return self._clear is not window.clear
-
     def _is_clear(self, window: Window, centres: Tensor) -> Tensor:  # [T - 1, 1, N, 2] -> [T - 1, 1, N] bool
-        if self._clear is None:
+        clear = self._overlays.clear
+        if clear is None:
             return torch.ones_like(centres[..., 0], dtype=torch.bool)
-        unmoved = identities(len(self._clear), 1, like=centres)
-        is_clear = kernels.sample(self._clear, centres[0], unmoved, window.raster.pitch(0)).isfinite()
+        unmoved = identities(len(clear), 1, like=centres)
+        is_clear = kernels.sample(clear, centres[0], unmoved, window.raster.pitch(0)).isfinite()
         return is_clear[upload(window.clip[1:], centres.device)]
 
 
