@@ -18,10 +18,15 @@ from trgmc_gpu.video.hardware import decoding, nv12
 from trgmc_gpu.video.output import encoding
 
 CPU = torch.device("cpu")
+without_cuda = pytest.mark.skipif(torch.cuda.is_available(), reason="the real engines must fail")
 
 
-def as_nvdec(*arguments, hwaccel, **options):
-    for frame, time in software.decode(*arguments, **options):
+def as_nvdec(path, *, hwaccel, decoder_name, **options):
+    """It refuses a decoder that has no path to NVDEC, as FFmpeg would."""
+    usual = VideoFile(path).decoder_name
+    if not av.Codec(decoder_name or usual).hardware_configs:
+        raise RuntimeError("Hardware accelerated decode requested but no stream is compatible")
+    for frame, time in software.decode(path, decoder_name=decoder_name and usual, **options):
         layout = "p010le" if frame.format.components[0].bits > 8 else "nv12"
         yield frame.reformat(format=layout, src_color_range=frame.color_range, dst_color_range=frame.color_range), time
 
@@ -93,6 +98,23 @@ def test_real_files_pass_the_check(engines, name):
     assert decoding.DeviceFile.checked(VideoFile(BENCH / "formats" / name), CPU).home == CPU
 
 
+def test_av1_is_given_to_a_decoder_with_a_hardware_path(engines, monkeypatch, tmp_path):
+    expected = VideoFile(encode(tmp_path / "a.mp4", filmed()[1][:9], "libsvtav1"))
+    found = decoding.DeviceFile.checked(expected, CPU)
+    own, wanted = (next(each.grey(expected.size)) for each in (found, expected))
+    assert torch.equal(own.pixels, wanted.pixels) and np.array_equal(own.times, wanted.times)
+    monkeypatch.setattr(decoding, "_WITH_NVDEC", {})
+    with pytest.raises(HardwareError, match="no stream is compatible"):
+        decoding.DeviceFile.checked(expected, CPU)
+
+
+@without_cuda
+def test_without_a_driver_av1_gets_as_far_as_opening_the_card(tmp_path):
+    with pytest.raises(HardwareError) as raised:
+        decoding.DeviceFile.checked(VideoFile(encode(tmp_path / "a.mp4", filmed()[1][:2], "libsvtav1")), CPU)
+    assert isinstance(raised.value.__cause__, av.FFmpegError)
+
+
 def test_the_outputs_agree_with_the_software(engines, clip, tmp_path):
     assert not run(clip, tmp_path / "gpu") and engines == ["nv12"] * 3
     run(clip, tmp_path / "cpu", hwaccel=False)
@@ -105,7 +127,7 @@ def test_without_a_cuda_device_it_warns(clip, tmp_path):
     assert "hwaccel needs a CUDA device" in run(clip, tmp_path / "out")
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="the real engines must fail")
+@without_cuda
 def test_without_a_driver_both_fall_back(monkeypatch, clip, tmp_path):
     monkeypatch.setattr(accelerating, "_DEVICE_TYPE", "cpu")
     said = run(clip, tmp_path / "out")

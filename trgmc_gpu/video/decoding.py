@@ -131,15 +131,23 @@ def decode(
     landing: Landing | None = None,
     stop_time: float = math.inf,
     hwaccel: HWAccel | None = None,
+    decoder_name: str | None = None,
 ) -> Iterator[tuple[av.VideoFrame, float]]:
-    """Every frame that decodes, with its time. `rough` frames will be shrunk, so some can do without deblocking."""
-    with open_container(path, hwaccel) as container:
+    """Every frame that decodes, with its time. `rough` frames will be shrunk, so some can do without deblocking.
+
+    `decoder_name` replaces the decoder that PyAV picks for the stream.
+    """
+    with open_container(path, None if decoder_name else hwaccel) as container:
         stream = video_stream(container, path)
+        decoder: Any = stream.codec_context
+        if decoder_name:
+            decoder = av.CodecContext.create(decoder_name, "r", hwaccel)
+            decoder.extradata = stream.codec_context.extradata
         # Threads wait for each other's frames, so FFmpeg itself takes one more than there are cores.
-        stream.codec_context.thread_count = min(threads + (threads > 1), _MAX_DECODER_THREADS)
-        stream.codec_context.thread_type = "AUTO"
+        decoder.thread_count = min(threads + (threads > 1), _MAX_DECODER_THREADS)
+        decoder.thread_type = "AUTO"
         if rough:  # only in frames that no other is predicted from
-            stream.codec_context.options = {**stream.codec_context.options, "skip_loop_filter": "noref"}
+            decoder.options = {**decoder.options, "skip_loop_filter": "noref"}
         clock, splicer = Clock(stream, fps, landing.time if landing else 0.0), Splicer(stream)
         count = 0
         damaged = False
@@ -147,7 +155,7 @@ def decode(
 
         def frames() -> Iterator[av.VideoFrame]:
             nonlocal damaged
-            for frame in frames_and_faults(container, stream, splicer, landing):
+            for frame in frames_and_faults(container, stream, splicer, landing, decoder):
                 damaged |= frame is None or frame.is_corrupt
                 if damaged and hwaccel:  # it may lose other frames than the software, and so number them otherwise
                     raise HardwareError("NVDEC could not decode every frame")
@@ -173,12 +181,17 @@ def decode(
 
 
 def frames_and_faults(
-    container: InputContainer, stream: av.VideoStream, splicer: Splicer, landing: Landing | None = None
+    container: InputContainer,
+    stream: av.VideoStream,
+    splicer: Splicer,
+    landing: Landing | None = None,
+    decoder: av.VideoCodecContext | None = None,
 ) -> Iterator[av.VideoFrame | None]:
     """Frames, and None for each packet that is lost."""
+    decoder = decoder or stream.codec_context
     if landing is None:
-        return _decoded(stream, splicer.spliced(container.demux(stream)))
-    frames = _decoded(stream, _packets_from(landing, container, stream, splicer))
+        return _decoded(stream, decoder, splicer.spliced(container.demux(stream)))
+    frames = _decoded(stream, decoder, _packets_from(landing, container, stream, splicer))
     # B-frames that are stored after a keyframe but shown before it lack what they are predicted from.
     return dropwhile(lambda frame: frame is None or (frame.pts is not None and frame.pts < landing.stamp), frames)
 
@@ -196,20 +209,22 @@ def _packets_from(
     yield from dropwhile(is_earlier, splicer.spliced(container.demux(stream)))
 
 
-def _decoded(stream: av.VideoStream, packets: Iterator[av.Packet | None]) -> Iterator[av.VideoFrame | None]:
+def _decoded(
+    stream: av.VideoStream, decoder: av.VideoCodecContext, packets: Iterator[av.Packet | None]
+) -> Iterator[av.VideoFrame | None]:
     try:
         for packet in packets:
             if packet is None:
                 yield None
                 continue
             try:
-                yield from stream.codec_context.decode(packet) if packet.size else ()
+                yield from decoder.decode(packet) if packet.size else ()
             except av.FFmpegError:
                 yield None
     except (av.FFmpegError, IndexError):  # PyAV raises IndexError when damage looks like a new stream
         yield None
     try:
-        for frame in stream.codec_context.decode(None):
+        for frame in decoder.decode(None):
             frame.time_base = stream.time_base  # type: ignore[assignment]
             yield frame
     except av.FFmpegError:

@@ -106,6 +106,7 @@ class VideoFile(Clip):
         with open_container(path) as container:
             stream = video_stream(container, path)
             self.expected_frames = stream.frames or None
+            self.decoder_name = stream.codec_context.name
             aspect = Fraction(stream.sample_aspect_ratio or 1)
             first = first_frame(container, stream, path)
         self._orientation = Orientation.of(first)

@@ -19,6 +19,8 @@ from . import nv12
 
 _CHECKED_FRAMES = 4  # the first keyframe, and some that are predicted from it
 _MAX_DIFFERENCE = 3.0  # grey levels; rounding and the chroma's filters leave about one
+# PyAV opens AV1 with a library that has no hardware path. FFmpeg's own decoder has one, and no other.
+_WITH_NVDEC = {"libdav1d": "av1", "libaom-av1": "av1"}
 
 
 class DeviceFile(VideoFile):
@@ -70,6 +72,7 @@ class DeviceFile(VideoFile):
                 stop_time=self.stop_time,
                 report_damage=_give_up,
                 hwaccel=_accelerator(self.home),
+                decoder_name=_WITH_NVDEC.get(self.decoder_name),
             )
             for group in grouped(picked(frames, wanted, self.first_number), block_length(self.size)):
                 luma, chroma = map(self._upright, nv12.planes_of([frame for frame, _ in group]))
