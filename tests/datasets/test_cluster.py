@@ -99,7 +99,7 @@ def ray(monkeypatch, tmp_path):
     class Child:
         def __init__(self, settings, *arguments, **options):
             self.device, self.card = settings.device, os.environ["CUDA_VISIBLE_DEVICES"]
-            self.threads = options["threads"]
+            self.threads = options["cores"]
 
         def run(self, jobs):
             if fake.here.error:

@@ -37,7 +37,7 @@ def test_the_counter_sees_each_kind_of_wait():
 
 def test_aligning_holds_no_more_than_its_budget_beside_the_frames(monkeypatch):
     scene, frames = filmed("pan", 30, size=(640, 360))
-    monkeypatch.setattr(batching, "_GPU_BYTES", 32 << 20)
+    monkeypatch.setattr(batching, "_OTHER_DEVICE_BYTES", 32 << 20)
     with Counter() as counter:
         alignment = align(frames.copy(), device=STAND_IN)
     assert drift(alignment, scene.truth) < 0.3

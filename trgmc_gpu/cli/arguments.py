@@ -20,7 +20,7 @@ _EXAMPLES = """examples:
   trgmc video.mp4                            alignment, background and panorama in trgmc_out/video/
   trgmc --write stabilized,report video.mp4  more pictures, from the saved alignment
   trgmc --write alignment,stabilized --start 1:30 --end 1:45 --crop 0.9 --codec hevc video.mp4
-  trgmc --workers 8 -o aligned UCF-101/      a whole dataset; run it again to resume
+  trgmc -o aligned UCF-101/                  a whole dataset; run it again to resume
   trgmc -- -name-with-a-dash.mp4"""
 
 
@@ -127,10 +127,10 @@ def build_parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("many clips").add_argument
     add(
         "--workers",
-        type=int,
-        default=1,
+        type=_workers,
+        default="auto",
         metavar="N",
-        help="the number of processes, spread over the GPUs (default: %(default)s)",
+        help="the number of processes, spread over the GPUs (default: auto, as many as the cores and memory allow)",
     )
     add("--shard", metavar="I/N", help="split the clips into N parts and do part I, counting from 0")
     add("--ray", metavar="ADDRESS", help="run on a Ray cluster: auto, local or HOST:PORT")
@@ -143,6 +143,13 @@ def build_parser() -> argparse.ArgumentParser:
         help="fail a clip that makes no progress for this long (default: %(default)g)",
     )
     return parser
+
+
+def _workers(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give auto or a whole number, not {text!r}") from None
 
 
 class _Version(argparse.Action):

@@ -56,7 +56,7 @@ def _run(arguments: argparse.Namespace) -> int:
     drawing = Drawing(**{option.name: getattr(arguments, option.name) for option in fields(Drawing)})
     if arguments.demo and span != WHOLE:
         raise InputError("--demo scores its whole clip, so it takes no --start or --end")
-    if arguments.workers < 1:
+    if arguments.workers != "auto" and arguments.workers < 1:
         raise InputError(f"--workers must be at least 1, not {arguments.workers}")
     if arguments.online and config.method == "paper":
         raise InputError("--online works with the default and fast presets, not with the paper's method")

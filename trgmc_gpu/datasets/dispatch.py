@@ -15,7 +15,7 @@ from ..jobs.job import Job, Record, Settings, new_record
 from .node import Report, run_task
 from .placement import Node, Nodes
 
-_GPU_TASK = 32  # clips at most: four batches, so that decoding runs ahead
+_GPU_TASK = 32  # clips at most for each of its cores: four batches of a worker, so that decoding runs ahead
 _CPU_TASK = 4  # clips at most, since each is slow and they share nothing
 _TASKS_PER_SLOT = 2  # in flight, so that no slot waits for the driver
 _RETRIES = 3  # by Ray, of a task whose worker or node is lost
@@ -86,7 +86,8 @@ class Dispatcher:
             if self._returned:
                 clips = self._returned.popleft()
             else:
-                largest = _GPU_TASK if any(node.on_gpu for node in self._idler_kind(best)) else _CPU_TASK
+                on_gpus = (_GPU_TASK * node.cores for node in self._idler_kind(best) if node.on_gpu)
+                largest = min(on_gpus, default=_CPU_TASK)
                 size = min(largest, math.ceil(len(self._waiting) / limit))
                 clips = [_Attempts(self._waiting.popleft()) for _ in range(size)]
             candidates = self._idler_kind(self._nodes.best(clips[0].causes))

@@ -8,12 +8,25 @@ from ..errors import TrgmcError
 from ..jobs.job import Record, Settings
 
 
+class Team(NamedTuple):
+    """How many workers share how many cores."""
+
+    workers: int
+    cores: int
+    max_threads: int  # of each
+
+    @property
+    def threads(self) -> int:
+        return max(1, min(self.cores // self.workers, self.max_threads))
+
+
 class Start(NamedTuple):
     """The pool's first message."""
 
     settings: Settings
     number: int  # the worker's, which chooses its GPU
-    threads: int
+    team: Team
+    may_shrink: bool  # whether it is to cut the team down to what the GPUs' memory holds
 
 
 class Ready(NamedTuple):
@@ -21,6 +34,7 @@ class Ready(NamedTuple):
 
     batch_size: int  # clips
     warnings: list[str]
+    workers: int = 1  # in the team
 
 
 class Heartbeat(NamedTuple):

@@ -1,4 +1,4 @@
-"""One Ray task, on its node: checking what the node can reach, then doing the jobs in a child process."""
+"""One Ray task, on its node: checking what the node can reach, then doing the jobs in child processes."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from ..errors import FileAccessError, TrgmcError, TrgmcWarning, unreadable
 from ..jobs.job import Job, Record, Settings
+from ..runtime.cores import most_workers
 from ..runtime.files import PARTIAL, writing
 from .pool import Pool
 
@@ -81,7 +82,8 @@ def _pool_for(settings: Settings, timeout: float, cores: int) -> Pool:
     purpose = settings, settings.digest, timeout, cores, cards
     if _cached is None or _cached.purpose != purpose:
         close_pool()
-        _cached = _CachedPool(purpose, Pool(settings, 1, timeout, threads=cores))
+        workers = most_workers(cores)
+        _cached = _CachedPool(purpose, Pool(settings, workers, timeout, cores=cores, fit_gpus=True))
     return _cached.pool
 
 

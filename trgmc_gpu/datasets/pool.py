@@ -19,7 +19,7 @@ from ..errors import TrgmcError, TrgmcWarning
 from ..jobs.job import Job, Record, Settings, new_record
 from ..jobs.pipes import is_pipe
 from ..runtime.cores import usable_cores
-from .messages import Fatal, Finished, Lost, Message, Ready, Start
+from .messages import Fatal, Finished, Lost, Message, Ready, Start, Team
 
 _BATCHES_PER_TASK = 4  # so that a worker can decode one batch while it aligns another
 _MIN_START_SECONDS = 30.0  # importing torch can take this long, however short the timeout for clips
@@ -32,18 +32,18 @@ _WORKER = "trgmc_gpu.datasets.worker"
 class _Worker:
     """A fresh interpreter, not a fork or a spawn: it needs no `__main__` guard, and inherits no CUDA state."""
 
-    def __init__(self, settings: Settings, number: int, threads: int, inbox: _Inbox) -> None:
-        self.number = number
+    def __init__(self, start: Start, inbox: _Inbox) -> None:
+        self.number = start.number
         self.batch_size = 0  # until it is ready
         self.last_heard = time.monotonic()
         self.jobs: dict[str, Job] = {}  # unfinished, by input
-        environment = os.environ | {"OMP_NUM_THREADS": str(threads), "PYTHONPATH": os.pathsep.join(sys.path)}
+        environment = os.environ | {"OMP_NUM_THREADS": str(start.team.threads), "PYTHONPATH": os.pathsep.join(sys.path)}
         self._process = subprocess.Popen(
             [sys.executable, "-m", _WORKER], stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment,
             start_new_session=True,
         )  # fmt: skip
         threading.Thread(target=self._relay, args=(inbox,), daemon=True).start()
-        self._send(Start(settings, number, threads))
+        self._send(start)
 
     @property
     def is_ready(self) -> bool:
@@ -54,10 +54,13 @@ class _Worker:
         self.last_heard = time.monotonic()
         self._send(jobs)
 
-    def stop(self) -> int:
+    def dismiss(self) -> None:
         assert self._process.stdin is not None
         with suppress(OSError):
             self._process.stdin.close()
+
+    def stop(self) -> int:
+        self.dismiss()
         try:
             return self._process.wait(timeout=_STOP_SECONDS)
         except subprocess.TimeoutExpired:
@@ -84,18 +87,25 @@ _Inbox = queue.SimpleQueue[tuple[_Worker, Message]]
 class Pool:
     """Hands jobs to its workers, and replaces any that dies or makes no progress for `timeout` seconds."""
 
-    def __init__(self, settings: Settings, workers: int, timeout: float, threads: int | None = None) -> None:
+    def __init__(
+        self, settings: Settings, workers: int, timeout: float, *, cores: int | None = None, fit_gpus: bool = False
+    ) -> None:
+        """With `fit_gpus`, the first worker starts alone and says how many of the `workers` the GPUs have room for."""
         self.crashed: set[str] = set()  # inputs of the latest run that failed by ending or hanging their worker
         self._settings, self._timeout = settings, timeout
         self._start_timeout = max(timeout, _MIN_START_SECONDS)
-        self._threads = threads or _threads_each(workers)
+        cores, limit = cores or usable_cores(), os.environ.get("OMP_NUM_THREADS", "")
+        self._team = Team(workers, cores, int(limit) if limit.isdecimal() else cores)
+        self._may_shrink = fit_gpus and settings.device != "cpu"
         self._inbox: _Inbox = queue.SimpleQueue()
-        self._workers = [_Worker(settings, number, self._threads, self._inbox) for number in range(workers)]
+        self._workers = list(map(self._start, range(1 if self._may_shrink else workers)))
         self._issued_warnings: set[str] = set()
         self._pending_warnings: list[str] = []
         self._false_starts = Counter[int]()  # by worker number
 
     def close(self) -> None:
+        for worker in self._workers:
+            worker.dismiss()  # so that they end side by side
         for worker in self._workers:
             worker.stop()
 
@@ -114,8 +124,11 @@ class Pool:
                     worker.jobs.pop(record["input"])
                     self._issue_warnings()
                     yield record
-                case Ready(batch_size, start_warnings):
+                case Ready(batch_size, start_warnings, workers):
                     worker.batch_size = batch_size
+                    if self._may_shrink:
+                        self._team, self._may_shrink = self._team._replace(workers=workers), False
+                        self._workers += map(self._start, range(1, workers))
                     self._false_starts[worker.number] = 0
                     self._pending_warnings += start_warnings
                     self._issue_warnings()
@@ -133,6 +146,9 @@ class Pool:
                     else:
                         alone.extend(lost)
                         last_try.update(job.input for job in lost)
+
+    def _start(self, number: int) -> _Worker:
+        return _Worker(Start(self._settings, number, self._team, self._may_shrink), self._inbox)
 
     def _hand_out(self, waiting: deque[Job], alone: deque[Job]) -> None:
         for worker in self._workers:
@@ -180,8 +196,7 @@ class Pool:
         if self._false_starts[worker.number] >= _START_TRIES:
             self._retire(worker, TrgmcError(f"a worker process cannot start: {cause}"))
         else:
-            successor = _Worker(self._settings, worker.number, self._threads, self._inbox)
-            self._workers[self._workers.index(worker)] = successor
+            self._workers[self._workers.index(worker)] = self._start(worker.number)
         return cause
 
     def _retire(self, worker: _Worker, error: TrgmcError) -> None:
@@ -198,9 +213,3 @@ class Pool:
             if message not in self._issued_warnings:
                 self._issued_warnings.add(message)
                 warnings.warn(message, TrgmcWarning, stacklevel=1)
-
-
-def _threads_each(workers: int) -> int:
-    cores = usable_cores()
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores // workers, int(limit) if limit.isdecimal() else cores))

@@ -16,6 +16,7 @@ from ..jobs.drawing import Drawing
 from ..jobs.folders import choose_folder, current_outputs
 from ..jobs.job import WRITABLE, Job, Record, Settings, parse_outputs, upgraded
 from ..jobs.pipes import is_pipe, leads_to_descriptor
+from ..runtime.cores import most_workers, usable_cores
 from ..runtime.files import PathLike
 from ..runtime.progress import progress_bar
 from ..runtime.span import parse_span
@@ -76,7 +77,7 @@ def preprocess(
     min_size: float | None = None,
     every: float | None = None,
     remove: PathLike | None = None,
-    workers: int = 1,
+    workers: int | str = 1,
     shard: str | tuple[int, int] | None = None,
     ray: str | None = None,
     root: PathLike | None = None,
@@ -103,7 +104,7 @@ def preprocess(
         codec, crf: As for the command's `--codec` and `--crf`.
         sensitivity, shadows, min_size, every: As for `render.foreground` and `render.strobe`.
         remove: As for the command's `--remove`, in every clip.
-        workers: How many processes to start.
+        workers: How many processes to start, or `"auto"` for as many as the cores and the memory allow.
         shard: Do only part `I` of `N`, counting from 0, given as `"I/N"` or `(I, N)`.
         ray: A Ray cluster to run on: `"auto"`, `"local"` or `"HOST:PORT"`.
         root: Where the paths in a list file start.
@@ -187,10 +188,10 @@ def make_plan(clips: list[tuple[str, str]], out: str, settings: Settings, shard:
 
 
 def run_plan(
-    plan: Plan, out: str, settings: Settings, *, workers: int, ray: str | None, timeout: float, progress: bool
+    plan: Plan, out: str, settings: Settings, *, workers: int | str, ray: str | None, timeout: float, progress: bool
 ) -> list[Record]:
-    if not isinstance(workers, int) or not 1 <= workers <= _MAX_WORKERS:
-        raise InputError(f"workers must be a whole number from 1 to {_MAX_WORKERS}, not {workers!r}")
+    if workers != "auto" and not (isinstance(workers, int) and 1 <= workers <= _MAX_WORKERS):
+        raise InputError(f"workers must be 'auto' or a whole number from 1 to {_MAX_WORKERS}, not {workers!r}")
     if not timeout > 0:
         raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}")
     manifest = Manifest(out)
@@ -222,7 +223,7 @@ def _restore_finished(manifest: Manifest, finished: list[Record]) -> list[Record
 
 
 def _results(
-    jobs: list[Job], out: str, settings: Settings, *, workers: int, ray: str | None, timeout: float
+    jobs: list[Job], out: str, settings: Settings, *, workers: int | str, ray: str | None, timeout: float
 ) -> Generator[Record, None, None]:
     if not jobs:
         return
@@ -240,7 +241,8 @@ def _results(
     for job in here:
         yield run_here(job, settings)
     if on_workers:
-        with closing(Pool(settings, min(workers, len(on_workers)), timeout)) as pool:
+        most = most_workers(usable_cores()) if workers == "auto" else int(workers)
+        with closing(Pool(settings, min(most, len(on_workers)), timeout, fit_gpus=workers == "auto")) as pool:
             yield from pool.run(on_workers)
     if ray is not None and on_cluster:
         from .cluster import run_on_ray
@@ -251,10 +253,11 @@ def _results(
 def run_here(job: Job, settings: Settings, *, opened: Clip | None = None, progress: bool = False) -> Record:
     """Do a job in this process, with no timeout. Its clip may have been `opened`."""
     from ..jobs.running import Runner
+    from ..kernels.forms import triton_forms
     from ..runtime.devices import resolve_device
 
-    runner = Runner(
-        settings, resolve_device(settings.device), lambda label, total: progress_bar(label, total, progress)
-    )
+    device = resolve_device(settings.device)
+    triton_forms(device)  # a fault in these is not the clip's
+    runner = Runner(settings, device, lambda label, total: progress_bar(label, total, progress))
     (record,) = runner.run([job], opened)
     return record

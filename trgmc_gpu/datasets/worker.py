@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import pickle
 import queue
@@ -10,19 +11,21 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING, Any
 
 from ..errors import TrgmcError
 from ..runtime.importing import importing_torch
-from .messages import Fatal, Finished, Heartbeat, Lost, Message, Ready, Start
+from .messages import Fatal, Finished, Heartbeat, Lost, Message, Ready, Start, Team
 
 if TYPE_CHECKING:
     import torch
 
 _GRACE = 2.0  # seconds to remove temporary files, once the parent has gone
 _HEARTBEAT_SECONDS = 0.2  # at least, between two; progress can come with every frame
+_CARD_BYTES = 3 << 30  # of a GPU for each worker, by estimate: its context, the frames of eight clips, and a batch
+_CARD_SHARE = 0.75  # of the free memory, which leaves some for a clip that is larger than the others
 
 
 def main() -> None:
@@ -61,24 +64,50 @@ def take_device(name: str, number: int) -> torch.device:
 
     from ..runtime.devices import resolve_device
 
-    if name in ("auto", "cuda") and torch.cuda.is_available():
-        name = f"cuda:{number % torch.cuda.device_count()}"
+    if cards := _cards_in_turn(name):
+        name = f"cuda:{cards[number % len(cards)]}"
     device = resolve_device(name)
     if device.type == "cuda":
         torch.cuda.set_device(device)
     return device
 
 
+def join_team(start: Start, device: torch.device) -> Team:
+    """Take this worker's share of the cores and of its card. Returns the team, cut down to fit if `start` allows."""
+    import torch
+
+    from ..runtime.batching import share_card
+
+    team = start.team
+    if device.type == "cuda":
+        cards = _cards_in_turn(start.settings.device) or [device.index]
+        if start.may_shrink:
+            # To ask another card what is free would open a context there.
+            sizes = [torch.cuda.get_device_properties(card).total_memory for card in cards]
+            room = _CARD_SHARE * min(torch.cuda.mem_get_info(device)[0], *sizes)
+            team = team._replace(workers=min(team.workers, len(cards) * max(1, int(room // _CARD_BYTES))))
+        share_card(math.ceil(team.workers / len(cards)))
+    torch.set_num_threads(team.threads)
+    return team
+
+
+def _cards_in_turn(name: str) -> Sequence[int]:
+    """The GPUs that workers take in turn; none if `name` is one device."""
+    import torch
+
+    return range(torch.cuda.device_count() if name in ("auto", "cuda") and torch.cuda.is_available() else 0)
+
+
 def _serve(requests: queue.SimpleQueue[Any], send: Callable[[Message], None]) -> None:
     with importing_torch():
-        import torch
-
         from ..jobs.running import Runner
+        from ..kernels.forms import triton_forms
 
     start: Start = requests.get()
-    torch.set_num_threads(start.threads)
     with warnings.catch_warnings(record=True) as caught:
         device = take_device(start.settings.device, start.number)
+        team = join_team(start, device)
+        triton_forms(device)  # the first worker compiles them for all, and a fault is no clip's
     last_beat = 0.0
 
     def beat(frames: int) -> None:
@@ -88,7 +117,7 @@ def _serve(requests: queue.SimpleQueue[Any], send: Callable[[Message], None]) ->
             send(Heartbeat())
 
     runner = Runner(start.settings, device, lambda label, total: nullcontext(beat), raise_device_faults=True)
-    send(Ready(runner.batch_size, [str(warning.message) for warning in caught]))
+    send(Ready(runner.batch_size, [str(warning.message) for warning in caught], team.workers))
     while True:
         for record in runner.run(requests.get()):
             send(Finished(record))

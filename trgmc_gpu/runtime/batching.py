@@ -15,18 +15,21 @@ from ..errors import TrgmcError
 from .threads import shared_out, thread_count
 
 _CPU_BYTES = 14 << 20  # a share of the last-level cache; larger batches wait for memory
-_GPU_BYTES = 1 << 30  # enough to hide the launches, and small beside a model that is training
+_MIN_CARD_BYTES, _MAX_CARD_BYTES = 32 << 20, 4 << 30  # a larger batch would hide no further launches
+_CARD_SHARE = 0.25  # of what is free; the rest is for our frames, and for a model that is training
+_OTHER_DEVICE_BYTES = 1 << 30  # where the free memory is not known
 _MIN_THREAD_BYTES = 3 << 20  # less work than this is not worth a thread
 # The CPU's allocator and CUDA's libraries raise plain RuntimeErrors.
 _ALLOCATORS = re.compile(r"out of memory|_ALLOC(ATION)?_FAILED|can't allocate memory|not enough memory|bad_alloc")
 _Result = TypeVar("_Result")
+_card_sharers = 1
 
 
 class Batcher:
     """Runs work in batches of a size that suits the device, and halves them when memory runs out."""
 
     def __init__(self, device: torch.device) -> None:
-        self.budget = _CPU_BYTES if device.type == "cpu" else _GPU_BYTES
+        self.budget = _budget(device)
 
     def size(self, item_bytes: int) -> int:
         return max(1, self.budget // max(1, item_bytes))
@@ -51,6 +54,22 @@ class Batcher:
                     raise
                 self.budget = math.ceil(left / batches) // 2 * item_bytes
         return joined(results)
+
+
+def share_card(processes: int) -> None:
+    """Keep this process's batches to its part of a card. All would see the same memory as free."""
+    global _card_sharers
+    _card_sharers = processes
+
+
+def _budget(device: torch.device) -> int:
+    if device.type != "cuda":
+        return _CPU_BYTES if device.type == "cpu" else _OTHER_DEVICE_BYTES
+    free, total = torch.cuda.mem_get_info(device)
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    share = _CARD_SHARE * min(free + cached, total / _card_sharers)
+    # A power of two, so that batches keep their shapes while the free memory wavers.
+    return 1 << int(math.log2(min(max(share, _MIN_CARD_BYTES), _MAX_CARD_BYTES)))
 
 
 def joined(parts: Sequence[_Result]) -> _Result:

@@ -30,7 +30,7 @@ def resolve_device(device: DeviceLike, *, home: torch.device | None = None) -> t
     if device == "auto":
         if home is not None and home.type != "cpu":
             return home
-        device = "cuda" if torch.cuda.is_available() else "cpu"
+        device = _automatic_device()
     try:
         chosen = torch.device("cuda", device) if isinstance(device, int) else torch.device(device)
     except (RuntimeError, TypeError):
@@ -45,6 +45,12 @@ def resolve_device(device: DeviceLike, *, home: torch.device | None = None) -> t
     except (RuntimeError, TypeError, AssertionError, ImportError) as error:
         raise InputError(f"device {device!r} cannot be used: {str(error).splitlines()[0][:200]}") from None
     return chosen
+
+
+def _automatic_device() -> str:
+    """A forked process cannot start CUDA again, and a DataLoader's workers would each take memory from the model."""
+    is_helper = torch.cuda._is_in_bad_fork() or torch.utils.data.get_worker_info() is not None
+    return "cuda" if not is_helper and torch.cuda.is_available() else "cpu"
 
 
 def spoils_process(error: BaseException) -> bool:
