@@ -2,6 +2,7 @@ import os
 
 import pytest
 import torch
+from torch.utils._python_dispatch import _disable_current_modes
 
 from tests import stand_in
 from tests.support import encode, filmed
@@ -28,6 +29,13 @@ def device(request):
             yield chosen
     else:
         yield torch.empty(1, device=name).device  # fail here, where the library would fall back to the CPU
+
+
+@pytest.fixture
+def no_stand_in():
+    """For what has its own use for the `meta` device, as forward differentiation has, or counts operations itself."""
+    with _disable_current_modes():
+        yield
 
 
 @pytest.fixture(scope="session")

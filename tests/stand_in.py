@@ -4,7 +4,7 @@ from contextlib import contextmanager
 from unittest.mock import patch
 
 from trgmc_gpu.datasets import pool, worker
-from trgmc_gpu.evaluation.counting import STAND_IN, Counter
+from trgmc_gpu.evaluation.stand_in import STAND_IN, Counter
 from trgmc_gpu.runtime import devices
 
 

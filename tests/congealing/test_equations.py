@@ -29,7 +29,7 @@ def problem(draw):
     return Links(source, target, 200 * draw(*shape, 4), draw(*shape).abs(), draw(*shape) > -0.7), truth
 
 
-def test_jacobian_matches_autodiff(problem):
+def test_jacobian_matches_autodiff(problem, no_stand_in):
     links, homographies = problem
     one = links.map(lambda field: field[:1, :1])._replace(mask=links.mask[:1, :1] | True)
 
@@ -42,7 +42,7 @@ def test_jacobian_matches_autodiff(problem):
     assert_close(linearisation.residuals[0, 0], residuals(zero))
 
 
-def test_adjoint_matches_autodiff(draw):
+def test_adjoint_matches_autodiff(draw, no_stand_in):
     homography = increment(0.3 * draw(8))
 
     def carried(step):
@@ -52,7 +52,7 @@ def test_adjoint_matches_autodiff(draw):
     assert_close(adjoint(homography), jacfwd(carried)(homography.new_zeros(8)))
 
 
-def test_patch_axes_match_autodiff(draw):
+def test_patch_axes_match_autodiff(draw, no_stand_in):
     homography, point = increment(0.3 * draw(8)), draw(2)
     expected = jacfwd(lambda p: project(homography, p[None])[0])(point)
     assert_close(project_with_jacobian(homography, point[None])[1][..., 0], expected)
@@ -104,7 +104,7 @@ def keyframe_problem(draw, model):
     return Links.isotropic(source, target, weight, weight > 0, sigma=0.001), references, start, truth
 
 
-def test_joint_step_is_the_dense_gauss_newton_step(draw):
+def test_joint_step_is_the_dense_gauss_newton_step(draw, no_stand_in):
     links, references, start, _ = keyframe_problem(draw, "homography")
 
     def residuals(steps):

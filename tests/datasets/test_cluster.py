@@ -97,15 +97,21 @@ def ray(monkeypatch, tmp_path):
     fake, stat = FakeRay(), os.stat
 
     class Child:
-        def __init__(self, settings, *arguments, **options):
+        def __init__(self, settings, workers, timeout, *, cores, fit_gpus):
             self.device, self.card = settings.device, os.environ["CUDA_VISIBLE_DEVICES"]
-            self.threads = options["cores"]
+            self.cores, self.workers = cores, workers
+            assert fit_gpus
 
         def run(self, jobs):
             if fake.here.error:
                 raise fake.here.error
             self.crashed = {job.input for job in jobs if fake.here.crashes}
-            place = {"node": fake.here.name, "device": self.device, "card": self.card, "threads": self.threads}
+            place = {
+                "node": fake.here.name,
+                "device": self.device,
+                "card": self.card,
+                "cores": (self.cores, self.workers),
+            }
             for job in jobs:
                 record = new_record(job, "failed", "crashed") if self.crashed else new_record(job, "done")
                 yield record | place | {"granted": os.environ["CUDA_VISIBLE_DEVICES"]}
@@ -124,7 +130,7 @@ def ray(monkeypatch, tmp_path):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
     monkeypatch.setattr(os, "stat", stat_on_node)
-    for name, value in {"Pool": Child, "_cached": None, "_MARKER_SECONDS": 0}.items():
+    for name, value in {"Pool": Child, "_cached": None, "_MARKER_SECONDS": 0, "most_workers": int}.items():
         monkeypatch.setattr(node, name, value)
     (tmp_path / "in").mkdir()
     for number in range(CLIPS):
@@ -150,10 +156,10 @@ def test_a_gpu_that_joins_later_is_used(ray):
     assert places == {("b", "cuda"): 21, ("a", "cpu"): 15, ("b", "cpu"): 4}  # one task was out before it joined
 
 
-def test_a_gpu_gets_its_share_of_the_cores_and_other_nodes_work_too(ray):
+def test_a_gpu_gets_a_worker_for_each_of_its_cores_and_other_nodes_work_too(ray):
     ray.machines = [Machine("a", gpus=2, cpus=16), Machine("b", cpus=4)]
-    places = {(record["node"], record["device"], record["threads"]) for record in run()}
-    assert places == {("a", "cuda", 8), ("b", "cpu", 1)}
+    places = {(record["node"], record["device"], *record["cores"]) for record in run()}
+    assert places == {("a", "cuda", 8, 8), ("b", "cpu", 1, 1)}
     assert {record["node"] for record in run(device="cuda")} == {"a"}
 
 

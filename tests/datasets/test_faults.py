@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from trgmc_gpu import Config, TrgmcError, TrgmcWarning, preprocess
-from trgmc_gpu.datasets import pool, worker
+from trgmc_gpu.datasets import pool, preprocessing, worker
 from trgmc_gpu.jobs.job import Settings
 from trgmc_gpu.runtime import devices
 
@@ -35,9 +35,10 @@ from trgmc_gpu.datasets.messages import Fatal, Finished, Ready
 def send(message):
     pickle.dump(message, sys.stdout.buffer)
     sys.stdout.flush()
-number = pickle.load(sys.stdin.buffer).number
+start = pickle.load(sys.stdin.buffer)
+number = start.number
 {start}
-send(Ready(1, []))
+send(Ready(1, [], min(start.team.workers, 3)))  # its card holds three
 while sys.stdin.buffer.peek(1):
     for job in pickle.load(sys.stdin.buffer):
         {work}
@@ -94,6 +95,21 @@ def test_the_run_goes_on_without_a_worker_whose_card_is_broken(use_worker, jobs)
     use_worker(PLAIN_WORKER.format(start=start, work=""))
     with pytest.warns(TrgmcWarning, match="without worker 0: cuda:0"), closing(pool.Pool(SETTINGS, 2, 60)) as workers:
         assert [record["status"] for record in workers.run(jobs)] == ["done", "done"]
+
+
+@pytest.mark.parametrize(
+    ("workers", "name", "teams"), [("auto", "cuda", [8, 3, 3]), ("auto", "cpu", [8] * 8), (4, "cuda", [4] * 4)]
+)
+def test_auto_starts_as_many_workers_as_the_first_finds_room_for(
+    use_worker, monkeypatch, tmp_path, workers, name, teams
+):
+    started, real = [], pool._Worker
+    use_worker(PLAIN_WORKER.format(start="", work=""))
+    monkeypatch.setattr(pool, "_Worker", lambda start, inbox: started.append(start) or real(start, inbox))
+    monkeypatch.setattr(preprocessing, "most_workers", lambda cores: 8)
+    records = preprocess([f"{n}.mp4" for n in range(20)], tmp_path / "out", device=name, workers=workers)
+    assert [(start.number, start.team.workers) for start in started] == list(enumerate(teams))
+    assert [record["status"] for record in records] == ["done"] * 20
 
 
 def test_a_named_pipe_is_not_tried_again_after_a_crash(use_worker, tmp_path):

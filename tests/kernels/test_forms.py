@@ -11,6 +11,7 @@ from tests.support import filmed, gap
 from trgmc_gpu import Compensate, OnlineAligner, TrgmcError, align
 from trgmc_gpu.cli import main
 from trgmc_gpu.kernels import cpu
+from trgmc_gpu.kernels.forms import forget_choices
 from trgmc_gpu.runtime.compiled import compiled_kernels
 from trgmc_gpu.video.memory import to_grey
 
@@ -23,10 +24,10 @@ def choose(monkeypatch):
         monkeypatch.setenv("TRGMC_KERNELS", choice)
         if not installed:
             monkeypatch.setitem(sys.modules, "_trgmc_kernels", None)
-        compiled_kernels.cache_clear()
+        forget_choices()
 
     yield choose
-    compiled_kernels.cache_clear()
+    forget_choices()
 
 
 def version(capsys):
@@ -91,7 +92,7 @@ def test_equal_pixels_give_equal_greys(size, dtype, device):
     first, *others = (to_grey(each, size) for each in layouts(clip))
     assert all(torch.equal(first, other) for other in others)
     if size == (96, 60):
-        luma = torch.einsum("tchw,c->thw", clip.float(), clip.new_tensor([0.299, 0.587, 0.114], dtype=torch.float32))
+        luma = torch.einsum("tchw,c->thw", clip.float(), torch.tensor([0.299, 0.587, 0.114]).to(device))
         assert (first - luma).abs().max() < 1.1
 
 

@@ -1,37 +1,17 @@
 """No argument leads a compiled kernel out of bounds. CI also runs these under ASan and UBSan, which are the judges."""
 
-import math
-
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.kernels.support import NAMES, each_build, run_compiled
+from tests.kernels.support import NAMES, each_build, poisoned, replaced, run_compiled
 from trgmc_gpu.kernels.cases import Cases, leaves
 
-POISONS = math.nan, math.inf, -math.inf, 3e38, -3e38, 2.0**31, -1e9, 1e-42, 0.0
 MIN_SIDES = {"even_contrast": 7, "best_corners": 8, "follow_blocks": 10}
 quick = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 seeds, sides = st.integers(0, 2**16), st.sampled_from([1, 2, 3, 7, 8, 9, 10, 11, 17, 40])
-
-
-def poisoned(value, rng, share):
-    if isinstance(value, torch.Tensor) and value.is_floating_point():
-        poison = torch.tensor(POISONS)[rng.integers(len(POISONS), size=value.shape)]
-        return torch.where(torch.from_numpy(rng.random(value.shape) < share), poison, value)
-    if isinstance(value, tuple) and leaves(value):
-        parts = [poisoned(part, rng, share) for part in value]
-        return value._make(parts) if hasattr(value, "_make") else tuple(parts)
-    return float(rng.choice(POISONS)) if isinstance(value, float) and rng.random() < share else value
-
-
-def replaced(value, old, new):
-    if isinstance(value, tuple):
-        parts = [replaced(part, old, new) for part in value]
-        return value._make(parts) if hasattr(value, "_make") else tuple(parts)
-    return new if value is old else value
 
 
 @each_build

@@ -5,7 +5,8 @@ import torch
 
 from tests.support import alignment_of, drift, filmed
 from trgmc_gpu import align
-from trgmc_gpu.evaluation.counting import STAND_IN, Counter, count_output
+from trgmc_gpu.evaluation.benchmark import count_output
+from trgmc_gpu.evaluation.stand_in import STAND_IN, Counter
 from trgmc_gpu.runtime import batching
 
 MAX_LAUNCHES, MAX_WAITS = 80, 0.25  # a frame

@@ -115,6 +115,18 @@ def test_without_a_driver_av1_gets_as_far_as_opening_the_card(tmp_path):
     assert isinstance(raised.value.__cause__, av.FFmpegError)
 
 
+@pytest.mark.parametrize(("encoder", "layout"), [("libx264", "yuv420p"), ("libx265", "yuv420p10le")])
+def test_the_check_of_a_decoder_sees_a_late_frame_that_is_stale(engines, monkeypatch, encoder, layout):
+    def stale(*arguments, **options):
+        frames = list(as_nvdec(*arguments, **options))
+        return ((frames[min(number, 40)][0], time) for number, (_, time) in enumerate(frames))
+
+    decoding.check_decoder(encoder, layout, CPU)
+    monkeypatch.setattr(decoding, "decode", stale)
+    with pytest.raises(HardwareError, match="frames differ"):
+        decoding.check_decoder(encoder, layout, CPU)
+
+
 def test_the_outputs_agree_with_the_software(engines, clip, tmp_path):
     assert not run(clip, tmp_path / "gpu") and engines == ["nv12"] * 3
     run(clip, tmp_path / "cpu", hwaccel=False)

@@ -25,19 +25,24 @@ from ..alignment import Alignment
 from ..config import Config
 from ..datasets.preprocessing import make_plan, preprocess, run_here
 from ..errors import TrgmcError
-from ..jobs.job import Settings
+from ..jobs.drawing import Drawing
+from ..jobs.ignoring import IgnoredRegions
+from ..jobs.job import Job, Settings
+from ..jobs.outputs import Outputs
+from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.timing import recording
 from ..transform import Compensate
+from ..video.output.codecs import H264
+from ..video.sources import open_clip
 from . import metrics
-from .counting import count_output
 from .measuring import Timed, peak_memory, side_by_side, wait_for
 from .methods import Method, chained_transform, has_vidstab, images, transcode, vidstab_video
 from .scenes import FPS, SportsScene
+from .stand_in import STAND_IN, Counter
 
 _BRE_FRAMES = 5  # as in the paper
 _COMMANDS = ("alignment", "alignment,background,panorama", "masks", "clean", "stabilized")  # values of `--write`
 _COUNTED = ("background", "panorama", "mosaic", "masks", "detections", "strobe", "clean", "stabilized", "report")
-_DEVICE_TOLERANCE = 0.1  # pixels between a device's result and the CPU's, whose compiled kernels round differently
 
 
 @dataclass
@@ -51,10 +56,7 @@ class Benchmark:
     results: dict[str, list[Tensor]] = field(default_factory=dict)
 
     def clip(self, scene: SportsScene) -> Path:
-        path = self.folder / "{}-{}-{}x{}.mp4".format(scene.move, scene.length, *scene.size)
-        if not path.exists():
-            scene.save(path)
-        return path
+        return scene.saved_in(self.folder)
 
     def accuracy(self) -> None:
         """Medians over the scenes. BRE is over that of the true homographies."""
@@ -85,19 +87,6 @@ class Benchmark:
             total = side_by_side({"all": run}, self.device, 1)["all"].seconds
         seconds["waiting for the decoder, and the rest"] = total - sum(seconds.values())
         print_table(("stage", "ms/frame"), ((name, 1e3 * spent / scene.length) for name, spent in seconds.items()))
-
-    def devices(self) -> None:
-        """How far this device's results lie from the CPU's."""
-        if self.device.type == "cpu":
-            print("Skipped: this run is on the CPU.\n")
-            return
-        scene, rows = self.scenes[0], []
-        for preset in ("default", "fast", "paper", "paper_backward"):
-            here, there = (align(self.clip(scene), config=preset, device=d).homographies for d in (self.device, "cpu"))
-            errors = metrics.pair_errors(here, there, scene.size, metrics.spread_pairs(scene.length))
-            gap = float(errors.nan_to_num().max())
-            rows.append((preset, gap, "yes" if gap <= _DEVICE_TOLERANCE else "NO"))
-        print_table(("preset", "largest gap, px", f"within {_DEVICE_TOLERANCE}"), rows)
 
     def transform(self) -> None:
         """`Compensate(fill="zeros")` and the OpenCV recipe, on one CPU thread and 32 frames of 340x256."""
@@ -220,6 +209,16 @@ class Benchmark:
         last = [*timed.values()][-1].seconds
         rows = [(name, 1e3 * run.seconds / frames, run.seconds / last) for name, run in timed.items()]
         print_table(("method", "ms/frame", "ratio"), rows)
+
+
+def count_output(kind: str, path: Path, alignment: Alignment, folder: Path) -> tuple[float, float]:
+    """Launches and waits a frame, to write one output into `folder`. They include the background that it needs."""
+    clip, job = open_clip(path), Job(str(path), str(folder), str(path))
+    outputs = Outputs(clip, alignment, STAND_IN, IgnoredRegions(Settings(Config(), (kind,))), Drawing(), H264)
+    counter = Counter()
+    with exact_arithmetic(), counter:
+        outputs.write({kind: Path(job.file(kind))}, lambda _: None)
+    return counter.launches / len(alignment), counter.waits / len(alignment)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -116,6 +116,13 @@ class SportsScene:
 
         write_video(path, from_rgb(batches(), None), np.arange(self.length) / FPS)
 
+    def saved_in(self, folder: Path) -> Path:
+        """Return its file in `folder`, which is drawn only the first time."""
+        path = folder / "{}-{}-{}x{}.mp4".format(self.move, self.length, *self.size)
+        if not path.exists():
+            self.save(path)
+        return path
+
     def _players(self, time: int, to_frame: np.ndarray) -> tuple[Image.Image, np.ndarray]:
         layer, boxes = Image.new("RGBA", self.size), []
         for number, figure in sorted(enumerate(self.figures(time)), key=lambda entry: -entry[1].away):

@@ -29,7 +29,7 @@ from .types import (
     Tracking,
 )
 
-FIRST_USE_SEEDS = range(6)  # enough to reach both types of pixel in every kernel, as a test checks
+FIRST_USE_SEEDS = 5, 6  # floats and bytes, large and small: they reach every binary, as a test checks
 _EXACT = "grey", "pyramid", "best_corners", "crop_templates", "best_points"
 _ROUNDING = 1e-3  # of a value, or of the typical one
 _MAX_TIPPED = 0.01  # of the values; rounding may tip a rare threshold, and a fault changes far more
@@ -75,7 +75,7 @@ class Cases:
     """Each method that is named after a kernel gives its arguments, for `count` frames and `points` points."""
 
     def __init__(self, seed: int, count: int = 3, points: int = 45, height: int = 37, width: int = 53) -> None:
-        self.rng = np.random.default_rng(seed)
+        self.rng, self.has_floats = np.random.default_rng(seed), seed % 2 == 1
         self.count, self.points, self.height, self.width = count, points, height, width
 
     @classmethod
@@ -101,7 +101,7 @@ class Cases:
         views = scene[0, 0].unfold(1, self.width, 1)[:, :count].transpose(0, 1)
         pixels = (128 + 70 * views + 2 * self.uniform(*views.shape)).clamp(1, 255).byte().contiguous()
         pixels[:, 20:23, 30:34] = 0
-        floats = self.pick(False, True) if floats is None else floats
+        floats = self.has_floats if floats is None else floats
         return torch.where(pixels == 0, torch.nan, pixels.float()) if floats else pixels
 
     def colours(self, count: int, channels: int, dtype: torch.dtype) -> Tensor:

@@ -52,13 +52,19 @@ def kernel(
 def triton_forms(device: torch.device) -> dict[str, Callable[..., Any]]:
     """Return the Triton forms to use on this device, by name. The first call compares each with its twin."""
     if device not in _trusted:
-        _trusted[device], faults = check_triton_forms(device) if _wants_triton(device) else ({}, {})
+        _trusted[device], faults = _check_triton_forms(device) if _wants_triton(device) else ({}, {})
         if faults:
             _report(device, faults)
     return _trusted[device]
 
 
-def check_triton_forms(device: torch.device) -> tuple[dict[str, Callable[..., Any]], dict[str, str]]:
+def forget_choices() -> None:
+    """Choose the forms anew, once `TRGMC_KERNELS` has changed."""
+    compiled_kernels.cache_clear()
+    _trusted.clear()
+
+
+def _check_triton_forms(device: torch.device) -> tuple[dict[str, Callable[..., Any]], dict[str, str]]:
     """Return the forms that agree with their twins on this device, and the fault of each other one."""
     from .cases import FIRST_USE_SEEDS, disagreement, tolerated_disagreement
 

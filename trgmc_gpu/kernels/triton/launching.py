@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,8 +20,7 @@ from ...runtime.devices import upload
 
 PIXEL_TYPES = torch.uint8, torch.float32
 IS_INTERPRETED: bool = triton.knobs.runtime.interpret
-# The interpreter's time goes by the number of programs, where a GPU's goes by the registers of each.
-_INTERPRETED_BLOCK_FACTOR = 128
+_MAX_BLOCK_GROWTH = 2048  # in the interpreter; it keeps every block within Triton's limit of 2**20 values
 _MAX_PLANE = 2**31 - 1  # values in one image, whose offsets have 32 bits
 
 
@@ -49,8 +49,7 @@ def kernel(*, block: int, warps: int) -> Callable[[Callable[..., None]], Kernel]
     def register(function: Callable[..., None]) -> Kernel:
         names = [name for name in inspect.signature(function).parameters if name != "BLOCK"]
         compiled = triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
-        items = block * _INTERPRETED_BLOCK_FACTOR if IS_INTERPRETED and block > 1 else block
-        KERNELS[function.__name__] = Kernel(compiled, items, warps)
+        KERNELS[function.__name__] = Kernel(compiled, block, warps)
         return KERNELS[function.__name__]
 
     return register
@@ -79,10 +78,13 @@ def constants(values: tuple[float, ...], device: torch.device) -> Tensor:  # [le
 
 
 def _launch(name: str, inputs: Sequence[Tensor], outputs: Sequence[Tensor], numbers: Sequence[float]) -> None:
-    chosen = KERNELS[name]
-    grid = (-(-int(numbers[0]) // chosen.block),)
+    chosen, count = KERNELS[name], int(numbers[0])
+    block = chosen.block
+    if IS_INTERPRETED and block > 1:  # its time goes by the number of programs; two still test their numbering
+        block = min(max(block, triton.next_power_of_2(count) // 2), _MAX_BLOCK_GROWTH * block)
+    grid = (math.ceil(count / block),)
     with _interpreting() if IS_INTERPRETED else torch.cuda.device_of(outputs[0]):
-        chosen.function[grid](*inputs, *outputs, *numbers, BLOCK=chosen.block, num_warps=chosen.warps)
+        chosen.function[grid](*inputs, *outputs, *numbers, BLOCK=block, num_warps=chosen.warps)
 
 
 @contextmanager

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
+import av
 import numpy as np
 import torch
 from av.codec.hwaccel import HWAccel
@@ -18,6 +22,7 @@ from ..memory import to_grey
 from . import nv12
 
 _CHECKED_FRAMES = 4  # the first keyframe, and some that are predicted from it
+_SAMPLE_FRAMES = 80  # more than a decoder has surfaces, so that each is used again
 _MAX_DIFFERENCE = 3.0  # grey levels; rounding and the chroma's filters leave about one
 # PyAV opens AV1 with a library that has no hardware path. FFmpeg's own decoder has one, and no other.
 _WITH_NVDEC = {"libdav1d": "av1", "libaom-av1": "av1"}
@@ -85,6 +90,22 @@ class DeviceFile(VideoFile):
         flipped = [axis for axis, is_flipped in ((2, turn.flip_y), (3, turn.flip_x)) if is_flipped]
         planes = planes.mT if turn.transpose else planes
         return (planes.flip(flipped) if flipped else planes).contiguous()
+
+
+def check_decoder(encoder: str, pixel_format: str, device: torch.device) -> None:
+    """Raise `HardwareError` unless NVDEC decodes all of a video from this encoder as the software does."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "check.mp4")
+        with av.open(str(path), "w") as output:
+            stream: Any = output.add_stream(encoder, rate=30)
+            stream.width, stream.height, stream.pix_fmt = *nv12.WAVES_SIZE, pixel_format
+            for image in nv12.moving_waves(_SAMPLE_FRAMES).permute(0, 2, 3, 1).contiguous().numpy():
+                output.mux(stream.encode(av.VideoFrame.from_ndarray(image, "rgb24")))
+            output.mux(stream.encode())
+        clips = DeviceFile.checked(VideoFile(path), device), VideoFile(path)
+        own, expected = (torch.cat([block.pixels for block in clip.colour()]) for clip in clips)
+    if own.shape != expected.shape or difference(own, expected) > _MAX_DIFFERENCE:
+        raise HardwareError("NVDEC's frames differ from those of the software decoder")
 
 
 def difference(own: Tensor, expected: Tensor) -> float:  # [n, 3, H, W] uint8 each

@@ -17,7 +17,7 @@ from ..output.encoding import write_video
 from ..output.frames import plane_tags
 from . import nv12
 
-_CHECKED_FRAMES, _CHECKED_SIZE = 4, (328, 248)  # above NVENC's least size, and no multiple of the pitch or a block
+_CHECKED_FRAMES = 4
 _MAX_DIFFERENCE = 3.0  # grey levels on average; the default quality loses under one on so smooth a picture
 
 
@@ -33,9 +33,7 @@ def device_frames(luma: Tensor, chroma: Tensor, source: VideoFile | None) -> Ite
 
 def check_encoder(codec: str, device: torch.device) -> None:
     """Raise `HardwareError` unless some moving waves come back from the software decoder as they went in."""
-    width, height = _CHECKED_SIZE
-    time, channel, y, x = torch.meshgrid(*map(torch.arange, (_CHECKED_FRAMES, 3, height, width)), indexing="ij")
-    waves = (128 + 90 * (x / 17 + y / 11 + time / 2 + 2 * channel).sin()).byte()
+    waves = nv12.moving_waves(_CHECKED_FRAMES)
     planes = waves[:, :1], waves[:, 1:, ::2, ::2]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "check.mp4")

@@ -18,6 +18,7 @@ from ..levels import MAX_16_BIT, tone_map
 from ..output.frames import luma_shares_of
 
 _PITCH = 256  # bytes; the rows of a CUDA surface start on multiples of this
+WAVES_SIZE = (328, 248)  # above the engines' least size, and no multiple of the pitch or a block
 
 
 def planes_of(frames: Sequence[av.VideoFrame]) -> tuple[Tensor, Tensor]:  # [n, 1, H, W] and [n, 2, H / 2, W / 2]
@@ -42,6 +43,12 @@ def frames_of(luma: Tensor, chroma: Tensor) -> Iterator[av.VideoFrame]:  # bytes
     surfaces[:, height:] = chroma.movedim(1, 3).flatten(2)
     context = {"cuda_context": _context(luma.device)} if luma.is_cuda else {}
     return (av.VideoFrame.from_dlpack((surface[:height], surface[height:]), **context) for surface in surfaces)
+
+
+def moving_waves(count: int) -> Tensor:  # [count, 3, H, W] uint8
+    """Draw frames to try an engine on, in which every plane and every frame differs."""
+    time, channel, y, x = torch.meshgrid(*map(torch.arange, (count, 3, *WAVES_SIZE[::-1])), indexing="ij")
+    return (128 + 90 * (x / 17 + y / 11 + time / 2 + 2 * channel).sin()).byte()
 
 
 def make_current(device: torch.device) -> None:

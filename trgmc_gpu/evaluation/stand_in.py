@@ -5,28 +5,19 @@ Its tensors claim to be on torch's `meta` device, so that work is batched as for
 
 from __future__ import annotations
 
-from pathlib import Path
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 from weakref import WeakSet, finalize
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
-from ..alignment import Alignment
-from ..config import Config
-from ..jobs.drawing import Drawing
-from ..jobs.ignoring import IgnoredRegions
-from ..jobs.job import Job, Settings
-from ..jobs.outputs import Outputs
-from ..runtime.arithmetic import exact_arithmetic
-from ..video.output.codecs import H264
-from ..video.sources import open_clip
-
-STAND_IN = torch.device("meta")
+STAND_IN, _CPU = torch.device("meta"), torch.device("cpu")
 _SIZED_BY_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
-_INDEXING, _COPIES = ("index", "index_put", "index_put_"), ("to", "_to_copy", "copy_")
+_INDEXING, _COPIES = ("index", "index_put", "index_put_"), ("_to_copy", "copy_")
+_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 
 
 class _Held(Tensor):
@@ -34,7 +25,10 @@ class _Held(Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     def __new__(cls, values: Tensor) -> _Held:
-        held = Tensor._make_wrapper_subclass(cls, values.shape, values.stride(), dtype=values.dtype, device=STAND_IN)
+        with torch._C._InferenceMode(values.is_inference()):  # a view is of the same kind as its base
+            held = Tensor._make_wrapper_subclass(
+                cls, values.shape, values.stride(), values.storage_offset(), dtype=values.dtype, device=STAND_IN
+            )
         held.on_cpu = values
         return held
 
@@ -56,25 +50,36 @@ class Counter(TorchDispatchMode):
         self.fft_shapes: set[tuple[str, torch.Size]] = set()
         self._storages: WeakSet[torch.UntypedStorage] = WeakSet()
 
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # nothing is compiled here, and the guard against it is slow
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         target = kwargs.get("device")
         if _Held not in types and target != STAND_IN:
             return func(*args, **kwargs)
+        if _is_composite(func):  # in inference mode it arrives whole, though a GPU launches its parts
+            with self:
+                return func._op_dk(_COMPOSITE, *args, **kwargs)
         if func is torch.ops.aten._conj.default:  # its lazy flag would be lost on the way to the CPU's kernels
             func = torch.ops.aten.conj_physical.default
-        name = func.overloadpacket.__name__
+        name = func._opname
         _refuse_mixed_devices(name, args)
         is_download = not args[0].is_meta if name == "copy_" else target not in (None, STAND_IN)
         self.waits += is_download or _needs_values(func, args)
-        args, kwargs = tree_map_only(_Held, lambda held: held.on_cpu, (args, kwargs))
-        result = func(*args, **(kwargs if target is None else kwargs | {"device": torch.device("cpu")}))
+        args = _each_tensor(_released, args)
+        kwargs = {key: _CPU if key == "device" else _each_tensor(_released, value) for key, value in kwargs.items()}
+        result = func(*args, **kwargs)
         if not func.is_view:
             self.launches += 1
-            self.moved_bytes += sum(min(t.nbytes, t.untyped_storage().nbytes()) for t in _tensors((args, result)))
+            _each_tensor(self._move, (args, result))
         if "fft" in name:
             self.fft_shapes.add((name, args[0].shape))
-        return result if is_download else tree_map_only(Tensor, self._hold, result)
+        return result if is_download else _each_tensor(self._hold, result)
+
+    def _move(self, values: Tensor) -> None:
+        self.moved_bytes += min(values.nbytes, values.untyped_storage().nbytes())
 
     def _hold(self, values: Tensor) -> _Held:
         storage = values.untyped_storage()
@@ -89,29 +94,35 @@ class Counter(TorchDispatchMode):
         self.peak_bytes = max(self.peak_bytes, self.held_bytes)
 
 
-def _tensors(value: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]
+def _each_tensor(change: Callable[[Tensor], Any], value: Any) -> Any:
+    """Torch's `tree_map` would take most of the stand-in's time."""
+    if type(value) in (list, tuple):
+        return type(value)([_each_tensor(change, part) for part in value])
+    return change(value) if isinstance(value, Tensor) else value
+
+
+def _released(tensor: Tensor) -> Tensor:
+    return tensor.on_cpu if isinstance(tensor, _Held) else tensor
+
+
+@cache
+def _is_composite(func: Any) -> bool:
+    return torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), _COMPOSITE)
 
 
 def _refuse_mixed_devices(name: str, args: Any) -> None:
     """Copies may cross between devices, and indices and single numbers may be on the CPU."""
-    operands = _tensors(args[:1] + args[2:] if name in _INDEXING else args)
-    if name not in _COPIES and any(not tensor.is_meta and tensor.ndim for tensor in operands):
-        raise RuntimeError(f"{name}: expected all tensors to be on the same device")
+
+    def refuse(tensor: Tensor) -> None:
+        if not tensor.is_meta and tensor.ndim:
+            raise RuntimeError(f"{name}: expected all tensors to be on the same device")
+
+    if name not in _COPIES:
+        _each_tensor(refuse, args[:1] + args[2:] if name in _INDEXING else args)
 
 
 def _needs_values(func: Any, args: Any) -> bool:
     """Whether the host must know something that the device computes."""
-    if func.overloadpacket.__name__ in _INDEXING:
+    if func._opname in _INDEXING:
         return any(index is not None and index.dtype == torch.bool for index in args[1])
     return not _SIZED_BY_VALUES.isdisjoint(func.tags)
-
-
-def count_output(kind: str, path: Path, alignment: Alignment, folder: Path) -> tuple[float, float]:
-    """Launches and waits a frame, to write one output into `folder`. They include the background that it needs."""
-    clip, job = open_clip(path), Job(str(path), str(folder), str(path))
-    outputs = Outputs(clip, alignment, STAND_IN, IgnoredRegions(Settings(Config(), (kind,))), Drawing(), H264)
-    counter = Counter()
-    with exact_arithmetic(), counter:
-        outputs.write({kind: Path(job.file(kind))}, lambda _: None)
-    return counter.launches / len(alignment), counter.waits / len(alignment)
