@@ -10,7 +10,7 @@ EXTRA := .venv-integrations/bin
 CPP := $(wildcard trgmc_gpu/kernels/cpu/*.cpp trgmc_gpu/kernels/cpu/*.h)
 BUILD := pyproject.toml CMakeLists.txt $(CPP)
 
-.PHONY: install demo test lint benchmark test-sanitizers test-lowest test-newest test-integrations
+.PHONY: install demo test lint benchmark test-slow test-sanitizers test-lowest test-newest test-integrations
 
 install: .venv/installed
 
@@ -29,19 +29,24 @@ lint: install
 benchmark: install
 	$(BIN)/python -m trgmc_gpu.evaluation --device $(DEVICE)
 
+test-slow: install
+	$(BIN)/python -m pytest -q -n 2 --device $(DEVICE) tests/slow/test_*.py
+
 # Ray may probe cloud metadata addresses, so whatever starts it runs where there is only loopback.
 ISOLATED = YOLO_OFFLINE=1 RAY_USAGE_STATS_ENABLED=0 unshare --map-root-user --net sh -c 'ip link set lo up && "$$@"' sh
 
 test-sanitizers: install
 	.ci/check-sanitizers
 
-# Both ends of every range in pyproject.toml. The lowest runs the torch forms of the kernels, as CUDA would.
+# Both ends of every range in pyproject.toml. The lowest runs the torch forms, with a stand-in for a GPU as `auto`.
 test-lowest: .venv-lowest/installed
-	TRGMC_KERNELS=torch .venv-lowest/bin/python -m pytest -q -n 2
+	TRGMC_KERNELS=torch .venv-lowest/bin/python -m pytest -q -n 2 --device stand-in
+	.venv-lowest/bin/python -m pytest -q -n 2 tests/slow/test_triton.py -k compiles
 	$(ISOLATED) .venv-lowest/bin/python -m pytest -q tests/integrations/test_ray.py
 
 test-newest: .venv-newest/installed
 	.venv-newest/bin/python -m pytest -q -n 2
+	.venv-newest/bin/python -m pytest -q -n 2 tests/slow/test_triton.py -k compiles
 
 test-integrations: .venv-integrations/installed
 	$(ISOLATED) $(EXTRA)/python -m pytest -q tests/integrations/test_*.py $(ARGS)

@@ -33,7 +33,7 @@ def device(request):
 
 @pytest.fixture
 def no_stand_in():
-    """For what has its own use for the `meta` device, as forward differentiation has, or counts operations itself."""
+    """For what has its own use for the `meta` device, as forward differentiation has."""
     with _disable_current_modes():
         yield
 

@@ -54,6 +54,11 @@ def gap(first, second, size=SIZE):
     return float((project(invert(second) @ first, corners) - corners).norm(dim=-1).max())
 
 
+def autocast(device):
+    """The stand-in for a GPU has none of its own, and computes on the CPU."""
+    return torch.autocast("cuda" if device.type == "cuda" else "cpu", torch.bfloat16)
+
+
 def cuts(alignment):
     return (alignment.segments.diff().nonzero()[:, 0] + 1).tolist()
 

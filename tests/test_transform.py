@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, default_collate
 
-from tests.support import SIZE, alignment_of, blobs, filmed, gap, other_place
+from tests.support import SIZE, alignment_of, autocast, blobs, filmed, gap, other_place
 from trgmc_gpu import Compensate, TrgmcError, TrgmcWarning, transform
 from trgmc_gpu.evaluation import metrics
 from trgmc_gpu.geometry import frame_lattice, identities, project, resizing, scale_and_shift, translations
@@ -58,7 +58,7 @@ def test_one_bad_clip_changes_no_other(device, shaky):
     )
     compensate = Compensate()
     out, warps, aligned = compensate.details(clips)
-    assert aligned.all(1).tolist() == [True, False, True] and out[1].isnan().all() and out[[0, 2]].isfinite().all()
+    assert aligned.all(1).tolist() == [True, False, True] and out[1].isnan().all() and out[::2].isfinite().all()
     for number in (0, 2):
         assert gap(warps[number], compensate.details(clips[number]).warps) < 0.01
 
@@ -171,7 +171,7 @@ def test_steps_that_add_up_to_a_wild_warp_are_followed_only_in_part(change):
 def test_it_leaves_the_process_alone(device, shaky):
     clip, state, threads = shaky[0].to(device), torch.get_rng_state(), threading.active_count()
     sample = Compensate()({"label": torch.tensor(3), "video": clip, "name": "a"})
-    with torch.autocast(device.type, torch.bfloat16):
+    with autocast(device):
         again, label = pickle.loads(pickle.dumps(Compensate()))(clip, 3)
     assert torch.equal(sample["video"], again) and sample["label"] == label == 3
     assert torch.equal(state, torch.get_rng_state()) and threading.active_count() == threads

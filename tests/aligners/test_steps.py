@@ -159,7 +159,7 @@ def test_near_and_far_blocks_move_on_their_own(device):
     flow = measure_flow(kernels.pyramid(frames, raster.top_level), Blocks.below_thumbnail(raster))
     shifts, heights = (flow.target - flow.source)[0] * raster.unit, flow.source[0, :, 1] * raster.unit
     for rows, speed in ((heights < -20, 2), (heights > 20, 9)):
-        is_right = (shifts - shifts.new_tensor([-speed, 0])).norm(dim=-1) < 0.6
+        is_right = (shifts - torch.tensor([-speed, 0]).to(shifts)).norm(dim=-1) < 0.6
         assert (is_right & flow.found[0])[rows].float().mean() > 0.8
 
 

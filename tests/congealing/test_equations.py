@@ -14,8 +14,12 @@ from trgmc_gpu.kernels.reference.equations import increment, normal_equations
 FRAMES, REFERENCES, LINKS = 4, 2, 30
 
 
+differentiates = pytest.mark.usefixtures("no_stand_in")
+
+
 @pytest.fixture
-def draw(device):
+def draw(device, request):
+    device = "cpu" if device.type == "meta" and "no_stand_in" in request.fixturenames else device
     generator = torch.Generator().manual_seed(0)
     return lambda *shape: (2 * torch.rand(*shape, generator=generator, dtype=torch.float64) - 1).to(device)
 
@@ -29,7 +33,8 @@ def problem(draw):
     return Links(source, target, 200 * draw(*shape, 4), draw(*shape).abs(), draw(*shape) > -0.7), truth
 
 
-def test_jacobian_matches_autodiff(problem, no_stand_in):
+@differentiates
+def test_jacobian_matches_autodiff(problem):
     links, homographies = problem
     one = links.map(lambda field: field[:1, :1])._replace(mask=links.mask[:1, :1] | True)
 
@@ -42,7 +47,8 @@ def test_jacobian_matches_autodiff(problem, no_stand_in):
     assert_close(linearisation.residuals[0, 0], residuals(zero))
 
 
-def test_adjoint_matches_autodiff(draw, no_stand_in):
+@differentiates
+def test_adjoint_matches_autodiff(draw):
     homography = increment(0.3 * draw(8))
 
     def carried(step):
@@ -52,7 +58,8 @@ def test_adjoint_matches_autodiff(draw, no_stand_in):
     assert_close(adjoint(homography), jacfwd(carried)(homography.new_zeros(8)))
 
 
-def test_patch_axes_match_autodiff(draw, no_stand_in):
+@differentiates
+def test_patch_axes_match_autodiff(draw):
     homography, point = increment(0.3 * draw(8)), draw(2)
     expected = jacfwd(lambda p: project(homography, p[None])[0])(point)
     assert_close(project_with_jacobian(homography, point[None])[1][..., 0], expected)
@@ -95,7 +102,7 @@ def test_chain_matches_a_loop(draw):
 def keyframe_problem(draw, model):
     """Four free keyframes and a fixed fifth; each is linked to the fixed one and to the one before."""
     truth = normalise(increment(widen(0.1 * draw(5, 8)[:, PARAMETERS[model]], model)))[None]
-    references = torch.tensor([[[4, 4], [0, 4], [1, 0], [2, 1]]], device=truth.device)
+    references = torch.tensor([[[4, 4], [0, 4], [1, 0], [2, 1]]]).to(truth.device)
     source = draw(4, 2, LINKS, 2)
     target = project(joint.relative_poses(truth, references)[0], source) + 0.001 * draw(4, 2, LINKS, 2)
     weight = torch.ones_like(source[..., 0])
@@ -104,7 +111,8 @@ def keyframe_problem(draw, model):
     return Links.isotropic(source, target, weight, weight > 0, sigma=0.001), references, start, truth
 
 
-def test_joint_step_is_the_dense_gauss_newton_step(draw, no_stand_in):
+@differentiates
+def test_joint_step_is_the_dense_gauss_newton_step(draw):
     links, references, start, _ = keyframe_problem(draw, "homography")
 
     def residuals(steps):

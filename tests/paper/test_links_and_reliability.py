@@ -26,7 +26,7 @@ def test_vector_field_consensus_keeps_the_smooth_field(draw):
 
 
 def test_reliability_is_the_clamped_sum_of_gaussians(device):
-    points = torch.tensor([[[5.0, 4, 2], [6, 4, 1], [0, 0, 0]]], device=device)
+    points = torch.tensor([[[5.0, 4, 2], [6, 4, 1], [0, 0, 0]]]).to(device)
     pixels = lattice((0, 0), (15, 9), 16, 10).float().to(device)
     expected = sum(torch.exp(-(pixels - p[:2]).square().sum(-1) / (2 * p[2] ** 2)) for p in points[0, :2]).clamp(0.1, 1)
     assert_close(reliability_maps(points, (16, 10)).flatten(), expected)

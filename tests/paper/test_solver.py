@@ -18,9 +18,9 @@ def draw(device):
 
 def paper_problem(draw):
     truth = identities(4, like=draw(1))
-    truth[1:, :2] += draw(3, 2, 3) * truth.new_tensor([0.03, 0.03, 20])
+    truth[1:, :2] += draw(3, 2, 3) * torch.tensor([0.03, 0.03, 20]).to(truth)
     points = project(invert(truth), 150 + 150 * draw(LINKS, 2)).contiguous()
-    others = torch.tensor([[j for j in range(4) if j != i] for i in range(4)], device=truth.device)
+    others = torch.tensor([[j for j in range(4) if j != i] for i in range(4)]).to(truth.device)
     ends = others[..., None] * LINKS + torch.arange(LINKS, device=truth.device)
     return KeyframeLinks(points, ends, draw(4, 3, LINKS).clamp(min=0).float()), truth
 
@@ -31,7 +31,8 @@ def plain_step(table, poses, frame, iteration):
     common = project(poses, table.points)
     for reference, link in (table.scales[frame] > 0).nonzero().tolist():
         (x, y), end = common[frame, link].tolist(), common.flatten(0, 1)[table.ends[frame, reference, link]]
-        rows = poses.new_tensor([[x, y, 1, 0, 0, 0, -x * x, -x * y], [0, 0, 0, x, y, 1, -x * y, -y * y]])
+        rows = [[x, y, 1, 0, 0, 0, -x * x, -x * y], [0, 0, 0, x, y, 1, -x * y, -y * y]]
+        rows = torch.tensor(rows, dtype=poses.dtype).to(poses.device)
         weight = float(table.scales[frame, reference, link]) ** (0.7**iteration)
         hessian, gradient = hessian + weight * rows.T @ rows, gradient + weight * rows.T @ (common[frame, link] - end)
     return -torch.linalg.solve(hessian, gradient)

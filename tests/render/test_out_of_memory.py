@@ -7,6 +7,7 @@ from kornia.geometry import transform
 from tests.support import alignment_of, decoded, filmed
 from trgmc_gpu import TrgmcError, kernels, render
 from trgmc_gpu.cli import main
+from trgmc_gpu.kernels.forms import triton_forms
 from trgmc_gpu.runtime.compiled import compiled_kernels
 
 
@@ -41,12 +42,13 @@ def shrink_the_memory(monkeypatch, samples):
     ],
     ids=["background", "paper", "mosaic", "panorama", "clean", "stabilized"],
 )
-def test_pictures_are_drawn_in_smaller_batches(monkeypatch, request, draw):
+def test_pictures_are_drawn_in_smaller_batches(monkeypatch, request, device, draw):
     scene, frames = filmed()
     clip = frames[:16], alignment_of(scene.truth[:16])
     expected, seeks_motion = draw(*clip).float(), request.node.callspec.id not in ("paper", "stabilized")
     # The torch form of the tracker reads each pixel of a frame four times.
-    refused = shrink_the_memory(monkeypatch, 250_000 if seeks_motion and not compiled_kernels() else 100_000)
+    is_fused = compiled_kernels() if device.type == "cpu" else triton_forms(device)
+    refused = shrink_the_memory(monkeypatch, 250_000 if seeks_motion and not is_fused else 100_000)
     assert (draw(*clip) - expected).abs().mean() < 0.3 and refused
 
 

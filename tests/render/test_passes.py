@@ -27,11 +27,11 @@ def test_the_background_the_canvas_the_search_and_the_filling_each_read_once(wri
     assert written[2] == 4
 
 
-def test_masks_from_a_shared_pass_are_those_drawn_alone(written, clip_file):
+def test_masks_from_a_shared_pass_are_those_drawn_alone(written, clip_file, device):
     folder, alignment, _ = written
     shared = np.stack([Image.open(path) for path in sorted((folder / "masks").iterdir())])
-    alone = torch.cat(list(render.foreground(clip_file, alignment, device="cpu"))).numpy()
-    assert shared.any() and (shared != alone).mean() < 1e-4
+    alone = torch.cat(list(render.foreground(clip_file, alignment))).cpu().numpy()
+    assert shared.any() and (shared != alone).mean() < (1e-4 if device.type == "cpu" else 1e-3)  # atomic sums
 
 
 @pytest.mark.parametrize(("name", "draw"), [("panorama.mp4", render.panorama), ("clean.mp4", render.clean_plate)])

@@ -7,9 +7,10 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.support import filmed, gap
+from tests.support import autocast, filmed, gap
 from trgmc_gpu import Alignment, Compensate, OnlineAligner, align, render
 from trgmc_gpu.cli import main
+from trgmc_gpu.runtime import arithmetic
 from trgmc_gpu.runtime.devices import resolve_device
 from trgmc_gpu.trackers import NorfairMotionEstimator, UltralyticsGMC
 
@@ -45,11 +46,18 @@ def default_device(name):
 
 
 class ShortProducts(TorchDispatchMode):
-    """Rounds the factors of every float32 product, as hardware that has TF32 or bfloat16 does."""
+    """Rounds the factors of every float32 product on a device, as hardware that has TF32 or bfloat16 does."""
+
+    def __init__(self, device):
+        super().__init__()
+        self.shortened = torch.float32, device
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         if func.overloadpacket.__name__ in ("matmul", "mm", "bmm", "addmm", "baddbmm", "einsum", "linear"):
-            args = [a.bfloat16().float() if getattr(a, "dtype", None) == torch.float32 else a for a in args]
+            args = [
+                a.bfloat16().float() if torch.is_tensor(a) and (a.dtype, a.device) == self.shortened else a
+                for a in args
+            ]
         return func(*args, **kwargs or {})
 
 
@@ -78,14 +86,17 @@ def plain(device):
         lambda device: torch.device("meta"),
         lambda device: default_device("meta"),
         lambda device: default_dtype(torch.bfloat16),
-        lambda device: torch.autocast(device.type, torch.bfloat16),
+        autocast,
     ],
     ids=["device block", "default device", "default type", "autocast"],
 )
 def test_defaults_change_nothing(device, plain, changed):
     with changed(device):
         poses, images = everything(filmed()[1][:6], device)
-    assert all(map(torch.equal, poses + images, plain[0] + plain[1]))
+    assert all(map(torch.equal, poses, plain[0]))
+    # On a GPU, atomic sums round differently each time. bfloat16 would move the mean by whole grey levels.
+    limit = 0 if device.type == "cpu" else 0.05
+    assert all((ours - theirs).abs().mean() <= limit for ours, theirs in zip(images, plain[1], strict=True))
 
 
 def test_the_command_and_the_adapters_under_a_default_device(clip_file, tmp_path):
@@ -98,9 +109,11 @@ def test_the_command_and_the_adapters_under_a_default_device(clip_file, tmp_path
     assert steps[1][0] == pytest.approx(steps[1][1][:2], abs=1)
 
 
-def test_reduced_precision_changes_only_rounding(device, plain):
+def test_reduced_precision_changes_only_rounding(device, plain, monkeypatch):
+    if device.type == "meta":  # the stand-in has no such setting of its own
+        monkeypatch.setattr(arithmetic, "_devices_with_short_products", lambda: {"meta"})
     backend = torch.backends.cuda.matmul if device.type == "cuda" else torch.backends.mkldnn.matmul
-    with setting(backend, "fp32_precision", "tf32"), ShortProducts():
+    with setting(backend, "fp32_precision", "tf32"), ShortProducts(device):
         poses, images = everything(filmed()[1][:6], device)
     assert max(map(gap, poses, plain[0])) < 0.05
     assert all((ours - theirs).abs().mean() < 0.3 for ours, theirs in zip(images, plain[1], strict=True))

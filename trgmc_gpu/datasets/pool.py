@@ -22,7 +22,7 @@ from ..runtime.cores import usable_cores
 from .messages import Fatal, Finished, Lost, Message, Ready, Start, Team
 
 _BATCHES_PER_TASK = 4  # so that a worker can decode one batch while it aligns another
-_MIN_START_SECONDS = 30.0  # importing torch can take this long, however short the timeout for clips
+_MIN_START_SECONDS = 60.0  # to import torch and compile for a GPU, however short the timeout for clips
 _START_TRIES = 2  # in a row, since something else may have killed or stalled the first
 _STOP_SECONDS = 3  # before a kill; longer than a worker gives itself to remove its temporary files
 _POLL_SECONDS = 0.25  # between looks for a worker that is overdue

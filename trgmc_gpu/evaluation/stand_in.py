@@ -71,7 +71,7 @@ class Counter(TorchDispatchMode):
         args = _each_tensor(_released, args)
         kwargs = {key: _CPU if key == "device" else _each_tensor(_released, value) for key, value in kwargs.items()}
         result = func(*args, **kwargs)
-        if not func.is_view:
+        if not func.is_view and name != "_unsafe_view":
             self.launches += 1
             _each_tensor(self._move, (args, result))
         if "fft" in name:
@@ -102,7 +102,9 @@ def _each_tensor(change: Callable[[Tensor], Any], value: Any) -> Any:
 
 
 def _released(tensor: Tensor) -> Tensor:
-    return tensor.on_cpu if isinstance(tensor, _Held) else tensor
+    if tensor.is_meta and not isinstance(tensor, _Held):
+        raise RuntimeError("a list cannot go straight to the stand-in; make it a tensor on the CPU first")
+    return getattr(tensor, "on_cpu", tensor)
 
 
 @cache

@@ -103,7 +103,7 @@ def test_the_shortest_and_smallest_clips(length, size):
     frames = np.stack([blobs(0, size[1], size[0])] * length)
     clip = frames, alignment_of(identities(length), size)
     assert masks_of(*clip).shape == (length, size[1], size[0])
-    assert np.array_equal(torch.stack(list(render.clean_plate(*clip))).permute(0, 2, 3, 1), frames)
+    assert np.array_equal(torch.stack(list(render.clean_plate(*clip))).permute(0, 2, 3, 1).cpu(), frames)
     assert render.strobe(*clip).image.shape[0] == 4
 
 

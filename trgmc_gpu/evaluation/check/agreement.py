@@ -33,7 +33,6 @@ from ...transform import Compensate
 from ...video.clip import HardwareError
 from ...video.hardware.decoding import check_decoder
 from ...video.hardware.encoding import check_encoder
-from ...video.output.codecs import H264
 from ...video.sources import open_clip
 from .. import metrics
 from ..measuring import hardware
@@ -44,9 +43,10 @@ from .bench import CPU, FAILED, PASSED, SKIPPED, Bench, Checks, Result, outcome,
 _SEEDS = range(12)
 # The forms round differently, and so may tip a threshold. A fault moves each of these many times as far.
 _MAX_PIXELS = 0.1
-_MAX_GREY_LEVELS = 1.0  # on average; an encoder turns rounding into about half of this
+_MAX_GREY_LEVELS = 1.0  # on average
 _MAX_OF_MASKS = 0.05  # of the area that either marks
 _PICTURES = ("background", "mosaic", "strobe", "top_view", "panorama", "clean", "stabilized", "report")
+_PAPER_SECONDS = 2  # of the clip, for the paper's method, whose slow detector runs on the CPU for both sides
 _BARREL = -0.12  # bends the corners of a frame by a few pixels
 _DECODERS = {  # an encoder and a pixel format for each; only the first is on every card that has NVDEC
     "H.264": ("libx264", "yuv420p"),
@@ -98,7 +98,9 @@ def check_alignments(bench: Bench) -> Checks:
         return within(_MAX_PIXELS, pixels=float(errors.nan_to_num().max()))
 
     def offline(preset: str, device: torch.device) -> Tensor:
-        return align(bench.clip(scene), config=preset, device=device).homographies
+        return align(
+            bench.clip(scene), config=preset, device=device, end=_PAPER_SECONDS if "paper" in preset else None
+        ).homographies
 
     def through_lens(device: torch.device) -> Tensor:
         return align(_bent(bench.clip(scene), scene.size), device=device).homographies
@@ -135,9 +137,11 @@ def check_outputs(bench: Bench) -> Checks:
     scene = SportsScene("pan", max(10, bench.frames // 2))
     path, landmarks = bench.clip(scene), bench.folder / "landmarks.csv"
     landmarks.write_text("frame,x,y,X,Y\n0,100,340,0,0\n0,540,340,10,0\n0,480,220,10,10\n0,160,220,0,10\n")
-    alignment, drawing = align(path, device=CPU), Drawing(landmarks=str(landmarks))
+    alignment, drawing = align(path, device=CPU), Drawing(landmarks=str(landmarks), crf=0)
     ignored = IgnoredRegions(Settings(Config(), ()))
-    here, there = (Outputs(open_clip(path), alignment, each, ignored, drawing, H264) for each in (bench.device, CPU))
+    here, there = (
+        Outputs(open_clip(path), alignment, each, ignored, drawing, drawing.encoding()) for each in (bench.device, CPU)
+    )
 
     def written(outputs: Outputs, side: str, kind: str) -> np.ndarray:
         file = Path(Job(str(path), str(bench.folder / side), str(path)).file(kind))

@@ -36,7 +36,7 @@ def outcome(status: str, detail: str = "", **figures: float) -> Result:
 
 
 def within(limit: float, **figures: float) -> Result:
-    return outcome(PASSED if all(value <= limit for value in figures.values()) else FAILED, **figures, limit=limit)
+    return outcome(PASSED if all(value <= limit for value in figures.values()) else FAILED, "", **figures, limit=limit)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import Any
 
 import torch
 from torch.autograd import DeviceType
@@ -90,9 +91,8 @@ def check_transform(bench: Bench) -> Checks:
 
     def timed() -> Result:
         clips = bench.action_batch(_BATCH)
-        loader: DataLoader = DataLoader(
-            clips, None, num_workers=usable_cores(), collate_fn=Compensate(), persistent_workers=True
-        )  # type: ignore[arg-type]
+        samples: Any = list(clips)
+        loader = DataLoader(samples, None, num_workers=usable_cores(), collate_fn=Compensate(), persistent_workers=True)
         on_device = partial(Compensate(), clips.to(bench.device))
         return _beside_cpu(bench, lambda device: _drain(loader) if device == CPU else on_device())
 
