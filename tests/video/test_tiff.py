@@ -39,6 +39,8 @@ def grey(path, **options):
 
 @pytest.mark.parametrize("writer", WRITERS)
 def test_frames_are_told_from_channels_and_slices(tmp_path, writer):
+    if writer == "lzw":
+        pytest.importorskip("imagecodecs")
     assert np.array_equal(grey(save(tmp_path / "a.tif", GREY, "TYX", **WRITERS[writer])), GREY)
     path = save(tmp_path / "b.tif", HYPER, "TZCYX", **WRITERS[writer])
     assert np.array_equal(grey(path), HYPER[:, :, 0].max(1))
@@ -87,6 +89,7 @@ def test_a_cut_hyperstack_keeps_its_axes(tmp_path, writer):
 @pytest.mark.parametrize("mode", ["1", "L", "LA", "P", "RGB", "RGBA", "CMYK"])
 @pytest.mark.parametrize("orientation", [1, 3, 6, 7])
 def test_pages_look_as_pillow_shows_them(tmp_path, mode, orientation):
+    pytest.importorskip("imagecodecs")  # for LZW
     page = Image.fromarray(blobs(0, 24, 32)).convert(mode)
     page.save(
         tmp_path / "a.tif", save_all=True, append_images=[page], tiffinfo={274: orientation}, compression="tiff_lzw"
