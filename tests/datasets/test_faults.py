@@ -13,7 +13,6 @@ from trgmc_gpu.datasets import pool, preprocessing, worker
 from trgmc_gpu.jobs.job import Settings
 from trgmc_gpu.runtime import devices
 
-SETTINGS = Settings(Config(), ("alignment",), "cpu")
 # The first process to align meets a CUDA error, which recurs as a real one does.
 SPOILT_WORKER = """
 import os, torch
@@ -90,10 +89,12 @@ def test_a_worker_that_hangs_while_starting_times_out(use_worker, monkeypatch, t
         preprocess("x.mp4", tmp_path / "out", timeout=0.3)
 
 
-def test_the_run_goes_on_without_a_worker_whose_card_is_broken(use_worker, jobs):
+@pytest.mark.parametrize("fit_gpus", [False, True])
+def test_the_run_goes_on_without_a_worker_whose_card_is_broken(use_worker, jobs, fit_gpus):
     start = "import trgmc_gpu.errors as e; number or send(Fatal(e.InputError('cuda:0 cannot be used'))); time.sleep(1)"
     use_worker(PLAIN_WORKER.format(start=start, work=""))
-    with pytest.warns(TrgmcWarning, match="without worker 0: cuda:0"), closing(pool.Pool(SETTINGS, 2, 60)) as workers:
+    workers = pool.Pool(Settings(Config(), ("alignment",), "cuda"), 2, 60, fit_gpus=fit_gpus)
+    with pytest.warns(TrgmcWarning, match="without worker 0: cuda:0"), closing(workers):
         assert [record["status"] for record in workers.run(jobs)] == ["done", "done"]
 
 

@@ -12,7 +12,7 @@ from trgmc_gpu.evaluation.check.bench import Bench
 from trgmc_gpu.evaluation.check.part import run_part
 from trgmc_gpu.evaluation.stand_in import STAND_IN, Counter
 from trgmc_gpu.kernels.forms import TABLE
-from trgmc_gpu.video.clip import HardwareError
+from trgmc_gpu.video.clip import HardwareError, WrongFramesError
 
 # It reports one result, and then crashes or hangs in the parts that are named here.
 PART = """
@@ -21,6 +21,7 @@ part, log = sys.argv[1:3]
 with open(log, "a") as file:
     print(json.dumps(dict(name="first", status="passed", figures={}, detail="")), file=file)
 if part == "kernels":
+    print("the driver's last words", file=sys.stderr, flush=True)
     os.abort()
 time.sleep(60 * (part == "engines"))
 """
@@ -38,7 +39,7 @@ def test_a_part_that_crashes_or_hangs_does_not_stop_the_others(tmp_path, monkeyp
     report = json.loads((tmp_path / "out/check.json").read_text())
     assert [each["status"] for each in report["results"]] == ["passed", "failed", "passed", "failed", "passed"]
     assert "status" in report["results"][1]["detail"] and "2 seconds" in report["results"][3]["detail"]
-    assert not report["passed"]
+    assert not report["passed"] and "last words" in report["messages"]["kernels"]
 
 
 def statuses(part, bench):
@@ -68,10 +69,10 @@ def test_a_gpu_that_is_asked_for_and_missing_is_a_failure(tmp_path, monkeypatch)
 
 def test_an_engine_that_a_card_lacks_is_skipped_but_one_that_garbles_fails(tmp_path, monkeypatch):
     def lacking(*_):
-        raise HardwareError("it failed") from OSError()
+        raise HardwareError("NVDEC could not decode every frame")
 
     def garbling(*_):
-        raise HardwareError("its frames differ")
+        raise WrongFramesError("its frames differ")
 
     monkeypatch.setattr(agreement, "check_decoder", lacking)
     monkeypatch.setattr(agreement, "check_encoder", garbling)

@@ -11,6 +11,12 @@ from trgmc_gpu.kernels.forms import triton_forms
 from trgmc_gpu.runtime.compiled import compiled_kernels
 
 
+@pytest.fixture(autouse=True)
+def used_before(device):
+    """The first use of a card compares the kernels, on more pixels than these tests allow."""
+    triton_forms(device)
+
+
 def shrink_the_memory(monkeypatch, samples):
     """Make any resampling of more than this many pixels run out of memory, and give the sizes refused."""
     refused = []

@@ -52,7 +52,7 @@ def test_a_batch_takes_at_most_a_quarter_of_what_is_free(cards, free, cached, ex
         ("auto", 2, [80], True, 1, 16, 0.5),  # a model is training there
         ("auto", 24, [24, 8], True, 4, 4, 2),
         ("cuda:0", 24, [24, 8], True, 6, 2, 1),
-        ("cuda", 8, [8], False, 16, 1, 1 / 8),  # the user has said how many
+        ("cuda", 8, [80], False, 16, 1, 1 / 8),  # the user has said how many
     ],
 )
 def test_workers_share_the_cards_within_their_memory(

@@ -128,7 +128,7 @@ class Pool:
                     worker.batch_size = batch_size
                     if self._may_shrink:
                         self._team, self._may_shrink = self._team._replace(workers=workers), False
-                        self._workers += map(self._start, range(1, workers))
+                        self._workers += map(self._start, range(worker.number + 1, worker.number + workers))
                     self._false_starts[worker.number] = 0
                     self._pending_warnings += start_warnings
                     self._issue_warnings()
@@ -203,6 +203,8 @@ class Pool:
         """Go on without a worker that cannot start, as on a broken card. It is an error only if none can."""
         worker.stop()
         self._workers.remove(worker)
+        if self._may_shrink and worker.number == 0 and self._team.workers > 1:  # the next card may be sound
+            self._workers.append(self._start(1))
         if not self._workers:
             raise error
         self._pending_warnings.append(f"going on without worker {worker.number}: {error}")

@@ -254,10 +254,12 @@ def run_here(job: Job, settings: Settings, *, opened: Clip | None = None, progre
     """Do a job in this process, with no timeout. Its clip may have been `opened`."""
     from ..jobs.running import Runner
     from ..kernels.forms import triton_forms
+    from ..runtime.batching import plain_memory_errors
     from ..runtime.devices import resolve_device
 
     device = resolve_device(settings.device)
-    triton_forms(device)  # a fault in these is not the clip's
+    with plain_memory_errors(job.shown):
+        triton_forms(device)  # a fault in these is not the clip's
     runner = Runner(settings, device, lambda label, total: progress_bar(label, total, progress))
     (record,) = runner.run([job], opened)
     return record

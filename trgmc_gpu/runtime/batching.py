@@ -65,9 +65,9 @@ def share_card(processes: int) -> None:
 def _budget(device: torch.device) -> int:
     if device.type != "cuda":
         return _CPU_BYTES if device.type == "cpu" else _OTHER_DEVICE_BYTES
-    free, total = torch.cuda.mem_get_info(device)
+    free, _ = torch.cuda.mem_get_info(device)
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    share = _CARD_SHARE * min(free + cached, total / _card_sharers)
+    share = _CARD_SHARE * (free / _card_sharers + cached)
     # A power of two, so that batches keep their shapes while the free memory wavers.
     return 1 << int(math.log2(min(max(share, _MIN_CARD_BYTES), _MAX_CARD_BYTES)))
 

@@ -33,6 +33,10 @@ class HardwareError(TrgmcError):
     """A GPU's video engine has failed, so the work must be done in software."""
 
 
+class WrongFramesError(HardwareError):
+    """A video engine ran, and its frames differ from the software's."""
+
+
 @contextmanager
 def blamed_on_hardware(engine: str) -> Iterator[None]:
     """Drivers, FFmpeg and PyAV each fail in their own ways. A fault of the input shows again in software."""

@@ -25,12 +25,12 @@ from ...jobs.ignoring import IgnoredRegions
 from ...jobs.job import Job, Settings
 from ...jobs.outputs import Outputs
 from ...kernels.cases import disagreement, tolerated_disagreement
-from ...kernels.forms import TABLE
+from ...kernels.forms import TABLE, triton_forms
 from ...lens import Lens
 from ...render.warping import resample
-from ...runtime.compiled import compiled_kernels, is_triton_interpreted
+from ...runtime.compiled import compiled_kernels, is_triton_interpreted, kernel_choice
 from ...transform import Compensate
-from ...video.clip import HardwareError
+from ...video.clip import HardwareError, WrongFramesError
 from ...video.hardware.decoding import check_decoder
 from ...video.hardware.encoding import check_encoder
 from ...video.sources import open_clip
@@ -75,6 +75,12 @@ def check_kernels(bench: Bench) -> Checks:
         share = disagreement(name, form, TABLE[name].reference, bench.device, _SEEDS)
         return within(tolerated_disagreement(name), share_that_differs=share)
 
+    def are_in_use() -> Result:
+        unused = [name for name, forms in TABLE.items() if forms.has_triton and name not in triton_forms(bench.device)]
+        if kernel_choice() == "torch":
+            return outcome(SKIPPED, "TRGMC_KERNELS asks for the torch forms")
+        return outcome(FAILED, f"the times are those of torch for {', '.join(unused)}") if unused else outcome(PASSED)
+
     runs_triton = find_spec("triton") is not None and (bench.device.type == "cuda" or is_triton_interpreted())
     for name, forms in TABLE.items():
         if bench.device != CPU:
@@ -83,6 +89,8 @@ def check_kernels(bench: Bench) -> Checks:
             yield f"{name}, compiled", partial(compare, name, forms.compiled)
         if forms.has_triton and runs_triton:
             yield f"{name}, Triton", partial(compare, name)
+    if runs_triton and bench.device.type == "cuda":
+        yield "Triton is in use", are_in_use
     if not runs_triton:
         yield "Triton", partial(outcome, SKIPPED, "it needs the triton package, and CUDA or TRITON_INTERPRET=1")
 
@@ -184,7 +192,7 @@ def _read_boxes(file: Path, scene: SportsScene) -> np.ndarray:  # [T, H, W] bool
 
 
 def check_engines(bench: Bench) -> Checks:
-    """Open NVDEC and NVENC. A card may lack one for a codec, but one that opens must give the right frames."""
+    """Open NVDEC and NVENC. A card may lack one for a codec, but one that runs must give the right frames."""
 
     def attempt(use: Callable[[], None], is_needed: bool) -> Result:
         if bench.device.type != "cuda":
@@ -192,8 +200,7 @@ def check_engines(bench: Bench) -> Checks:
         try:
             use()
         except HardwareError as error:
-            has_opened = error.__cause__ is None  # we raised it, and not the driver
-            return outcome(FAILED if is_needed or has_opened else SKIPPED, str(error))
+            return outcome(FAILED if is_needed or isinstance(error, WrongFramesError) else SKIPPED, str(error))
         return outcome(PASSED)
 
     for name, sample in _DECODERS.items():

@@ -35,7 +35,7 @@ from ..scenes import SportsScene
 from .bench import CPU, FAILED, MEASURED, SKIPPED, Bench, Checks, Result, outcome
 
 _REPEATS = 3  # after one run that compiles, plans and fills caches
-_BATCH = 32  # clips, for the transform
+_BATCH = 32  # clips for the transform, unless `--frames` is small
 _CLIPS_PER_CORE_AND_FRAME, _MAX_CLIPS = 1 / 3, 1000  # about half a minute of the CPU, which hides its start-up
 _FULL_HD = (1920, 1080)
 _PROFILE_ROWS = 30
@@ -89,14 +89,15 @@ def check_dataset(bench: Bench) -> Checks:
 def check_transform(bench: Bench) -> Checks:
     """Time `Compensate` on a batch on the device, and clip by clip in a DataLoader's worker on each core."""
 
+    clips = _batch(bench)
+
     def timed() -> Result:
-        clips = bench.action_batch(_BATCH)
         samples: Any = list(clips)
-        loader = DataLoader(samples, None, num_workers=usable_cores(), collate_fn=Compensate(), persistent_workers=True)
+        loader = DataLoader(samples, None, num_workers=usable_cores(), collate_fn=_compensated, persistent_workers=True)
         on_device = partial(Compensate(), clips.to(bench.device))
         return _beside_cpu(bench, lambda device: _drain(loader) if device == CPU else on_device())
 
-    yield f"Compensate, {_BATCH} clips", timed
+    yield f"Compensate, {len(clips)} clips", timed
 
 
 def check_profile(bench: Bench) -> Checks:
@@ -134,10 +135,19 @@ def check_profile(bench: Bench) -> Checks:
     uses = {
         "one video": partial(write, [path], ("alignment", "background", "panorama")),
         "a dataset's worker": partial(write, bench.action_files(), ("alignment",)),
-        "the transform": partial(Compensate(), bench.action_batch(_BATCH).to(device)),
+        "the transform": partial(Compensate(), _batch(bench).to(device)),
     }
     for name, work in uses.items():
         yield name, partial(profiled, name, work)
+
+
+def _batch(bench: Bench) -> torch.Tensor:
+    return bench.action_batch(min(_BATCH, bench.frames // 4))
+
+
+def _compensated(clip: Any) -> int:
+    """The clip is not sent back, since a container's shared memory may not hold one for each core."""
+    return len(Compensate()(clip))
 
 
 def _beside_cpu(bench: Bench, work: Callable[[torch.device], object], repeats: int = _REPEATS) -> Result:

@@ -15,7 +15,7 @@ from av.video.reformatter import ColorRange
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from ..clip import Block, HardwareError, Size, blamed_on_hardware, block_length, grouped, picked
+from ..clip import Block, HardwareError, Size, WrongFramesError, blamed_on_hardware, block_length, grouped, picked
 from ..decoding import decode
 from ..file import BT601, BT709, UNSPECIFIED, VideoFile
 from ..memory import to_grey
@@ -44,7 +44,7 @@ class DeviceFile(VideoFile):
         for own, expected in zip(clip.colour(wanted), software.colour(wanted), strict=False):
             is_alike = own.pixels.shape == expected.pixels.shape and np.array_equal(own.times, expected.times)
             if not is_alike or difference(own.pixels, expected.pixels) > _MAX_DIFFERENCE:
-                raise HardwareError("NVDEC's frames differ from those of the software decoder")
+                raise WrongFramesError("NVDEC's frames differ from those of the software decoder")
         return clip
 
     def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
@@ -105,7 +105,7 @@ def check_decoder(encoder: str, pixel_format: str, device: torch.device) -> None
         clips = DeviceFile.checked(VideoFile(path), device), VideoFile(path)
         own, expected = (torch.cat([block.pixels for block in clip.colour()]) for clip in clips)
     if own.shape != expected.shape or difference(own, expected) > _MAX_DIFFERENCE:
-        raise HardwareError("NVDEC's frames differ from those of the software decoder")
+        raise WrongFramesError("NVDEC's frames differ from those of the software decoder")
 
 
 def difference(own: Tensor, expected: Tensor) -> float:  # [n, 3, H, W] uint8 each

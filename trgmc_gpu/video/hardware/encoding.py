@@ -10,7 +10,7 @@ import av
 import torch
 from torch import Tensor
 
-from ..clip import HardwareError, blamed_on_hardware
+from ..clip import WrongFramesError, blamed_on_hardware
 from ..file import VideoFile
 from ..output.codecs import Encoding
 from ..output.encoding import write_video
@@ -43,4 +43,4 @@ def check_encoder(codec: str, device: torch.device) -> None:
             decoded = map(torch.cat, zip(*VideoFile(path).planes(), strict=True))
             differences = [(own.float() - given).abs().mean() for own, given in zip(decoded, planes, strict=True)]
     if max(map(float, differences)) > _MAX_DIFFERENCE:
-        raise HardwareError("NVENC's test video differs from what it was given")
+        raise WrongFramesError("NVENC's test video differs from what it was given")
