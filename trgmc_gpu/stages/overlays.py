@@ -45,6 +45,9 @@ class OverlayFinder:
         """Follow the steps, and look at the sampled frames. Returns whether `clear` may have changed."""
         probes = self._raster.probes(2)
         moves = landings(steps, probes) - landings(IDENTITY, probes)
+        if not len(samples):
+            np.add.at(self._moved, window.clip, moves)
+            return False
         # Each move counts towards the next sample of its clip, which may lie in a later window.
         following = samples.searchsorted(np.arange(len(window)))
         is_sampled = np.r_[window.clip[samples], -1][following] == window.clip
@@ -55,7 +58,7 @@ class OverlayFinder:
         self._moved[clips] = 0
         np.add.at(self._moved, window.clip[~is_sampled], moves[~is_sampled])
         novelty = (np.abs(moved).min(1) * self._raster.unit / _MOVED - 1).clip(0, 1)
-        return len(samples) > 0 and self._look(window, samples, novelty)
+        return self._look(window, samples, novelty)
 
     @stage("overlays")
     def _look(self, window: Window, samples: np.ndarray, novelty: np.ndarray) -> bool:  # [K] each
