@@ -25,4 +25,4 @@ def test_compensating_32_action_clips():
     batch = torch.from_numpy(np.stack([clip for clip in clips if clip.shape == (16, 240, 320, 3)][:32]))
     counts = on_the_stand_in(lambda: Compensate()(batch.permute(0, 1, 4, 2, 3).to(STAND_IN)))
     print(counts)
-    assert len(batch) == 32 and counts["launches"] <= 6000
+    assert len(batch) == 32 and counts["launches"] <= 6000 and counts["MB held"] <= 2000

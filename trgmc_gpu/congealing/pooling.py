@@ -23,10 +23,10 @@ def pooled(links: Links, homographies: Tensor, camera: Camera, raster: Raster) -
     source = torch.where(is_used, links.source, 0)
     x, y = torch.where(is_used, links.target - camera.transfer(homographies, source), 0).unbind(-1)
     a, b, c, d = torch.where(is_used, links.sqrt_information, 0).unbind(-1)
-    first, second = a * x + b * y, c * x + d * y
-    weight = links.weight.nan_to_num() / (1 + ((first * first + second * second) / _KERNEL**2).pow(3))
-    xx, xy, yy = a * a + c * c, a * b + c * d, b * b + d * d
-    terms = torch.stack([xx, xy, yy, a * first + c * second, b * first + d * second], -2)
+    first, second = _dot(a, x, b, y), _dot(c, x, d, y)
+    weight = links.weight.nan_to_num() / (1 + (_dot(first, first, second, second) / _KERNEL**2).pow(3))
+    xx, xy, yy = _dot(a, a, c, c), _dot(a, b, c, d), _dot(b, b, d, d)
+    terms = torch.stack([xx, xy, yy, _dot(a, first, c, second), _dot(b, first, d, second)], -2)
     terms = torch.cat([terms, (xx + yy)[..., None, :] * source.mT], -2) * weight[..., None, :]
 
     xx, xy, yy, pull_x, pull_y, sum_x, sum_y = (terms.nan_to_num(0.0, 0.0, 0.0) @ _cells_of(source, raster)).unbind(-2)
@@ -35,11 +35,16 @@ def pooled(links: Links, homographies: Tensor, camera: Camera, raster: Raster) -
     slack = 0.01 * (xx + yy) + _TINY
     covariance = _inverse(torch.stack([xx + slack, xy, yy + slack], -1))
     by_xx, by_xy, by_yy = covariance.unbind(-1)
-    misses = torch.stack([by_xx * pull_x + by_xy * pull_y, by_xy * pull_x + by_yy * pull_y], -1)
+    misses = torch.stack([_dot(by_xx, pull_x, by_xy, pull_y), _dot(by_xy, pull_x, by_yy, pull_y)], -1)
     shared = (_SHARED_ERROR * raster.pitch(0)) ** 2
     information = _inverse(torch.stack([by_xx + shared, by_xy, by_yy + shared], -1))
     target, is_filled = camera.transfer(homographies, centres) + misses, xx + yy > 1
     return Links(centres, target, _square_root(information), is_filled.float(), is_filled)
+
+
+def _dot(a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Tensor:
+    """a x + b y, in two launches."""
+    return (a * x).addcmul_(b, y)
 
 
 def _cells_of(points: Tensor, raster: Raster) -> Tensor:  # [..., L, 2] -> [..., L, POOLED] 1 for each point's cell

@@ -61,7 +61,12 @@ def _warped(clips: Tensor, plan: WarpPlan, fill: str) -> Tensor:  # [B * T, C, H
         if len(picks) and distances(plan.warps, IDENTITY, frame_lattice(size)).max() > _THIN_RIM:
             # Where the picks may show an actor, each frame keeps its own edge, repeated.
             coverage = torch.maximum(coverage, _doubt(warped.unflatten(0, (count, length)), coverage, picks, usable))
-        warped = kernels.fill_uncovered(warped, coverage, picks, usable)
+
+        def fill_in(part: slice) -> None:
+            own = warped[part.start * length : part.stop * length]
+            own.copy_(kernels.fill_uncovered(own, coverage[part], picks, usable[part]))
+
+        batcher.run(fill_in, count, 2 * per_value * clips[0].numel())  # filling holds twice what warping does
     return _as_type(warped, clips.dtype)
 
 
