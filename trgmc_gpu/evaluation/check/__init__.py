@@ -45,11 +45,10 @@ def check_device(device: str, parts: Sequence[str], frames: int, out: Path) -> b
                 print(f"  {result['status']:9}{result['name']}: {said}", flush=True)
                 results.append({"part": part} | result)
             seconds[part] = round(time.monotonic() - began, 1)
-            passed = all(result["status"] != FAILED for result in results)
+            passed = part == parts[-1] and all(result["status"] != FAILED for result in results)
             report = {"passed": passed, "device": device, "cores": usable_cores(), "system": system, "seconds": seconds}
-            write_text(
-                out / "check.json", json.dumps(report | {"results": results, "messages": messages}, indent=1) + "\n"
-            )
+            report |= {"results": results, "messages": messages}
+            write_text(out / "check.json", json.dumps(report, indent=1) + "\n")
     tally = ", ".join(f"{count} {status}" for status, count in Counter(each["status"] for each in results).items())
     print(f"\n{tally} in {sum(seconds.values()):.0f} s. The details are in {out / 'check.json'}.")
     return passed
