@@ -64,6 +64,7 @@ def test_a_node_that_shares_nothing_is_named_and_the_others_do_the_work(cluster,
     # In a mount namespace of its own, a node finds an empty disk at the output's path.
     apart = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', str(tmp_path / "out")]
     with monkeypatch.context() as patch:
+        patch.delenv("CUDA_VISIBLE_DEVICES", raising=False)  # Ray would not let the node claim a GPU
         patch.setattr(services, "start_ray_process", lambda command, *a, **k: start(apart + command, *a, **k))
         cluster.add_node(num_cpus=1, num_gpus=1, object_store_memory=100 << 20)  # its GPU draws the first tasks
     with pytest.warns(TrgmcWarning, match="node .*: gets no more work: .*out: the output folder is not shared"):
