@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.kernels.support import FUSED, NAMES, each_build, needs_triton, run_compiled
-from trgmc_gpu.kernels.cases import Cases, disagreement, leaves, tolerated_disagreement
+from trgmc_gpu.kernels.cases import Cases, differences, disagreement, leaves, tolerated_disagreement
 from trgmc_gpu.kernels.forms import TABLE
 
 CPU, SEEDS = torch.device("cpu"), range(12)
@@ -17,7 +17,10 @@ def assert_agrees(name, form, device):
 @each_build
 @pytest.mark.parametrize("name", NAMES)
 def test_the_compiled_forms_agree(name, build):
-    assert_agrees(name, lambda *arguments: run_compiled(build, name, arguments), CPU)
+    counts = differences(name, lambda *given: run_compiled(build, name, given), TABLE[name].reference, CPU, SEEDS)
+    wrong = sum(max(differing for differing, _ in case) for case in counts)
+    total = sum(min(size for _, size in case) for case in counts)
+    assert wrong <= min(tolerated_disagreement(name), 0.002) * total  # rounding may tip a rare threshold
 
 
 @pytest.mark.parametrize("name", NAMES)

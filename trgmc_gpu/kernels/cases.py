@@ -41,15 +41,23 @@ _JUDGING = Judging(3.0, 10.0, 1.5, 0.25, 4.0, 0.9, 1.3)
 def disagreement(
     name: str, form: Callable[..., Any], twin: Callable[..., Any], device: torch.device, seeds: Iterable[int]
 ) -> float:
-    """Run `form` on the device and `twin` on the CPU. Returns the share of values that differ, in the worst result."""
+    """Return the share of values that differ, in the worst of the kernel's results."""
+    counts = differences(name, form, twin, device, seeds)
+    results = (np.sum([case[n] for case in counts if n < len(case)], 0) for n in range(max(map(len, counts))))
+    return max(float(wrong / total) for wrong, total in results)
+
+
+def differences(
+    name: str, form: Callable[..., Any], twin: Callable[..., Any], device: torch.device, seeds: Iterable[int]
+) -> list[list[tuple[int, int]]]:
+    """Run `form` on the device and `twin` on the CPU. For each seed and result, count the differing values and all."""
     counts = []
     for seed in seeds:
         expected = leaves(twin(*getattr(Cases.of(seed), name)()))
         arguments = tree_map_only(Tensor, lambda tensor: tensor.to(device), getattr(Cases.of(seed), name)())
         pairs = zip(leaves(form(*arguments)), expected, strict=True)
         counts.append([(_differing(own.cpu(), wanted, name in _EXACT), wanted.numel()) for own, wanted in pairs])
-    results = (np.sum([case[n] for case in counts if n < len(case)], 0) for n in range(max(map(len, counts))))
-    return max(float(wrong / total) for wrong, total in results)
+    return counts
 
 
 def tolerated_disagreement(name: str) -> float:
