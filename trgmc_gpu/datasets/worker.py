@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _GRACE = 2.0  # seconds to remove temporary files, once the parent has gone
 _HEARTBEAT_SECONDS = 0.2  # at least, between two; progress can come with every frame
 _CARD_BYTES = 3 << 30  # of a GPU for each worker, by estimate: its context, the frames of eight clips, and a batch
-_CARD_SHARE = 0.75  # of the free memory, which leaves some for a clip that is larger than the others
+_TEAM_SHARE = 0.75  # of the free memory, which leaves some for a clip that is larger than the others
 
 
 def main() -> None:
@@ -84,7 +84,7 @@ def join_team(start: Start, device: torch.device) -> Team:
         if start.may_shrink:
             # To ask another card what is free would open a context there.
             sizes = [torch.cuda.get_device_properties(card).total_memory for card in cards]
-            room = _CARD_SHARE * min(torch.cuda.mem_get_info(device)[0], *sizes)
+            room = _TEAM_SHARE * min(torch.cuda.mem_get_info(device)[0], *sizes)
             team = team._replace(workers=min(team.workers, len(cards) * max(1, int(room // _CARD_BYTES))))
         share_card(math.ceil(team.workers / len(cards)))
     torch.set_num_threads(team.threads)
