@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 from tests import stand_in
 from tests.support import encode, filmed
-from trgmc_gpu.jobs.job import Job
+from trgmc_gpu.batch.job import Job
 
 
 def pytest_addoption(parser):

@@ -17,7 +17,7 @@ from trgmc_gpu.evaluation import stand_in
 from trgmc_gpu.evaluation.check.bench import using_forms
 from trgmc_gpu.kernels import forms
 from trgmc_gpu.kernels.cases import leaves
-from trgmc_gpu.video import decoding
+from trgmc_gpu.media import decoding
 
 PACKAGE = str(Path(trgmc_gpu.__file__).parent)
 INLINED = ("<listcomp>", "<dictcomp>", "<setcomp>")  # no calls, from Python 3.12 on

@@ -5,7 +5,7 @@ from unittest.mock import patch
 
 import torch
 
-from trgmc_gpu.datasets import pool, worker
+from trgmc_gpu.batch import pool, worker
 from trgmc_gpu.evaluation.stand_in import STAND_IN, Counter
 from trgmc_gpu.runtime import devices
 

@@ -11,11 +11,11 @@ import pytest
 import torch
 
 from trgmc_gpu import Alignment
-from trgmc_gpu.camera import Maps, to_maps
 from trgmc_gpu.evaluation import metrics
 from trgmc_gpu.evaluation.scenes import SportsScene
 from trgmc_gpu.geometry import frame_lattice, invert, lattice, project, rotations, scale_and_shift
-from trgmc_gpu.optics import Optics
+from trgmc_gpu.geometry.camera import Maps, to_maps
+from trgmc_gpu.geometry.optics import Optics
 
 SIZE = (320, 184)
 BENCH = Path(__file__).parents[2] / "shared" / "bench"

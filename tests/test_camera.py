@@ -11,15 +11,15 @@ from torch.nn.functional import grid_sample, interpolate
 
 from tests.support import seen_through, turning
 from trgmc_gpu import Alignment, Compensate, render
-from trgmc_gpu.camera import PINHOLE, Camera, to_maps
-from trgmc_gpu.camera.poses import Poses
 from trgmc_gpu.geometry import frame_lattice, identities, invert, project, rotations, translations
-from trgmc_gpu.lens import Lens
+from trgmc_gpu.geometry.camera import PINHOLE, Camera, to_maps
+from trgmc_gpu.geometry.camera_poses import Poses
+from trgmc_gpu.geometry.lens import Lens
+from trgmc_gpu.render.compensation.plan import plan_warps
 from trgmc_gpu.render.footage import Footage, Reader
 from trgmc_gpu.render.plates.graphics import find_graphics
-from trgmc_gpu.render.stabiliser.stabiliser import steadied_planes
+from trgmc_gpu.render.stabiliser.frames import steadied_planes
 from trgmc_gpu.render.stabiliser.views import SteadyOptions, plan_views
-from trgmc_gpu.render.still.warps import plan_warps
 
 WIDTH, HEIGHT = SIZE = 160, 120
 LENGTH, MIDDLE = 9, 4

@@ -10,12 +10,12 @@ import torch
 
 from tests.support import alignment_of, turning
 from trgmc_gpu import Alignment, Config, TrgmcError
-from trgmc_gpu.camera import PINHOLE
+from trgmc_gpu.batch.job import Settings
 from trgmc_gpu.geometry import frame_lattice, identities, project
-from trgmc_gpu.jobs.job import Settings
-from trgmc_gpu.lens import Lens
-from trgmc_gpu.optics import Optics
-from trgmc_gpu.summary import summarise
+from trgmc_gpu.geometry.camera import PINHOLE
+from trgmc_gpu.geometry.lens import Lens
+from trgmc_gpu.geometry.optics import Optics
+from trgmc_gpu.render.summary import summarise
 from trgmc_gpu.trackers.exports import gmc_text
 
 SIZE = 160, 120

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from tests.aligners.test_lenses import QUICK, error, through_lens
+from tests.estimation.test_lenses import QUICK, error, through_lens
 from tests.test_release_outputs import restore
 from trgmc_gpu import Alignment, preprocess
 

@@ -18,9 +18,9 @@ from torch.testing import assert_close
 
 from tests.support import blobs, decoded, gap
 from trgmc_gpu import Alignment, preprocess
+from trgmc_gpu.batch import running
 from trgmc_gpu.cli import main
 from trgmc_gpu.geometry import identities, translations
-from trgmc_gpu.jobs import running
 
 STORED = Path(__file__).parent / "data" / "release_0.1.0_out"
 WIDTH, HEIGHT, SHOT = 160, 96, 12

@@ -15,7 +15,7 @@ from trgmc_gpu import Alignment, TrgmcError, preprocess
 from trgmc_gpu.cli import main
 from trgmc_gpu.cli.messages import describe_dataset
 from trgmc_gpu.geometry import identities, normalise, rotations, scale_and_shift, translations
-from trgmc_gpu.summary import summarise
+from trgmc_gpu.render.summary import summarise
 
 SEGMENTS = torch.tensor([0, 0, 0, 1, 1, 1, 2, 2])
 SHOTS = torch.tensor([0, 0, 0, 0, 0, 0, 1, 1])

@@ -10,11 +10,11 @@ from .errors import TrgmcError, TrgmcWarning
 
 if TYPE_CHECKING:
     from . import render, trackers
-    from .aligners.clips import align
-    from .aligners.streams import OnlineAligner
     from .alignment import Alignment
-    from .datasets.preprocessing import preprocess
-    from .training.dataset import ClipDataset
+    from .batch.dataset import ClipDataset
+    from .batch.preprocessing import preprocess
+    from .estimation.clips import align
+    from .estimation.streams import OnlineAligner
     from .transform import Compensate
 
 __version__ = "0.1.0"
@@ -35,11 +35,11 @@ __all__ = [
 # Loaded on first use, so that `--help` does not wait for torch.
 _HOMES = {
     "Alignment": ".alignment",
-    "ClipDataset": ".training.dataset",
+    "ClipDataset": ".batch.dataset",
     "Compensate": ".transform",
-    "OnlineAligner": ".aligners.streams",
-    "preprocess": ".datasets.preprocessing",
-    "align": ".aligners.clips",
+    "OnlineAligner": ".estimation.streams",
+    "preprocess": ".batch.preprocessing",
+    "align": ".estimation.clips",
 }
 
 

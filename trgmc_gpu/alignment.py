@@ -16,9 +16,6 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from . import storage
-from .camera import PINHOLE, Camera, Rows
-from .camera.poses import Poses
 from .errors import FrameIndexError, InputError, InputTypeError
 from .geometry import (
     checked_points,
@@ -30,10 +27,13 @@ from .geometry import (
     products_between,
     project_through,
 )
-from .ground import Ground, calibrate, checked_landmarks
-from .lens import Lens
-from .motion_field import BackgroundMotion
-from .optics import Optics
+from .geometry.camera import PINHOLE, Camera, Rows
+from .geometry.camera_poses import Poses
+from .geometry.ground_top import Ground, calibrate, checked_landmarks
+from .geometry.lens import Lens
+from .geometry.motion_field import BackgroundMotion
+from .geometry.optics import Optics
+from .media import alignment_file as storage
 from .runtime.files import PathLike
 
 PER_FRAME = {

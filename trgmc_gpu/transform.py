@@ -11,19 +11,19 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from .aligners.clips import ClipBatch
 from .alignment import Alignment
 from .config import Config, ConfigLike, as_config
 from .errors import InputError, InputTypeError, TrgmcWarning, check_choice
+from .estimation.clips import ClipBatch
 from .geometry import identities
-from .render.still.annotations import OWNERS, tv_kind, warp_annotations, wrap_like
-from .render.still.fit_check import are_misfits
-from .render.still.plan import WarpPlan
-from .render.still.still_view import FILLS, warp_clips
-from .render.still.warps import REFERENCES, VIEWS, plan_warps
+from .media.memory import FramesInMemory, as_frames, as_tensor, check_layout, size_of
+from .render.compensation.annotations import OWNERS, tv_kind, warp_annotations, wrap_like
+from .render.compensation.fit_check import are_misfits
+from .render.compensation.frames import FILLS, warp_clips
+from .render.compensation.plan import REFERENCES, VIEWS, plan_warps
+from .render.compensation.still_plan import WarpPlan
 from .runtime.arithmetic import exact_arithmetic
 from .runtime.batching import in_halves
-from .video.memory import FramesInMemory, as_frames, as_tensor, check_layout, size_of
 
 # Torch can convert these types, but not index or compare them.
 _STAND_INS = {torch.uint16: torch.int32, torch.uint32: torch.int64, torch.uint64: torch.float64}

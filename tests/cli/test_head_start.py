@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from trgmc_gpu import Alignment, TrgmcWarning, align
-from trgmc_gpu.video.file import VideoFile
+from trgmc_gpu.media.video import VideoFile
 
 # It ends the process unless the file is being decoded when torch is first asked for.
 WATCHED = """

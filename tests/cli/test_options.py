@@ -13,8 +13,8 @@ from PIL import Image
 
 from tests.support import blobs, decoded, encode
 from trgmc_gpu import Alignment, TrgmcError, preprocess
+from trgmc_gpu.batch import running
 from trgmc_gpu.cli import main
-from trgmc_gpu.jobs import running
 
 WIDTH, HEIGHT, LENGTH = 128, 80, 16
 COLOURS = blobs(2, HEIGHT + 8, WIDTH + 2 * LENGTH, grain=8)

@@ -12,7 +12,7 @@ from trgmc_gpu.evaluation.check.bench import Bench
 from trgmc_gpu.evaluation.check.part import run_part
 from trgmc_gpu.evaluation.stand_in import STAND_IN, Counter
 from trgmc_gpu.kernels.forms import TABLE
-from trgmc_gpu.video.clip import HardwareError, WrongFramesError
+from trgmc_gpu.media.clip import HardwareError, WrongFramesError
 
 # It reports one result, and then crashes or hangs in the parts that are named here.
 PART = """

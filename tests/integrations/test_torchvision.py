@@ -9,7 +9,7 @@ from torchvision.transforms import v2
 from tests.support import SIZE, encode, other_place, seen_through, turning
 from trgmc_gpu import ClipDataset, Compensate, TrgmcError, TrgmcWarning, preprocess
 from trgmc_gpu.geometry import invert
-from trgmc_gpu.lens import Lens
+from trgmc_gpu.geometry.lens import Lens
 
 LENGTH = 8
 

@@ -16,8 +16,8 @@ from trgmc_gpu.kernels.cases import Cases, leaves
 pytest.importorskip("triton")
 from triton.runtime import interpreter  # noqa: E402
 
-from trgmc_gpu.kernels import triton as fused  # noqa: E402
-from trgmc_gpu.kernels.triton import launching  # noqa: E402
+from trgmc_gpu.kernels import triton as fused
+from trgmc_gpu.kernels.triton import launching
 
 CPU = torch.device("cpu")
 MIN_SIDES = {"even_contrast": 7, "follow_blocks": 10}

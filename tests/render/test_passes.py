@@ -8,7 +8,7 @@ from PIL import Image
 from tests.support import decoded
 from trgmc_gpu import Alignment, render
 from trgmc_gpu.cli import main
-from trgmc_gpu.video import file
+from trgmc_gpu.media import video as file
 
 
 @pytest.fixture(scope="module")

@@ -9,10 +9,10 @@ from torch.utils.data import DataLoader
 
 from tests.support import filmed
 from trgmc_gpu import Config, align
-from trgmc_gpu.datasets import worker
-from trgmc_gpu.datasets.messages import Start, Team
+from trgmc_gpu.batch import worker
+from trgmc_gpu.batch.datasets_messages import Start, Team
+from trgmc_gpu.batch.job import Settings
 from trgmc_gpu.evaluation.stand_in import STAND_IN, Counter
-from trgmc_gpu.jobs.job import Settings
 from trgmc_gpu.kernels.reference.search import spectra_of
 from trgmc_gpu.runtime import batching, cores
 

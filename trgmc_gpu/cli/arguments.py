@@ -7,14 +7,14 @@ import os
 from collections.abc import Sequence
 
 from .. import __version__
+from ..batch.datasets_finding import STANDARD_INPUT
+from ..batch.job import WRITABLE
+from ..batch.outputs import Drawing
+from ..batch.preprocessing import TIMEOUT
 from ..config import PRESETS
-from ..datasets.finding import STANDARD_INPUT
-from ..datasets.preprocessing import TIMEOUT
 from ..errors import TrgmcError
-from ..jobs.drawing import Drawing
-from ..jobs.job import WRITABLE
+from ..media.codecs import CODECS, DEFAULT_CRF
 from ..runtime.compiled import describe_kernels
-from ..video.output.codecs import CODECS, DEFAULT_CRF
 
 _EXAMPLES = """examples:
   trgmc video.mp4                            alignment, background and panorama in trgmc_out/video/

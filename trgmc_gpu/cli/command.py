@@ -9,14 +9,14 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import NamedTuple
 
+from ..batch.datasets_finding import find_clips
+from ..batch.job import Job, Settings, parse_outputs
+from ..batch.outputs import Drawing
+from ..batch.preprocessing import Plan, make_plan, parse_shard, run_here, run_plan, warn_of_unused_options
 from ..config import as_config
-from ..datasets.finding import find_clips
-from ..datasets.preprocessing import Plan, make_plan, parse_shard, run_here, run_plan, warn_of_unused_options
 from ..errors import FileAccessError, InputError, TrgmcError
-from ..jobs.drawing import Drawing
-from ..jobs.job import Job, Settings, parse_outputs
+from ..media.span import WHOLE, check_rate, parse_span
 from ..runtime.compiled import advice_on_speed
-from ..runtime.span import WHOLE, check_rate, parse_span
 from .arguments import parse_arguments
 from .head_start import head_start
 from .messages import complain, describe_clip, describe_dataset, describe_files, report_trouble

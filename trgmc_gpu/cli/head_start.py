@@ -9,16 +9,16 @@ from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from ..batch.job import Job, Settings
 from ..errors import TrgmcError
-from ..features.sizing import working_sizes
-from ..jobs.job import Job, Settings
+from ..estimation.features.sizing import working_sizes
+from ..media.names import stack_format
+from ..media.span import WHOLE
 from ..runtime.cores import usable_cores
-from ..runtime.importing import importing_torch
-from ..runtime.span import WHOLE
-from ..video.names import stack_format
+from ..runtime.process import importing_torch
 
 if TYPE_CHECKING:
-    from ..video.clip import Clip
+    from ..media.clip import Clip
 
 _PIXELS_AHEAD = 64 << 20  # less than a window, so that these frames have gone before the memory peaks
 
@@ -34,13 +34,13 @@ def head_start(job: Job, settings: Settings) -> Iterator[Clip | None]:
             clip = None
             with suppress(TrgmcError):  # the job opens the file again, and reports the cause
                 clip = _decoding(job, settings, readers)
-            import_module("..jobs.running", __package__)
+            import_module("..batch.running", __package__)
         yield clip
 
 
 def _decoding(job: Job, settings: Settings, readers: ExitStack) -> Clip | None:
-    from ..video.file import VideoFile
-    from ..video.sources import ReadAhead, open_clip
+    from ..media.sources import ReadAhead, open_clip
+    from ..media.video import VideoFile
 
     threads = _threads()
     is_aligned = not settings.overwrite and os.path.exists(job.file("alignment"))

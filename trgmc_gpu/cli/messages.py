@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 
-from ..jobs.job import Job, Record, Settings
+from ..batch.job import Job, Record, Settings
 
 _FAILURES_SHOWN = 20  # lines of each kind; the manifest has the rest
 

@@ -19,21 +19,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..aligners.clips import align
-from ..aligners.streams import OnlineAligner
 from ..alignment import Alignment
+from ..batch.job import Job, Settings
+from ..batch.jobs_ignoring import IgnoredRegions
+from ..batch.outputs import Drawing
+from ..batch.preprocessing import make_plan, preprocess, run_here
+from ..batch.writers import Outputs
 from ..config import Config
-from ..datasets.preprocessing import make_plan, preprocess, run_here
 from ..errors import TrgmcError
-from ..jobs.drawing import Drawing
-from ..jobs.ignoring import IgnoredRegions
-from ..jobs.job import Job, Settings
-from ..jobs.outputs import Outputs
+from ..estimation.clips import align
+from ..estimation.streams import OnlineAligner
+from ..media.codecs import H264
+from ..media.sources import open_clip
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.timing import recording
 from ..transform import Compensate
-from ..video.output.codecs import H264
-from ..video.sources import open_clip
 from . import metrics
 from .measuring import Timed, peak_memory, side_by_side, wait_for
 from .methods import Method, chained_transform, has_vidstab, images, transcode, vidstab_video

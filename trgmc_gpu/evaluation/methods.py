@@ -16,13 +16,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..aligners.clips import align
-from ..aligners.streams import OnlineAligner
 from ..config import PRESETS
+from ..estimation.clips import align
+from ..estimation.streams import OnlineAligner
 from ..geometry import chain, identities, invert, normalise
+from ..media.decoding import decode
+from ..media.encoding import encoder_options
 from ..runtime.threads import codec_threads
-from ..video.decoding import decode
-from ..video.output.encoding import encoder_options
 
 Method = Callable[[Path], Tensor]
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..camera import PINHOLE
-from ..camera.poses import Poses
 from ..geometry import frame_lattice, invert
+from ..geometry.camera import PINHOLE
+from ..geometry.camera_poses import Poses
 from ..render.warping import inset, resample
 
 _MAX_ERROR = 100.0  # pixels; a point that is lost counts as this, so that the mean stays finite

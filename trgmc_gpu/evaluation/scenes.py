@@ -106,8 +106,8 @@ class SportsScene:
         return np.stack([shot.image for shot in self.shots()])
 
     def save(self, path: Path, advance: Callable[[int], object] = lambda frames: None) -> None:
-        from ..video.output.encoding import write_video
-        from ..video.output.frames import from_rgb
+        from ..media.conversion import from_rgb
+        from ..media.encoding import write_video
 
         def batches() -> Iterator[Tensor]:
             for shot in self.shots():

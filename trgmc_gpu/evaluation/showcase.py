@@ -12,18 +12,18 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from .. import render
-from ..aligners.clips import align
 from ..alignment import Alignment
-from ..render.canvas.planning import plan_canvas
+from ..estimation.clips import align
+from ..media.png import to_pillow
+from ..media.sources import open_clip
+from ..render.canvas_planning import plan_canvas
 from ..render.footage import Footage
-from ..render.report.figures import frame_figures
+from ..render.report import frame_figures
 from ..render.scene import Scene
 from ..render.top_view import top_view
 from ..runtime.files import replacing
 from ..trackers import UltralyticsGMC
 from ..transform import Compensate
-from ..video.output.images import to_pillow
-from ..video.sources import open_clip
 from .demo import demo_landmarks
 from .methods import chained
 from .scenes import FPS, Figure, SportsScene

@@ -7,12 +7,12 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ..camera import Size
-from ..features.filters import blur
 from ..geometry import lattice
+from ..geometry.camera import Size
+from ..kernels.filters import blur
 from ..kernels.reference.images import square_sums
+from ..media.memory import size_of
 from ..runtime.devices import upload
-from ..video.memory import size_of
 from .warping import rescale
 
 _DARK = 4.0  # grey levels; keeps the logarithm of dark pixels from being all noise

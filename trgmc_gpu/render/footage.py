@@ -12,21 +12,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..aligners.remeasuring import remeasured
 from ..alignment import Alignment
 from ..config import Config
 from ..errors import InputError, InputTypeError
-from ..features.ignore import Ignored
-from ..features.raster import Scaling, raster_of
-from ..features.window import Window
+from ..estimation.aligners_remeasuring import remeasured
+from ..estimation.features.ignore import Ignored
+from ..estimation.features.raster import Scaling, raster_of
+from ..estimation.features.window import Window
+from ..media.clip import Block, Size, block_length
+from ..media.conversion import luma_shares
+from ..media.sources import ReadAhead, open_clip
+from ..media.video import VideoFile
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.batching import Batcher, in_halves, joined, plain_memory_errors
 from ..runtime.devices import DeviceLike, resolve_device, upload
 from ..runtime.threads import side_by_side, thread_pool
-from ..video.clip import Block, Size, block_length
-from ..video.file import VideoFile
-from ..video.output.frames import luma_shares
-from ..video.sources import ReadAhead, open_clip
 from .planes import RGB, Format, Planes, Yuv
 
 _MAX_BATCH = 64  # frames; more would hide no further launches, and only hold memory

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..camera import Size
+from ..geometry.camera import Size
+from ..media.memory import resize, size_of, whole_factor
 from ..runtime.devices import upload
-from ..video.memory import resize, size_of, whole_factor
 from .warping import as_bytes, rescale
 
 Planes = tuple[Tensor, ...]  # RGB [n, 3, H, W]; or luma [n, 1, H, W] and chroma [n, 2, H / 2, W / 2]

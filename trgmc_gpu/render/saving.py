@@ -13,10 +13,10 @@ from torch import Tensor
 
 from ..alignment import Alignment
 from ..errors import InputError, InputTypeError
+from ..media.clip import Clip
+from ..media.codecs import Encoding
+from ..media.sources import open_clip
 from ..runtime.files import PathLike
-from ..video.clip import Clip
-from ..video.output.codecs import Encoding
-from ..video.sources import open_clip
 
 _THUMBNAIL = (16, 16)  # frames are read at this size where only their times are wanted
 
@@ -39,8 +39,8 @@ def save(
         codec: `"h264"`, `"hevc"` or the lossless `"ffv1"`.
         crf: The quality, from 0 (best) to 51. By default, 17 for H.264 and 19 for HEVC.
     """
-    from ..video.output.encoding import write_video
-    from ..video.output.frames import from_rgb
+    from ..media.conversion import from_rgb
+    from ..media.encoding import write_video
 
     if not isinstance(path, str | os.PathLike):
         raise InputTypeError(f"path must be a file's name, not {type(path).__name__}")

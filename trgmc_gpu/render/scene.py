@@ -11,21 +11,21 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..camera import Size
 from ..errors import check_choice
+from ..geometry.camera import Size
 from ..runtime.devices import download
-from .canvas.geometry import CanvasGeometry
-from .canvas.planning import MAX_SIZE, plan_canvas
+from .canvas import CanvasGeometry
+from .canvas_planning import MAX_SIZE, plan_canvas
+from .compositing import Mosaic, OverBackground, OverFrames, Placer
 from .footage import Footage, Reader
 from .painter import Painter, Pictures
 from .planes import RGB, Format
-from .plates.compositing import Mosaic, OverBackground, OverFrames, Placer
-from .plates.path_drawing import with_paths
 from .plates.plate import Plate
+from .plates.render_quality import Flaws, background_remarks
 from .plates.robust import robust_plates
-from .quality import Flaws, background_remarks
+from .plates_path_drawing import with_paths
 from .sizes import margins, within
-from .stabiliser.stabiliser import steadied
+from .stabiliser.frames import steadied
 from .stabiliser.views import SteadyViews
 
 PAINTED = ("panorama", "mosaic")  # the pictures that can share a pass

@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..camera import Size
+from ..geometry.camera import Size
 
 
 def fitted(size: Size, bounds: Size) -> Size:

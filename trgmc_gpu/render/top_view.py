@@ -10,11 +10,11 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from ..camera import Maps, to_maps
 from ..geometry import frame_lattice, homogeneous, invert, lattice, project
-from ..ground import Ground
+from ..geometry.camera import Maps, to_maps
+from ..geometry.ground_top import Ground
+from ..media.png import to_pillow
 from ..runtime.devices import upload
-from ..video.output.images import to_pillow
 from .plates.plate import Plate
 from .warping import as_bytes, resample
 

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..camera import Maps, Size
+from ..geometry.camera import Maps, Size
 from ..kernels.reference.images import square_sums
-from ..video.memory import size_of
+from ..media.memory import size_of
 
 
 def resample(images: Tensor, maps: Maps, mode: str = "bilinear", padding: str = "border") -> Tensor:

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..aligners.online import Answer
-from ..aligners.streams import OnlineAligner, Update, live_arithmetic
 from ..config import ConfigLike
 from ..errors import InputError, TrgmcWarning
+from ..estimation.online import Answer
+from ..estimation.streams import OnlineAligner, Update, live_arithmetic
 from ..geometry import IDENTITY, invert, normalise, project_through
+from ..media.memory import as_tensor
 from ..runtime.devices import DeviceLike
-from ..video.memory import as_tensor
-from .ground import centres_of, closest_similarities, similarities_under
+from .similarities import centres_of, closest_similarities, similarities_under
 
 _COASTING = 0.98  # of the speed, kept from one unmeasured frame to the next
 NO_FRAMES = "BoxMOT passes no frames with its own compensation off; make the tracker with use_cmc=True or cmc_off=False"

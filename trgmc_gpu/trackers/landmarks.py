@@ -9,9 +9,9 @@ import numpy as np
 
 from ..alignment import Alignment
 from ..errors import InputError
-from ..ground import Ground, checked_landmarks
+from ..geometry.ground_top import Ground, checked_landmarks
+from ..media.tables import Table, is_number, read_table
 from ..runtime.files import PathLike
-from .tables import Table, is_number, read_table
 
 _COLUMNS = ("frame", "x", "y", "X", "Y")
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")  # as in "X (m)"

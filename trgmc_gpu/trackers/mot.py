@@ -9,9 +9,9 @@ import numpy as np
 
 from ..alignment import Alignment
 from ..errors import InputError
-from ..features.ignore import FrameBoxes
+from ..estimation.features.ignore import FrameBoxes
+from ..media.tables import Table, read_table
 from ..runtime.files import PathLike
-from .tables import Table, read_table
 
 _FILLERS = (1.0, -1.0, -1.0, -1.0)  # confidence, and the three columns that only 3D tracking uses
 _MIN_COLUMNS = 6  # the frame, the id and the box

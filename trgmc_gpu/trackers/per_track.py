@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..aligners.streams import Update
 from ..config import ConfigLike
-from ..motion_field import BackgroundMotion
+from ..estimation.streams import Update
+from ..geometry.motion_field import BackgroundMotion
 from ..runtime.devices import DeviceLike
 from .adapters import BoxMotCMC, Stepper, UltralyticsGMC
-from .ground import closest_similarities
+from .similarities import closest_similarities
 
 
 class _PerTrack(Stepper):

@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from ..alignment import Alignment
 from ..render.plates.plate import Plate
-from ..render.report.figures import with_lines
+from ..render.report import with_lines
 from ..runtime.indexing import run_ends
 from .mot import Tracks
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..alignment import Alignment
 from ..errors import TrgmcWarning
-from ..ground import Ground
+from ..geometry.ground_top import Ground
 from .mot import Tracks
 
 _COLUMNS = "frame,time,id,X,Y,speed,measured"

@@ -7,8 +7,8 @@ from PIL import Image
 from tests.render.moving.scenery import PAN, SIZE, cleaned, pan, with_walker
 from tests.support import BENCH, blobs, decoded, encode, needs_bench
 from trgmc_gpu import TrgmcError, TrgmcWarning, align, preprocess, render
+from trgmc_gpu.batch.regions import read_removal
 from trgmc_gpu.cli import main
-from trgmc_gpu.jobs.removing import read_removal
 from trgmc_gpu.render.moving import clean
 from trgmc_gpu.trackers.mot import read_tracks
 

@@ -4,8 +4,8 @@ import torch
 
 from tests.support import SIZE, alignment_of, blobs, filmed
 from trgmc_gpu import align, render
-from trgmc_gpu.camera import to_maps
 from trgmc_gpu.geometry import identities, project, translations
+from trgmc_gpu.geometry.camera import to_maps
 from trgmc_gpu.render.warping import resample
 
 

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support import blobs
-from trgmc_gpu.features.flow.dense import dense_flow
+from trgmc_gpu.render.moving.components import Components
+from trgmc_gpu.render.moving.dense_flow import dense_flow
 from trgmc_gpu.render.moving.windows import sliding
-from trgmc_gpu.render.segmentation.components import Components
 from trgmc_gpu.runtime.batching import Batcher
 
 quick = settings(max_examples=40, derandomize=True, deadline=None, database=None)

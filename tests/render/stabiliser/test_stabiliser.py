@@ -9,8 +9,8 @@ from torch.nn.functional import grid_sample
 
 from tests.support import SIZE, alignment_of, blobs, encode, filmed
 from trgmc_gpu import Alignment, align, render
-from trgmc_gpu.camera import regridded
 from trgmc_gpu.geometry import identities, rotations, translations
+from trgmc_gpu.geometry.camera import regridded
 from trgmc_gpu.render.footage import Footage
 from trgmc_gpu.render.stabiliser import steady_path
 from trgmc_gpu.render.stabiliser.banded import solve_banded

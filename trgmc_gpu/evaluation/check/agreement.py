@@ -15,25 +15,25 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ...aligners.clips import align
-from ...aligners.streams import OnlineAligner
-from ...camera import Maps, to_maps
+from ...batch.job import Job, Settings
+from ...batch.jobs_ignoring import IgnoredRegions
+from ...batch.outputs import Drawing
+from ...batch.writers import Outputs
 from ...config import PRESETS, Config
+from ...estimation.clips import align
+from ...estimation.streams import OnlineAligner
 from ...geometry import lattice, project
-from ...jobs.drawing import Drawing
-from ...jobs.ignoring import IgnoredRegions
-from ...jobs.job import Job, Settings
-from ...jobs.outputs import Outputs
+from ...geometry.camera import Maps, to_maps
+from ...geometry.lens import Lens
 from ...kernels.cases import disagreement, tolerated_disagreement
 from ...kernels.forms import TABLE, triton_forms
-from ...lens import Lens
+from ...media.clip import HardwareError, WrongFramesError
+from ...media.hardware import check_decoder
+from ...media.hardware_encoding import check_encoder
+from ...media.sources import open_clip
 from ...render.warping import resample
 from ...runtime.compiled import compiled_kernels, is_triton_interpreted, kernel_choice
 from ...transform import Compensate
-from ...video.clip import HardwareError, WrongFramesError
-from ...video.hardware.decoding import check_decoder
-from ...video.hardware.encoding import check_encoder
-from ...video.sources import open_clip
 from .. import metrics
 from ..measuring import hardware
 from ..methods import images

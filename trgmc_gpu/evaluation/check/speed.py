@@ -18,18 +18,18 @@ from torch.autograd import DeviceType
 from torch.utils.data import DataLoader
 
 from ... import render
-from ...aligners.clips import align
+from ...batch.job import Job, Settings
+from ...batch.preprocessing import preprocess
+from ...batch.running import Runner
 from ...config import Config
-from ...datasets.preprocessing import preprocess
-from ...jobs.job import Job, Settings
-from ...jobs.running import Runner
+from ...estimation.clips import align
+from ...media.hardware import DeviceFile
+from ...media.video import VideoFile
 from ...runtime.cores import usable_cores
 from ...runtime.files import write_text
 from ...runtime.progress import progress_bar
 from ...runtime.timing import recording
 from ...transform import Compensate
-from ...video.file import VideoFile
-from ...video.hardware.decoding import DeviceFile
 from ..measuring import side_by_side, wait_for
 from ..scenes import SportsScene
 from .bench import CPU, FAILED, MEASURED, SKIPPED, Bench, Checks, Result, outcome

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...camera import Maps
+from ...geometry.camera import Maps
 from ..types import OPAQUE, SHARP_EDGE, Fade, Warped
 
 

@@ -11,20 +11,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
-from ...camera import Maps, Size, to_maps
-from ...features.filters import blur, dilate
 from ...geometry import project
+from ...geometry.camera import Maps, Size, to_maps
+from ...geometry.motion_field import mesh_vertices
+from ...kernels.filters import blur, dilate
 from ...kernels.reference.warping import over
 from ...kernels.types import OPAQUE
-from ...motion_field import mesh_vertices
+from ...media.memory import resize, size_of
 from ...runtime.devices import upload
-from ...video.memory import resize, size_of
 from ..footage import Footage, Reader
 from ..planes import Format, Planes
 from ..plates.plate import Plate
-from ..segmentation.motion import background_flow
 from ..warping import as_bytes, cell_basis, resample, resample_each, rescale
 from .masks import Found
+from .motion import background_flow
 from .sources import BLENDED, DISTANCES, Sources, Thumbnails, choose_sources
 from .windows import Ring, Window, over_windows, window_length
 

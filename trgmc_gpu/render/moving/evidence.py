@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...camera import Size
+from ...geometry.camera import Size
 from ...runtime.devices import upload
 from ..footage import Footage, Reader
 from ..planes import RGB
 from ..plates.plate import Plate
-from ..segmentation.motion import Motion, background_flow, measure_motion, partner_rows
 from ..warping import halved
 from .difference import Backdrop, Difference
+from .motion import Motion, background_flow, measure_motion, partner_rows
 from .windows import Window, over_windows, window_length
 
 _MIN_SIDE, _MAX_SIDE = (

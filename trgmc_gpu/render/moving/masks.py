@@ -10,20 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import Size
-from ...features.filters import blur, dilate, erode
+from ...geometry.camera import Size
+from ...kernels.filters import blur, dilate, erode
+from ...media.memory import size_of
 from ...runtime.batching import rows_of
-from ...video.memory import size_of
 from ..footage import Footage, Reader
 from ..plates.plate import Plate
-from ..segmentation.components import Components
-from ..segmentation.labelling import hops_along, label
-from ..segmentation.motion import looking_back, motion_score
-from ..segmentation.statistics import CONTEXT
 from ..warping import enlarge, halved, rescale
+from .components import Components
 from .difference import Difference
 from .evidence import Evidence, measure_evidence, small_size
+from .labelling import hops_along, label
+from .motion import looking_back, motion_score
 from .options import MaskOptions
+from .segmentation_statistics import CONTEXT
 from .windows import Window, over_windows, window_length
 
 # From the cues to a pixel's own odds. Scores count by their logarithms. See `segmentation.labelling`.

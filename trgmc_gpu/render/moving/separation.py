@@ -13,7 +13,7 @@ import torch
 from ..footage import Reader
 from ..planes import RGB, Format
 from ..plates.plate import Plate
-from ..quality import clean_remarks
+from ..plates.render_quality import clean_remarks
 from ..scene import Scene
 from ..warping import rescale
 from .clean import Cleaner

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from ...camera import Maps, regridded
-from ...features.filters import blur
-from ...features.flow.dense import displaced, followed_by, vertices
+from ...geometry.camera import Maps, regridded
+from ...kernels.filters import blur
+from ...media.memory import size_of
 from ...runtime.devices import upload
-from ...video.memory import size_of
 from ..warping import carried_on, colour_distance, enlarge, inset, resample
+from .dense_flow import displaced, followed_by, vertices
 
 DISTANCES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # frames to the sources; each is the sum of two before it
 BLENDED = 3  # near frames for each cell, whose noise so averages out

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...features.filters import blur, dilate
+from ...kernels.filters import blur, dilate
 from ...kernels.reference.warping import over
+from ...media.memory import size_of
 from ...runtime.devices import upload
 from ...runtime.indexing import run_ends, run_starts
-from ...video.memory import size_of
-from ..canvas.geometry import Box
+from ..canvas import Box
 from ..exposure import matching_gains
 from ..footage import Footage
 from ..plates.plate import Plate

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import Maps, Size
-from ...features.filters import blur, erode
+from ...geometry.camera import Maps, Size
+from ...kernels.filters import blur, erode
 from ...kernels.reference.images import square_sums
 from ...runtime.batching import Batcher
 from ...runtime.devices import upload
-from ..canvas.geometry import Box, CanvasGeometry
+from ..canvas import Box, CanvasGeometry
 from ..warping import enlarge, every, resample_each, rescale
 from .consensus import BLOCK, consensus
 from .overview import Overview, view_depths, view_weights, without_subjects

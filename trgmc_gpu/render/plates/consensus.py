@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...features.filters import blur, erode
+from ...kernels.filters import blur, erode
 from ...kernels.reference.images import square_sums
 from ...runtime.devices import upload
 from ..warping import enlarge

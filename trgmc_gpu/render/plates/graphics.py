@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...camera import Size
-from ...camera.poses import Poses
-from ...features.filters import blur, dilate, edge_directions, erode
 from ...geometry import frame_lattice, resizing
+from ...geometry.camera import Size
+from ...geometry.camera_poses import Poses
+from ...kernels.filters import blur, dilate, edge_directions, erode
+from ...media.memory import size_of, to_grey
 from ...runtime.batching import Batcher
 from ...runtime.devices import upload
-from ...video.memory import size_of, to_grey
 from ..warping import inset, resample
 
 GRAPHICS_SIDE = 320  # pixels along the working size, in which the lengths below are given

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...camera import Maps, Size
-from ...features.filters import blur, erode
+from ...geometry.camera import Maps, Size
+from ...kernels.filters import blur, erode
+from ...media.memory import resize
 from ...runtime.batching import Batcher
-from ...video.memory import resize
-from ..canvas.geometry import CanvasGeometry
+from ..canvas import CanvasGeometry
 from ..exposure import joint_gains, joint_glare
 from ..warping import enlarge, inset, resample
 from .consensus import MIN_AGREEMENT, agreement

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..canvas.geometry import CanvasGeometry
+from ..canvas import CanvasGeometry
 from ..exposure import with_highlights
 from ..warping import as_bytes
 

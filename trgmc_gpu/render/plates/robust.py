@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import Size
-from ...features.filters import blur
-from ...video.memory import resize
-from ..canvas.geometry import CanvasGeometry
+from ...geometry.camera import Size
+from ...kernels.filters import blur
+from ...media.memory import resize
+from ..canvas import CanvasGeometry
 from ..footage import Footage
 from ..warping import carried_on, rescale
 from .choosing import NODE, choose_views

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from ...alignment import Alignment
-from ...camera import Size
 from ...geometry import frame_lattice
+from ...geometry.camera import Size
 from ...runtime.devices import large_empty, upload
-from ..canvas.geometry import CanvasGeometry
+from ..canvas import CanvasGeometry
 from ..footage import Footage, Reader
+from ..moving.motion import partner_rows
 from ..planes import Planes
-from ..segmentation.motion import partner_rows
 from ..sizes import within
 from .graphics import GRAPHICS_SIDE
 from .subjects import find_subjects, with_removed

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import regridded
-from ...features.filters import blur, dilate
-from ...features.flow.dense import displaced
+from ...geometry.camera import regridded
+from ...kernels.filters import blur, dilate
+from ...media.memory import resize, size_of
 from ...runtime.devices import upload
 from ...runtime.threads import shared_out
-from ...video.memory import resize, size_of
 from ..footage import Footage
+from ..moving.dense_flow import displaced
+from ..moving.labelling import label
+from ..moving.motion import background_flow, measure_motion, motion_score
 from ..planes import RGB
-from ..segmentation.labelling import label
-from ..segmentation.motion import background_flow, measure_motion, motion_score
 from ..sizes import within
 from ..warping import halved
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ...alignment import Alignment
-from ...paper.reliability import reliability_maps
+from ...estimation.paper.reliability import reliability_maps
 from ...runtime.devices import upload
-from ..canvas.geometry import Box, CanvasGeometry
+from ..canvas import Box, CanvasGeometry
 from ..footage import Footage
 from ..warping import inset, resample
 

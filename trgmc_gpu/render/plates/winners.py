@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import Maps
+from ...geometry.camera import Maps
 from ...runtime.batching import Batcher, in_halves
 from ...runtime.devices import download, upload
 from ...runtime.threads import side_by_side
-from ..canvas.geometry import CanvasGeometry
+from ..canvas import CanvasGeometry
 from ..warping import cell_basis, resample
 from .choosing import NODE, Choice
 

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from ...camera import Size
 from ...geometry import invert, lattice, scale_and_shift
+from ...geometry.camera import Size
 
 _CELLS = 16, 9  # along the long side and the short one
 _MAX_STRETCH = 0.024  # of one axis over the other; from about 0.03 on, faces are seen to wobble

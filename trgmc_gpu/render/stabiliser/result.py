@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import PINHOLE
-from ...congealing.links import Links
-from ...congealing.refitting import fit_probes
+from ...estimation.congealing.fitting import fit_probes
+from ...estimation.congealing.links import Links
 from ...geometry import checked_points, invert, map_boxes, project
+from ...geometry.camera import PINHOLE
 from ...runtime.indexing import chunks
 from .views import SteadyViews
 

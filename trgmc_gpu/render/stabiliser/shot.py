@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...alignment import Alignment
 from ...geometry import identities, invert, lattice, normalise
-from ...motion_field import sample_field
+from ...geometry.motion_field import sample_field
 from .border import Border
 from .mesh import Mesh, within
 from .options import SteadyOptions

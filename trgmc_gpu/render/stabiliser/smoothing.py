@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...video.clip import DEFAULT_FPS
+from ...media.clip import DEFAULT_FPS
 
 _CHUNK = 256  # frames smoothed at once, which bounds memory
 _REACH = 3.0  # standard deviations; a bell that is cut off sooner lets some shake through

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...camera import Size
 from ...errors import TrgmcWarning
 from ...geometry import project, resizing
+from ...geometry.camera import Size
 from ..footage import Footage
 from ..sizes import fitted
 from .mesh import Mesh

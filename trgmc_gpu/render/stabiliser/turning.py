@@ -12,8 +12,8 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from ...camera import Camera
 from ...geometry import identities, invert, translations
+from ...geometry.camera import Camera
 from .mesh import Mesh
 
 _MAX_CURVATURE = 6.0  # of a view of 135°

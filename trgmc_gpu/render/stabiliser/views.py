@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ...alignment import Alignment
-from ...camera import Camera, Size
 from ...errors import TrgmcWarning
 from ...geometry import homogeneous, lattice
-from ...optics import equal_runs
+from ...geometry.camera import Camera, Size
+from ...geometry.optics import equal_runs
 from ...runtime.devices import upload
 from ...runtime.indexing import runs
 from ...runtime.threads import thread_pool

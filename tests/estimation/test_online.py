@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+import torch
+
+from tests.support import SIZE, filmed, gap, other_place
+from trgmc_gpu import Config, OnlineAligner, TrgmcError
+from trgmc_gpu.estimation.keyframes.keyframes_eviction import MAX_STORED
+from trgmc_gpu.estimation.keyframes.map import HORIZON
+from trgmc_gpu.evaluation import metrics
+from trgmc_gpu.geometry import identities
+
+
+def follow(frames, device, **options):
+    aligner = OnlineAligner(device=device, **options)
+    poses, segments, measured = zip(
+        *((aligner.update(f), aligner.segment, aligner.measured) for f in frames), strict=True
+    )
+    return torch.stack(poses), list(segments), list(measured)
+
+
+@pytest.mark.parametrize("move", ["pan", "zoom", "roll", "whip"])
+def test_it_follows_the_camera(device, move):
+    scene, frames = filmed(move, 60)
+    poses, segments, measured = follow(frames, device)
+    assert set(segments) == {0} and all(measured) and metrics.drift(poses, scene.truth, SIZE) < 0.25
+
+
+def test_later_frames_change_no_earlier_answer(device):
+    frames = filmed()[1]
+    changed = np.concatenate([frames[:25], other_place(15)])
+    assert torch.equal(follow(frames, device)[0][:25], follow(changed, device)[0][:25])
+
+
+def test_a_reused_buffer_is_copied(device):
+    frames, buffer = filmed()[1][:20, :, :, 1], np.empty(SIZE[::-1], np.uint8)
+
+    def refilled():
+        for frame in frames:
+            buffer[:] = frame
+            yield buffer
+
+    assert torch.equal(follow(refilled(), device)[0], follow(frames, device)[0])
+
+
+def test_it_finds_its_place_after_a_covered_lens_and_starts_a_segment_at_a_cut(device):
+    scene, frames = filmed("pan", 60)
+    frames = np.concatenate([frames[:50], other_place(10)])
+    frames[20:30] = 3
+    poses, segments, measured = follow(frames, device)
+    assert segments == [0] * 50 + [1] * 10 and measured == [not 20 <= n < 30 for n in range(60)]
+    seen = np.r_[:20, 30:50]
+    assert metrics.drift(poses[seen], scene.truth[seen], SIZE) < 0.25 and gap(poses[50], identities()) < 1e-6
+
+
+def test_another_size_is_another_video(device):
+    frames, aligner = filmed()[1], OnlineAligner(device=device)
+    for frame in frames[:3]:
+        aligner.update(frame)
+    assert gap(aligner.update(frames[3, :100, :200]), identities()) < 1e-6 and aligner.segment == 1
+    aligner.reset()
+    assert gap(aligner.update(frames[9]), identities()) < 1e-6 and aligner.segment == 0
+
+
+def test_what_it_keeps_is_bounded():
+    frames, aligner = filmed()[1], OnlineAligner(Config(keyframe_step=1, points=64, work_size=160), "cpu")
+    for number in np.tile(np.r_[:20, 20:0:-1], 8):
+        aligner.update(frames[number])
+    graph = aligner._clip.keymap.graph
+    assert len(graph.stored()) <= MAX_STORED + 8 and len(graph) <= HORIZON + MAX_STORED + 8 < 160
+
+
+def test_the_paper_cannot_run_online():
+    with pytest.raises(TrgmcError, match="later frames"):
+        OnlineAligner("paper")
+
+
+def test_frames_in_host_memory_stay_on_the_cpu_though_there_is_a_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    aligner = OnlineAligner()
+    aligner.update(filmed()[1][0])
+    assert aligner._clip.keymap.device.type == "cpu"

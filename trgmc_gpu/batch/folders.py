@@ -1,0 +1,172 @@
+"""A clip's output folder: whose it is, and what in it is up to date.
+
+Both are kept in its *stamp*, a JSON file that names the input, the settings and the finished outputs.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import secrets
+import time
+import warnings
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from ..errors import TrgmcWarning
+from ..runtime.files import PARTIAL, remove, write_text, writing
+from .fingerprint import MISSING, PIPE, fingerprint
+from .job import OUTPUT_FILES, Job, Record, Settings
+from .jobs_integrity import is_whole
+from .outputs import Options
+
+STAMP = ".trgmc.json"
+Stamp = dict[str, Any]
+_RIVAL_SECONDS = 0.05  # between looks for a rival's stamp, which NFS may show late
+
+
+@dataclass(frozen=True)
+class Written:
+    """What a stamp knows of one output."""
+
+    options: Options = field(default_factory=dict)  # that it was drawn with
+    remarks: list[str] = field(default_factory=list)  # what is poor about it
+    notes: list[str] = field(default_factory=list)  # what else the summary says of it
+    size: int = 0  # bytes, of all its files
+
+
+Drawn = dict[str, Written]  # by kind of output
+_TABLES = [each.name for each in fields(Written)]  # a stamp has one for each, by kind; older stamps lack some
+
+
+def read_stamp(folder: str) -> Stamp | None:
+    try:
+        with open(folder + os.sep + STAMP, "rb", buffering=0) as file:
+            stamp = json.loads(file.read())
+        is_sound = (
+            isinstance(stamp["outputs"], list)
+            and all(isinstance(name, str) for name in (stamp["input"], *stamp["outputs"]))
+            and all(isinstance(stamp.get(table, {}), dict) for table in _TABLES)
+        )
+        return stamp if is_sound else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def write_stamp(job: Job, content: str, settings: Settings, outputs: Drawn, record: Record | None) -> None:
+    """`content` is the input's fingerprint from before it was read."""
+    write_text(os.path.join(job.output, STAMP), _stamp_text(job, content, settings, outputs, record))
+
+
+def update_record(record: Record) -> None:
+    """Of a finished clip, whose warnings are known only once it has been stamped."""
+    if stamp := read_stamp(record["output"]):
+        write_text(os.path.join(record["output"], STAMP), json.dumps(stamp | {"record": record}))
+
+
+def choose_folder(job: Job, taken: set[str]) -> tuple[Job, Stamp | None]:
+    """The job with a folder that is its own or vacant, and that folder's stamp. Nothing is written.
+
+    `taken` holds the folders given out so far.
+    """
+    stamp = read_stamp(job.output)
+    is_taken = job.output.casefold() in taken
+    if not is_taken and (_owns(job, stamp) if stamp else _is_vacant(job)):
+        taken.add(job.output.casefold())
+        return job, stamp
+    suffix = hashlib.sha256(os.fsencode(job.input)).hexdigest()[:8]
+    moved, its_stamp = choose_folder(job._replace(output=f"{job.output}-{suffix}"), taken)
+    if not is_taken and stamp is None and its_stamp is None and job.output != job.input:
+        cause = f"{job.output} has no readable {STAMP} to say whose results it holds, so it is left as it is"
+        warnings.warn(f"{job.shown}: {cause}, and the results go to {moved.output}", TrgmcWarning, stacklevel=1)
+    return moved, its_stamp
+
+
+def claim(job: Job, content: str, settings: Settings) -> tuple[Job, Stamp | None]:
+    """`choose_folder`, and stamp a vacant one. Of several processes that want it, only one can."""
+    while True:
+        chosen, stamp = choose_folder(job, set())
+        if stamp is not None:
+            return chosen, stamp
+        if _create(Path(chosen.output, STAMP), _stamp_text(chosen, content, settings, {}, None)):
+            return chosen, None
+        time.sleep(_RIVAL_SECONDS)
+
+
+def current_outputs(job: Job, stamp: Stamp | None, settings: Settings, *, warn: bool = False) -> Drawn:
+    """The outputs that need not be made again. One that this run does not ask for may have any options."""
+    if stamp is None or settings.overwrite:
+        return {}
+    if stamp.get("settings") != settings.digest or not _same_content(job, stamp):
+        return {}
+    current = {}
+    for kind in filter(OUTPUT_FILES.__contains__, stamp["outputs"]):
+        written = _written(stamp, kind)
+        path = job.file(kind, written.options)
+        if not os.path.exists(path) or (
+            kind in settings.write and written.options != settings.drawing.options_of(kind)
+        ):
+            continue
+        if is_whole(job.files(kind, written.options), written.size):
+            current[kind] = written
+        elif warn and kind in settings.write:
+            message = f"{os.path.basename(path)} was empty or cut short, and is made again"
+            warnings.warn(f"{job.shown}: {message}", TrgmcWarning, stacklevel=1)
+    return current
+
+
+def _written(stamp: Stamp, kind: str) -> Written:
+    return Written(**{name: stamp[name][kind] for name in _TABLES if kind in stamp.get(name, ())})
+
+
+def _stamp_text(job: Job, content: str, settings: Settings, outputs: Drawn, record: Record | None) -> str:
+    stamp = {"input": job.input, "content": content, "settings": settings.digest, "outputs": list(outputs)}
+    tables = {
+        name: {kind: value for kind, each in outputs.items() if (value := getattr(each, name))} for name in _TABLES
+    }
+    return json.dumps(stamp | {"record": record} | tables)
+
+
+def _create(path: Path, text: str) -> bool:
+    """Write a file unless it exists. A link is atomic on NFS too, and shows the file only when it is whole."""
+    temporary = path.with_name(f"{PARTIAL}{secrets.token_hex(8)}")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            temporary.write_text(text, encoding="utf-8")
+            try:
+                os.link(temporary, path)
+            except OSError:  # it exists, or the file system has no hard links
+                path.touch(exist_ok=False)
+                os.replace(temporary, path)
+        except FileExistsError:
+            return False
+        finally:
+            remove(temporary)
+    return True
+
+
+def _same_content(job: Job, stamp: Stamp) -> bool:
+    content = fingerprint(job.input)
+    return content not in (PIPE, MISSING) and content == stamp.get("content")
+
+
+def _owns(job: Job, stamp: Stamp) -> bool:
+    owner = stamp["input"]
+    if owner == job.input:
+        return True
+    if os.path.exists(owner):
+        return os.path.realpath(owner) == os.path.realpath(job.input)
+    return _same_content(job, stamp)  # the dataset has moved
+
+
+def _is_vacant(job: Job) -> bool:
+    """Without a stamp, a folder is ours only if nothing in it would be overwritten."""
+    if not os.path.lexists(job.output):
+        return True
+    if os.path.lexists(os.path.join(job.output, STAMP)):  # a claim that is under way, or a stamp beyond reading
+        return False
+    holds_ours = any(map(os.path.lexists, job.possible_files()))
+    return os.path.isdir(job.output) and job.output != job.input and not holds_ours

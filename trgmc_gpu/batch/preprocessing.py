@@ -1,0 +1,265 @@
+"""Many clips: finding them, skipping what is done, and keeping the manifest."""
+
+from __future__ import annotations
+
+import os
+import re
+import warnings
+import zlib
+from collections.abc import Generator, Iterable
+from contextlib import closing, suppress
+from typing import TYPE_CHECKING, NamedTuple
+
+from ..config import ConfigLike, as_config
+from ..errors import DiskFullError, InputError, TrgmcWarning
+from ..media.jobs_pipes import is_pipe, leads_to_descriptor
+from ..media.span import parse_span
+from ..runtime.cores import most_workers, usable_cores
+from ..runtime.files import PathLike
+from ..runtime.progress import progress_bar
+from .datasets_finding import find_clips
+from .datasets_manifest import Manifest
+from .folders import choose_folder, current_outputs
+from .job import WRITABLE, Job, Record, Settings, parse_outputs, upgraded
+from .outputs import Drawing
+from .pool import Pool
+
+if TYPE_CHECKING:
+    from ..media.clip import Clip
+
+TIMEOUT = 300.0  # seconds without progress, after which a clip counts as hung
+_MAX_WORKERS = 1024  # processes
+
+
+class Shard(NamedTuple):
+    """Part `number`, from 0, of a dataset that is cut into `total` parts."""
+
+    number: int
+    total: int
+
+    def holds(self, name: str) -> bool:
+        """By name, so that clips which want one folder fall to one shard, and new clips move no old ones."""
+        return zlib.crc32(os.fsencode(name.casefold())) % self.total == self.number
+
+
+_WHOLE = Shard(0, 1)
+
+
+class Plan(NamedTuple):
+    pending: list[Job]
+    finished: list[Record]  # from earlier runs
+
+
+def preprocess(
+    inputs: PathLike | Iterable[PathLike],
+    out: PathLike,
+    *,
+    write: str | Iterable[str] = "alignment",
+    config: ConfigLike = None,
+    device: object = "auto",
+    hwaccel: bool = False,
+    ignore: PathLike | None = None,
+    online: bool = False,
+    start: float | str | None = None,
+    end: float | str | None = None,
+    fps: float | None = None,
+    channel: int | None = None,
+    smoothing: float = Drawing.smoothing,
+    border: str = Drawing.border,
+    crop: float | None = None,
+    locked: bool = False,
+    projection: str = Drawing.projection,
+    max_size: int | None = None,
+    codec: str = Drawing.codec,
+    crf: float | None = None,
+    sensitivity: float = Drawing.sensitivity,
+    shadows: bool = False,
+    min_size: float | None = None,
+    every: float | None = None,
+    remove: PathLike | None = None,
+    workers: int | str = 1,
+    shard: str | tuple[int, int] | None = None,
+    ray: str | None = None,
+    root: PathLike | None = None,
+    timeout: float = TIMEOUT,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> list[Record]:
+    """Align every clip below `inputs` into a folder of its own under `out`, and give the manifest's records.
+
+    A clip that fails has `status == "failed"` and a `cause`; only a wrong call or a full disk raises.
+
+    Args:
+        inputs: Videos, folders of images, trees of these, or list files.
+        out: The folder for the results and `manifest.jsonl`.
+        write: The outputs, as for the command's `--write`.
+        config: A `Config`, a preset's name or a TOML file.
+        device: `"auto"`, `"cpu"`, `"cuda"` or one GPU. Workers take the GPUs in turn unless one is named.
+        hwaccel: Decode and encode video on an NVIDIA GPU, where that is found to work.
+        ignore: An image of the frames' size, white on the pixels not to use.
+        online: Align each frame from past frames only.
+        start, end, fps, channel: As for `align`, in every clip.
+        smoothing, border, crop, locked: As for `render.stabilize`.
+        projection, max_size: As for `render.background` and `render.panorama`.
+        codec, crf: As for the command's `--codec` and `--crf`.
+        sensitivity, shadows, min_size, every: As for `render.foreground` and `render.strobe`.
+        remove: As for the command's `--remove`, in every clip.
+        workers: How many processes to start, or `"auto"` for as many as the cores and the memory allow.
+        shard: Do only part `I` of `N`, counting from 0, given as `"I/N"` or `(I, N)`.
+        ray: A Ray cluster to run on: `"auto"`, `"local"` or `"HOST:PORT"`.
+        root: Where the paths in a list file start.
+        timeout: Seconds without progress before a clip is given up.
+        overwrite: Redo what an earlier run has done.
+        progress: Show a bar on standard error.
+    """
+    if isinstance(inputs, str | os.PathLike):
+        inputs = [inputs]
+    sources = [os.fspath(source) for source in inputs]
+    settings = Settings(
+        config=as_config(config),
+        write=parse_outputs(write),
+        device=f"cuda:{device}" if isinstance(device, int) else str(device),
+        ignore=None if ignore is None else os.path.abspath(ignore),
+        online=online,
+        overwrite=overwrite,
+        span=parse_span(start, end),
+        fps=fps,
+        channel=channel,
+        hwaccel=hwaccel,
+        drawing=Drawing(
+            smoothing=smoothing,
+            border=border,
+            crop=crop,
+            locked=locked,
+            projection=projection,
+            max_size=max_size,
+            codec=codec,
+            crf=crf,
+            sensitivity=sensitivity,
+            shadows=shadows,
+            min_size=min_size,
+            every=every,
+            remove=None if remove is None else os.fspath(remove),
+        ),
+    )
+    warn_of_unused_options(settings)
+    out = os.fspath(out)
+    root = None if root is None else os.fspath(root)
+    clips = [clip for source in sources for clip in find_clips(source, out, root).clips]
+    plan = make_plan(clips, out, settings, parse_shard(shard))
+    return run_plan(plan, out, settings, workers=workers, ray=ray, timeout=timeout, progress=progress)
+
+
+def warn_of_unused_options(settings: Settings) -> None:
+    for name, kinds in settings.drawing.unused(settings.write).items():
+        choices = ", ".join(kind for kind in kinds if kind in WRITABLE)
+        warnings.warn(f"{name} changes none of the outputs to write; it is for: {choices}", TrgmcWarning, stacklevel=3)
+
+
+def parse_shard(shard: str | tuple[int, int] | None) -> Shard:
+    if shard is None:
+        return _WHOLE
+    text = shard if isinstance(shard, str) else "/".join(map(str, shard))
+    match = re.fullmatch(r"\s*([0-9]+)\s*/\s*([0-9]+)\s*", text)
+    if match is None or int(match[1]) >= int(match[2]):
+        raise InputError(f"a shard is I/N with I from 0 to N-1, such as 0/4, not {shard!r}")
+    return Shard(int(match[1]), int(match[2]))
+
+
+def make_plan(clips: list[tuple[str, str]], out: str, settings: Settings, shard: Shard = _WHOLE) -> Plan:
+    """Give each clip (a path and a name) a folder, and set aside those that an earlier run has finished."""
+    plan = Plan(pending=[], finished=[])
+    taken: set[str] = set()  # output folders
+    seen: set[str] = set()  # inputs
+    here = os.getcwd()
+    folder = os.path.join(os.path.abspath(out), "")
+    for path, name in clips:
+        whole = os.path.normpath(os.path.join(here, path))
+        if whole in seen or not shard.holds(name):
+            continue
+        seen.add(whole)
+        job, stamp = choose_folder(Job(whole, folder + name, path), taken)
+        record = upgraded(stamp.get("record")) if stamp else None
+        if record and set(settings.write) <= set(current_outputs(job, stamp, settings)):
+            plan.finished.append(record | {"input": job.input, "output": job.output})
+        else:
+            plan.pending.append(job)
+    return plan
+
+
+def run_plan(
+    plan: Plan, out: str, settings: Settings, *, workers: int | str, ray: str | None, timeout: float, progress: bool
+) -> list[Record]:
+    if workers != "auto" and not (isinstance(workers, int) and 1 <= workers <= _MAX_WORKERS):
+        raise InputError(f"workers must be 'auto' or a whole number from 1 to {_MAX_WORKERS}, not {workers!r}")
+    if not timeout > 0:
+        raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}")
+    manifest = Manifest(out)
+    records = _restore_finished(manifest, plan.finished)
+    try:
+        bar = progress_bar("clips", len(plan.pending), progress and bool(plan.pending), "clip")
+        results = _results(plan.pending, out, settings, workers=workers, ray=ray, timeout=timeout)
+        with bar as advance, closing(results):
+            for record in results:
+                manifest.append([record])
+                records.append(record)
+                advance(1)
+    finally:
+        with suppress(DiskFullError):
+            manifest.compact()
+    return records
+
+
+def _restore_finished(manifest: Manifest, finished: list[Record]) -> list[Record]:
+    """The stamps' records replace any line of the manifest that is missing, damaged or from an earlier alignment."""
+    recorded = manifest.read() if finished else {}
+    records = []
+    for record in finished:
+        line = upgraded(recorded.get(record["input"]))
+        is_same_run = line is not None and all(line.get(key) == record[key] for key in record.keys() - {"warnings"})
+        records.append(line if line and is_same_run else record)  # older stamps lack the warnings
+    manifest.append(record for record in records if record != recorded.get(record["input"]))
+    return records
+
+
+def _results(
+    jobs: list[Job], out: str, settings: Settings, *, workers: int | str, ray: str | None, timeout: float
+) -> Generator[Record, None, None]:
+    if not jobs:
+        return
+    settings.digest  # noqa: B018  # a missing mask is a wrong call, and every worker gets the same digest
+    here: list[Job] = []
+    on_workers: list[Job] = []
+    on_cluster: list[Job] = []
+    for job in jobs:
+        if leads_to_descriptor(job.input):  # no other process can reach it
+            here.append(job)
+        elif ray is None or is_pipe(job.input):  # a named pipe joins the processes of one machine only
+            on_workers.append(job)
+        else:
+            on_cluster.append(job)
+    for job in here:
+        yield run_here(job, settings)
+    if on_workers:
+        most = most_workers(usable_cores()) if workers == "auto" else int(workers)
+        with closing(Pool(settings, min(most, len(on_workers)), timeout, fit_gpus=workers == "auto")) as pool:
+            yield from pool.run(on_workers)
+    if ray is not None and on_cluster:
+        from .cluster import run_on_ray
+
+        yield from run_on_ray(on_cluster, out, settings, ray, timeout)
+
+
+def run_here(job: Job, settings: Settings, *, opened: Clip | None = None, progress: bool = False) -> Record:
+    """Do a job in this process, with no timeout. Its clip may have been `opened`."""
+    from ..kernels.forms import triton_forms
+    from ..runtime.batching import plain_memory_errors
+    from ..runtime.devices import resolve_device
+    from .running import Runner
+
+    device = resolve_device(settings.device)
+    with plain_memory_errors(job.shown):
+        triton_forms(device)  # a fault in these is not the clip's
+    runner = Runner(settings, device, lambda label, total: progress_bar(label, total, progress))
+    (record,) = runner.run([job], opened)
+    return record

@@ -1,0 +1,60 @@
+"""What `--remove` names: one mask, a folder with a mask for each frame, or MOTChallenge boxes."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from ..alignment import Alignment
+from ..errors import InputError, TrgmcWarning
+from ..estimation.features.ignore import FrameBoxes
+from ..media.names import IMAGE_SUFFIXES, images_in
+from ..trackers.mot import read_tracks
+from .jobs_ignoring import read_mask
+
+_NUMBER = re.compile(r"([0-9]+)[^0-9]*$")
+
+
+def read_removal(path: Path, alignment: Alignment) -> np.ndarray | FrameBoxes | _MaskFolder:
+    """As `render.clean_plate` takes `remove`."""
+    if path.is_dir():
+        return _MaskFolder(path, alignment.size, int(alignment.frames[0]))
+    if path.suffix.lower() in IMAGE_SUFFIXES:
+        return _mask_of_size(path, alignment.size)
+    boxes = read_tracks(path).within(alignment).by_frame()
+    if not boxes:
+        warnings.warn(f"{path}: has no box in these frames, so nothing is removed", TrgmcWarning, stacklevel=1)
+    return boxes
+
+
+class _MaskFolder:
+    """Read as they are asked for. A mask's name ends in its frame's number, from 0, or from 1 if that is the first."""
+
+    def __init__(self, folder: Path, size: tuple[int, int], first_frame: int) -> None:
+        self._folder, self._size = folder, size
+        self._paths: dict[int, Path] = {}
+        for path in images_in(folder):
+            number = _NUMBER.search(path.stem)
+            if number is None or self._paths.setdefault(int(number[1]), path) != path:
+                raise InputError(f"{path}: each mask's name must end in the number of its own frame, as in 000012.png")
+        if not self._paths:
+            raise InputError(f"{folder}: holds no masks")
+        self._first = int(min(self._paths) == 1 != first_frame)  # our own masks of a range may start at 1 too
+
+    def __len__(self) -> int:
+        return max(self._paths) + 1 - self._first
+
+    def __getitem__(self, frame: int) -> np.ndarray:  # [H, W] bool
+        if frame + self._first not in self._paths:
+            raise InputError(f"{self._folder}: has no mask numbered {frame + self._first}")
+        return _mask_of_size(self._paths[frame + self._first], self._size)
+
+
+def _mask_of_size(path: Path, size: tuple[int, int]) -> np.ndarray:
+    mask = read_mask(path)
+    if mask.shape[::-1] != size:
+        raise InputError(f"{path}: the mask is {mask.shape[1]}x{mask.shape[0]}, but the frames are {size[0]}x{size[1]}")
+    return mask

@@ -1,0 +1,199 @@
+"""Doing jobs in this process: opening clips, aligning them in shared batches, and containing their faults."""
+
+from __future__ import annotations
+
+import gc
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+
+import torch
+
+from ..alignment import Alignment
+from ..errors import DiskFullError, TrgmcError, TrgmcWarning
+from ..estimation.clips import ClipBatch
+from ..estimation.features.raster import Scaling
+from ..estimation.streams import align_online, live_device
+from ..media.clip import Clip, HardwareError
+from ..media.ranges_excerpt import excerpt
+from ..media.sources import open_clip
+from ..runtime.batching import OutOfMemoryError, is_out_of_memory
+from ..runtime.devices import spoils_process
+from ..runtime.progress import Advance, OpenProgress
+from ..runtime.threads import thread_pool
+from .fingerprint import fingerprint
+from .folders import claim, current_outputs, update_record
+from .job import Job, Record, Settings, new_record
+from .jobs_accelerating import Accelerators
+from .jobs_finishing import OpenJob, finish
+from .jobs_ignoring import IgnoredRegions
+
+_GPU_BATCH = 8  # clips; a CPU gains nothing from sharing
+
+
+class _Batch:
+    """Clips that are being decoded. Once aligned or failed, it holds none of their frames."""
+
+    def __init__(self, clips: list[OpenJob]) -> None:
+        self.clips = clips
+        self.readers = ExitStack()
+        self.align: Callable[[Advance], list[Alignment]] | None = None
+
+    def close(self) -> None:
+        self.align = None
+        self.readers.close()
+
+
+class Runner:
+    def __init__(
+        self, settings: Settings, device: torch.device, progress: OpenProgress, *, raise_device_faults: bool = False
+    ) -> None:
+        """`raise_device_faults` is for a process that can be replaced: a GPU error ends it, and blames no clip."""
+        self._raise_device_faults = raise_device_faults
+        self._settings = settings
+        self._device = device
+        self._progress = progress
+        self._ignored = IgnoredRegions(settings)
+        self._accelerators = Accelerators(settings, device)
+        self._clips: dict[str, Clip] = {}  # that are under way, by input, as the software decodes them
+        self._for_software: set[str] = set()  # inputs on which a video engine has failed
+        self.batch_size = 1 if device.type == "cpu" or settings.online else _GPU_BATCH
+
+    def run(self, jobs: list[Job], opened: Clip | None = None) -> Iterator[Record]:
+        """A record for each job, not in their order. No fault of a clip raises; a full disk does.
+
+        `opened` is the clip of the only job, if the caller has opened it.
+        """
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", TrgmcWarning)
+            for job, record in self._outcomes(jobs, opened):
+                if job.input in self._for_software:
+                    ((job, record),) = self._outcomes([job], self._clips[job.input])
+                self._for_software.discard(job.input)
+                self._clips.pop(job.input, None)
+                record["warnings"] = _take_warnings(caught, job, jobs)
+                if record["warnings"] and record["status"] == "done":
+                    update_record(record)
+                yield record
+
+    def _outcomes(self, jobs: list[Job], clip: Clip | None) -> Iterator[tuple[Job, Record]]:
+        aligned: list[OpenJob] = []  # by an earlier run
+        by_raster: dict[object, list[OpenJob]] = {}  # only clips of one raster can share a batch
+        for job in jobs:
+            try:
+                opened = self._open(job, clip)
+            except Exception as error:
+                yield job, self._failure(job, error)
+                continue
+            raster = Scaling.plan(opened.clip.size, self._settings.config.work_size).raster
+            if opened.alignment is None:
+                by_raster.setdefault(raster, []).append(opened)
+            else:
+                aligned.append(opened)
+        for opened in aligned:
+            yield opened.job, self._finish(opened)
+
+        size = self.batch_size
+        batches = [group[start : start + size] for group in by_raster.values() for start in range(0, len(group), size)]
+        if not batches:
+            return
+        with ExitStack() as readers:
+            current = self._start(batches[0], readers)
+            for batch in batches[1:]:
+                following = self._start(batch, readers)  # it decodes while the current one is aligned
+                yield from self._align(current, readers)
+                current = following
+            yield from self._align(current, readers)
+
+    def _open(self, job: Job, clip: Clip | None) -> OpenJob:
+        content = fingerprint(job.input)
+        # First, so that what is no clip gets no folder.
+        clip = clip or open_clip(job.shown, fps=self._settings.fps, channel=self._settings.channel)
+        self._clips[job.input], encoding = clip, self._settings.drawing.encoding()
+        if job.input not in self._for_software:
+            clip, encoding = self._accelerators.decoded(clip), self._accelerators.encoding
+        part = excerpt(clip, self._settings.span)
+        job, stamp = claim(job, content, self._settings)
+        up_to_date = current_outputs(job, stamp, self._settings, warn=True)
+        alignment = None
+        if "alignment" in up_to_date:
+            try:
+                alignment = Alignment.load(job.file("alignment"))
+            except TrgmcError:
+                up_to_date = {}  # the rest was drawn from an alignment that is lost
+        return OpenJob(job, clip, part, content, up_to_date, alignment, encoding)
+
+    def _start(self, opened: list[OpenJob], readers: ExitStack) -> _Batch:
+        """Begin to decode. Any error waits until the batch is aligned."""
+        batch = _Batch(opened)
+        readers.callback(batch.close)
+        clips = [each.part for each in opened]
+        config = self._settings.config
+        try:
+            ignores = [self._ignored.for_clip(clip) for clip in clips]
+            if self._settings.online:
+                device = live_device(clips[0].home) if self._settings.device == "auto" else self._device
+                batch.align = lambda advance: [align_online(clips[0], config, device, ignores[0], advance)]
+            else:
+                batch.align = batch.readers.enter_context(ClipBatch(clips, config, self._device, ignores)).align
+        except Exception as error:
+            batch.align = partial(_raise, error)
+        return batch
+
+    def _align(self, batch: _Batch, readers: ExitStack) -> Iterator[tuple[Job, Record]]:
+        assert batch.align is not None
+        first = batch.clips[0]
+        failure = None
+        began = time.perf_counter()
+        try:
+            with self._progress("aligning", first.part.expected_frames) as advance, thread_pool(self._device):
+                alignments = batch.align(advance)
+        except Exception as error:
+            failure = self._failure(first.job, error, is_to_blame=len(batch.clips) == 1)
+        batch.close()
+        # Only here, past the `except` block, has the traceback let go of the batch's tensors.
+        if failure is not None:
+            gc.collect()  # an error that passed through a future or a queue is in a cycle
+            if len(batch.clips) == 1:
+                yield first.job, failure
+            else:  # find the clip that is to blame, or fit in less memory
+                for opened in batch.clips:
+                    yield from self._align(self._start([opened], readers), readers)
+            return
+        seconds_per_frame = (time.perf_counter() - began) / sum(map(len, alignments))
+        for opened, alignment in zip(batch.clips, alignments, strict=True):
+            opened.alignment = alignment
+            opened.seconds = seconds_per_frame * len(alignment)
+            yield opened.job, self._finish(opened)
+
+    def _finish(self, opened: OpenJob) -> Record:
+        try:
+            return finish(opened, self._settings, self._device, self._ignored, self._progress)
+        except Exception as error:
+            return self._failure(opened.job, error)
+
+    def _failure(self, job: Job, error: Exception, *, is_to_blame: bool = True) -> Record:
+        """The record of a clip that failed. An error that every later clip would meet is raised instead."""
+        if isinstance(error, DiskFullError) or (self._raise_device_faults and spoils_process(error)):
+            raise error
+        if isinstance(error, HardwareError) and is_to_blame:
+            warnings.warn(f"{job.shown}: {error}, so it is done again in software", TrgmcWarning, stacklevel=1)
+            self._for_software.add(job.input)
+        error = OutOfMemoryError(job.shown) if is_out_of_memory(error) else error
+        cause = str(error) if isinstance(error, TrgmcError) else f"{job.shown}: {type(error).__name__}: {error}"
+        return new_record(job, "failed", " ".join(cause.splitlines()))
+
+
+def _take_warnings(caught: list[warnings.WarningMessage], job: Job, jobs: list[Job]) -> list[str]:
+    """Remove this job's warnings from `caught`. Reading runs ahead, so one that names another clip stays."""
+    other_names = tuple(f"{other.shown}: " for other in jobs if other.input != job.input)
+    ours = [warning for warning in caught if issubclass(warning.category, TrgmcWarning)]
+    taken = [warning for warning in ours if not str(warning.message).startswith(other_names)]
+    caught[:] = [warning for warning in caught if warning not in taken]
+    return list(dict.fromkeys(str(warning.message) for warning in taken))
+
+
+def _raise(error: Exception, advance: Advance) -> list[Alignment]:
+    raise error

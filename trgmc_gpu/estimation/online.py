@@ -1,0 +1,224 @@
+"""The default method on frames as they arrive: the offline aligner's stages, on a window of two frames."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..config import Config
+from ..geometry import IDENTITY, distances, invert, normalise
+from ..geometry.camera import PINHOLE
+from .aligners_live_lens import IdealPose, plain_pose
+from .congealing.judging import Fit
+from .features.raster import Raster, Scaling
+from .features.window import Window
+from .keyframes.graph import NONE, Pairs
+from .keyframes.keyframes_eviction import evict, forget
+from .keyframes.map import KeyframeMap
+from .keyframes.store import MIN_TEXTURE
+from .live_poses import LiveSegments
+from .registration.registration_placing import Prior, is_firm, place
+from .stages.chain import MAX_TRAVEL, link_chain, link_keyframes
+from .stages.denoising import Denoiser
+from .stages.fades import FadeFinder
+from .stages.labels import AROUND, Clues, find_clues
+from .stages.segments import best_steps
+from .stages.stages_joint_top import solve_keyframes
+from .stages.steps import BlockMotion, StepMeter, Steps, vote_by_steps
+
+_MAX_AGE = 3  # keyframe steps; a keyframe costs several frames' time, and its wear is measured anyway
+_MAX_DOUBTS = 3  # frames in a row; only a keyframe can tell that the focus has gone, or is back
+_MIN_WEIGHT_KEPT = 0.62  # of the best inlier weight that a keyframe gave; it is then worn out
+_STRAYED = 6.0  # pixels between a step and the poses' step; two planes of one scene differ by less
+_ANCHOR_OVERLAP = 0.6  # of the view; an older keyframe that shares less adds few links
+
+
+class Answer(NamedTuple):
+    pose: np.ndarray  # [3, 3] units to the coordinates of the segment
+    step: np.ndarray | None  # [3, 3] units, from the frame before; None if it is not known, or a shot starts
+    segment: int
+    shot: int
+    measured: bool
+    error: float  # units; NaN if it is not measured
+    motion: BlockMotion | None  # of the blocks since the frame before, if the step was fitted to them
+    steps: Steps  # as measured, into the frame before, if there is one, and into this one
+
+
+class LiveClip:
+    """One video of one size."""
+
+    def __init__(
+        self,
+        scaling: Scaling,
+        config: Config,
+        device: torch.device,
+        after: LiveClip | None = None,
+        pixel_aspect: float = 1.0,
+    ) -> None:
+        """Its segments and shots are numbered on from those of the clip that it comes `after`."""
+        self.scaling = scaling
+        self.keymap = KeyframeMap(scaling.raster, config, device, [scaling.straight_lens(pixel_aspect)])
+        self.segments: LiveSegments = LiveSegments(scaling.raster, None if after is None else after.segments)
+        self._denoiser, self._steps = Denoiser(self.keymap.store.batcher, 1), StepMeter(self.keymap, 1)
+        self._fades = FadeFinder(self.keymap)
+        self._previous: Window | None = None
+        self._recent: deque[Steps] = deque(maxlen=AROUND + 1)
+        self._references = np.zeros(0, np.int64)  # the last keyframe, and an older one with much the same view
+        self._best_inlier_weight = 0.0  # that they have given
+        self._doubts = 0  # frames for which they have been blurred, or their finest patches have not matched
+        # Of the last frame:
+        self._ideal = self._plain = IDENTITY  # its poses
+        self._fit: Fit | None = None  # None if it is a keyframe
+        self._step_by_poses: np.ndarray | None = None
+        self._has_strayed = False  # whether it was placed, but not where its step led
+
+    def align_frame(self, frame: Window) -> Answer:
+        """The stages, in order, on a window of one frame."""
+        keymap = self.keymap
+        window, samples = self._with_previous(frame)
+        window, steps, motion = self._steps.measure(window, samples)
+        if self._has_strayed:  # the steps go on following something else
+            steps = steps._replace(is_precise=np.zeros(2, bool), is_continuous=np.zeros(2, bool))
+        self._fades.observe(window, steps, motion)
+        if self._fit is None and len(window) > 1:
+            vote_by_steps(keymap, window, steps, motion, self._references[:1])
+        if (fit := self._place(window, steps.at(slice(-1, None)))) is None:
+            if self._fit is not None:  # the frame before is the best that this one can link to
+                self._add_keyframe(window, steps, motion, position=0)
+            moved = self._link_to_previous(window, steps, motion)
+        else:
+            self._fit, previous_pose = fit, self._plain
+            self._ideal = normalise(keymap.graph.pose[self._last] @ invert(fit.homographies.numpy()[0, 0]))
+            self._plain = plain_pose(keymap, self._ideal, self._last)
+            moved = normalise(invert(self._plain) @ previous_pose)
+            if self._is_worn(window.frame[-1], fit):
+                self._add_keyframe(window, steps, motion, position=1)
+        return self._answer(moved, window.frame[-1], steps, motion)
+
+    @property
+    def ideal_pose(self) -> IdealPose:
+        """Of the last frame."""
+        graph = self.keymap.graph
+        return IdealPose(self._ideal, graph.camera[self._last], int(graph.component[self._last]))
+
+    @property
+    def _last(self) -> int:
+        return self._references[0]
+
+    def _with_previous(self, frame: Window) -> tuple[Window, np.ndarray]:
+        """Also the new frame's position, if it is one of the regular samples."""
+        previous = self._previous
+        number = 0 if previous is None else previous.frame[0] + 1
+        samples = np.flatnonzero([number % self.keymap.config.keyframe_step == 0])
+        self._previous = self._denoiser.cleaned(replace(frame, frame=np.array([number])), samples)
+        if previous is None:
+            return self._previous, samples
+        return replace(Window.join([previous, self._previous]), carries=True, is_live=True), samples + 1
+
+    def _place(self, window: Window, step: Steps) -> Fit | None:
+        """From where the step leads; and if that is in doubt, also from where the camera would have gone on to."""
+        keymap, graph = self.keymap, self.keymap.graph
+        if not len(self._references) or not graph.linked[self._last]:
+            return None
+        guesses = list(step.homographies[step.is_continuous])
+        if self._step_by_poses is not None and not (step.is_continuous & step.is_precise)[0]:
+            guesses.append(self._step_by_poses)
+        if not guesses:
+            return None
+        count, last = len(guesses), self._references[:1].repeat(len(guesses))
+        moves = step._replace(homographies=np.stack(guesses)).through(graph.camera[last], keymap.raster).homographies
+        to_previous = invert(self._ideal) @ graph.pose[self._references]
+        prior = Prior(moves[:, None] @ to_previous, step.uncertainty.repeat(count))
+        fit, _ = place(keymap, window, np.ones(count, int), np.tile(self._references, (count, 1)), prior, is_close=True)
+        weight = fit.inlier_weight * is_firm(fit, step.continuity)
+        return Fit._make(field[weight.argmax(), None] for field in fit) if weight.any() else None
+
+    def _is_worn(self, frame: int, fit: Fit) -> bool:
+        """Whether the last keyframe should give way to this frame."""
+        keymap, graph = self.keymap, self.keymap.graph
+        self._best_inlier_weight = max(self._best_inlier_weight, fit.inlier_weight[0])
+        is_blurred = graph.texture[self._last] < min(MIN_TEXTURE, graph.texture.max() / 2)
+        self._doubts = self._doubts + 1 if is_blurred or fit.is_wide[0] else 0
+        return (
+            self._doubts >= _MAX_DOUBTS
+            or frame - graph.frame[self._last]
+            >= (1 if self._fades.is_blending else _MAX_AGE) * keymap.config.keyframe_step
+            or fit.inlier_weight[0] < _MIN_WEIGHT_KEPT * self._best_inlier_weight
+            or keymap.travel(fit.homographies.numpy()[:, 0])[0] > MAX_TRAVEL
+        )
+
+    def _add_keyframe(self, window: Window, steps: Steps, motion: BlockMotion | None, *, position: int) -> None:
+        """Of a frame that has been placed."""
+        keymap, graph, last = self.keymap, self.keymap.graph, self._references[:1]
+        before = int(graph.component[self._last]), self._plain
+        new = keymap.insert(window, np.array([position]), graph.camera[last])
+        vote_by_steps(keymap, window, steps, motion, new)
+        assert self._fit is not None
+        pairs, placed = Pairs(new, last), self._fit.homographies[:, :1]
+        graph.attach(pairs, placed[:, 0])
+        link_keyframes(keymap, window, pairs, Prior(placed, np.zeros(1)))
+        graph.mark_linked(new, self._fit.error)
+        self._solve(window, new)
+        self.segments.correct(before, (int(graph.component[self._last]), self._plain))
+
+    def _link_to_previous(self, window: Window, steps: Steps, motion: BlockMotion | None) -> np.ndarray | None:
+        """Make a keyframe of a frame that could not be placed. Gives the step that its pose implies, if any."""
+        graph = self.keymap.graph
+        self._solve(window, link_chain(self.keymap, window, steps, motion, np.array([len(window) - 1])))
+        before = graph.previous(self._references[:1])
+        if before[0] == NONE or not graph.together(before, self._last)[0]:
+            return None
+        return normalise(invert(self._plain) @ graph.plain_poses(before[0]).numpy())
+
+    def _solve(self, window: Window, new: np.ndarray) -> None:
+        """The stages for a keyframe. The next frames are placed against it, and the oldest with much of its view."""
+        keymap, graph = self.keymap, self.keymap.graph
+        solve_keyframes(keymap, window, new, self._fades)
+        plain = plain_pose(keymap, graph.pose[new[0]].copy(), new[0], besides=new[0])
+        graph.set_plain_poses(new, torch.from_numpy(plain))
+        evict(keymap, new)
+        new = forget(keymap, new)
+        linked = keymap.edges.pairs.references[keymap.edges.of(new)]
+        linked = linked[(graph.slot[linked] != NONE) & (keymap.overlap(new, linked) >= _ANCHOR_OVERLAP)]
+        self._references = np.r_[new, graph.in_order(linked)[:1]]
+        self._best_inlier_weight, self._doubts, self._fit = 0.0, 0, None
+        self._ideal, self._plain = graph.pose[new[0]].copy(), graph.plain_poses(new[0]).numpy()
+
+    def _answer(self, moved: np.ndarray | None, frame: int, steps: Steps, motion: BlockMotion | None) -> Answer:
+        """`moved` `[3, 3]` is the step by the poses."""
+        graph, segments, step = self.keymap.graph, self.segments, steps.at(slice(-1, None))
+        was_measured, self._step_by_poses = segments.measured, moved
+        self._has_strayed = moved is not None and _is_other_motion(step, moved, self.keymap.raster)
+        error = graph.error[self._last] if self._fit is None else self._fit.error[0]
+        pose = segments.place(self._clues(frame, step, error), self._plain, graph.camera[self._last] != PINHOLE)
+        reported = moved if was_measured else None
+        if step.found[0]:
+            pose_error = np.array([np.nan if moved is None else error])
+            by_poses = step.homographies if moved is None else moved[None]
+            reported = best_steps(step, by_poses, pose_error, self.keymap.raster)[0]
+        error, motion = error if segments.measured else np.nan, motion if step.found[0] else None
+        return Answer(
+            pose, reported, segments.current.label, segments.current.shot, segments.measured, error, motion, steps
+        )
+
+    def _clues(self, frame: int, step: Steps, error: float) -> Clues:
+        graph, last = self.keymap.graph, self._last
+        if frame:
+            self._recent.append(step)
+        steps = Steps._make(map(np.concatenate, zip(*(self._recent or [step]), strict=True)))
+        frames = frame + 1 - np.arange(len(steps.found), 0, -1)
+        keyframes = np.maximum(graph.frame.searchsorted(frames, "right") - 1, 0)  # live, they lie in order
+        clues = find_clues(self.keymap, self._fades, frames, steps, keyframes, np.full(len(frames), error))
+        clues = Clues(*(field[-1:] for field in clues))
+        # The first frame of a shot has nothing to link to yet.
+        is_first = (frame == 0 or clues.cost[0] < 0) and graph.texture[last] >= MIN_TEXTURE
+        return clues._replace(component=graph.component[last, None]) if is_first else clues
+
+
+def _is_other_motion(step: Steps, moved: np.ndarray, raster: Raster) -> bool:  # [3, 3]
+    apart = distances(step.homographies[0], moved, raster.probes(2)).mean()
+    return bool(step.hidden[0] or (step.found[0] and apart > _STRAYED * raster.pitch(0)))

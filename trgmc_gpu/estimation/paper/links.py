@@ -1,0 +1,157 @@
+"""The paper's links: the ratio test inside the predicted overlap, then vector field consensus."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...geometry.camera import PINHOLE, Size
+from ...runtime.batching import Batcher
+from ...runtime.devices import upload
+from ...runtime.indexing import ranks_within
+from ..congealing.consensus import motion_hypotheses
+from ..features.keypoints import Matches, take
+from .detector import ScaledKeypoints, ratio_matches
+from .paper_consensus import vector_field_consensus
+
+MIN_LINKS = 12  # a smooth field can pass through fewer, whatever they are
+_MIN_FAR_SHARE = 0.06  # of the keypoints in the overlap; two players in one kit match fewer
+_MAX_MISFIT = 4.0  # pixels from a robust homography; the lens and parallax cost less
+_UNIT = 320.0  # pixels; brings points near the units that `motion_hypotheses` expects
+_MAX_SCATTER = 3.0  # pixels; consensus that ends wider than this has found none
+
+
+class PairLinks(NamedTuple):
+    nearest: Tensor  # [E, M] for each keypoint of the first frame, one of the second
+    mask: Tensor  # [E, M] bool
+
+
+class KeyframeLinks(NamedTuple):
+    """For each of K keyframes and P references, at most one link from each of the keyframe's M keypoints."""
+
+    points: Tensor  # [K, M, 2] float64 pixels
+    ends: Tensor  # [K, P, M] into the flattened points
+    scales: Tensor  # [K, P, M] s_k, in 0 to 1; 0 where there is no link
+
+
+class Overlap(NamedTuple):
+    motion: Tensor  # [E, 2] predicted, of points from the first frame to the second
+    size: Tensor  # [2] of the frames
+
+
+def link_pairs(
+    keypoints: ScaledKeypoints,
+    first: np.ndarray,  # [E] indices into `keypoints`
+    second: np.ndarray,  # [E]
+    overlap: Overlap | None = None,
+) -> PairLinks:
+    device, count = keypoints.points.device, keypoints.points.shape[1]
+    firsts, seconds, batcher = upload(first, device), upload(second, device), Batcher(device)
+
+    def descriptors_in_overlap(frames: Tensor, part: slice, direction: int) -> Tensor:
+        descriptors = keypoints.descriptors[frames[part]]
+        if overlap is not None:
+            moved = keypoints.points[frames[part]] + direction * overlap.motion[part, None]
+            descriptors *= ((moved >= 0) & (moved < overlap.size)).all(-1, keepdim=True)
+        return descriptors
+
+    def match(part: slice) -> tuple[Tensor, Tensor, Tensor]:
+        both = descriptors_in_overlap(firsts, part, 1), descriptors_in_overlap(seconds, part, -1)
+        candidates = torch.minimum(*((descriptors != 0).any(-1).sum(-1) for descriptors in both))
+        return *ratio_matches(*both), candidates
+
+    nearest, mask, candidates = batcher.run(match, len(first), 4 * count * count)
+
+    def prune(part: slice) -> Tensor:
+        order = real_first(mask[part])
+        source = take(keypoints.points[firsts[part]], order)
+        target = take(keypoints.points[seconds[part]], nearest[part].gather(1, order))
+        inliers, scatter = vector_field_consensus(source, target, mask[part].gather(1, order))
+        inliers &= _near_one_homography(source, target, inliers)
+        needed = (candidates[part] * (0 if overlap is None else _MIN_FAR_SHARE)).clamp(min=MIN_LINKS)
+        inliers &= ((inliers.sum(1) >= needed) & (scatter < _MAX_SCATTER))[:, None]
+        return torch.zeros_like(mask[part]).scatter_(1, order, inliers)
+
+    return PairLinks(nearest, batcher.run(prune, len(first), 600 * count))
+
+
+def _near_one_homography(source: Tensor, target: Tensor, mask: Tensor) -> Tensor:  # [B, N, 2] twice, [B, N]
+    """A smooth field bends to take in a player at its edge, and least squares has no defence against one."""
+    order = _true_first(mask)
+    starts, ends = (take(points, order).float() / _UNIT - 1 for points in (source, target))
+    fitted = motion_hypotheses(Matches(starts, ends, mask.gather(1, order)), PINHOLE, model="homography", count=1)
+    misfit = PINHOLE.transfer(fitted[:, 0].double(), source / _UNIT - 1) - (target / _UNIT - 1)
+    return misfit.norm(dim=-1) < _MAX_MISFIT / _UNIT
+
+
+def _true_first(mask: Tensor) -> Tensor:  # [..., M] bool -> [..., M] an order
+    return mask.to(torch.uint8).sort(dim=-1, descending=True, stable=True).indices
+
+
+def real_first(mask: Tensor) -> Tensor:  # [..., M] -> [..., L]
+    """The order that puts the true entries first, cut to the longest row of them."""
+    longest = max(1, int(mask.sum(-1).max()))
+    return _true_first(mask)[..., :longest]
+
+
+def starting_shifts(keypoints: ScaledKeypoints) -> tuple[Tensor, np.ndarray]:  # [K, 2] and [K]
+    """Each keyframe's place, as the running sum of mean motion vectors; and how often that chain broke before it."""
+    points, keyframes = keypoints.points, np.arange(len(keypoints.points))
+    nearest, mask = link_pairs(keypoints, keyframes[1:], keyframes[:-1])
+    vectors = (take(points[:-1], nearest) - points[1:]) * mask[..., None]
+    motion = vectors.sum(1) / mask.sum(1, True).clamp(min=1)
+    is_broken = ~mask.any(1).cpu().numpy()
+    return torch.cat([motion.new_zeros(1, 2), motion.cumsum(0)]), np.r_[0, np.cumsum(is_broken)]
+
+
+def link_densely(
+    keypoints: ScaledKeypoints, shifts: Tensor, breaks: np.ndarray, size: Size, *, backward: bool
+) -> tuple[KeyframeLinks, np.ndarray]:
+    """Link all keyframes that may overlap. Also gives each keyframe's component: the first that it is joined to."""
+    device, (keyframe_count, count) = shifts.device, keypoints.scales.shape
+    places = shifts.cpu().numpy()
+    # Across a break in the chain nothing predicts the overlap, so the whole frames are matched.
+    motion = (places[:, None] - places) * (breaks[:, None] == breaks)[..., None]
+    later, earlier = np.nonzero(np.tril((np.abs(motion) < size).all(-1), -1))
+    overlap = Overlap(upload(motion[later, earlier], device), upload(np.array(size), device))
+    nearest, mask = link_pairs(keypoints, later, earlier, overlap)
+    linked = mask.any(1).cpu().numpy()
+    component = _components(later[linked], earlier[linked], keyframe_count)
+
+    laters, earliers = upload(later, device), upload(earlier, device)
+    normalised = keypoints.scales / keypoints.scales.amax().clamp(min=1e-6)
+    scales = torch.minimum(normalised[laters], normalised[earliers].gather(1, nearest)) * mask
+    backward_ends = earliers[:, None] * count + nearest
+    forward_ends = laters[:, None] * count + torch.arange(count, device=device)
+
+    def seen_from_earlier(values: Tensor) -> Tensor:  # [E, M] by the later keyframe's keypoints -> by the earlier's
+        spare = count  # where keypoints without a link go
+        table = values.new_zeros(len(values), count + 1)
+        return table.scatter_(1, torch.where(mask, nearest, spare), values * mask)[:, :count]
+
+    ends = torch.cat([backward_ends, seen_from_earlier(forward_ends)])
+    scales = torch.cat([scales, seen_from_earlier(scales)])
+    # The backward scheme's alpha of 0 is a mask on the forward links. A keyframe with no others keeps them.
+    stranded = ~np.isin(earlier, later[linked]) & (component[earlier] != earlier)
+    usable = np.r_[linked, linked & (stranded | (not backward))]
+    table = upload(_by_owner(np.r_[later, earlier], usable, keyframe_count), device)
+    return KeyframeLinks(keypoints.points, ends[table], scales[table] * (table >= 0)[..., None]), component
+
+
+def _by_owner(owners: np.ndarray, usable: np.ndarray, count: int) -> np.ndarray:  # [N] each -> [count, P]; -1 pads
+    entries = np.flatnonzero(usable)[np.argsort(owners[usable], kind="stable")]
+    columns = ranks_within(owners[entries])
+    table = np.full((count, columns.max(initial=0) + 1), -1)
+    table[owners[entries], columns] = entries
+    return table
+
+
+def _components(later: np.ndarray, earlier: np.ndarray, count: int) -> np.ndarray:
+    component = np.arange(count)
+    while (component[later] != component[earlier]).any():
+        lowest = np.minimum(component[later], component[earlier])
+        np.minimum.at(component, np.r_[later, earlier], np.r_[lowest, lowest])
+    return component

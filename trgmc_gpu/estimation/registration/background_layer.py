@@ -1,0 +1,107 @@
+"""Following the background's layer from step to step, and from one window into the next."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels.types import Layers
+from ...runtime.devices import as_arrays
+from ...runtime.indexing import run_starts
+from .congealing_layers import best_path, has_switched, switch_costs, with_rest
+
+_MIN_WEIGHT, _MIN_WEIGHT_SHARE = 3, 0.1  # blocks, and of the other layer's; a layer with less is chance
+_FRAMES_PER_SCORE = 8  # a layer's score counts by the time that it holds
+# In a score's units:
+_UNVIABLE_COST = 20.0  # more than leaving a layer and coming back to it costs
+_UNSEEN_COST = 0.25  # a step; the background is waited for behind something for about two seconds
+_MEMORY = 4.0  # frames over which a block's having moved is forgotten; about half a stride
+
+
+class Background(NamedTuple):
+    """Of each of T - 1 steps, on the CPU."""
+
+    layer: np.ndarray  # [T - 1] which of `Layers`
+    is_seen: np.ndarray  # [T - 1] bool; if not, something else fills the view
+    switched: np.ndarray  # [T - 1] bool: it follows other things than in the step before
+    was_outvoted: np.ndarray  # [T - 1] bool: the other layer has had more blocks in every step of the clip
+    moving: np.ndarray  # [T - 1, N] how lately each block was seen to move otherwise, from 1 down to 0
+    on_other_layer: np.ndarray  # [T - 1, N] bool
+
+
+class _Clips(NamedTuple):
+    """Where the C clips of a window lie."""
+
+    numbers: np.ndarray  # [C]
+    firsts: np.ndarray  # [C] positions
+    lasts: np.ndarray  # [C]
+
+
+class BackgroundFollower:
+    def __init__(self, clips: int) -> None:
+        self._clip_count = clips
+        self._ended: dict[str, np.ndarray] = {}  # how each clip's last window ended
+
+    def choose(self, clip: np.ndarray, layers: Layers) -> Background:
+        """`clip` `[T]` is that of each frame; `layers` lead from each to the next."""
+        firsts = run_starts(clip).nonzero()[0]
+        clips = _Clips(clip[firsts], firsts, clip.searchsorted(clip[firsts], "right") - 1)
+        weight, likeness, outliers, footprints = as_arrays(*layers)
+        hypothesis, switched = self._best_layers(clips, weight, likeness, footprints)
+        is_seen = hypothesis < weight.shape[1]
+        layer = hypothesis * is_seen
+        has_moved = outliers[np.arange(len(layer)), layer] & is_seen[:, None]
+        on_other_layer = has_moved & ~outliers.all(1)
+        has_led = self._by_frame("has_led", weight.argmax(1) == layer, clips)
+        so_far = np.cumsum(has_led)
+        has_led = so_far > (so_far - has_led)[clips.firsts].repeat(clips.lasts + 1 - clips.firsts)
+        self._keep(clips, has_led=has_led)
+        return Background(
+            layer, is_seen, switched, ~has_led[1:], self._moving_blocks(clip, clips, has_moved), on_other_layer
+        )
+
+    def _best_layers(
+        self, clips: _Clips, weight: np.ndarray, likeness: np.ndarray, footprints: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:  # as in `Layers` -> [T - 1] each
+        """Each step's hypothesis, of which the last stands for an unseen background; and whether it has switched."""
+        viable = weight >= np.maximum(_MIN_WEIGHT_SHARE * weight.max(1, keepdims=True), _MIN_WEIGHT)
+        scores = np.log(likeness + 1e-6)
+        scores = (scores - scores.max(1, keepdims=True)) / _FRAMES_PER_SCORE - _UNVIABLE_COST * ~viable
+        scores = np.concatenate([scores, (scores * viable).min(1, keepdims=True) - _UNSEEN_COST], 1)
+
+        footprints = with_rest(footprints, viable)
+        arrived = self._by_frame("footprints", footprints[:, 1], clips)
+        costs = np.zeros((len(arrived), scores.shape[1], scores.shape[1]))
+        costs[1:] = switch_costs(arrived[:-1], footprints[:, 0])
+        costs[clips.firsts] = 0
+        path, so_far = best_path(self._by_frame("scores", scores, clips), costs)
+        path = self._by_frame("path", path[1:], clips)  # the answer for a clip's first frame has been given
+
+        self._keep(clips, footprints=arrived, scores=so_far, path=path)
+        return path[1:], has_switched(path, costs)
+
+    def _moving_blocks(self, clip: np.ndarray, clips: _Clips, has_moved: np.ndarray) -> np.ndarray:  # [T - 1, N] each
+        """A subject stays in much the same place, also in the moments when it moves as the background does."""
+        seen = self._by_frame("moving", has_moved.astype(np.float32), clips)
+        reach = 1
+        while reach < min(len(clip), 2 * _MEMORY):
+            fading = (clip[reach:] == clip[:-reach])[:, None] * np.float32(np.exp(-reach / _MEMORY))
+            earlier, later = seen[:-reach] * fading, seen[reach:] * fading
+            np.maximum(seen[reach:], earlier, out=seen[reach:])
+            np.maximum(seen[:-reach], later, out=seen[:-reach])
+            reach *= 2
+        self._keep(clips, moving=seen)
+        return seen[1:]
+
+    def _by_frame(self, name: str, of_steps: np.ndarray, clips: _Clips) -> np.ndarray:  # [T - 1, ...] -> [T, ...]
+        """An entry for each frame. A clip's first has no step here, and holds how its last window ended."""
+        if name not in self._ended:
+            self._ended[name] = np.zeros((self._clip_count, *of_steps.shape[1:]), of_steps.dtype)
+        entries = np.concatenate([of_steps[:1], of_steps])
+        entries[clips.firsts] = self._ended[name][clips.numbers]
+        return entries
+
+    def _keep(self, clips: _Clips, **by_frame: np.ndarray) -> None:
+        for name, entries in by_frame.items():
+            self._ended[name][clips.numbers] = entries[clips.lasts]

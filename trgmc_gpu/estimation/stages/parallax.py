@@ -1,0 +1,115 @@
+"""The background's motion beyond the steps: parallax, and the wobble of a rolling shutter."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from ... import kernels
+from ...alignment import Alignment
+from ...geometry import project
+from ...geometry.motion_field import BackgroundMotion, as_fields, mesh_shape, mesh_vertices, sample_field
+from ...kernels.types import MeshWeights, Smoothing
+from ...runtime.devices import upload
+from ...runtime.indexing import chunks, run_starts
+from ...runtime.timing import stage
+from ..features.block_flow import FREEZING, Blocks
+from ..features.raster import Scaling
+from ..keyframes.map import KeyframeMap
+from .steps import BlockMotion, Steps
+
+_RADII = (0.6, 0.25, 0.15)  # units, of each round's window; a narrower last one follows noise, which shakes a mesh
+_SMOOTHING = Smoothing(
+    best_sigma=0.002,  # units; a crisp block is trusted no further, since it lies at a depth of its own
+    noise=0.0001,  # units; the least that a block is off by
+    kernel=7.0,  # times the typical misfit; with less the ground is lost, and with more a walker is taken in
+    damping=0.01,  # of a window's blocks; where fewer are on the background, the wider windows' field stands
+)
+_SCENERY_WIDTH = 0.8  # of the frame; a subject is seldom as wide, and the blocks at the sides are often lost
+_CODEC_NOISE = 0.15  # pixels, on average, by which compression alone makes blocks stray together
+
+
+@stage("motion field")
+def measure_parallax(keymap: KeyframeMap, steps: Steps, motion: BlockMotion | None) -> np.ndarray:
+    """`[T, 2, m, n]` float16 units, on a mesh over the raster: what the steps leave of the finest blocks' motion."""
+    raster, batcher = keymap.raster, keymap.store.batcher
+    parallax = np.zeros((len(steps.found), 2, *mesh_shape((raster.width, raster.height))), np.float16)
+    if motion is None:
+        return parallax
+    blocks = motion.blocks.finer()
+    mesh = _mesh_weights(blocks, keymap.device)
+
+    is_scenery = _at_another_depth(motion).index_select(1, motion.blocks.nearest_to(blocks, keymap.device))[:, None]
+
+    def work(part: slice) -> Tensor:
+        links = motion.links.map(lambda field: field[part, :, -blocks.count :])
+        return kernels.fit_parallax(
+            links._replace(mask=is_scenery[part]), motion.solution.homographies[part], mesh, _SMOOTHING
+        )
+
+    parallax[1:] = batcher.run(work, len(parallax) - 1, motion.links.bytes_to_fit // len(parallax)).cpu().numpy()
+    return parallax
+
+
+def _at_another_depth(motion: BlockMotion) -> Tensor:  # [B, N] bool
+    """A second layer is scenery too if it crosses the view, unless it is fixed to the frame, as a caption is."""
+    blocks, links = motion.blocks, motion.links
+    has_moved = (links.target - links.source)[:, 0, : blocks.count].norm(dim=2) > FREEZING.still * blocks.pitch
+    on_layer = upload(motion.background.on_other_layer[:, : blocks.count], has_moved.device) & has_moved
+    width = on_layer.unflatten(1, blocks.shape).any(1).float().mean(1, True)
+    return on_layer & (width > _SCENERY_WIDTH)
+
+
+def motion_fields(
+    reported: BackgroundMotion,  # with other steps than were measured, perhaps, and through a lens
+    rows: np.ndarray,  # [B] of it
+    steps: Steps,  # [B] as measured
+    parallax: np.ndarray,  # [B, 2, m, n]
+    pose_error: np.ndarray,  # [B] units
+    scaling: Scaling,
+) -> Tensor:  # [B, 2, m, n]
+    """How much further the background goes. It fades to exactly 0 in a frame where that is no more than noise."""
+    raster, shape = scaling.raster, mesh_shape(scaling.size)
+    vertices = mesh_vertices(scaling.size, shape).expand(len(rows), -1, -1)
+    in_units = project(scaling.to_unit(), vertices)
+    moved = project(torch.from_numpy(steps.homographies), in_units)
+    moved += sample_field(torch.from_numpy(parallax), in_units / in_units.new_tensor(raster.extent))
+    fields = as_fields(
+        project(scaling.from_unit, moved) - reported.by_steps(rows, vertices), shape, scaling.size
+    ).float()
+    # Noise differs from one vertex to the next, and parallax does not.
+    size = avg_pool2d(fields, 4, ceil_mode=True).square().sum(1).sqrt().mean((1, 2)) * (raster.unit / scaling.unit)
+    is_usable = torch.from_numpy(steps.found & ~steps.are_outdone(pose_error) & (steps.change > 0))
+    share = (2 * size / _CODEC_NOISE - 2).clamp(0, 1) * is_usable
+    return (fields * share.view(-1, 1, 1, 1) + 0.0).half()  # adding turns -0 into 0, which compresses better
+
+
+def with_motion_field(alignment: Alignment, steps: Steps, parallax: np.ndarray, scaling: Scaling) -> Alignment:
+    errors, parts = alignment.errors.numpy() / scaling.unit, []
+    steps = steps._replace(found=steps.found & ~run_starts(alignment.shots.numpy()))
+    for rows in chunks(np.arange(len(alignment))):
+        parts.append(motion_fields(alignment._motion, rows, steps.at(rows), parallax[rows], errors[rows], scaling))
+    return replace(alignment, _motion_field=torch.cat(parts))
+
+
+@lru_cache(maxsize=32)
+def _mesh_weights(blocks: Blocks, device: torch.device) -> MeshWeights:
+    raster = blocks.raster
+    centres = blocks.centres(torch.device("cpu")).view(*blocks.shape, 2)
+
+    def along(places: Tensor, edge: float, count: int) -> tuple[Tensor, Tensor]:
+        distances = (places[:, None] - torch.linspace(-edge, edge, count)).abs()
+        spacing = 2 * edge / (count - 1)
+        windows = (1 - distances.T / torch.tensor(_RADII).view(-1, 1, 1)).clamp(min=0)
+        windows /= windows.sum(2, True).clamp(min=1)
+        return upload((1 - distances / spacing).clamp(min=0), device), upload(windows, device)
+
+    rows, columns = mesh_shape((raster.width, raster.height))
+    to_rows, down = along(centres[:, 0, 1], raster.extent[1], rows)
+    to_columns, across = along(centres[0, :, 0], raster.extent[0], columns)
+    return MeshWeights(to_rows, to_columns, down, across)

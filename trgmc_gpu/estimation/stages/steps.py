@@ -1,0 +1,218 @@
+"""Measuring each frame's *step*: how the background has moved since the frame before.
+
+Steps come from other pixels and another method than the keyframes' links, so they can guide those and check them.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import kernels
+from ...geometry import IDENTITY, chain, identities, invert, normalise
+from ...geometry.camera import PINHOLE
+from ...kernels.reference.images import grey_levels
+from ...kernels.types import Assessment, Solution
+from ...runtime.batching import rows_of
+from ...runtime.devices import as_arrays, upload
+from ...runtime.indexing import run_starts
+from ...runtime.timing import stage
+from ..congealing.judging import AGREEING, FOUND, MIN_INLIER_WEIGHT, STRENGTH, TESTED
+from ..congealing.links import INLIER_DEVIATION, Links
+from ..features.block_flow import Blocks, measure_flow, refine_flow
+from ..features.raster import Raster
+from ..features.window import Window
+from ..keyframes.cameras import pinholes, refit_each
+from ..keyframes.map import KeyframeMap
+from ..registration.background_layer import Background, BackgroundFollower
+from ..registration.to_neighbour import Motions, as_links, find_layers, fit_step
+from .overlays import OverlayFinder
+
+_MIN_CONTINUITY = 0.1  # chance finds up to this share of the blocks, and a few of them then agree
+_MIN_THUMBNAIL_BLOCKS = 8  # a share of fewer is mostly chance
+_CORRELATED = 3.0  # times the uncertainty that independent blocks would leave; a codec moves neighbours together
+_PRECISE = 0.75  # pixels of uncertainty; with more, a step rests on a few blocks and may lie on a subject
+_OUTDONE = 4.0  # times the residual of a frame's links
+_MOVING = 0.4  # of `Background.moving`: the block moved otherwise within the last or the next three frames
+_MOVING_WEIGHT = 0.05  # of a block that has lately moved; never 0, since it may be all that is left
+
+
+class Steps(NamedTuple):
+    """Into each of T frames, on the CPU. A clip's first frame in a window has none."""
+
+    homographies: np.ndarray  # [T, 3, 3] float64 units, from the frame before; the identity where none is `found`
+    found: np.ndarray  # [T] bool
+    hidden: np.ndarray  # [T] bool: it is not found since something else, which does move as one, fills the view
+    is_precise: np.ndarray  # [T] bool: it is found, and rests on enough blocks to tell what moves
+    is_continuous: np.ndarray  # [T] bool: it is found, can guide a search, and follows what the step before did
+    uncertainty: np.ndarray  # [T] units
+    continuity: np.ndarray  # [T] the share of the textured blocks that are found again, however they moved
+    change: np.ndarray  # [T] grey levels of mean difference, with no motion taken out; exactly 0 for a repeat
+
+    def at(self, rows: slice | np.ndarray) -> Steps:
+        return Steps(*(field[rows] for field in self))
+
+    def are_outdone(self, pose_error: np.ndarray) -> np.ndarray:  # [T] units, or NaN -> [T] bool
+        """Whether keyframes have placed the frame so much better that the step may have followed something else."""
+        return ~self.is_precise & (self.uncertainty > _OUTDONE * pose_error)
+
+    def through(self, cameras: np.ndarray, raster: Raster) -> Steps:  # [T]
+        """Steps are measured between recorded points. These lead between the ideal points of each frame's camera."""
+        ideal = refit_each(torch.from_numpy(self.homographies), pinholes(len(cameras)), cameras, raster)
+        return self._replace(homographies=ideal.numpy())
+
+    def chained(self, starts: np.ndarray) -> Tensor:  # positions, with each clip's first -> [T, 3, 3]
+        """From each frame back to the last of `starts` before it, by the steps alone."""
+        restarts = np.isin(np.arange(len(self.found)) - 1, starts)
+        return chain(torch.from_numpy(invert(self.homographies)), torch.from_numpy(restarts))
+
+
+class BlockMotion(NamedTuple):
+    """What the steps were fitted to, on the device. Entry t leads from position t to the next."""
+
+    blocks: Blocks
+    links: Links  # [T - 1, 1, N] of `blocks`, the thumbnail's, and those one level finer
+    solution: Solution
+    thumbnails: Tensor  # [T - 1, 2, h, w] before and after
+    background: Background  # on the CPU
+
+
+class _Neighbours(NamedTuple):
+    """What the pixels of B pairs of neighbouring frames give."""
+
+    links: Links
+    motions: Motions
+    change: Tensor  # [B] grey levels of mean difference, with no motion taken out
+    thumbnails: Tensor
+
+
+class StepMeter:
+    """Each window must begin with the frame that ended the last, so that no step falls between two."""
+
+    def __init__(self, keymap: KeyframeMap, clips: int) -> None:
+        self._keymap = keymap
+        self._blocks = Blocks.below_thumbnail(keymap.raster, keymap.config.points)
+        self._background = BackgroundFollower(clips)
+        self._overlays = OverlayFinder(keymap.raster, clips, keymap.device)
+
+    @stage("steps")
+    def measure(self, window: Window, samples: np.ndarray) -> tuple[Window, Steps, BlockMotion | None]:
+        """Overlays are learnt from the frames at the positions `samples`, and the window comes back with them masked.
+
+        A window of one frame has no blocks' motion.
+        """
+        window = window.under(self._overlays.clear)
+        if len(window) == 1:
+            steps = Steps(IDENTITY[None].copy(), *np.zeros((4, 1), bool), *np.zeros((3, 1), np.float32))
+            self._overlays.learn(window, steps.homographies, samples)
+            return window, steps, None
+        links, motions, change, thumbnails = self._compare(window)
+        background = self._background.choose(window.clip, motions.evidence)
+        solution, assessment = self._fit(links, motions, background)
+        steps = _into_frames(window, background, solution, assessment, change)
+        if self._overlays.learn(window, _scene_motion(steps, motions, background), samples):
+            window = window.under(self._overlays.clear)
+            links = links._replace(weight=links.weight * self._is_clear(window, links.source))
+            solution, assessment = self._fit(links, motions, background)
+            steps = _into_frames(window, background, solution, assessment, change)
+        return window, steps, BlockMotion(self._blocks, links, solution, thumbnails, background)
+
+    def _compare(self, window: Window) -> _Neighbours:
+        blocks, store = self._blocks, self._keymap.store
+
+        def work(part: slice) -> _Neighbours:
+            pyramid = window.pyramid(np.arange(part.start, part.stop + 1))
+            flow = measure_flow(pyramid, blocks)
+            images = grey_levels(pyramid[blocks.level])
+            change = (images[1:] - images[:-1]).abs_().nanmean((1, 2))
+            motions = find_layers(images, flow, blocks, self._keymap.config.model)
+            finer = refine_flow(pyramid, blocks, flow, motions.homographies[:, 0])
+            links = Links.join([as_links(flow), as_links(finer)], 2)
+            return _Neighbours(links, motions, change, torch.stack([pyramid[-1][:-1], pyramid[-1][1:]], 1))
+
+        return store.batcher.run(work, len(window) - 1, store.frame_bytes // 2)
+
+    def _fit(self, links: Links, motions: Motions, background: Background) -> tuple[Solution, Assessment]:
+        keymap, (count, layers) = self._keymap, motions.homographies.shape[:2]
+        chosen = upload(np.arange(count) * layers + background.layer, keymap.device)
+        trust = upload(np.maximum(np.square(1 - background.moving), _MOVING_WEIGHT), keymap.device)
+        starts = motions.homographies.flatten(0, 1).index_select(0, chosen)
+
+        def work(part: slice) -> tuple[Solution, Assessment]:
+            return fit_step(rows_of(links, part), starts[part], trust[part], self._blocks, keymap.config.model)
+
+        return keymap.store.batcher.run(work, count, links.bytes_to_fit // count)
+
+    def _is_clear(self, window: Window, centres: Tensor) -> Tensor:  # [T - 1, 1, N, 2] -> [T - 1, 1, N] bool
+        clear = self._overlays.clear
+        if clear is None:
+            return torch.ones_like(centres[..., 0], dtype=torch.bool)
+        unmoved = identities(len(clear), 1, like=centres)
+        is_clear = kernels.sample(clear, centres[0], unmoved, window.raster.pitch(0)).isfinite()
+        return is_clear[upload(window.clip[1:], centres.device)]
+
+
+def _scene_motion(steps: Steps, motions: Motions, background: Background) -> np.ndarray:  # [T, 3, 3]
+    """Large graphics can win the vote. So a layer that has had more blocks from the start counts as the scene."""
+    is_outvoted = background.was_outvoted & steps.found[1:]
+    if not is_outvoted.any():
+        return steps.homographies
+    (layers,) = as_arrays(motions.homographies)
+    others = layers[np.arange(len(layers)), 1 - background.layer]
+    return np.r_[steps.homographies[:1], np.where(is_outvoted[:, None, None], others, steps.homographies[1:])]
+
+
+def _into_frames(
+    window: Window, background: Background, solution: Solution, assessment: Assessment, change: Tensor
+) -> Steps:
+    """From an entry for each pair of neighbours to one for each frame."""
+    into_frame, has_step = np.maximum(np.arange(len(window)) - 1, 0), ~run_starts(window.clip)
+    measured = solution.homographies, assessment.sums, assessment.uncertainty, assessment.is_plausible, change
+    homographies, sums, uncertainty, is_plausible, difference = (each[into_frame] for each in as_arrays(*measured))
+    blocks, thumbnail, _ = sums[:, 0].transpose(1, 2, 0)
+    # Under heavy blur only the thumbnail's blocks are left. They match by chance more often, so they must agree.
+    by_thumbnail = thumbnail[AGREEING] / np.maximum(thumbnail[TESTED], _MIN_THUMBNAIL_BLOCKS) / 2
+    continuity = np.maximum(blocks[FOUND] / np.maximum(blocks[TESTED], 1), by_thumbnail)
+    ok = has_step & is_plausible & (blocks[STRENGTH] + thumbnail[STRENGTH] >= MIN_INLIER_WEIGHT)
+    ok &= continuity >= _MIN_CONTINUITY
+    found = ok & background.is_seen[into_frame]
+    uncertainty = _CORRELATED * uncertainty
+    precise = _PRECISE * window.raster.pitch(0)
+    difference = np.fmax(difference, 0)  # NaN if no pixel is known
+    return Steps(
+        homographies=normalise(np.where((found & (difference != 0))[:, None, None], homographies[:, 0], IDENTITY)),
+        found=found,
+        hidden=ok & ~found,
+        is_precise=found & (uncertainty < precise),
+        is_continuous=found & ~background.switched[into_frame] & (uncertainty < 2 * precise),
+        uncertainty=uncertainty,
+        continuity=continuity,
+        change=difference,
+    )
+
+
+def vote_by_steps(
+    keymap: KeyframeMap, window: Window, steps: Steps, motion: BlockMotion | None, keyframes: np.ndarray
+) -> None:
+    """Tell these keyframes' points what the steps into and out of them found: background, or something that moves."""
+    device, positions = keymap.device, keymap.positions(window, keyframes)
+    leaves = np.r_[(steps.is_continuous & steps.is_precise) | steps.hidden, False][positions + 1]
+    arrives = (steps.is_precise | steps.hidden)[positions]
+    if motion is None or not (leaves.any() or arrives.any()):
+        return
+    slots = keymap.slots(np.r_[keyframes[leaves], keyframes[arrives]])
+    entries = np.r_[positions[leaves], positions[arrives] - 1]
+    # A step's blocks lie in its earlier frame.
+    to_blocks = np.r_[np.tile(IDENTITY, (leaves.sum(), 1, 1)), invert(steps.homographies[positions[arrives]])]
+    points = PINHOLE.transfer(upload(to_blocks, device, torch.float32), keymap.store.features.points[slots])
+    block, rows = motion.blocks.index(points), upload(entries, device)
+    follows_step = (motion.links.weight[rows] > 0) & (motion.solution.deviations[rows] < INLIER_DEVIATION)
+    follows_step = follows_step[:, 0].gather(1, block)
+    is_seen = upload(motion.background.is_seen[entries, None], device)
+    is_moving = upload(motion.background.moving[entries] >= _MOVING, device).gather(1, block) | (
+        follows_step & ~is_seen
+    )
+    keymap.store.vote_on_points(slots, follows_step & ~is_moving, follows_step | is_moving)

@@ -1,0 +1,151 @@
+"""What a source holds besides its pictures: kept in a written video, true to its time range, or named in a warning."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from fractions import Fraction
+from pathlib import Path
+
+import av
+from av.container import InputContainer, OutputContainer
+from av.stream import Discard, Disposition, Stream
+
+from ..errors import TrgmcWarning
+from .audio import AudioTrack, audio_tracks
+from .decoding import open_container, video_stream
+from .output_tags import kept_tags, later_timecode, track_tags
+from .video import VideoFile
+
+# MP4's usual list holds these. Any other needs Apple's keyed list, which fewer players show.
+_USUAL_TAGS = re.compile(
+    "title|(album_)?artist|album|composer|date|comment|genre|copyright|description|synopsis|location.*|creation_time"
+)
+_TEXT_SUBTITLES = ("mov_text", "subrip", "ass", "webvtt")  # bitmaps are placed on a picture that has changed
+_CHAPTER_TICK = Fraction(1, 1000)  # seconds
+_BESIDE_PICTURES = {
+    "A53_CC": "closed captions",
+    "STEREO3D": "3D tag",
+    "SPHERICAL": "360° tag",
+    "ICC_PROFILE": "ICC profile",
+}
+_BESIDE_HDR = {
+    "MASTERING_DISPLAY_METADATA": "HDR mastering data",
+    "CONTENT_LIGHT_LEVEL": "HDR light levels",
+    "DYNAMIC_HDR_PLUS": "HDR10+ data",
+    "DOVI_METADATA": "Dolby Vision data",
+}
+
+
+class Carrier:
+    """Gives `output` the streams and tags of `source`, from `start` to `end` seconds after its first frame."""
+
+    def __init__(
+        self, stack: ExitStack, output: OutputContainer, source: VideoFile, start: float, end: float, *, is_hdr: bool
+    ) -> None:
+        """The output must have its video stream, and no packet yet. `is_hdr` is false if that was tone-mapped."""
+        self._source, self._output = source, output
+        self._start, self._length = source.start + start, end - start  # in the file's own time
+        self._tracks: list[AudioTrack | _SubtitleTrack] = [*audio_tracks(stack, output, source, start)]
+        names = _BESIDE_PICTURES | (_BESIDE_HDR if is_hdr else {})
+        self._lost = [name for kind, name in names.items() if kind in source.side_data]
+        self._lost += ["transparency"] * source.has_alpha
+        with open_container(source.path) as container:
+            video = video_stream(container, source.path)
+            self._tag(container, video, start)
+            output.set_chapters(list(self._chapters(container)))  # type: ignore[arg-type]
+            for stream in container.streams:
+                if stream.type == "audio" or stream.index == video.index or _is_bookkeeping(stream):
+                    continue
+                if stream.type == "subtitle" and _codec(stream) in {*_TEXT_SUBTITLES} & output.supported_codecs:
+                    own = stack.enter_context(open_container(source.path))
+                    self._tracks.append(_SubtitleTrack(own, stream.index, output, self._start, self._length))
+                else:
+                    self._lost.append(_described(stream))
+
+    def copy_until(self, time: Fraction, *, last: bool = False) -> None:
+        for track in self._tracks:
+            track.copy_until(time, last=last)
+
+    def warn_of_losses(self, written: Path) -> None:
+        """Muxers drop tags without a word, so the finished file is read back."""
+        with open_container(written) as container:
+            found = {name.lower() for each in (container, *container.streams) for name in each.metadata}
+        lost = [*self._lost, *(f"tag {name}" for name in self._tags if name.lower() not in found)]
+        if lost:
+            message = f"the written video does not keep its {', '.join(lost)}"
+            warnings.warn(f"{self._source.name}: {message}", TrgmcWarning, stacklevel=1)
+
+    def _tag(self, container: InputContainer, video: av.VideoStream, start: float) -> None:
+        output, written = self._output, self._output.streams.video[0]
+        tags = kept_tags(container.metadata)
+        output.metadata.update(tags)
+        written.metadata.update(track_tags(video.metadata))
+        if output.format.name != "matroska" and not all(_USUAL_TAGS.fullmatch(name) for name in tags):
+            output.options["movflags"] += "+use_metadata_tags"
+        self._tags = list(tags)
+        holders: list[Stream | InputContainer] = [video, container, *container.streams.data]
+        codes = [text for each in holders for name, text in each.metadata.items() if name.lower() == "timecode"]
+        if codes:
+            self._tags.append("timecode")
+            if code := later_timecode(codes[0], start, float(written.codec_context.framerate or 1)):
+                written.metadata["timecode"] = code
+
+    def _chapters(self, container: InputContainer) -> Iterator[dict[str, object]]:
+        for number, chapter in enumerate(container.chapters()):
+            unit = chapter["time_base"] or 0
+            first, last = _within(chapter["start"] * unit, chapter["end"] * unit, self._start, self._length)
+            if first < last:
+                span = {"start": round(first / _CHAPTER_TICK), "end": round(last / _CHAPTER_TICK)}
+                yield {"id": number + 1, "time_base": _CHAPTER_TICK, "metadata": kept_tags(chapter["metadata"])} | span
+
+
+class _SubtitleTrack:
+    def __init__(
+        self, container: InputContainer, index: int, output: OutputContainer, start: float, length: float
+    ) -> None:
+        stream = container.streams[index]
+        self._output, self._written = output, output.add_stream_from_template(stream)
+        self._written.disposition = stream.disposition
+        self._written.metadata.update(track_tags(stream.metadata))
+        self._packets = self._shifted(container.demux(stream), start, length)
+        self._next = next(self._packets, None)
+
+    def copy_until(self, time: Fraction, *, last: bool = False) -> None:
+        while self._next is not None and (last or self._next[0] <= time):
+            self._output.mux(self._next[1])
+            self._next = next(self._packets, None)
+
+    def _shifted(self, packets: Iterator[av.Packet], start: float, length: float) -> Iterator[tuple[float, av.Packet]]:
+        with suppress(av.InvalidDataError, av.EOFError, IndexError):  # reading the pictures has reported the damage
+            for packet in packets:
+                if packet.pts is None or (unit := packet.time_base) is None:
+                    continue
+                first, last = _within(packet.pts * unit, (packet.pts + (packet.duration or 0)) * unit, start, length)
+                if first < last:
+                    packet.pts = packet.dts = round(first / unit)
+                    packet.duration, packet.stream = round(last / unit) - packet.pts, self._written
+                    yield first, packet
+
+
+def _within(first: Fraction | int, last: Fraction | int, start: float, length: float) -> tuple[float, float]:
+    """An interval of the source in the output's time, cut to its length. It is empty if it lies outside."""
+    return max(float(first) - start, 0.0), min(float(last) - start, length)
+
+
+def _codec(stream: Stream) -> str | None:
+    return stream.codec_context.codec.canonical_name if stream.codec_context else None
+
+
+def _is_bookkeeping(stream: Stream) -> bool:
+    """MP4 keeps its timecode and its chapters' titles in tracks, which the muxer makes anew."""
+    return stream.discard == Discard.all or (stream.type == "data" and "timecode" in stream.metadata)
+
+
+def _described(stream: Stream) -> str:
+    if stream.disposition & Disposition.attached_pic:
+        return "cover art"
+    kind = _codec(stream) or stream.metadata.get("handler_name") or stream.metadata.get("filename")
+    return f"{stream.type} track {stream.index}" + (f" ({kind.strip()})" if kind else "")

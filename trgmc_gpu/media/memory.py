@@ -1,0 +1,188 @@
+"""Tensors, arrays, decoders and iterables of frames as clips."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from copy import copy
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from .. import kernels
+from ..errors import InputError, InputTypeError
+from .clip import Block, Clip, Size, block_length, check_fps, check_size, grouped, picked
+from .levels import DisplayRange
+from .span import SAME_TIME
+
+_CHANNEL_COUNTS = (1, 3, 4)
+_LUMA = (19595, 38470, 7471)  # 65536ths of red, green and blue, by ITU-R BT.601; as Pillow reads images
+
+
+def check_layout(layout: object) -> str:
+    if not isinstance(layout, str) or sorted(layout.upper()) not in (sorted("TCHW"), sorted("THW")):
+        raise InputError(f"layout must be an order of the letters TCHW or THW, such as 'THWC', not {layout!r}")
+    return layout.upper()
+
+
+def as_tensor(data: Any) -> Tensor:
+    """A plain tensor that shares the memory of `data` where it can."""
+    if isinstance(data, Tensor):
+        # torchvision's subclasses slow every operation; others, which may hold the data themselves, stay.
+        return data.detach().as_subclass(Tensor) if type(data).__module__.startswith("torchvision") else data.detach()
+    array = np.asarray(data.asnumpy() if hasattr(data, "asnumpy") else data)  # decord has its own arrays
+    if array.dtype.kind not in "buif":
+        raise InputTypeError(f"frames must be arrays of numbers, not {type(data).__name__} of {array.dtype}")
+    if not array.dtype.isnative or min(array.strides, default=0) < 0:
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    return torch.from_numpy(array if array.flags.writeable else np.asarray(_AsWritable(array)))
+
+
+class _AsWritable:
+    """The memory of a read-only array, of which torch would warn. Nothing here writes to it.
+
+    Silencing that warning would make Python forget which of the user's own it has shown already.
+    """
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._owner = array
+        self.__array_interface__ = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+
+
+def as_frames(data: Any, layout: str | None = None, *, single: bool = False) -> Tensor:  # [T, C, H, W]
+    """A view of a clip, or of a `single` frame, with its axes in order and without alpha."""
+    tensor = as_tensor(data)
+    shape = tuple(tensor.shape)
+    tensor = tensor[None] if single else tensor
+    if layout is not None:
+        layout = "T" + layout.replace("T", "") if single else layout
+    elif tensor.ndim == 4:
+        layout = "TCHW" if isinstance(data, Tensor) else "THWC"
+        if single and tensor.shape[layout.index("C")] not in _CHANNEL_COUNTS:
+            layout = "THWC" if layout == "TCHW" else "TCHW"
+    else:
+        layout = "THW"
+    if tensor.ndim != len(layout) or tensor.is_complex():
+        wanted = "(H, W), (H, W, C) or (C, H, W)" if single else "(T, C, H, W), (T, H, W, C) or (T, H, W)"
+        raise InputError(f"frames of shape {shape} do not fit the layout {layout!r}; expected real numbers as {wanted}")
+    if "C" not in layout:
+        tensor, layout = tensor[..., None], layout + "C"
+    tensor = tensor.permute(*map(layout.index, "TCHW"))
+    if tensor.shape[1] not in _CHANNEL_COUNTS:
+        raise InputError(f"frames of shape {shape} have {tensor.shape[1]} channels as {layout!r}; set layout=")
+    check_size("the frames", size_of(tensor))
+    return tensor[:, :3]
+
+
+def size_of(frames: Tensor) -> Size:  # [..., H, W]
+    return frames.shape[-1], frames.shape[-2]
+
+
+def resize(frames: Tensor, size: Size) -> Tensor:  # [n, C, H, W]; uint8 stays so, all else becomes float32
+    """Kornia's antialiased `resize` takes no bytes, and blurs by a convolution, which cuDNN may round to TF32."""
+    if size_of(frames) == size:
+        return frames
+    if frames.dtype == torch.uint8 and frames.device.type == "cpu":  # only the CPU has this kernel
+        return interpolate(frames, size[::-1], mode="bilinear", antialias=True)
+    resized = interpolate(frames.float(), size[::-1], mode="bilinear", antialias=True)
+    return resized.round_().to(torch.uint8) if frames.dtype == torch.uint8 else resized
+
+
+def to_grey(frames: Tensor, size: Size, *, bgr: bool = False) -> Tensor:  # [n, C, H, W] -> [n, h, w]
+    """A resized copy, in uint8 if the frames are, else in float32. It does not depend on their layout in memory."""
+    weights = _LUMA[::-1] if bgr else _LUMA
+    if frames.dtype == torch.uint8:
+        grey = kernels.grey(frames, weights, whole_factor(size_of(frames), size))[:, None]
+    else:
+        grey = frames.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
+        if frames.shape[1] > 1:
+            first, second, third = grey.split(1, 1)
+            grey = (first * weights[0] + second * weights[1] + third * weights[2]) / sum(weights)
+    return resize(grey, size)[:, 0]
+
+
+def whole_factor(old: Size, new: Size, limit: float = math.inf) -> int:
+    """The most that frames can shrink on their way to the `new` size, by means of squares that tile them exactly."""
+    most = int(max(1, min(old[0] // new[0], old[1] // new[1], limit)))
+    return next(factor for factor in range(most, 0, -1) if old[0] % factor == old[1] % factor == 0)
+
+
+class FramesInMemory(Clip):
+    """Anything but a path."""
+
+    def __init__(self, source: Any, layout: str | None = None, fps: float | None = None) -> None:
+        self.name = "the frames"
+        self._source, self._layout = source, None if layout is None else check_layout(layout)
+        self._fps = check_fps(getattr(getattr(source, "metadata", None), "average_fps", None) if fps is None else fps)
+        sized = hasattr(source, "__len__")
+        self._sliceable = sized and hasattr(source, "__getitem__") and _slices_to_arrays(source)
+        if isinstance(source, Tensor | np.ndarray):
+            self._source, self._layout = as_frames(source, self._layout), "TCHW"
+        elif not (self._sliceable or isinstance(source, Iterable)) or isinstance(source, bytes | dict):
+            raise InputTypeError(f"expected a path, a tensor, an array or frames, not {type(source).__name__}")
+        elif isinstance(source, Iterator):
+            self.rereadable = False
+        self.expected_frames = len(self._source) if sized else None
+        first = next(self._chunks(1, None), None)
+        if first is None:
+            raise InputError("the source has no frames")
+        if not self.rereadable:
+            self._first = first
+        self.size, self.home = size_of(first), first.device
+
+    _first: Tensor | None = None  # the frame that had to be taken from an iterator to learn its size
+
+    def seek(self, time: float, number: int | None = None) -> Clip:
+        clip = copy(self)
+        if self._sliceable and number is None:  # frames that are asked for by number are sliced out anyway
+            clip.first_number = math.ceil((time - SAME_TIME) * self._fps)
+        return clip
+
+    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        wanted = self._or_the_rest(wanted)
+        return self._timed((to_grey(chunk, size) for chunk in self._chunks(block_length(self.size), wanted)), wanted)
+
+    def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        levels, wanted = DisplayRange(), self._or_the_rest(wanted)
+        chunks = self._chunks(block_length(self.size), wanted)
+        return self._timed((resize(levels(chunk), self.size).expand(-1, 3, -1, -1) for chunk in chunks), wanted)
+
+    def _or_the_rest(self, wanted: np.ndarray | None) -> np.ndarray | None:
+        return np.arange(self.first_number, len(self._source)) if wanted is None and self.first_number else wanted
+
+    def _chunks(self, length: int, wanted: np.ndarray | None) -> Iterator[Tensor]:  # each [n, C, H, W]
+        if not self._sliceable:
+            frames = (as_frames(frame, self._layout, single=True) for frame in self._source)
+            yield from picked(chain([] if self._first is None else [self._first], frames), wanted)
+        elif wanted is None:
+            for start in range(0, len(self._source), length):
+                yield self._slice(start, start + length)
+        else:
+            for group in grouped(wanted[wanted < len(self._source)].tolist(), length):
+                dense = group[-1] - group[0] < len(group)
+                yield (
+                    self._slice(group[0], group[-1] + 1) if dense else torch.cat([self._slice(n, n + 1) for n in group])
+                )
+
+    def _slice(self, start: int, stop: int) -> Tensor:
+        return as_frames(self._source[start : min(stop, len(self._source))], self._layout)
+
+    def _timed(self, chunks: Iterable[Tensor], wanted: np.ndarray | None) -> Iterator[Block]:
+        start = 0
+        for chunk in chunks:
+            numbers = np.arange(start, start + len(chunk))
+            start += len(chunk)
+            yield Block(chunk, (numbers if wanted is None else wanted[numbers]) / self._fps)
+
+
+def _slices_to_arrays(source: Any) -> bool:
+    if isinstance(source, Tensor | np.ndarray):
+        return True
+    try:
+        return hasattr(source[0:1], "shape")
+    except (TypeError, KeyError, IndexError, ValueError):
+        return False

@@ -1,0 +1,152 @@
+"""A TIFF stack as a clip, read one plane at a time. Its slices are seen as their maximum projection."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import reduce
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from tifffile import EXTRASAMPLE, PHOTOMETRIC, TiffFile, TiffPage
+
+from ..errors import InputError, TrgmcError, TrgmcWarning, unreadable
+from ..runtime.files import PathLike
+from .clip import Block, Size, blocks_of, check_fps, check_size, picked
+from .images import Images, resized
+from .levels import DisplayRange
+from .tiff_axes import read_axes
+
+_COLOURS = np.array([(1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 1), (0, 1, 1), (1, 0, 1), (1, 1, 0)])  # ImageJ's order
+_CALIBRATION = ("finterval", "fps", "spacing", "unit", "tunit")  # of ImageJ's description
+# By the orientation tag: whether to swap the axes, and then the steps along y and x.
+_UPRIGHT = {2: (0, 1, -1), 3: (0, -1, -1), 4: (0, -1, 1), 5: (1, 1, 1), 6: (1, 1, -1), 7: (1, -1, -1), 8: (1, -1, 1)}
+
+
+class TiffStack(Images):
+    def __init__(self, path: PathLike, fps: float | None = None, channel: int | None = None) -> None:
+        self._path, self.name, self._fps = path, str(path), check_fps(fps)
+        with self._open() as file:
+            self._axes = read_axes(file)
+            page = file.pages[int(self._axes.planes.flat[0])].aspage()
+            self._is_rgb = page.photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
+            self.resolution = page.resolution
+            self.calibration = {
+                key: value for key, value in (file.imagej_metadata or {}).items() if key in _CALIBRATION
+            }
+        self.expected_frames, self.slices, pages = self._axes.planes.shape
+        self._is_rgb &= pages == 1
+        _, first = next(self._projections(), (0, None))
+        if first is None:
+            raise InputError(f"{path}: none of its frames can be decoded")
+        self.channels, self.dtype = len(first), first.dtype
+        self.is_hyperstack = self.slices > 1 or (self.channels > 1 and not (self._is_rgb and self.dtype == np.uint8))
+        self._channel = self._checked(channel)
+        self._levels = [DisplayRange() for _ in range(1 if self._is_rgb else self.channels)]
+        self._describe(self._shown(first))
+        if self._axes.doubt:
+            warnings.warn(f"{self.name}: {self._axes.doubt}", TrgmcWarning, stacklevel=1)
+
+    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        if self._channel is None:
+            return super().grey(size, wanted)
+        frames = picked(self._projections(warn=wanted is None), wanted, self.first_number)
+        return blocks_of(((resized(_image(frame[self._channel]), size), at / self._fps) for at, frame in frames), size)
+
+    def values(self, wanted: np.ndarray) -> Iterator[np.ndarray]:  # [channels, H, W]
+        """Each slice of each wanted frame, as it is stored."""
+        with self._open() as file:
+            for position, _ in picked(self._projections(), wanted, self.first_number):
+                yield from self._slices(file, position)
+
+    def _checked(self, channel: int | None) -> int | None:
+        """The channel to align by, or None for the brightness of the picture."""
+        if channel is None:
+            return None if self._is_rgb or self.channels == 1 else 0
+        if not isinstance(channel, Integral) or not 0 <= channel < self.channels:
+            raise InputError(f"{self.name}: has no channel {channel!r}; its channels are 0 to {self.channels - 1}")
+        return channel
+
+    @contextmanager
+    def _open(self) -> Iterator[TiffFile]:
+        try:
+            with TiffFile(self._path, _multifile=False) as file:
+                yield file
+        except (TrgmcError, Warning, MemoryError):
+            raise
+        except OSError as error:
+            raise unreadable(self._path, error) from None
+        except Exception as error:  # tifffile fails in many ways
+            raise InputError(f"{self.name}: the stack is damaged ({error})") from None
+
+    def _images(self, *, warn: bool = False) -> Iterator[tuple[Image.Image, float]]:
+        return ((self._shown(frame), position / self._fps) for position, frame in self._projections(warn=warn))
+
+    def _projections(self, *, warn: bool = False) -> Iterator[tuple[int, np.ndarray]]:  # [channels, H, W]
+        """Each frame that decodes, with its position in the stack."""
+        kept, damaged = 0, self._axes.is_cut_short
+        with self._open() as file:
+            for position in range(self._skipped, len(self._axes.planes)):
+                if position / self._fps >= self.stop_time:
+                    break
+                try:
+                    frame = reduce(np.fmax, self._slices(file, position))
+                except (TrgmcError, MemoryError):
+                    raise
+                except Exception:  # each codec has errors of its own; the warning below reports it
+                    damaged = True
+                    continue
+                kept += 1
+                yield position, frame
+        if warn and damaged:
+            warnings.warn(f"{self.name}: damaged or cut short; kept the {kept} frames that decode", TrgmcWarning, 1)
+
+    def _slices(self, file: TiffFile, position: int) -> Iterator[np.ndarray]:  # [channels, H, W]
+        for pages in self._axes.planes[position].tolist():
+            yield np.concatenate([self._plane(file, number) for number in pages])
+
+    def _plane(self, file: TiffFile, number: int) -> np.ndarray:  # [samples, H, W]
+        page = file.pages[0 if self._axes.is_one_run else number].aspage()
+        check_size(self.name, (page.imagewidth, page.imagelength))
+        if not self._axes.is_one_run:
+            return _as_seen(page.asarray(maxworkers=1), page)
+        assert page.dtype is not None
+        file.filehandle.seek(page.dataoffsets[0] + number * page.nbytes)
+        return _as_seen(file.filehandle.read_array(file.byteorder + page.dtype.char, page.size), page)
+
+    def _shown(self, frame: np.ndarray) -> Image.Image:  # [channels, H, W]
+        if len(frame) == 1:
+            return _image(frame[0])
+        pixels = torch.from_numpy(frame if frame.dtype == np.uint8 else frame.astype(np.float32))
+        if self._is_rgb:
+            return Image.fromarray(self._levels[0](pixels[:3]).permute(1, 2, 0).numpy())
+        levels = np.stack([scale(channel).numpy() for scale, channel in zip(self._levels, pixels, strict=False)], -1)
+        colours = np.resize(_COLOURS, (levels.shape[-1], 3)).astype(np.float32)
+        return Image.fromarray((levels @ colours).clip(max=255).astype(np.uint8))
+
+
+def _image(plane: np.ndarray) -> Image.Image:  # [H, W]
+    return Image.fromarray(plane if plane.dtype == np.uint8 else plane.astype(np.float32))
+
+
+def _as_seen(values: np.ndarray, page: TiffPage) -> np.ndarray:  # -> [samples, H, W]
+    """Upright, with its samples first, and with more for brighter."""
+    separate, _, height, width, interleaved = page.shaped
+    values = np.moveaxis(values.reshape(separate, height, width, interleaved), 3, 1).reshape(-1, height, width)
+    if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
+        values = (page.colormap[:, values[0].astype(int)] >> 8).astype(np.uint8)
+    elif page.photometric == PHOTOMETRIC.SEPARATED and values.dtype == np.uint8:  # CMYK
+        values = (~values[:3] * (~values[3] / 255)).astype(np.uint8)
+    elif page.bitspersample < 8:
+        values = values.astype(np.uint8) * np.uint8(255 // (2**page.bitspersample - 1))
+    if page.photometric == PHOTOMETRIC.MINISWHITE and values.dtype == np.uint8:
+        values = ~values
+    if len(values) == 2 and any(page.extrasamples) and EXTRASAMPLE.UNSPECIFIED not in page.extrasamples:
+        values = values[:1]  # the other is transparency
+    orientation: Any = page.tags.valueof("Orientation")
+    swap, along_y, along_x = _UPRIGHT.get(orientation, (0, 1, 1))
+    return (values.swapaxes(1, 2) if swap else values)[:, ::along_y, ::along_x]

@@ -1,0 +1,195 @@
+"""Mapping points and pixels between a segment's frames and its canvas. A *row* is an index into the alignment."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..geometry import frame_lattice, invert, normalise, resizing, scale_and_shift
+from ..geometry.camera import FAR_OUTSIDE, Camera, Maps, Size, even_lattice, regridded, to_maps
+from ..geometry.camera_poses import Poses
+from ..runtime.devices import upload
+from .canvas_surfaces import grid_rays, on_surface, pixel_size
+
+_SURFACE_PITCH = 8  # pixels between those that rays are computed at; a cylinder bends under a tenth of one in between
+_BOX_PROBES = 9  # points along each side of a frame, whose edges curve on a cylinder or a sphere
+_BOX_MARGIN, _BOX_MARGIN_SHARE = 2, 0.02  # pixels, and of the box's side: for the bulge between probes
+
+
+class Box(NamedTuple):
+    """A part of a canvas, in pixels. `right` and `bottom` lie just outside it."""
+
+    left: int
+    top: int
+    right: int
+    bottom: int
+
+    @property
+    def region(self) -> tuple[slice, ...]:
+        """The index of this part in images `[B, C, H, W]`."""
+        return slice(None), slice(None), slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def rounded_out(self, step: int) -> Box:
+        """The box around this one whose edges are multiples of `step`."""
+        left, top, right, bottom = self
+        return Box(left - left % step, top - top % step, right + -right % step, bottom + -bottom % step)
+
+    def coarser(self, step: int) -> Box:
+        return Box(*(edge // step for edge in self))
+
+
+class Boxes(NamedTuple):
+    """A `Box` for each of some frames."""
+
+    low: np.ndarray  # [B, 2] left, top
+    high: np.ndarray  # [B, 2] right, bottom
+
+    def union(self) -> Box:
+        """The box around them all, of at least one pixel."""
+        high = self.high.max(0)
+        low = np.minimum(self.low.min(0), high - 1).clip(min=0)
+        return Box(*low.tolist(), *np.maximum(low + 1, high).tolist())
+
+    def overlap(self, box: Box) -> np.ndarray:  # [B] bool
+        meets = (self.low < (box.right, box.bottom)) & (self.high > (box.left, box.top))
+        return meets[:, 0] & meets[:, 1]
+
+
+@dataclass(frozen=True, eq=False)
+class CanvasGeometry:
+    """Frame pixels become rays, rays meet the surface, and the surface is scaled to canvas pixels."""
+
+    size: Size
+    projection: str
+    rows: np.ndarray  # [T] consecutive
+    frame_size: Size
+    poses: Poses  # of those rows, from the frames' pixels to the rays
+    scale: tuple[float, float]  # pixels per unit of the surface
+    origin: tuple[float, float]  # the surface's coordinates at the picture's outer top-left corner
+
+    @property
+    def whole(self) -> Box:
+        return Box(0, 0, *self.size)
+
+    def resized(self, size: Size) -> CanvasGeometry:
+        scale_x, scale_y = (scale * new / old for scale, new, old in zip(self.scale, size, self.size, strict=True))
+        return replace(self, size=size, scale=(scale_x, scale_y))
+
+    def coarser(self, step: int) -> CanvasGeometry:
+        """With pixels `step` times as large. The sides must be multiples of it."""
+        return self.resized((self.size[0] // step, self.size[1] // step))
+
+    def framed(self, size: Size, margins: Size = (0, 0)) -> CanvasGeometry:
+        """As a part of a larger picture of `size`, with these margins to its left and above it."""
+        u, v = (start - margin / scale for start, margin, scale in zip(self.origin, margins, self.scale, strict=True))
+        return replace(self, size=size, origin=(u, v))
+
+    def poses_of(self, rows: np.ndarray) -> Poses:
+        return self.poses[rows - self.rows[0]]
+
+    def place(self, rows: np.ndarray, points: Tensor) -> Tensor:  # [N, 2] or [B, N, 2] -> [B, N, 2]
+        """Pixels of frames as pixels of the canvas."""
+        return self._on_canvas(self.poses_of(rows).rays(points))
+
+    def place_rays(self, rows: np.ndarray, rays: Tensor) -> Tensor:  # [B, 3, N] -> [B, N, 2]
+        """The same for ideal pixels that are homogeneous, and so may lie behind their frame."""
+        return self._on_canvas(self._to_rays_of(rows) @ rays)
+
+    def _on_canvas(self, rays: Tensor) -> Tensor:  # [B, 3, N] -> [B, N, 2]
+        surface = torch.stack(on_surface(rays, self.projection), -1)
+        return (surface - surface.new_tensor(self.origin)) * surface.new_tensor(self.scale) - 0.5
+
+    def camera_path(self) -> np.ndarray:  # [T, 2]
+        """Where each frame's centre lies."""
+        centre = (torch.tensor([self.frame_size], dtype=torch.float64) - 1) / 2
+        return self.place(self.rows, centre)[:, 0].numpy()
+
+    def boxes(self, rows: np.ndarray) -> Boxes:
+        """The part of the canvas that each frame may reach."""
+        points = self.place(rows, frame_lattice(self.frame_size, _BOX_PROBES)).numpy()
+        low, high = points.min(1), points.max(1)
+        margin = _BOX_MARGIN + _BOX_MARGIN_SHARE * (high - low)
+        low, high = low - margin, high + margin + 1
+        if self.projection != "flat":  # a frame across the seam, or over a pole, may be anywhere
+            wraps = (high - low)[:, 0] > math.pi * self.scale[0]
+            low[wraps], high[wraps] = 0, self.size
+        return Boxes(low.clip(0, self.size).astype(np.int64), high.clip(0, self.size).astype(np.int64))
+
+    def magnification(self, rows: np.ndarray) -> np.ndarray:  # [B]
+        """Canvas pixels per frame pixel, at each frame's centre."""
+        return pixel_size(self._to_rays_of(rows), self.frame_size, self.projection).numpy() * self.scale[0]
+
+    def into_frames(self, rows: np.ndarray, box: Box, device: torch.device) -> Maps:
+        """Where each pixel of a part of the canvas lies in each frame."""
+        size = box.right - box.left, box.bottom - box.top
+        return self.into_frames_from(rows, np.array([box[:2]]), size, device)
+
+    def rays_into_frames(self, rows: np.ndarray, box: Box, device: torch.device) -> Tensor:  # [B, 3, m, n]
+        """The same as `kernels.warp` takes it."""
+        shape = box.bottom - box.top, box.right - box.left
+        camera = self._camera_in_maps(rows)
+        down, across = camera.lattice(shape)
+        if self.projection != "flat":
+            down, across = max((down, across), even_lattice(shape, _SURFACE_PITCH))
+        x = np.linspace(box.left + 0.5, box.right - 0.5, across)
+        y = np.linspace(box.top + 0.5, box.bottom - 0.5, down)
+        return camera.as_recorded(self._rays_at(rows, x[None], y[None], device))
+
+    def into_frames_from(self, rows: np.ndarray, corners: np.ndarray, size: Size, device: torch.device) -> Maps:
+        """The same for parts of one `size`, with a top-left corner for each frame or for all, `[B or 1, 2]`."""
+        x, y = (starts[:, None] + np.arange(0.5, side) for starts, side in zip(corners.T, size, strict=True))
+        return self._camera_in_maps(rows).sampling_maps(self._rays_at(rows, x, y, device))
+
+    def into_frames_at(self, rows: np.ndarray, x: np.ndarray, y: np.ndarray) -> Maps:
+        """The same for a few places, with the camera computed at each; on the CPU. See `_rays_at`."""
+        ideal = torch.stack(Maps.of_rays(self._rays_at(rows, x, y, torch.device("cpu"))), -1)
+        return Maps(*self._camera_in_maps(rows).distort(ideal).unbind(-1))
+
+    def from_frames(
+        self, rows: np.ndarray, device: torch.device, views: Tensor | None = None, *, size: Size | None = None
+    ) -> Maps:
+        """Where each pixel of each frame lies on the canvas, or each pixel of other `views` of the same size.
+
+        Those are `[B, 3, m, n]`: the frames' ideal points, homogeneous, at a lattice between the outermost pixels.
+        With `size`, the frames are resized to it first.
+        """
+        size = size or self.frame_size
+        (scale_u, scale_v), (origin_u, origin_v) = self.scale, self.origin
+        to_pixels = scale_and_shift(scale_u, scale_v, -scale_u * origin_u - 0.5, -scale_v * origin_v - 0.5)
+        from_surface = to_maps(self.size) @ to_pixels
+        is_flat = self.projection == "flat"  # then that step is a part of the homography
+        poses = self.poses_of(rows).moved(from_surface) if is_flat else self.poses_of(rows)
+        if views is None:
+            rays = poses.rescaled(resizing(self.frame_size, size)).pixel_rays(size, device)
+        else:
+            coarse = (poses.matrices @ views.flatten(2)).view_as(views)
+            rays = regridded(upload(coarse, device, torch.float32), size[::-1])
+        if is_flat:
+            return Maps.of_rays(rays)
+        surface = torch.stack(on_surface(rays.flatten(2), self.projection), 1)
+        scales, shifts = upload(torch.stack([from_surface.diagonal(), from_surface[:, 2]]), device, torch.float32)
+        surface.mul_(scales[:2, None]).add_(shifts[:2, None]).clamp_(-FAR_OUTSIDE, FAR_OUTSIDE)
+        return Maps(*surface.unflatten(2, size[::-1]).unbind(1))
+
+    def _rays_at(self, rows: np.ndarray, x: np.ndarray, y: np.ndarray, device: torch.device) -> Tensor:  # [B, 3, h, w]
+        """Each frame's rays, in the coordinates of `Maps`, on a grid of columns `[B or 1, w]` and rows `[B or 1, h]`.
+
+        Those count pixels from the canvas's outer corner.
+        """
+        u = upload(x / self.scale[0] + self.origin[0], device, torch.float32)
+        v = upload(y / self.scale[1] + self.origin[1], device, torch.float32)
+        distinct, inverse = np.unique(rows, return_inverse=True)
+        from_rays = normalise(to_maps(self.frame_size) @ invert(self._to_rays_of(distinct)))
+        matrices = upload(from_rays.float()[inverse], device)
+        return grid_rays(matrices, u[:, None, None], v[:, None, :, None], self.projection)
+
+    def _to_rays_of(self, rows: np.ndarray) -> Tensor:  # [B, 3, 3]
+        return self.poses.matrices[rows - self.rows[0]]
+
+    def _camera_in_maps(self, rows: np.ndarray) -> Camera:
+        return self.poses.camera.at(rows - self.rows[0]).rescaled(to_maps(self.frame_size))

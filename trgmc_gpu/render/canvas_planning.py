@@ -1,0 +1,134 @@
+"""Choosing a segment's canvas: its surface, its extent and its resolution."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize as unit_length
+
+from ..alignment import Alignment
+from ..errors import InputError, TrgmcWarning, check_choice
+from ..geometry import blend, determinant, frame_lattice, homogeneous, invert, normalise
+from ..geometry.camera import Size
+from ..geometry.camera_poses import Poses
+from .canvas import CanvasGeometry
+from .canvas_rays import to_rays
+from .canvas_surfaces import on_surface, pixel_size
+
+PROJECTIONS = ("auto", "flat", "cylinder", "sphere")
+MAX_SIZE = 4096  # pixels
+_FLAT_LIMIT = math.radians(56)  # off the axis; beyond it a plane or a cylinder stretches more than threefold
+_FACING_LIMIT = math.radians(48)  # the same for a plane turned to the middle of the pan: a little over twofold
+_FLAT_REACH = 5  # frame sizes from the middle; a plane that is forced on a wide pan is cut off here
+_MIN_DEPTH_RATIO = 0.45  # of a frame's least depth to its greatest; with less, it is a steep trapezoid on the plane
+_SCAN_DEPTH_RATIO = 0.9  # the same; with more, every frame faces the plane, however far it travels
+_MIN_SCAN_DEPTH = 0.1  # where the middle frame has about 1; nearer to 0, a frame grows without bound
+_FINE_QUANTILE = 0.25  # of the frames' pixel sizes, so that a brief zoom does not set the resolution
+_PROBES = 9  # along each side of a frame, whose edges a lens or a cylinder curves
+_SIZE_SLACK = 0.05  # pixels; rounding error must not add a column
+
+
+def check_canvas(projection: str, max_size: int) -> None:
+    check_choice("projection", projection, PROJECTIONS)
+    if not isinstance(max_size, int) or not 16 <= max_size <= 16384:
+        raise InputError(f"max_size must be a whole number from 16 to 16384, not {max_size!r}")
+
+
+def plan_canvas(
+    alignment: Alignment, rows: np.ndarray, projection: str = "auto", max_size: int = MAX_SIZE
+) -> CanvasGeometry:
+    """A canvas around these rows, about as fine as their finer frames, and at most `max_size` on each side."""
+    check_canvas(projection, max_size)
+    frame_size, poses = alignment.size, alignment._poses(rows)
+    homographies = normalise(poses.matrices)
+    homographies = homographies * determinant(homographies).sign()[:, None, None]
+    probes = frame_lattice((frame_size[0] + 1, frame_size[1] + 1), _PROBES) - 0.5  # out to the pixels' outer edges
+    ideal = homogeneous(poses.camera.undistort(probes))
+
+    def outlines(matrices: Tensor) -> Tensor:  # [T, 3, 3] -> [T, 3, N]
+        return matrices @ ideal
+
+    projection, matrices = _choose_surface(homographies, frame_size, outlines, projection)
+    low, high = _bounds(outlines(matrices), frame_size, projection)
+    scale = 1 / float(pixel_size(matrices, frame_size, projection).quantile(_FINE_QUANTILE))
+    extent = [max(scale * (end - start), 1.0) for start, end in zip(low, high, strict=True)]
+    shrink = min(1.0, max_size / max(extent))
+    width, height = (min(max_size, max(1, math.ceil(side * shrink - _SIZE_SLACK))) for side in extent)
+    if shrink < 1:
+        message = f"a canvas of {extent[0]:.0f}x{extent[1]:.0f} is scaled down to {width}x{height} (see max_size)"
+        warnings.warn(message, TrgmcWarning, stacklevel=1)
+    return CanvasGeometry(
+        size=(width, height),
+        projection=projection,
+        rows=rows,
+        frame_size=frame_size,
+        poses=Poses(matrices, poses.camera),
+        scale=(scale * shrink, scale * shrink),
+        origin=(low[0], low[1]),
+    )
+
+
+def _choose_surface(
+    homographies: Tensor,  # [T, 3, 3]
+    frame_size: Size,
+    outlines: Callable[[Tensor], Tensor],
+    wanted: str,
+) -> tuple[str, Tensor]:
+    """The projection, and the matrices `[T, 3, 3]` from each frame's pixels to its rays."""
+    levelled = to_rays(homographies, frame_size)
+    if wanted in ("cylinder", "sphere"):
+        return wanted, levelled
+    centred, rays = _centred(homographies, frame_size), outlines(levelled)
+    if _lies_flat(outlines(centred), rays):
+        return "flat", centred
+    # A clip that starts and ends at one side may still fit a plane that faces its middle.
+    turn = _turn_to_middle(rays)
+    if unit_length(turn @ rays, dim=1)[:, 2].min() > math.cos(_FACING_LIMIT):
+        return "flat", turn @ levelled
+    if wanted == "flat":
+        return "flat", centred
+    steepest = unit_length(rays, dim=1)[:, 1].abs().max()
+    return "cylinder" if steepest < math.sin(_FLAT_LIMIT) else "sphere", levelled
+
+
+def _bounds(rays: Tensor, frame_size: Size, projection: str) -> tuple[list[float], list[float]]:  # [T, 3, N]
+    """The least and the greatest (u, v) of the frames' outlines."""
+    surface = torch.stack(on_surface(rays, projection))
+    if projection == "flat" and (rays[:, 2] <= 0).any():
+        reach = _FLAT_REACH * max(frame_size)
+        surface = surface.clamp(-reach, reach)
+    low, high = surface.flatten(1).amin(1).tolist(), surface.flatten(1).amax(1).tolist()
+    u = surface[0]
+    if projection != "flat" and (u.amax(1) - u.amin(1) > math.pi).any():  # a frame lies across the seam
+        low[0], high[0] = -math.pi, math.pi
+    return low, high
+
+
+def _centred(homographies: Tensor, size: Size) -> Tensor:  # [T, 3, 3]
+    """The paper's normalisation: look from halfway between the first and the last frame."""
+    centre = torch.eye(3, dtype=torch.float64)
+    centre[:2, 2] = (torch.tensor(size) - 1) / 2
+    middle = blend(homographies[0] @ centre, homographies[-1] @ centre, torch.tensor(0.5, dtype=torch.float64))
+    return invert(middle) @ homographies
+
+
+def _lies_flat(on_plane: Tensor, rays: Tensor) -> bool:  # the frames' outlines, each [T, 3, N]
+    least_depth, greatest_depth = on_plane[:, 2].aminmax(dim=1)
+    directions = unit_length(rays, dim=1)
+    axis = unit_length(directions[[0, -1]].mean((0, 2)), dim=0)
+    near_axis = (axis @ directions).min() > math.cos(_FLAT_LIMIT)
+    narrow = near_axis and (least_depth > _MIN_DEPTH_RATIO * greatest_depth).all()
+    scan_of_a_plane = (least_depth > _SCAN_DEPTH_RATIO * greatest_depth).all() and least_depth.min() > _MIN_SCAN_DEPTH
+    return bool(narrow or scan_of_a_plane)
+
+
+def _turn_to_middle(rays: Tensor) -> Tensor:  # [T, 3, N] -> [3, 3]
+    yaws = torch.atan2(rays[:, 0], rays[:, 2])
+    middle = float(yaws.min() + yaws.max()) / 2
+    cos, sin = math.cos(middle), math.sin(middle)
+    return rays.new_tensor([[cos, 0, -sin], [0, 1, 0], [sin, 0, cos]])

@@ -1,0 +1,142 @@
+"""The warps that hold each shot of a short clip still."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...alignment import Alignment
+from ...geometry import (
+    blend,
+    chain,
+    frame_lattice,
+    homogeneous,
+    identities,
+    invert,
+    normalise,
+    project_with_jacobian,
+    resizing,
+    rotations,
+    scale_and_shift,
+    translations,
+)
+from ...geometry.camera import Size
+from ...geometry.camera_poses import Poses
+from .still_plan import Cameras, WarpPlan
+
+REFERENCES = ("first", "middle", "last")
+VIEWS = ("reference", "whole")
+_MIN_CROP, _MAX_WIDENING = 0.4, 6.0  # of a side; they bound the zoom where frames share little or lie far apart
+# Beyond these a frame is no longer fit to learn from, and the background is let go as far as it takes:
+_MAX_ZOOM = 3.0  # times, in or out
+_MAX_STRETCH = 1.5  # of one axis over the other, at the frame's centre
+_MAX_FORESHORTENING = 2.5  # of one corner's depth over another's
+_FREEDOMS = (1.0, 0.85, 0.7, 0.5, 0.25, 0.0)  # the shares of zoom, shear and perspective that are tried in turn
+_EDGE_PROBES = 9  # points along each side of a frame, whose edges curve once it is warped through a lens
+_ROUNDING = 1e-10  # in a matrix's entries; a warp this near the identity is the identity
+
+
+def plan_warps(alignments: Sequence[Alignment], size: Size, reference: str, view: str, crop: bool) -> WarpPlan:
+    """For clips of one length, whose frames now have `size`. Each shot has a reference of its own."""
+    length = len(alignments[0])
+    wanted = {"first": 0, "middle": length // 2, "last": length - 1}[reference]
+    warps = identities(len(alignments), length)
+    aligned = torch.zeros(len(alignments), length, dtype=torch.bool)
+    cameras = [Cameras()] * (len(alignments) * length)
+    ranks = np.zeros((len(alignments), length), np.int64)
+    for clip, alignment in enumerate(alignments):
+        for shot in alignment.shots.unique():
+            rows = (alignment.shots == shot).nonzero()[:, 0]
+            # A selection of frames can leave a shot and come back; slicing joins those parts up.
+            part = alignment if len(rows) == length else alignment[rows]
+            aligned[clip, rows] = _is_aligned(part)
+            usable = aligned[clip, rows].nonzero()[:, 0]
+            if not len(usable):
+                continue
+            anchor = usable[(rows[usable] - wanted).abs().argmin()]
+            steps = resizing(alignment.size, size) @ part._ideal_steps @ resizing(size, alignment.size)
+            held = _held_still(steps, int(anchor), size)
+            camera = part._camera(slice(None)).rescaled(resizing(alignment.size, size))
+            output = camera.at([int(anchor)])
+            if crop or view == "whole":
+                zoom = _zoom(Poses(held, camera), Poses(identities(1), output), size, crop)
+                held, output = zoom @ held, output.rescaled(zoom)
+            warps[clip, rows], ranks[clip, rows.numpy()] = held, np.arange(len(rows))
+            for row in rows.tolist():
+                cameras[clip * length + row] = Cameras(camera, output)
+    return WarpPlan(warps, aligned, torch.full((len(alignments),), wanted), cameras, ranks.ravel())
+
+
+def _is_aligned(shot: Alignment) -> Tensor:  # [T] bool
+    """Which frames are fit to be the reference, and to fill the background from.
+
+    Beside measured frames, the steps of the others may be guesses through a cover. With none, every step was seen.
+    """
+    if shot.measured.any():
+        return shot.measured
+    has_step = (shot.steps != identities()).flatten(1).any(1)
+    return has_step | has_step.roll(-1)
+
+
+def _held_still(steps: Tensor, anchor: int, size: Size) -> Tensor:  # [T, 3, 3] of one shot -> [T, 3, 3]
+    """From each frame to the anchor, along the steps, so that no segment's end shows."""
+    to_centre = scale_and_shift(1, 1, (1 - size[0]) / 2, (1 - size[1]) / 2)
+    centred = to_centre @ steps @ invert(to_centre)
+    corners = homogeneous(frame_lattice(size) + to_centre[:2, 2])
+    for freedom in _FREEDOMS:
+        tamed = centred
+        if freedom < 1:
+            tamed = blend(_rigid_part(centred), centred, centred.new_full((len(steps),), freedom))
+        warps = _outwards(tamed, anchor)
+        if _is_tame(warps, corners):
+            break
+    is_unmoved = (warps - identities()).abs().flatten(1).amax(1) < _ROUNDING
+    warps = normalise(invert(to_centre) @ warps @ to_centre)
+    warps[is_unmoved] = identities()  # exactly, so that those frames are copied to the bit
+    return warps
+
+
+def _outwards(steps: Tensor, anchor: int) -> Tensor:  # [T, 3, 3]
+    """From each frame to the anchor. The products start there, so that they stay well conditioned."""
+    back_in_time = torch.cat([identities(1), steps[1 : anchor + 1].flip(0)])
+    factors = torch.cat([back_in_time, invert(steps[anchor + 1 :])])
+    products = chain(factors, restarts=torch.arange(len(factors)) == anchor + 1)
+    earlier, later = products.tensor_split([anchor + 1])
+    return torch.cat([earlier.flip(0), later])
+
+
+def _rigid_part(steps: Tensor) -> Tensor:  # [T, 3, 3] about the frame's centre
+    """The shift and the roll at the centre, which no number of steps can turn into a stretch."""
+    centre, jacobian = (values[..., 0] for values in project_with_jacobian(steps, steps.new_zeros(1, 2)))
+    xx, xy, yx, yy = jacobian.flatten(1).T
+    return translations(centre) @ rotations(torch.atan2(yx - xy, xx + yy))
+
+
+def _is_tame(warps: Tensor, corners: Tensor) -> bool:  # [T, 3, 3] about the frame's centre, and [3, 4]
+    depths = (warps @ corners)[:, 2]
+    if not (depths.amax(1) < _MAX_FORESHORTENING * depths.amin(1)).all():
+        return False
+    _, jacobians = project_with_jacobian(warps, warps.new_zeros(1, 2))
+    longer, shorter = torch.linalg.svdvals(jacobians[..., 0]).T
+    return bool(((longer < _MAX_STRETCH * shorter) & (longer < _MAX_ZOOM) & (shorter > 1 / _MAX_ZOOM)).all())
+
+
+def _zoom(frames: Poses, output: Poses, size: Size, crop: bool) -> Tensor:  # [3, 3]
+    """Fill the output with what all frames show, or else with all that any shows."""
+    last = (torch.tensor(size, dtype=torch.float64) - 1).clamp(min=1)
+    places = frames.transfer(frame_lattice(size, _EDGE_PROBES), output) / last
+    places = places.clamp(-_MAX_WIDENING, 1 + _MAX_WIDENING)
+    if crop:
+        x, y = places.unflatten(1, (_EDGE_PROBES, _EDGE_PROBES)).unbind(-1)
+        low, high = torch.stack([x[..., 0].max(), y[:, 0].max()]), torch.stack([x[..., -1].min(), y[:, -1].min()])
+        side = float((high - low).min().clamp(_MIN_CROP, 1))
+        start = ((low + high - side) / 2).clamp(0, 1 - side)
+    else:
+        low, high = places.amin((0, 1)), places.amax((0, 1))
+        side = float((high - low).max().clamp(min=1))
+        start = (low + high - side) / 2
+    shift_x, shift_y = (-start * last / side).tolist()
+    return scale_and_shift(1 / side, 1 / side, shift_x, shift_y)

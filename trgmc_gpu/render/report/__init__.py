@@ -1,1 +1,0 @@
-"""The report page, with its charts and figures."""

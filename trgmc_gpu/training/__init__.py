@@ -1,1 +1,0 @@
-"""Reading a preprocessed dataset for training."""

@@ -1,1 +1,0 @@
-"""Decoding with NVDEC and encoding with NVENC, so that frames stay in device memory."""

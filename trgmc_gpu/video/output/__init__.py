@@ -1,1 +1,0 @@
-"""Writing images and video."""

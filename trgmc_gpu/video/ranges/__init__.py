@@ -1,1 +1,0 @@
-"""Reading only a stretch of a clip."""

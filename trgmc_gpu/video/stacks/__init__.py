@@ -1,1 +1,0 @@
-"""Image files that hold several frames."""
