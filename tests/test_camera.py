@@ -12,8 +12,7 @@ from torch.nn.functional import grid_sample, interpolate
 from tests.support import seen_through, turning
 from trgmc_gpu import Alignment, Compensate, render
 from trgmc_gpu.geometry import frame_lattice, identities, invert, project, rotations, translations
-from trgmc_gpu.geometry.camera import PINHOLE, Camera, to_maps
-from trgmc_gpu.geometry.camera_poses import Poses
+from trgmc_gpu.geometry.camera import PINHOLE, Camera, Poses, to_maps
 from trgmc_gpu.geometry.lens import Lens
 from trgmc_gpu.render.compensation.plan import plan_warps
 from trgmc_gpu.render.footage import Footage, Reader

@@ -9,7 +9,7 @@ from PIL import Image
 from tests.support import SIZE, alignment_of, filmed, seen_through, turning
 from trgmc_gpu import TrgmcError, TrgmcWarning, align
 from trgmc_gpu.cli import main
-from trgmc_gpu.evaluation.stadium import on_plane
+from trgmc_gpu.evaluation.scenes import on_plane
 from trgmc_gpu.geometry import invert, lattice, project
 from trgmc_gpu.geometry.camera import PINHOLE
 from trgmc_gpu.geometry.lens import Lens

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from tests.support import alignment_of, encode, filmed
 from trgmc_gpu import Alignment, TrgmcError, preprocess
 from trgmc_gpu.cli import main
-from trgmc_gpu.cli.messages import describe_dataset
+from trgmc_gpu.cli.command import describe_dataset
 from trgmc_gpu.geometry import identities, normalise, rotations, scale_and_shift, translations
 from trgmc_gpu.render.summary import summarise
 

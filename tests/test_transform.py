@@ -12,7 +12,7 @@ from tests.support import SIZE, alignment_of, autocast, blobs, filmed, gap, othe
 from trgmc_gpu import Compensate, TrgmcError, TrgmcWarning, transform
 from trgmc_gpu.evaluation import metrics
 from trgmc_gpu.geometry import frame_lattice, identities, project, resizing, scale_and_shift, translations
-from trgmc_gpu.media.memory import resize
+from trgmc_gpu.media.pixels import resize
 
 
 def clip_of(frames):

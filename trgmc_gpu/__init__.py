@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .config import Config
 from .errors import TrgmcError, TrgmcWarning
+from .moved import MovedModules
 
 if TYPE_CHECKING:
     from . import render, trackers
@@ -31,6 +33,8 @@ __all__ = [
     "render",
     "trackers",
 ]
+
+sys.meta_path.append(MovedModules())
 
 # Loaded on first use, so that `--help` does not wait for torch.
 _HOMES = {

@@ -27,13 +27,12 @@ from .geometry import (
     products_between,
     project_through,
 )
-from .geometry.camera import PINHOLE, Camera, Rows
-from .geometry.camera_poses import Poses
-from .geometry.ground_top import Ground, calibrate, checked_landmarks
+from .geometry.camera import PINHOLE, Camera, Poses, Rows
+from .geometry.ground import Ground, calibrate, checked_landmarks
 from .geometry.lens import Lens
 from .geometry.motion_field import BackgroundMotion
 from .geometry.optics import Optics
-from .media import alignment_file as storage
+from .media import alignment_file
 from .runtime.files import PathLike
 
 PER_FRAME = {
@@ -268,16 +267,16 @@ class Alignment:
 
     def save(self, path: PathLike) -> None:
         """Write a `.npz` file under exactly this name."""
-        optics = dict(zip(storage.OPTICS, vars(self._optics).values(), strict=True)) if self._optics else {}
-        storage.save(vars(self) | vars(self._evidence) | optics | {"motion_field": self._motion_field}, path)
+        optics = dict(zip(alignment_file.OPTICS, vars(self._optics).values(), strict=True)) if self._optics else {}
+        alignment_file.save(vars(self) | vars(self._evidence) | optics | {"motion_field": self._motion_field}, path)
 
     @classmethod
     def load(cls, path: PathLike) -> Alignment:
         """Read a file that `save` or the command wrote."""
-        values = storage.load(path)
+        values = alignment_file.load(path)
         width, height = values.pop("size").tolist()
         tensors: dict[str, Any] = {name: torch.from_numpy(values.pop(name)) for name in PER_FRAME if name in values}
-        of_camera = [torch.from_numpy(values.pop(name)) for name in storage.OPTICS if name in values]
+        of_camera = [torch.from_numpy(values.pop(name)) for name in alignment_file.OPTICS if name in values]
         optics = Optics(*of_camera) if of_camera else None
         if "motion_field" in values:
             tensors["_motion_field"] = torch.from_numpy(values.pop("motion_field"))

@@ -16,12 +16,12 @@ from .config import Config, ConfigLike, as_config
 from .errors import InputError, InputTypeError, TrgmcWarning, check_choice
 from .estimation.clips import ClipBatch
 from .geometry import identities
-from .media.memory import FramesInMemory, as_frames, as_tensor, check_layout, size_of
+from .media.memory import FramesInMemory, as_frames, as_tensor, check_layout
+from .media.pixels import size_of
 from .render.compensation.annotations import OWNERS, tv_kind, warp_annotations, wrap_like
 from .render.compensation.fit_check import are_misfits
 from .render.compensation.frames import FILLS, warp_clips
-from .render.compensation.plan import REFERENCES, VIEWS, plan_warps
-from .render.compensation.still_plan import WarpPlan
+from .render.compensation.plan import REFERENCES, VIEWS, WarpPlan, plan_warps
 from .runtime.arithmetic import exact_arithmetic
 from .runtime.batching import in_halves
 

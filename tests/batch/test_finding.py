@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from trgmc_gpu import Config, TrgmcError
-from trgmc_gpu.batch.datasets_finding import find_clips
+from trgmc_gpu.batch.finding import find_clips
 from trgmc_gpu.batch.job import Settings
 from trgmc_gpu.batch.preprocessing import Shard, make_plan
 

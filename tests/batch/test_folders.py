@@ -14,10 +14,10 @@ from PIL import Image
 from tests.support import encode, filmed
 from trgmc_gpu import Alignment, ClipDataset, Config, TrgmcWarning, preprocess
 from trgmc_gpu.batch import folders, running
-from trgmc_gpu.batch.datasets_manifest import Manifest
 from trgmc_gpu.batch.job import Job, Settings
-from trgmc_gpu.batch.jobs_ignoring import IgnoredRegions
+from trgmc_gpu.batch.manifest import Manifest
 from trgmc_gpu.batch.preprocessing import make_plan, run_here
+from trgmc_gpu.batch.regions import IgnoredRegions
 from trgmc_gpu.errors import InputError
 from trgmc_gpu.media.sources import open_clip
 

@@ -14,12 +14,12 @@ import torch
 from tests.support import encode, filmed, gap
 from trgmc_gpu import Alignment, Config, TrgmcError, align, preprocess
 from trgmc_gpu.batch import pool
-from trgmc_gpu.batch.datasets_finding import find_clips
+from trgmc_gpu.batch.finding import find_clips
 from trgmc_gpu.batch.job import Settings
 from trgmc_gpu.batch.preprocessing import make_plan
 from trgmc_gpu.batch.running import Runner
 from trgmc_gpu.cli import main
-from trgmc_gpu.media import alignment_file as storage
+from trgmc_gpu.media import alignment_file
 
 FAULTY_WORKER = """
 import os, time
@@ -133,7 +133,7 @@ def test_a_full_disk_stops_the_run(tree, tmp_path, monkeypatch):
     def full(*arguments, **options):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(storage.np, "savez_compressed", full)
+    monkeypatch.setattr(alignment_file.np, "savez_compressed", full)
     settings = Settings(Config(), ("alignment",))
     jobs = make_plan(find_clips(str(tree / "class0"), "out").clips, str(tmp_path / "out"), settings).pending
     with pytest.raises(TrgmcError, match="the disk is full"):

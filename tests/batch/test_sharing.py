@@ -11,7 +11,7 @@ import warnings
 import pytest
 
 from trgmc_gpu import TrgmcWarning, preprocess
-from trgmc_gpu.batch import datasets_manifest as manifest
+from trgmc_gpu.batch import manifest
 
 
 def refuse(code):

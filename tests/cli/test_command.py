@@ -11,8 +11,7 @@ from PIL import Image
 
 from tests.support import SIZE, decoded, drift, filmed
 from trgmc_gpu import Alignment
-from trgmc_gpu.batch import running
-from trgmc_gpu.batch import writers as outputs
+from trgmc_gpu.batch import running, writers
 from trgmc_gpu.cli import main
 from trgmc_gpu.evaluation import demo
 
@@ -104,10 +103,10 @@ def test_an_interrupt_leaves_no_half_written_file(video, monkeypatch):
         assert any(is_being_written() or time.sleep(0.01) for _ in range(6000))  # by the encoder's thread
         raise KeyboardInterrupt
 
-    steadied_planes = outputs.steadied_planes
+    steadied_planes = writers.steadied_planes
     # The file appears with the first packet, which each further encoder thread delays.
     monkeypatch.setattr("trgmc_gpu.media.encoding.codec_threads", lambda: 1)
-    monkeypatch.setattr(outputs, "steadied_planes", interrupted)
+    monkeypatch.setattr(writers, "steadied_planes", interrupted)
     assert main(["-q", "--write", "alignment,stabilized", video]) == 130
     assert sorted(os.listdir("trgmc_out/video")) == [".trgmc.json", "alignment.npz"]
 

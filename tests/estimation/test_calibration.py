@@ -12,7 +12,7 @@ from trgmc_gpu.estimation.features.raster import Raster
 from trgmc_gpu.geometry import identities, invert, lattice
 from trgmc_gpu.geometry.camera import PINHOLE
 from trgmc_gpu.geometry.lens import Lens
-from trgmc_gpu.kernels.reference.equations import increment
+from trgmc_gpu.kernels.reference.fitting import increment
 
 RASTER = Raster(640, 360)
 STRAIGHT = Lens(0.0, 0.0, centre=(0.01, -0.02), unit=(1.15, 1.1))

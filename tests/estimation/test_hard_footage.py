@@ -8,7 +8,7 @@ from PIL import Image, ImageFilter
 from tests.support import BENCH, SIZE, blobs, cuts, drift, filmed, gap, maps_of, needs_bench, other_place, unmeasured
 from trgmc_gpu import Config, OnlineAligner, TrgmcError, align
 from trgmc_gpu.geometry import identities, invert, project, resizing, scale_and_shift
-from trgmc_gpu.media.memory import resize
+from trgmc_gpu.media.pixels import resize
 from trgmc_gpu.render.summary import summarise
 from trgmc_gpu.render.warping import resample
 

@@ -4,8 +4,7 @@ import torch
 
 from tests.support import SIZE, filmed, gap, other_place
 from trgmc_gpu import Config, OnlineAligner, TrgmcError
-from trgmc_gpu.estimation.keyframes.keyframes_eviction import MAX_STORED
-from trgmc_gpu.estimation.keyframes.map import HORIZON
+from trgmc_gpu.estimation.keyframes.map import HORIZON, MAX_STORED
 from trgmc_gpu.evaluation import metrics
 from trgmc_gpu.geometry import identities
 

@@ -5,9 +5,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from trgmc_gpu.estimation.congealing.consensus import motion_hypotheses
+from trgmc_gpu.estimation.congealing.fitting import motion_hypotheses
 from trgmc_gpu.estimation.features.keypoints import Matches
-from trgmc_gpu.estimation.registration import congealing_layers as layers
+from trgmc_gpu.estimation.registration import background_layer
 from trgmc_gpu.geometry.camera import PINHOLE
 
 
@@ -39,7 +39,9 @@ def test_the_chosen_layers_are_the_best_path():
 
     def worth(path):
         changes = sum(bool(follows[n] and layer[n, path[n]] != layer[n - 1, path[n - 1]]) for n in range(6))
-        return sum(scores[n, choice] for n, choice in enumerate(path)) - layers._SWITCH_COST * changes
+        return sum(scores[n, choice] for n, choice in enumerate(path)) - background_layer._SWITCH_COST * changes
 
-    path, _ = layers.best_path(scores, layers.switch_costs(np.roll(cells, 1, 0), cells) * follows[:, None, None])
+    path, _ = background_layer.best_path(
+        scores, background_layer.switch_costs(np.roll(cells, 1, 0), cells) * follows[:, None, None]
+    )
     assert tuple(path.tolist()) == max(product(range(3), repeat=6), key=worth)

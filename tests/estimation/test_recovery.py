@@ -9,8 +9,7 @@ import torch
 
 from tests.support import BENCH, SIZE, cuts, drift, filmed, gap, needs_bench
 from trgmc_gpu import Config, TrgmcError, TrgmcWarning, align
-from trgmc_gpu.estimation.paper import detector
-from trgmc_gpu.estimation.paper import paper_reading as reading
+from trgmc_gpu.estimation.paper import algorithm, detector
 from trgmc_gpu.estimation.registration import from_guess
 from trgmc_gpu.evaluation.scenes import SportsScene
 from trgmc_gpu.geometry import identities, invert, project
@@ -82,7 +81,7 @@ def test_a_loop_closes_after_its_keyframes_are_long_gone(device):
 
 
 def test_the_paper_refuses_a_long_clip_before_it_starts():
-    frames = np.broadcast_to(np.zeros((1, 64, 64), np.uint8), (reading.MAX_FRAMES, 64, 64))
+    frames = np.broadcast_to(np.zeros((1, 64, 64), np.uint8), (algorithm.MAX_FRAMES, 64, 64))
     with pytest.raises(TrgmcError, match="over 3000 frames"):
         align(frames, config="paper")
 

@@ -10,7 +10,7 @@ from tests.trackers.test_steps import FAR_SPEED, NEAR_SPEED, driving_past
 from trgmc_gpu import TrgmcError, TrgmcWarning
 from trgmc_gpu.evaluation.scenes import SportsScene
 from trgmc_gpu.trackers import BoxMotCMC, NorfairMotionEstimator, attach
-from trgmc_gpu.trackers.per_track import box_of
+from trgmc_gpu.trackers.attaching import box_of
 
 os.environ["YOLO_OFFLINE"] = "1"
 

@@ -17,7 +17,7 @@ pytest.importorskip("triton")
 from triton.runtime import interpreter  # noqa: E402
 
 from trgmc_gpu.kernels import triton as fused
-from trgmc_gpu.kernels.triton import launching
+from trgmc_gpu.kernels.triton import common
 
 CPU = torch.device("cpu")
 MIN_SIDES = {"even_contrast": 7, "follow_blocks": 10}
@@ -28,7 +28,7 @@ SIZES = ((0, 7, 11, 17), 0), ((2, 0, 17, 10), 0), ((1, 1, 1, 1), 0.5), ((1, 8, 3
 @pytest.fixture
 def run(device, monkeypatch):
     """Runs a Triton form. The interpreter refuses any address outside the launch's own tensors."""
-    spans, call = [], launching.Kernel.__call__
+    spans, call = [], common.Kernel.__call__
 
     def noting(kernel, count, inputs, outputs, *numbers):
         tensors = [getattr(tensor, "on_cpu", tensor) for tensor in (*inputs, *outputs)]
@@ -44,7 +44,7 @@ def run(device, monkeypatch):
 
         return checked_access
 
-    monkeypatch.setattr(launching.Kernel, "__call__", noting)
+    monkeypatch.setattr(common.Kernel, "__call__", noting)
     for name, mask_at in (("create_masked_load", 0), ("create_masked_store", 1)):
         access = getattr(interpreter.InterpreterBuilder, name)
         monkeypatch.setattr(interpreter.InterpreterBuilder, name, guarded(access, mask_at))
@@ -61,7 +61,7 @@ def test_the_table_names_the_forms_that_exist():
     assert sorted(fused.__all__) == FUSED
 
 
-@pytest.mark.skipif(not launching.IS_INTERPRETED, reason="only the interpreter's addresses are watched")
+@pytest.mark.skipif(not common.IS_INTERPRETED, reason="only the interpreter's addresses are watched")
 def test_the_guard_sees_a_read_out_of_bounds(run, monkeypatch):
     monkeypatch.setattr(sys.modules[fused.sample.__module__], "checked", lambda name, tensor, shape: tensor)
     images, points, homographies, pitch = Cases(0).sample()

@@ -13,7 +13,7 @@ from tests.support import alignment_of, encode, filmed
 from trgmc_gpu import TrgmcError, TrgmcWarning, align, render
 from trgmc_gpu.cli import main
 from trgmc_gpu.geometry import identities
-from trgmc_gpu.media.output_tags import later_timecode
+from trgmc_gpu.media.carrying import later_timecode
 
 FRAMES = np.zeros((60, 32, 48, 3), np.uint8)
 NTSC, MILLISECOND = Fraction(30000, 1001), Fraction(1, 1000)

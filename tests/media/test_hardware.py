@@ -7,13 +7,11 @@ import torch
 
 from tests.support import BENCH, decoded, encode, filmed, gap, needs_bench
 from trgmc_gpu import Alignment, Config, align
-from trgmc_gpu.batch import jobs_accelerating as accelerating
+from trgmc_gpu.batch import running
 from trgmc_gpu.batch.job import Job, Settings
 from trgmc_gpu.batch.preprocessing import run_here
 from trgmc_gpu.media import decoding as software
-from trgmc_gpu.media import encoding
-from trgmc_gpu.media import hardware as decoding
-from trgmc_gpu.media import hardware_nv12 as nv12
+from trgmc_gpu.media import encoding, hardware
 from trgmc_gpu.media.clip import HLG, PQ, HardwareError, block_length
 from trgmc_gpu.media.video import ColourTags, VideoFile
 from trgmc_gpu.render.footage import Footage
@@ -36,8 +34,8 @@ def as_nvdec(path, *, hwaccel, decoder_name, **options):
 def engines(monkeypatch):
     """Gives the layouts of the frames that the encoder got."""
     layouts, describe = [], encoding._describe
-    monkeypatch.setattr(accelerating, "_DEVICE_TYPE", "cpu")
-    monkeypatch.setattr(decoding, "decode", as_nvdec)
+    monkeypatch.setattr(running, "_DEVICE_TYPE", "cpu")
+    monkeypatch.setattr(hardware, "decode", as_nvdec)
     monkeypatch.setattr(encoding, "_GPU_ENCODERS", {"h264": "libx264"})
     monkeypatch.setattr(encoding, "encoder_options", lambda *_, **__: {"crf": "12", "preset": "veryfast"})
     monkeypatch.setattr(encoding, "_describe", lambda *all: (layouts.append(all[1].format.name), describe(*all)))
@@ -59,10 +57,10 @@ def run(clip, out, hwaccel=True):
 
 def test_planes_pass_through_dlpack_unchanged():
     luma, chroma = torch.randint(256, (3, 1, 18, 26)).byte(), torch.randint(256, (3, 2, 9, 13)).byte()
-    frames = list(nv12.frames_of(luma, chroma))
+    frames = list(hardware.frames_of(luma, chroma))
     first, second = frames[1].planes
     assert second.buffer_ptr == first.buffer_ptr + 18 * first.line_size and first.line_size == second.line_size == 256
-    assert all(map(torch.equal, nv12.planes_of(frames), (luma, chroma)))
+    assert all(map(torch.equal, hardware.planes_of(frames), (luma, chroma)))
     assert np.array_equal(frames[2].to_ndarray(format="yuv420p").ravel()[18 * 26 :], chroma[2].flatten())
 
 
@@ -83,8 +81,8 @@ def test_colours_depths_and_turns_agree_with_the_software(engines, tmp_path, pix
         stream.set_display_rotation(90 * quarters)
 
     expected = VideoFile(encode(tmp_path / "a.mp4", filmed()[1][:3], pix_fmt=pix_fmt, prepare=prepare))
-    found = decoding.DeviceFile.checked(expected, CPU)
-    assert decoding.difference(next(found.colour()).pixels, next(expected.colour()).pixels) < 2
+    found = hardware.DeviceFile.checked(expected, CPU)
+    assert hardware.difference(next(found.colour()).pixels, next(expected.colour()).pixels) < 2
     greys = [next(each.grey((found.size[0] // 2, found.size[1] // 2))).pixels for each in (found, expected)]
     assert greys[0].dtype == torch.uint8 and torch.stack(greys).flatten(1).float().corrcoef()[0, 1] > 0.98
     if expected.has_plain_planes:
@@ -96,23 +94,23 @@ def test_colours_depths_and_turns_agree_with_the_software(engines, tmp_path, pix
     "name", ["phone_rot90_hlg_editlist.mp4", "phone_hdr10_av1_portrait.mp4", "rotate_and_mirror.mp4"]
 )
 def test_real_files_pass_the_check(engines, name):
-    assert decoding.DeviceFile.checked(VideoFile(BENCH / "formats" / name), CPU).home == CPU
+    assert hardware.DeviceFile.checked(VideoFile(BENCH / "formats" / name), CPU).home == CPU
 
 
 def test_av1_is_given_to_a_decoder_with_a_hardware_path(engines, monkeypatch, tmp_path):
     expected = VideoFile(encode(tmp_path / "a.mp4", filmed()[1][:9], "libsvtav1"))
-    found = decoding.DeviceFile.checked(expected, CPU)
+    found = hardware.DeviceFile.checked(expected, CPU)
     own, wanted = (next(each.grey(expected.size)) for each in (found, expected))
     assert torch.equal(own.pixels, wanted.pixels) and np.array_equal(own.times, wanted.times)
-    monkeypatch.setattr(decoding, "_WITH_NVDEC", {})
+    monkeypatch.setattr(hardware, "_WITH_NVDEC", {})
     with pytest.raises(HardwareError, match="no stream is compatible"):
-        decoding.DeviceFile.checked(expected, CPU)
+        hardware.DeviceFile.checked(expected, CPU)
 
 
 @without_cuda
 def test_without_a_driver_av1_gets_as_far_as_opening_the_card(tmp_path):
     with pytest.raises(HardwareError) as raised:
-        decoding.DeviceFile.checked(VideoFile(encode(tmp_path / "a.mp4", filmed()[1][:2], "libsvtav1")), CPU)
+        hardware.DeviceFile.checked(VideoFile(encode(tmp_path / "a.mp4", filmed()[1][:2], "libsvtav1")), CPU)
     assert isinstance(raised.value.__cause__, av.FFmpegError)
 
 
@@ -122,10 +120,10 @@ def test_the_check_of_a_decoder_sees_a_late_frame_that_is_stale(engines, monkeyp
         frames = list(as_nvdec(*arguments, **options))
         return ((frames[min(number, 40)][0], time) for number, (_, time) in enumerate(frames))
 
-    decoding.check_decoder(encoder, layout, CPU)
-    monkeypatch.setattr(decoding, "decode", stale)
+    hardware.check_decoder(encoder, layout, CPU)
+    monkeypatch.setattr(hardware, "decode", stale)
     with pytest.raises(HardwareError, match="frames differ"):
-        decoding.check_decoder(encoder, layout, CPU)
+        hardware.check_decoder(encoder, layout, CPU)
 
 
 def test_the_outputs_agree_with_the_software(engines, clip, tmp_path):
@@ -142,16 +140,16 @@ def test_without_a_cuda_device_it_warns(clip, tmp_path):
 
 @without_cuda
 def test_without_a_driver_both_fall_back(monkeypatch, clip, tmp_path):
-    monkeypatch.setattr(accelerating, "_DEVICE_TYPE", "cpu")
+    monkeypatch.setattr(running, "_DEVICE_TYPE", "cpu")
     said = run(clip, tmp_path / "out")
     assert "NVDEC failed" in said and "decoded in software" in said
     assert "NVENC failed" in said and "encoded in software" in said
 
 
 def test_engines_that_garble_the_chroma_fail_their_checks(engines, monkeypatch, clip, tmp_path):
-    planes_of, frames_of = nv12.planes_of, nv12.frames_of
-    monkeypatch.setattr(nv12, "planes_of", lambda frames: (planes_of(frames)[0], planes_of(frames)[1].flip(1)))
-    monkeypatch.setattr(nv12, "frames_of", lambda luma, chroma: frames_of(luma, chroma.flip(1)))
+    planes_of, frames_of = hardware.planes_of, hardware.frames_of
+    monkeypatch.setattr(hardware, "planes_of", lambda frames: (planes_of(frames)[0], planes_of(frames)[1].flip(1)))
+    monkeypatch.setattr(hardware, "frames_of", lambda luma, chroma: frames_of(luma, chroma.flip(1)))
     said = run(clip, tmp_path / "out")
     assert "NVDEC's frames differ" in said and "NVENC's test video differs" in said
 
@@ -167,12 +165,12 @@ def test_a_decoder_that_fails_later_costs_nothing_but_time(engines, monkeypatch,
                 raise av.error.ExternalError(1, "lost")
             yield item
 
-    monkeypatch.setattr(decoding, "decode", failing)
+    monkeypatch.setattr(hardware, "decode", failing)
     assert "NVDEC failed (ExternalError" in run(clip, tmp_path / "out")
 
 
 def test_an_encoder_that_fails_after_its_check_costs_nothing_but_time(engines, monkeypatch, clip, tmp_path):
-    monkeypatch.setattr(accelerating, "check_encoder", lambda *_: None)
+    monkeypatch.setattr(running, "check_encoder", lambda *_: None)
     monkeypatch.setattr(encoding, "_GPU_ENCODERS", {"h264": "no_such_encoder"})
     assert "done again in software" in run(clip, tmp_path / "out")
     assert not list((tmp_path / "out").glob(".partial*"))
@@ -182,7 +180,7 @@ def test_damage_is_left_to_the_software(engines, tmp_path):
     path = encode(tmp_path / "a.mkv", filmed()[1])
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
     with pytest.raises(HardwareError, match="could not decode every frame"):
-        list(decoding.DeviceFile.checked(VideoFile(path), CPU).grey((32, 32)))
+        list(hardware.DeviceFile.checked(VideoFile(path), CPU).grey((32, 32)))
     assert "damaged or cut short" in run(path, tmp_path / "out")
 
 

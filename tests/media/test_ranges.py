@@ -6,11 +6,9 @@ from PIL import Image
 from tests.support import BENCH, alignment_of, blobs, encode, needs_bench
 from trgmc_gpu import TrgmcError, TrgmcWarning, align, render
 from trgmc_gpu.geometry import identities
-from trgmc_gpu.media import decoding
-from trgmc_gpu.media import images as folder
-from trgmc_gpu.media.ranges_excerpt import excerpt
+from trgmc_gpu.media import decoding, images
+from trgmc_gpu.media.clip import Span, excerpt, parse_span
 from trgmc_gpu.media.sources import open_clip
-from trgmc_gpu.media.span import Span, parse_span
 from trgmc_gpu.render.footage import Footage
 
 LENGTH, SIZE = 60, (96, 64)
@@ -92,8 +90,8 @@ def test_a_range_of_images_and_arrays(tmp_path, monkeypatch):
     assert align(iter(FRAMES), start=1.1, end=1.5, fps=10).frames.tolist() == [11, 12, 13, 14]
 
     (tmp_path / "3.png").write_bytes(b"damaged")
-    opened, real = [], folder.read_image
-    monkeypatch.setattr(folder, "read_image", lambda path: opened.append(int(path.stem)) or real(path))
+    opened, real = [], images.read_image
+    monkeypatch.setattr(images, "read_image", lambda path: opened.append(int(path.stem)) or real(path))
     alignment = align(tmp_path, start=1.1, end=1.5, fps=10)
     assert alignment.frames.tolist() == [10, 11, 12, 13]
     first = next(render.stabilize(tmp_path, alignment, smoothing=0, crop=1, device="cpu"))

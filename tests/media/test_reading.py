@@ -11,8 +11,9 @@ from tests.support import BENCH, SIZE, drift, encode, filmed, gap, needs_bench
 from trgmc_gpu import TrgmcError, TrgmcWarning, align
 from trgmc_gpu.media.clip import HLG, PQ
 from trgmc_gpu.media.decoding import Clock
-from trgmc_gpu.media.levels import tone_map
-from trgmc_gpu.media.sources import ReadAhead, open_clip
+from trgmc_gpu.media.pixels import tone_map
+from trgmc_gpu.media.sources import open_clip
+from trgmc_gpu.runtime.queues import ReadAhead
 
 
 class Decoder:

@@ -10,7 +10,7 @@ from PIL import Image
 
 from tests.support import BENCH, decoded, encode, filmed, needs_bench
 from trgmc_gpu import TrgmcError, TrgmcWarning, align, render
-from trgmc_gpu.batch.datasets_finding import find_clips
+from trgmc_gpu.batch.finding import find_clips
 from trgmc_gpu.cli import main
 from trgmc_gpu.media.sources import open_clip
 

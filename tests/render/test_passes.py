@@ -8,16 +8,16 @@ from PIL import Image
 from tests.support import decoded
 from trgmc_gpu import Alignment, render
 from trgmc_gpu.cli import main
-from trgmc_gpu.media import video as file
+from trgmc_gpu.media import video
 
 
 @pytest.fixture(scope="module")
 def written(clip_file, tmp_path_factory):
     """The folder of outputs, their alignment, and how often the clip was decoded in colour."""
-    out, passes, planes = tmp_path_factory.mktemp("out"), [], file.VideoFile.planes
+    out, passes, planes = tmp_path_factory.mktemp("out"), [], video.VideoFile.planes
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(file.VideoFile, "planes", lambda *given: passes.append(given) or planes(*given))
-        patch.setattr(file.VideoFile, "colour", None)
+        patch.setattr(video.VideoFile, "planes", lambda *given: passes.append(given) or planes(*given))
+        patch.setattr(video.VideoFile, "colour", None)
         kinds = "alignment,background,panorama,mosaic,masks,detections,clean"
         assert main(["-q", "-o", str(out), "--write", kinds, "--crf", "1", str(clip_file)]) == 0
     return out / "pan", Alignment.load(out / "pan" / "alignment.npz"), len(passes)

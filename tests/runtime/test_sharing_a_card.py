@@ -10,11 +10,11 @@ from torch.utils.data import DataLoader
 from tests.support import filmed
 from trgmc_gpu import Config, align
 from trgmc_gpu.batch import worker
-from trgmc_gpu.batch.datasets_messages import Start, Team
 from trgmc_gpu.batch.job import Settings
+from trgmc_gpu.batch.worker import Start, Team
 from trgmc_gpu.evaluation.stand_in import STAND_IN, Counter
 from trgmc_gpu.kernels.reference.search import spectra_of
-from trgmc_gpu.runtime import batching, cores
+from trgmc_gpu.runtime import batching, process
 
 GB, CARD = 1 << 30, torch.device("cuda", 0)
 
@@ -72,10 +72,10 @@ def test_workers_share_the_cards_within_their_memory(
 def test_a_container_s_limits_bound_the_workers(monkeypatch, tmp_path, quota, memory, expected):
     (tmp_path / "cpu.max").write_text(f"{quota}\n")
     (tmp_path / "memory.max").write_text(f"{memory}\n")
-    monkeypatch.setattr(cores, "_CGROUP", tmp_path)
+    monkeypatch.setattr(process, "_CGROUP", tmp_path)
     machine = SimpleNamespace(sched_getaffinity=lambda _: range(64), sysconf=lambda _: 1 << 18)  # of 64 GB
-    monkeypatch.setattr(cores, "os", machine)
-    assert (cores.usable_cores(), cores.most_workers(cores.usable_cores())) == expected
+    monkeypatch.setattr(process, "os", machine)
+    assert (process.usable_cores(), process.most_workers(process.usable_cores())) == expected
 
 
 def test_batches_of_any_length_need_few_shapes_of_fft():

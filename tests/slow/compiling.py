@@ -15,7 +15,7 @@ from triton.backends.compiler import GPUTarget
 
 from trgmc_gpu.kernels import triton as fused
 from trgmc_gpu.kernels.cases import FIRST_USE_SEEDS, Cases
-from trgmc_gpu.kernels.triton.launching import KERNELS
+from trgmc_gpu.kernels.triton.common import KERNELS
 
 
 class Compiler:

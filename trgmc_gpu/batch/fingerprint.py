@@ -7,7 +7,7 @@ import json
 import os
 import stat
 
-from ..media.jobs_pipes import is_pipe_mode, names_descriptor
+from ..media.sources import is_pipe_mode, names_descriptor
 
 PIPE, MISSING = "pipe", "missing"  # fingerprints that say nothing of the content
 

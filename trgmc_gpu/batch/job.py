@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 from ..config import Config
 from ..errors import InputError, check_choice, unreadable
+from ..media.clip import WHOLE, Span, check_rate
 from ..media.codecs import CODECS, Encoding
-from ..media.span import WHOLE, Span, check_rate
 from .outputs import Drawing, Options
 
 OUTPUT_FILES = {

@@ -1,23 +1,74 @@
-"""Taking turns at a file with other processes, which may be on other machines."""
+"""`manifest.jsonl`: a record of each clip, which shards may write at the same time."""
 
 from __future__ import annotations
 
 import errno
+import json
 import os
 import secrets
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import IO
 
 from ..errors import TrgmcWarning
-from ..runtime.files import remove
+from ..runtime.files import remove, write_text, writing
+from .job import Record
 
 _ABANDONED_SECONDS = 120.0  # several times the longest turn, which is rewriting a million lines
 _POLL_SECONDS = 0.02  # about one turn on a network file system
+
+
+class Manifest:
+    def __init__(self, out: str) -> None:
+        self.path = Path(out, "manifest.jsonl")
+        self._lock = Lock(Path(out, ".manifest.lock"))
+
+    def read(self, *, warn: bool = False) -> dict[str, Record]:
+        """The latest record of each clip, by its input. A line that a kill tore is passed over."""
+        latest, _, damaged = self._latest()
+        if warn and damaged:
+            cause = f"line {damaged[0]} is no record, so its clip may be missing; preprocess again to mend it"
+            warnings.warn(f"{self.path}: {cause}", TrgmcWarning, stacklevel=1)
+        return {clip: record for clip, (record, _) in latest.items()}
+
+    def append(self, records: Iterable[Record]) -> None:
+        text = "".join(json.dumps(record) + "\n" for record in records).encode()
+        with self._locked(), open(self.path, "a+b") as file:
+            if file.tell():
+                file.seek(-1, os.SEEK_END)
+                text = text if file.read(1) == b"\n" else b"\n" + text
+            file.write(text)
+
+    def compact(self) -> None:
+        """Leave one line per clip."""
+        with self._locked():
+            latest, lines, _ = self._latest()
+            if lines != len(latest):
+                write_text(self.path, "".join(line + "\n" for _, line in latest.values()))
+
+    def _latest(self) -> tuple[dict[str, tuple[Record, str]], int, list[int]]:
+        """Each clip's record and its text; how many lines there are; and the numbers of those that are damaged."""
+        latest, lines, damaged = {}, 0, []
+        with suppress(FileNotFoundError), open(self.path, encoding="utf-8-sig", errors="replace") as file:
+            for line in file:
+                lines += 1
+                try:
+                    record = json.loads(line)
+                    latest[record["input"]] = record, line.rstrip("\n")
+                except (ValueError, KeyError, TypeError):
+                    damaged += [lines] if line.strip() else []
+        return latest, lines, damaged
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        with writing(self.path):
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with self._lock.held():
+                yield
 
 
 class Lock:

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..errors import FileAccessError, TrgmcError, TrgmcWarning, unreadable
-from ..runtime.cores import most_workers
 from ..runtime.files import PARTIAL, writing
+from ..runtime.process import most_workers
 from .job import Job, Record, Settings
 from .pool import Pool
 

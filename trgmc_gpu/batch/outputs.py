@@ -12,8 +12,8 @@ from ..media.codecs import DEFAULT_CRF, Encoding
 from .fingerprint import fingerprint
 
 if TYPE_CHECKING:
-    from ..render.moving.options import MaskOptions
-    from ..render.stabiliser.options import SteadyOptions
+    from ..render.moving.masks import MaskOptions
+    from ..render.stabiliser.shot import SteadyOptions
 
 Options = dict[str, Any]  # by name; only those that differ from their defaults
 _STEADYING = ("smoothing", "border", "crop", "locked")
@@ -77,12 +77,12 @@ class Drawing:
         return Encoding(self.codec, self.crf)
 
     def steadying(self) -> SteadyOptions:
-        from ..render.stabiliser.options import SteadyOptions
+        from ..render.stabiliser.shot import SteadyOptions
 
         return SteadyOptions(smoothing=self.smoothing, border=self.border, crop=self.crop, locked=self.locked)
 
     def masking(self) -> MaskOptions:
-        from ..render.moving.options import MaskOptions
+        from ..render.moving.masks import MaskOptions
 
         return MaskOptions(sensitivity=self.sensitivity, shadows=self.shadows, min_size=self.min_size)
 

@@ -16,10 +16,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from ..errors import TrgmcError, TrgmcWarning
-from ..media.jobs_pipes import is_pipe
-from ..runtime.cores import usable_cores
-from .datasets_messages import Fatal, Finished, Lost, Message, Ready, Start, Team
+from ..media.sources import is_read_once
+from ..runtime.process import usable_cores
 from .job import Job, Record, Settings, new_record
+from .worker import Fatal, Finished, Lost, Message, Ready, Start, Team
 
 _BATCHES_PER_TASK = 4  # so that a worker can decode one batch while it aligns another
 _MIN_START_SECONDS = 60.0  # to import torch and compile for a GPU, however short the timeout for clips
@@ -111,7 +111,7 @@ class Pool:
 
     def run(self, jobs: list[Job]) -> Iterator[Record]:
         # A pipe cannot be read again, so it goes alone, where no other clip's crash can cost it.
-        pipes = {job.input for job in jobs if is_pipe(job.input)}
+        pipes = {job.input for job in jobs if is_read_once(job.input)}
         waiting = deque(job for job in jobs if job.input not in pipes)
         alone = deque(job for job in jobs if job.input in pipes)
         last_try = set(pipes)

@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ..config import ConfigLike, as_config
 from ..errors import DiskFullError, InputError, TrgmcWarning
-from ..media.jobs_pipes import is_pipe, leads_to_descriptor
-from ..media.span import parse_span
-from ..runtime.cores import most_workers, usable_cores
+from ..media.clip import parse_span
+from ..media.sources import is_read_once, leads_to_descriptor
 from ..runtime.files import PathLike
+from ..runtime.process import most_workers, usable_cores
 from ..runtime.progress import progress_bar
-from .datasets_finding import find_clips
-from .datasets_manifest import Manifest
+from .finding import find_clips
 from .folders import choose_folder, current_outputs
 from .job import WRITABLE, Job, Record, Settings, parse_outputs, upgraded
+from .manifest import Manifest
 from .outputs import Drawing
 from .pool import Pool
 
@@ -234,7 +234,7 @@ def _results(
     for job in jobs:
         if leads_to_descriptor(job.input):  # no other process can reach it
             here.append(job)
-        elif ray is None or is_pipe(job.input):  # a named pipe joins the processes of one machine only
+        elif ray is None or is_read_once(job.input):  # a named pipe joins the processes of one machine only
             on_workers.append(job)
         else:
             on_cluster.append(job)

@@ -1,4 +1,4 @@
-"""A worker process. It takes lists of jobs on standard input, and answers on standard output, in pickles."""
+"""A worker process, and the messages that it exchanges with its pool."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import TrgmcError
 from ..runtime.process import importing_torch
-from .datasets_messages import Fatal, Finished, Heartbeat, Lost, Message, Ready, Start, Team
+from .job import Record, Settings
 
 if TYPE_CHECKING:
     import torch
@@ -26,6 +26,61 @@ _GRACE = 2.0  # seconds to remove temporary files, once the parent has gone
 _HEARTBEAT_SECONDS = 0.2  # at least, between two; progress can come with every frame
 _CARD_BYTES = 3 << 30  # of a GPU for each worker, by estimate: its context, the frames of eight clips, and a batch
 _TEAM_SHARE = 0.75  # of the free memory, which leaves some for a clip that is larger than the others
+
+
+class Team(NamedTuple):
+    """How many workers share how many cores."""
+
+    workers: int
+    cores: int
+    max_threads: int  # of each
+
+    @property
+    def threads(self) -> int:
+        return max(1, min(self.cores // self.workers, self.max_threads))
+
+
+class Start(NamedTuple):
+    """The pool's first message."""
+
+    settings: Settings
+    number: int  # the worker's, which chooses its GPU
+    team: Team
+    may_shrink: bool  # whether it is to cut the team down to what the GPUs' memory holds
+
+
+class Ready(NamedTuple):
+    """The worker has started, and takes jobs."""
+
+    batch_size: int  # clips
+    warnings: list[str]
+    workers: int = 1  # in the team
+
+
+class Heartbeat(NamedTuple):
+    """The worker is making progress, so its timeout starts again."""
+
+
+class Finished(NamedTuple):
+    """One job is done, or has failed."""
+
+    record: Record
+
+
+class Fatal(NamedTuple):
+    """An error that a new worker would meet too, such as a full disk."""
+
+    error: TrgmcError
+
+
+class Lost(NamedTuple):
+    """The worker must be replaced. The pool says this itself for one that has died or hung."""
+
+    cause: str | None = None  # the worker's last error, if it could send one
+    hung: bool = False
+
+
+Message = Ready | Heartbeat | Finished | Fatal | Lost  # from a worker
 
 
 def main() -> None:

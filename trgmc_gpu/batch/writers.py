@@ -15,38 +15,33 @@ import numpy as np
 import torch
 
 from ..alignment import Alignment
-from ..geometry.ground_top import Ground
+from ..geometry.ground import Ground
 from ..media.clip import Clip
 from ..media.codecs import Encoding
-from ..media.conversion import from_deep, from_planes, from_rgb
+from ..media.conversion import DeepClip, deep_clip, from_deep, from_planes, from_rgb
 from ..media.encoding import video_writer
-from ..media.hardware_encoding import device_frames
-from ..media.output_depth import DeepClip, deep_clip
-from ..media.png import folder_writer, with_square_pixels, write_image
+from ..media.hardware import device_frames
+from ..media.images import folder_writer, with_square_pixels, write_image
 from ..media.video import VideoFile
 from ..render.canvas_planning import MAX_SIZE
 from ..render.footage import Footage, Reader
 from ..render.moving.separation import SEPARATED, Separation
 from ..render.planes import RGB, Format, Planes
-from ..render.report_page import report_page
+from ..render.report import report_page
 from ..render.scene import PAINTED, VIDEO_SIZE, PanoramaOptions, Scene, stabilised
 from ..render.stabiliser.frames import steadied_planes, steadied_slices
-from ..render.stabiliser.result import SteadyPath
-from ..render.stabiliser.views import SteadyViews, plan_views
+from ..render.stabiliser.views import SteadyPath, SteadyViews, plan_views
 from ..render.top_view import top_view
 from ..runtime.devices import download_later
 from ..runtime.files import remove, replacing, write_text
 from ..runtime.progress import Advance
 from ..trackers.exports import csv_text, gmc_text, gmc_text_under_boxes, transforms_text
-from ..trackers.landmarks import LandmarkFile, read_landmarks
-from ..trackers.mot import detection_rows
-from ..trackers.picture import with_tracks
-from ..trackers.trajectories import trajectories_text
+from ..trackers.landmarks import LandmarkFile, read_landmarks, trajectories_text
+from ..trackers.mot import detection_rows, with_tracks
 from .folders import Drawn, Written
 from .job import later_segments
-from .jobs_ignoring import IgnoredRegions
 from .outputs import Drawing
-from .regions import read_removal
+from .regions import IgnoredRegions, read_removal
 
 if TYPE_CHECKING:
     import av
@@ -217,7 +212,7 @@ class Outputs:
                 advance(len(planes[0]))
 
     def _write_steady_stack(self, path: Path) -> None:
-        from ..media.output_stacks import write_stack
+        from ..media.tiff import write_stack
 
         stack = cast("TiffStack", self._footage.clip)
         write_stack(path, steadied_slices(self._footage, stack, self._views), len(self._alignment), stack)

@@ -7,7 +7,7 @@ import os
 from collections.abc import Sequence
 
 from .. import __version__
-from ..batch.datasets_finding import STANDARD_INPUT
+from ..batch.finding import STANDARD_INPUT
 from ..batch.job import WRITABLE
 from ..batch.outputs import Drawing
 from ..batch.preprocessing import TIMEOUT

@@ -1,30 +1,35 @@
-"""From arguments to work, and from its records to an exit status."""
+"""From arguments to work, and from its records to messages and an exit status."""
 
 from __future__ import annotations
 
 import argparse
+import io
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ..batch.datasets_finding import find_clips
-from ..batch.job import Job, Settings, parse_outputs
+from ..batch.finding import find_clips
+from ..batch.job import Job, Record, Settings, parse_outputs
 from ..batch.outputs import Drawing
 from ..batch.preprocessing import Plan, make_plan, parse_shard, run_here, run_plan, warn_of_unused_options
 from ..config import as_config
-from ..errors import FileAccessError, InputError, TrgmcError
-from ..media.span import WHOLE, check_rate, parse_span
+from ..errors import FileAccessError, InputError, TrgmcError, TrgmcWarning
+from ..media.clip import WHOLE, check_rate, parse_span
 from ..runtime.compiled import advice_on_speed
 from .arguments import parse_arguments
 from .head_start import head_start
-from .messages import complain, describe_clip, describe_dataset, describe_files, report_trouble
-from .process import as_a_command
 
 DONE, FAILED, WRONG_CALL, INTERRUPTED = 0, 1, 2, 130
 _SINGLE_CLIP_OUTPUTS = "alignment,background,panorama"
 _DEMO_OUTPUTS = f"{_SINGLE_CLIP_OUTPUTS},stabilized,report"
+
+_FAILURES_SHOWN = 20  # lines of each kind; the manifest has the rest
 
 
 class _Inputs(NamedTuple):
@@ -166,3 +171,70 @@ def _many_clips(plan: Plan, settings: Settings, arguments: argparse.Namespace, u
         )
         print("\n  ".join(lines))
     return FAILED if failed or unusable else DONE
+
+
+def describe_clip(job: Job, record: Record) -> list[str]:
+    headline, *remarks = record["summary"]
+    unsaid = [remark for remark in remarks if not any(remark in warning for warning in record["warnings"])]
+    return [f"{job.shown}: {headline}", *unsaid]
+
+
+def describe_files(job: Job, settings: Settings, out: str, *, already_done: bool) -> str:
+    files = (job.files(kind, settings.drawing.options_of(kind)) for kind in settings.write)
+    names = ", ".join(path.name for paths in files for path in paths)
+    folder = os.path.join(out, os.path.relpath(job.output, out), "")
+    return f"Already done: {names} in {folder} (see --overwrite)" if already_done else f"Wrote {names} in {folder}"
+
+
+def describe_dataset(records: list[Record], out: str, *, aligned: int, already_done: int, failed: int) -> list[str]:
+    done = [record for record in records if record["status"] == "done"]
+    with_cuts = sum(record["shots"] > 1 for record in done)
+    with_restarts = sum(record["segments"] > record["shots"] for record in done)
+    with_gaps = sum(record["measured"] < 1 for record in done)
+    with_flaws = sum(bool(record["poor_pictures"]) for record in done)
+    clips = "clip" if aligned == 1 else "clips"
+    return [
+        f"{aligned} {clips} aligned, {already_done} already done, {failed} failed.",
+        f"With cuts: {with_cuts}. With a new segment inside a shot: {with_restarts}.",
+        f"With frames that could not be measured: {with_gaps}."
+        + f" With a poor picture: {with_flaws}." * bool(with_flaws),
+        f"Each has a line in {os.path.join(out, 'manifest.jsonl')}",
+    ]
+
+
+def report_trouble(records: list[Record]) -> int:
+    """Print warnings and causes of failure, and give the number of failures."""
+    causes = [record["cause"] for record in records if record["status"] == "failed"]
+    warnings = [text for record in records for text in record["warnings"]]
+    for kind, messages in (("warning", warnings), ("error", causes)):
+        for message in messages[:_FAILURES_SHOWN]:
+            complain(kind, message)
+        if len(messages) > _FAILURES_SHOWN:
+            complain(kind, f"and {len(messages) - _FAILURES_SHOWN} more, which the manifest lists")
+    return len(causes)
+
+
+def complain(kind: str, message: object) -> None:
+    text = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(message))
+    print(f"trgmc: {kind}: {text}", file=sys.stderr)
+
+
+@contextmanager
+def as_a_command() -> Iterator[None]:
+    """Warnings take one line, any file name can be printed, and a scheduler's SIGTERM cleans up as Ctrl-C does."""
+
+    def show(message: Warning | str, *_: Any) -> None:
+        complain("warning", message)
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main else None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", TrgmcWarning)
+            warnings.showwarning = show  # type: ignore[assignment]
+            yield
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)

@@ -12,10 +12,9 @@ from typing import TYPE_CHECKING
 from ..batch.job import Job, Settings
 from ..errors import TrgmcError
 from ..estimation.features.sizing import working_sizes
+from ..media.clip import WHOLE
 from ..media.names import stack_format
-from ..media.span import WHOLE
-from ..runtime.cores import usable_cores
-from ..runtime.process import importing_torch
+from ..runtime.process import importing_torch, usable_cores
 
 if TYPE_CHECKING:
     from ..media.clip import Clip
@@ -39,8 +38,9 @@ def head_start(job: Job, settings: Settings) -> Iterator[Clip | None]:
 
 
 def _decoding(job: Job, settings: Settings, readers: ExitStack) -> Clip | None:
-    from ..media.sources import ReadAhead, open_clip
+    from ..media.sources import open_clip
     from ..media.video import VideoFile
+    from ..runtime.queues import ReadAhead
 
     threads = _threads()
     is_aligned = not settings.overwrite and os.path.exists(job.file("alignment"))

@@ -11,20 +11,18 @@ import torch
 
 from ..alignment import Alignment
 from ..config import Config, ConfigLike, as_config
-from ..media.clip import Clip, block_length
-from ..media.ranges_excerpt import excerpt
-from ..media.sources import ReadAhead, open_clip
-from ..media.span import parse_span
+from ..media.clip import Clip, block_length, excerpt, parse_span
+from ..media.sources import open_clip
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device
 from ..runtime.progress import progress_bar
+from ..runtime.queues import ReadAhead
 from ..runtime.threads import thread_pool
 from .features.ignore import Ignored
 from .features.raster import Scaling
 from .features.window import Window, regroup
 from .offline import OfflineAligner, window_length
-from .paper.algorithm import align_as_printed
-from .paper.paper_reading import check_length
+from .paper.algorithm import align_as_printed, check_length
 
 # A GPU should find its next window ready. A CPU is busy anyway, so decoding further ahead would only cost memory.
 CPU_FRAMES_AHEAD = 36

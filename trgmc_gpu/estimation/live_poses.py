@@ -1,14 +1,22 @@
-"""Segments and steady coordinates for live use, where nothing can be taken back."""
+"""The poses that are reported live. Nothing can be taken back, so they must not jump when a loop or a lens is found."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from ..geometry import IDENTITY, distances, invert, normalise
+from ..geometry import IDENTITY, chain, distances, invert, normalise
+from ..geometry.camera import PINHOLE, Camera
+from ..runtime.indexing import run_starts, runs
+from .congealing.fitting import fit_probes, probe_links, refit
 from .features.raster import Raster
+from .keyframes.cameras import pinholes, refit_each
 from .keyframes.graph import NONE
+from .keyframes.map import KeyframeMap
 from .stages.labels import Clues, Labeller, Stretch
 
 # A correction is shown little by little, so that a tracker sees no jolt:
@@ -16,6 +24,9 @@ _EASING = 0.3  # of what is left of it, and at most that many pixels, per frame
 _NEGLIGIBLE = 0.05  # pixels; less is shown at once
 _MAX_LAG = 1.5  # pixels at a corner; the rest of a larger one is shown at once, or the answer would be knowingly wrong
 _MAX_LAG_WITH_LENS = 16.0  # pixels; no plain homography is right at the corners then
+
+_MAX_REFERENCES = 12  # those that share most of the view; the others weigh next to nothing
+_MISFIT = 0.1  # units; a plain pose that is further off is from another turn, which plain homographies cannot close
 
 
 @dataclass
@@ -86,3 +97,55 @@ class LiveSegments:
         shown = max(_EASING / max(size, 1), 1 - (_MAX_LAG_WITH_LENS if has_lens else _MAX_LAG) / size)
         self._unshown = self._unshown + shown * (IDENTITY - self._unshown) if size > _NEGLIGIBLE else IDENTITY
         return self._unshown
+
+
+class IdealPose(NamedTuple):
+    pose: np.ndarray  # [3, 3] to the coordinates of its component
+    camera: Camera
+    component: int
+
+
+def plain_pose(
+    keymap: KeyframeMap, pose: np.ndarray, keyframe: int, *, besides: int | None = None
+) -> np.ndarray:  # [3, 3]
+    """For a frame at the ideal `pose` near `keyframe`: the best fit to the plain poses of the keyframes in its view."""
+    graph, camera = keymap.graph, keymap.graph.camera[keyframe]
+    if camera == PINHOLE:
+        return pose
+    references = graph.stored()
+    references = references[graph.together(references, keyframe) & (references != besides)]
+    if not len(references):
+        return pose
+    ideal = torch.from_numpy(invert(pose) @ graph.pose[references])
+    nearest = keymap.shared_view(ideal).argsort(descending=True, stable=True)[:_MAX_REFERENCES]
+    ideal, plain = ideal[nearest], graph.plain_poses(references[nearest.numpy()])
+    guesses = (ideal[0] @ invert(plain[0]) @ plain)[None]
+    links = probe_links(ideal[None], camera, keymap.raster)
+    trust = 1 / (1 + (links.deviations(guesses, PINHOLE) / _MISFIT).square()).square()
+    fitted = fit_probes(links._replace(weight=links.weight * trust), guesses, PINHOLE)
+    return normalise(plain[0] @ invert(fitted[0, 0])).numpy()
+
+
+def through_last_lenses(
+    ideal: list[IdealPose],  # of each frame; one that was not measured repeats the one before
+    steps: Tensor,  # [T, 3, 3] plain
+    segments: np.ndarray,  # [T]
+    shots: np.ndarray,  # [T]
+    raster: Raster,
+) -> tuple[np.ndarray, Tensor, Tensor]:  # [T] cameras, and [T, 3, 3] twice
+    """Poses and steps through the last lens of each shot, as a stored alignment has them."""
+    used, cameras = np.array([each.camera for each in ideal]), pinholes(len(ideal))
+    for rows in runs(shots):
+        lenses = used[rows][used[rows] != PINHOLE]
+        cameras[rows] = lenses[-1] if len(lenses) else PINHOLE
+    steps = refit_each(steps, pinholes(len(ideal)), cameras, raster)
+
+    poses = torch.from_numpy(np.stack([each.pose for each in ideal]))
+    components = np.array([each.component for each in ideal])
+    backwards = invert(steps)
+    for rows in runs(np.cumsum(run_starts(segments) | run_starts(components) | run_starts(used))):
+        between = normalise(invert(poses[rows[:-1]]) @ poses[rows[1:]])
+        backwards[rows[1:]] = refit(between, used[rows[0]], cameras[rows[0]], raster)
+    starts = run_starts(segments)
+    backwards[starts] = torch.eye(3, dtype=backwards.dtype)
+    return cameras, chain(backwards, torch.from_numpy(starts)), steps

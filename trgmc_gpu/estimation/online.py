@@ -12,22 +12,20 @@ import torch
 from ..config import Config
 from ..geometry import IDENTITY, distances, invert, normalise
 from ..geometry.camera import PINHOLE
-from .aligners_live_lens import IdealPose, plain_pose
 from .congealing.judging import Fit
 from .features.raster import Raster, Scaling
 from .features.window import Window
 from .keyframes.graph import NONE, Pairs
-from .keyframes.keyframes_eviction import evict, forget
-from .keyframes.map import KeyframeMap
+from .keyframes.map import KeyframeMap, evict, forget
 from .keyframes.store import MIN_TEXTURE
-from .live_poses import LiveSegments
-from .registration.registration_placing import Prior, is_firm, place
+from .live_poses import IdealPose, LiveSegments, plain_pose
+from .registration.from_guess import Prior, is_firm, place
 from .stages.chain import MAX_TRAVEL, link_chain, link_keyframes
 from .stages.denoising import Denoiser
 from .stages.fades import FadeFinder
+from .stages.joint import solve_keyframes
 from .stages.labels import AROUND, Clues, find_clues
 from .stages.segments import best_steps
-from .stages.stages_joint_top import solve_keyframes
 from .stages.steps import BlockMotion, StepMeter, Steps, vote_by_steps
 
 _MAX_AGE = 3  # keyframe steps; a keyframe costs several frames' time, and its wear is measured anyway

@@ -18,15 +18,16 @@ from ..geometry import checked_points, identities, invert, normalise
 from ..geometry.camera import PINHOLE
 from ..geometry.motion_field import BackgroundMotion
 from ..media.clip import Block, Clip
-from ..media.memory import as_frames, as_tensor, size_of, to_grey
+from ..media.memory import as_frames, as_tensor
+from ..media.pixels import size_of, to_grey
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device
 from ..runtime.threads import one_thread
-from .aligners_live_lens import IdealPose, through_last_lenses
 from .clips import CPU_FRAMES_AHEAD, numbered_as_source, read_frames
 from .features.ignore import Ignored, is_mask
 from .features.raster import Scaling
 from .features.window import Window
+from .live_poses import IdealPose, through_last_lenses
 from .online import Answer, LiveClip
 from .stages.parallax import measure_parallax, motion_fields, with_motion_field
 from .stages.segments import optics_of

@@ -21,9 +21,9 @@ from torch import Tensor
 
 from ..alignment import Alignment
 from ..batch.job import Job, Settings
-from ..batch.jobs_ignoring import IgnoredRegions
 from ..batch.outputs import Drawing
 from ..batch.preprocessing import make_plan, preprocess, run_here
+from ..batch.regions import IgnoredRegions
 from ..batch.writers import Outputs
 from ..config import Config
 from ..errors import TrgmcError
@@ -32,7 +32,7 @@ from ..estimation.streams import OnlineAligner
 from ..media.codecs import H264
 from ..media.sources import open_clip
 from ..runtime.arithmetic import exact_arithmetic
-from ..runtime.timing import recording
+from ..runtime.progress import recording
 from ..transform import Compensate
 from . import metrics
 from .measuring import Timed, peak_memory, side_by_side, wait_for
@@ -167,7 +167,7 @@ class Benchmark:
     def plots(self) -> None:
         """The paper's two plots."""
         try:
-            from .plots import plot_error_over_time, plot_keyframe_step
+            from .metrics import plot_error_over_time, plot_keyframe_step
         except ImportError:
             print("Skipped: the plots need matplotlib.\n")
             return

@@ -9,8 +9,7 @@ import numpy as np
 from ..alignment import Alignment
 from ..runtime.progress import progress_bar
 from .metrics import drift, jitter
-from .scenes import SportsScene
-from .stadium import on_plane
+from .scenes import SportsScene, on_plane
 
 DEMO = SportsScene("pan", length=180)
 _CENTRE_SPOT = 32.0  # metres from the camera

@@ -1,19 +1,25 @@
-"""Errors against known truth. None depends on the choice of common coordinates."""
+"""Errors against known truth, which do not depend on the common coordinates; and the paper's plots, for matplotlib."""
 
 from __future__ import annotations
 
+from pathlib import Path
+
+import numpy as np
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..geometry import frame_lattice, invert
-from ..geometry.camera import PINHOLE
-from ..geometry.camera_poses import Poses
+from ..geometry.camera import PINHOLE, Poses
 from ..render.warping import inset, resample
+from ..runtime.files import replacing
 
 _MAX_ERROR = 100.0  # pixels; a point that is lost counts as this, so that the mean stays finite
 _MIN_OVERLAP = 0.25  # of the view; pairs that share less are not scored
 _DRIFT_FRAMES = 40  # every pair of them is scored, so the cost grows as the square
 _LATTICE_SIDE = 13  # points along each side of the frame
+
+_BINS = 8
 
 
 def pair_errors(
@@ -60,3 +66,33 @@ def background_region_error(
     region = (inset(true, size) > 0) & (resample(foregrounds[first], true) == 0) & (foregrounds[second] == 0)
     errors = ((resample(greys[first], found) - greys[second]).abs() * region).sum((1, 2, 3)) / region.sum((1, 2, 3))
     return float(errors[region.float().mean((1, 2, 3)) >= _MIN_OVERLAP].mean())
+
+
+def plot_error_over_time(gaps: np.ndarray, errors: dict[str, np.ndarray], out: Path) -> Path:
+    """Each method's errors `[N]` against the seconds `[N]` between the two frames of each pair."""
+    figure = Figure(figsize=(6.5, 3.5), layout="constrained")
+    axes = figure.subplots()
+    for name, values in errors.items():
+        order = np.flatnonzero(np.isfinite(values))[np.argsort(gaps[np.isfinite(values)])]
+        parts = np.array_split(order, min(_BINS, len(order)))
+        axes.semilogy([gaps[part].mean() for part in parts], [values[part].mean() for part in parts], "o-", label=name)
+    axes.set(xlabel="time between frames, s", ylabel="error, px")
+    figure.legend(loc="outside right upper")
+    return _saved(figure, out / "error_over_time.png")
+
+
+def plot_keyframe_step(figures: dict[int, tuple[float, float]], out: Path) -> Path:
+    figure = Figure(figsize=(6.5, 3), layout="constrained")
+    columns = zip(
+        figure.subplots(1, 2), zip(*figures.values(), strict=True), ("drift, px", "ms per frame"), strict=True
+    )
+    for axes, values, label in columns:
+        axes.plot(list(figures), values, "o-")
+        axes.set(xlabel="keyframe step", ylabel=label, ylim=(0, 1.15 * max(values)))
+    return _saved(figure, out / "keyframe_step.png")
+
+
+def _saved(figure: Figure, path: Path) -> Path:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=100)
+    return path

@@ -14,7 +14,7 @@ from torch import Tensor
 from .. import render
 from ..alignment import Alignment
 from ..estimation.clips import align
-from ..media.png import to_pillow
+from ..media.images import to_pillow
 from ..media.sources import open_clip
 from ..render.canvas_planning import plan_canvas
 from ..render.footage import Footage

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from .reference import fitting, templates
+from .reference import fitting, tracking
 from .types import (
     Contrast,
     Fade,
@@ -171,7 +171,7 @@ class Cases:
         return self.frames(self.count), self.places(self.count, self.points) / 2, 0.5
 
     def template_texture(self) -> tuple:
-        return (templates.crop_templates(*self.crop_templates()),)
+        return (tracking.crop_templates(*self.crop_templates()),)
 
     def best_points(self) -> tuple:
         points, weights = self.uniform(4, self.points, 2), self.uniform(2, 4, self.points, low=0)
@@ -180,7 +180,7 @@ class Cases:
 
     def track(self) -> tuple:
         images, points = self.frames(self.count), self.places(self.count, 2, self.points).round()
-        table = templates.crop_templates(images, points.flatten(1, 2), 1.0).flatten(0, 1)
+        table = tracking.crop_templates(images, points.flatten(1, 2), 1.0).flatten(0, 1)
         settings = _TRACKING._replace(iterations=self.pick(1, 3), min_known=self.pick(0.6, 1.0))
         rows = torch.arange(len(table)).view(points.shape[:3])
         return images, table, rows, points, self.near_identity(self.count, 2), 1.0, settings

@@ -14,7 +14,6 @@ from av.container import InputContainer, OutputContainer
 
 from ..errors import TrgmcWarning
 from .decoding import open_container, pieces_of
-from .output_tags import track_tags
 from .timestamps import AudioClock
 from .video import VideoFile
 
@@ -61,8 +60,7 @@ class AudioTrack:
             rate = codec.rate if codec.rate in _AAC_RATES else 48000
             written = output.add_stream("aac", rate=rate, layout=self._layout(codec.layout))
             self._packets = self._encoded(self._decoded(packets), written)
-        written.disposition = stream.disposition
-        written.metadata.update(track_tags(stream.metadata))
+        self.source, self.written = stream, written
 
     def copy_until(self, time: Fraction, *, last: bool = False) -> None:
         try:

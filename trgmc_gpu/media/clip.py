@@ -1,23 +1,28 @@
-"""What every source of frames offers."""
+"""What every source of frames offers, and the span of time to read from one. Nothing here imports torch."""
 
 from __future__ import annotations
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from fractions import Fraction
 from itertools import islice
+from numbers import Real
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..errors import InputError, TrgmcError
-from .span import check_rate
 
-if TYPE_CHECKING:  # a video file can be opened and decoded before torch has loaded
+if TYPE_CHECKING:
     import torch
     from torch import Tensor
+
+SAME_TIME = 1e-6  # seconds; times that are closer differ only by rounding, such as the CSV's
+_CLOCK_TIME = re.compile(r"(?:([0-9]+):(?=[0-5]?[0-9]:))?([0-9]+):([0-5]?[0-9](?:\.[0-9]*)?)")
 
 Size = tuple[int, int]  # width, height
 DEFAULT_FPS = 30.0  # for a source that states no rate
@@ -27,6 +32,52 @@ MAX_PIXELS = 8192 * 8192
 _BLOCK_PIXELS = 4 << 20  # bounds the memory of a block of large frames
 _MAX_BLOCK_FRAMES = 32  # bounds a block of small ones
 _Item = TypeVar("_Item")
+
+
+class Span(NamedTuple):
+    """From `start` up to, but not at, `end`, in seconds since the clip's first frame."""
+
+    start: float = 0.0
+    end: float = math.inf
+
+    def __str__(self) -> str:
+        return f"from {self.start:g} s " + ("on" if self.end == math.inf else f"up to {self.end:g} s")
+
+
+WHOLE = Span()
+
+
+def parse_span(start: float | str | None, end: float | str | None) -> Span:
+    span = Span(
+        WHOLE.start if start is None else _seconds("start", start),
+        WHOLE.end if end is None else _seconds("end", end),
+    )
+    if span.end <= span.start:
+        raise InputError(f"end ({span.end:g} s) must come after start ({span.start:g} s)")
+    return span
+
+
+def _seconds(name: str, value: float | str) -> float:
+    seconds = _parsed(value.strip()) if isinstance(value, str) else value
+    if isinstance(seconds, bool) or not isinstance(seconds, Real) or not 0 <= float(seconds) < math.inf:
+        raise InputError(f"{name} must be seconds from 0 on, MM:SS or HH:MM:SS, not {value!r}")
+    return float(seconds)
+
+
+def _parsed(text: str) -> float | None:
+    if match := _CLOCK_TIME.fullmatch(text):
+        hours, minutes, seconds = map(float, match.groups("0"))
+        return 3600 * hours + 60 * minutes + seconds
+    try:
+        return float(text)
+    except ValueError:
+        return None
+
+
+def check_rate(fps: object) -> float:
+    if not isinstance(fps, Real) or not 0 < float(fps) < math.inf:
+        raise InputError(f"fps must be a positive number, not {fps!r}")
+    return float(fps)
 
 
 class HardwareError(TrgmcError):
@@ -138,3 +189,41 @@ def blocks_of(frames: Iterable[tuple[np.ndarray, float]], size: Size) -> Iterato
         pixels = torch.from_numpy(np.stack([frame for frame, _ in group]))
         times = np.array([time for _, time in group])
         yield Block(pixels if pixels.ndim == 3 else pixels.permute(0, 3, 1, 2), times)
+
+
+def excerpt(clip: Clip, span: Span) -> Clip:
+    return clip if span == WHOLE else Excerpt(clip, span)
+
+
+class Excerpt(Clip):
+    """Times and numbers stay the source's. `first_number` is known once `grey` has given a block."""
+
+    is_whole = False
+
+    def __init__(self, clip: Clip, span: Span) -> None:
+        self.name, self.size, self.home = clip.name, clip.size, clip.home
+        self.on_disk, self.rereadable = clip.on_disk, clip.rereadable
+        self.pixel_aspect, self.sensor_down = clip.pixel_aspect, clip.sensor_down
+        self._span = span
+        self._clip = copy(clip.seek(span.start) if span.start else clip)
+        self._clip.stop_time = span.end - SAME_TIME
+
+    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        return self._within(self._clip.grey(size)) if wanted is None else self._clip.grey(size, wanted)
+
+    def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
+        return self._within(self._clip.colour()) if wanted is None else self._clip.colour(wanted)
+
+    def _within(self, blocks: Iterator[Block]) -> Iterator[Block]:
+        number, found = self._clip.first_number, False
+        for pixels, times in blocks:
+            first, stop = np.searchsorted(times, np.subtract(self._span, SAME_TIME)).tolist()
+            if first < stop:
+                if not found:
+                    self.first_number, found = number + first, True
+                yield Block(pixels[first:stop], times[first:stop])
+            if stop < len(times):
+                break
+            number += len(times)
+        if not found:
+            raise InputError(f"{self.name}: has no frame {self._span}; check start and end")

@@ -1,28 +1,40 @@
-"""A folder of images, or a MOTChallenge sequence, as a clip."""
+"""Images: folders, MOTChallenge sequences and animations as clips, and writing PNG files."""
 
 from __future__ import annotations
 
 import configparser
 import math
 import warnings
+import zlib
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
+from fractions import Fraction
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import torch
 from PIL import Image, ImageOps
+from torch import Tensor
 
 from ..errors import InputError, TrgmcWarning, unreadable
-from ..runtime.files import code_page_readings, read_text, without_fences
-from .clip import Block, Clip, Size, blocks_of, check_fps, check_size, picked
-from .levels import DisplayRange
+from ..runtime.devices import download_later
+from ..runtime.files import PathLike, code_page_readings, read_text, replacing, without_fences
+from ..runtime.queues import WriteBehind
+from .clip import SAME_TIME, Block, Clip, Size, blocks_of, check_fps, check_size, picked
 from .names import images_in, is_mot_sequence, stacks_among
-from .span import SAME_TIME
+from .pixels import DisplayRange
 
 # Both come only above our own limit. The warning is not silenced, which would reset those that the user has seen.
 TOO_LARGE = Image.DecompressionBombError, Image.DecompressionBombWarning
+
+# What Pillow raises for a damaged frame.
+_DAMAGE = (OSError, ValueError, SyntaxError, EOFError, TypeError, KeyError)
+
+# Matching only runs of bytes is as quick as zlib's lowest level, and masks come out under half the size.
+_PNG = {"compress_type": zlib.Z_RLE}
 
 
 class UndecodableImageError(InputError):
@@ -168,3 +180,89 @@ def _sequence_info(folder: Path) -> tuple[Path, float | None]:
     if len(names) > 1 and len(existing) != 1:
         raise InputError(f"{path}: imDir is not UTF-8 text; save the file as UTF-8")
     return folder / (existing or names)[0], fps
+
+
+class Animation(Images):
+    def __init__(self, path: PathLike, fps: float | None = None) -> None:
+        self._path, self.name, self._fps = path, str(path), check_fps(fps)
+        with self._open() as file:
+            check_size(self.name, file.size)
+            self.expected_frames = self._length = getattr(file, "n_frames", 1)
+        first = next(self._images(), None)
+        if first is None:
+            raise InputError(f"{path}: none of its frames can be decoded")
+        self._describe(first[0])
+
+    def seek(self, time: float, number: int | None = None) -> Clip:
+        """The frames are drawn over one another, and have times of their own."""
+        return self
+
+    def _open(self) -> Image.Image:
+        try:
+            return Image.open(self._path)
+        except TOO_LARGE:
+            raise InputError(f"{self.name}: the frames are over the limit of 8192x8192 pixels") from None
+        except _DAMAGE:
+            raise InputError(f"{self.name}: the animation is damaged") from None
+
+    def _images(self, *, warn: bool = False) -> Iterator[tuple[Image.Image, float]]:
+        kept, milliseconds, damaged = 0, 0.0, False
+        with self._open() as file:
+            for number in range(self._length):
+                if milliseconds / 1000 >= self.stop_time:
+                    break
+                image = _frame(file, number)
+                damaged |= image is None
+                if image is not None:
+                    kept += 1
+                    yield image, milliseconds / 1000
+                milliseconds += file.info.get("duration") or 1000 / self._fps
+        if warn and damaged:
+            warnings.warn(f"{self.name}: damaged or cut short; kept the {kept} frames that decode", TrgmcWarning, 1)
+
+
+def _frame(file: Image.Image, number: int) -> Image.Image | None:
+    """None if it is damaged."""
+    try:
+        file.seek(number)
+        return in_plain_mode(ImageOps.exif_transpose(file))
+    except _DAMAGE:
+        return None
+
+
+def write_image(path: Path, image: Tensor | Image.Image) -> None:  # [1, 3 or 4, H, W] uint8
+    with replacing(path) as temporary:
+        (to_pillow(image) if isinstance(image, Tensor) else image).save(temporary, None, **_PNG)
+
+
+@contextmanager
+def folder_writer(path: Path, numbers: Sequence[int]) -> Iterator[Callable[[Tensor], None]]:
+    """Give a function that takes batches `[n, C, H, W]`. A thread writes one image for each of `numbers`."""
+
+    def write(batches: Iterator[Iterator[tuple[Tensor, ...]]]) -> None:
+        images = (to_pillow(image) for (batch,) in chain.from_iterable(batches) for image in batch)
+        with replacing(path) as folder:
+            folder.mkdir()
+            for number, image in zip(numbers, images, strict=True):
+                image.save(folder / f"{number:06d}.png", None, **_PNG)
+
+    def add(batch: Tensor) -> None:
+        writer.put(download_later([batch]), batch[:, 0].numel())
+
+    with WriteBehind(write) as writer:
+        yield add
+
+
+def with_square_pixels(image: Tensor | Image.Image, pixel_aspect: Fraction, max_side: int) -> Image.Image:
+    """Few viewers heed a picture's pixel shape, so it is stretched as a player would, up to `max_side`."""
+    image = to_pillow(image) if isinstance(image, Tensor) else image
+    if pixel_aspect == 1:
+        return image
+    width, height = image.width * max(float(pixel_aspect), 1), image.height / min(float(pixel_aspect), 1)
+    scale = min(1, max_side / max(width, height))
+    return image.resize((max(1, round(width * scale)), max(1, round(height * scale))), Image.Resampling.BICUBIC)
+
+
+def to_pillow(image: Tensor) -> Image.Image:
+    bands = [Image.fromarray(band) for band in image.cpu().numpy()]  # Pillow interleaves them sooner than torch
+    return bands[0] if len(bands) == 1 else Image.merge("RGBA"[: len(bands)], bands)

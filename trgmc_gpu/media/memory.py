@@ -11,16 +11,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
-from .. import kernels
 from ..errors import InputError, InputTypeError
-from .clip import Block, Clip, Size, block_length, check_fps, check_size, grouped, picked
-from .levels import DisplayRange
-from .span import SAME_TIME
+from .clip import SAME_TIME, Block, Clip, Size, block_length, check_fps, check_size, grouped, picked
+from .pixels import DisplayRange, resize, size_of, to_grey
 
 _CHANNEL_COUNTS = (1, 3, 4)
-_LUMA = (19595, 38470, 7471)  # 65536ths of red, green and blue, by ITU-R BT.601; as Pillow reads images
 
 
 def check_layout(layout: object) -> str:
@@ -76,39 +72,6 @@ def as_frames(data: Any, layout: str | None = None, *, single: bool = False) -> 
         raise InputError(f"frames of shape {shape} have {tensor.shape[1]} channels as {layout!r}; set layout=")
     check_size("the frames", size_of(tensor))
     return tensor[:, :3]
-
-
-def size_of(frames: Tensor) -> Size:  # [..., H, W]
-    return frames.shape[-1], frames.shape[-2]
-
-
-def resize(frames: Tensor, size: Size) -> Tensor:  # [n, C, H, W]; uint8 stays so, all else becomes float32
-    """Kornia's antialiased `resize` takes no bytes, and blurs by a convolution, which cuDNN may round to TF32."""
-    if size_of(frames) == size:
-        return frames
-    if frames.dtype == torch.uint8 and frames.device.type == "cpu":  # only the CPU has this kernel
-        return interpolate(frames, size[::-1], mode="bilinear", antialias=True)
-    resized = interpolate(frames.float(), size[::-1], mode="bilinear", antialias=True)
-    return resized.round_().to(torch.uint8) if frames.dtype == torch.uint8 else resized
-
-
-def to_grey(frames: Tensor, size: Size, *, bgr: bool = False) -> Tensor:  # [n, C, H, W] -> [n, h, w]
-    """A resized copy, in uint8 if the frames are, else in float32. It does not depend on their layout in memory."""
-    weights = _LUMA[::-1] if bgr else _LUMA
-    if frames.dtype == torch.uint8:
-        grey = kernels.grey(frames, weights, whole_factor(size_of(frames), size))[:, None]
-    else:
-        grey = frames.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
-        if frames.shape[1] > 1:
-            first, second, third = grey.split(1, 1)
-            grey = (first * weights[0] + second * weights[1] + third * weights[2]) / sum(weights)
-    return resize(grey, size)[:, 0]
-
-
-def whole_factor(old: Size, new: Size, limit: float = math.inf) -> int:
-    """The most that frames can shrink on their way to the `new` size, by means of squares that tile them exactly."""
-    most = int(max(1, min(old[0] // new[0], old[1] // new[1], limit)))
-    return next(factor for factor in range(most, 0, -1) if old[0] % factor == old[1] % factor == 0)
 
 
 class FramesInMemory(Clip):

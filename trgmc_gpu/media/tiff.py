@@ -1,30 +1,35 @@
-"""A TIFF stack as a clip, read one plane at a time. Its slices are seen as their maximum projection."""
+"""Reading a TIFF stack one plane at a time, and writing one like it. Slices are seen as their maximum projection."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import reduce
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tifffile
 import torch
 from PIL import Image
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, TiffFile, TiffPage
+from torch import Tensor
 
 from ..errors import InputError, TrgmcError, TrgmcWarning, unreadable
-from ..runtime.files import PathLike
+from ..runtime.files import PathLike, replacing
 from .clip import Block, Size, blocks_of, check_fps, check_size, picked
 from .images import Images, resized
-from .levels import DisplayRange
+from .pixels import DisplayRange
 from .tiff_axes import read_axes
 
 _COLOURS = np.array([(1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 1), (0, 1, 1), (1, 0, 1), (1, 1, 0)])  # ImageJ's order
 _CALIBRATION = ("finterval", "fps", "spacing", "unit", "tunit")  # of ImageJ's description
 # By the orientation tag: whether to swap the axes, and then the steps along y and x.
 _UPRIGHT = {2: (0, 1, -1), 3: (0, -1, -1), 4: (0, -1, 1), 5: (1, 1, 1), 6: (1, 1, -1), 7: (1, -1, -1), 8: (1, -1, 1)}
+
+_IMAGEJ_TYPES = (np.uint8, np.uint16, np.float32)
 
 
 class TiffStack(Images):
@@ -150,3 +155,29 @@ def _as_seen(values: np.ndarray, page: TiffPage) -> np.ndarray:  # -> [samples, 
     orientation: Any = page.tags.valueof("Orientation")
     swap, along_y, along_x = _UPRIGHT.get(orientation, (0, 1, 1))
     return (values.swapaxes(1, 2) if swap else values)[:, ::along_y, ::along_x]
+
+
+def write_stack(path: Path, batches: Iterable[Tensor], frames: int, source: TiffStack) -> None:  # each [n, C, H, W]
+    """`batches` hold every slice of every frame, in order."""
+    planes = (plane for batch in batches for plane in _stored(batch.flatten(0, 1).cpu().numpy(), source.dtype))
+    is_imagej = source.dtype in _IMAGEJ_TYPES
+    # Past 4 GB, tifffile warns that it writes one directory, as ImageJ itself does.
+    with replacing(path) as temporary, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*truncating ImageJ file")
+        tifffile.imwrite(
+            temporary,
+            planes,
+            shape=(frames, source.slices, source.channels, *source.size[::-1]),
+            dtype=source.dtype,
+            imagej=is_imagej,
+            bigtiff=not is_imagej,
+            photometric="minisblack",
+            resolution=source.resolution,
+            metadata={"axes": "TZCYX"} | source.calibration,
+        )
+
+
+def _stored(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if dtype.kind in "iu":
+        values = values.astype(np.float64).round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return values.astype(dtype)

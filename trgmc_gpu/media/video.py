@@ -18,13 +18,12 @@ from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoRef
 from ..errors import TrgmcWarning
 from ..runtime.files import PathLike
 from .clip import HLG, PQ, Block, Clip, Size, block_length, blocks_of, grouped, picked
-from .decoding import Landing, decode, first_frame, open_container, video_stream
-from .ranges_seeking import find_landing
+from .decoding import Landing, decode, find_landing, first_frame, open_container, video_stream
 
 if TYPE_CHECKING:  # grey frames can be decoded before torch has loaded
     from torch import Tensor
 
-    from .levels import DisplayRange
+    from .pixels import DisplayRange
 
 _LUMA_FIRST = {"gray", "nv12", "nv21", *(f"yuv{kind}{chroma}p" for kind in ("", "j") for chroma in (420, 422, 444))}
 _STRIP = 32  # rows that are tone-mapped at once, few enough to stay in the cache
@@ -157,7 +156,7 @@ class VideoFile(Clip):
             warnings.warn(reading.damage[0], TrgmcWarning, stacklevel=1)
 
     def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        from .levels import DisplayRange
+        from .pixels import DisplayRange
 
         scaler, levels = VideoReformatter(), DisplayRange()
         return blocks_of(((self._rgb(frame, scaler, levels), time) for frame, time in self._frames(wanted)), self.size)
@@ -223,7 +222,7 @@ class VideoFile(Clip):
     def _rgb(self, frame: av.VideoFrame, scaler: VideoReformatter, levels: DisplayRange) -> np.ndarray:
         import torch
 
-        from .levels import tone_map
+        from .pixels import tone_map
 
         if self.is_deep_grey:
             grey = levels(torch.from_numpy(self._luma(frame, self.size, scaler).copy())).numpy()

@@ -16,17 +16,16 @@ from ..alignment import Alignment
 from ..errors import check_choice, check_positive
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, upload
+from .canvas import Canvas, public_canvas
 from .canvas_planning import MAX_SIZE
 from .footage import Footage
-from .moving.options import MaskOptions
+from .moving.masks import MaskOptions
 from .moving.separation import Separation
 from .plates.weighted_mean import weighted_mean
-from .render_canvas_top import Canvas, public_canvas
 from .saving import save
 from .scene import VIDEO_SIZE, PanoramaOptions, Scene, stabilised
-from .stabiliser.options import SteadyOptions
-from .stabiliser.result import SteadyPath
-from .stabiliser.views import plan_views
+from .stabiliser.shot import SteadyOptions
+from .stabiliser.views import SteadyPath, plan_views
 
 __all__ = [
     "Canvas",

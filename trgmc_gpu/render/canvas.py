@@ -1,24 +1,63 @@
-"""Mapping points and pixels between a segment's frames and its canvas. A *row* is an index into the alignment."""
+"""The surface that a segment is drawn on, and the mapping between it and the frames. A *row* indexes the alignment."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import frame_lattice, invert, normalise, resizing, scale_and_shift
-from ..geometry.camera import FAR_OUTSIDE, Camera, Maps, Size, even_lattice, regridded, to_maps
-from ..geometry.camera_poses import Poses
+from ..errors import FrameIndexError, InputError
+from ..geometry import determinant, frame_lattice, invert, normalise, resizing, scale_and_shift
+from ..geometry.camera import FAR_OUTSIDE, Camera, Maps, Poses, Size, even_lattice, regridded, to_maps
 from ..runtime.devices import upload
-from .canvas_surfaces import grid_rays, on_surface, pixel_size
+
+_TINY = 1e-9  # keeps divisions finite behind a plane and at a pole
+_MAX_CYLINDER_HEIGHT = 6  # radii, or 80° of tilt; a pole would lie at infinity
 
 _SURFACE_PITCH = 8  # pixels between those that rays are computed at; a cylinder bends under a tenth of one in between
 _BOX_PROBES = 9  # points along each side of a frame, whose edges curve on a cylinder or a sphere
 _BOX_MARGIN, _BOX_MARGIN_SHARE = 2, 0.02  # pixels, and of the box's side: for the bulge between probes
+
+
+def on_surface(rays: Tensor, projection: str) -> tuple[Tensor, Tensor]:  # [..., 3, N] -> u and v, each [..., N]
+    x, y, z = rays.unbind(-2)
+    if projection == "flat":
+        depth = z.clamp(min=_TINY)
+        return x / depth, y / depth
+    yaw = torch.atan2(x, z)
+    radius = torch.hypot(x, z).clamp(min=_TINY)
+    if projection == "cylinder":
+        return yaw, (y / radius).clamp(-_MAX_CYLINDER_HEIGHT, _MAX_CYLINDER_HEIGHT)
+    return yaw, torch.atan2(y, radius)
+
+
+def grid_rays(
+    matrices: Tensor,  # [B, 3, 3]
+    u: Tensor,  # [B or 1, 1, 1, w]
+    v: Tensor,  # [B or 1, 1, h, 1]
+    projection: str,
+) -> Tensor:  # [B, 3, h, w]
+    """`matrices` times the ray of each point of a grid, ordered so that few operations run over the whole grid."""
+    per_x, per_y, per_z = matrices[..., None, None].unbind(2)
+    if projection == "flat":
+        return per_x * u + (per_y * v + per_z)
+    level = per_x * u.sin() + per_z * u.cos()
+    if projection == "cylinder":
+        return level + per_y * v
+    return level * v.cos() + per_y * v.sin()
+
+
+def pixel_size(to_rays: Tensor, frame_size: Size, projection: str) -> Tensor:  # [T, 3, 3] -> [T]
+    """The side of each frame's central pixel on the surface."""
+    width, height = frame_size
+    centre = to_rays @ to_rays.new_tensor([(width - 1) / 2, (height - 1) / 2, 1])
+    depth = centre[:, 2].abs() if projection == "flat" else centre.norm(dim=-1)
+    area = determinant(to_rays).abs() / depth.clamp(min=_TINY) ** 3
+    return area.sqrt()
 
 
 class Box(NamedTuple):
@@ -193,3 +232,53 @@ class CanvasGeometry:
 
     def _camera_in_maps(self, rows: np.ndarray) -> Camera:
         return self.poses.camera.at(rows - self.rows[0]).rescaled(to_maps(self.frame_size))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Canvas:
+    """Where the frames of one segment lie on a picture.
+
+    Attributes:
+        size: The picture's width and height.
+        projection: `"flat"`, `"cylinder"` or `"sphere"`.
+    """
+
+    size: Size
+    projection: str
+    # The fields of `CanvasGeometry`. Pickles store these names and this module, so a new field needs a default.
+    _rows: np.ndarray
+    _frame_size: Size
+    _to_rays: Tensor
+    _scale: tuple[float, float]
+    _origin: tuple[float, float]
+    _camera: Camera = Camera()
+
+    def __repr__(self) -> str:
+        return f"Canvas({self.projection}, {self.size[0]}x{self.size[1]})"
+
+    def to_canvas(self, points: Any, frame: int) -> Tensor:
+        """Pixels `(..., 2)` of the frame at index `frame` of the alignment, as float64 pixels of the picture."""
+        first, last = self._rows[0], self._rows[-1]
+        if not first <= frame <= last:
+            raise FrameIndexError(f"frame {frame} is not on this canvas, which has {first} to {last}")
+        points = torch.as_tensor(points, dtype=torch.float64, device="cpu")
+        if points.shape[-1:] != (2,):
+            raise InputError(f"points must have shape (..., 2), not {tuple(points.shape)}")
+        poses = Poses(self._to_rays, self._camera)
+        geometry = CanvasGeometry(
+            self.size, self.projection, self._rows, self._frame_size, poses, self._scale, self._origin
+        )
+        return geometry.place(np.array([frame]), points.reshape(-1, 2)).reshape(points.shape)
+
+
+def public_canvas(geometry: CanvasGeometry) -> Canvas:
+    return Canvas(
+        size=geometry.size,
+        projection=geometry.projection,
+        _rows=geometry.rows,
+        _frame_size=geometry.frame_size,
+        _to_rays=geometry.poses.matrices,
+        _scale=geometry.scale,
+        _origin=geometry.origin,
+        _camera=geometry.poses.camera,
+    )

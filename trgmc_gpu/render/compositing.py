@@ -1,9 +1,11 @@
-"""Frames placed on a canvas: the motion panorama and the mosaic."""
+"""Laying frames on a canvas: the motion panorama with its camera path, and the mosaic."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -11,23 +13,38 @@ from torch import Tensor
 
 from .. import kernels
 from ..geometry.camera import Size
-from ..kernels.reference.warping import over, weighted_sum
+from ..kernels import dilate, over, weighted_sum
 from ..kernels.types import OPAQUE, Fade
-from ..media.memory import resize, size_of
+from ..media.pixels import resize, size_of
 from ..runtime.devices import upload
-from .canvas import Box
+from .canvas import Box, CanvasGeometry
 from .exposure import gain_stride, matching_gains
 from .footage import Footage
-from .painter import Painter, Pictures
 from .planes import Format, Planes
 from .plates.plate import Plate
 from .plates.samples import stored_size
-from .sizes import letterboxed, margins
-from .warping import as_bytes, every, rescale
+from .warping import as_bytes, every, letterboxed, margins, rescale
+
+Pictures = dict[str, Planes]  # a batch of bytes for each kind of picture
+_Painted = TypeVar("_Painted")
 
 _FEATHER = 0.02  # of a frame's short side, over which it fades in so that its edge does not show
 _BYTES_PER_PIXEL = 20  # of a frame on the canvas, while it is placed
 _STACK_BYTES_PER_PIXEL = 40  # the same, where frames are laid over each other
+
+_PIXELS_PER_RADIUS = 900  # of the canvas's longer side, so that the line thickens with the picture
+
+
+class Painter(ABC, Generic[_Painted]):
+    frame_bytes: int  # of memory, while one frame is painted
+
+    @abstractmethod
+    def paint(self, rows: np.ndarray, frames: Planes) -> _Painted:
+        """The work on a batch of bytes. It changes nothing, so batches may run side by side, or again in halves."""
+
+    @abstractmethod
+    def finish(self, painted: _Painted) -> Pictures:
+        """The work that needs the batches in order."""
 
 
 class _Placed(NamedTuple):
@@ -186,3 +203,29 @@ class Mosaic(_Trail):
         is_seen = self._layers[0][:, -1:] > 0
         rgba = torch.cat([colour * is_seen, 255.0 * is_seen], 1)
         return {"mosaic": (as_bytes(rgba[Box(0, 0, *self._size).region]),)}
+
+
+def with_paths(batches: Iterator[Tensor], canvases: list[CanvasGeometry]) -> Iterator[Tensor]:  # each [n, 3, H, W]
+    """Draw the path of the frames' centre, as far as each frame, from blue to red. No batch spans two canvases."""
+    waiting, start = iter(canvases), 0
+    for frames in batches:
+        if start == 0:
+            canvas = next(waiting)
+            arrival = upload(_arrival_times(canvas), frames.device)
+            share = (arrival / max(1, len(canvas.rows) - 1)).clamp(0, 1)
+            colours = as_bytes(255 * torch.stack([share, torch.full_like(share, 0.15), 1 - share]))
+        now = torch.arange(start, start + len(frames), device=frames.device).view(-1, 1, 1, 1)
+        start = (start + len(frames)) % len(canvas.rows)
+        yield torch.where(arrival <= now, colours, frames)
+
+
+def _arrival_times(canvas: CanvasGeometry) -> Tensor:  # [H, W]; infinite off the path
+    path, (width, height) = canvas.camera_path(), canvas.size
+    lengths = np.abs(np.diff(path, axis=0)).max(1, initial=0)
+    lengths = np.where(lengths > max(canvas.size) / 2, 1, lengths + 1).astype(int)  # no line across a cylinder's seam
+    times = np.interp(np.arange(lengths.sum() + 1), np.r_[0, lengths.cumsum()], np.arange(len(path)))
+    x, y = (np.interp(times, np.arange(len(path)), values).round() for values in path.T)
+    inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
+    arrival = np.full((height, width), np.inf, np.float32)
+    np.minimum.at(arrival, (y[inside].astype(int), x[inside].astype(int)), times[inside])
+    return -dilate(-torch.from_numpy(arrival), max(1, max(canvas.size) // _PIXELS_PER_RADIUS))

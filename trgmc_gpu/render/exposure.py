@@ -9,9 +9,8 @@ from torch import Tensor
 
 from ..geometry import lattice
 from ..geometry.camera import Size
-from ..kernels.filters import blur
-from ..kernels.reference.images import square_sums
-from ..media.memory import size_of
+from ..kernels import blur, square_sums
+from ..media.pixels import size_of
 from ..runtime.devices import upload
 from .warping import rescale
 

@@ -15,17 +15,18 @@ from torch import Tensor
 from ..alignment import Alignment
 from ..config import Config
 from ..errors import InputError, InputTypeError
-from ..estimation.aligners_remeasuring import remeasured
 from ..estimation.features.ignore import Ignored
 from ..estimation.features.raster import Scaling, raster_of
 from ..estimation.features.window import Window
+from ..estimation.offline import remeasured
 from ..media.clip import Block, Size, block_length
 from ..media.conversion import luma_shares
-from ..media.sources import ReadAhead, open_clip
+from ..media.sources import open_clip
 from ..media.video import VideoFile
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.batching import Batcher, in_halves, joined, plain_memory_errors
 from ..runtime.devices import DeviceLike, resolve_device, upload
+from ..runtime.queues import ReadAhead
 from ..runtime.threads import side_by_side, thread_pool
 from .planes import RGB, Format, Planes, Yuv
 

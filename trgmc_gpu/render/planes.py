@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..geometry.camera import Size
-from ..media.memory import resize, size_of, whole_factor
+from ..media.pixels import resize, size_of, whole_factor
 from ..runtime.devices import upload
 from .warping import as_bytes, rescale
 

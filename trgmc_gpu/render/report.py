@@ -1,7 +1,14 @@
-"""The paper's figures that are images: mean frames, a difference, and a reliability map."""
+"""The report: one offline page, with figures and SVG charts, that shows whether the alignment worked."""
 
 from __future__ import annotations
 
+import base64
+import io
+from fractions import Fraction
+from functools import partial
+from html import escape
+from pathlib import Path
+from string import Template
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +16,21 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
+from ..alignment import Alignment
 from ..geometry import frame_lattice
-from ..media.memory import resize
-from ..media.png import to_pillow
+from ..media.images import to_pillow, with_square_pixels
+from ..media.pixels import resize
+from ..runtime.indexing import stretches
 from .canvas import CanvasGeometry
 from .footage import Footage
 from .plates.weighted_mean import keyframe_reliability, keyframe_rows
-from .sizes import fitted
-from .warping import as_bytes, inset, resample
+from .scene import Scene
+from .summary import cuts_and_restarts, poor_fit_limit, summarise
+from .warping import as_bytes, fitted, inset, resample
+
+_VERDICTS = {"good": "It worked.", "mixed": "It worked in part.", "bad": "It did not work well."}
+_BACKGROUNDS = 6  # segments shown; with `_PICTURE_SIDE`, it bounds the page's size
+_PICTURE_SIDE = 1600  # pixels
 
 _MEAN_FRAMES = 48  # in a mean; bounds what is read and held
 _FRAME_SIDE, _CANVAS_SIDE = 640, 900  # pixels; the page shows these figures small
@@ -24,6 +38,55 @@ _MIN_SHARED = 0.3  # of the first frame's view, so that a difference has somethi
 _TINT = 0.45  # opacity of the reliability map, through which the frame must show
 _PATH_POINTS = 2000  # about this many are drawn, since each is a call to Pillow
 _PIXELS_PER_WIDTH = 400  # of the picture's longer side, so that lines thicken with it
+
+_CHART_WIDTH, _CHART_HEIGHT = 600, 300  # SVG units
+_MAX_MARKS = 1200  # bins of the timeline, which bounds the page's size
+_CHARTED_LINKS, _CHARTED_KEYFRAMES = 300, 100  # about this many are drawn, so that the lines stay apart
+_HEADROOM = 1.25  # times the limit of a poor fit, so that its line is always in the chart
+
+
+def report_page(scene: Scene, name: str) -> str:
+    alignment, canvases = scene.footage.alignment, scene.canvases
+    frames, summary = alignment.frames.tolist(), summarise(alignment)
+    longest = sorted(canvases, key=lambda canvas: -len(canvas.rows))[:_BACKGROUNDS]
+    spans = {canvas: f"frames {frames[canvas.rows[0]]} to {frames[canvas.rows[-1]]}" for canvas in longest}
+    image = partial(_image, scene.footage.clip.pixel_aspect)
+    backgrounds = [
+        f"<figure>{image(with_camera_path(plate.rgba(), plate.canvas), 'Background')}<figcaption>From "
+        f"{spans[plate.canvas]}, on a {plate.canvas.projection} canvas. The camera moves from blue to red."
+        "</figcaption></figure>"
+        for plate in scene.plates()
+        if plate.canvas in spans
+    ]
+    if len(canvases) > _BACKGROUNDS:
+        backgrounds.append(f"<p>These are the {_BACKGROUNDS} longest of {len(canvases)} segments.</p>")
+    seconds = float(alignment.times[-1] - alignment.times[0])
+    figures = frame_figures(scene.footage, longest[0])
+    return Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
+        {key: image(figure.image, key.replace("_", " ")) for key, figure in figures.items()},
+        name=escape(name),
+        facts=f"{len(frames)} frames of {alignment.size[0]}×{alignment.size[1]}, {seconds:.1f} s",
+        grade=summary.grade,
+        verdict=_VERDICTS[summary.grade],
+        remarks="".join(f"<p>{escape(line)}</p>" for line in (summary.headline, *summary.remarks, *scene.remarks())),
+        backgrounds="\n".join(backgrounds),
+        timeline=timeline(alignment),
+        first_frame=frames[0],
+        last_frame=frames[-1],
+        limit=f"{poor_fit_limit(alignment):.1f}",
+        scope=f" ({spans[longest[0]]})" if len(canvases) > 1 else "",
+        top_before=link_chart(alignment, longest[0], aligned=False),
+        top_after=link_chart(alignment, longest[0], aligned=True),
+        compared=" and ".join(str(frames[row]) for row in figures["difference"].rows),
+        keyframe=frames[figures["reliability"].rows[0]],
+    )
+
+
+def _image(pixel_aspect: Fraction, picture: Tensor | Image.Image, label: str) -> str:
+    picture, buffer = with_square_pixels(picture, pixel_aspect, _PICTURE_SIDE).copy(), io.BytesIO()
+    picture.thumbnail((_PICTURE_SIDE, _PICTURE_SIDE))
+    picture.save(buffer, "WEBP", quality=85, method=2)
+    return f'<img alt="{label}" src="data:image/webp;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
 
 
 class Figure(NamedTuple):
@@ -92,3 +155,60 @@ def with_lines(image: Tensor, lines: list[np.ndarray], colours: list[tuple[int, 
             points = part.clip(-1e4, 1e5).flatten().tolist()
             draw.line(points * (2 if len(part) == 1 else 1), fill=colour, width=width, joint="curve")
     return picture
+
+
+def timeline(alignment: Alignment) -> str:
+    """Residuals by frame, with cuts and unmeasured frames. The worst frame of each bin stands for it."""
+    count, limit = len(alignment), poor_fit_limit(alignment)
+    errors, step = np.nan_to_num(alignment.errors.numpy()), _CHART_WIDTH / len(alignment)
+    top = max(_HEADROOM * limit, float(errors.max()))
+    starts = np.unique(np.linspace(0, count, _MAX_MARKS, endpoint=False).astype(int))
+    heights = _CHART_HEIGHT * (1 - np.maximum.reduceat(errors, starts) / top)
+    outline = "".join(f"V{y:.1f}H{x:.1f}" for x, y in zip(np.r_[starts[1:], count] * step, heights, strict=True))
+    gaps = "".join(
+        f"M{a * step:.1f} 0h{max(1, (b - a) * step):.1f}V{_CHART_HEIGHT}H{a * step:.1f}z"
+        for a, b in stretches(~alignment.measured.numpy())
+    )
+    cuts, restarts = (
+        "".join(f"M{row * step:.1f} 0V{_CHART_HEIGHT}" for row in rows) for rows in cuts_and_restarts(alignment)
+    )
+    paths = {
+        "gap": gaps,
+        "residual": f"M0 {_CHART_HEIGHT}{outline}V{_CHART_HEIGHT}z",
+        "limit": f"M0 {_CHART_HEIGHT * (1 - limit / top):.1f}H{_CHART_WIDTH}",
+        "cut": cuts,
+        "restart": restarts,
+    }
+    return _svg("Residual of each frame", paths)
+
+
+def link_chart(alignment: Alignment, canvas: CanvasGeometry, *, aligned: bool) -> str:
+    """Keyframes seen from above, time running down, with their links. Aligned links are vertical."""
+    frames, evidence = alignment.frames.numpy(), alignment._evidence
+    rows, (width, height) = keyframe_rows(alignment, canvas.rows), alignment.size
+    shown = np.flatnonzero(np.isin(evidence.link_frames, frames[rows]).all(1))
+    shown = shown[:: max(1, len(shown) // _CHARTED_LINKS)]
+    ends = np.searchsorted(frames, evidence.link_frames[shown])
+    rows = rows[:: max(1, len(rows) // _CHARTED_KEYFRAMES)]
+    edges = np.tile([[0, height / 2], [width - 1, height / 2]], (len(rows), 1, 1))
+
+    def lines(owners: np.ndarray, points: np.ndarray) -> str:  # [N, 2] and [N, 2, 2]
+        x = points[..., 0] / width
+        if aligned:
+            placed = canvas.place(owners.flatten(), torch.from_numpy(points).double().reshape(-1, 1, 2))
+            x = placed[:, 0, 0].numpy().reshape(-1, 2) / canvas.size[0]
+        y = (owners - canvas.rows[0] + 1) / (len(canvas.rows) + 1)
+        # In widths of the chart: a longer line crosses a cylinder's seam.
+        longest = 0.5 if aligned and canvas.projection != "flat" else 2
+        whole = np.abs(x[:, 0] - x[:, 1]) < longest
+        corners = np.c_[x * _CHART_WIDTH, y * _CHART_HEIGHT][whole]
+        return "".join(f"M{x0:.1f} {y0:.1f}L{x1:.1f} {y1:.1f}" for x0, x1, y0, y1 in corners)
+
+    paths = {"frame": lines(np.c_[rows, rows], edges), "link": lines(ends, evidence.link_points[shown])}
+    return _svg(f"Keyframes and links {'after' if aligned else 'before'} alignment", paths)
+
+
+def _svg(label: str, paths: dict[str, str]) -> str:
+    body = "".join(f'<path class="{kind}" d="{outline}"/>' for kind, outline in paths.items() if outline)
+    view = f"0 0 {_CHART_WIDTH} {_CHART_HEIGHT}"
+    return f'<svg viewBox="{view}" preserveAspectRatio="none" role="img" aria-label="{label}">{body}</svg>'

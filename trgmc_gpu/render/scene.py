@@ -16,17 +16,13 @@ from ..geometry.camera import Size
 from ..runtime.devices import download
 from .canvas import CanvasGeometry
 from .canvas_planning import MAX_SIZE, plan_canvas
-from .compositing import Mosaic, OverBackground, OverFrames, Placer
+from .compositing import Mosaic, OverBackground, OverFrames, Painter, Pictures, Placer, with_paths
 from .footage import Footage, Reader
-from .painter import Painter, Pictures
 from .planes import RGB, Format
-from .plates.plate import Plate
-from .plates.render_quality import Flaws, background_remarks
-from .plates.robust import robust_plates
-from .plates_path_drawing import with_paths
-from .sizes import margins, within
+from .plates.plate import Flaws, Plate, background_remarks, robust_plates
 from .stabiliser.frames import steadied
 from .stabiliser.views import SteadyViews
+from .warping import margins, within
 
 PAINTED = ("panorama", "mosaic")  # the pictures that can share a pass
 VIDEO_SIZE = 1920  # pixels

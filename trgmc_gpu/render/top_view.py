@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..geometry import frame_lattice, homogeneous, invert, lattice, project
 from ..geometry.camera import Maps, to_maps
-from ..geometry.ground_top import Ground
-from ..media.png import to_pillow
+from ..geometry.ground import Ground
+from ..media.images import to_pillow
 from ..runtime.devices import upload
 from .plates.plate import Plate
 from .warping import as_bytes, resample

@@ -1,13 +1,18 @@
-"""Progress bars on standard error."""
+"""Reporting progress, and the time that each stage takes."""
 
 from __future__ import annotations
 
 import sys
+import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 
 Advance = Callable[[int], object]  # moves a progress report on by a count
 OpenProgress = Callable[[str, int | None], AbstractContextManager[Advance]]  # from a label and the total, if known
+
+_recorder: ContextVar[tuple[dict[str, float], Callable[[], object]] | None] = ContextVar("recorder", default=None)
 
 
 @contextmanager
@@ -23,3 +28,32 @@ def progress_bar(label: str, total: int | None, shown: bool, unit: str = "frame"
         desc=label, total=total, unit=unit, leave=False, dynamic_ncols=True, smoothing=0.1, mininterval=pause
     ) as bar:
         yield bar.update
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Use it as a decorator. A stage inside another counts for the outer one."""
+    recorder = _recorder.get()
+    if recorder is None:
+        yield
+        return
+    (seconds, wait), token = recorder, _recorder.set(None)
+    wait()
+    start = time.perf_counter()
+    try:
+        yield
+    finally:
+        wait()
+        seconds[name] += time.perf_counter() - start
+        _recorder.reset(token)
+
+
+@contextmanager
+def recording(wait: Callable[[], object]) -> Iterator[dict[str, float]]:
+    """Give the seconds spent in each stage; `wait` lets the device finish its work."""
+    seconds: dict[str, float] = defaultdict(float)
+    token = _recorder.set((seconds, wait))
+    try:
+        yield seconds
+    finally:
+        _recorder.reset(token)

@@ -1,10 +1,12 @@
-"""Writing in a thread of its own, while the caller draws what comes next."""
+"""Reading ahead and writing behind, each in a thread of its own. Nothing here imports torch."""
 
 from __future__ import annotations
 
+import queue
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from contextvars import copy_context
 from typing import Generic, TypeVar
 
@@ -81,3 +83,40 @@ class WriteBehind(Generic[_Item]):
                 item = self._waiting.popleft()
                 self._changed.notify_all()
             yield item
+
+
+class ReadAhead(Generic[_Item]):
+    """Runs an iterator in a thread, at most `depth` items ahead. Use it in a `with` block."""
+
+    def __init__(self, items: Iterator[_Item], depth: int) -> None:
+        self._queue: queue.Queue[tuple[_Item] | BaseException | None] = queue.Queue(max(1, depth))
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._fill, args=(items,), daemon=True)
+
+    def __enter__(self) -> Iterator[_Item]:
+        self._thread.start()
+        return self._drain()
+
+    def __exit__(self, *_: object) -> None:
+        self._stop.set()
+        with suppress(queue.Empty):
+            self._queue.get_nowait()  # frees the thread if it waits for room
+        self._thread.join(timeout=10)
+
+    def _fill(self, items: Iterator[_Item]) -> None:
+        ending = None
+        try:
+            for item in items:
+                self._queue.put((item,))
+                if self._stop.is_set():
+                    return
+        except BaseException as error:
+            ending = error
+        if not self._stop.is_set():
+            self._queue.put(ending)
+
+    def _drain(self) -> Iterator[_Item]:
+        while (entry := self._queue.get()) is not None:
+            if isinstance(entry, BaseException):
+                raise entry
+            yield entry[0]

@@ -1,22 +1,31 @@
-"""MOTChallenge files: `frame, id, left, top, width, height` and up to four more columns, counted from 1."""
+"""MOTChallenge files, `frame, id, left, top, width, height, ...` counted from 1, and their tracks on a background."""
 
 from __future__ import annotations
 
+import colorsys
 import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from PIL import Image, ImageDraw, ImageFont
 
 from ..alignment import Alignment
 from ..errors import InputError
 from ..estimation.features.ignore import FrameBoxes
 from ..media.tables import Table, read_table
+from ..render.plates.plate import Plate
+from ..render.report import with_lines
 from ..runtime.files import PathLike
+from ..runtime.indexing import run_ends
 
 _FILLERS = (1.0, -1.0, -1.0, -1.0)  # confidence, and the three columns that only 3D tracking uses
 _MIN_COLUMNS = 6  # the frame, the id and the box
 _MAX_COLUMNS = _MIN_COLUMNS + len(_FILLERS)
 _MAX_MAGNITUDE = 1e12  # of those six; frames and ids must fit an integer
+
+_HUE_STEP = 0.618  # of the colour circle; the golden ratio keeps near numbers far apart
+_PIXELS_PER_TEXT_HEIGHT = 110  # of the picture's longer side
 
 
 class Tracks(NamedTuple):
@@ -104,3 +113,24 @@ def detection_rows(frames: np.ndarray, boxes: np.ndarray, scores: np.ndarray) ->
     """The columns of a `det.txt`, in which a box has no identity."""
     unknown = np.full((len(frames), 3), -1)
     return np.c_[frames + 1, unknown[:, 0], boxes[:, :2] + 1, boxes[:, 2:] - boxes[:, :2], scores, unknown].round(2)
+
+
+def with_tracks(plate: Plate, tracks: Tracks, alignment: Alignment) -> Image.Image:
+    """The path of each track's feet in the plate's segment, broken where it was not seen, and ending in its number."""
+    tracks = tracks.at(np.isin(tracks.rows(alignment), plate.canvas.rows)).in_order()
+    if not len(tracks.ids):
+        return with_lines(plate.rgba(), [], [])
+    points = plate.canvas.place(tracks.rows(alignment), torch.from_numpy(tracks.feet)[:, None])[:, 0].numpy()
+    starts = np.flatnonzero(tracks.starts_path())
+    picture = with_lines(plate.rgba(), np.split(points, starts[1:]), list(map(_colour, tracks.ids[starts])))
+
+    draw, font = ImageDraw.Draw(picture), ImageFont.load_default(max(11, max(picture.size) // _PIXELS_PER_TEXT_HEIGHT))
+    for last in np.flatnonzero(run_ends(tracks.ids) & (tracks.ids >= 0)):
+        place, track = tuple(points[last].clip(0, picture.size)), tracks.ids[last]
+        draw.text(place, str(track), _colour(track), font, "mb", stroke_width=2, stroke_fill="black")
+    return picture
+
+
+def _colour(track: int) -> tuple[int, int, int]:
+    red, green, blue = (round(255 * value) for value in colorsys.hsv_to_rgb(track * _HUE_STEP % 1, 0.85, 1))
+    return red, green, blue

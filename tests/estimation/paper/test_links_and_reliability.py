@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from trgmc_gpu.estimation.paper.detector import ratio_matches
-from trgmc_gpu.estimation.paper.paper_consensus import vector_field_consensus
+from trgmc_gpu.estimation.paper.links import vector_field_consensus
 from trgmc_gpu.estimation.paper.reliability import Gaussians, reliability_at, reliability_maps
 from trgmc_gpu.geometry import lattice
 

@@ -5,7 +5,7 @@ from torch.testing import assert_close
 from trgmc_gpu.estimation.paper import solver
 from trgmc_gpu.estimation.paper.links import KeyframeLinks
 from trgmc_gpu.geometry import identities, invert, project
-from trgmc_gpu.kernels.reference.equations import increment
+from trgmc_gpu.kernels.reference.fitting import increment
 
 LINKS = 30
 

@@ -3,8 +3,8 @@ import pytest
 
 from tests.render.support import turning
 from trgmc_gpu import TrgmcWarning
+from trgmc_gpu.render.canvas import public_canvas
 from trgmc_gpu.render.canvas_planning import plan_canvas
-from trgmc_gpu.render.render_canvas_top import public_canvas
 
 
 def test_the_surface_suits_the_pan_and_its_horizon_is_level():

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.support import blobs
 from trgmc_gpu.render.moving.components import Components
-from trgmc_gpu.render.moving.dense_flow import dense_flow
+from trgmc_gpu.render.moving.motion import dense_flow
 from trgmc_gpu.render.moving.windows import sliding
 from trgmc_gpu.runtime.batching import Batcher
 

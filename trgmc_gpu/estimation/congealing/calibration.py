@@ -11,8 +11,8 @@ from torch import Tensor
 from ...geometry import invert, normalise, project_with_jacobian
 from ...geometry.camera import Camera
 from ...geometry.lens import Lens
-from ...kernels.reference.equations import cauchy_divisor, increment
-from .congealing_equations import adjoint, linearise
+from ...kernels import cauchy_divisor, increment
+from .fitting import adjoint, linearise_links
 from .joint import DAMPING, MAX_UPDATE, PairBlocks, relative_poses, solve_jointly
 from .links import Links
 
@@ -36,7 +36,7 @@ def bordered_rows(links: Links, homographies: Tensor, camera: Camera, lens: Lens
 
     `lens` is the `camera` itself, or for a pinhole a straight one.
     """
-    rows = linearise(links, homographies, camera).augmented[:, :, 0]
+    rows = linearise_links(links, homographies, camera).augmented[:, :, 0]
     source = torch.where(links.mask[..., None], links.source, 0)[:, 0]
     ideal, stretch = project_with_jacobian(homographies[:, 0], camera.undistort(source))
     at_source, at_target = (lens.undistort_by_terms(points.mT) for points in (source, camera.distort(ideal.mT)))

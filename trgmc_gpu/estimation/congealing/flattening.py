@@ -17,7 +17,7 @@ from ...geometry import identities, invert, normalise, project
 from ...geometry.camera import PINHOLE, Camera
 from ...runtime.indexing import CHUNK
 from ..features.raster import Raster
-from .congealing_single import fit_frames
+from .fitting import fit_frames
 from .joint import congeal
 from .links import Links
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ...geometry import invert, normalise
 from ...geometry.camera import Camera
-from ...kernels.reference.equations import cauchy_divisor, increment, normal_equations
-from .congealing_equations import PARAMETERS, adjoint, linearise, widen
+from ...kernels import cauchy_divisor, increment, normal_equations
+from .fitting import PARAMETERS, adjoint, linearise_links, widen
 from .links import Links
 
 KERNELS = (40.0, 10.0, 4.0, 3.0)  # standard deviations; wide at first, so that a drifted loop can close
@@ -44,7 +44,7 @@ def congeal(
     for kernel in kernels:
         relative = relative_poses(poses, references)
         # Residuals are measured in the frame, where shrinking the common coordinates gains nothing.
-        linearisation = linearise(pairs, relative.flatten(0, 2)[:, None].to(weight.dtype), camera)
+        linearisation = linearise_links(pairs, relative.flatten(0, 2)[:, None].to(weight.dtype), camera)
         equations = normal_equations(linearisation, weight / cauchy_divisor(linearisation.residuals, kernel))
         blocks = PairBlocks(
             hessian=equations.hessian.double().unflatten(0, references.shape)[..., free, free],

@@ -12,11 +12,11 @@ from torch import Tensor
 from ... import kernels
 from ...geometry import IDENTITY, identities
 from ...geometry.camera import PINHOLE
-from ...kernels.reference.equations import normal_equations
+from ...kernels import normal_equations
 from ...kernels.types import Assessment, Judging, Solution
 from ...runtime.devices import as_arrays, upload
 from ..features.raster import Raster
-from .congealing_equations import linearise
+from .fitting import linearise_links
 from .links import INLIER_DEVIATION, Links
 
 MIN_INLIER_WEIGHT = 6.0  # corners; four would fit any homography
@@ -91,5 +91,5 @@ def _leverage(raster: Raster, device: torch.device) -> Tensor:  # [8, 8]
     """The mean of J'J over the frame, which turns an update's covariance into a mean squared error."""
     points = raster.probes(5)[None, None]
     weight = torch.full(points.shape[:-1], 1 / points.shape[-2], dtype=points.dtype)
-    linearisation = linearise(Links.isotropic(points, points, weight, weight > 0), identities(1, 1), PINHOLE)
+    linearisation = linearise_links(Links.isotropic(points, points, weight, weight > 0), identities(1, 1), PINHOLE)
     return upload(normal_equations(linearisation, weight).hessian[0], device, torch.float32)

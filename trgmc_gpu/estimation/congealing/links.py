@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...geometry.camera import Camera
 from ...geometry.lens import Lens
-from ...kernels.reference.fitting import deviations
+from ...kernels import deviations
 
 INLIER_DEVIATION = 3.0  # standard deviations; a link that is further off is on something else
 BACKGROUND_DEVIATION = 2 * INLIER_DEVIATION  # a point that parallax or the lens puts a little off is still background
@@ -50,7 +50,7 @@ class Links(NamedTuple):
         return self.map(lambda field: field.reshape(-1, 1, *field.shape[2:]))
 
     def by_coordinate(self) -> Links:
-        """The same, laid out in memory as `linearise` reads it, for a solve that does so several times."""
+        """The same, laid out in memory as `linearise_links` reads it, for a solve that does so several times."""
         source, target, sqrt_information = (field.mT.contiguous().mT for field in self[:3])
         return self._replace(source=source, target=target, sqrt_information=sqrt_information)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...geometry import translations
-from ...kernels.reference.search import correlate, spectra_of
+from ...kernels import correlate, spectra_of
 from ...kernels.types import Pyramid
 from ...runtime.devices import upload
 from .raster import Raster

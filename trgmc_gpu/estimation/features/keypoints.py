@@ -12,7 +12,7 @@ from torch.nn.functional import interpolate, max_pool2d, normalize
 
 from ... import kernels
 from ...geometry import lattice
-from ...kernels.reference.images import gradients, smooth
+from ...kernels import gradients, smooth
 from ...runtime.devices import upload
 from .raster import Raster
 

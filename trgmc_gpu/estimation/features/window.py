@@ -16,7 +16,7 @@ from torch import Tensor
 from ... import kernels
 from ...kernels.types import Pyramid
 from ...media.clip import Block
-from ...media.levels import stretch_each
+from ...media.pixels import stretch_each
 from ...runtime.devices import large_empty, upload
 from ...runtime.indexing import run_starts
 from .ignore import Ignored

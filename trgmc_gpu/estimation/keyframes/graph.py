@@ -1,4 +1,4 @@
-"""The keyframes' poses, and which of them share coordinates. This bookkeeping stays on the CPU.
+"""The keyframes' poses, the edges that link them, and which of them share coordinates.
 
 A *keyframe* is an index into the graph. A *component* is a set of keyframes that links have joined, so that their
 poses lead into the same coordinates. Keyframes are *in order* when they are sorted by clip, and then by frame.
@@ -17,6 +17,8 @@ from torch import Tensor
 
 from ...geometry import chain, invert, normalise
 from ...geometry.camera import PINHOLE, Camera
+from ...runtime.devices import upload
+from ..congealing.links import Links
 
 NONE = -1  # in place of a keyframe or a slot
 
@@ -176,3 +178,31 @@ class KeyframeGraph:
     def _rebase(self, keyframes: np.ndarray, move: np.ndarray, component: int) -> None:
         self.pose[keyframes] = move @ self.pose[keyframes]
         self.component[keyframes] = component
+
+
+class Edges:
+    links: Links  # [E, 1, L] on the device, once there is an edge
+
+    def __init__(self) -> None:
+        self.pairs = Pairs.empty()
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def add(self, pairs: Pairs, links: Links) -> None:
+        self.links = Links.join([self.links, links], 0) if len(self) else links
+        self.pairs = Pairs.join([self.pairs, pairs])
+
+    def keep(self, wanted: np.ndarray) -> None:  # [E] bool
+        if not wanted.all():
+            index = upload(np.flatnonzero(wanted), self.links.mask.device)
+            self.links = self.links.map(lambda field: field[index])
+            self.pairs = self.pairs[wanted]
+
+    def of(self, keyframes: np.ndarray) -> np.ndarray:  # [E] bool
+        """The edges that lead from these keyframes back to their references."""
+        return np.isin(self.pairs.keyframes, keyframes)
+
+    def renumber(self, kept: np.ndarray) -> None:
+        """Follow `KeyframeGraph.keep_only`."""
+        self.pairs = Pairs(np.searchsorted(kept, self.pairs.keyframes), np.searchsorted(kept, self.pairs.references))

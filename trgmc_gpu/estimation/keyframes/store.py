@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ... import kernels
+from ...kernels import grey_levels
 from ...kernels.forms import triton_forms
-from ...kernels.reference.images import grey_levels
 from ...kernels.types import Pyramid
 from ...runtime.batching import Batcher
 from ...runtime.devices import large_empty, upload
-from ...runtime.timing import stage
+from ...runtime.progress import stage
 from ..congealing.links import Links
 from ..features.correlation import thumbnails
 from ..features.keypoints import Keypoints, detect, detection_level

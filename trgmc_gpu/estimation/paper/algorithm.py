@@ -12,22 +12,30 @@ from torch import Tensor
 
 from ...alignment import Alignment, Evidence
 from ...config import Config
-from ...geometry import identities, invert, project, translations
+from ...errors import InputError
+from ...geometry import blend, identities, invert, project, translations
+from ...geometry.camera import PINHOLE, Size
+from ...runtime.batching import Batcher, joined
 from ...runtime.devices import download, upload
+from ..congealing.links import Links
+from ..features.keypoints import take
 from ..features.raster import Scaling
-from ..features.window import Window
+from ..features.window import Window, regroup
 from ..keyframes.cameras import pinholes
 from ..keyframes.graph import NONE
 from ..stages.labels import Clues
 from ..stages.segments import Timeline, to_alignment
-from .links import KeyframeLinks, link_densely, starting_shifts
-from .paper_inbetweens import place_frames
-from .paper_reading import read_clip
-from .reliability import MAX_ERROR, Gaussians, reliable_points
-from .solver import congeal_keyframes
+from .detector import Detector, ScaledKeypoints
+from .links import KeyframeLinks, link_densely, link_pairs, real_first, starting_shifts
+from .reliability import MAX_ERROR, Gaussians, reliability_at, reliable_points, typical_error
+from .solver import align_frames, congeal_keyframes
 
 _LINKS_SAMPLED = 15  # of each keyframe: enough for the report's picture
 _MAX_CONDITION = 1e6  # of a pose; least squares has folded a frame that has more
+
+MAX_KEYFRAMES = 300  # all pairs of them are matched
+MAX_FRAMES = 6000  # the links of each are kept until the keyframes are solved
+_WINDOW_FRAMES = 40  # their descriptors take 20 MB
 
 
 class _Frames(NamedTuple):
@@ -116,3 +124,119 @@ def _evidence(keyframes: np.ndarray, links: KeyframeLinks, gaussians: Gaussians,
         link_frames=keyframes[both_ends.numpy() // per_keyframe],
         link_points=points.flatten(0, 1)[both_ends].numpy(),
     )
+
+
+class Inbetweens(NamedTuple):
+    """The F frames between keyframes, each matched to the two that enclose it."""
+
+    frames: Tensor  # [F]
+    points: Tensor  # [F, M, 2]
+    nearest: Tensor  # [F, 2, M] each point's match in each keyframe
+    mask: Tensor  # [F, 2, M] bool
+
+
+class DescribedClip(NamedTuple):
+    keyframes: np.ndarray  # [K] their frames
+    keypoints: ScaledKeypoints  # [K, M] only the keyframes keep their descriptors
+    inbetweens: Inbetweens | None
+    times: np.ndarray  # [T]
+    detector: str
+
+
+def check_length(name: str, frames: int, config: Config) -> None:
+    limit = min(MAX_FRAMES, MAX_KEYFRAMES * config.keyframe_step)
+    if frames > limit:
+        raise InputError(
+            f"{name}: over {limit} frames, the limit of the paper's method, which matches all pairs of keyframes; "
+            "the default preset has no limit"
+        )
+
+
+def read_clip(name: str, pieces: Iterable[Window], config: Config, advance: Callable[[int], object]) -> DescribedClip:
+    detector, step = Detector(config.detector, config.points), config.keyframe_step
+    keyframes, times, inbetweens = [], [], []
+    kept: list[ScaledKeypoints] = []
+    for window in regroup(pieces, step * max(1, _WINDOW_FRAMES // step)):
+        check_length(name, int(window.frame[-1]) + 1, config)
+        found = detector(window.pixels.cpu().numpy())
+        found = ScaledKeypoints(*(upload(field, window.pixels.device) for field in found))
+        is_keyframe = (window.frame % step == 0) | (window.frame == window.frame[-1])
+        if not is_keyframe.all():
+            last_keyframe = ScaledKeypoints(*(field[-1:] for field in kept[-1])) if kept else None
+            inbetweens.append(_link_inbetweens(found, window.frame, is_keyframe, last_keyframe))
+        chosen = upload(np.flatnonzero(is_keyframe), window.pixels.device)
+        kept.append(ScaledKeypoints(*(field[chosen] for field in found)))
+        keyframes.append(window.frame[is_keyframe])
+        times.append(window.times)
+        advance(len(window))
+    return DescribedClip(
+        keyframes=np.concatenate(keyframes),
+        keypoints=joined(kept),
+        inbetweens=joined(inbetweens) if inbetweens else None,
+        times=np.concatenate(times),
+        detector=detector.name,
+    )
+
+
+def _link_inbetweens(
+    found: ScaledKeypoints,  # [T, M] of one window
+    frames: np.ndarray,  # [T]
+    is_keyframe: np.ndarray,  # [T] bool
+    last_keyframe: ScaledKeypoints | None,  # [1, M] of the window before
+) -> Inbetweens:
+    device, between_frames = found.points.device, frames[~is_keyframe]
+    if last_keyframe is not None:
+        found, is_keyframe = joined([last_keyframe, found]), np.r_[True, is_keyframe]
+    keyframes, between = np.flatnonzero(is_keyframe), np.flatnonzero(~is_keyframe)
+    enclosing = keyframes[np.searchsorted(keyframes, between)[:, None] + np.arange(-1, 1)]
+    nearest, mask = link_pairs(found, between.repeat(2), enclosing.flatten())
+    return Inbetweens(
+        frames=upload(between_frames, device),
+        points=found.points[upload(between, device)],
+        nearest=nearest.unflatten(0, (-1, 2)).short(),
+        mask=mask.unflatten(0, (-1, 2)),
+    )
+
+
+def place_frames(
+    between: Inbetweens,
+    keyframes: np.ndarray,  # [K] their frames
+    component: np.ndarray,  # [K]
+    poses: Tensor,  # [K, 3, 3]
+    gaussians: Gaussians,
+    size: Size,
+    model: str,
+) -> tuple[Tensor, np.ndarray, np.ndarray]:  # poses [F, 3, 3], errors [F] and components [F], on the CPU
+    device, batcher, count = poses.device, Batcher(poses.device), gaussians.centres.shape[1]
+
+    def reliability_of_keypoints(part: slice) -> Tensor:
+        some = Gaussians(*(field[part] for field in gaussians))
+        return reliability_at(some.centres.float(), some)
+
+    reliability = batcher.run(reliability_of_keypoints, len(poses), 16 * count**2)
+    common = PINHOLE.transfer(poses, gaussians.centres)
+
+    frames = between.frames.cpu().numpy()
+    both = np.searchsorted(keyframes, frames)[:, None] + np.arange(-1, 1)
+    # Between keyframes that share no coordinates, a frame goes with the one that it has more links to.
+    side = between.mask.sum(-1).argmax(-1).cpu().numpy()
+    own_component = component[both[np.arange(len(both)), side]]
+    usable = component[both] == own_component[:, None]
+    first, last = keyframes[both].T
+    fraction = np.where(usable.all(1), (frames - first) / (last - first), side)
+    enclosing = upload(both, device)
+    mask = between.mask & upload(usable, device)[..., None]
+    start = blend(poses[enclosing[:, 0]], poses[enclosing[:, 1]], upload(fraction, device))
+
+    def work(part: slice) -> tuple[Tensor, Tensor]:
+        order = real_first(mask[part])
+        nearest = between.nearest[part].long().gather(-1, order)
+        source = take(between.points[part, None].expand(-1, 2, -1, -1), order)
+        target = take(common[enclosing[part]], nearest)
+        weight = reliability[enclosing[part]].gather(-1, nearest).double()
+        links = Links.isotropic(source, target, weight, mask[part].gather(-1, order))
+        solved = align_frames(links, start[part], size, model)
+        return solved, typical_error(source, target, links.mask, solved)
+
+    solved, errors = download(*batcher.run(work, len(frames), 600 * count))
+    return solved, errors.numpy(), own_component

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ...geometry import determinant, identities, invert, normalise
 from ...geometry.camera import PINHOLE, Size
-from ...kernels.reference.equations import NormalEquations, increment, normal_equations
+from ...kernels import NormalEquations, increment, normal_equations
 from ...runtime.batching import Batcher
-from ..congealing.congealing_equations import PARAMETERS, linearise, widen
+from ..congealing.fitting import PARAMETERS, linearise_links, widen
 from ..congealing.links import Links
 from .links import KeyframeLinks
 
@@ -40,7 +40,7 @@ def regulariser(size: Size, like: Tensor) -> Tensor:  # [8, 8]
 
 def delta_p(links: Links, poses: Tensor, damping: Tensor, model: str) -> Tensor:  # [F, P, L], [F, 3, 3] -> [F, 8]
     """Equations 5 to 7, for frames whose links' targets are in common coordinates."""
-    linearisation = linearise(links, poses[:, None], PINHOLE)
+    linearisation = linearise_links(links, poses[:, None], PINHOLE)
     return _solve_update(normal_equations(linearisation, torch.where(links.mask, links.weight, 0)), damping, model)
 
 

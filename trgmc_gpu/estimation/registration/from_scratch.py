@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from ...geometry.camera import PINHOLE
-from ...kernels.reference.assessing import is_plausible, spread, strength
+from ...kernels import is_plausible, spread, strength
 from ...kernels.types import Pyramid
 from ...runtime.batching import rows_of
 from ...runtime.devices import upload
-from ...runtime.timing import stage
-from ..congealing.congealing_single import fit_frames
-from ..congealing.consensus import motion_hypotheses
+from ...runtime.progress import stage
+from ..congealing.fitting import fit_frames, motion_hypotheses
 from ..congealing.judging import JUDGING, Fit
 from ..congealing.links import INLIER_DEVIATION, Links
 from ..features.correlation import find_shift, thumbnails

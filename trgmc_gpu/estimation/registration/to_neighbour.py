@@ -13,8 +13,7 @@ from ... import kernels
 from ...geometry.camera import PINHOLE
 from ...kernels.types import Assessment, Grid, Layering, Layers, Solution
 from ...runtime.devices import upload
-from ..congealing.congealing_single import fit_frames
-from ..congealing.consensus import dominant_similarities
+from ..congealing.fitting import dominant_similarities, fit_frames
 from ..congealing.judging import JUDGING, assess
 from ..congealing.links import BACKGROUND_DEVIATION, Links
 from ..features.block_flow import Blocks, Flow

@@ -12,15 +12,15 @@ import torch
 from ...geometry import invert
 from ...geometry.camera import PINHOLE
 from ...runtime.indexing import run_ends, run_starts
-from ...runtime.timing import stage
+from ...runtime.progress import stage
 from ..congealing.judging import Fit
 from ..features.window import Window
 from ..keyframes.cameras import pinholes
 from ..keyframes.graph import NONE, Pairs
 from ..keyframes.map import KeyframeMap
 from ..keyframes.store import MIN_TEXTURE
+from ..registration.from_guess import FIRM_WEIGHT, Prior, is_firm, is_tight, place
 from ..registration.from_scratch import match_again
-from ..registration.registration_placing import FIRM_WEIGHT, Prior, is_firm, is_tight, place
 from .steps import BlockMotion, Steps, vote_by_steps
 
 MAX_TRAVEL = 0.4  # of the view, lost between keyframes; the frames between need something to hold at both ends

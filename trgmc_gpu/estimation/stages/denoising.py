@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 
 from ... import kernels
-from ...kernels.filters import blur, dilate, erode
-from ...kernels.reference.images import grey_levels
+from ...kernels import blur, dilate, erode, grey_levels
 from ...runtime.batching import Batcher
 from ...runtime.devices import as_arrays, upload
 from ...runtime.indexing import runs
-from ...runtime.timing import stage
+from ...runtime.progress import stage
 from ..features.correlation import thumbnails
 from ..features.window import Window
 

@@ -12,7 +12,7 @@ import torch
 
 from ... import kernels
 from ...geometry import identities
-from ...kernels.filters import blur
+from ...kernels import blur
 from ...runtime.batching import joined
 from ...runtime.devices import upload
 from ...runtime.indexing import run_starts, runs
@@ -20,7 +20,7 @@ from ..congealing.judging import LOOSE
 from ..features.window import Window
 from ..keyframes.map import KeyframeMap
 from ..keyframes.store import MIN_TEXTURE
-from ..registration.registration_placing import Prior, place
+from ..registration.from_guess import Prior, place
 from .steps import BlockMotion, Steps
 
 _REPEAT = 0.25  # of the change in the step before; with less, a frame is the last one, encoded again

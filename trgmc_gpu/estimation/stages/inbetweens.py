@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from ...geometry import blend, distances, identities, invert, normalise
-from ...runtime.timing import stage
+from ...runtime.progress import stage
 from ..features.raster import Raster
 from ..features.window import Window
 from ..keyframes.cameras import refit_each
 from ..keyframes.graph import KeyframeGraph
 from ..keyframes.map import KeyframeMap
-from ..registration.registration_placing import Prior, place
+from ..registration.from_guess import Prior, place
+from .pooled_links import Ties, tie
 from .shutter import seeks_shutter
-from .shutter_ties import Ties, tie
 from .steps import Steps
 
 

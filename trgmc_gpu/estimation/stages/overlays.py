@@ -11,11 +11,10 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from ...geometry import IDENTITY, landings
-from ...kernels.filters import blur, dilate, edge_directions
-from ...kernels.reference.images import square_sums
+from ...kernels import blur, dilate, edge_directions, square_sums
 from ...runtime.devices import upload
 from ...runtime.indexing import run_ends, run_starts
-from ...runtime.timing import stage
+from ...runtime.progress import stage
 from ..features.raster import Raster
 from ..features.window import Window
 

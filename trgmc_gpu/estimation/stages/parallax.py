@@ -17,7 +17,7 @@ from ...geometry.motion_field import BackgroundMotion, as_fields, mesh_shape, me
 from ...kernels.types import MeshWeights, Smoothing
 from ...runtime.devices import upload
 from ...runtime.indexing import chunks, run_starts
-from ...runtime.timing import stage
+from ...runtime.progress import stage
 from ..features.block_flow import FREEZING, Blocks
 from ..features.raster import Scaling
 from ..keyframes.map import KeyframeMap

@@ -1,20 +1,80 @@
-"""Pooling a pair's links into a few that say much the same, and are small enough to keep for every frame of a clip."""
+"""Pooling the links between a frame and a keyframe into a few, small enough to keep for calibrating the shutter."""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...geometry.camera import Camera
+from ...runtime.devices import upload
+from ...runtime.progress import stage
 from ..congealing.links import Links
 from ..features.raster import Raster
+from ..keyframes.cameras import Rows, through_each
+from ..keyframes.map import KeyframeMap
+
+_COLUMNS = 2, 2, 4, 1  # the fields of `Links` but the last, which follows from the weight
 
 _CELLS = 4  # along each side of the frame; what a rolling shutter leaves of a homography is a cubic
 POOLED = _CELLS**2
 _KERNEL = 8.0  # standard deviations; its flat top keeps links that a shutter puts a pixel off, but none on a subject
 _SHARED_ERROR = 0.05  # pixels that a cell's links share, and which pooling therefore cannot lower
 _TINY = 1e-3  # of information, in units, so that an empty cell stays finite
+
+
+class Ties(NamedTuple):
+    """E pairs of frames, on the CPU."""
+
+    clip: np.ndarray  # [E]
+    frames: np.ndarray  # [E]
+    references: np.ndarray  # [E] frames that are keyframes
+    packed: np.ndarray  # [E, 1, POOLED, 9] float32
+
+    @classmethod
+    def empty(cls) -> Ties:
+        nothing = np.zeros(0, np.int64)
+        return cls(nothing, nothing, nothing, np.zeros((0, 1, POOLED, sum(_COLUMNS)), np.float32))
+
+    def at(self, which: np.ndarray) -> Ties:
+        return Ties(*(field[which] for field in self))
+
+    def rectified(self, camera: Camera) -> Links:  # [E, 1, POOLED]
+        """As a global shutter would have recorded them. Frames are numbered as the camera's."""
+        source, target, sqrt_information, weight = torch.from_numpy(self.packed).split(_COLUMNS, -1)
+        source = camera.lens.distort(camera.at(self.references).undistort(source))
+        target = camera.lens.distort(camera.at(self.frames).undistort(target))
+        return Links(source, target, sqrt_information, weight[..., 0], weight[..., 0] > 0)
+
+
+@stage("shutter")
+def tie(keymap: KeyframeMap, frames: np.ndarray, references: np.ndarray, links: Links, fitted: Tensor) -> Ties:
+    """From E `frames` to the keyframes `references`, with `links` `[E, 1, L]` that lie near the `fitted` motion."""
+    if not len(frames):
+        return Ties.empty()
+    graph, homographies = keymap.graph, upload(fitted[:, None], keymap.device, torch.float32)
+
+    def work(camera: Camera, rows: Rows) -> Tensor:
+        own = links.map(lambda field: field[rows.on_device])
+        source, target, sqrt_information, weight, _ = pooled(own, homographies[rows.on_device], camera, keymap.raster)
+        return torch.cat([source, target, sqrt_information, weight[..., None]], -1)
+
+    packed = through_each(graph.camera[references], work, keymap.device).cpu().numpy()
+    return Ties(graph.clip[references], frames, graph.frame[references], packed)
+
+
+def tie_keyframes(keymap: KeyframeMap, keyframes: np.ndarray) -> Ties:
+    """From their edges."""
+    used = np.flatnonzero(keymap.edges.of(keyframes))
+    if not len(used):
+        return Ties.empty()
+    pairs, index = keymap.edges.pairs[used], upload(used, keymap.device)
+    links = keymap.edges.links.map(lambda field: field[index])
+    fitted = keymap.graph.relative(pairs.keyframes, pairs.references)
+    return tie(keymap, keymap.graph.frame[pairs.keyframes], pairs.references, links, fitted)
 
 
 def pooled(links: Links, homographies: Tensor, camera: Camera, raster: Raster) -> Links:  # [E, 1, L] and [E, 1, 3, 3]

@@ -9,8 +9,8 @@ from ...runtime.indexing import ranks_within
 from ..features.window import Window
 from ..keyframes.graph import NONE, KeyframeGraph, Pairs
 from ..keyframes.map import KeyframeMap
+from ..registration.from_guess import is_firm
 from ..registration.from_scratch import match_keyframes
-from ..registration.registration_placing import is_firm
 
 _CANDIDATES = 3  # for each query, those that look most alike; matching costs far more than looking
 _SEARCH_EVERY = 4  # keyframe steps; a view seldom returns for less

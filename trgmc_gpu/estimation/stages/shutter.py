@@ -2,6 +2,10 @@
 
 A homography takes up most of a shutter, so the links are found all the same. The plain homographies stay as they are,
 since they already come closest; the ideal poses are solved again.
+
+A camera that turns, zooms or rolls does not shear the middle of its picture. A rolling shutter does, in proportion to
+the camera's speed, so the shear between two frames follows the change in that speed. Parallax shears too, but with the
+speed itself. The readout is read off the poses in this way, and then tried on the links, which had no say in it.
 """
 
 from __future__ import annotations
@@ -19,16 +23,42 @@ from ...geometry.camera import PINHOLE, Camera
 from ...geometry.lens import Lens
 from ...geometry.optics import Optics
 from ...geometry.shutter import RollingShutter, neighbours_along
-from ...runtime.indexing import runs
-from ...runtime.timing import stage
+from ...runtime.indexing import chunks, runs
+from ...runtime.progress import stage
+from ..congealing.calibration import calibrate
+from ..congealing.fitting import fit_frames, fit_probes, links_of
+from ..congealing.joint import congeal
+from ..congealing.links import Links
 from ..features.raster import Raster, Scaling
 from ..features.window import Window
-from .shutter_readout import find_readout
-from .shutter_solving import recalibrated, solved, without_shear
-from .shutter_ties import Ties
+from ..keyframes.graph import NONE
+from ..keyframes.map import HORIZON
+from .pooled_links import Ties
 
 _MIN_FRAMES = 24  # of a shot; a shorter one has too few keyframes to tell a shutter from their own errors
 _ROUNDS = 2  # of solving; the second has a better path for the rows
+
+_LAG = 2  # frames between those that are compared; with more, parallax adds up, and with one, noise is a larger share
+_TYPICAL_READOUT = (
+    0.7  # frame periods; the readout whose shear is worked out, to which that of any other is in proportion
+)
+_COMPARED_PAIRS = 256  # pairs of frames that are compared, at most
+_SLOPE_ROUNDS = 5  # of reweighting
+_MIN_READOUT = 0.1  # frame periods; a shorter one moves a point less than the noise does
+_MAX_READOUT = 1.05  # no sensor takes longer than a frame period, so more is some other shear
+_SIGNIFICANT = 5.0  # standard errors from 0
+
+_TRIED_PAIRS = 128  # whose links are tried, at most
+_TRIAL_KERNELS = (
+    100.0,
+    20.0,
+    6.0,
+)  # standard deviations; a readout shears the frame by pixels before the fit takes that up
+_FREE = 1.0  # units of prior on a shear, which is as good as none
+_LOSS_SCALE = 3.0  # standard deviations; beyond this a link's cost grows only with the logarithm
+_MIN_GAIN = 0.01  # of the cost; without a shutter, chance gives a tenth of this
+
+_KERNELS = (20.0, 6.0)  # standard deviations; the poses start within a pixel, and the links are all inliers
 
 
 def seeks_shutter(config: Config, window: Window) -> bool:
@@ -117,3 +147,99 @@ def _optics_of(
     is_kept[[rows[0] for rows in parts]] = True
     steps = torch.where(is_kept[:, None, None], old.steps, normalise(invert(poses) @ poses.roll(1, 0) @ departures))
     return Optics.of_shot(shutter.rescaled(scaling.from_unit), poses, steps)
+
+
+def find_readout(ties: Ties, poses: Tensor, spans: np.ndarray, shutter: RollingShutter, raster: Raster) -> float:
+    """0 if none is needed or seen. The `shutter`'s own readout is not used.
+
+    The `poses` `[T, 3, 3]` were fitted with no shutter. `spans` `[T]` labels the unbroken runs of measured frames.
+    """
+    first = np.flatnonzero((spans[:-_LAG] == spans[_LAG:]) & (spans[_LAG:] >= 0))
+    if not len(first) or not len(ties.frames):
+        return 0.0
+    ends = (_some(first, _COMPARED_PAIRS) + np.array([[0], [_LAG]])).ravel()
+    seen = _shears(poses[ends])
+    left = _shears(without_shear(poses[ends], replace(shutter.at(ends), readout=_TYPICAL_READOUT), raster))
+    readout, error = _slope((seen - left) / _TYPICAL_READOUT, seen)
+    if not max(_MIN_READOUT, _SIGNIFICANT * error) < abs(readout) < _MAX_READOUT:
+        return 0.0
+    shutter = replace(shutter, readout=float(np.clip(readout, -1, 1)))
+    tried = ties.at(_some(np.arange(len(ties.frames)), _TRIED_PAIRS))
+    motions = (invert(poses[tried.frames]) @ poses[tried.references]).float()[:, None]
+    before, after = (_cost(tried.rectified(each), motions, shutter.lens) for each in (shutter.lens, shutter))
+    return shutter.readout if after < (1 - _MIN_GAIN) * before else 0.0
+
+
+def _some(items: np.ndarray, count: int) -> np.ndarray:
+    return items[np.linspace(0, len(items) - 1, min(len(items), count)).round().astype(int)]
+
+
+def _shears(poses: Tensor) -> np.ndarray:  # [2 * B, 3, 3] the first of each pair, and then the second -> [B, 2]
+    """Taken halfway along each motion, where a turn has none at all."""
+    first, second = poses.chunk(2)
+    motion = normalise(invert(second) @ first)
+    (xx, xy), (yx, yy) = ((motion - invert(motion)) / 2).numpy()[:, :2, :2].transpose(1, 2, 0)
+    return np.stack([xx - yy, xy + yx], 1)
+
+
+def _slope(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:  # [B, 2] each
+    """Of a robust line through the origin, and its standard error."""
+    weight, sizes, products = np.ones(len(x)), np.square(x).sum(1), (x * y).sum(1)
+    for _ in range(_SLOPE_ROUNDS):
+        slope = weight @ products / (weight @ sizes + 1e-30)
+        misses = np.square(y - slope * x).sum(1)
+        weight = 1 / (misses + 2 * np.median(misses) + 1e-12)
+    return float(slope), float((weight @ sizes + 1e-30) ** -0.5)
+
+
+def _cost(links: Links, motions: Tensor, lens: Camera) -> float:
+    """With each pair's homography free."""
+    deviations = fit_frames(links, motions, lens, kernels=_TRIAL_KERNELS, bend_sigma=_FREE).deviations
+    return float(torch.where(links.mask, (deviations / _LOSS_SCALE).square().log1p(), 0).nan_to_num(0.0, 0.0).sum())
+
+
+def without_shear(poses: Tensor, camera: Camera, raster: Raster) -> Tensor:  # [T, 3, 3]
+    """Poses that were fitted with no shutter have taken up as much of it as a homography can. This takes it out."""
+
+    def shears(rows: np.ndarray) -> Tensor:
+        links = links_of(lambda probes: camera.lens.distort(camera.at(rows).undistort(probes))[:, None], raster)
+        return fit_probes(links, identities(len(rows), 1), camera.lens)[:, 0]
+
+    return normalise(poses @ invert(torch.cat([shears(rows) for rows in chunks(np.arange(len(poses)))])))
+
+
+def solved(poses: Tensor, ties: Ties, links: Links, lens: Camera) -> Tensor:  # [T, 3, 3], and the ties' links
+    """The keyframes together, `HORIZON` at a time, and then every other frame against them."""
+    poses, tied = poses.clone(), np.unique(ties.frames)
+    is_keyframe = np.isin(tied, ties.references)
+    for free in np.split(tied[is_keyframe], range(HORIZON, is_keyframe.sum(), HORIZON)):
+        if len(free):
+            own, references, nodes = _laid_out(ties, links, free)
+            solution = congeal(own, references, poses[None, nodes], lens, model="homography", kernels=_KERNELS)
+            poses[free] = solution[0, : len(free)]
+    for free in filter(len, chunks(tied[~is_keyframe])):
+        own, references, nodes = _laid_out(ties, links, free)
+        keyframes = poses[nodes][references[0]]
+        motions = fit_frames(own, (invert(poses[free, None]) @ keyframes).float(), lens, kernels=_KERNELS).homographies
+        poses[free] = normalise(keyframes[:, 0] @ invert(motions[:, 0].double()))
+    return poses
+
+
+def recalibrated(poses: Tensor, ties: Ties, links: Links, lens: Lens) -> Lens:
+    """A lens that was calibrated with no shutter has taken up some of it too."""
+    free = np.intersect1d(ties.frames, ties.references)[:HORIZON]
+    if not len(free):
+        return lens
+    own, references, nodes = _laid_out(ties, links, free)
+    return calibrate(own, references, poses[None, nodes], lens, is_near=True)
+
+
+def _laid_out(ties: Ties, links: Links, free: np.ndarray) -> tuple[Links, Tensor, np.ndarray]:  # F frames, ascending
+    """Their links `[F, P, L]`; their references `[1, F, P]` as nodes; and the frame at each node, the free first."""
+    first, stop = np.searchsorted(ties.frames, free), np.searchsorted(ties.frames, free, "right")
+    table = first[:, None] + np.arange((stop - first).max())
+    references = ties.references[np.minimum(table, stop[:, None] - 1)]
+    nodes = np.r_[free, np.setdiff1d(references, free)]
+    order = nodes.argsort()
+    padded = links.padded(torch.from_numpy(np.where(table < stop[:, None], table, NONE)))
+    return padded, torch.from_numpy(order[nodes.searchsorted(references, sorter=order)])[None], nodes

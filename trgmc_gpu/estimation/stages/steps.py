@@ -14,12 +14,12 @@ from torch import Tensor
 from ... import kernels
 from ...geometry import IDENTITY, chain, identities, invert, normalise
 from ...geometry.camera import PINHOLE
-from ...kernels.reference.images import grey_levels
+from ...kernels import grey_levels
 from ...kernels.types import Assessment, Solution
 from ...runtime.batching import rows_of
 from ...runtime.devices import as_arrays, upload
 from ...runtime.indexing import run_starts
-from ...runtime.timing import stage
+from ...runtime.progress import stage
 from ..congealing.judging import AGREEING, FOUND, MIN_INLIER_WEIGHT, STRENGTH, TESTED
 from ..congealing.links import INLIER_DEVIATION, Links
 from ..features.block_flow import Blocks, measure_flow, refine_flow

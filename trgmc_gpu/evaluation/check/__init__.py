@@ -17,8 +17,8 @@ from pathlib import Path
 
 from ... import __version__
 from ...runtime.compiled import describe_kernels
-from ...runtime.cores import usable_cores
 from ...runtime.files import write_text, writing
+from ...runtime.process import usable_cores
 from .bench import FAILED, Bench, Result, outcome
 
 _LIBRARIES = ("torch", "triton", "kornia", "av", "numpy")

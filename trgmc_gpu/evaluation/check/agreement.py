@@ -16,8 +16,8 @@ from PIL import Image
 from torch import Tensor
 
 from ...batch.job import Job, Settings
-from ...batch.jobs_ignoring import IgnoredRegions
 from ...batch.outputs import Drawing
+from ...batch.regions import IgnoredRegions
 from ...batch.writers import Outputs
 from ...config import PRESETS, Config
 from ...estimation.clips import align
@@ -28,8 +28,7 @@ from ...geometry.lens import Lens
 from ...kernels.cases import disagreement, tolerated_disagreement
 from ...kernels.forms import TABLE, triton_forms
 from ...media.clip import HardwareError, WrongFramesError
-from ...media.hardware import check_decoder
-from ...media.hardware_encoding import check_encoder
+from ...media.hardware import check_decoder, check_encoder
 from ...media.sources import open_clip
 from ...render.warping import resample
 from ...runtime.compiled import compiled_kernels, is_triton_interpreted, kernel_choice

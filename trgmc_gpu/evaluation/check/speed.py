@@ -25,10 +25,9 @@ from ...config import Config
 from ...estimation.clips import align
 from ...media.hardware import DeviceFile
 from ...media.video import VideoFile
-from ...runtime.cores import usable_cores
 from ...runtime.files import write_text
-from ...runtime.progress import progress_bar
-from ...runtime.timing import recording
+from ...runtime.process import usable_cores
+from ...runtime.progress import progress_bar, recording
 from ...transform import Compensate
 from ..measuring import side_by_side, wait_for
 from ..scenes import SportsScene

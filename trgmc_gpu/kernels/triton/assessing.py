@@ -11,8 +11,7 @@ from torch import Tensor
 
 from ..reference.assessing import MIN_PRECISION, MIN_WEIGHT
 from ..types import Assessment, Judging, LinkTensors, Solution
-from .common import at_least, is_finite, length, matrix_row, or_zero
-from .launching import checked, constants, kernel
+from .common import at_least, checked, constants, is_finite, kernel, length, matrix_row, or_zero
 
 _MIN_PRECISION, _MIN_WEIGHT = tl.constexpr(MIN_PRECISION), tl.constexpr(MIN_WEIGHT)
 _LINKS_AT_ONCE = tl.constexpr(512)  # most pairs have fewer

@@ -7,10 +7,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..reference.contrast import LOG_OFFSET, SAMPLED_STRIDE
+from ..reference.images import LOG_OFFSET, SAMPLED_STRIDE
 from ..types import CONTRAST_RIM, Contrast, Pyramid
-from .common import at_least, items, load_levels, pixel_of, project, read
-from .launching import PIXEL_TYPES, checked, checked_images, kernel
+from .common import PIXEL_TYPES, at_least, checked, checked_images, items, kernel, load_levels, pixel_of, project, read
 
 _LOG_OFFSET, _SAMPLED_STRIDE = tl.constexpr(LOG_OFFSET), tl.constexpr(SAMPLED_STRIDE)
 _RIM = tl.constexpr(CONTRAST_RIM)

@@ -10,11 +10,24 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..reference.templates import MIN_ENERGY
-from ..reference.tracking import MIN_SIGNAL, TINY
+from ..reference.tracking import MIN_ENERGY, MIN_SIGNAL, TINY
 from ..types import PATCH_AREA, PATCH_SIDE, TEMPLATE_SIDE, Contrast, Freezing, Texture, Tracking, Tracks
-from .common import at_least, is_finite, items, length, load_levels, or_zero, pixel_of, project, read
-from .launching import PIXEL_TYPES, checked, checked_images, constants, kernel
+from .common import (
+    PIXEL_TYPES,
+    at_least,
+    checked,
+    checked_images,
+    constants,
+    is_finite,
+    items,
+    kernel,
+    length,
+    load_levels,
+    or_zero,
+    pixel_of,
+    project,
+    read,
+)
 
 _SIDE, _AREA, _TEMPLATE_SIDE = tl.constexpr(PATCH_SIDE), tl.constexpr(PATCH_AREA), tl.constexpr(TEMPLATE_SIDE)
 _MIN_ENERGY, _MIN_SIGNAL, _TINY = tl.constexpr(MIN_ENERGY), tl.constexpr(MIN_SIGNAL), tl.constexpr(TINY)

@@ -14,7 +14,7 @@ from ...errors import InputError, TrgmcWarning
 from ...geometry import map_boxes, project, project_through
 from ...geometry.camera import Size
 from ..warping import resample
-from .still_plan import WarpPlan
+from .plan import WarpPlan
 
 OWNERS = ("auto", "frames", "reference")
 _SAY_WHICH = "give Compensate annotations='frames' or 'reference'"

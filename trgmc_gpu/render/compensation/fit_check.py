@@ -18,7 +18,7 @@ from ...alignment import Alignment
 from ...estimation.features.raster import raster_of
 from ...geometry import IDENTITY, distances, identities, invert, resizing
 from ...geometry.camera import Size
-from ...media.memory import size_of, to_grey
+from ...media.pixels import size_of, to_grey
 from ...runtime.devices import upload
 
 _SIDE = 160  # pixels; frames are shrunk by a whole factor, to no less than this

@@ -9,13 +9,13 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 from ... import kernels
 from ...geometry import IDENTITY, distances, frame_lattice, identities
-from ...kernels.filters import dilate
+from ...kernels import dilate
 from ...kernels.types import OPAQUE, Warped
-from ...media.memory import size_of
+from ...media.pixels import size_of
 from ...runtime.batching import Batcher
 from ...runtime.devices import upload
 from ..warping import as_bytes, every
-from .still_plan import WarpPlan
+from .plan import WarpPlan
 
 FILLS = ("background", "zeros", "border", "crop")
 _BACKGROUND_FRAMES = 7  # in the median; sorting them costs the square of their number

@@ -14,10 +14,9 @@ from torch.nn.functional import avg_pool2d, max_pool2d, pad
 from ...geometry import project
 from ...geometry.camera import Maps, Size, to_maps
 from ...geometry.motion_field import mesh_vertices
-from ...kernels.filters import blur, dilate
-from ...kernels.reference.warping import over
+from ...kernels import blur, dilate, over
 from ...kernels.types import OPAQUE
-from ...media.memory import resize, size_of
+from ...media.pixels import resize, size_of
 from ...runtime.devices import upload
 from ..footage import Footage, Reader
 from ..planes import Format, Planes

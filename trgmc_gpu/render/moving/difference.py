@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from ...geometry.camera import Maps, Size
-from ...kernels.filters import blur, dilate, erode
-from ...media.memory import resize, size_of
+from ...kernels import blur, dilate, erode
+from ...media.pixels import resize, size_of
 from ...runtime.devices import upload
 from ..exposure import matching_light
 from ..footage import Footage
 from ..planes import RGB
 from ..plates.plate import Plate
 from ..warping import colour_distance, halved, resample, rescale
-from .segmentation_statistics import frame_quantiles
+from .motion import frame_quantiles
 
 _MIN_NOISE = 1.2  # grey levels; no pixel is expected to match more closely
 _EDGE_TOLERANCE = 0.1  # of the background's local range: what blur and a slight misfit explain

@@ -14,10 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from ...kernels.filters import blur
+from ...kernels import blur
 from ..warping import enlarge, halved
-from .dense_flow import displaced, followed_by
-from .segmentation_statistics import over_time
+from .motion import displaced, followed_by, over_time
 
 _ROUNDS = 2  # a third changes little
 # What is added to a pixel's own odds for each neighbourhood that is all foreground, or for each unit of its odds:

@@ -1,30 +1,41 @@
-"""Weighing the cues against each other, and deciding what is foreground."""
+"""Finding the foreground: both cues are measured on small copies of the frames, and weighed against each other."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...errors import check_positive
 from ...geometry.camera import Size
-from ...kernels.filters import blur, dilate, erode
-from ...media.memory import size_of
+from ...kernels import blur, dilate, erode
+from ...media.pixels import size_of
 from ...runtime.batching import rows_of
+from ...runtime.devices import upload
 from ..footage import Footage, Reader
+from ..planes import RGB
 from ..plates.plate import Plate
 from ..warping import enlarge, halved, rescale
 from .components import Components
-from .difference import Difference
-from .evidence import Evidence, measure_evidence, small_size
+from .difference import Backdrop, Difference
 from .labelling import hops_along, label
-from .motion import looking_back, motion_score
-from .options import MaskOptions
-from .segmentation_statistics import CONTEXT
+from .motion import CONTEXT, Motion, background_flow, looking_back, measure_motion, motion_score, partner_rows
 from .windows import Window, over_windows, window_length
+
+_MIN_SIDE, _MAX_SIDE = (
+    320,
+    480,
+)  # pixels along the small frames, unless the source has fewer; between these, half its own
+_SMALLEST_OBJECT = 4  # pixels across, in the small frames, that can still be found
+_MAX_FINE_SIDE = 1920  # however small the objects are; it bounds the memory
+_READ_BYTES = 3  # for each pixel of a frame, while it is resized
+_WORK_BYTES = 100  # for each pixel of a small frame, while its cues are measured
+_MIN_BATCH = 8  # frames; with fewer, the CPU's time goes to calling the many small steps of the flow
 
 # From the cues to a pixel's own odds. Scores count by their logarithms. See `segmentation.labelling`.
 _MOTION, _MOTION_BIAS = 2.2, -4.7
@@ -43,6 +54,53 @@ _SIZE_SLACK = 1  # small pixels by which a part may come out smaller than it is
 _BYTES_PER_PIXEL = 60  # of a small frame, while it is decided
 _MIN_WINDOW = 4 * CONTEXT  # frames
 _SCORE_STEPS = 100  # a part's score is summed in whole steps, which add up exactly on any device
+
+
+@dataclass(frozen=True, kw_only=True)
+class MaskOptions:
+    sensitivity: float = 1.0
+    shadows: bool = False
+    min_size: float | None = None  # pixels
+
+    def __post_init__(self) -> None:
+        check_positive("sensitivity", self.sensitivity)
+        if self.min_size is not None:
+            check_positive("min_size", self.min_size)
+
+
+class Evidence(NamedTuple):
+    colours: Tensor  # [n, 3, h, w] RGB, at half the small frames' size
+    motion: Motion  # to the next frame; in the segment's last, to the one before
+    difference: Difference
+
+
+def small_size(size: Size, min_size: float | None) -> Size:
+    """Its sides are even."""
+    side: float = min(max(max(size) / 2, _MIN_SIDE), _MAX_SIDE)
+    if min_size is not None:
+        side = max(side, min(max(size) * _SMALLEST_OBJECT / min_size, _MAX_FINE_SIDE))
+    scale = min(1, side / max(size))
+    width, height = (2 * max(1, int(length * scale / 2)) for length in size)
+    return width, height
+
+
+def measure_evidence(footage: Footage, reader: Reader, plate: Plate, size: Size) -> Iterator[Evidence]:
+    """The `reader` gives the segment's frames in the footage's format."""
+    rows, form, backdrop = plate.canvas.rows, footage.format, Backdrop(footage, plate, size)
+
+    def measure(window: Window[Tensor]) -> Evidence:
+        frames = window.batch.contiguous().float()
+        grey, read, core = RGB.brightness(frames), rows[window.start :], window.core
+        partners = partner_rows(read[core], rows)
+        background = background_flow(footage.alignment, read[core], partners, grey.device)
+        others = grey.index_select(0, upload(partners - read[0], grey.device))
+        motion = measure_motion(grey[core], others, background, footage.batcher)
+        return Evidence(halved(frames[core]), motion, backdrop.compare(read[core], frames[core]))
+
+    frame_bytes = _READ_BYTES * footage.alignment.size[0] * footage.alignment.size[1]
+    small = reader.map(lambda _, *planes: form.small_rgb(planes, size), rows, frame_bytes)
+    length = window_length(footage.batcher, _WORK_BYTES * size[0] * size[1], _MIN_BATCH)
+    return over_windows(measure, small, len(rows), length, 1)
 
 
 class Found(NamedTuple):

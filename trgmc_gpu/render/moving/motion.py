@@ -1,22 +1,47 @@
-"""The motion cue: how far each pixel's own flow departs from the background's."""
+"""The motion cue: dense optical flow, and how far it departs from the background's.
+
+A *flow* is `[B, 2, m, n]`: x and y on a lattice between the frame's edges, in the coordinates of `Maps`. So it serves
+a frame at any size.
+"""
 
 from __future__ import annotations
 
+import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample, pad
 
+from ... import kernels
 from ...alignment import Alignment
+from ...estimation.features.patches import PATCH_TRACKING
+from ...geometry import identities, lattice
 from ...geometry.camera import Size, regridded
 from ...geometry.motion_field import mesh_shape, mesh_vertices
-from ...kernels.filters import blur
-from ...media.memory import size_of
+from ...kernels import blur, square_sums
+from ...kernels.types import PATCH_AREA, TEMPLATE_SIDE, Tracks
+from ...media.pixels import size_of
 from ...runtime.batching import Batcher
 from ...runtime.devices import upload
-from .dense_flow import dense_flow, displaced, followed_by
-from .segmentation_statistics import frame_quantiles, over_time
+from ..warping import every
+
+_SPACING = 4  # pixels between patches, which so overlap by half
+_MIN_SIDE = 2 * TEMPLATE_SIDE  # pixels of the coarsest level; with fewer, most patches would touch an edge
+_MAX_LEVELS = 4  # the coarsest then follows a subject that moves a tenth of the frame
+_COMPARED_SIDE = 4  # pixels across the square in which candidates are compared
+_PREFERENCE, _PREFERENCE_LEVELS = (
+    0.9,
+    1.0,
+)  # the expected flow wins unless another's error is under this share, less this
+_START_ERROR = 0.7  # pixels by which the level above leaves a patch off
+_PATCH_BYTES = 50 * PATCH_AREA  # in the torch form of the tracker
+# Patches straddle outlines and limbs bend, so almost any match counts. The comparison of candidates judges them.
+_TRACKING = PATCH_TRACKING._replace(
+    iterations=2, min_known=0.4, min_gain=0.2, max_mismatch=1e3, max_last_step=2.0, pixel_noise=1.0
+)
 
 # What the background itself departs by, which a subject must exceed:
 _MIN_DEPARTURE = 0.02  # pixels; the tracker's own error
@@ -25,6 +50,115 @@ _PER_SPEED = 0.03  # of the background's speed: blur, and parallax that the moti
 _PER_FASTEST = 0.15  # of the fastest departure: a subject drags the flow of what is around it
 
 _FASTEST = 0.99  # the quantile that stands for the fastest
+
+CONTEXT = 8  # frames on each side of one that have a say in its mask
+_SAMPLES = 1500  # pixels of a frame that a quantile is taken of
+
+
+def dense_flow(first: Tensor, second: Tensor, expected: Tensor, batcher: Batcher) -> Tensor:
+    """From grey images `[B, 1, h, w]` to others, with a vector for every fourth pixel.
+
+    `expected` is the background's flow. It stands wherever the images do not speak for another.
+    """
+    levels = [(first, second)]
+    while len(levels) < _MAX_LEVELS and min(size_of(levels[-1][0])) >= 2 * _MIN_SIDE:
+        levels.append((square_sums(levels[-1][0]).div_(4), square_sums(levels[-1][1]).div_(4)))
+    if min(size_of(first)) < TEMPLATE_SIDE:
+        return regridded(expected, _nodes(size_of(first)))
+
+    # A subject that the camera follows is nearly still in the frame, however fast the background goes.
+    first, second = (images.repeat(2, 1, 1, 1) for images in levels[-1])
+    candidates = list(_tracked(first, second, torch.cat([expected, 0 * expected]), batcher).chunk(2))
+    flow = candidates[0]
+    for coarse, fine in zip(levels[:0:-1], levels[-2::-1], strict=True):
+        flow = _tracked(*fine, _best(*coarse, expected, candidates), batcher)
+        candidates = _with_neighbours(flow)
+    return flow
+
+
+def displaced(images: Tensor, flow: Tensor) -> Tensor:  # [B, C, h, w]
+    """What each pixel finds in `images` where its flow leads."""
+    size = size_of(images)
+    rays = pad(flow, (0, 0, 0, 0, 0, 1)).add_(_still_rays(size, size_of(flow), flow.device))
+    return kernels.warp(images, rays, size).frames
+
+
+def followed_by(flow: Tensor, onward: Tensor) -> Tensor:
+    """The flow over two moves."""
+    places = (flow + vertices(size_of(flow), flow.device)).movedim(1, -1)
+    return flow + grid_sample(onward, places, padding_mode="border", align_corners=True)
+
+
+@lru_cache(maxsize=32)
+def vertices(size: Size, device: torch.device) -> Tensor:  # [1, 2, m, n]
+    """The places of a flow's vectors."""
+    return upload(lattice((-1, -1), (1, 1), *size).T.reshape(1, 2, *size[::-1]), device, torch.float32)
+
+
+@lru_cache(maxsize=32)
+def _still_rays(size: Size, lattice_size: Size, device: torch.device) -> Tensor:  # [1, 3, m, n]
+    to_centres = upload(1 - 1 / torch.tensor(size).view(2, 1, 1), device, torch.float32)
+    return pad(vertices(lattice_size, device) * to_centres, (0, 0, 0, 0, 0, 1), value=1.0)
+
+
+def _nodes(size: Size) -> tuple[int, int]:
+    """Rows and columns of patches."""
+    return size[1] // _SPACING + 1, size[0] // _SPACING + 1
+
+
+@lru_cache(maxsize=32)
+def _patch_centres(size: Size, device: torch.device) -> tuple[Tensor, Tensor]:  # [N, 2] and [2]
+    """In pixels from the image's centre, on whole ones and clear of the edges; and the pixels in a unit of flow."""
+    sides, (rows, columns) = torch.tensor(size, dtype=torch.float64), _nodes(size)
+    corners = lattice((0, 0), size, columns, rows).round().clamp(min=TEMPLATE_SIDE / 2)
+    centres = torch.minimum(corners, sides - TEMPLATE_SIDE / 2) - sides / 2
+    return upload(centres, device, torch.float32), upload(sides / 2, device, torch.float32)
+
+
+def _tracked(first: Tensor, second: Tensor, start: Tensor, batcher: Batcher) -> Tensor:
+    """A patch that is not found keeps its `start`."""
+    device, shape = first.device, _nodes(size_of(first))
+    centres, per_unit = _patch_centres(size_of(first), device)
+    guesses = torch.addcmul(centres, regridded(start, shape).flatten(2).mT, per_unit)
+
+    def track(some: slice) -> Tensor:
+        points = guesses[some, None]
+        table = kernels.crop_templates(first[some, 0], centres.expand(len(points), -1, -1), 1.0).flatten(0, 1)
+        rows = torch.arange(len(table), device=device).view(points.shape[:3])
+        upright = identities(len(points), 1, like=points)
+        tracks = kernels.track(second[some, 0], table, rows, points, upright, 1.0, _TRACKING)
+        return (points + _believed(tracks, points))[:, 0]
+
+    targets = batcher.run(track, len(first), _PATCH_BYTES * len(centres))
+    return ((targets - centres) / per_unit).mT.unflatten(2, shape).contiguous()
+
+
+def _believed(tracks: Tracks, starts: Tensor) -> Tensor:  # [..., 2]
+    """The move from each start, less of it in a direction that the patch says little about, as in a plain sky."""
+    move = (tracks.target - starts).movedim(-1, 0).contiguous()
+    rows = tracks.sqrt_information.movedim(-1, 0).contiguous().unflatten(0, (2, 2))  # each direction's x and y
+    amounts = (rows * move).sum(1, True) / (rows.square().sum(1, True) + _START_ERROR**-2)
+    return torch.where(tracks.found, (rows * amounts).sum(0), 0).movedim(0, -1)
+
+
+def _with_neighbours(flow: Tensor) -> list[Tensor]:
+    """Near an outline, the patch beside a pixel's own may be the one that lies on its side."""
+    padded = pad(flow, (1, 1, 1, 1), mode="replicate")
+    return [flow, padded[..., 1:-1, 2:], padded[..., 1:-1, :-2], padded[..., 2:, 1:-1], padded[..., :-2, 1:-1]]
+
+
+def _best(first: Tensor, second: Tensor, expected: Tensor, candidates: list[Tensor]) -> Tensor:
+    """At every second pixel, the flow that explains the window around it best."""
+    flows = torch.cat([regridded(expected, _nodes(size_of(first))), *candidates])
+    moved = displaced(second.repeat(len(candidates) + 1, 1, 1, 1), flows).unflatten(0, (-1, len(first)))
+    squares = square_sums(moved.sub_(first).abs_().flatten(0, 1))
+    padded = pad(squares, (1, 1, 1, 1), mode="replicate")
+    rows = padded[..., 1:, :] + padded[..., :-1, :]
+    errors = (rows[..., 1:] + rows[..., :-1]).unflatten(0, moved.shape[:2])
+    errors[0].mul_(_PREFERENCE).sub_(_PREFERENCE_LEVELS * _COMPARED_SIDE**2)
+    winners = errors.min(0, True).indices
+    flows = regridded(flows, (errors.shape[-2], errors.shape[-1])).unflatten(0, moved.shape[:2])
+    return flows.gather(0, winners.expand_as(flows[:1]))[0]
 
 
 class Motion(NamedTuple):
@@ -80,3 +214,21 @@ def motion_score(departure: Tensor, speed: Tensor, size: Size) -> Tensor:  # of 
 
 def _lengths(flow: Tensor, size: Size) -> Tensor:  # [n, 2, m, k] -> [n, 1, m, k] pixels
     return torch.hypot(flow[:, :1] * (size[0] / 2), flow[:, 1:] * (size[1] / 2))
+
+
+def frame_quantiles(values: Tensor, share: float, counted: Tensor | None = None) -> Tensor:
+    """`[n, 1, 1, 1]` of images `[n, 1, h, w]`, over the pixels where `counted` is above 0. Without any, it is 0."""
+    stride = max(1, round(math.sqrt(values[0].numel() / _SAMPLES)))
+    sampled = every(stride, values)
+    if counted is not None:
+        sampled = torch.where(every(stride, counted) > 0, sampled, torch.inf)
+    ranked = sampled.flatten(1).sort(1).values
+    ranks = (share * (ranked.isfinite().sum(1, True) - 1)).long().clamp_(min=0)
+    return ranked.gather(1, ranks).nan_to_num_(0.0, 0.0).view(-1, 1, 1, 1)
+
+
+def over_time(values: Tensor) -> Tensor:  # [n, ...] of frames in order
+    """The mean over the frames within `CONTEXT` of each."""
+    times = torch.arange(len(values), device=values.device)
+    is_near = ((times - times[:, None]).abs() <= CONTEXT).float()
+    return ((is_near / is_near.sum(1, True)) @ values.flatten(1)).view_as(values)

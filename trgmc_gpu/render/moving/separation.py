@@ -12,13 +12,11 @@ import torch
 
 from ..footage import Reader
 from ..planes import RGB, Format
-from ..plates.plate import Plate
-from ..plates.render_quality import clean_remarks
+from ..plates.plate import Plate, clean_remarks
 from ..scene import Scene
 from ..warping import rescale
 from .clean import Cleaner
-from .masks import Found, find_foreground
-from .options import MaskOptions
+from .masks import Found, MaskOptions, find_foreground
 from .strobe import Strobe
 
 SEPARATED = ("masks", "detections", "strobe", "clean")

@@ -13,11 +13,11 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from ...geometry.camera import Maps, regridded
-from ...kernels.filters import blur
-from ...media.memory import size_of
+from ...kernels import blur
+from ...media.pixels import size_of
 from ...runtime.devices import upload
 from ..warping import carried_on, colour_distance, enlarge, inset, resample
-from .dense_flow import displaced, followed_by, vertices
+from .motion import displaced, followed_by, vertices
 
 DISTANCES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # frames to the sources; each is the sum of two before it
 BLENDED = 3  # near frames for each cell, whose noise so averages out

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.filters import blur, dilate
-from ...kernels.reference.warping import over
-from ...media.memory import size_of
+from ...kernels import blur, dilate, over
+from ...media.pixels import size_of
 from ...runtime.devices import upload
 from ...runtime.indexing import run_ends, run_starts
 from ..canvas import Box

@@ -7,10 +7,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...geometry import frame_lattice, resizing
-from ...geometry.camera import Size
-from ...geometry.camera_poses import Poses
-from ...kernels.filters import blur, dilate, edge_directions, erode
-from ...media.memory import size_of, to_grey
+from ...geometry.camera import Poses, Size
+from ...kernels import blur, dilate, edge_directions, erode
+from ...media.pixels import size_of, to_grey
 from ...runtime.batching import Batcher
 from ...runtime.devices import upload
 from ..warping import inset, resample

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ... import kernels
-from ...kernels.reference.warping import over
+from ...kernels import over
 from ...kernels.types import OPAQUE, Fade
 from ...media.clip import grouped
-from ...media.memory import size_of
+from ...media.pixels import size_of
 from ...runtime.devices import upload
 from ..exposure import matching_gains
 from ..footage import Footage, Reader

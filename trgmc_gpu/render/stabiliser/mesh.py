@@ -1,24 +1,33 @@
-"""The coarse mesh over a frame.
+"""The motions that the stabiliser describes a shot by: a coarse mesh, and the camera's zoom, roll and turn.
 
 Points are in *units*: the origin is the frame's centre, its long side spans -1 to 1, and pixels are made square.
+
+Their four parameters are the zoom's logarithm, the roll's angle, and where the frame's centre goes, in units. With no
+curvature a turn is a shift, and these are the similarities.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from ...geometry import invert, lattice, scale_and_shift
-from ...geometry.camera import Size
+from ...geometry import identities, invert, lattice, scale_and_shift, translations
+from ...geometry.camera import Camera, Size
 
 _CELLS = 16, 9  # along the long side and the short one
 _MAX_STRETCH = 0.024  # of one axis over the other; from about 0.03 on, faces are seen to wobble
 _MAX_OFFSET = 0.05  # units; it bounds how far the mesh can bend a line
 _HALF_PRECISION = 0.999  # offsets are stored as float16, which must not round them over their limit
+
+_MAX_CURVATURE = 6.0  # of a view of 135°
+_USUAL_CURVATURE = 0.5  # of a view of 70°; the spread of the prior
+_INDEPENDENT = 30  # frames' worth of evidence in a shot, at most, since parallax errs alike in all of them
+_NUDGE = 1e-6  # of a parameter, for a numerical derivative in float64
 
 
 @dataclass(frozen=True)
@@ -77,3 +86,65 @@ def within(offsets: Tensor, furthest: float) -> Tensor:  # [T, V, 2] -> [T, V, 2
 def _eased(size: Tensor, limit: float) -> Tensor:
     """The factor that keeps `size` under the `limit`, with no kink, and changes what is half as large by 2%."""
     return limit / (size**4 + limit**4 + 1e-60) ** 0.25
+
+
+@dataclass(frozen=True)
+class Turning:
+    lens: Camera  # in units; motions are between its ideal points
+    curvature: float  # one over the square of the focal length in units
+
+    @classmethod
+    def of(cls, lens: Camera, steps: Tensor) -> Turning:  # [T, 3, 3] units, of one shot
+        """A turn tilts the picture in proportion to its shift. Changes of speed show that best: they are the shake."""
+        both_ways = (steps[1:] - invert(steps[1:])).diff(dim=0) / 2
+        shift, tilt = both_ways[:, :2, 2], -both_ways[:, 2, :2]
+        sizes = shift.square().sum(1)
+        # One jolt, which may be a wrong step, counts no more than a few usual frames.
+        weight = 1 / (1 + sizes / (4 * sizes.nanmean() + 1e-12))
+        of_shift, of_both, of_tilt = (
+            (weight * (a * b).sum(1)).nansum() for a, b in combinations_with_replacement((shift, tilt), 2)
+        )
+        unexplained = of_tilt - of_both**2 / (of_shift + 1e-12)
+        noise = unexplained.clamp(min=0) / max(1, min(len(shift), _INDEPENDENT))
+        slope = of_both / (of_shift + noise / _USUAL_CURVATURE**2 + 1e-12)
+        return cls(lens, float(slope.clamp(0, _MAX_CURVATURE)))
+
+    def matrices(self, parameters: Tensor) -> Tensor:  # [..., 4] -> [..., 3, 3]
+        log_zoom, roll = parameters[..., 0], parameters[..., 1]
+        cos, sin, zero = log_zoom.exp() * roll.cos(), log_zoom.exp() * roll.sin(), torch.zeros_like(roll)
+        about_centre = torch.stack([cos, -sin, zero, sin, cos, zero, zero, zero, zero + 1], -1).unflatten(-1, (3, 3))
+        return self._turns(parameters[..., 2:]) @ about_centre
+
+    def parameters(self, matrices: Tensor) -> Tensor:  # [..., 3, 3] -> [..., 4]
+        centre = matrices[..., :2, 2] / matrices[..., 2:, 2]
+        rest = self._turns(-centre) @ matrices
+        cos, sin = (rest[..., :2, 0] / rest[..., 2:, 2]).unbind(-1)
+        return torch.stack([torch.hypot(cos, sin).log(), torch.atan2(sin, cos), *centre.unbind(-1)], -1)
+
+    def closest(self, moved: Tensor, mesh: Mesh) -> Tensor:  # [T, V, 2] where the recorded vertices go -> [T, 4]
+        """Three Gauss-Newton steps on the distances between recorded points, with the Jacobian of no motion."""
+        nudged = self.move(_NUDGE * torch.eye(4, dtype=moved.dtype, device=moved.device), mesh.vertices)
+        solver = torch.linalg.pinv((nudged - self.move(moved.new_zeros(4), mesh.vertices)).flatten(1) / _NUDGE)
+        parameters = (moved - mesh.vertices).nan_to_num(0.0).clamp(-1, 1).flatten(1) @ solver
+        for _ in range(2):
+            misses = (moved - self.move(parameters, mesh.vertices)).nan_to_num(0.0).clamp(-1, 1)
+            parameters = parameters + misses.flatten(1) @ solver
+        return parameters
+
+    def flattening(self, drift: Tensor, mesh: Mesh) -> Tensor:  # [T, 2] units -> [T, 3, 3]
+        """From views that have drifted as rigidly as the lens allows, to those that have turned as far."""
+        nudge = drift.new_tensor([[0, 0, _NUDGE, 0], [0, 0, 0, _NUDGE]])
+        flat, curved = (Turning(self.lens, curvature).move(nudge, mesh.vertices) for curvature in (0, 1))
+        uneven, by_curvature = (field - field.mean(1, True) for field in (flat - mesh.vertices, curved - flat))
+        most_rigid = Turning(self.lens, max(0.0, float(-(uneven * by_curvature).sum() / by_curvature.square().sum())))
+        return self._turns(drift) @ most_rigid._turns(-drift)
+
+    def move(self, parameters: Tensor, points: Tensor) -> Tensor:  # [..., 4] and [..., N, 2] recorded
+        return self.lens.transfer(self.matrices(parameters), points)
+
+    def _turns(self, centre: Tensor) -> Tensor:  # [..., 2] -> [..., 3, 3]
+        """The shortest rotations of the camera that take the frame's centre there."""
+        secant = (1 + self.curvature * centre.square().sum(-1)).sqrt()[..., None, None]
+        axis = translations(centre) - identities()
+        axis[..., 2, :2] = -self.curvature * centre
+        return identities() + axis / secant + axis @ axis / (secant * (secant + 1))

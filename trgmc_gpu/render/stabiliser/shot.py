@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +13,15 @@ import torch
 from torch import Tensor
 
 from ...alignment import Alignment
+from ...errors import InputError, check_choice
 from ...geometry import identities, invert, lattice, normalise
 from ...geometry.motion_field import sample_field
-from .border import Border
-from .mesh import Mesh, within
-from .options import SteadyOptions
+from .mesh import Mesh, Turning, within
 from .smoothing import filmed_times, flips, quick_part, rising_times
-from .steady_path import CHUNK, corrections_within, smooth_corrections
+from .steady_path import CHUNK, Border, corrections_within, smooth_corrections
 from .surround import Outline
-from .turning import Turning
+
+BORDERS = ("crop", "fill")
 
 _MIN_CROP = 0.8  # the automatic crop keeps at least this share of each side
 _SIGMAS_IN_SMOOTHING = 2  # `smoothing` is the reach of a Gaussian
@@ -28,6 +30,28 @@ _FLIP_SIGMA = 0.3  # seconds over which a vertex that has flipped takes up its n
 _HEADING_SIGMAS = 6  # times the path's smoothing, over which the camera's heading is averaged
 _MAX_DRIFT = 0.03  # units from that heading, beyond which the camera is seen to pan
 _MAX_ASIDE = 1.0  # units; a held view whose centre is further from a segment's own has left that segment's picture
+
+
+@dataclass(frozen=True, kw_only=True)
+class SteadyOptions:
+    """See `render.stabilize`."""
+
+    smoothing: float = 1.0
+    border: str = "crop"
+    crop: float | None = None
+    locked: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("border", self.border, BORDERS)
+        if not isinstance(self.smoothing, Real) or not 0 <= self.smoothing <= 60:
+            raise InputError(f"smoothing must be 0 to 60 seconds, not {self.smoothing!r}")
+        if self.crop is not None and (not isinstance(self.crop, Real) or not 0.1 <= self.crop <= 1):
+            raise InputError(f"crop is the share of each side to keep, from 0.1 to 1, not {self.crop!r}")
+
+    @property
+    def fills(self) -> bool:
+        """Whether borders can show, and are painted from the background."""
+        return self.border == "fill" or self.locked
 
 
 class Plan(NamedTuple):

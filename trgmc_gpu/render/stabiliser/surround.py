@@ -15,7 +15,7 @@ from ...errors import TrgmcWarning
 from ...geometry import project, resizing
 from ...geometry.camera import Size
 from ..footage import Footage
-from ..sizes import fitted
+from ..warping import fitted
 from .mesh import Mesh
 
 _SIDE = 640  # pixels along the frames that are looked at, in which the lengths below are given

@@ -1,17 +1,21 @@
-"""Bringing pixel values of any type and range to 8 bits."""
+"""Resizing frames, making them grey, and bringing values of any type and range to 8 bits."""
 
 from __future__ import annotations
 
+import math
 from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
+from .. import kernels
 from ..runtime.devices import upload
-from .clip import HLG, PQ
+from .clip import HLG, PQ, Size
 
 MAX_16_BIT = 65535
+_LUMA = (19595, 38470, 7471)  # 65536ths of red, green and blue, by ITU-R BT.601; as Pillow reads images
 _BT2020_TO_BT709 = ((1.6605, -0.5876, -0.0728), (-0.1246, 1.1329, -0.0083), (-0.0182, -0.1006, 1.1187))
 _BT2020_LUMA = (0.2627, 0.678, 0.0593)
 _WHITE_NITS = 203.0  # the reference white of ITU-R BT.2408
@@ -90,3 +94,36 @@ def _to_light(transfer: int, device: torch.device) -> Tensor:  # [65536] in unit
 
 def _bytes(values: Tensor) -> Tensor:
     return values.nan_to_num(0.0).round_().clamp_(0, 255).to(torch.uint8)
+
+
+def size_of(frames: Tensor) -> Size:  # [..., H, W]
+    return frames.shape[-1], frames.shape[-2]
+
+
+def resize(frames: Tensor, size: Size) -> Tensor:  # [n, C, H, W]; uint8 stays so, all else becomes float32
+    """Kornia's antialiased `resize` takes no bytes, and blurs by a convolution, which cuDNN may round to TF32."""
+    if size_of(frames) == size:
+        return frames
+    if frames.dtype == torch.uint8 and frames.device.type == "cpu":  # only the CPU has this kernel
+        return interpolate(frames, size[::-1], mode="bilinear", antialias=True)
+    resized = interpolate(frames.float(), size[::-1], mode="bilinear", antialias=True)
+    return resized.round_().to(torch.uint8) if frames.dtype == torch.uint8 else resized
+
+
+def to_grey(frames: Tensor, size: Size, *, bgr: bool = False) -> Tensor:  # [n, C, H, W] -> [n, h, w]
+    """A resized copy, in uint8 if the frames are, else in float32. It does not depend on their layout in memory."""
+    weights = _LUMA[::-1] if bgr else _LUMA
+    if frames.dtype == torch.uint8:
+        grey = kernels.grey(frames, weights, whole_factor(size_of(frames), size))[:, None]
+    else:
+        grey = frames.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
+        if frames.shape[1] > 1:
+            first, second, third = grey.split(1, 1)
+            grey = (first * weights[0] + second * weights[1] + third * weights[2]) / sum(weights)
+    return resize(grey, size)[:, 0]
+
+
+def whole_factor(old: Size, new: Size, limit: float = math.inf) -> int:
+    """The most that frames can shrink on their way to the `new` size, by means of squares that tile them exactly."""
+    most = int(max(1, min(old[0] // new[0], old[1] // new[1], limit)))
+    return next(factor for factor in range(most, 0, -1) if old[0] % factor == old[1] % factor == 0)
