@@ -14,10 +14,11 @@ from trgmc_gpu import Alignment, Compensate, render
 from trgmc_gpu.geometry import frame_lattice, identities, invert, project, rotations, translations
 from trgmc_gpu.geometry.camera import PINHOLE, Camera, Poses, to_maps
 from trgmc_gpu.geometry.lens import Lens
+from trgmc_gpu.media.clip import PixelFormat
 from trgmc_gpu.render.compensation.plan import plan_warps
 from trgmc_gpu.render.footage import Footage, Reader
 from trgmc_gpu.render.plates.graphics import find_graphics
-from trgmc_gpu.render.stabiliser.frames import steadied_planes
+from trgmc_gpu.render.stabiliser.frames import steadied
 from trgmc_gpu.render.stabiliser.views import SteadyOptions, plan_views
 
 WIDTH, HEIGHT = SIZE = 160, 120
@@ -113,8 +114,8 @@ def test_chroma_planes_are_steadied_like_luma(frames: Tensor) -> None:
     def error(camera: Camera) -> float:
         footage = Footage(frames, aligned(camera), "cpu")
         views = plan_views(footage, SteadyOptions(locked=True, crop=1))
-        reader = Reader(footage, iter([(frames[:, :1], chroma)]))
-        steady = torch.cat([planes[1] for planes in steadied_planes(footage, reader, views)])
+        footage.reader = lambda form: Reader(footage, iter([(frames[:, :1], chroma)]))
+        steady = torch.cat([planes[1] for planes in steadied(footage, replace(views, fills=False), PixelFormat.YUV)])
         return float((steady - chroma[MIDDLE])[..., 10:-10, 22:-22].abs().mean())
 
     assert error(LENS) < 2 and error(PINHOLE) > 4

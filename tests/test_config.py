@@ -26,6 +26,7 @@ def test_settings_as_editors_save_them(tmp_path, encoding):
         ("work_size = 9", "work_size = 9 .* nearest valid value is 160"),
         ("points = true", "whole number"),
         ("points =", "not valid TOML"),
+        ("points = 99\n```", "not valid TOML.*line 2"),
     ],
 )
 def test_a_wrong_setting_is_named(tmp_path, text, message):
@@ -52,8 +53,7 @@ def test_any_settings_file_loads_or_is_refused(tmp_path_factory, data):
     "data",
     [
         '# réglages\nmodel = "affine" # é\npoints = 128'.encode("cp1252"),
-        b'```toml\nmodel = "affine"\npoints = 128\n```\n',
-        'model =\u00a0\u201cAffine\u201d\npoints = "128"'.encode(),
+        b'model = "Affine"\npoints = "128"',
     ],
 )
 def test_settings_as_people_save_them(tmp_path, data):

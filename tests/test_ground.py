@@ -113,6 +113,15 @@ ROWS = [(0, 10.5, 20, -3, 1.25), (0, 300, 25, 40, 2), (7, 15, 170, -4, 30), (7, 
         ("y,x,frame,X,Y", "{2},{1},{0},{3},{4}"),
         ("id\tframe\tx\ty\tX\tY", "9\t{0}\t{1}\t{2}\t{3}\t{4}"),
         ("", '"far post, left",{0},{1},{2},{3},{4}'),
+        (",frame,x,y,X,Y", "7,{0},{1},{2},{3},{4}"),
+        (",x,y,X,Y", "{0},{1},{2},{3},{4}"),
+        (",0,1,2,3,4", "7,{0},{1},{2},{3},{4}"),
+        ("frame,y,x,lat,lon", "{0},{2},{1},{4},{3}"),
+        ("# frame,y,x,Northing,Easting", "{0},{2},{1},{4},{3}"),
+        ("Bild;Spalte;Zeile;Ost;Nord", "{0};{1};{2};{3};{4}"),
+        ("name,frame,x,y,X,Y", "Total station,{0},{1},{2},{3},{4}"),
+        ("# old,9,9,9,9,9", "#2 cone,{0},{1},{2},{3},{4}"),
+        ("#9,9,9,9,9", "{0},{1},{2},{3},{4}"),
         ("# frame x y X Y", "{0} {1} {2} {3} {4}"),
     ],
 )
@@ -156,6 +165,6 @@ def test_the_command_measures_a_walker(tmp_path, landmarks, capsys):
 
 
 def test_a_wrong_file_fails_before_the_clip_is_aligned(tmp_path, clip_file, capsys):
-    (tmp_path / "points.csv").write_text("0,1,2,3,4\n0,1,2,3\n")
+    (tmp_path / "points.csv").write_text("0,1,2,3,5\n0,1,2,3\n")
     assert main(["-o", str(tmp_path / "out"), "--landmarks", str(tmp_path / "points.csv"), str(clip_file)]) == 2
-    assert "points.csv: line 2 has 4 numbers" in capsys.readouterr().err and not (tmp_path / "out").exists()
+    assert "points.csv: line 2: it has 4 numbers" in capsys.readouterr().err and not (tmp_path / "out").exists()

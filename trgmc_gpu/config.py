@@ -5,14 +5,14 @@ from __future__ import annotations
 import os
 import re
 import tomllib
-import unicodedata
 from dataclasses import dataclass, fields
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 from .errors import InputError, InputTypeError, check_choice
-from .runtime.files import PathLike, read_text, without_fences
+from .media.tables import read_text
+from .runtime.files import PathLike
 
 PRESETS = ("default", "fast", "paper", "paper_backward")
 _CHOICES = {
@@ -70,9 +70,9 @@ class Config:
     def load(cls, name_or_path: PathLike) -> Config:
         """The preset of that name, or the settings in a TOML file."""
         path = _settings_file(name_or_path)
-        text = read_text(path, any_code_page=True)  # every setting is ASCII, so a code page can only be in comments
+        text = read_text(path)
         try:
-            settings = tomllib.loads(_undo_pasting(text))
+            settings = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path}: not valid TOML: {error}") from None
         try:
@@ -95,12 +95,6 @@ def as_config(config: ConfigLike) -> Config:
     if isinstance(config, str | os.PathLike):
         return Config.load(config)
     raise InputTypeError(f"config must be a Config, a preset's name or a TOML file, not {type(config).__name__}")
-
-
-def _undo_pasting(text: str) -> str:
-    """Undo what pasting from a page adds: fences, curly quotes, and wide or invisible characters."""
-    plain = unicodedata.normalize("NFKC", without_fences(text))
-    return plain.translate(str.maketrans("\u201c\u201d\u2018\u2019", "\"\"''", "\u200b"))
 
 
 def _parse_value(name: str, value: Any) -> Any:

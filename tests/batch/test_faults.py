@@ -16,8 +16,8 @@ from trgmc_gpu.runtime import devices
 # The first process to align meets a CUDA error, which recurs as a real one does.
 SPOILT_WORKER = """
 import os, torch
-from trgmc_gpu.datasets import worker
-from trgmc_gpu.jobs import running
+from trgmc_gpu.batch import worker
+from trgmc_gpu.batch import running
 real, spoilt = running.ClipBatch.align, not os.path.exists(__file__ + ".ran")
 open(__file__ + ".ran", "w").close()
 def align(self, advance):
@@ -30,7 +30,7 @@ worker.main()
 # It speaks as a worker does, without the wait for torch.
 PLAIN_WORKER = """
 import pickle, sys, time
-from trgmc_gpu.datasets.messages import Fatal, Finished, Ready
+from trgmc_gpu.batch.pool import Fatal, Finished, Ready
 def send(message):
     pickle.dump(message, sys.stdout.buffer)
     sys.stdout.flush()
@@ -75,7 +75,7 @@ def test_a_worker_touches_only_its_own_card(monkeypatch, name, card):
 def test_a_parent_that_hands_out_work_never_loads_torch(use_worker, tmp_path):
     use_worker(PLAIN_WORKER.format(start="", work=""))
     script = (
-        "import sys, trgmc_gpu.datasets.cluster; from trgmc_gpu import preprocess; from trgmc_gpu.datasets import pool;"
+        "import sys, trgmc_gpu.batch.cluster; from trgmc_gpu import preprocess; from trgmc_gpu.batch import pool;"
         "sys.path.append(sys.argv[1]); pool._WORKER = 'faulty_worker';"
         "assert preprocess('x.mp4', sys.argv[1], device='cuda')[0]['status'] == 'done' and 'torch' not in sys.modules"
     )

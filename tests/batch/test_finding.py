@@ -73,12 +73,16 @@ def test_a_list_in_an_old_code_page_is_refused_not_guessed(tmp_path):
         'path,caption\r\na.mp4,"a park\r\nfrom ""above"", as in\r\nc.mp4"\r\nb.avi,plain\r\n',
         'caption;path\n"one\n\n# two";a.mp4\n5" wide;b.avi\n',
         'a.mp4\t"one\ntwo"\nb.avi\t"three"',
-        'a.mp4,"never closed\nb.avi,"closed"\n',
         "```text\na.mp4\nb.avi\n```\n",
         "# Clips\n\n- a.mp4\n* `b.avi`\n",
         "1. [first](a.mp4)\n2. **b.avi**\n",
-        "| path | n |\n|:--|--:|\n| `a.mp4` | 1 |\n| b.avi | 2 |\n| **Total** | 3 |\n",
-        "path,n\na.mp4,1\npath,n\nb.avi,2\nTotal,3\n",
+        "| path | n |\n|:--|--:|\n| `a.mp4` | 1 |\n| b.avi | 2 |\n",
+        "path,n\na.mp4,1\npath,n\nb.avi,2\n",
+        ",path,label\n0,a.mp4,golf\n1,b.avi,golf\n",
+        "My clips\n\na.mp4\nb.avi\n",
+        "Datei;Klasse\na.mp4;Golf\nb.avi;Golf\n",
+        "golf a.mp4\nrun b.avi\n",
+        "a.mp4 a dog, running\nb.avi a cat\n",
         "path;caption\na.mp4;vue aérienne\nb.avi;forêt\n",
     ],
 )
@@ -109,7 +113,7 @@ def test_a_path_that_exists_in_two_code_pages_is_refused(tmp_path):
     touch(tmp_path, "é.mp4", "й.mp4")
     (tmp_path / "list.txt").write_bytes(b"\xe9.mp4")
     with pytest.raises(TrgmcError, match="list.txt: line 1"):
-        names(tmp_path / "list.txt")
+        names(tmp_path / "list.txt", root=str(tmp_path))
 
 
 def test_shards_part_the_clips_and_never_share_a_folder(tmp_path):
@@ -117,3 +121,35 @@ def test_shards_part_the_clips_and_never_share_a_folder(tmp_path):
     plans = [make_plan(clips, str(tmp_path), Settings(Config(), ("alignment",)), Shard(n, 3)).pending for n in range(3)]
     jobs = [job for plan in plans for job in plan]
     assert all(plans) and len(jobs) == len({job.output for job in jobs}) == len({job.input for job in jobs}) == 60
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [('a.mp4,"never closed\nb.avi,"closed"\n', "line 1: a quote"), ("a.mp4,1\nTotal,1\n", "line 2 is a row of totals")],
+)
+def test_a_line_that_cannot_be_read_is_named(tmp_path, text, message):
+    (tmp_path / "list.csv").write_text(text)
+    with pytest.raises(TrgmcError, match=f"list.csv: {message}"):
+        names(tmp_path / "list.csv")
+
+
+@pytest.mark.parametrize("header", ["", "folder\n", "My clips\nClip name,label\n"])
+@pytest.mark.parametrize("gone", ["gone", "golf/gone", "gone 2"])
+@pytest.mark.parametrize("others", [("golf/a", "golf/b"), ("a.mp4", "b.mp4")])
+def test_a_missing_folder_at_the_top_of_a_list_is_kept(tmp_path, header, gone, others):
+    touch(tmp_path, "golf/a/1.jpg", "golf/b/1.jpg", "a.mp4", "b.mp4")
+    label = ",1" if "," in header else ""
+    (tmp_path / "list.txt").write_text(header + "".join(f"{entry}{label}\n" for entry in (gone, *others)))
+    assert names(tmp_path / "list.txt") == [gone, *(entry.removesuffix(".mp4") for entry in others)]
+
+
+def test_a_label_is_not_taken_for_the_folder_of_its_name(tmp_path):
+    touch(tmp_path, "golf/a/1.jpg", "run/b/1.jpg")
+    (tmp_path / "list.csv").write_text("golf,golf/a\nrun,run/b\n")
+    assert names(tmp_path / "list.csv") == ["golf/a", "run/b"]
+
+
+def test_lines_that_all_hold_a_comma_can_be_whole_paths(tmp_path):
+    touch(tmp_path, "a, b.mp4", "c,d.mp4")
+    (tmp_path / "list.txt").write_text("a, b.mp4\nc,d.mp4\n")
+    assert names(tmp_path / "list.txt") == ["a, b", "c,d"]

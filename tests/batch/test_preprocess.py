@@ -23,8 +23,8 @@ from trgmc_gpu.media import alignment_file
 
 FAULTY_WORKER = """
 import os, time
-from trgmc_gpu.datasets import worker
-from trgmc_gpu.jobs import running
+from trgmc_gpu.batch import worker
+from trgmc_gpu.batch import running
 real = running.open_clip
 def open_clip(path, **_):
     if "crash" in os.path.basename(path):
@@ -33,6 +33,18 @@ def open_clip(path, **_):
         time.sleep(600)
     return real(path)
 running.open_clip = open_clip
+worker.main()
+"""
+
+
+# Every frame that is decoded for a picture takes a tenth of a second.
+SLOW_WORKER = """
+import time
+from trgmc_gpu.batch import worker
+from trgmc_gpu.media import video
+import kornia.geometry
+real = video.decode
+video.decode = lambda *all, **named: (time.sleep(0.1) or frame for frame in real(*all, **named))
 worker.main()
 """
 
@@ -139,3 +151,11 @@ def test_a_full_disk_stops_the_run(tree, tmp_path, monkeypatch):
     with pytest.raises(TrgmcError, match="the disk is full"):
         list(Runner(settings, torch.device("cpu"), lambda label, total: nullcontext(lambda frames: None)).run(jobs))
     assert [path.name for path in (tmp_path / "out").rglob("*") if path.is_file()] == [".trgmc.json"] * 3
+
+
+def test_a_slow_background_and_report_are_not_taken_for_a_hang(clip_file, tmp_path, monkeypatch):
+    (tmp_path / "slow_worker.py").write_text(SLOW_WORKER)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(pool, "_WORKER", "slow_worker")
+    (record,) = preprocess(clip_file, tmp_path / "out", write="background,report", device="cpu", timeout=2)
+    assert record["status"] == "done" and record["seconds"] > 4

@@ -1,60 +1,41 @@
 """Runs that share a manifest, and inputs that are descriptors."""
 
-import errno
-import fcntl
 import json
 import os
 import shutil
+import subprocess
+import sys
 import threading
-import warnings
 
 import pytest
 
-from trgmc_gpu import TrgmcWarning, preprocess
+from trgmc_gpu import preprocess
 from trgmc_gpu.batch import manifest
 
 
-def refuse(code):
-    def call(*arguments):
-        raise OSError(code, os.strerror(code))
-
-    return call
-
-
-@pytest.mark.parametrize("others_can_lock", [False, True])
-def test_a_manifest_without_locks_loses_no_line(tmp_path, monkeypatch, others_can_lock):
-    shard, other = manifest.Manifest(str(tmp_path)), manifest.Manifest(str(tmp_path))
-    flock, write_text = fcntl.flock, manifest.write_text
-    monkeypatch.setattr(fcntl, "flock", refuse(errno.ENOLCK))
-    with pytest.warns(TrgmcWarning, match="manifest.lock: cannot be locked: No locks available") as caught:
-        shard.append([{"input": "a"}])
-        shard.append([{"input": "a"}])
-    assert len(caught) == 1
+def test_a_line_is_not_lost_while_another_run_rewrites_the_manifest(tmp_path, monkeypatch):
+    shard, other, write_text = manifest.Manifest(str(tmp_path)), manifest.Manifest(str(tmp_path)), manifest.write_text
+    shard.append([{"input": "a"}] * 2)
     appending = threading.Thread(target=shard.append, args=([{"input": "b"}],))
 
     def append_meanwhile(path, text):
-        monkeypatch.setattr(fcntl, "flock", refuse(errno.ENOLCK))
         appending.start()
         appending.join(0.3)
         write_text(path, text)
 
     monkeypatch.setattr(manifest, "write_text", append_meanwhile)
-    if others_can_lock:
-        monkeypatch.setattr(fcntl, "flock", flock)
-    with warnings.catch_warnings(action="ignore"):
-        other.compact()
+    other.compact()
     appending.join()
     assert shard.path.read_text().splitlines() == ['{"input": "a"}', '{"input": "b"}']
-    assert not os.listdir(tmp_path / ".manifest.turns")
+    assert os.listdir(tmp_path) == ["manifest.jsonl"]
 
 
-def test_the_turn_of_a_killed_run_is_ended(tmp_path, monkeypatch):
-    monkeypatch.setattr("trgmc_gpu.batch.manifest._ABANDONED_SECONDS", 0.1)
-    (tmp_path / ".manifest.turns/held").mkdir(parents=True)
-    (tmp_path / ".manifest.turns/held/dead").touch()
-    with pytest.warns(TrgmcWarning, match="a run that was killed"):
-        manifest.Manifest(str(tmp_path)).append([{"input": "a"}])
-    assert list(manifest.Manifest(str(tmp_path)).read()) == ["a"]
+def test_a_run_that_was_killed_while_writing_the_manifest_holds_nobody_up(tmp_path):
+    script = f"import os, {manifest.__name__} as m\nwith m.Manifest({str(tmp_path)!r})._locked(): os._exit(0)"
+    subprocess.run([sys.executable, "-c", script], check=True)
+    assert os.listdir(tmp_path)
+    (record,) = preprocess("missing.mp4", tmp_path)
+    assert json.loads((tmp_path / "manifest.jsonl").read_text()) == record
 
 
 @pytest.mark.parametrize("linked", [False, True])

@@ -99,14 +99,14 @@ def test_an_interrupt_leaves_no_half_written_file(video, monkeypatch):
         return any(name.startswith(".partial") for name in os.listdir("trgmc_out/video"))
 
     def interrupted(*arguments):
-        yield from steadied_planes(*arguments)
+        yield from steadied(*arguments)
         assert any(is_being_written() or time.sleep(0.01) for _ in range(6000))  # by the encoder's thread
         raise KeyboardInterrupt
 
-    steadied_planes = writers.steadied_planes
+    steadied = writers.steadied
     # The file appears with the first packet, which each further encoder thread delays.
     monkeypatch.setattr("trgmc_gpu.media.encoding.codec_threads", lambda: 1)
-    monkeypatch.setattr(writers, "steadied_planes", interrupted)
+    monkeypatch.setattr(writers, "steadied", interrupted)
     assert main(["-q", "--write", "alignment,stabilized", video]) == 130
     assert sorted(os.listdir("trgmc_out/video")) == [".trgmc.json", "alignment.npz"]
 

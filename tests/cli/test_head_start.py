@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from trgmc_gpu import Alignment, TrgmcWarning, align
+from trgmc_gpu.media.clip import PixelFormat
 from trgmc_gpu.media.video import VideoFile
 
 # It ends the process unless the file is being decoded when torch is first asked for.
@@ -14,7 +15,7 @@ WATCHED = """
 import sys, threading
 class Watch:
     def find_spec(self, name, *_):
-        if name == "torch" and not any("_fill" in thread.name for thread in threading.enumerate() + started):
+        if name == "torch" and not any("trgmc_gpu" in thread.name for thread in threading.enumerate() + started):
             sys.exit("torch came first")
 started, start = [], threading.Thread.start
 threading.Thread.start = lambda thread: (started.append(thread), start(thread))
@@ -42,10 +43,10 @@ def test_damage_that_is_met_early_is_reported_when_the_frames_are_read(clip_file
     with warnings.catch_warnings(action="error"):
         clip.start_decoding(clip.size, 1, lambda frames: iter(list(frames)))
     with pytest.warns(TrgmcWarning, match="damaged"):
-        assert sum(len(block.pixels) for block in clip.grey(clip.size)) > 0
+        assert sum(len(block.pixels) for block in clip.read(None, PixelFormat.GREY, clip.size)) > 0
 
 
 def test_a_start_at_another_size_is_not_used(clip_file):
     clip = VideoFile(clip_file)
     clip.start_decoding((32, 16), 1, iter)
-    assert next(clip.grey((64, 32))).pixels.shape[1:] == (32, 64)
+    assert next(clip.read(None, PixelFormat.GREY, (64, 32))).pixels.shape[1:] == (32, 64)

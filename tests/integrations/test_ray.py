@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import socket
@@ -40,7 +41,7 @@ def test_two_nodes_give_the_local_result_although_a_worker_is_killed(cluster, tm
         while not killed and time.monotonic() < deadline:
             time.sleep(0.02)
             if any((tmp_path / "ray").rglob("alignment.npz")):
-                busy = [p for p in psutil.Process().children(recursive=True) if "run_task" in title(p)]
+                busy = [p for p in psutil.Process().children(recursive=True) if "_run_task" in title(p)]
                 killed.extend(os.kill(process.pid, signal.SIGKILL) for process in busy[:1])
 
     killer = threading.Thread(target=kill_a_worker, daemon=True)
@@ -53,28 +54,53 @@ def test_two_nodes_give_the_local_result_although_a_worker_is_killed(cluster, tm
         assert torch.equal(here.homographies, there.homographies)
 
 
-def test_a_node_that_shares_nothing_is_named_and_the_others_do_the_work(cluster, tmp_path, monkeypatch):
+def clips_in(folder, count):
+    folder.mkdir()
+    for number in range(count):
+        encode(folder / f"{number}.mp4", filmed()[1][number : number + 6])
+    return folder
+
+
+def test_a_node_that_shares_nothing_is_named_and_a_rerun_does_its_clips(cluster, tmp_path, monkeypatch):
     from ray._private import services
 
-    (tmp_path / "in").mkdir()
-    (tmp_path / "out").mkdir()
-    for number in range(8):
-        encode(tmp_path / "in" / f"{number}.mp4", filmed()[1][number : number + 6])
-    start = services.start_ray_process
+    clips, out, start = clips_in(tmp_path / "in", 2), tmp_path / "out", services.start_ray_process
+    out.mkdir()
     # In a mount namespace of its own, a node finds an empty disk at the output's path.
-    apart = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', str(tmp_path / "out")]
+    apart = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', str(out)]
     with monkeypatch.context() as patch:
         patch.delenv("CUDA_VISIBLE_DEVICES", raising=False)  # Ray would not let the node claim a GPU
         patch.setattr(services, "start_ray_process", lambda command, *a, **k: start(apart + command, *a, **k))
-        cluster.add_node(num_cpus=1, num_gpus=1, object_store_memory=100 << 20)  # its GPU draws the first tasks
-    with pytest.warns(TrgmcWarning, match="node .*: gets no more work: .*out: the output folder is not shared"):
-        records = preprocess(tmp_path / "in", tmp_path / "out", ray=cluster.address)
-    assert [record["status"] for record in records] == ["done"] * 8
-    assert len(list((tmp_path / "out").rglob("alignment.npz"))) == 8
+        blind = cluster.add_node(num_cpus=2, num_gpus=2, object_store_memory=100 << 20)
+    records = preprocess(clips, out, ray=cluster.address, device="cuda")  # so only that node gets tasks
+    assert [record["status"] for record in records] == ["failed"] * 2
+    assert "out: the output folder is not shared with the machine that started the run, on node" in records[0]["cause"]
+    cluster.remove_node(blind)
+    with pytest.warns(TrgmcWarning, match="the cluster has no GPU"):
+        preprocess(clips, out, ray=cluster.address, device="cuda")
+    assert [json.loads(line)["status"] for line in (out / "manifest.jsonl").open()] == ["done"] * 2
+
+
+def test_work_goes_on_when_the_only_gpu_leaves(cluster, tmp_path, monkeypatch):
+    clips, out = clips_in(tmp_path / "in", 16), tmp_path / "out"
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    node = cluster.add_node(num_cpus=1, num_gpus=1, object_store_memory=100 << 20)
+
+    def remove_the_node():
+        deadline = time.monotonic() + 100
+        while not any(out.rglob("alignment.npz")) and time.monotonic() < deadline:
+            time.sleep(0.02)
+        node.kill_raylet()
+
+    threading.Thread(target=remove_the_node, daemon=True).start()
+    with pytest.warns(TrgmcWarning) as caught:
+        records = preprocess(clips, out, ray=cluster.address, device="cuda")
+    assert [record["status"] for record in records] == ["done"] * 16
+    assert any("the cluster has no GPU" in str(warning.message) for warning in caught)
 
 
 def test_settings_that_every_node_refuses_raise(cluster, clip_file, tmp_path):
-    with pytest.raises(InputError, match="unknown device 'abacus'.*, on node .* and 1 more"):
+    with pytest.raises(InputError, match="unknown device 'abacus'.*, on node "):
         preprocess(clip_file, tmp_path, ray=cluster.address, device="abacus")
 
 

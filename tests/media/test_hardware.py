@@ -12,7 +12,7 @@ from trgmc_gpu.batch.job import Job, Settings
 from trgmc_gpu.batch.preprocessing import run_here
 from trgmc_gpu.media import decoding as software
 from trgmc_gpu.media import encoding, hardware
-from trgmc_gpu.media.clip import HLG, PQ, HardwareError, block_length
+from trgmc_gpu.media.clip import HLG, PQ, HardwareError, PixelFormat, block_length
 from trgmc_gpu.media.video import ColourTags, VideoFile
 from trgmc_gpu.render.footage import Footage
 
@@ -82,11 +82,14 @@ def test_colours_depths_and_turns_agree_with_the_software(engines, tmp_path, pix
 
     expected = VideoFile(encode(tmp_path / "a.mp4", filmed()[1][:3], pix_fmt=pix_fmt, prepare=prepare))
     found = hardware.DeviceFile.checked(expected, CPU)
-    assert hardware.difference(next(found.colour()).pixels, next(expected.colour()).pixels) < 2
-    greys = [next(each.grey((found.size[0] // 2, found.size[1] // 2))).pixels for each in (found, expected)]
+    assert hardware.difference(next(found.read()).pixels, next(expected.read()).pixels) < 2
+    greys = [
+        next(each.read(None, PixelFormat.GREY, (found.size[0] // 2, found.size[1] // 2))).pixels
+        for each in (found, expected)
+    ]
     assert greys[0].dtype == torch.uint8 and torch.stack(greys).flatten(1).float().corrcoef()[0, 1] > 0.98
     if expected.has_plain_planes:
-        assert all(map(torch.equal, next(found.planes()), next(expected.planes())))
+        assert all(map(torch.equal, *(next(each.read(form=PixelFormat.YUV)).planes for each in (found, expected))))
 
 
 @needs_bench
@@ -100,7 +103,7 @@ def test_real_files_pass_the_check(engines, name):
 def test_av1_is_given_to_a_decoder_with_a_hardware_path(engines, monkeypatch, tmp_path):
     expected = VideoFile(encode(tmp_path / "a.mp4", filmed()[1][:9], "libsvtav1"))
     found = hardware.DeviceFile.checked(expected, CPU)
-    own, wanted = (next(each.grey(expected.size)) for each in (found, expected))
+    own, wanted = (next(each.read(None, PixelFormat.GREY, expected.size)) for each in (found, expected))
     assert torch.equal(own.pixels, wanted.pixels) and np.array_equal(own.times, wanted.times)
     monkeypatch.setattr(hardware, "_WITH_NVDEC", {})
     with pytest.raises(HardwareError, match="no stream is compatible"):
@@ -180,7 +183,7 @@ def test_damage_is_left_to_the_software(engines, tmp_path):
     path = encode(tmp_path / "a.mkv", filmed()[1])
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
     with pytest.raises(HardwareError, match="could not decode every frame"):
-        list(hardware.DeviceFile.checked(VideoFile(path), CPU).grey((32, 32)))
+        list(hardware.DeviceFile.checked(VideoFile(path), CPU).read(None, PixelFormat.GREY, (32, 32)))
     assert "damaged or cut short" in run(path, tmp_path / "out")
 
 

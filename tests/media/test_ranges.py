@@ -7,8 +7,9 @@ from tests.support import BENCH, alignment_of, blobs, encode, needs_bench
 from trgmc_gpu import TrgmcError, TrgmcWarning, align, render
 from trgmc_gpu.geometry import identities
 from trgmc_gpu.media import decoding, images
-from trgmc_gpu.media.clip import Span, excerpt, parse_span
+from trgmc_gpu.media.clip import PixelFormat, excerpt
 from trgmc_gpu.media.sources import open_clip
+from trgmc_gpu.media.span import Span, parse_span
 from trgmc_gpu.render.footage import Footage
 
 LENGTH, SIZE = 60, (96, 64)
@@ -27,7 +28,7 @@ def with_keyframes(path, stamps=None, codec="libx264", settings="open-gop=0"):
 
 
 def read(clip, wanted=None):
-    pixels, times = zip(*clip.grey((32, 24), wanted), strict=True)
+    pixels, times, _ = zip(*clip.read(wanted, PixelFormat.GREY, (32, 24)), strict=True)
     return torch.cat(pixels), np.concatenate(times)
 
 
@@ -72,7 +73,7 @@ def test_a_range_of_a_messy_file(name):
 
 def test_aligning_and_drawing_decode_little_before_the_range(tmp_path, monkeypatch):
     path, decoded, real = with_keyframes(tmp_path / "a.mp4"), [], decoding._decoded
-    whole = torch.cat([block.pixels for block in open_clip(path).colour()])
+    whole = torch.cat([block.pixels for block in open_clip(path).read()])
     monkeypatch.setattr(decoding, "_decoded", lambda *given: (decoded.append(f.time) or f for f in real(*given)))
     alignment = align(path, start=1.5, end="0:01.8")
     assert alignment.frames.tolist() == list(range(45, 54)) and alignment.times[0] == pytest.approx(1.5)
@@ -122,7 +123,7 @@ def test_footage_gives_the_brightness_of_its_rows(tmp_path):
     path, rows = with_keyframes(tmp_path / "a.mp4"), [42, 43, 50]
     longer = alignment_of(identities().expand(LENGTH + 1, 3, 3), SIZE)
     for source in (path, FRAMES):
-        pixels, times = zip(*Footage(source, longer[rows], "cpu").grey((32, 24)), strict=True)
+        pixels, times, _ = zip(*Footage(source, longer[rows], "cpu").grey((32, 24)), strict=True)
         assert torch.equal(torch.cat(pixels), read(open_clip(source))[0][rows])
         assert np.array_equal(np.concatenate(times), longer.times[rows])
         with pytest.raises(TrgmcError, match="has no frame 60"):

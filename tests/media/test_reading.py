@@ -1,4 +1,5 @@
 import shutil
+import threading
 from types import SimpleNamespace
 
 import av
@@ -8,12 +9,11 @@ import torch
 from PIL import Image
 
 from tests.support import BENCH, SIZE, drift, encode, filmed, gap, needs_bench
-from trgmc_gpu import TrgmcError, TrgmcWarning, align
-from trgmc_gpu.media.clip import HLG, PQ
+from trgmc_gpu import TrgmcError, TrgmcWarning, align, render
+from trgmc_gpu.media.clip import HLG, PQ, PixelFormat
 from trgmc_gpu.media.decoding import Clock
 from trgmc_gpu.media.pixels import tone_map
 from trgmc_gpu.media.sources import open_clip
-from trgmc_gpu.runtime.queues import ReadAhead
 
 
 class Decoder:
@@ -88,7 +88,7 @@ def test_a_wrong_source_is_refused(source, options, message):
 def test_a_path_is_only_ever_a_file(clip_file, tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     shutil.copy(clip_file, name)
-    assert sum(len(block.times) for block in open_clip(name).grey(SIZE)) == 24
+    assert sum(len(block.times) for block in open_clip(name).read(None, PixelFormat.GREY, SIZE)) == 24
 
 
 def test_files_that_are_not_video_are_named_with_the_cause(tmp_path, clip_file):
@@ -148,7 +148,7 @@ def test_rotation_and_mirror_tags_are_applied(tmp_path, turns, mirror):
         tmp_path / "clip.mp4", frames, prepare=lambda _, stream: stream.set_display_rotation(90 * turns, hflip=mirror)
     )
     expected = np.rot90(frames, turns, (1, 2))[:, :, :: -1 if mirror else 1]
-    assert np.abs(next(open_clip(path).colour()).pixels.permute(0, 2, 3, 1).numpy() - expected.astype(int)).mean() < 8
+    assert np.abs(next(open_clip(path).read()).pixels.permute(0, 2, 3, 1).numpy() - expected.astype(int)).mean() < 8
 
 
 def test_narrow_16_bit_grey_in_files(tmp_path):
@@ -158,7 +158,7 @@ def test_narrow_16_bit_grey_in_files(tmp_path):
         Image.fromarray(frame).save(tmp_path / f"{number}.png")
     for source in (tmp_path, encode(tmp_path / "clip.mkv", thermal, "ffv1", "gray16le", source_format="gray16le")):
         assert drift(align(source), scene.truth[:7]) < 0.1
-        assert next(open_clip(source).colour()).pixels.float().std() > 20
+        assert next(open_clip(source).read()).pixels.float().std() > 20
 
 
 def test_a_folder_as_people_leave_it(tmp_path):
@@ -194,16 +194,7 @@ def test_10_bit_grey_stays_grey(tmp_path, transfer, expected):
         stream.codec_context.color_trc, stream.codec_context.colorspace = transfer, 9
 
     path = encode(tmp_path / "a.mp4", np.full((2, 64, 64, 3), 97, np.uint8), pix_fmt="yuv420p10le", prepare=tag)
-    assert (next(open_clip(path).colour()).pixels.int() - expected).abs().max() <= 4
-
-
-def test_reading_ahead_passes_errors_on_and_stops_when_left():
-    with pytest.raises(ZeroDivisionError), ReadAhead((1 // n for n in (1, 0)), 1) as items:
-        list(items)
-    reader = ReadAhead(iter(range(10**9)), 1)
-    with reader as items:
-        assert next(items) == 0
-    assert not reader._thread.is_alive()
+    assert (next(open_clip(path).read()).pixels.int() - expected).abs().max() <= 4
 
 
 @needs_bench
@@ -224,3 +215,11 @@ def test_reading_ahead_passes_errors_on_and_stops_when_left():
 def test_files_from_real_cameras(name, count, size):
     result = align(BENCH / "formats" / name, config="fast")
     assert (len(result), result.size) == (count, size) and result.times[0] == 0 and (result.times.diff() > 0).all()
+
+
+def test_a_picture_that_is_abandoned_leaves_no_thread(clip_file):
+    alignment, before = align(clip_file), set(threading.enumerate())
+    frames = render.stabilize(clip_file, alignment)
+    next(frames)
+    frames.close()
+    assert set(threading.enumerate()) <= before

@@ -12,6 +12,7 @@ from tests.support import BENCH, decoded, encode, filmed, needs_bench
 from trgmc_gpu import TrgmcError, TrgmcWarning, align, render
 from trgmc_gpu.batch.finding import find_clips
 from trgmc_gpu.cli import main
+from trgmc_gpu.media.clip import PixelFormat
 from trgmc_gpu.media.sources import open_clip
 
 FRAMES = np.random.default_rng(0).integers(0, 256, (4, 32, 48, 3), np.uint8)
@@ -30,7 +31,7 @@ def save(path, frames, **options):
 
 def read(path):
     clip = open_clip(path)
-    (block,) = clip.grey(clip.size)
+    (block,) = clip.read(None, PixelFormat.GREY, clip.size)
     return block
 
 
@@ -43,7 +44,7 @@ def test_thumbnails_are_not_frames(tmp_path):
     path = save(tmp_path / "a.tif", [FRAMES[0, :8, :8], *FRAMES, FRAMES[0, :30, :40]], tiffinfo={254: 0})
     before, entry, after = path.read_bytes().rpartition(struct.pack("<HHI", 254, 4, 1))
     path.write_bytes(before + entry + b"\1" + after[1:])  # the last page is large, but marked as a preview
-    np.testing.assert_array_equal(next(open_clip(tmp_path / "a.tif").colour()).pixels.permute(0, 2, 3, 1), FRAMES)
+    np.testing.assert_array_equal(next(open_clip(tmp_path / "a.tif").read()).pixels.permute(0, 2, 3, 1), FRAMES)
 
 
 def test_a_stack_that_is_cut_short_says_so(tmp_path):

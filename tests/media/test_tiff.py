@@ -12,6 +12,7 @@ from PIL import Image, ImageOps
 from tests.support import blobs, decoded
 from trgmc_gpu import TrgmcError, TrgmcWarning, align
 from trgmc_gpu.cli import main
+from trgmc_gpu.media.clip import PixelFormat
 from trgmc_gpu.media.names import stack_format
 from trgmc_gpu.media.sources import open_clip
 
@@ -34,7 +35,7 @@ def save(path, data, axes=None, **options):
 
 def grey(path, **options):
     clip = open_clip(path, **options)
-    return torch.cat([block.pixels for block in clip.grey(clip.size)]).numpy()
+    return torch.cat([block.pixels for block in clip.read(None, PixelFormat.GREY, clip.size)]).numpy()
 
 
 @pytest.mark.parametrize("writer", WRITERS)
@@ -96,14 +97,14 @@ def test_pages_look_as_pillow_shows_them(tmp_path, mode, orientation):
     )
     with Image.open(tmp_path / "a.tif") as file:
         expected = np.asarray(ImageOps.exif_transpose(file).convert("RGB"), int)
-    assert np.abs(next(open_clip(tmp_path / "a.tif").colour()).pixels[1].permute(1, 2, 0).numpy() - expected).max() <= 1
+    assert np.abs(next(open_clip(tmp_path / "a.tif").read()).pixels[1].permute(1, 2, 0).numpy() - expected).max() <= 1
 
 
 def test_memory_does_not_grow_with_the_stack(tmp_path):
     path = save(tmp_path / "a.tif", np.zeros((40, 20, 128, 128), np.uint16), "TZYX", **WRITERS["one directory"])
     grey(path)
     tracemalloc.start()
-    assert sum(len(block.times) for block in open_clip(path).grey((32, 32))) == 40
+    assert sum(len(block.times) for block in open_clip(path).read(None, PixelFormat.GREY, (32, 32))) == 40
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < path.stat().st_size / 20

@@ -9,6 +9,7 @@ from av.video.reformatter import ColorRange, Colorspace
 from tests.support import BENCH, decoded, filmed, needs_bench
 from trgmc_gpu import TrgmcWarning
 from trgmc_gpu.cli import main
+from trgmc_gpu.media.clip import PixelFormat
 from trgmc_gpu.media.sources import open_clip
 
 RATE = 48000
@@ -40,7 +41,7 @@ def record(path, codec="libx264", start=0, stamps=range(25), tracks=(), tags=Non
 
 
 def times(path):
-    return np.concatenate([block.times for block in open_clip(path).grey((32, 32))])
+    return np.concatenate([block.times for block in open_clip(path).read(None, PixelFormat.GREY, (32, 32))])
 
 
 def write(path, kind="stabilized"):

@@ -11,7 +11,7 @@ from tests.support import filmed
 from trgmc_gpu import Config, align
 from trgmc_gpu.batch import worker
 from trgmc_gpu.batch.job import Settings
-from trgmc_gpu.batch.worker import Start, Team
+from trgmc_gpu.batch.pool import Start, Team
 from trgmc_gpu.evaluation.stand_in import STAND_IN, Counter
 from trgmc_gpu.kernels.reference.search import spectra_of
 from trgmc_gpu.runtime import batching, process

@@ -17,8 +17,8 @@ from ..media.sources import open_clip
 from ..runtime.files import PathLike
 from ..runtime.indexing import runs
 from .folders import STAMP
-from .job import OUTPUT_FILES
 from .manifest import Manifest
+from .outputs import OUTPUTS
 
 _SEEK_FROM = 100  # frames; before this, decoding from the start is sooner done than finding a keyframe
 
@@ -73,7 +73,7 @@ class ClipDataset(Dataset[Any]):
 
     def __getitem__(self, index: int) -> Any:
         path, label = self.samples[index]
-        whole = Alignment.load(os.path.join(self._folder, self._names[index], OUTPUT_FILES["alignment"]))
+        whole = Alignment.load(os.path.join(self._folder, self._names[index], OUTPUTS["alignment"].file))
         alignment = whole[self._rows(whole.shots.numpy())]
         item = {"video": _decoded(path, alignment), "alignment": alignment, "label": label}
         return item if self.transform is None else self.transform(item)
@@ -94,7 +94,7 @@ def _decoded(path: str, alignment: Alignment) -> torch.Tensor:  # [T, 3, H, W]
     clip = open_clip(path)
     if wanted[0] >= _SEEK_FROM:
         clip = clip.seek(float(alignment.times[0]), int(wanted[0]))
-    pixels = [block.pixels for block in clip.colour(wanted)]
+    pixels = [block.pixels for block in clip.read(wanted)]
     if clip.size != alignment.size or sum(map(len, pixels)) < len(wanted):
         raise InputError(f"{path}: has changed or been damaged since it was aligned; preprocess it again")
     video = pixels[0] if len(pixels) == 1 else torch.cat(pixels)
@@ -120,7 +120,7 @@ def videos_by_name(folder: str, root: PathLike | None) -> dict[str, str | None]:
                 continue
             old_folder = output.removesuffix(os.sep + name)
         name = output[len(old_folder) + 1 :]
-        if record["status"] == "done" and os.path.exists(os.path.join(folder, name, OUTPUT_FILES["alignment"])):
+        if record["status"] == "done" and os.path.exists(os.path.join(folder, name, OUTPUTS["alignment"].file)):
             videos[name] = record["input"], old_folder
         else:
             videos.setdefault(name, None)

@@ -1,22 +1,19 @@
-"""Finding the clips that an input names: a file, a tree of folders, or a list.
-
-A *reading* of a line is a part of it that might be the path. File names and the files that exist decide among them.
-"""
+"""Finding the clips that an input names: a file, a tree of folders, or a list."""
 
 from __future__ import annotations
 
-import csv
 import os
 import re
-import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError, unreadable
 from ..media.names import IMAGE_SUFFIXES, VIDEO_SUFFIXES, has_suffix, is_mot_sequence, stack_format, stacks_among
-from ..runtime.files import code_page_readings, is_totals_row, is_undecoded, read_text, without_fences
+from ..media.tables import Row, as_on_disk, read_rows
 
 STANDARD_INPUT = "-"
 # Images per other clip, for a folder to be a clip. A few posters among videos are none; a preview does not hide frames.
@@ -25,12 +22,11 @@ _MIN_IMAGE_RATIO = 2
 LIST_SUFFIXES = frozenset((".txt", ".csv", ".tsv", ".lst", ".list", ".md"))
 _PROBED_LINES = 40  # tried under each candidate root; a list may have a million
 _PROBED_FOLDERS = 50  # candidate roots in each folder near the list, since each costs a look for every probed line
-_INVISIBLE = " \t\u00a0\u200b"
-# A whole cell in quotes, whichever the delimiter. It may span lines.
-_QUOTED = re.compile(r'(?<![^\n,;\t| ])"(?:[^"]|"")*+"(?= *(?:[\n,;\t|]|\Z))')
-_RULE = re.compile(r"[-=_*:+,;\"| \t]*")  # an empty row, or a line drawn across a table
-_BULLET = re.compile(r"(?:[-*+\u2022]|[0-9]+[.)])\s+(?:\[[ xX]\]\s+)?")
-_MARKED_UP = re.compile(r"`([^`]+)`|\*\*(.+?)\*\*|\]\(<?([^<>]+?)>?\)(?!\S)")  # code, bold, a link's target
+_BULLET = re.compile(r"^(?:[-*+\u2022]|[0-9]+[.)])\s+(?:\[[ xX]\]\s+)?")
+_LINK = re.compile(r".*\]\(<?([^<>]+?)>?\)")  # Markdown's; the group is its target
+_LABELS = re.compile(r"(?<=\.\w{3})\s.*|(\s+-?[0-9.]+)+$")  # what follows a file's name, or numbers at the end
+_COLUMN_NAME = re.compile(r"#?\s*((video|clip|file|frame|folder|dir|directory|path|name|input|source)s?[ _]?)+", re.I)
+_TOTAL = re.compile(r"(grand |sub-?)?totals?:?", re.IGNORECASE)
 
 
 class Found(NamedTuple):
@@ -99,132 +95,103 @@ def _walk(folder: str, name: str, visited: set[str]) -> list[tuple[str, str]]:
 
 
 def read_list(path: str, root: str | None = None) -> list[tuple[str, str]]:
-    """Each entry's path, and its name below the list: as it is written, or below the entries' common folder."""
-    rows = dict(_rows(read_text(path, any_code_page=True)))
-    lines = list(rows.values())
-    if lines and "youtube_id" in lines[0]:
-        rows.pop(next(iter(rows)))
-        readings = list(_kinetics(lines))
-    else:
-        readings = [_readings_in_any_code_page(line) for line in lines]
-    base = root if root is not None else _find_root(path, readings[:_PROBED_LINES])
-    entries: list[str] = []
-    headers: set[str] = set()
-    for (number, line), options in zip(rows.items(), readings, strict=False):
-        entry = _entry(options, base)
-        if entry is None and not entries:
-            headers.add(line)
-            continue
-        if entry is None and (line in headers or line.startswith("#") or is_totals_row(line)):
-            continue
-        entry = entry or options[-1]  # it fails as a clip, and so is reported
-        if is_undecoded(line) and not _is_certain(entry, options, base):
-            raise InputError(f"{path}: line {number} is not UTF-8 text, and its path is in doubt; save it as UTF-8")
-        entries.append(entry)
+    """Return each entry's path, and its name: as it is written, or below the entries' common folder.
+
+    The column of the paths, and the folder that they start from, are those under which most of them exist.
+    """
+    rows = read_rows(path, lambda cells: (len(cells) > 1) * (1 + any(map(_is_video, cells))))
+    rows = [row for row in rows if not re.match(r"#( |#|$)", row.text)]
+    readings: Callable[[Row], list[str]] = _possible_paths
+    if header := next((row for row in rows[:_PROBED_LINES] if "youtube_id" in map(str.lower, row.cells)), None):
+        readings = partial(_kinetics_paths, [cell.lower() for cell in header.cells])
+        rows = [row for row in rows if row.line > header.line and row.cells != header.cells]
+    base, column = _choose_column(path, root, list(map(readings, rows[:_PROBED_LINES])))
+    entries = _without_headings([(row, (readings(row)[column:] or [row.text])[0]) for row in rows], base)
     if not entries:
         raise InputError(f"{path}: not a video, and lists no video or folder of images")
-    paths = [os.path.normpath(os.path.join(base, entry)) for entry in entries]
-    if any(os.path.isabs(entry) or ".." in entry.split("/") for entry in entries):
+    listed = [_checked_entry(path, row, entry, base) for row, entry in entries]
+    paths = [os.path.normpath(os.path.join(base, entry)) for entry in listed]
+    if any(os.path.isabs(entry) or ".." in entry.split("/") for entry in listed):
         whole = [os.path.abspath(entry) for entry in paths]
         common = len(os.path.join(os.path.commonpath([os.path.dirname(entry) for entry in whole]), ""))
-        entries = [entry[common:] for entry in whole]
-    return list(zip(paths, map(os.path.normpath, entries), strict=True))
+        listed = [entry[common:] for entry in whole]
+    return list(zip(paths, map(os.path.normpath, listed), strict=True))
 
 
-def _rows(text: str) -> Iterator[tuple[int, str]]:
-    """Each row that holds anything, on one line, with the number of the line on which it starts."""
-    # `read_text` leaves no carriage return, so one can stand for a line break inside a cell.
-    joined = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\r"), without_fences(text))
-    number = 1
-    for row in joined.split("\n"):
-        line = row.replace("\r", " ").strip(_INVISIBLE)
-        if not _RULE.fullmatch(line) and not line.startswith(("# ", "##")):
-            yield number, line
-        number += 1 + row.count("\r")
+def _possible_paths(row: Row) -> list[str]:
+    """Return the parts of a row that could be its path: all of it, what comes before its labels, and each cell."""
+    text = _BULLET.sub("", row.text)
+    parts = (part.strip('"`*') for part in (text, _LABELS.sub("", text), *row.cells))
+    return [os.path.expanduser(_LINK.sub(r"\1", part)) for part in parts]
 
 
-def _entry(options: list[str], base: str) -> str | None:
-    """The reading that names a clip, if any does."""
-    videos = [option for option in options if _is_video(option)]
-    found = videos[0] if len(videos) == 1 else next(_existing(videos or options, base), None)
-    if found is None and videos:
-        # A caption can end as a video's name does, while the path is that of a stack.
-        found = next(filter(_is_image, _existing(options, base)), None) or min(videos, key=len)
-    is_comment = found is not None and found.startswith("#") and not any(_existing([found], base))
-    return None if is_comment else found
+def _kinetics_paths(header: list[str], row: Row) -> list[str]:
+    """Return the names that the usual downloaders give to a row's clip."""
+    cells = dict(zip(header, row.cells, strict=False))
+    video, label = cells.get("youtube_id", ""), cells.get("label", "")
+    timed = video
+    with suppress(KeyError, ValueError, OverflowError):
+        timed += "".join(f"_{int(float(cells[time].replace(',', '.'))):06d}" for time in ("time_start", "time_end"))
+    return [
+        os.path.join(folder, f"{name}.mp4")
+        for folder in ("", label, label.replace(" ", "_"))
+        for name in (timed, video)
+    ]
 
 
-def _existing(options: list[str], base: str) -> Iterator[str]:
-    return (option for option in options if os.path.exists(os.path.join(base, option)))
+def _choose_column(path: str, root: str | None, rows: list[list[str]]) -> tuple[str, int]:
+    """Return the root and the column. UCF101 keeps its lists in a folder beside that of the videos."""
+    home = os.path.dirname(path)
+    roots = [home, "", os.path.join(home, os.pardir)]
+    for parent in (home or os.curdir, roots[-1]):
+        with suppress(OSError), os.scandir(parent) as entries:
+            roots += sorted(entry.path for entry in entries if entry.is_dir())[:_PROBED_FOLDERS]
+
+    def score(base: str, column: int) -> tuple[int, int, int, int]:
+        """A class's folder exists too, but is listed many times, and has a shorter name than its clips."""
+        cells = {row[column] for row in rows if column < len(row) and row[column]}
+        found = [cell for cell in cells if _exists(cell, base) and not cell.isdigit()]
+        return len(found), sum(map(len, found)), sum(map(_is_video, cells)), -len(re.findall("[,;|\t]", "".join(cells)))
+
+    columns = range(max(map(len, rows), default=1))
+    if root is not None or max(score(home, column)[0] for column in columns) > len(rows) / 2:
+        roots = [home if root is None else root]
+    return max(product(roots, columns), key=lambda choice: score(*choice))
 
 
-def _is_certain(entry: str, options: list[str], base: str) -> bool:
-    """Whether a path is the same in every code page, or exists in only one of them."""
-    rivals = [option for option in options if not option.isascii() and _is_video(option) == _is_video(entry)]
-    return entry.isascii() or list(_existing(rivals, base)) == [entry]
+def _without_headings(entries: list[tuple[Row, str]], base: str) -> list[tuple[Row, str]]:
+    """Drop comments, a title and a header. Anything else is kept, so that a missing folder is reported."""
+    entries = [(row, entry) for row, entry in entries if entry and (entry[0] != "#" or _exists(entry, base))]
+    first = next((n for n, (_, entry) in enumerate(entries) if _is_video(entry) or _exists(entry, base)), len(entries))
+
+    def is_heading(row: Row, entry: str) -> bool:
+        if _COLUMN_NAME.fullmatch(entry) or first == len(entries):
+            return "/" not in entry
+        model, listed = entries[first]
+        has_fewer_cells = model.text != listed and row.text == entry and "/" not in entry
+        is_worded = row.text != entry or " " in entry
+        return has_fewer_cells or (_is_video(listed) and is_worded and not re.search(r"/|\W[0-9]+$", row.text))
+
+    headings = {row.text for row, entry in entries[:first] if is_heading(row, entry)}
+    return [(row, entry) for row, entry in entries if row.text not in headings]
 
 
-def _readings_in_any_code_page(line: str) -> list[str]:
-    """The readings of the bytes as they are come last, since the last names an entry that is missing."""
-    texts = code_page_readings(line)
-    if not line.isascii() and not is_undecoded(line):  # macOS stores an accent apart from its letter
-        texts += [unicodedata.normalize(form, line) for form in ("NFC", "NFD")]
-    readings = [option for text in reversed(texts) for option in _readings(text)]
-    return list(dict.fromkeys(reversed(readings)))[::-1]
+def _checked_entry(path: str, row: Row, entry: str, base: str) -> str:
+    if _TOTAL.fullmatch(entry) and not _exists(entry, base):
+        raise InputError(f"{path}: line {row.line} is a row of totals; remove it")
+    if (spelt := _spelt(entry, base)) is None:
+        raise InputError(f"{path}: line {row.line} is not UTF-8 text, and its path is in doubt; save it as UTF-8")
+    return spelt
 
 
-def _is_image(text: str) -> bool:
-    return text[text.rfind(".") :].lower() in IMAGE_SUFFIXES
+def _spelt(entry: str, base: str) -> str | None:
+    """Windows' separators become ours. In Shift JIS, that byte can also be half of a letter."""
+    return as_on_disk(entry.replace("\\", "/"), base) or as_on_disk(entry, base)
+
+
+def _exists(entry: str, base: str) -> bool:
+    return (spelt := _spelt(entry, base)) is not None and os.path.exists(os.path.join(base, spelt))
 
 
 def _is_video(text: str) -> bool:
     return text[text.rfind(".") :].lower() in VIDEO_SUFFIXES
-
-
-def _readings(line: str) -> list[str]:
-    """What might be the path on this line: all of it, one of its cells, or what comes before its labels."""
-    options = [line]
-    if bullet := _BULLET.match(line):
-        line = line[bullet.end() :]
-        options.append(line)
-    for delimiter in ",;\t|":
-        if delimiter in line:
-            with suppress(csv.Error):
-                options += next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    if " " in line:
-        options.append(re.sub(r"(\s+-?[0-9.]+)+$", "", line))
-        options += [match[1] for match in re.finditer(r"^(.+?\.\w{2,4})\s", line)]
-    options += [match[1] or match[2] or match[3] for match in _MARKED_UP.finditer(line)]
-    cleaned = (option.strip(_INVISIBLE).strip('"').replace("\\", "/") for option in options)
-    return [os.path.expanduser(option) for option in dict.fromkeys(cleaned) if option] or [line]
-
-
-def _kinetics(lines: list[str]) -> Iterator[list[str]]:
-    """The names that the usual downloaders give to a row's clip."""
-    delimiter = max(",;\t", key=lines[0].count)
-    for row in csv.DictReader(lines, delimiter=delimiter, skipinitialspace=True):
-        video = (row.get("youtube_id") or "").strip()
-        names = [f"{video}.mp4"]
-        with suppress(KeyError, TypeError, ValueError, OverflowError):
-            names.insert(0, f"{video}_{int(float(row['time_start'])):06d}_{int(float(row['time_end'])):06d}.mp4")
-        label = (row.get("label") or "").strip()
-        yield [
-            os.path.join(folder, name)
-            for folder in dict.fromkeys(("", label, label.replace(" ", "_")))
-            for name in names
-        ]
-
-
-def _find_root(path: str, readings: list[list[str]]) -> str:
-    """The folder under which most entries exist. UCF101 keeps its lists in a folder beside the videos'."""
-    home = os.path.dirname(path)
-    candidates = [home, "", os.path.join(home, os.pardir)]
-    for parent in (home or os.curdir, candidates[-1]):
-        with suppress(OSError), os.scandir(parent) as entries:
-            candidates += sorted(entry.path for entry in entries if entry.is_dir())[:_PROBED_FOLDERS]
-
-    def hits(base: str) -> int:
-        paths = ([option for option in options if not option.isdigit()] for options in readings)  # less the labels
-        return sum(next(_existing(options, base), None) is not None for options in paths)
-
-    return home if hits(home) > len(readings) / 2 else max(candidates, key=hits)

@@ -18,9 +18,8 @@ from typing import Any
 
 from ..errors import TrgmcWarning
 from ..runtime.files import PARTIAL, remove, write_text, writing
-from .fingerprint import MISSING, PIPE, fingerprint
-from .job import OUTPUT_FILES, Job, Record, Settings
-from .outputs import Options
+from .job import MISSING, PIPE, Job, Record, Settings, fingerprint
+from .outputs import OUTPUTS, Options
 
 STAMP = ".trgmc.json"
 Stamp = dict[str, Any]
@@ -104,12 +103,10 @@ def current_outputs(job: Job, stamp: Stamp | None, settings: Settings, *, warn: 
     if stamp.get("settings") != settings.digest or not _same_content(job, stamp):
         return {}
     current = {}
-    for kind in filter(OUTPUT_FILES.__contains__, stamp["outputs"]):
+    for kind in filter(OUTPUTS.__contains__, stamp["outputs"]):
         written = _written(stamp, kind)
         path = job.file(kind, written.options)
-        if not os.path.exists(path) or (
-            kind in settings.write and written.options != settings.drawing.options_of(kind)
-        ):
+        if not os.path.exists(path) or (kind in settings.write and written.options != settings.options_of(kind)):
             continue
         if is_whole(job.files(kind, written.options), written.size):
             current[kind] = written

@@ -6,40 +6,23 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+import stat
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..config import Config
-from ..errors import InputError, check_choice, unreadable
-from ..media.clip import WHOLE, Span, check_rate
+from ..config import Config, as_config
+from ..errors import unreadable
 from ..media.codecs import CODECS, Encoding
-from .outputs import Drawing, Options
+from ..media.names import is_descriptor, is_pipe
+from ..media.span import WHOLE, Span, check_rate, parse_span
+from .outputs import FILE_OPTIONS, OUTPUTS, Options, OutputOptions
 
-OUTPUT_FILES = {
-    "alignment": "alignment.npz",
-    "csv": "homographies.csv",
-    "gmc": "GMC-{clip}.txt",
-    "background": "background.png",
-    "panorama": "panorama{video}",
-    "mosaic": "mosaic.png",
-    "masks": "masks",
-    "clean": "clean{video}",
-    "stabilized": "stabilized{video}",
-    "transforms": "stabilized.csv",
-    "report": "report.html",
-    "detections": "det.txt",
-    "strobe": "strobe.png",
-    "tracks": "tracks.txt",
-    "top_view": "top_view.png",
-    "trajectories": "trajectories.csv",
-}
-_UNASKED = ("tracks", "top_view", "trajectories")  # no choices of --write: they come with --boxes and --landmarks
-_COMPANIONS = {"tracks": ".png", "top_view": ".pgw", "stabilized": ".tif"}  # of a second file that an output may have
-WRITABLE = (*(kind for kind in OUTPUT_FILES if kind not in _UNASKED), "all")
+PIPE, MISSING = "pipe", "missing"  # fingerprints that say nothing of the content
+
 Record = dict[str, Any]  # a line of the manifest
 _FINISHED = {  # what the record of a finished clip holds
     **dict.fromkeys(("input", "output", "status"), str),
@@ -59,17 +42,17 @@ class Job(NamedTuple):
         if kind == "gmc" and not os.path.isdir(self.input):
             name = os.path.splitext(name)[0]
         suffix = Encoding((options or {}).get("codec", Encoding.codec)).suffix
-        return os.path.join(self.output, OUTPUT_FILES[kind].format(clip=name, video=suffix))
+        return os.path.join(self.output, OUTPUTS[kind].file.format(clip=name, video=suffix))
 
     def files(self, kind: str, options: Options | None = None) -> list[Path]:
         """All of an output that has been written: with its companion, and the pictures of later segments."""
         paths = [Path(self.file(kind, options))]
-        if kind in _COMPANIONS and (companion := paths[0].with_suffix(_COMPANIONS[kind])).exists():
+        if (suffix := OUTPUTS[kind].companion) and (companion := paths[0].with_suffix(suffix)).exists():
             paths.append(companion)
         return paths + (later_segments(paths[-1]) if paths[-1].suffix == ".png" else [])
 
     def possible_files(self) -> list[str]:
-        return list(dict.fromkeys(self.file(kind, {"codec": codec}) for kind in OUTPUT_FILES for codec in CODECS))
+        return list(dict.fromkeys(self.file(kind, {"codec": codec}) for kind in OUTPUTS for codec in CODECS))
 
 
 def later_segments(picture: Path) -> list[Path]:
@@ -84,7 +67,7 @@ class Settings:
     """What all the jobs of a run share."""
 
     config: Config
-    write: tuple[str, ...]  # keys of `OUTPUT_FILES`
+    write: tuple[str, ...]  # keys of `OUTPUTS`
     device: str = "auto"
     ignore: str | None = None  # a mask image
     boxes: str | None = None  # a MOTChallenge file
@@ -92,7 +75,7 @@ class Settings:
     overwrite: bool = False
     span: Span = WHOLE
     fps: float | None = None
-    drawing: Drawing = field(default_factory=Drawing)
+    options: OutputOptions = field(default_factory=OutputOptions)
     channel: int | None = None  # of a stack
     hwaccel: bool = False
 
@@ -100,8 +83,33 @@ class Settings:
         if self.fps is not None:
             check_rate(self.fps)
 
-    def file(self, job: Job, kind: str) -> str:
-        return job.file(kind, self.drawing.options_of(kind))
+    @classmethod
+    def from_arguments(cls, given: Mapping[str, Any], write: tuple[str, ...] = ()) -> Settings:
+        """Check the arguments of the command or of `preprocess`, which have the same names."""
+        names = {option.name for option in fields(OutputOptions)} & given.keys()
+        ignore, boxes = (given.get(name) and os.path.abspath(given[name]) for name in ("ignore", "boxes"))
+        return cls(
+            config=as_config(given["config"]),
+            write=write,
+            device=f"cuda:{given['device']}" if isinstance(given["device"], int) else str(given["device"]),
+            ignore=ignore,
+            boxes=boxes,
+            span=parse_span(given["start"], given["end"]),
+            options=OutputOptions(**{name: given[name] for name in names}),
+            **{name: given[name] for name in ("online", "overwrite", "fps", "channel", "hwaccel")},
+        )
+
+    def options_of(self, kind: str) -> Options:
+        """Return what a stamp records of an output's options. Defaults are left out, as in the oldest stamps."""
+        changed = self.options.changed(OUTPUTS[kind].options)
+        values: Options = {name: self._file_options.get(name, value) for name, value in changed.items()}
+        # JSON refuses NumPy's numbers.
+        return {name: value if isinstance(value, str | int) else float(value) for name, value in values.items()}
+
+    @cached_property
+    def _file_options(self) -> Options:
+        """The options that name a file, with its fingerprint, so that an edited file draws its outputs again."""
+        return {name: f"{path}:{fingerprint(path)}" for name, path in self.options.changed(FILE_OPTIONS).items()}
 
     @cached_property
     def digest(self) -> str:
@@ -121,15 +129,6 @@ class Settings:
         if self.channel is not None:
             parts.append({"channel": int(self.channel)})
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
-
-
-def parse_outputs(write: str | Iterable[str]) -> tuple[str, ...]:
-    kinds = [kind.strip() for kind in (write.split(",") if isinstance(write, str) else write) if kind.strip()]
-    if not kinds:
-        raise InputError(f"nothing to write; choose from: {', '.join(WRITABLE)}")
-    for kind in kinds:
-        check_choice("output", kind, WRITABLE)
-    return tuple(kind for kind in WRITABLE[:-1] if kind in kinds or "all" in kinds)
 
 
 def new_record(job: Job, status: str, cause: str | None = None) -> Record:
@@ -159,3 +158,18 @@ def _file_digest(path: str | None) -> str | None:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError as error:
         raise unreadable(path, error) from None
+
+
+def fingerprint(path: str) -> str:
+    """Return a text that changes when the file or the folder does, from its sizes and times."""
+    if is_descriptor(path) or is_pipe(path):
+        return PIPE
+    try:
+        status = os.stat(path)
+        if not stat.S_ISDIR(status.st_mode):
+            return f"{status.st_size}:{status.st_mtime_ns}"
+        with os.scandir(path) as entries:
+            files = sorted((e.name, fingerprint(e.path)) for e in entries if e.is_file() or e.name == "img1")
+        return hashlib.sha256(json.dumps(files).encode()).hexdigest()[:16]
+    except OSError:
+        return MISSING

@@ -14,23 +14,83 @@ import warnings
 from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
 from ..errors import TrgmcError, TrgmcWarning
-from ..media.sources import is_read_once
+from ..media.names import is_pipe
 from ..runtime.process import usable_cores
 from .job import Job, Record, Settings, new_record
-from .worker import Fatal, Finished, Lost, Message, Ready, Start, Team
 
 _BATCHES_PER_TASK = 4  # so that a worker can decode one batch while it aligns another
 _MIN_START_SECONDS = 60.0  # to import torch and compile for a GPU, however short the timeout for clips
 _START_TRIES = 2  # in a row, since something else may have killed or stalled the first
+_MAX_CARDS = 4  # that are tried in turn for the first worker, before the settings are blamed
 _STOP_SECONDS = 3  # before a kill; longer than a worker gives itself to remove its temporary files
 _POLL_SECONDS = 0.25  # between looks for a worker that is overdue
 _WORKER = "trgmc_gpu.batch.worker"
 
 
+class Team(NamedTuple):
+    """How many workers share how many cores."""
+
+    workers: int
+    cores: int
+    max_threads: int  # of each
+
+    @property
+    def threads(self) -> int:
+        return max(1, min(self.cores // self.workers, self.max_threads))
+
+
+class Start(NamedTuple):
+    """The pool's first message. After it, the pool sends only lists of jobs."""
+
+    settings: Settings
+    number: int  # the worker's, which chooses its GPU
+    team: Team
+    may_shrink: bool  # whether it is to cut the team down to what the GPUs' memory holds
+
+
+class Ready(NamedTuple):
+    """The worker has started, and takes jobs."""
+
+    batch_size: int  # clips
+    warnings: list[str]
+    workers: int = 1  # in the team
+
+
+class Heartbeat(NamedTuple):
+    """The worker is making progress, so its timeout starts again."""
+
+
+class Finished(NamedTuple):
+    """One job is done, or has failed."""
+
+    record: Record
+
+
+class Fatal(NamedTuple):
+    """An error that a new worker would meet too, such as a full disk."""
+
+    error: TrgmcError
+
+
+class Lost(NamedTuple):
+    """The worker must be replaced. The pool says this itself for one that has died or hung."""
+
+    cause: str | None = None  # the worker's last error, if it could send one
+    hung: bool = False
+
+
+Message = Ready | Heartbeat | Finished | Fatal | Lost  # from a worker
+
+
 class _Worker:
-    """A fresh interpreter, not a fork or a spawn: it needs no `__main__` guard, and inherits no CUDA state."""
+    """A fresh interpreter, which inherits no CUDA state.
+
+    `multiprocessing` would need a `__main__` guard. loky and pebble start no process from a daemonic one, and neither
+    can time a task out by its last progress.
+    """
 
     def __init__(self, start: Start, inbox: _Inbox) -> None:
         self.number = start.number
@@ -91,7 +151,6 @@ class Pool:
         self, settings: Settings, workers: int, timeout: float, *, cores: int | None = None, fit_gpus: bool = False
     ) -> None:
         """With `fit_gpus`, the first worker starts alone and says how many of the `workers` the GPUs have room for."""
-        self.crashed: set[str] = set()  # inputs of the latest run that failed by ending or hanging their worker
         self._settings, self._timeout = settings, timeout
         self._start_timeout = max(timeout, _MIN_START_SECONDS)
         cores, limit = cores or usable_cores(), os.environ.get("OMP_NUM_THREADS", "")
@@ -99,8 +158,7 @@ class Pool:
         self._may_shrink = fit_gpus and settings.device != "cpu"
         self._inbox: _Inbox = queue.SimpleQueue()
         self._workers = list(map(self._start, range(1 if self._may_shrink else workers)))
-        self._issued_warnings: set[str] = set()
-        self._pending_warnings: list[str] = []
+        self._warnings: dict[str, bool] = {}  # whether each was issued; they wait until some worker has started
         self._false_starts = Counter[int]()  # by worker number
 
     def close(self) -> None:
@@ -111,11 +169,10 @@ class Pool:
 
     def run(self, jobs: list[Job]) -> Iterator[Record]:
         # A pipe cannot be read again, so it goes alone, where no other clip's crash can cost it.
-        pipes = {job.input for job in jobs if is_read_once(job.input)}
+        pipes = {job.input for job in jobs if is_pipe(job.input)}
         waiting = deque(job for job in jobs if job.input not in pipes)
         alone = deque(job for job in jobs if job.input in pipes)
         last_try = set(pipes)
-        self.crashed = set()
         while waiting or alone or any(worker.jobs for worker in self._workers):
             self._hand_out(waiting, alone)
             worker, message = self._next_message()
@@ -130,7 +187,7 @@ class Pool:
                         self._team, self._may_shrink = self._team._replace(workers=workers), False
                         self._workers += map(self._start, range(worker.number + 1, worker.number + workers))
                     self._false_starts[worker.number] = 0
-                    self._pending_warnings += start_warnings
+                    self._warnings = dict.fromkeys(start_warnings, False) | self._warnings
                     self._issue_warnings()
                 case Fatal(error):
                     if worker.is_ready:
@@ -141,7 +198,6 @@ class Pool:
                     lost = list(worker.jobs.values())
                     # Run each again by itself. One death is not proof: something else may have killed the worker.
                     if len(lost) == 1 and (message.hung or lost[0].input in last_try):
-                        self.crashed.add(lost[0].input)
                         yield new_record(lost[0], "failed", f"{lost[0].shown}: {cause}")
                     else:
                         alone.extend(lost)
@@ -203,15 +259,14 @@ class Pool:
         """Go on without a worker that cannot start, as on a broken card. It is an error only if none can."""
         worker.stop()
         self._workers.remove(worker)
-        if self._may_shrink and worker.number == 0 and self._team.workers > 1:  # the next card may be sound
-            self._workers.append(self._start(1))
+        if self._may_shrink and worker.number + 1 < min(self._team.workers, _MAX_CARDS):  # the next may be sound
+            self._workers.append(self._start(worker.number + 1))
         if not self._workers:
             raise error
-        self._pending_warnings.append(f"going on without worker {worker.number}: {error}")
+        self._warnings[f"going on without worker {worker.number}: {error}"] = False
 
     def _issue_warnings(self) -> None:
-        while self._pending_warnings:
-            message = self._pending_warnings.pop(0)
-            if message not in self._issued_warnings:
-                self._issued_warnings.add(message)
+        for message, is_issued in self._warnings.items():
+            if not is_issued:
+                self._warnings[message] = True
                 warnings.warn(message, TrgmcWarning, stacklevel=1)

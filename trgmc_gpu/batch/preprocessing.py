@@ -10,18 +10,17 @@ from collections.abc import Generator, Iterable
 from contextlib import closing, suppress
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..config import ConfigLike, as_config
+from ..config import ConfigLike
 from ..errors import DiskFullError, InputError, TrgmcWarning
-from ..media.clip import parse_span
-from ..media.sources import is_read_once, leads_to_descriptor
+from ..media.names import is_descriptor, is_pipe
 from ..runtime.files import PathLike
 from ..runtime.process import most_workers, usable_cores
 from ..runtime.progress import progress_bar
 from .finding import find_clips
 from .folders import choose_folder, current_outputs
-from .job import WRITABLE, Job, Record, Settings, parse_outputs, upgraded
+from .job import Job, Record, Settings, upgraded
 from .manifest import Manifest
-from .outputs import Drawing
+from .outputs import OUTPUTS, WRITABLE, OutputOptions, parse_outputs
 from .pool import Pool
 
 if TYPE_CHECKING:
@@ -64,15 +63,15 @@ def preprocess(
     end: float | str | None = None,
     fps: float | None = None,
     channel: int | None = None,
-    smoothing: float = Drawing.smoothing,
-    border: str = Drawing.border,
+    smoothing: float = OutputOptions.smoothing,
+    border: str = OutputOptions.border,
     crop: float | None = None,
     locked: bool = False,
-    projection: str = Drawing.projection,
+    projection: str = OutputOptions.projection,
     max_size: int | None = None,
-    codec: str = Drawing.codec,
+    codec: str = OutputOptions.codec,
     crf: float | None = None,
-    sensitivity: float = Drawing.sensitivity,
+    sensitivity: float = OutputOptions.sensitivity,
     shadows: bool = False,
     min_size: float | None = None,
     every: float | None = None,
@@ -112,47 +111,19 @@ def preprocess(
         overwrite: Redo what an earlier run has done.
         progress: Show a bar on standard error.
     """
-    if isinstance(inputs, str | os.PathLike):
-        inputs = [inputs]
-    sources = [os.fspath(source) for source in inputs]
-    settings = Settings(
-        config=as_config(config),
-        write=parse_outputs(write),
-        device=f"cuda:{device}" if isinstance(device, int) else str(device),
-        ignore=None if ignore is None else os.path.abspath(ignore),
-        online=online,
-        overwrite=overwrite,
-        span=parse_span(start, end),
-        fps=fps,
-        channel=channel,
-        hwaccel=hwaccel,
-        drawing=Drawing(
-            smoothing=smoothing,
-            border=border,
-            crop=crop,
-            locked=locked,
-            projection=projection,
-            max_size=max_size,
-            codec=codec,
-            crf=crf,
-            sensitivity=sensitivity,
-            shadows=shadows,
-            min_size=min_size,
-            every=every,
-            remove=None if remove is None else os.fspath(remove),
-        ),
-    )
+    settings = Settings.from_arguments(locals(), parse_outputs(write))
+    sources = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
     warn_of_unused_options(settings)
     out = os.fspath(out)
     root = None if root is None else os.fspath(root)
-    clips = [clip for source in sources for clip in find_clips(source, out, root).clips]
+    clips = [clip for source in sources for clip in find_clips(os.fspath(source), out, root).clips]
     plan = make_plan(clips, out, settings, parse_shard(shard))
     return run_plan(plan, out, settings, workers=workers, ray=ray, timeout=timeout, progress=progress)
 
 
 def warn_of_unused_options(settings: Settings) -> None:
-    for name, kinds in settings.drawing.unused(settings.write).items():
-        choices = ", ".join(kind for kind in kinds if kind in WRITABLE)
+    for name in settings.options.unused(settings.write):
+        choices = ", ".join(kind for kind in WRITABLE[:-1] if name in OUTPUTS[kind].options)
         warnings.warn(f"{name} changes none of the outputs to write; it is for: {choices}", TrgmcWarning, stacklevel=3)
 
 
@@ -232,9 +203,9 @@ def _results(
     on_workers: list[Job] = []
     on_cluster: list[Job] = []
     for job in jobs:
-        if leads_to_descriptor(job.input):  # no other process can reach it
+        if is_descriptor(job.input):  # no other process can reach it
             here.append(job)
-        elif ray is None or is_read_once(job.input):  # a named pipe joins the processes of one machine only
+        elif ray is None or is_pipe(job.input):  # a named pipe joins the processes of one machine only
             on_workers.append(job)
         else:
             on_cluster.append(job)

@@ -8,7 +8,7 @@ import re
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain
@@ -21,10 +21,11 @@ from ..errors import DiskFullError, TrgmcError, TrgmcWarning
 from ..estimation.clips import ClipBatch
 from ..estimation.features.raster import Scaling
 from ..estimation.streams import align_online, live_device
-from ..media.clip import WHOLE, Clip, HardwareError, excerpt
+from ..media.clip import Clip, HardwareError, excerpt
 from ..media.codecs import Encoding
 from ..media.hardware import DeviceFile, check_encoder
 from ..media.sources import open_clip
+from ..media.span import WHOLE
 from ..media.video import VideoFile
 from ..render.summary import summarise
 from ..runtime.arithmetic import exact_arithmetic
@@ -33,13 +34,12 @@ from ..runtime.devices import spoils_process
 from ..runtime.files import PARTIAL, remove
 from ..runtime.progress import Advance, OpenProgress
 from ..runtime.threads import thread_pool
-from .fingerprint import fingerprint
-from .folders import Drawn, claim, current_outputs, stored_bytes, update_record, write_stamp
-from .job import Job, Record, Settings, new_record
+from .folders import Drawn, Written, claim, current_outputs, stored_bytes, update_record, write_stamp
+from .job import Job, Record, Settings, fingerprint, new_record
+from .outputs import OUTPUTS
 from .regions import IgnoredRegions
-from .writers import Outputs
+from .writers import OutputWriter
 
-_VIDEOS = {"panorama", "clean", "stabilized"}
 _DEVICE_TYPE = "cuda"
 
 _GPU_BATCH = 8  # clips; a CPU gains nothing from sharing
@@ -61,8 +61,9 @@ class Accelerators:
 
     @cached_property
     def encoding(self) -> Encoding:
-        encoding = self._settings.drawing.encoding()
-        if encoding.is_lossless or _VIDEOS.isdisjoint(self._settings.write) or not self._is_usable:
+        encoding = self._settings.options.encoding()
+        has_videos = any("codec" in OUTPUTS[kind].options for kind in self._settings.write)
+        if encoding.is_lossless or not has_videos or not self._is_usable:
             return encoding
         try:
             check_encoder(encoding.codec, self._device)
@@ -109,15 +110,16 @@ def finish(
     for leftover in Path(job.output).glob(f"{PARTIAL}*"):
         remove(leftover)
 
-    outputs = Outputs(opened.clip, alignment, device, ignored, settings.drawing, opened.encoding)
+    writer = OutputWriter(opened.clip, alignment, device, settings, ignored, opened.encoding)
     lacking = [kind for kind in settings.write if kind not in opened.up_to_date]
-    for kinds in outputs.passes(lacking):
-        with progress(", ".join(kinds), len(alignment)) as advance, exact_arithmetic(), thread_pool(device):
-            written = outputs.write({kind: Path(settings.file(job, kind)) for kind in kinds}, advance)
-        done |= {
-            kind: replace(each, size=stored_bytes(job.files(kind, each.options))) for kind, each in written.items()
-        }
-        stamp(done, None)
+    with exact_arithmetic(), thread_pool(device), closing(writer.write(job, lacking, progress)) as written:
+        for kind in written:
+            options = settings.options_of(kind)
+            done[kind] = Written(
+                options, writer.remarks[kind], writer.notes[kind], stored_bytes(job.files(kind, options))
+            )
+            stamp(done, None)
+    done = {kind: done[kind] for kind in OUTPUTS if kind in done}
     _warn_of_stale_files(job, done)
 
     summary = summarise(alignment)
@@ -134,7 +136,7 @@ def finish(
             *summary.remarks,
             *dict.fromkeys(note for each in done.values() for note in each.notes),
             *flaws.values(),
-            *outputs.ground_summary(),
+            *([writer.landmarks.residuals_text(writer.ground)] if settings.options.landmarks else []),
         ],
         "shots": len(alignment.shots.unique()),
         "poor_pictures": list(poor),
@@ -230,7 +232,7 @@ class Runner:
         content = fingerprint(job.input)
         # First, so that what is no clip gets no folder.
         clip = clip or open_clip(job.shown, fps=self._settings.fps, channel=self._settings.channel)
-        self._clips[job.input], encoding = clip, self._settings.drawing.encoding()
+        self._clips[job.input], encoding = clip, self._settings.options.encoding()
         if job.input not in self._for_software:
             clip, encoding = self._accelerators.decoded(clip), self._accelerators.encoding
         part = excerpt(clip, self._settings.span)

@@ -1,4 +1,4 @@
-"""A worker process, and the messages that it exchanges with its pool."""
+"""A worker process. It takes lists of jobs on standard input, and answers on standard output, in pickles."""
 
 from __future__ import annotations
 
@@ -12,12 +12,13 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 from ..errors import TrgmcError
 from ..runtime.process import importing_torch
-from .job import Record, Settings
+from ..runtime.progress import heartbeat_listeners, no_progress
+from .pool import Fatal, Finished, Heartbeat, Lost, Message, Ready, Start, Team
 
 if TYPE_CHECKING:
     import torch
@@ -28,61 +29,6 @@ _CARD_BYTES = 3 << 30  # of a GPU for each worker, by estimate: its context, the
 _TEAM_SHARE = 0.75  # of the free memory, which leaves some for a clip that is larger than the others
 
 
-class Team(NamedTuple):
-    """How many workers share how many cores."""
-
-    workers: int
-    cores: int
-    max_threads: int  # of each
-
-    @property
-    def threads(self) -> int:
-        return max(1, min(self.cores // self.workers, self.max_threads))
-
-
-class Start(NamedTuple):
-    """The pool's first message."""
-
-    settings: Settings
-    number: int  # the worker's, which chooses its GPU
-    team: Team
-    may_shrink: bool  # whether it is to cut the team down to what the GPUs' memory holds
-
-
-class Ready(NamedTuple):
-    """The worker has started, and takes jobs."""
-
-    batch_size: int  # clips
-    warnings: list[str]
-    workers: int = 1  # in the team
-
-
-class Heartbeat(NamedTuple):
-    """The worker is making progress, so its timeout starts again."""
-
-
-class Finished(NamedTuple):
-    """One job is done, or has failed."""
-
-    record: Record
-
-
-class Fatal(NamedTuple):
-    """An error that a new worker would meet too, such as a full disk."""
-
-    error: TrgmcError
-
-
-class Lost(NamedTuple):
-    """The worker must be replaced. The pool says this itself for one that has died or hung."""
-
-    cause: str | None = None  # the worker's last error, if it could send one
-    hung: bool = False
-
-
-Message = Ready | Heartbeat | Finished | Fatal | Lost  # from a worker
-
-
 def main() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a library that prints must not garble the answers
@@ -91,7 +37,7 @@ def main() -> None:
     threading.Thread(target=_listen, args=(requests,), daemon=True).start()
 
     def send(message: Message) -> None:
-        pickle.dump(message, answers)
+        answers.write(pickle.dumps(message))  # in one piece, since any thread may send a heartbeat
         answers.flush()
 
     with suppress(BrokenPipeError):
@@ -165,13 +111,14 @@ def _serve(requests: queue.SimpleQueue[Any], send: Callable[[Message], None]) ->
         triton_forms(device)  # the first worker compiles them for all, and a fault is no clip's
     last_beat = 0.0
 
-    def beat(frames: int) -> None:
+    def beat() -> None:
         nonlocal last_beat
         if time.monotonic() - last_beat > _HEARTBEAT_SECONDS:
             last_beat = time.monotonic()
             send(Heartbeat())
 
-    runner = Runner(start.settings, device, lambda label, total: nullcontext(beat), raise_device_faults=True)
+    heartbeat_listeners.append(beat)
+    runner = Runner(start.settings, device, no_progress, raise_device_faults=True)
     send(Ready(runner.batch_size, [str(warning.message) for warning in caught], team.workers))
     while True:
         for record in runner.run(requests.get()):

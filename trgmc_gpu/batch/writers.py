@@ -1,22 +1,24 @@
-"""Writing the files that `--write` names."""
+"""The writer of each output, and the loop that lets them share their passes over the clip."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain, count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import torch
+from PIL import Image
 
 from ..alignment import Alignment
 from ..geometry.ground import Ground
-from ..media.clip import Clip
+from ..media.clip import Clip, PixelFormat
 from ..media.codecs import Encoding
 from ..media.conversion import DeepClip, deep_clip, from_deep, from_planes, from_rgb
 from ..media.encoding import video_writer
@@ -24,41 +26,36 @@ from ..media.hardware import device_frames
 from ..media.images import folder_writer, with_square_pixels, write_image
 from ..media.video import VideoFile
 from ..render.canvas_planning import MAX_SIZE
-from ..render.footage import Footage, Reader
-from ..render.moving.separation import SEPARATED, Separation
-from ..render.planes import RGB, Format, Planes
+from ..render.compositing import VIDEO_SIZE, draw_mosaics, panorama_frames
+from ..render.footage import Footage
+from ..render.moving.clean import clean_frames
+from ..render.moving.masks import Foreground, find_foreground
+from ..render.moving.strobe import draw_strobes
+from ..render.planes import RGB, ColourModel, Planes
 from ..render.report import report_page
-from ..render.scene import PAINTED, VIDEO_SIZE, PanoramaOptions, Scene, stabilised
-from ..render.stabiliser.frames import steadied_planes, steadied_slices
+from ..render.scene import Scene
+from ..render.stabiliser.frames import steadied, steadied_slices
 from ..render.stabiliser.views import SteadyPath, SteadyViews, plan_views
 from ..render.top_view import top_view
 from ..runtime.devices import download_later
 from ..runtime.files import remove, replacing, write_text
-from ..runtime.progress import Advance
+from ..runtime.progress import OpenProgress, no_progress
 from ..trackers.exports import csv_text, gmc_text, gmc_text_under_boxes, transforms_text
 from ..trackers.landmarks import LandmarkFile, read_landmarks, trajectories_text
 from ..trackers.mot import detection_rows, with_tracks
-from .folders import Drawn, Written
-from .job import later_segments
-from .outputs import Drawing
+from .job import Job, Settings, later_segments
+from .outputs import OUTPUTS
 from .regions import IgnoredRegions, read_removal
 
 if TYPE_CHECKING:
     import av
 
-    from ..media.tiff import TiffStack
 
-_VIDEOS = ("panorama", "clean")  # of the kinds that can share a pass
-_ON_BACKGROUND = ("background", "panorama", "top_view")  # the kinds that are as poor as it is
-_STEADIED = ("stabilized", "transforms")
-_Add = Callable[[Any], object]  # takes the next part of an output
-_SceneKey = tuple[Footage, str, int, bool]  # the arguments of `Scene`; the last, whether anything is to be removed
+class OutputWriter:
+    """Each `write_<kind>` method writes one output to a path.
 
-
-class Outputs:
-    """Each `write_<kind>` method takes the path to write, and a function to tell of the frames done.
-
-    The kinds that can share a pass over the source have a `_<kind>_writer` instead, which is given batches.
+    One that needs the clip's pixels is a generator, which yields each count of frames that it has been through. The
+    writer that is furthest behind goes next, so all keep pace and share the frames, the backgrounds and the foreground.
     """
 
     def __init__(
@@ -66,239 +63,224 @@ class Outputs:
         clip: Clip,
         alignment: Alignment,
         device: torch.device,
-        ignored: IgnoredRegions,
-        drawing: Drawing,
-        encoding: Encoding,
+        settings: Settings,
+        ignored: IgnoredRegions | None = None,
+        encoding: Encoding | None = None,
     ) -> None:
-        self._clip, self._alignment = clip, alignment
-        self._device, self._ignored = device, ignored
-        self._drawing, self._encoding = drawing, encoding
-        self._scenes: dict[_SceneKey, Scene] = {}
+        self.remarks = defaultdict[str, list[str]](list)  # the quality warnings of each output
+        self.notes = defaultdict[str, list[str]](list)  # what else the summary says of it
+        self._clip, self._alignment, self._device = clip, alignment, device
+        self._settings, self._options = settings, settings.options
+        self._ignored, self._encoding = ignored or IgnoredRegions(settings), encoding or self._options.encoding()
+        self._footages: dict[Clip, Footage] = {}
+        self._scenes: dict[tuple[Footage, str, int], Scene] = {}
+        self._kinds: list[str] = []  # that are being written
+        self._progress: OpenProgress = no_progress
 
-    @cached_property
-    def _footage(self) -> Footage:
-        return Footage(self._clip, self._alignment, self._device)
-
-    @cached_property
-    def _deep(self) -> DeepClip | None:
-        return deep_clip(self._footage.clip, int(self._footage.frame_numbers[0]), self._encoding)
-
-    @cached_property
-    def _video_footage(self) -> Footage:
-        """What videos are drawn from: the source's own values where the codec keeps them."""
-        return self._footage if self._deep is None else Footage(self._deep, self._alignment, self._device)
-
-    @cached_property
-    def _views(self) -> SteadyViews:
-        return plan_views(self._footage, self._drawing.steadying(), self._ignored.for_clip(self._clip))
-
-    @cached_property
-    def _landmarks(self) -> LandmarkFile:
-        return read_landmarks(str(self._drawing.landmarks))
-
-    @cached_property
-    def ground(self) -> Ground:
-        return self._landmarks.ground(self._alignment)
-
-    def ground_summary(self) -> list[str]:
-        return [] if self._drawing.landmarks is None else [self._landmarks.residuals_text(self.ground)]
-
-    def _scene_key(self, kind: str) -> _SceneKey:
-        """The canvas's options apply only where it is shown, so that they leave the masks as they are."""
-        drawing = Drawing() if kind in ("masks", "detections", "clean") else self._drawing
-        footage = self._video_footage if kind in _VIDEOS else self._footage
-        return footage, drawing.projection, drawing.max_size or MAX_SIZE, kind == "clean" and bool(self._drawing.remove)
-
-    def _scene(self, kind: str) -> Scene:
-        key = self._scene_key(kind)
-        if key not in self._scenes:
-            footage, projection, max_size, is_removing = key
-            removed = read_removal(Path(str(self._drawing.remove)), self._alignment) if is_removing else None
-            self._scenes[key] = Scene(footage, projection, max_size, removed=removed)
-        return self._scenes[key]
-
-    def _format(self, kind: str) -> Format:
-        """What a picture is drawn in. A lossless video holds RGB."""
-        if kind not in _VIDEOS:
-            return self._footage.format
-        return RGB if self._encoding.is_lossless else self._video_footage.format
-
-    def passes(self, kinds: list[str]) -> list[list[str]]:
-        """`kinds` in the groups that `write` takes."""
-        groups: dict[object, list[str]] = {}
-        for kind in kinds:
-            shared: object = kind
-            if kind in PAINTED:
-                shared = self._scene_key(kind), self._format(kind)
-            elif kind in SEPARATED:
-                shared = self._scene_key(kind)
-            groups.setdefault(shared, []).append(kind)
-        return list(groups.values())
-
-    def write(self, paths: dict[str, Path], advance: Advance) -> Drawn:
-        """The outputs of one pass, by kind."""
-        first = next(iter(paths))
-        remarks: dict[str, list[str]] = {}
-        if first in SEPARATED:
-            remarks = self._write_separated(paths, advance)
-        elif first in PAINTED:
-            self._write_painted(paths, advance)
-        else:
-            getattr(self, f"write_{first}")(paths[first], advance)
-        remarks |= {kind: self._scene(kind).remarks() for kind in paths if kind in _ON_BACKGROUND}
-        remarks |= {kind: self._views.remarks() for kind in paths if kind == "stabilized"}
-        notes = [self._views.summary()] if first in _STEADIED else []
-        return {kind: Written(self._drawing.options_of(kind), remarks.get(kind, []), notes) for kind in paths}
-
-    def _write_painted(self, paths: dict[str, Path], advance: Advance) -> None:
-        first, max_size = next(iter(paths)), self._drawing.max_size or VIDEO_SIZE
-        panorama = PanoramaOptions(max_size=max_size - max_size % 2)  # an odd side would gain a pixel
-        batches = self._scene(first).draw(paths, self._format(first), panorama)
-        with self._writers(paths) as adders, closing(batches):
-            for length, pictures in batches:
-                for kind, planes in pictures.items():
-                    adders[kind](planes)
-                advance(length)
-
-    def _write_separated(self, paths: dict[str, Path], advance: Advance) -> dict[str, list[str]]:
-        """It gives what is poor about each."""
-        drawing, form = self._drawing, self._format("clean") if "clean" in paths else RGB
-        separation = Separation(self._scene(next(iter(paths))), drawing.masking(), every=drawing.every, form=form)
-        with self._writers(paths) as adders, closing(separation.draw(paths)) as parts:
-            adders["progress"] = advance
-            for kind, part in parts:
-                adders[kind](part)
-        return {kind: separation.remarks(kind) for kind in paths}
-
-    @contextmanager
-    def _writers(self, paths: dict[str, Path]) -> Iterator[dict[str, _Add]]:
+    def write(self, job: Job, kinds: list[str], progress: OpenProgress = no_progress) -> Generator[str]:
+        """Write these outputs side by side, and yield the kind of each once it is whole."""
+        self._kinds, self._progress = kinds, progress
         with ExitStack() as stack:
-            yield {kind: stack.enter_context(getattr(self, f"_{kind}_writer")(path)) for kind, path in paths.items()}
+            running, done = {}, {}
+            for kind in kinds:
+                steps = getattr(self, f"write_{kind}")(Path(job.file(kind, self._settings.options_of(kind))))
+                if steps is None:
+                    yield kind
+                else:
+                    running[kind], done[kind] = stack.enter_context(closing(steps)), 0
+            if running:
+                advance = stack.enter_context(progress(", ".join(running), len(self._alignment)))
+            while done:
+                kind = min(done, key=done.__getitem__)
+                before = done.pop(kind)
+                if before:  # every writer has begun
+                    for footage in self._footages.values():
+                        footage.streams.close()
+                if (frames := next(running[kind], None)) is None:
+                    yield kind
+                else:
+                    done[kind] = before + frames
+                advance(min(done.values(), default=before) - before)
 
-    def write_alignment(self, path: Path, advance: Advance) -> None:
+    def write_alignment(self, path: Path) -> None:
         self._alignment.save(path)
 
-    def write_csv(self, path: Path, advance: Advance) -> None:
+    def write_csv(self, path: Path) -> None:
         write_text(path, csv_text(self._alignment))
 
-    def write_gmc(self, path: Path, advance: Advance) -> None:
+    def write_gmc(self, path: Path) -> None:
         if self._ignored.tracks is None:
             write_text(path, gmc_text(self._alignment))
         else:
-            alignment, boxes = self._alignment, self._ignored.boxes()
-            if alignment._motion_field is None:
-                alignment = self._footage.with_motion_field(boxes)
-            write_text(path, gmc_text_under_boxes(alignment, boxes))
+            boxes = self._ignored.boxes()
+            write_text(path, gmc_text_under_boxes(self._footage().with_motion_field(boxes), boxes))
 
-    def write_background(self, path: Path, advance: Advance) -> None:
-        with self._segment_writer(path) as add:
-            for plate in self._scene("background").plates():
+    def write_background(self, path: Path) -> Iterator[int]:
+        scene = self._scene(self._footage())
+        with self._picture_writer(path) as add:
+            for plate in scene.plates():
                 add(plate.rgba())
-                advance(len(plate.canvas.rows))
+                yield len(plate.canvas.rows)
+        self.remarks["background"] = scene.remarks()
 
-    def write_stabilized(self, path: Path, advance: Advance) -> None:
+    def write_panorama(self, path: Path) -> Iterator[int]:
+        scene, max_size = self._scene(self._video_footage), self._options.max_size or VIDEO_SIZE
+        batches = panorama_frames(scene, self._video_model, max_size - max_size % 2)  # an odd side would gain a pixel
+        yield from self._write_video(path, batches, self._alignment, is_still=True)
+        self.remarks["panorama"] = scene.remarks()
+
+    def write_mosaic(self, path: Path) -> Iterator[int]:
+        with self._picture_writer(path) as add:
+            yield from draw_mosaics(self._scene(self._footage()), add)
+
+    def write_masks(self, path: Path) -> Iterator[int]:
+        with folder_writer(path, self._alignment.frames.tolist()) as add:
+            for found in self._foreground(self._full_scene(self._footage())):
+                for masks in found.masks(self._footage()):
+                    add(masks)
+                yield len(found.rows)
+
+    def write_clean(self, path: Path) -> Iterator[int]:
+        footage, remove = self._video_footage, self._options.remove
+        removed = None if remove is None else read_removal(Path(remove), self._alignment)
+        scene = self._full_scene(footage) if removed is None else Scene(footage, removed=removed)
+        batches = clean_frames(scene, self._foreground(scene), self._video_model, self.remarks["clean"])
+        if self._deep is not None:
+            batches = _with_own_depth(batches, footage, self._deep)
+        yield from self._write_video(path, batches, self._alignment)
+
+    def write_stabilized(self, path: Path) -> Iterator[int]:
         footage, views = self._video_footage, self._views
         if self._clip.is_hyperstack:
-            self._write_steady_stack(path.with_suffix(".tif"))
-        with self._video_writer(path, views.alignment) as add, ExitStack() as readers:
-            clip = footage.clip
-            if isinstance(clip, VideoFile) and clip.has_plain_planes and not views.fills:
-                reader = readers.enter_context(Reader(footage, clip.planes(footage.frame_numbers)))
-                batches = steadied_planes(footage, reader, views)
-            else:
-                batches = ((batch,) for batch in stabilised(footage, views, deep=self._deep is not None))
-            for planes in batches:
-                add(planes)
-                advance(len(planes[0]))
+            from ..media.tiff import TiffStack, write_stack
 
-    def _write_steady_stack(self, path: Path) -> None:
-        from ..media.tiff import write_stack
+            stack = cast(TiffStack, self._footage().clip)
+            write_stack(
+                path.with_suffix(".tif"), steadied_slices(self._footage(), stack, views), len(views.crops), stack
+            )
+        form = PixelFormat.YUV if footage.clip.has_plain_planes and not views.fills else PixelFormat.RGB
+        scene = self._full_scene(footage) if views.fills else None
+        batches = steadied(footage, views, form if self._deep is None else PixelFormat.DEEP, scene)
+        yield from self._write_video(path, batches, views.alignment)
+        self.remarks["stabilized"], self.notes["stabilized"] = views.remarks(), [views.summary()]
 
-        stack = cast("TiffStack", self._footage.clip)
-        write_stack(path, steadied_slices(self._footage, stack, self._views), len(self._alignment), stack)
-
-    def write_transforms(self, path: Path, advance: Advance) -> None:
+    def write_transforms(self, path: Path) -> None:
         write_text(path, transforms_text(self._alignment, SteadyPath(self._views).homographies))
+        self.notes["transforms"] = [self._views.summary()]
 
-    def write_report(self, path: Path, advance: Advance) -> None:
-        write_text(path, report_page(self._scene("report"), os.path.basename(os.path.abspath(self._clip.name))))
+    def write_report(self, path: Path) -> Iterator[int]:
+        name = os.path.basename(os.path.abspath(self._clip.name))
+        write_text(path, (yield from report_page(self._scene(self._footage()), name)))
 
-    def write_tracks(self, path: Path, advance: Advance) -> None:
-        """The boxes in common coordinates, and the path of each one's foot on the background."""
+    def write_detections(self, path: Path) -> Iterator[int]:
+        with replacing(path) as temporary, open(temporary, "wb") as file:
+            for found in self._foreground(self._full_scene(self._footage())):
+                objects = found.objects(self._alignment.size)
+                frames = self._alignment.frames.numpy()[objects[:, 0].astype(int)]
+                np.savetxt(file, detection_rows(frames, objects[:, 1:5], objects[:, 5]), "%.10g", ",")
+                yield len(found.rows)
+
+    def write_strobe(self, path: Path) -> Iterator[int]:
+        scene = self._scene(self._footage())
+        found = self._foreground(self._full_scene(scene.footage) if self._has_full_scene else scene)
+        with self._picture_writer(path) as add:
+            moments = yield from draw_strobes(scene, found, self._options.every, add)
+        self.remarks["strobe"] = scene.remarks()
+        if not moments:
+            self.remarks["strobe"].append("The strobe picture is empty: nothing was found to move.")
+
+    def write_tracks(self, path: Path) -> Iterator[int]:
+        """Write the boxes in common coordinates, and draw the path of each one's feet on the background."""
         assert self._ignored.tracks is not None
         tracks = self._ignored.tracks.within(self._alignment)
         write_text(path, tracks.common_text(self._alignment))
-        with self._segment_writer(path.with_suffix(".png")) as add:
-            for plate in self._scene("tracks").plates():
+        with self._picture_writer(path.with_suffix(".png")) as add:
+            for plate in self._scene(self._footage()).plates():
                 add(with_tracks(plate, tracks, self._alignment))
+                yield len(plate.canvas.rows)
 
-    def write_top_view(self, path: Path, advance: Advance) -> None:
-        ground, (rows, places) = self.ground, self._landmarks.in_alignment(self._alignment)
-        is_used = ~np.isin(np.arange(len(rows)), ground.rejected)
-        plate = next(plate for plate in self._scene("top_view").plates() if rows[0] in plate.canvas.rows)
+    def write_top_view(self, path: Path) -> Iterator[int]:
+        ground, (rows, places) = self.ground, self.landmarks.in_alignment(self._alignment)
+        scene, is_used = self._scene(self._footage()), ~np.isin(np.arange(len(rows)), ground.rejected)
+        for plate in scene.plates():
+            if rows[0] in plate.canvas.rows:
+                break
+            yield len(plate.canvas.rows)
         view = top_view(plate, ground, rows[is_used], torch.from_numpy(places[is_used]))
         write_image(path, view.image)
         write_text(path.with_suffix(".pgw"), view.world_file())
+        self.remarks["top_view"] = scene.remarks()
 
-    def write_trajectories(self, path: Path, advance: Advance) -> None:
+    def write_trajectories(self, path: Path) -> None:
         assert self._ignored.tracks is not None
-        ground, (rows, _) = self.ground, self._landmarks.in_alignment(self._alignment)
-        write_text(path, trajectories_text(self._ignored.tracks, self._alignment, ground, rows[0]))
+        rows, _ = self.landmarks.in_alignment(self._alignment)
+        write_text(path, trajectories_text(self._ignored.tracks, self._alignment, self.ground, rows[0]))
+
+    @cached_property
+    def landmarks(self) -> LandmarkFile:
+        return read_landmarks(str(self._options.landmarks))
+
+    @cached_property
+    def ground(self) -> Ground:
+        return self.landmarks.ground(self._alignment)
+
+    def _footage(self, deep: DeepClip | None = None) -> Footage:
+        clip = deep or self._clip
+        if clip not in self._footages:
+            self._footages[clip] = Footage(clip, self._alignment, self._device, progress=self._progress)
+        return self._footages[clip]
+
+    @cached_property
+    def _deep(self) -> DeepClip | None:
+        return deep_clip(self._footage().clip, int(self._footage().frame_numbers[0]), self._encoding)
+
+    @property
+    def _video_footage(self) -> Footage:
+        """What videos are drawn from: the source's own values, where the codec keeps them."""
+        return self._footage(self._deep)
+
+    @property
+    def _video_model(self) -> ColourModel:
+        return RGB if self._encoding.is_lossless else self._video_footage.model
+
+    @cached_property
+    def _views(self) -> SteadyViews:
+        return plan_views(self._footage(), self._options.steadying(), self._ignored.for_clip(self._clip))
+
+    @property
+    def _has_full_scene(self) -> bool:
+        """Whether an output compares frames with a background that it does not show."""
+        options = [OUTPUTS[kind].options for kind in self._kinds]
+        return any("sensitivity" in names and "max_size" not in names for names in options)
+
+    def _full_scene(self, footage: Footage) -> Scene:
+        """Return the scene at its default size, so that the options of the canvas leave the masks as they are."""
+        if (footage, "auto", MAX_SIZE) not in self._scenes:
+            self._scenes[footage, "auto", MAX_SIZE] = Scene(footage)
+        return self._scenes[footage, "auto", MAX_SIZE]
+
+    def _scene(self, footage: Footage) -> Scene:
+        """Return the scene as it is shown. It is scaled down from the full one, if that is built too."""
+        finer = self._full_scene(footage) if self._has_full_scene else None
+        key = footage, self._options.projection, self._options.max_size or MAX_SIZE
+        if key not in self._scenes:
+            self._scenes[key] = Scene(*key, finer=finer)
+        return self._scenes[key]
+
+    def _foreground(self, scene: Scene) -> Iterator[Foreground]:
+        return find_foreground(scene, self._options.masking(), seek_shadows="clean" in self._kinds)
 
     @contextmanager
-    def _mosaic_writer(self, path: Path) -> Iterator[_Add]:
-        with self._segment_writer(path) as add:
-            yield lambda planes: add(planes[0][0])
-
-    def _strobe_writer(self, path: Path) -> AbstractContextManager[_Add]:
-        return self._segment_writer(path)
-
-    def _masks_writer(self, path: Path) -> AbstractContextManager[_Add]:
-        return folder_writer(path, self._alignment.frames.tolist())
-
-    @contextmanager
-    def _detections_writer(self, path: Path) -> Iterator[_Add]:
-        def add(part: tuple[np.ndarray, np.ndarray]) -> None:
-            _, objects = part
-            frames = self._alignment.frames.numpy()[objects[:, 0].astype(int)]
-            np.savetxt(file, detection_rows(frames, objects[:, 1:5], objects[:, 5]), "%.10g", ",")
-
-        with replacing(path) as temporary, open(temporary, "wb") as file:
-            yield add
-
-    def _panorama_writer(self, path: Path) -> AbstractContextManager[_Add]:
-        return self._video_writer(path, self._alignment, is_still=True)
-
-    @contextmanager
-    def _clean_writer(self, path: Path) -> Iterator[_Add]:
-        with self._video_writer(path, self._alignment) as add:
-            if self._deep is None:
-                yield add
-                return
-            deep, rows = self._deep, iter(range(len(self._alignment)))
-
-            def add_with_own_values(planes: Planes) -> None:
-                """Wherever drawing has left a pixel as it was, its value from before it was rounded to a byte."""
-                (drawn,) = planes
-                (own,) = reader.take(np.fromiter(rows, int, len(drawn)))
-                is_untouched = (drawn == deep.rounded(own)).all(1, keepdim=True)
-                add((torch.where(is_untouched, own, drawn),))
-
-            with self._video_footage.reader(deep=True) as reader:
-                yield add_with_own_values
-
-    @contextmanager
-    def _segment_writer(self, path: Path) -> Iterator[_Add]:
-        """Give a function that writes the next segment's image."""
-        numbers, shape = count(), (self._clip.pixel_aspect, self._drawing.max_size or MAX_SIZE)
+    def _picture_writer(self, path: Path) -> Iterator[Callable[[torch.Tensor | Image.Image], None]]:
+        """Give a function that writes the next segment's picture."""
+        numbers, shape = count(), (self._clip.pixel_aspect, self._options.max_size or MAX_SIZE)
         yield lambda image: write_image(_numbered(path, next(numbers)), with_square_pixels(image, *shape))
-        written = next(numbers)
-        for old in later_segments(path)[max(0, written - 1) :]:  # from an earlier alignment with more segments
+        for old in later_segments(path)[max(0, next(numbers) - 1) :]:  # from an earlier alignment with more segments
             remove(old)
 
-    @contextmanager
-    def _video_writer(self, path: Path, alignment: Alignment, *, is_still: bool = False) -> Iterator[_Add]:
-        """Give a function that takes the batches drawn from `_video_footage`."""
+    def _write_video(
+        self, path: Path, batches: Iterable[Planes], alignment: Alignment, *, is_still: bool = False
+    ) -> Iterator[int]:
         clip, deep = self._clip, self._deep
         encoding = self._encoding if deep is None else replace(self._encoding, on_gpu=False)  # it gets only 8 bits
 
@@ -308,14 +290,23 @@ class Outputs:
             if len(planes) == 1:
                 return from_rgb(chain.from_iterable(download_later(planes)), clip, encoding)
             assert isinstance(clip, VideoFile)
-            return (
-                device_frames(planes[0], planes[1], clip)
-                if encoding.on_gpu
-                else from_planes(download_later(planes), clip)
-            )
+            if encoding.on_gpu:
+                return device_frames(planes[0], planes[1], clip)
+            return from_planes(download_later(planes), clip)
 
         with video_writer(path, alignment.times.numpy(), clip, encoding, is_still=is_still) as add:
-            yield lambda planes: add(frames(planes), planes[0][:, 0].numel())
+            for planes in batches:
+                add(frames(planes), planes[0][:, 0].numel())
+                yield len(planes[0])
+
+
+def _with_own_depth(batches: Iterable[Planes], footage: Footage, deep: DeepClip) -> Iterator[Planes]:
+    """Wherever drawing has left a pixel as it was, give it back its value from before it was rounded to a byte."""
+    reader, rows = footage.reader(PixelFormat.DEEP), iter(range(len(footage.alignment)))
+    for (drawn,) in batches:
+        (own,) = reader.take(np.fromiter(rows, int, len(drawn)))
+        is_untouched = (drawn == deep.rounded(own)).all(1, keepdim=True)
+        yield (torch.where(is_untouched, own, drawn),)
 
 
 def _numbered(path: Path, number: int) -> Path:

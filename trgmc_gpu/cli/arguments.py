@@ -8,8 +8,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..batch.finding import STANDARD_INPUT
-from ..batch.job import WRITABLE
-from ..batch.outputs import Drawing
+from ..batch.outputs import WRITABLE, OutputOptions
 from ..batch.preprocessing import TIMEOUT
 from ..config import PRESETS
 from ..errors import TrgmcError
@@ -75,7 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--smoothing",
         type=float,
-        default=Drawing.smoothing,
+        default=OutputOptions.smoothing,
         metavar="SECONDS",
         help="smooth the camera's path over this long before and after each frame (default: %(default)g)",
     )
@@ -87,21 +86,21 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add(
         "--border",
-        default=Drawing.border,
+        default=OutputOptions.border,
         metavar="crop|fill",
         help="zoom in to hide the borders, or paint them from the background (default: %(default)s)",
     )
     add("--locked", action="store_true", help="hold one view, as on a tripod")
 
     add = parser.add_argument_group("backgrounds, mosaics and panoramas").add_argument
-    add("--projection", default=Drawing.projection, metavar="P", help="auto (default), flat, cylinder or sphere")
+    add("--projection", default=OutputOptions.projection, metavar="P", help="auto (default), flat, cylinder or sphere")
     add("--max-size", type=int, metavar="PIXELS", help="the longest side (default: 4096; for the panorama, 1920)")
 
     add = parser.add_argument_group("what moves: masks, detections, strobe and clean").add_argument
     add(
         "--sensitivity",
         type=float,
-        default=Drawing.sensitivity,
+        default=OutputOptions.sensitivity,
         metavar="N",
         help="above 1 marks more as moving, and below 1 less (default: %(default)g)",
     )
@@ -117,7 +116,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("written video").add_argument
     add(
         "--codec",
-        default=Drawing.codec,
+        default=OutputOptions.codec,
         metavar="|".join(CODECS),
         help="hevc keeps 10 bits and HDR; ffv1 is lossless, and keeps 16-bit values (default: %(default)s)",
     )

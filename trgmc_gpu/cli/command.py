@@ -11,16 +11,15 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..batch.finding import find_clips
-from ..batch.job import Job, Record, Settings, parse_outputs
-from ..batch.outputs import Drawing
+from ..batch.job import Job, Record, Settings
+from ..batch.outputs import OUTPUTS, parse_outputs
 from ..batch.preprocessing import Plan, make_plan, parse_shard, run_here, run_plan, warn_of_unused_options
-from ..config import as_config
 from ..errors import FileAccessError, InputError, TrgmcError, TrgmcWarning
-from ..media.clip import WHOLE, check_rate, parse_span
+from ..media.span import WHOLE
 from ..runtime.compiled import advice_on_speed
 from .arguments import parse_arguments
 from .head_start import head_start
@@ -53,17 +52,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    config = as_config(arguments.config)
-    shard = parse_shard(arguments.shard)
+    settings, shard = Settings.from_arguments(vars(arguments)), parse_shard(arguments.shard)
     write = None if arguments.write is None else parse_outputs(arguments.write)
-    span = parse_span(arguments.start, arguments.end)
-    fps = None if arguments.fps is None else check_rate(arguments.fps)
-    drawing = Drawing(**{option.name: getattr(arguments, option.name) for option in fields(Drawing)})
-    if arguments.demo and span != WHOLE:
+    if arguments.demo and settings.span != WHOLE:
         raise InputError("--demo scores its whole clip, so it takes no --start or --end")
     if arguments.workers != "auto" and arguments.workers < 1:
         raise InputError(f"--workers must be at least 1, not {arguments.workers}")
-    if arguments.online and config.method == "paper":
+    if arguments.online and settings.config.method == "paper":
         raise InputError("--online works with the default and fast presets, not with the paper's method")
     if arguments.demo:
         from ..evaluation.demo import draw_demo
@@ -79,28 +74,14 @@ def _run(arguments: argparse.Namespace) -> int:
         if getattr(arguments, flag) is not None and not inputs.single:
             raise InputError(f"--{flag} describes one clip, so give one video or one folder of images")
     write = write or parse_outputs(_SINGLE_CLIP_OUTPUTS if inputs.single else "alignment")
-    if arguments.boxes:
-        write += ("tracks",)
     if arguments.landmarks:
         from ..trackers.landmarks import read_landmarks
 
         read_landmarks(arguments.landmarks)  # so that a wrong file fails before the clip is aligned
-        write += ("top_view", "trajectories") if arguments.boxes else ("top_view",)
-
-    settings = Settings(
-        config=config,
-        write=write,
-        device=arguments.device,
-        ignore=arguments.ignore and os.path.abspath(arguments.ignore),
-        boxes=arguments.boxes and os.path.abspath(arguments.boxes),
-        online=arguments.online,
-        overwrite=arguments.overwrite,
-        span=span,
-        fps=fps,
-        drawing=drawing,
-        channel=arguments.channel,
-        hwaccel=arguments.hwaccel,
-    )
+    for kind, output in OUTPUTS.items():
+        if output.implied_by and all(getattr(arguments, flag) for flag in output.implied_by):
+            write += (kind,)
+    settings = replace(settings, write=write)
     warn_of_unused_options(settings)
     advice = advice_on_speed()
     plan = make_plan(inputs.clips, arguments.out, settings, shard)
@@ -145,7 +126,7 @@ def _one_clip(plan: Plan, settings: Settings, arguments: argparse.Namespace) -> 
         lines.append(demo_score(job.file("alignment")))
     lines.append(describe_files(job, settings, arguments.out, already_done=not plan.pending))
     if arguments.demo and "panorama" in settings.write:
-        lines.append(f"Open panorama{settings.drawing.encoding().suffix} first.")
+        lines.append(f"Open panorama{settings.options.encoding().suffix} first.")
     if not arguments.quiet:
         print("\n  ".join(lines))
     return DONE
@@ -180,7 +161,7 @@ def describe_clip(job: Job, record: Record) -> list[str]:
 
 
 def describe_files(job: Job, settings: Settings, out: str, *, already_done: bool) -> str:
-    files = (job.files(kind, settings.drawing.options_of(kind)) for kind in settings.write)
+    files = (job.files(kind, settings.options_of(kind)) for kind in settings.write)
     names = ", ".join(path.name for paths in files for path in paths)
     folder = os.path.join(out, os.path.relpath(job.output, out), "")
     return f"Already done: {names} in {folder} (see --overwrite)" if already_done else f"Wrote {names} in {folder}"

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 from ..batch.job import Job, Settings
 from ..errors import TrgmcError
 from ..estimation.features.sizing import working_sizes
-from ..media.clip import WHOLE
 from ..media.names import stack_format
+from ..media.span import WHOLE
 from ..runtime.process import importing_torch, usable_cores
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def head_start(job: Job, settings: Settings) -> Iterator[Clip | None]:
 def _decoding(job: Job, settings: Settings, readers: ExitStack) -> Clip | None:
     from ..media.sources import open_clip
     from ..media.video import VideoFile
-    from ..runtime.queues import ReadAhead
+    from ..runtime.queues import read_ahead
 
     threads = _threads()
     is_aligned = not settings.overwrite and os.path.exists(job.file("alignment"))
@@ -53,7 +53,7 @@ def _decoding(job: Job, settings: Settings, readers: ExitStack) -> Clip | None:
         return None
     size, _ = working_sizes(clip.size, settings.config.work_size)
     depth = _PIXELS_AHEAD // (size[0] * size[1])
-    clip.start_decoding(size, threads, lambda frames: readers.enter_context(ReadAhead(frames, depth)))
+    clip.start_decoding(size, threads, lambda frames: readers.enter_context(read_ahead(frames, depth)))
     return clip
 
 

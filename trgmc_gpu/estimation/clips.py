@@ -11,12 +11,13 @@ import torch
 
 from ..alignment import Alignment
 from ..config import Config, ConfigLike, as_config
-from ..media.clip import Clip, block_length, excerpt, parse_span
+from ..media.clip import Clip, PixelFormat, block_length, excerpt
 from ..media.sources import open_clip
+from ..media.span import parse_span
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device
 from ..runtime.progress import progress_bar
-from ..runtime.queues import ReadAhead
+from ..runtime.queues import read_ahead
 from ..runtime.threads import thread_pool
 from .features.ignore import Ignored
 from .features.raster import Scaling
@@ -145,9 +146,9 @@ def read_frames(
 ) -> Iterator[Window]:
     """A clip's frames, a few at a time. Files are decoded up to `ahead` frames early, until `readers` closes."""
     ignored = None if ignore is None else Ignored(ignore, scaling, clip.name)
-    blocks = clip.grey(scaling.resized)
+    blocks = clip.read(None, PixelFormat.GREY, scaling.resized)
     if clip.on_disk and (device.type != "cpu" or torch.get_num_threads() > 1):  # one thread means one
-        blocks = readers.enter_context(ReadAhead(blocks, ahead // block_length(scaling.resized)))
+        blocks = readers.enter_context(read_ahead(blocks, ahead // block_length(scaling.resized)))
 
     def pieces() -> Iterator[Window]:
         start = 0

@@ -21,15 +21,12 @@ from torch import Tensor
 
 from ..alignment import Alignment
 from ..batch.job import Job, Settings
-from ..batch.outputs import Drawing
 from ..batch.preprocessing import make_plan, preprocess, run_here
-from ..batch.regions import IgnoredRegions
-from ..batch.writers import Outputs
+from ..batch.writers import OutputWriter
 from ..config import Config
 from ..errors import TrgmcError
 from ..estimation.clips import align
 from ..estimation.streams import OnlineAligner
-from ..media.codecs import H264
 from ..media.sources import open_clip
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.progress import recording
@@ -213,11 +210,9 @@ class Benchmark:
 
 def count_output(kind: str, path: Path, alignment: Alignment, folder: Path) -> tuple[float, float]:
     """Launches and waits a frame, to write one output into `folder`. They include the background that it needs."""
-    clip, job = open_clip(path), Job(str(path), str(folder), str(path))
-    outputs = Outputs(clip, alignment, STAND_IN, IgnoredRegions(Settings(Config(), (kind,))), Drawing(), H264)
-    counter = Counter()
+    writer, counter = OutputWriter(open_clip(path), alignment, STAND_IN, Settings(Config(), (kind,))), Counter()
     with exact_arithmetic(), counter:
-        outputs.write({kind: Path(job.file(kind))}, lambda _: None)
+        list(writer.write(Job(str(path), str(folder), str(path)), [kind]))
     return counter.launches / len(alignment), counter.waits / len(alignment)
 
 

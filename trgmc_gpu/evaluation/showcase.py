@@ -43,7 +43,7 @@ class _Leap(SportsScene):
 
 def draw_showcase(clip: Path, out: Path) -> list[Path]:
     joint = align(clip)
-    inputs = torch.cat([block.pixels for block in open_clip(clip).colour()])
+    inputs = torch.cat([block.pixels for block in open_clip(clip).read()])
     pairs = list(zip(inputs, render.panorama(clip, joint, max_size=1000), strict=True))[::_EVERY]
     frames = [_side_by_side({"input": frame, "motion panorama": placed}, _HEIGHT) for frame, placed in pairs]
     with replacing(out / "panorama.webp") as path:
@@ -52,7 +52,8 @@ def draw_showcase(clip: Path, out: Path) -> list[Path]:
     means = {}
     for label, alignment in (("chained", replace(joint, homographies=chained(clip))), ("joint", joint)):
         footage = Footage(clip, alignment, "cpu")
-        mean = frame_figures(footage, plan_canvas(alignment, footage.segments[0]))["mean_after"].image
+        canvas, reader = plan_canvas(alignment, footage.segments[0]), footage.reader(footage.model.pixel_format)
+        mean = footage.draw(frame_figures(footage, reader, canvas))["mean_after"].image
         top, middle = mean.shape[1] // 4, mean.shape[2] // 2
         means[f"{label}: the mean of all frames"] = mean[:, top : top + 130, middle - 130 : middle + 130]
     with replacing(out / "chained_and_joint.webp") as path:

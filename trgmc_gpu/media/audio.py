@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack
 from fractions import Fraction
 from itertools import dropwhile
 
@@ -13,9 +12,7 @@ import av
 from av.container import InputContainer, OutputContainer
 
 from ..errors import TrgmcWarning
-from .decoding import open_container, pieces_of
 from .timestamps import AudioClock
-from .video import VideoFile
 
 _AAC_RATES = (16000, 22050, 32000, 44100)  # Hz; all others become 48 kHz
 # AAC's standard layouts, by channel count; many players refuse others, such as "5.1(side)".
@@ -23,22 +20,6 @@ _AAC_LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "4.0", 5: "5.0", 6: "5.1", 
 _LAYOUTS_KEPT = ("2.1", "3.1", "quad", "4.1", "6.0", "7.0")  # no standard layout has all their speakers
 _MAX_JITTER = 0.02  # seconds between a timestamp and the count of samples; more is a real gap
 _LEAD_IN = 0.25  # seconds of sound kept before the first frame, which a decoder needs to settle; MP4 hides them
-
-
-def audio_tracks(stack: ExitStack, output: OutputContainer, source: VideoFile, origin: float) -> list[AudioTrack]:
-    """Give `output` a stream for each of the source's audio tracks, from `origin` seconds on."""
-    with open_container(source.path) as container:
-        usable = [bool(stream.codec_context and stream.codec_context.rate) for stream in container.streams.audio]
-    pieces = pieces_of(source.path) if any(usable) else []
-    tracks = []
-    for number, decodable in enumerate(usable):
-        name = f"{source.name}: audio track {number + 1}"
-        if decodable:
-            container = stack.enter_context(open_container(source.path))
-            tracks.append(AudioTrack(name, container, number, output, AudioClock(pieces, source.start + origin)))
-        else:
-            warnings.warn(f"{name} cannot be decoded, and is left out", TrgmcWarning, stacklevel=1)
-    return tracks
 
 
 class AudioTrack:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from fractions import Fraction
+from itertools import chain, count
 from pathlib import Path
 
 import av
@@ -14,8 +15,9 @@ from av.container import InputContainer, OutputContainer
 from av.stream import Discard, Disposition, Stream
 
 from ..errors import TrgmcWarning
-from .audio import AudioTrack, audio_tracks
-from .decoding import open_container, video_stream
+from .audio import AudioTrack
+from .decoding import open_container, pieces_of, video_stream
+from .timestamps import SPLICEABLE, AudioClock
 from .video import VideoFile
 
 # MP4's usual list holds these. Any other needs Apple's keyed list, which fewer players show.
@@ -55,25 +57,38 @@ class Carrier:
         """The output must have its video stream, and no packet yet. `is_hdr` is false if that was tone-mapped."""
         self._source, self._output = source, output
         self._start, self._length = source.start + start, end - start  # in the file's own time
-        self._tracks: list[AudioTrack | _SubtitleTrack] = [*audio_tracks(stack, output, source, start)]
+        self._tracks: list[AudioTrack | _SubtitleTrack] = []
         names = _BESIDE_PICTURES | (_BESIDE_HDR if is_hdr else {})
         self._lost = [name for kind, name in names.items() if kind in source.side_data]
         self._lost += ["transparency"] * source.has_alpha
-        with open_container(source.path) as container:
-            video = video_stream(container, source.path)
-            self._tag(container, video, start)
-            output.set_chapters(list(self._chapters(container)))  # type: ignore[arg-type]
-            for stream in container.streams:
-                if stream.type == "audio" or stream.index == video.index or _is_bookkeeping(stream):
-                    continue
-                if stream.type == "subtitle" and _codec(stream) in {*_TEXT_SUBTITLES} & output.supported_codecs:
-                    own = stack.enter_context(open_container(source.path))
-                    self._tracks.append(_SubtitleTrack(own, stream.index, output, self._start, self._length))
-                else:
-                    self._lost.append(_described(stream))
+        data_tags = [] if source.has_only_pictures else self._add_tracks(stack)
+        self._tag(data_tags, start)
+
+    def _add_tracks(self, stack: ExitStack) -> list[dict[str, str]]:
+        """Add the sound, the subtitles and the chapters. Return the data tracks' tags, which may hold a timecode."""
+        source, output = self._source, self._output
+        # Each track is read at its own pace, and so from a container of its own.
+        containers: Iterator[InputContainer] = (stack.enter_context(open_container(source.path)) for _ in count())
+        container = next(containers)
+        containers, video = chain([container], containers), video_stream(container, source.path)
+        output.set_chapters(list(self._chapters(container)))  # type: ignore[arg-type]
+        is_spliced = container.format.name in SPLICEABLE and container.streams.audio
+        pieces = pieces_of(source.path) if is_spliced else []
+        for number, sound in enumerate(container.streams.audio):
+            name = f"{source.name}: audio track {number + 1}"
+            if sound.codec_context and sound.codec_context.rate:
+                self._tracks.append(AudioTrack(name, next(containers), number, output, AudioClock(pieces, self._start)))
+            else:
+                warnings.warn(f"{name} cannot be decoded, and is left out", TrgmcWarning, stacklevel=1)
+        for stream in container.streams:
+            if stream.type == "subtitle" and _codec(stream) in {*_TEXT_SUBTITLES} & output.supported_codecs:
+                self._tracks.append(_SubtitleTrack(next(containers), stream.index, output, self._start, self._length))
+            elif stream.type != "audio" and stream.index != video.index and not _is_bookkeeping(stream):
+                self._lost.append(_described(stream))
         for track in self._tracks:
             track.written.disposition = track.source.disposition
             track.written.metadata.update(track_tags(track.source.metadata))
+        return [stream.metadata for stream in container.streams.data]
 
     def copy_until(self, time: Fraction, *, last: bool = False) -> None:
         for track in self._tracks:
@@ -88,16 +103,16 @@ class Carrier:
             message = f"the written video does not keep its {', '.join(lost)}"
             warnings.warn(f"{self._source.name}: {message}", TrgmcWarning, stacklevel=1)
 
-    def _tag(self, container: InputContainer, video: av.VideoStream, start: float) -> None:
+    def _tag(self, data_tags: list[dict[str, str]], start: float) -> None:
         output, written = self._output, self._output.streams.video[0]
-        tags = kept_tags(container.metadata)
+        tags = kept_tags(self._source.tags)
         output.metadata.update(tags)
-        written.metadata.update(track_tags(video.metadata))
+        written.metadata.update(track_tags(self._source.stream_tags))
         if output.format.name != "matroska" and not all(_USUAL_TAGS.fullmatch(name) for name in tags):
             output.options["movflags"] += "+use_metadata_tags"
         self._tags = list(tags)
-        holders: list[Stream | InputContainer] = [video, container, *container.streams.data]
-        codes = [text for each in holders for name, text in each.metadata.items() if name.lower() == "timecode"]
+        holders = self._source.stream_tags, self._source.tags, *data_tags
+        codes = [text for each in holders for name, text in each.items() if name.lower() == "timecode"]
         if codes:
             self._tags.append("timecode")
             if code := later_timecode(codes[0], start, float(written.codec_context.framerate or 1)):

@@ -1,28 +1,27 @@
-"""What every source of frames offers, and the span of time to read from one. Nothing here imports torch."""
+"""What every source of frames offers, and the excerpt of one between two times. Nothing here imports torch."""
 
 from __future__ import annotations
 
 import math
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from copy import copy
+from enum import Enum, auto
 from fractions import Fraction
 from itertools import islice
-from numbers import Real
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..errors import InputError, TrgmcError
+from ..runtime.progress import heartbeat
+from .span import SAME_TIME, WHOLE, Span, check_rate
 
 if TYPE_CHECKING:
     import torch
     from torch import Tensor
 
-SAME_TIME = 1e-6  # seconds; times that are closer differ only by rounding, such as the CSV's
-_CLOCK_TIME = re.compile(r"(?:([0-9]+):(?=[0-5]?[0-9]:))?([0-9]+):([0-5]?[0-9](?:\.[0-9]*)?)")
 
 Size = tuple[int, int]  # width, height
 DEFAULT_FPS = 30.0  # for a source that states no rate
@@ -32,52 +31,6 @@ MAX_PIXELS = 8192 * 8192
 _BLOCK_PIXELS = 4 << 20  # bounds the memory of a block of large frames
 _MAX_BLOCK_FRAMES = 32  # bounds a block of small ones
 _Item = TypeVar("_Item")
-
-
-class Span(NamedTuple):
-    """From `start` up to, but not at, `end`, in seconds since the clip's first frame."""
-
-    start: float = 0.0
-    end: float = math.inf
-
-    def __str__(self) -> str:
-        return f"from {self.start:g} s " + ("on" if self.end == math.inf else f"up to {self.end:g} s")
-
-
-WHOLE = Span()
-
-
-def parse_span(start: float | str | None, end: float | str | None) -> Span:
-    span = Span(
-        WHOLE.start if start is None else _seconds("start", start),
-        WHOLE.end if end is None else _seconds("end", end),
-    )
-    if span.end <= span.start:
-        raise InputError(f"end ({span.end:g} s) must come after start ({span.start:g} s)")
-    return span
-
-
-def _seconds(name: str, value: float | str) -> float:
-    seconds = _parsed(value.strip()) if isinstance(value, str) else value
-    if isinstance(seconds, bool) or not isinstance(seconds, Real) or not 0 <= float(seconds) < math.inf:
-        raise InputError(f"{name} must be seconds from 0 on, MM:SS or HH:MM:SS, not {value!r}")
-    return float(seconds)
-
-
-def _parsed(text: str) -> float | None:
-    if match := _CLOCK_TIME.fullmatch(text):
-        hours, minutes, seconds = map(float, match.groups("0"))
-        return 3600 * hours + 60 * minutes + seconds
-    try:
-        return float(text)
-    except ValueError:
-        return None
-
-
-def check_rate(fps: object) -> float:
-    if not isinstance(fps, Real) or not 0 < float(fps) < math.inf:
-        raise InputError(f"fps must be a positive number, not {fps!r}")
-    return float(fps)
 
 
 class HardwareError(TrgmcError):
@@ -99,11 +52,23 @@ def blamed_on_hardware(engine: str) -> Iterator[None]:
         raise HardwareError(f"{engine} failed ({type(error).__name__}: {error})") from error
 
 
+class PixelFormat(Enum):
+    GREY = auto()  # [n, h, w] uint8, or float32 in any range
+    RGB = auto()  # [n, 3, H, W] uint8
+    YUV = auto()  # luma [n, 1, H, W] and chroma [n, 2, H / 2, W / 2] in limited range, if the clip `has_plain_planes`
+    DEEP = auto()  # [n, 1 or 3, H, W] float32 that is neither stretched nor tone-mapped, if it has `deep_bits`
+
+
 class Block(NamedTuple):
     """A few consecutive frames."""
 
-    pixels: Tensor  # grey [n, h, w], uint8 or float32 in any range; or colour [n, 3, H, W] uint8
+    pixels: Tensor
     times: np.ndarray  # [n] seconds
+    chroma: Tensor | None = None  # for YUV, whose `pixels` are the luma
+
+    @property
+    def planes(self) -> tuple[Tensor, ...]:
+        return (self.pixels,) if self.chroma is None else (self.pixels, self.chroma)
 
 
 class Clip(ABC):
@@ -120,7 +85,8 @@ class Clip(ABC):
     is_whole = True  # false for an excerpt
     first_number = 0  # in the source, of the frame at which reading starts
     stop_time = math.inf  # seconds; reading may end here, and still report the damage that it has met
-    deep_bits = 0  # of the values that `deep` gives; 0 if the source has no more than 8
+    deep_bits = 0  # of the values in `PixelFormat.DEEP`; 0 if the source has no more than 8
+    has_plain_planes = False  # whether it is 8-bit 4:2:0 that needs no tone mapping or deinterlacing
     is_deep_grey = False
     is_hyperstack = False  # whether it has channels or slices that a video cannot hold
 
@@ -136,17 +102,14 @@ class Clip(ABC):
         """
         return self
 
-    def deep(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        """As `colour`, but float32 `[n, 1 or 3, H, W]` that is neither stretched nor tone-mapped; see `deep_bits`."""
-        raise NotImplementedError
-
     @abstractmethod
-    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        """Brightness, resized to `size`. It warns of damage, unless only some frames are `wanted`, as in `colour`."""
+    def read(
+        self, frames: np.ndarray | None = None, form: PixelFormat = PixelFormat.RGB, size: Size | None = None
+    ) -> Iterator[Block]:
+        """Read the `frames` with these sorted numbers, or all of them. Grey ones can be resized to `size`.
 
-    @abstractmethod
-    def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        """RGB at full size; with `wanted`, only the frames of those sorted numbers."""
+        Damage is reported when all frames are read in grey, as they are once for aligning.
+        """
 
 
 def check_size(name: str, size: Size) -> Size:
@@ -174,11 +137,12 @@ def grouped(items: Iterable[_Item], length: int) -> Iterator[list[_Item]]:
 
 
 def picked(items: Iterable[_Item], wanted: np.ndarray | None, first: int = 0) -> Iterator[_Item]:
-    """The items of the sorted numbers `wanted`, reading no further than the last. They are numbered from `first`."""
-    if wanted is None:
-        return iter(items)
-    numbers = set((wanted - first).tolist())
-    return (item for number, item in enumerate(islice(items, max(numbers, default=-1) + 1)) if number in numbers)
+    """Yield the items with the sorted numbers `wanted`, counting from `first`, and read no further than the last."""
+    numbers = None if wanted is None else set((wanted - first).tolist())
+    for number, item in enumerate(islice(items, None if numbers is None else max(numbers, default=-1) + 1)):
+        heartbeat()
+        if numbers is None or number in numbers:
+            yield item
 
 
 def blocks_of(frames: Iterable[tuple[np.ndarray, float]], size: Size) -> Iterator[Block]:
@@ -196,7 +160,7 @@ def excerpt(clip: Clip, span: Span) -> Clip:
 
 
 class Excerpt(Clip):
-    """Times and numbers stay the source's. `first_number` is known once `grey` has given a block."""
+    """Times and numbers stay the source's. `first_number` is known once `read` has given a block."""
 
     is_whole = False
 
@@ -208,15 +172,15 @@ class Excerpt(Clip):
         self._clip = copy(clip.seek(span.start) if span.start else clip)
         self._clip.stop_time = span.end - SAME_TIME
 
-    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        return self._within(self._clip.grey(size)) if wanted is None else self._clip.grey(size, wanted)
-
-    def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        return self._within(self._clip.colour()) if wanted is None else self._clip.colour(wanted)
+    def read(
+        self, frames: np.ndarray | None = None, form: PixelFormat = PixelFormat.RGB, size: Size | None = None
+    ) -> Iterator[Block]:
+        blocks = self._clip.read(frames, form, size)
+        return self._within(blocks) if frames is None else blocks
 
     def _within(self, blocks: Iterator[Block]) -> Iterator[Block]:
         number, found = self._clip.first_number, False
-        for pixels, times in blocks:
+        for pixels, times, _ in blocks:
             first, stop = np.searchsorted(times, np.subtract(self._span, SAME_TIME)).tolist()
             if first < stop:
                 if not found:

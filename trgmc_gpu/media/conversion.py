@@ -12,7 +12,7 @@ from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoRef
 from torch import Tensor
 
 from ..errors import InputError, TrgmcWarning
-from .clip import HLG, PQ, Block, Clip, Size
+from .clip import HLG, PQ, Block, Clip, PixelFormat, Size
 from .codecs import H264, Encoding
 from .pixels import MAX_16_BIT, guess_range
 from .video import BT601, BT709, FAITHFUL, UNSPECIFIED, ColourTags, VideoFile, deep_plane_of, is_hd
@@ -43,7 +43,7 @@ def from_rgb(
     source: Clip | None,
     encoding: Encoding = H264,
 ) -> Iterator[av.VideoFrame]:
-    """8-bit frames of what `Clip.colour` gave, with the source's colour tags where they still hold."""
+    """Convert RGB to 8-bit frames, with the source's colour tags where they still hold."""
     converter = VideoReformatter()
     for batch in batches:
         size: Size = batch.shape[-1], batch.shape[-2]
@@ -65,7 +65,7 @@ def from_deep(
     source: Clip,
     encoding: Encoding,
 ) -> Iterator[av.VideoFrame]:
-    """Frames of what `Clip.deep` gave: as they are for a lossless codec, else in 10-bit 4:2:0."""
+    """Convert deep values to frames: as they are for a lossless codec, and otherwise to 10-bit 4:2:0."""
     converter = VideoReformatter()
     for batch in batches:
         tags = _colour_tags(source, source.size, is_tone_mapped=False)
@@ -77,7 +77,7 @@ def from_deep(
 
 
 def from_planes(batches: Iterable[tuple[Tensor, ...]], source: VideoFile) -> Iterator[av.VideoFrame]:
-    """Frames from luma and chroma like those of `VideoFile.planes`, in the matrix that `luma_shares` gives."""
+    """Convert the planes of `PixelFormat.YUV` to frames, in the matrix that `luma_shares` gives."""
     for luma, chroma in batches:
         tags = plane_tags(source, (luma.shape[-1], luma.shape[-2]))
         for packed in np.concatenate([plane.flatten(1).cpu().numpy() for plane in (luma, chroma)], 1):
@@ -184,17 +184,16 @@ class DeepClip(Clip):
         self.pixel_aspect = clip.pixel_aspect
         self._clip, self._low, self._step = clip, low, (high - low) / 255
 
-    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        return self._clip.grey(size, wanted)
-
-    def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        for pixels, times in self.deep(wanted):
-            yield Block(self.rounded(pixels), times)
-
-    def deep(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        """Neither rounded nor clipped to that scale."""
-        for pixels, times in self._clip.deep(wanted):
-            yield Block((pixels - self._low) / self._step, times)
+    def read(
+        self, frames: np.ndarray | None = None, form: PixelFormat = PixelFormat.RGB, size: Size | None = None
+    ) -> Iterator[Block]:
+        """Deep values are neither rounded nor clipped to that scale."""
+        if form is PixelFormat.GREY:
+            yield from self._clip.read(frames, form, size)
+            return
+        for block in self._clip.read(frames, PixelFormat.DEEP):
+            levels = (block.pixels - self._low) / self._step
+            yield Block(levels if form is PixelFormat.DEEP else self.rounded(levels), block.times)
 
     def rounded(self, levels: Tensor) -> Tensor:  # [n, 1 or 3, H, W] float -> [n, 3, H, W] uint8
         return levels.round().clamp_(0, 255).to(torch.uint8).expand(-1, 3, -1, -1)
@@ -212,7 +211,7 @@ def deep_clip(clip: Clip, first_number: int, encoding: Encoding) -> DeepClip | N
         return DeepClip(clip, 0, MAX_16_BIT)
     if not encoding.is_lossless:  # a thermal camera's narrow range would fill only a few of HEVC's levels
         return None
-    first = next(clip.deep(np.array([first_number])), None)
+    first = next(clip.read(np.array([first_number]), PixelFormat.DEEP), None)
     if first is None:
         raise InputError(f"{clip.name}: has no frame {first_number}; is this its alignment?")
     if not torch.equal(first.pixels, first.pixels.round().clamp(0, MAX_16_BIT)):

@@ -21,8 +21,9 @@ from av.stream import Disposition
 
 from ..errors import InputError, unreadable
 from ..runtime.files import PathLike
-from .clip import MAX_PIXELS, SAME_TIME, HardwareError, check_size
+from .clip import MAX_PIXELS, HardwareError, check_size
 from .names import IMAGE_SUFFIXES, has_suffix
+from .span import SAME_TIME
 from .timestamps import DECODING_ORDER, MAX_B_FRAMES, SPLICEABLE, Clock, Piece, Splicer, with_sorted_stamps
 
 # FFmpeg shows text as video, and follows playlists to other files.
@@ -106,8 +107,6 @@ def video_stream(container: InputContainer, path: PathLike) -> av.VideoStream:
 def pieces_of(path: PathLike) -> list[Piece]:
     """The stretches between the jumps of the file's clock, found without decoding."""
     with open_container(path) as container:
-        if container.format.name not in SPLICEABLE:
-            return []
         stream = video_stream(container, path)
         splicer = Splicer(stream)
         with suppress(av.FFmpegError, IndexError):  # `decode` reports damage

@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
-from itertools import chain
 from pathlib import Path
 
 import av
@@ -17,7 +16,7 @@ from av.container import OutputContainer
 
 from ..errors import FileAccessError, InputError, TrgmcWarning
 from ..runtime.files import replacing
-from ..runtime.queues import WriteBehind
+from ..runtime.queues import write_behind
 from ..runtime.threads import codec_threads
 from .carrying import Carrier
 from .clip import DEFAULT_FPS, HLG, PQ, Clip, blamed_on_hardware
@@ -81,78 +80,90 @@ def write_video(
 def video_writer(
     path: Path, times: np.ndarray | None, source: Clip | None, encoding: Encoding, *, is_still: bool = False
 ) -> Iterator[Callable[[Iterable[av.VideoFrame], int], None]]:
-    """`write_video` for batches. Give a function that takes one and its number of pixels.
+    """Give a function that takes a batch of frames and its number of pixels, and encodes them in another thread.
 
-    The encoder's thread iterates over each, so a generator does its work there.
     Where the scene `is_still`, the encoder searches less for motion.
     """
-    options = encoder_options(encoding, is_still=is_still)
-
-    def write(batches: Iterator[Iterable[av.VideoFrame]]) -> None:
-        _encode(path, chain.from_iterable(batches), times, source, encoding, options)
-
-    with WriteBehind(write) as encoder:
-        yield encoder.put
-
-
-def _encode(
-    path: Path,
-    frames: Iterator[av.VideoFrame],
-    times: np.ndarray | None,
-    source: Clip | None,
-    encoding: Encoding,
-    codec_options: dict[str, str],
-) -> None:
-    container, schedule = encoding.container(path), _Schedule(times)
-    first = next(frames, None)
-    if first is None:
-        raise InputError(f"{path}: there are no frames to write")
-    if encoding.codec == "hevc" and min(first.width, first.height) < _MIN_HEVC_SIDE:
-        raise InputError(f"{path}: hevc needs {_MIN_HEVC_SIDE} pixels a side, not {first.width}x{first.height}")
-    if encoding.is_lossless and source is not None and source.pixel_aspect != 1:  # PyAV cannot set Matroska's tag
-        cause = f"its pixel shape of {source.pixel_aspect} cannot be stored with ffv1, so players show square pixels"
-        warnings.warn(f"{source.name}: {cause}", TrgmcWarning, stacklevel=1)
+    container = encoding.container(path)
     options = {} if container == "matroska" else {"movflags": "+faststart"}
-    engine = partial(blamed_on_hardware, "NVENC") if encoding.on_gpu else nullcontext
-
-    def encoded(frame: av.VideoFrame | None) -> list[av.Packet]:
-        with engine():
-            return stream.encode(frame)
-
-    carrier = None
     with replacing(path) as temporary, ExitStack() as stack:
         try:
             output = stack.enter_context(av.open(f"file:{temporary}", "w", container, options=options))
-            with engine():
-                stream = _add_video(output, encoding, codec_options, schedule.period)
-            _describe(stream, first, source)
-            if isinstance(source, VideoFile):
-                carrier = Carrier(stack, output, source, *schedule.span, is_hdr=first.color_trc in (PQ, HLG))
-            for number, frame in enumerate(_exactly(chain([first], frames), schedule.length, path)):
-                tick = schedule.start(number)
-                frame.pts, frame.time_base = tick, _TICK
-                _mux(output, encoded(frame), schedule)
-                if carrier:
-                    carrier.copy_until(tick * _TICK)
-            _mux(output, encoded(None), schedule)
-            if carrier:
-                carrier.copy_until(schedule.start(number + 1) * _TICK, last=True)
+            encoder = _Encoder(stack, output, path, _Schedule(times), source, encoding, is_still)
+            with write_behind(encoder.add) as put:
+                yield put
+            encoder.finish()
         except av.FFmpegError as error:
             if isinstance(error, OSError):
                 raise
             raise FileAccessError(f"{path}: cannot be encoded: {error.strerror}") from None
-    if carrier:
-        carrier.warn_of_losses(path)
+    if encoder.carrier:
+        encoder.carrier.warn_of_losses(path)
 
 
-def _exactly(frames: Iterator[av.VideoFrame], length: int | None, path: Path) -> Iterator[av.VideoFrame]:
-    count = 0
-    for count, frame in enumerate(frames, 1):
-        if length is not None and count > length:
-            raise InputError(f"{path}: there are times for {length} frames, but more came; is this their alignment?")
-        yield frame
-    if length is not None and count < length:
-        raise InputError(f"{path}: there are times for {length} frames, but {count} came; is this their alignment?")
+@dataclass
+class _Encoder:
+    stack: ExitStack  # closes what it opens
+    output: OutputContainer
+    path: Path
+    schedule: _Schedule
+    source: Clip | None
+    encoding: Encoding
+    is_still: bool
+    carrier: Carrier | None = None
+    count: int = 0  # of the frames so far
+
+    def add(self, frames: Iterable[av.VideoFrame]) -> None:
+        for frame in frames:
+            if self.count == self.schedule.length:
+                raise self._wrong_length("more")
+            if not self.output.streams:
+                self._start(frame)
+            frame.pts, frame.time_base = self.schedule.start(self.count), _TICK
+            self._encode(frame)
+            self.count += 1
+
+    def finish(self) -> None:
+        if not self.count:
+            raise InputError(f"{self.path}: there are no frames to write")
+        if self.schedule.length not in (None, self.count):
+            raise self._wrong_length(self.count)
+        self._encode(None)
+
+    def _start(self, first: av.VideoFrame) -> None:
+        source, encoding = self.source, self.encoding
+        if encoding.codec == "hevc" and min(first.width, first.height) < _MIN_HEVC_SIDE:
+            size = f"{first.width}x{first.height}"
+            raise InputError(f"{self.path}: hevc needs {_MIN_HEVC_SIDE} pixels a side, not {size}")
+        if encoding.is_lossless and source is not None and source.pixel_aspect != 1:  # PyAV cannot set Matroska's tag
+            cause = (
+                f"its pixel shape of {source.pixel_aspect} cannot be stored with ffv1, so players show square pixels"
+            )
+            warnings.warn(f"{source.name}: {cause}", TrgmcWarning, stacklevel=1)
+        with self._engine():
+            options = encoder_options(encoding, is_still=self.is_still)
+            stream = _add_video(self.output, encoding, options, self.schedule.period)
+        _describe(stream, first, source)
+        if isinstance(source, VideoFile):
+            is_hdr = first.color_trc in (PQ, HLG)
+            self.carrier = Carrier(self.stack, self.output, source, *self.schedule.span, is_hdr=is_hdr)
+
+    def _encode(self, frame: av.VideoFrame | None) -> None:
+        """Encode a frame, or with None those that are left, and carry the other tracks over up to there."""
+        with self._engine():
+            packets = self.output.streams.video[0].encode(frame)
+        for packet in packets:
+            packet.duration = self.schedule.duration(packet.pts or 0)
+            self.output.mux(packet)
+        if self.carrier:
+            self.carrier.copy_until(self.schedule.start(self.count) * _TICK, last=frame is None)
+
+    def _engine(self) -> AbstractContextManager[None]:
+        return blamed_on_hardware("NVENC") if self.encoding.on_gpu else nullcontext()
+
+    def _wrong_length(self, came: object) -> InputError:
+        cause = f"there are times for {self.schedule.length} frames, but {came} came"
+        return InputError(f"{self.path}: {cause}; is this their alignment?")
 
 
 def _add_video(output: OutputContainer, encoding: Encoding, options: dict[str, str], period: float) -> av.VideoStream:
@@ -179,9 +190,3 @@ def _describe(stream: av.VideoStream, frame: av.VideoFrame, source: Clip | None)
     codec.sample_aspect_ratio = Fraction(1) if source is None else source.pixel_aspect
     ColourTags.of(frame).apply_to(codec)
     codec.max_b_frames = 0  # with them, MP4 misstates the length of video whose frame rate varies
-
-
-def _mux(output: OutputContainer, packets: list[av.Packet], schedule: _Schedule) -> None:
-    for packet in packets:
-        packet.duration = schedule.duration(packet.pts or 0)
-        output.mux(packet)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import tempfile
 from collections.abc import Iterator, Sequence
 from functools import cache
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from .clip import (
     PQ,
     Block,
     HardwareError,
+    PixelFormat,
     Size,
     WrongFramesError,
     blamed_on_hardware,
@@ -32,7 +34,7 @@ from .codecs import Encoding
 from .conversion import luma_shares_of, plane_tags
 from .decoding import decode
 from .encoding import write_video
-from .pixels import MAX_16_BIT, to_grey, tone_map
+from .pixels import MAX_16_BIT, size_of, to_grey, tone_map
 from .video import BT601, BT709, UNSPECIFIED, ColourTags, VideoFile
 
 _PITCH = 256  # bytes; the rows of a CUDA surface start on multiples of this
@@ -112,56 +114,57 @@ class DeviceFile(VideoFile):
     home: torch.device
 
     @classmethod
-    def checked(cls, software: VideoFile, device: torch.device) -> DeviceFile:
-        """The same file, if its first frames come out as they do in `software`."""
+    def checked(cls, software: VideoFile, device: torch.device, count: int = _CHECKED_FRAMES) -> DeviceFile:
+        """Return the same file, if its first `count` frames come out as they do in `software`."""
         if software.is_interlaced:
             raise HardwareError("interlaced video is decoded only in software")
         clip = cls.__new__(cls)
         clip.__dict__ = software.__dict__ | {"home": device}
-        wanted = np.arange(_CHECKED_FRAMES)
-        for own, expected in zip(clip.colour(wanted), software.colour(wanted), strict=False):
-            is_alike = own.pixels.shape == expected.pixels.shape and np.array_equal(own.times, expected.times)
+        for own, expected in zip_longest(clip.read(np.arange(count)), software.read(np.arange(count))):
+            is_alike = own and expected and np.array_equal(own.times, expected.times)
             if not is_alike or difference(own.pixels, expected.pixels) > _MAX_DIFFERENCE:
                 raise WrongFramesError("NVDEC's frames differ from those of the software decoder")
         return clip
 
-    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        if wanted is None:
+    def read(
+        self, frames: np.ndarray | None = None, form: PixelFormat = PixelFormat.RGB, size: Size | None = None
+    ) -> Iterator[Block]:
+        if form is PixelFormat.DEEP:
+            yield from super().read(frames, form)
+            return
+        if form is PixelFormat.GREY and frames is None:
             self._warn_if_spherical()
-        for luma, _, times in self._batches(wanted):
-            as_bytes = luma.round_().clamp_(max=255).byte() if luma.is_floating_point() else luma
-            yield Block(to_grey(as_bytes, size), times)
-
-    def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        tags = self.colour_tags
-        if tags.matrix == UNSPECIFIED:
-            tags = tags._replace(matrix=BT709 if self.guessed_hd else BT601)
-        with blamed_on_hardware("NVDEC"):
-            for luma, chroma, times in self._batches(wanted):
-                yield Block(to_rgb(luma, chroma, tags), times)
-
-    def planes(self, wanted: np.ndarray | None = None) -> Iterator[tuple[Tensor, Tensor]]:
-        for luma, chroma, _ in self._batches(wanted):
-            yield in_limited_range(luma, chroma) if self.colour_tags.range == ColorRange.JPEG else (luma, chroma)
-
-    def _batches(self, wanted: np.ndarray | None) -> Iterator[tuple[Tensor, Tensor, np.ndarray]]:
         with blamed_on_hardware("NVDEC"):
             make_current(self.home)
-            frames = decode(
+            decoded = decode(
                 self.path,
                 threads=1,
                 fps=self._fps,
                 landing=self._landing,
                 stop_time=self.stop_time,
-                report_damage=_give_up,
                 hwaccel=_accelerator(self.home),
                 decoder_name=_WITH_NVDEC.get(self.decoder_name),
+                report_damage=_give_up,
             )
-            for group in grouped(picked(frames, wanted, self.first_number), block_length(self.size)):
+            for group in grouped(picked(decoded, frames, self.first_number), block_length(self.size)):
                 luma, chroma = map(self._upright, planes_of([frame for frame, _ in group]))
-                if (luma.shape[3], luma.shape[2]) != self.size:
+                if size_of(luma) != self.size:
                     raise HardwareError("the size of the frames changes")
-                yield luma, chroma, np.array([time for _, time in group])
+                yield self._converted_block(
+                    luma, chroma, np.array([time for _, time in group]), form, size or self.size
+                )
+
+    def _converted_block(self, luma: Tensor, chroma: Tensor, times: np.ndarray, form: PixelFormat, size: Size) -> Block:
+        tags = self.colour_tags
+        if form is PixelFormat.GREY:
+            as_bytes = luma.round_().clamp_(max=255).byte() if luma.is_floating_point() else luma
+            return Block(to_grey(as_bytes, size), times)
+        if form is PixelFormat.YUV:
+            luma, chroma = in_limited_range(luma, chroma) if tags.range == ColorRange.JPEG else (luma, chroma)
+            return Block(luma, times, chroma)
+        if tags.matrix == UNSPECIFIED:
+            tags = tags._replace(matrix=BT709 if self.guessed_hd else BT601)
+        return Block(to_rgb(luma, chroma, tags), times)
 
     def _upright(self, planes: Tensor) -> Tensor:  # [n, C, h, w]
         turn = self._orientation
@@ -180,10 +183,7 @@ def check_decoder(encoder: str, pixel_format: str, device: torch.device) -> None
             for image in moving_waves(_SAMPLE_FRAMES).permute(0, 2, 3, 1).contiguous().numpy():
                 output.mux(stream.encode(av.VideoFrame.from_ndarray(image, "rgb24")))
             output.mux(stream.encode())
-        clips = DeviceFile.checked(VideoFile(path), device), VideoFile(path)
-        own, expected = (torch.cat([block.pixels for block in clip.colour()]) for clip in clips)
-    if own.shape != expected.shape or difference(own, expected) > _MAX_DIFFERENCE:
-        raise WrongFramesError("NVDEC's frames differ from those of the software decoder")
+        DeviceFile.checked(VideoFile(path), device, _SAMPLE_FRAMES)
 
 
 def difference(own: Tensor, expected: Tensor) -> float:  # [n, 3, H, W] uint8 each
@@ -197,12 +197,8 @@ def _accelerator(device: torch.device) -> HWAccel:
     return HWAccel("cuda", device.index, allow_software_fallback=False, options=options, is_hw_owned=True)
 
 
-def _give_up(damage: str) -> None:
-    raise HardwareError("NVDEC could not decode every frame")
-
-
 def device_frames(luma: Tensor, chroma: Tensor, source: VideoFile | None) -> Iterator[av.VideoFrame]:
-    """As `output.frames.from_planes`, for one batch that stays where it is."""
+    """Convert planes to frames as `from_planes` does, but leave them on their device."""
     with blamed_on_hardware("NVENC"):
         make_current(luma.device)
         for frame in frames_of(luma, chroma):
@@ -220,7 +216,13 @@ def check_encoder(codec: str, device: torch.device) -> None:
         frames = device_frames(planes[0].to(device), planes[1].to(device), None)
         write_video(path, frames, None, encoding=Encoding(codec, on_gpu=True))
         with blamed_on_hardware("NVENC"):
-            decoded = map(torch.cat, zip(*VideoFile(path).planes(), strict=True))
+            decoded = map(
+                torch.cat, zip(*(block.planes for block in VideoFile(path).read(form=PixelFormat.YUV)), strict=True)
+            )
             differences = [(own.float() - given).abs().mean() for own, given in zip(decoded, planes, strict=True)]
     if max(map(float, differences)) > _MAX_DIFFERENCE:
         raise WrongFramesError("NVENC's test video differs from what it was given")
+
+
+def _give_up(damage: str) -> None:
+    raise HardwareError("NVDEC could not decode every frame")

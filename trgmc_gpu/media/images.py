@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from fractions import Fraction
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -21,11 +20,13 @@ from torch import Tensor
 
 from ..errors import InputError, TrgmcWarning, unreadable
 from ..runtime.devices import download_later
-from ..runtime.files import PathLike, code_page_readings, read_text, replacing, without_fences
-from ..runtime.queues import WriteBehind
-from .clip import SAME_TIME, Block, Clip, Size, blocks_of, check_fps, check_size, picked
+from ..runtime.files import PathLike, replacing
+from ..runtime.queues import write_behind
+from .clip import Block, Clip, PixelFormat, Size, blocks_of, check_fps, check_size, picked
 from .names import images_in, is_mot_sequence, stacks_among
 from .pixels import DisplayRange
+from .span import SAME_TIME
+from .tables import as_on_disk, read_text
 
 # Both come only above our own limit. The warning is not silenced, which would reset those that the user has seen.
 TOO_LARGE = Image.DecompressionBombError, Image.DecompressionBombWarning
@@ -73,32 +74,28 @@ class Images(Clip):
     _fps: float
     _skipped = 0  # files or pages, damaged ones included
 
-    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        mode = "F" if self.is_deep_grey else "L"
-        images = picked(self._images(warn=wanted is None), wanted, self.first_number)
-        return blocks_of(((resized(image.convert(mode), size), time) for image, time in images), size)
+    def read(
+        self, frames: np.ndarray | None = None, form: PixelFormat = PixelFormat.RGB, size: Size | None = None
+    ) -> Iterator[Block]:
+        levels, size = DisplayRange(), size or self.size
 
-    def deep(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        images = picked(self._images(), wanted, self.first_number)
-        frames = ((resized(image.convert("F"), self.size)[..., None], time) for image, time in images)
-        return blocks_of(frames, self.size)
+        def converted(image: Image.Image) -> np.ndarray:
+            if form is PixelFormat.GREY:
+                return resized(image.convert("F" if self.is_deep_grey else "L"), size)
+            if form is PixelFormat.DEEP:
+                return resized(image.convert("F"), size)[..., None]
+            if image.mode == "F":
+                image = Image.fromarray(levels(torch.from_numpy(np.array(image))).numpy())
+            return resized(image.convert("RGB"), size)
+
+        images = picked(self._images(warn=frames is None and form is PixelFormat.GREY), frames, self.first_number)
+        return blocks_of(((converted(image), time) for image, time in images), size)
 
     def seek(self, time: float, number: int | None = None) -> Clip:
         clip = copy(self)
         clip._skipped = math.ceil((time - SAME_TIME) * self._fps)
         clip.first_number = self._count_before(clip._skipped)
         return clip if number in (None, clip.first_number) else self
-
-    def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        levels = DisplayRange()
-
-        def rgb(image: Image.Image) -> np.ndarray:
-            if image.mode == "F":
-                image = Image.fromarray(levels(torch.from_numpy(np.array(image))).numpy())
-            return resized(image.convert("RGB"), self.size)
-
-        images = picked(self._images(), wanted, self.first_number)
-        return blocks_of(((rgb(image), time) for image, time in images), self.size)
 
     def _describe(self, first: Image.Image) -> None:
         self.size = first.size
@@ -167,7 +164,7 @@ def _sequence_info(folder: Path) -> tuple[Path, float | None]:
     path = folder / "seqinfo.ini"
     if not path.is_file():
         return folder / "img1", None
-    text = without_fences(read_text(path, any_code_page=True))
+    text = read_text(path)
     parser = configparser.ConfigParser(interpolation=None, strict=False, inline_comment_prefixes=(";", "#"))
     try:
         parser.read_string("\n".join(line.strip() for line in text.splitlines()))
@@ -175,11 +172,9 @@ def _sequence_info(folder: Path) -> tuple[Path, float | None]:
         fps = check_fps(float(info["framerate"].replace(",", "."))) if "framerate" in info else None
     except (configparser.Error, ValueError) as error:
         raise InputError(f"{path}: not a MOTChallenge seqinfo.ini: {str(error).splitlines()[0]}") from None
-    names = code_page_readings(info.get("imdir", "img1"))
-    existing = [name for name in names if (folder / name).is_dir()]
-    if len(names) > 1 and len(existing) != 1:
+    if (name := as_on_disk(info.get("imdir", "img1"), folder)) is None:
         raise InputError(f"{path}: imDir is not UTF-8 text; save the file as UTF-8")
-    return folder / (existing or names)[0], fps
+    return folder / name, fps
 
 
 class Animation(Images):
@@ -238,19 +233,15 @@ def write_image(path: Path, image: Tensor | Image.Image) -> None:  # [1, 3 or 4,
 @contextmanager
 def folder_writer(path: Path, numbers: Sequence[int]) -> Iterator[Callable[[Tensor], None]]:
     """Give a function that takes batches `[n, C, H, W]`. A thread writes one image for each of `numbers`."""
+    names = (f"{number:06d}.png" for number in numbers)
 
-    def write(batches: Iterator[Iterator[tuple[Tensor, ...]]]) -> None:
-        images = (to_pillow(image) for (batch,) in chain.from_iterable(batches) for image in batch)
-        with replacing(path) as folder:
-            folder.mkdir()
-            for number, image in zip(numbers, images, strict=True):
-                image.save(folder / f"{number:06d}.png", None, **_PNG)
+    def write(download: Iterator[tuple[Tensor, ...]]) -> None:
+        for image in next(download)[0]:
+            to_pillow(image).save(folder / next(names), None, **_PNG)
 
-    def add(batch: Tensor) -> None:
-        writer.put(download_later([batch]), batch[:, 0].numel())
-
-    with WriteBehind(write) as writer:
-        yield add
+    with replacing(path) as folder, write_behind(write) as put:
+        folder.mkdir()
+        yield lambda batch: put(download_later([batch]), batch[:, 0].numel())
 
 
 def with_square_pixels(image: Tensor | Image.Image, pixel_aspect: Fraction, max_side: int) -> Image.Image:

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, InputTypeError
-from .clip import SAME_TIME, Block, Clip, Size, block_length, check_fps, check_size, grouped, picked
+from .clip import Block, Clip, PixelFormat, Size, block_length, check_fps, check_size, grouped, picked
 from .pixels import DisplayRange, resize, size_of, to_grey
+from .span import SAME_TIME
 
 _CHANNEL_COUNTS = (1, 3, 4)
 
@@ -105,17 +106,20 @@ class FramesInMemory(Clip):
             clip.first_number = math.ceil((time - SAME_TIME) * self._fps)
         return clip
 
-    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        wanted = self._or_the_rest(wanted)
-        return self._timed((to_grey(chunk, size) for chunk in self._chunks(block_length(self.size), wanted)), wanted)
-
-    def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        levels, wanted = DisplayRange(), self._or_the_rest(wanted)
-        chunks = self._chunks(block_length(self.size), wanted)
-        return self._timed((resize(levels(chunk), self.size).expand(-1, 3, -1, -1) for chunk in chunks), wanted)
-
-    def _or_the_rest(self, wanted: np.ndarray | None) -> np.ndarray | None:
-        return np.arange(self.first_number, len(self._source)) if wanted is None and self.first_number else wanted
+    def read(
+        self, frames: np.ndarray | None = None, form: PixelFormat = PixelFormat.RGB, size: Size | None = None
+    ) -> Iterator[Block]:
+        if frames is None and self.first_number:
+            frames = np.arange(self.first_number, len(self._source))
+        levels, start = DisplayRange(), 0
+        for chunk in self._chunks(block_length(self.size), frames):
+            numbers = np.arange(start, start + len(chunk))
+            start += len(chunk)
+            if form is PixelFormat.GREY:
+                pixels = to_grey(chunk, size or self.size)
+            else:
+                pixels = resize(levels(chunk), self.size).expand(-1, 3, -1, -1)
+            yield Block(pixels, (numbers if frames is None else frames[numbers]) / self._fps)
 
     def _chunks(self, length: int, wanted: np.ndarray | None) -> Iterator[Tensor]:  # each [n, C, H, W]
         if not self._sliceable:
@@ -133,13 +137,6 @@ class FramesInMemory(Clip):
 
     def _slice(self, start: int, stop: int) -> Tensor:
         return as_frames(self._source[start : min(stop, len(self._source))], self._layout)
-
-    def _timed(self, chunks: Iterable[Tensor], wanted: np.ndarray | None) -> Iterator[Block]:
-        start = 0
-        for chunk in chunks:
-            numbers = np.arange(start, start + len(chunk))
-            start += len(chunk)
-            yield Block(chunk, (numbers if wanted is None else wanted[numbers]) / self._fps)
 
 
 def _slices_to_arrays(source: Any) -> bool:

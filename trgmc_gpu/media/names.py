@@ -1,9 +1,10 @@
-"""Telling images, stacks of images and videos from stray files, without importing anything heavy."""
+"""Telling images, stacks of images, videos and pipes from stray files, without importing anything heavy."""
 
 from __future__ import annotations
 
 import os
 import re
+import stat
 import struct
 from pathlib import Path
 from typing import BinaryIO
@@ -16,6 +17,8 @@ VIDEO_SUFFIXES = frozenset(
     ".mp4 .m4v .mov .avi .mkv .webm .mpg .mpeg .ts .mts .m2ts .wmv .flv .3gp .ogv .gif .ivf .h264 .h265 .264 .hevc "
     ".y4m .mxf .vob .asf .dv .apng".split()
 )
+DESCRIPTOR = re.compile(r"/dev/stdin|/(?:dev|proc/self|proc/thread-self)/fd/([0-9]+)")
+_MAX_LINKS = 40  # in a chain; Linux follows no more
 _STACK_SUFFIXES = frozenset((".tif", ".tiff", ".webp", ".png"))
 _PROBED_IMAGES = 32  # of a folder; opening every frame would make the search of a dataset slow
 _MIN_NUMBERED_SHARE = 0.6  # of a folder's images; with fewer, the unnumbered ones are taken for frames too
@@ -100,3 +103,20 @@ def _is_tiff_stack(file: BinaryIO) -> bool:
             return read_axes(tiff).is_stack
     except Exception:  # tifffile fails in many ways. `TiffStack` names the cause, where FFmpeg would read one page
         return has_pages
+
+
+def is_descriptor(path: str) -> bool:
+    """Tell whether an absolute path, or a link there, means another file in each process, as `/dev/stdin` does."""
+    for _ in range(_MAX_LINKS):
+        if DESCRIPTOR.fullmatch(path) or not os.path.islink(path):
+            break
+        path = os.path.normpath(os.path.join(os.path.dirname(path), os.readlink(path)))
+    return DESCRIPTOR.fullmatch(path) is not None
+
+
+def is_pipe(path: PathLike) -> bool:
+    try:
+        mode = os.stat(path).st_mode
+    except OSError:  # opening it gives the cause
+        return False
+    return stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import select
 import stat
 import tempfile
@@ -13,17 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, unreadable
-from ..runtime.files import PathLike, writing
+from ..runtime.files import writing
 from .clip import Clip, check_fps
-from .names import stack_format
+from .names import DESCRIPTOR, is_pipe, stack_format
 
 _CHUNK = 1 << 20  # bytes
 _WRITER_WAIT = 1.0  # seconds for a new writer to open a named pipe that was read before
 _OWN_FILES = "/proc/self/fd"
 _drained: set[tuple[int, int, int]] = set()
-
-_DESCRIPTOR = re.compile(r"/dev/stdin|(/dev|/proc/self|/proc/thread-self)/fd/[0-9]+")
-_MAX_LINKS = 40  # in a chain; Linux follows no more
 
 
 def open_clip(source: Any, *, layout: str | None = None, fps: float | None = None, channel: int | None = None) -> Clip:
@@ -61,14 +57,6 @@ def open_clip(source: Any, *, layout: str | None = None, fps: float | None = Non
 def _refuse_channel(name: object, channel: int | None) -> None:
     if channel is not None:
         raise InputError(f"{name}: a channel can be chosen only in a TIFF stack")
-
-
-def is_pipe(path: PathLike) -> bool:
-    try:
-        mode = os.stat(path).st_mode
-    except OSError:  # opening it gives the cause
-        return False
-    return stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode)
 
 
 class Spool(os.PathLike[str]):
@@ -109,7 +97,7 @@ def _chunks(pipe: Path) -> Iterator[bytes]:
 
 def _descriptor(pipe: Path) -> int:
     # Opening an inherited pipe anew would wait for a writer that may have finished.
-    if inherited := re.fullmatch(r"/dev/stdin|/(?:dev|proc/self)/fd/([0-9]+)", str(pipe)):
+    if inherited := DESCRIPTOR.fullmatch(str(pipe)):
         return os.dup(int(inherited[1] or 0))
     status = pipe.stat()
     if not stat.S_ISFIFO(status.st_mode) or _identity(status) not in _drained:
@@ -126,34 +114,3 @@ def _identity(status: os.stat_result) -> tuple[int, int, int]:
 
 def _used_up(pipe: Path) -> InputError:
     return InputError(f"{pipe}: the pipe is empty or was already read; to use it twice, save it to a file first")
-
-
-def names_descriptor(path: str) -> bool:
-    """Whether this absolute path means another file in each process, as `/dev/stdin` does."""
-    return path.startswith(("/dev/", "/proc/")) and _DESCRIPTOR.fullmatch(path) is not None
-
-
-def leads_to_descriptor(path: str) -> bool:
-    """`names_descriptor`, through any links."""
-    for _ in range(_MAX_LINKS):
-        if names_descriptor(path):
-            return True
-        try:
-            target = os.readlink(path)
-        except OSError:  # not a link
-            return False
-        path = os.path.normpath(os.path.join(os.path.dirname(path), target))
-    return False
-
-
-def is_pipe_mode(mode: int) -> bool:
-    """Whether a file with this `st_mode` gives its bytes only once."""
-    return stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode) or stat.S_ISCHR(mode)
-
-
-def is_read_once(path: str) -> bool:
-    """Wider than `is_pipe`: a character device is not copied, but cannot be read twice either."""
-    try:
-        return is_pipe_mode(os.stat(path).st_mode)
-    except OSError:  # opening it will give the cause
-        return False

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ..errors import InputError, TrgmcError, TrgmcWarning, unreadable
 from ..runtime.files import PathLike, replacing
-from .clip import Block, Size, blocks_of, check_fps, check_size, picked
+from .clip import Block, PixelFormat, Size, blocks_of, check_fps, check_size, picked
 from .images import Images, resized
 from .pixels import DisplayRange
 from .tiff_axes import read_axes
@@ -56,11 +56,13 @@ class TiffStack(Images):
         if self._axes.doubt:
             warnings.warn(f"{self.name}: {self._axes.doubt}", TrgmcWarning, stacklevel=1)
 
-    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        if self._channel is None:
-            return super().grey(size, wanted)
-        frames = picked(self._projections(warn=wanted is None), wanted, self.first_number)
-        return blocks_of(((resized(_image(frame[self._channel]), size), at / self._fps) for at, frame in frames), size)
+    def read(
+        self, frames: np.ndarray | None = None, form: PixelFormat = PixelFormat.RGB, size: Size | None = None
+    ) -> Iterator[Block]:
+        if form is not PixelFormat.GREY or self._channel is None:
+            return super().read(frames, form, size)
+        size, chosen = size or self.size, picked(self._projections(warn=frames is None), frames, self.first_number)
+        return blocks_of(((resized(_image(frame[self._channel]), size), at / self._fps) for at, frame in chosen), size)
 
     def values(self, wanted: np.ndarray) -> Iterator[np.ndarray]:  # [channels, H, W]
         """Each slice of each wanted frame, as it is stored."""

@@ -8,6 +8,7 @@ from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import av
@@ -17,12 +18,10 @@ from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoRef
 
 from ..errors import TrgmcWarning
 from ..runtime.files import PathLike
-from .clip import HLG, PQ, Block, Clip, Size, block_length, blocks_of, grouped, picked
+from .clip import HLG, PQ, Block, Clip, PixelFormat, Size, block_length, blocks_of, grouped, picked
 from .decoding import Landing, decode, find_landing, first_frame, open_container, video_stream
 
 if TYPE_CHECKING:  # grey frames can be decoded before torch has loaded
-    from torch import Tensor
-
     from .pixels import DisplayRange
 
 _LUMA_FIRST = {"gray", "nv12", "nv21", *(f"yuv{kind}{chroma}p" for kind in ("", "j") for chroma in (420, 422, 444))}
@@ -107,7 +106,9 @@ class VideoFile(Clip):
             self.expected_frames = stream.frames or None
             self.decoder_name = stream.codec_context.name
             aspect = Fraction(stream.sample_aspect_ratio or 1)
-            first = first_frame(container, stream, path)
+            self.tags, self.stream_tags = dict(container.metadata), dict(stream.metadata)
+            self.has_only_pictures = len(container.streams) == 1 and not container.chapters()
+            self._first = first = first_frame(container, stream, path)
         self._orientation = Orientation.of(first)
         self.size = self._orientation.swap((first.width, first.height))
         self.pixel_aspect = 1 / aspect if self._orientation.transpose else aspect
@@ -140,12 +141,25 @@ class VideoFile(Clip):
         return clip
 
     def start_decoding(self, size: Size, threads: int, read_ahead: Callable[[_Timed], _Timed]) -> None:
-        """Begin on the frames of the next call to `grey`, if that is for all of them at this size."""
+        """Begin on the frames of the next `read`, if that is for all of them in grey at this size."""
         started = self._grey_pass(size, None, threads)
         # A view would keep the decoder's whole frame.
         self._started = started._replace(frames=read_ahead((image.copy(), time) for image, time in started.frames))
 
-    def grey(self, size: Size, wanted: np.ndarray | None = None) -> Iterator[Block]:
+    def read(
+        self, frames: np.ndarray | None = None, form: PixelFormat = PixelFormat.RGB, size: Size | None = None
+    ) -> Iterator[Block]:
+        if form is PixelFormat.GREY:
+            return self._grey(size or self.size, frames)
+        if form is PixelFormat.YUV:
+            return self._planes(frames)
+        from .pixels import DisplayRange
+
+        scaler = VideoReformatter()
+        convert = self._values if form is PixelFormat.DEEP else partial(self._rgb, levels=DisplayRange())
+        return blocks_of(((convert(frame, scaler), time) for frame, time in self._frames(frames)), self.size)
+
+    def _grey(self, size: Size, wanted: np.ndarray | None) -> Iterator[Block]:
         if wanted is None:
             self._warn_if_spherical()
         reading, self._started = self._started, None
@@ -155,25 +169,27 @@ class VideoFile(Clip):
         if wanted is None and reading.damage:
             warnings.warn(reading.damage[0], TrgmcWarning, stacklevel=1)
 
-    def colour(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        from .pixels import DisplayRange
-
-        scaler, levels = VideoReformatter(), DisplayRange()
-        return blocks_of(((self._rgb(frame, scaler, levels), time) for frame, time in self._frames(wanted)), self.size)
-
-    def deep(self, wanted: np.ndarray | None = None) -> Iterator[Block]:
-        scaler = VideoReformatter()
-        return blocks_of(((self._values(frame, scaler), time) for frame, time in self._frames(wanted)), self.size)
-
-    def planes(self, wanted: np.ndarray | None = None) -> Iterator[tuple[Tensor, Tensor]]:
-        """Luma `[n, 1, H, W]` and chroma `[n, 2, H / 2, W / 2]` in limited range, if the file `has_plain_planes`."""
+    def _planes(self, wanted: np.ndarray | None) -> Iterator[Block]:
         import torch
 
         scaler, stored = VideoReformatter(), self._orientation.swap(self.size)
-        frames = (_limited_planes(frame, stored, scaler) for frame, _ in self._frames(wanted))
+        frames = ((*_limited_planes(frame, stored, scaler), time) for frame, time in self._frames(wanted))
         for group in grouped(frames, max(2, block_length(self.size) // 2)):
-            y, u, v = (np.stack([self._orientation.upright(planes[n]) for planes in group]) for n in range(3))
-            yield torch.from_numpy(y[:, None]), torch.from_numpy(np.stack([u, v], 1))
+            *planes, times = zip(*group, strict=True)
+            y, u, v = (np.stack(list(map(self._orientation.upright, plane))) for plane in planes)
+            yield Block(torch.from_numpy(y[:, None]), np.array(times), torch.from_numpy(np.stack([u, v], 1)))
+
+    def rgb_of_planes(self, luma: np.ndarray, chroma: np.ndarray) -> np.ndarray:  # -> [n, H, W, 3]
+        """Convert a few frames that were read in YUV as reading them in RGB does, which spares another pass."""
+        # They go through a decoded frame, since PyAV cannot tell a new one where its chroma is sited.
+        frame, scaler, images = self._first.reformat(format="yuv420p"), VideoReformatter(), []
+        frame.make_writable()
+        frame.color_range = ColorRange.MPEG
+        for (y,), (u, v) in zip(luma, chroma, strict=True):
+            for index, plane in enumerate((y, u, v)):
+                self._orientation.upright(plane_of(frame, index))[:] = plane
+            images.append(self._orientation.upright(self._converted(frame, scaler, deep=False)))
+        return np.stack(images)
 
     def _warn_if_spherical(self) -> None:
         if "SPHERICAL" in self.side_data:

@@ -14,16 +14,21 @@ from torch import Tensor
 
 from ..alignment import Alignment
 from ..errors import check_choice, check_positive
+from ..media.clip import PixelFormat
 from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, upload
 from .canvas import Canvas, public_canvas
 from .canvas_planning import MAX_SIZE
+from .compositing import VIDEO_SIZE, draw_mosaics, panorama_frames, panorama_with_path
 from .footage import Footage
-from .moving.masks import MaskOptions
-from .moving.separation import Separation
+from .moving.clean import clean_frames
+from .moving.masks import MaskOptions, find_foreground
+from .moving.strobe import draw_strobes
+from .planes import RGB
 from .plates.weighted_mean import weighted_mean
 from .saving import save
-from .scene import VIDEO_SIZE, PanoramaOptions, Scene, stabilised
+from .scene import Scene
+from .stabiliser.frames import steadied
 from .stabiliser.shot import SteadyOptions
 from .stabiliser.views import SteadyPath, plan_views
 
@@ -89,10 +94,9 @@ def mosaic(
 ) -> Picture:
     """One segment's frames overlaid in time `(4, H, W)`, the latest on top."""
     footage = Footage(source, alignment, device, layout)
-    with footage.drawing():
-        scene = Scene(footage, projection, max_size, only=segment)
-        ((image,),) = scene.batches("mosaic", footage.format)
-    return Picture(image, public_canvas(scene.canvases[0]))
+    scene, images = Scene(footage, projection, max_size, only=segment), list[Tensor]()
+    footage.draw(draw_mosaics(scene, images.append))
+    return Picture(images[0], public_canvas(scene.canvases[0]))
 
 
 @exact_arithmetic()
@@ -113,9 +117,11 @@ def panorama(
         over: What lies beneath it: the `"background"`, or the earlier `"frames"`.
         path: Draw the camera's path so far.
     """
-    footage = Footage(source, alignment, device, layout)
-    scene, options = Scene(footage, projection, max_size), PanoramaOptions(over=over, max_size=max_size)
-    return footage.frames(scene.panorama_with_path(options) if path else scene.batches("panorama", panorama=options))
+    check_choice("backdrop", over, ("background", "frames"))
+    scene = Scene(Footage(source, alignment, device, layout), projection, max_size)
+    if path:
+        return scene.footage.frames(panorama_with_path(scene, max_size, over))
+    return scene.footage.frames(frames for (frames,) in panorama_frames(scene, RGB, max_size, over))
 
 
 @exact_arithmetic()
@@ -138,7 +144,7 @@ def foreground(
     """
     footage = Footage(source, alignment, device, layout)
     options = MaskOptions(sensitivity=sensitivity, shadows=shadows, min_size=min_size)
-    return footage.frames(Separation(Scene(footage), options).parts("masks"))
+    return footage.frames(masks for found in find_foreground(Scene(footage), options) for masks in found.masks(footage))
 
 
 @exact_arithmetic()
@@ -160,7 +166,9 @@ def objects(
         counts = np.bincount(table[:, 0].astype(int) - rows[0], minlength=len(rows))
         return upload(table[:, 1:6], footage.device, torch.float32).split(counts.tolist())
 
-    return footage.frames(by_frame(*part) for part in Separation(Scene(footage), options).parts("detections"))
+    return footage.frames(
+        by_frame(found.rows, found.objects(alignment.size)) for found in find_foreground(Scene(footage), options)
+    )
 
 
 @exact_arithmetic()
@@ -183,8 +191,9 @@ def clean_plate(
     footage = Footage(source, alignment, device, layout)
     if remove is not None:  # so that a wrong one fails at once
         footage.marked(remove, "remove").masks_of(footage.frame_numbers[-1:], footage.device)
-    separation = Separation(Scene(footage, removed=remove), MaskOptions(sensitivity=sensitivity, min_size=min_size))
-    return footage.frames(frames for (frames,) in separation.parts("clean"))
+    scene = Scene(footage, removed=remove)
+    found = find_foreground(scene, MaskOptions(sensitivity=sensitivity, min_size=min_size), seek_shadows=True)
+    return footage.frames(frames for (frames,) in clean_frames(scene, found, RGB))
 
 
 @exact_arithmetic()
@@ -212,10 +221,9 @@ def strobe(
         check_positive("every", every)
     footage = Footage(source, alignment, device, layout)
     options = MaskOptions(sensitivity=sensitivity, shadows=shadows, min_size=min_size)
-    with footage.drawing():
-        scene = Scene(footage, projection, max_size, only=segment)
-        (image,) = Separation(scene, options, every=every).parts("strobe")
-    return Picture(image, public_canvas(scene.canvases[0]))
+    scene, images = Scene(footage, projection, max_size, only=segment), list[Tensor]()
+    footage.draw(draw_strobes(scene, find_foreground(scene, options), every, images.append))
+    return Picture(images[0], public_canvas(scene.canvases[0]))
 
 
 @exact_arithmetic()
@@ -242,7 +250,7 @@ def stabilize(
     options = SteadyOptions(smoothing=smoothing, border=border, crop=crop, locked=locked)
 
     def batches() -> Iterator[Tensor]:
-        yield from stabilised(footage, plan_views(footage, options))
+        yield from (frames for (frames,) in steadied(footage, plan_views(footage, options), PixelFormat.RGB))
 
     return footage.frames(batches())
 

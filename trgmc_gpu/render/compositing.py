@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,32 +18,19 @@ from ..media.pixels import resize, size_of
 from ..runtime.devices import upload
 from .canvas import Box, CanvasGeometry
 from .exposure import gain_stride, matching_gains
-from .footage import Footage
-from .planes import Format, Planes
+from .footage import Footage, InSteps, Reader
+from .planes import RGB, ColourModel, Planes
 from .plates.plate import Plate
 from .plates.samples import stored_size
-from .warping import as_bytes, every, letterboxed, margins, rescale
+from .scene import Scene
+from .warping import as_bytes, every, letterboxed, margins, rescale, within
 
-Pictures = dict[str, Planes]  # a batch of bytes for each kind of picture
-_Painted = TypeVar("_Painted")
-
+VIDEO_SIZE = 1920  # pixels
 _FEATHER = 0.02  # of a frame's short side, over which it fades in so that its edge does not show
 _BYTES_PER_PIXEL = 20  # of a frame on the canvas, while it is placed
 _STACK_BYTES_PER_PIXEL = 40  # the same, where frames are laid over each other
 
 _PIXELS_PER_RADIUS = 900  # of the canvas's longer side, so that the line thickens with the picture
-
-
-class Painter(ABC, Generic[_Painted]):
-    frame_bytes: int  # of memory, while one frame is painted
-
-    @abstractmethod
-    def paint(self, rows: np.ndarray, frames: Planes) -> _Painted:
-        """The work on a batch of bytes. It changes nothing, so batches may run side by side, or again in halves."""
-
-    @abstractmethod
-    def finish(self, painted: _Painted) -> Pictures:
-        """The work that needs the batches in order."""
 
 
 class _Placed(NamedTuple):
@@ -66,9 +52,11 @@ class _Stack(NamedTuple):
 class Placer:
     """Warps frames onto a picture of the plate, and brings them to its exposure."""
 
-    def __init__(self, footage: Footage, plate: Plate, read: Format, drawn: Format, fitted: Size, size: Size) -> None:
-        """The plate is resized to `fitted`, in the middle of a picture of `size`. The formats are of one kind."""
-        self.footage, self.format, self._read = footage, drawn, read
+    def __init__(
+        self, footage: Footage, plate: Plate, read: ColourModel, drawn: ColourModel, fitted: Size, size: Size
+    ) -> None:
+        """The plate is resized to `fitted`, in the middle of a picture of `size`. Both models are RGB, or both YUV."""
+        self.footage, self.model, self._read = footage, drawn, read
         canvas = plate.canvas.resized(fitted)
         self._stored = stored_size(canvas)
         self.canvas = canvas.framed(size, margins(fitted, size))
@@ -85,7 +73,7 @@ class Placer:
         return int(per_pixel * sides.prod(1).mean())
 
     def place(self, rows: np.ndarray, frames: Planes) -> list[_Placed]:
-        steps, read = self.format.steps, self._read
+        steps, read = self.model.steps, self._read
         box = self.canvas.boxes(rows).union().rounded_out(max(steps))
         boxes = [box.coarser(step) for step in steps]
         planes = zip(read.resized(frames, self._stored), steps, boxes, strict=True)
@@ -96,7 +84,7 @@ class Placer:
         sparse = tuple(every(stride // step, plane) for plane, step in zip(colours, steps, strict=True))
         reference, usable = every(stride, self.backdrop[box.region]), every(stride, opacities[0]) > 0.5
         gains = matching_gains(read.to_rgb(sparse, size_of(usable)), reference, usable)
-        return list(map(_Placed, boxes, read.relit(colours, gains, into=self.format), opacities))
+        return list(map(_Placed, boxes, read.relit(colours, gains, into=self.model), opacities))
 
     def _warp(self, rows: np.ndarray, plane: Tensor, step: int, box: Box) -> tuple[Tensor, Tensor]:
         """Bytes `[n, C, h, w]` on that part of the canvas, and their opacity `[n, 1, h, w]`."""
@@ -109,48 +97,97 @@ class Placer:
         return colour, opacity
 
 
-class OverBackground(Painter[Planes]):
-    """The panorama, with the background beneath each frame."""
+def panorama_frames(scene: Scene, model: ColourModel, max_size: int, over: str = "background") -> Iterator[Planes]:
+    """Yield batches of each frame in its place, over the `"background"` or the earlier `"frames"`.
 
-    def __init__(self, placer: Placer) -> None:
-        self._placer = placer
-        self._shown = placer.format.from_rgb((placer.backdrop * placer.seen).clamp_(max=255))
-        self._still = placer.format.as_bytes(tuple(plane.clone() for plane in self._shown))
-        self.frame_bytes = placer.frame_bytes(_BYTES_PER_PIXEL) + sum(plane.numel() for plane in self._still)
-
-    def paint(self, rows: np.ndarray, frames: Planes) -> Planes:
-        placed = self._placer.place(rows, frames)
-        return tuple(map(_over, placed, self._shown, self._still, self._placer.format.blacks))
-
-    def finish(self, painted: Planes) -> Pictures:
-        return {"panorama": painted}
+    The frames are read in the colour `model`. YUV comes out with the matrix of `Footage.model_at`.
+    """
+    size, reader = _video_size(scene, max_size), scene.reader(model.pixel_format)
+    drawn = RGB if model == RGB else scene.footage.model_at(size)
+    for plate in scene.plates():
+        placer = Placer(scene.footage, plate, model, drawn, within(plate.canvas.size, max_size), size)
+        yield from (_over_background if over == "background" else _over_frames)(placer, reader)
 
 
-def _over(placed: _Placed, shown: Tensor, still: Tensor, black: int) -> Tensor:  # [1, C, H, W] as floats and as bytes
+def panorama_with_path(scene: Scene, max_size: int, over: str) -> Iterator[Tensor]:  # each [n, 3, H, W]
+    """Yield the panorama with the path of the frames' centre so far, from blue to red."""
+    size, waiting, start = _video_size(scene, max_size), iter(scene.canvases), 0
+    for (frames,) in panorama_frames(scene, RGB, max_size, over):
+        if start == 0:  # no batch spans two segments
+            canvas = next(waiting)
+            canvas = canvas.resized(within(canvas.size, max_size))
+            arrival = upload(_arrival_times(canvas.framed(size, margins(canvas.size, size))), frames.device)
+            share = (arrival / max(1, len(canvas.rows) - 1)).clamp(0, 1)
+            colours = as_bytes(255 * torch.stack([share, torch.full_like(share, 0.15), 1 - share]))
+        now = torch.arange(start, start + len(frames), device=frames.device).view(-1, 1, 1, 1)
+        start = (start + len(frames)) % len(canvas.rows)
+        yield torch.where(arrival <= now, colours, frames)
+
+
+def draw_mosaics(scene: Scene, add: Callable[[Tensor], object]) -> InSteps[None]:
+    """Pass each segment's frames, the latest on top, to `add` as RGBA `[4, H, W]`. Yield the counts of frames done."""
+    footage, model = scene.footage, scene.footage.model
+    reader = scene.reader(model.pixel_format)
+    for plate in scene.plates():
+        size, is_any_measured = plate.canvas.size, bool(footage.alignment.measured[plate.canvas.rows].any())
+        pile = _Pile(Placer(footage, plate, model, model, size, _even(size)), only_measured=is_any_measured)
+        yield from (len(stacks[0].layers) for stacks in pile.lay(reader))
+        planes = tuple(layers[:, :-1] / layers[:, -1:].clamp(min=1e-6) for layers in pile.layers)
+        colour, is_seen = model.to_rgb(planes, _even(size)), pile.layers[0][:, -1:] > 0
+        add(as_bytes(torch.cat([colour * is_seen, 255.0 * is_seen], 1)[Box(0, 0, *size).region])[0])
+
+
+def _over_background(placer: Placer, reader: Reader) -> Iterator[Planes]:
+    shown = placer.model.from_rgb((placer.backdrop * placer.seen).clamp_(max=255))
+    still = placer.model.as_bytes(tuple(plane.clone() for plane in shown))
+
+    def paint(rows: np.ndarray, *frames: Tensor) -> Planes:
+        return tuple(map(_blended, placer.place(rows, frames), shown, still, placer.model.blacks))
+
+    frame_bytes = placer.frame_bytes(_BYTES_PER_PIXEL) + sum(plane.numel() for plane in still)
+    return reader.map(paint, placer.canvas.rows, frame_bytes)
+
+
+def _blended(placed: _Placed, shown: Tensor, still: Tensor, black: int) -> Tensor:  # [1, C, H, W] floats, and bytes
     frames, region = still.repeat(len(placed.colour), 1, 1, 1), placed.box.region
     frames[region] = as_bytes(over(placed.colour, placed.opacity, shown[region]), black)
     return frames
 
 
-def _beneath(layers: Tensor, through: Tensor, earlier: Tensor) -> Tensor:  # as in `_Stack`
-    return weighted_sum(layers, layers.new_ones(()), earlier, through)
+def _over_frames(placer: Placer, reader: Reader) -> Iterator[Planes]:
+    shown = placer.model.as_bytes(placer.model.from_rgb(torch.zeros_like(placer.backdrop)))
+    for stacks in _Pile(placer, only_measured=False).lay(reader):
+        planes = tuple(plane.repeat(len(stacks[0].layers), 1, 1, 1) for plane in shown)
+        for frames, stack, black in zip(planes, stacks, placer.model.blacks, strict=True):
+            frames[stack.box.region] = as_bytes(stack.layers[:, :-1], black)
+        shown = tuple(frames[-1:].clone() for frames in planes)
+        yield planes
 
 
-class _Trail(Painter[list[_Stack]]):
-    """Frames laid over earlier frames."""
+class _Pile:
+    """A segment's frames, each laid over the earlier ones."""
 
-    def __init__(self, placer: Placer, *, keep_unmeasured: bool) -> None:
-        self._placer, self._keep_unmeasured = placer, keep_unmeasured
-        self._empty = placer.format.from_rgb(torch.zeros_like(placer.backdrop))
-        self._layers = [torch.cat([plane, plane[:, :1]], 1) for plane in self._empty]  # as in `_Stack`
-        self.frame_bytes = placer.frame_bytes(_STACK_BYTES_PER_PIXEL) + math.prod(placer.canvas.size)
+    def __init__(self, placer: Placer, *, only_measured: bool) -> None:
+        self._placer, self._only_measured = placer, only_measured
+        empty = placer.model.from_rgb(torch.zeros_like(placer.backdrop))
+        self.layers = [torch.cat([plane, plane[:, :1]], 1) for plane in empty]  # so far, as in `_Stack`
 
-    def paint(self, rows: np.ndarray, frames: Planes) -> list[_Stack]:
+    def lay(self, reader: Reader) -> Iterator[list[_Stack]]:
+        """Yield each batch, with the earlier batches beneath it."""
+        canvas = self._placer.canvas
+        frame_bytes = self._placer.frame_bytes(_STACK_BYTES_PER_PIXEL) + math.prod(canvas.size)
+        for stacks in reader.map(self._stacks, canvas.rows, frame_bytes):
+            for stack, layers in zip(stacks, self.layers, strict=True):
+                stack.layers.copy_(_beneath(stack.layers, stack.through, layers[stack.box.region]))
+                layers[stack.box.region] = stack.layers[-1:]
+            yield stacks
+
+    def _stacks(self, rows: np.ndarray, *frames: Tensor) -> list[_Stack]:
         planes = self._placer.place(rows, frames)
-        if not self._keep_unmeasured:
+        if self._only_measured:
             measured = upload(self._placer.footage.alignment.measured[rows], frames[0].device).view(-1, 1, 1, 1)
             planes = [placed._replace(opacity=placed.opacity * measured) for placed in planes]
-        return [self._stacked(placed) for placed in planes]
+        return list(map(self._stacked, planes))
 
     def _stacked(self, placed: _Placed) -> _Stack:
         layers = torch.cat([placed.colour * placed.opacity, placed.opacity], 1)
@@ -162,61 +199,20 @@ class _Trail(Painter[list[_Stack]]):
             reach *= 2
         return _Stack(placed.box, layers, through)
 
-    def _lay(self, stacks: list[_Stack]) -> None:
-        """Put the earlier batches beneath `stacks`, and keep the last frame."""
-        for stack, layers in zip(stacks, self._layers, strict=True):
-            stack.layers.copy_(_beneath(stack.layers, stack.through, layers[stack.box.region]))
-            layers[stack.box.region] = stack.layers[-1:]
+
+def _beneath(layers: Tensor, through: Tensor, earlier: Tensor) -> Tensor:  # as in `_Stack`
+    return weighted_sum(layers, layers.new_ones(()), earlier, through)
 
 
-class OverFrames(_Trail):
-    """The panorama, with the earlier frames beneath each frame."""
-
-    def __init__(self, placer: Placer) -> None:
-        super().__init__(placer, keep_unmeasured=True)
-        self._shown = placer.format.as_bytes(self._empty)
-
-    def finish(self, painted: list[_Stack]) -> Pictures:
-        self._lay(painted)
-        planes = tuple(shown.repeat(len(painted[0].layers), 1, 1, 1) for shown in self._shown)
-        for frames, stack, black in zip(planes, painted, self._placer.format.blacks, strict=True):
-            frames[stack.box.region] = as_bytes(stack.layers[:, :-1], black)
-        self._shown = tuple(frames[-1:].clone() for frames in planes)
-        return {"panorama": planes}
+def _video_size(scene: Scene, max_size: int) -> Size:
+    widths, heights = zip(*(within(canvas.size, max_size) for canvas in scene.canvases), strict=True)
+    width, height = _even((max(widths), max(heights)))
+    return min(width, max_size), min(height, max_size)
 
 
-class Mosaic(_Trail):
-    """All frames, the latest on top. It gives one RGBA picture of `size`, after the segment's last frame."""
-
-    def __init__(self, placer: Placer, size: Size) -> None:
-        rows = placer.canvas.rows
-        super().__init__(placer, keep_unmeasured=not placer.footage.alignment.measured[rows].any())
-        self._size, self._lacking = size, len(rows)
-
-    def finish(self, painted: list[_Stack]) -> Pictures:
-        self._lay(painted)
-        self._lacking -= len(painted[0].layers)
-        if self._lacking:
-            return {}
-        planes = tuple(layers[:, :-1] / layers[:, -1:].clamp(min=1e-6) for layers in self._layers)
-        colour = self._placer.format.to_rgb(planes, self._placer.canvas.size)
-        is_seen = self._layers[0][:, -1:] > 0
-        rgba = torch.cat([colour * is_seen, 255.0 * is_seen], 1)
-        return {"mosaic": (as_bytes(rgba[Box(0, 0, *self._size).region]),)}
-
-
-def with_paths(batches: Iterator[Tensor], canvases: list[CanvasGeometry]) -> Iterator[Tensor]:  # each [n, 3, H, W]
-    """Draw the path of the frames' centre, as far as each frame, from blue to red. No batch spans two canvases."""
-    waiting, start = iter(canvases), 0
-    for frames in batches:
-        if start == 0:
-            canvas = next(waiting)
-            arrival = upload(_arrival_times(canvas), frames.device)
-            share = (arrival / max(1, len(canvas.rows) - 1)).clamp(0, 1)
-            colours = as_bytes(255 * torch.stack([share, torch.full_like(share, 0.15), 1 - share]))
-        now = torch.arange(start, start + len(frames), device=frames.device).view(-1, 1, 1, 1)
-        start = (start + len(frames)) % len(canvas.rows)
-        yield torch.where(arrival <= now, colours, frames)
+def _even(size: Size) -> Size:
+    """Round the sides up, as 4:2:0 needs."""
+    return size[0] + size[0] % 2, size[1] + size[1] % 2
 
 
 def _arrival_times(canvas: CanvasGeometry) -> Tensor:  # [H, W]; infinite off the path

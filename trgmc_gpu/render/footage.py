@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from itertools import chain
 from typing import Any, TypeVar
 
@@ -19,32 +19,44 @@ from ..estimation.features.ignore import Ignored
 from ..estimation.features.raster import Scaling, raster_of
 from ..estimation.features.window import Window
 from ..estimation.offline import remeasured
-from ..media.clip import Block, Size, block_length
+from ..media.clip import Block, PixelFormat, Size, block_length
 from ..media.conversion import luma_shares
 from ..media.sources import open_clip
 from ..media.video import VideoFile
 from ..runtime.arithmetic import exact_arithmetic
-from ..runtime.batching import Batcher, in_halves, joined, plain_memory_errors
+from ..runtime.batching import Batcher, in_halves, joined, plain_memory_errors, rows_of
 from ..runtime.devices import DeviceLike, resolve_device, upload
-from ..runtime.queues import ReadAhead
+from ..runtime.progress import Advance, OpenProgress, no_progress
+from ..runtime.queues import SharedStreams, read_ahead
 from ..runtime.threads import side_by_side, thread_pool
-from .planes import RGB, Format, Planes, Yuv
+from .planes import RGB, ColourModel, Planes, Yuv
 
 _MAX_BATCH = 64  # frames; more would hide no further launches, and only hold memory
 _CPU_BLOCKS_AHEAD = 2
 _LEAST_BYTES_PER_PIXEL = 10  # of any work on a frame, which so has the longest batches
 _LARGE_FRAME_BYTES = 128 << 20  # of work; pairs spare overhead, but threads that each hold two of these fill the memory
 _Result = TypeVar("_Result")
+InSteps = Generator[int, None, _Result]  # yields each count of frames that it has been through, and returns its result
 
 
 class Footage:
     """A *row* is an index into the alignment, and a *frame* is a number in the source."""
 
-    def __init__(self, source: Any, alignment: Alignment, device: DeviceLike, layout: str | None = None) -> None:
+    def __init__(
+        self,
+        source: Any,
+        alignment: Alignment,
+        device: DeviceLike,
+        layout: str | None = None,
+        *,
+        progress: OpenProgress = no_progress,
+    ) -> None:
         if not isinstance(alignment, Alignment):
             raise InputTypeError(f"expected an Alignment, not {type(alignment).__name__}; see Alignment.load")
         self.clip, self.alignment = open_clip(source, layout=layout, fps=_frame_rate(alignment)), alignment
         self.device = resolve_device(device, home=self.clip.home)
+        self.streams = SharedStreams()  # close them once all their readers have begun, or they keep everything
+        self.progress = progress
         self.batcher, name = Batcher(self.device), self.clip.name
         if not self.clip.rereadable:
             raise InputError("rendering reads the source more than once: pass a path, a tensor or a list of frames")
@@ -59,12 +71,20 @@ class Footage:
             self.clip = self.clip.seek(float(alignment.times[0]), int(self.frame_numbers[0]))
         cuts = np.flatnonzero(alignment.segments.diff().numpy()) + 1
         self.segments = np.split(np.arange(len(alignment)), cuts)  # the rows of each
-        self.format = self.format_at(alignment.size)  # the quickest to read
+        self.model = self.model_at(alignment.size)  # the quickest to read
 
-    def format_at(self, size: Size) -> Format:
-        """The format of a video of this size that is drawn from `format`."""
+    def model_at(self, size: Size) -> ColourModel:
+        """Return the colour model of a video of this size that is drawn from this footage."""
         shares = luma_shares(self.clip, size)
         return RGB if shares is None else Yuv(red=shares[0], blue=shares[1])
+
+    def as_rgb(self, planes: Planes) -> Tensor:  # bytes in `model` -> [n, 3, H, W] bytes
+        if self.model == RGB:
+            return planes[0]
+        assert isinstance(self.clip, VideoFile)
+        return upload(self.clip.rgb_of_planes(*(plane.cpu().numpy() for plane in planes)), self.device).permute(
+            0, 3, 1, 2
+        )
 
     def batch_length(self, frame_bytes: int) -> int:
         least = 2 if frame_bytes < _LARGE_FRAME_BYTES else 1
@@ -85,14 +105,16 @@ class Footage:
             raise InputError(f"{self.clip.name}: no segment {label!r}; it has {labels[0]} to {labels[-1]}")
         return self.segments[labels.index(label)]
 
-    def reader(self, rows: np.ndarray | None = None, *, deep: bool = False, form: Format = RGB) -> Reader:
-        """Of what `Clip.colour` gives, or with `deep`, of what `Clip.deep` does. `form` is `RGB` or `format`."""
-        wanted = self.frame_numbers if rows is None else self.frame_numbers[rows]
-        if form != RGB:
-            assert isinstance(self.clip, VideoFile)
-            return Reader(self, self.clip.planes(wanted))
-        blocks = self.clip.deep(wanted) if deep else self.clip.colour(wanted)
-        return Reader(self, ((block.pixels,) for block in blocks))
+    def reader(self, form: PixelFormat, rows: np.ndarray | None = None, *, shared: bool = True) -> Reader:
+        """Start a pass over some rows. Readers of all rows that keep pace with each other can be `shared`."""
+        blocks = self._blocks(form, self.frame_numbers if rows is None else self.frame_numbers[rows])
+        batches = (tuple(upload(plane, self.device) for plane in block.planes) for block in blocks)
+        return Reader(self, self.streams.get(form, batches) if shared and rows is None else batches)
+
+    def _blocks(self, form: PixelFormat, frames: np.ndarray, size: Size | None = None) -> Iterator[Block]:
+        blocks = self.clip.read(frames, form, size)
+        with read_ahead(blocks, self.blocks_ahead) if self.clip.on_disk else nullcontext(blocks) as ahead:
+            yield from ahead
 
     def with_motion_field(self, ignore: Any = None) -> Alignment:
         """The alignment, whose field is measured now if it has none. `ignore` is as `align` takes it."""
@@ -124,21 +146,27 @@ class Footage:
         """
         times, done = self.alignment.times.numpy(), 0
         is_retimed = isinstance(self.clip, VideoFile) and not self.alignment._has_own_steps
-        with ExitStack() as readers:
-            blocks = self.clip.grey(size, self.frame_numbers)
-            if self.clip.on_disk:
-                blocks = readers.enter_context(ReadAhead(blocks, 2))
-            for pixels, own_times in blocks:
-                yield Block(pixels, own_times if is_retimed else times[done : done + len(pixels)])
-                done += len(pixels)
+        for pixels, own_times, _ in self._blocks(PixelFormat.GREY, self.frame_numbers, size):
+            yield Block(pixels, own_times if is_retimed else times[done : done + len(pixels)])
+            done += len(pixels)
         if done < len(times):
             raise self.lacks(done)
 
     @contextmanager
     def drawing(self) -> Iterator[None]:
-        """For a picture that is drawn in one call."""
+        """Share the cores, and name the clip if memory runs out, while a picture is drawn in one call."""
         with thread_pool(self.device), plain_memory_errors(self.clip.name):
             yield
+
+    def draw(self, steps: InSteps[_Result]) -> _Result:
+        """Run the steps of a picture, and return its result."""
+        with self.drawing():
+            while True:
+                try:
+                    next(steps)
+                except StopIteration as end:
+                    return end.value
+                self.streams.close()
 
     def lacks(self, row: int) -> InputError:
         return InputError(f"{self.clip.name}: has no frame {self.frame_numbers[row]}; is this its alignment?")
@@ -148,6 +176,7 @@ class Footage:
         while True:
             with exact_arithmetic(), plain_memory_errors(self.clip.name):
                 batch = next(batches, None)
+            self.streams.close()
             if batch is None:
                 return
             yield from batch
@@ -159,16 +188,13 @@ def _frame_rate(alignment: Alignment) -> float | None:
     return rate if 0 < rate < np.inf else None
 
 
-class Reader(ExitStack):
-    """One pass over some rows, handed out in order as they are asked for. Use it in a `with` block."""
+class Reader:
+    """One pass over some rows, handed out in order as they are asked for."""
 
     def __init__(self, footage: Footage, blocks: Iterator[Planes]) -> None:
-        super().__init__()
-        self._footage = footage
+        self._footage, self._blocks = footage, blocks
+        self.advance: Advance = lambda frames: None
         self._waiting: Planes | None = None  # read, but not yet handed out
-        self._blocks = blocks
-        if footage.clip.on_disk:
-            self._blocks = self.enter_context(ReadAhead(self._blocks, footage.blocks_ahead))
 
     def map(self, work: Callable[..., _Result], rows: np.ndarray, frame_bytes: int) -> Iterator[_Result]:
         """`work(rows, *planes)` on batches that suit `frame_bytes` a frame, in order. It halves what is too large."""
@@ -187,16 +213,21 @@ class Reader(ExitStack):
 
         return chain.from_iterable(side_by_side(run, batches(rows)))
 
-    def take(self, rows: np.ndarray) -> Planes:
-        """The pixels of the next `rows`, on the device, in one batch."""
+    def take(self, rows: np.ndarray, kept: np.ndarray | None = None) -> Planes:
+        """Read the next `rows`, and return their pixels on the device, or only those of the rows that are `kept`."""
         pieces = []
         while len(rows):
             if self._waiting is None or not len(self._waiting[0]):
-                block = next(self._blocks, None)
-                if block is None:
-                    raise self._footage.lacks(rows[0])
-                self._waiting = tuple(upload(plane, self._footage.device) for plane in block)
-            pieces.append(tuple(plane[: len(rows)] for plane in self._waiting))
-            self._waiting = tuple(plane[len(rows) :] for plane in self._waiting)
-            rows = rows[len(pieces[-1][0]) :]
+                self._waiting = next(self._blocks, None)
+            if self._waiting is None:
+                raise self._footage.lacks(rows[0])
+            some, rows = np.split(rows, [len(self._waiting[0])])
+            piece, self._waiting = (
+                rows_of(self._waiting, slice(len(some))),
+                rows_of(self._waiting, slice(len(some), None)),
+            )
+            if kept is not None:
+                piece = rows_of(piece, upload(np.flatnonzero(np.isin(some, kept)), self._footage.device))
+            pieces.append(piece)
+            self.advance(len(some))
         return joined(pieces)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..geometry.camera import Size
+from ..media.clip import PixelFormat
 from ..media.pixels import resize, size_of, whole_factor
 from ..runtime.devices import upload
 from .warping import as_bytes, rescale
@@ -26,9 +27,10 @@ _CHANNELS_AT_ONCE = (4, 3, 2, 1)  # the CPU resizes up to four channels of bytes
 
 
 @dataclass(frozen=True)
-class Format:
-    """RGB, and what every format offers."""
+class ColourModel:
+    """The arithmetic of frames in RGB. `Yuv` overrides it for luma and chroma."""
 
+    pixel_format: PixelFormat = PixelFormat.RGB  # that frames are read in
     steps: tuple[int, ...] = (1,)  # pixels between the samples of each plane
     blacks: tuple[int, ...] = (0,)  # in each plane of bytes
     red: float = 0.299  # its share of the brightness
@@ -61,7 +63,7 @@ class Format:
         shares = np.array([self.red, 1 - self.red - self.blue, self.blue])
         return rgb_to_grayscale(images, upload(shares, images.device, images.dtype))
 
-    def relit(self, planes: Planes, gains: Tensor, into: Format | None = None) -> Planes:
+    def relit(self, planes: Planes, gains: Tensor, into: ColourModel | None = None) -> Planes:
         """Floats, which it overwrites, times RGB `gains` `[n, 3, 1, 1]`.
 
         The result is in the format `into`, which must be of the same kind.
@@ -69,11 +71,12 @@ class Format:
         return (planes[0].mul_(gains),)
 
 
-RGB = Format()
+RGB = ColourModel()
 
 
 @dataclass(frozen=True)
-class Yuv(Format):
+class Yuv(ColourModel):
+    pixel_format: PixelFormat = PixelFormat.YUV
     steps: tuple[int, ...] = (1, 2)
     blacks: tuple[int, ...] = (16, 128)
 
@@ -88,7 +91,7 @@ class Yuv(Format):
         luma, chroma = _mixed(self._encoding(images), images).split([1, 2], 1)
         return luma, rescale(chroma, self.sizes(size_of(images))[1])
 
-    def relit(self, planes: Planes, gains: Tensor, into: Format | None = None) -> Planes:
+    def relit(self, planes: Planes, gains: Tensor, into: ColourModel | None = None) -> Planes:
         luma, chroma = planes
         encoding = (into if isinstance(into, Yuv) else self)._encoding(luma)
         matrices = encoding @ (gains[..., 0] * self._decoding(luma))  # [n, 3, 3]

@@ -19,10 +19,10 @@ from torch import Tensor
 from ..alignment import Alignment
 from ..geometry import frame_lattice
 from ..media.images import to_pillow, with_square_pixels
-from ..media.pixels import resize
+from ..media.pixels import resize, size_of
 from ..runtime.indexing import stretches
 from .canvas import CanvasGeometry
-from .footage import Footage
+from .footage import Footage, InSteps, Reader
 from .plates.weighted_mean import keyframe_reliability, keyframe_rows
 from .scene import Scene
 from .summary import cuts_and_restarts, poor_fit_limit, summarise
@@ -33,6 +33,7 @@ _BACKGROUNDS = 6  # segments shown; with `_PICTURE_SIDE`, it bounds the page's s
 _PICTURE_SIDE = 1600  # pixels
 
 _MEAN_FRAMES = 48  # in a mean; bounds what is read and held
+_FRAMES_AT_ONCE = 8  # few, since they are held at full size
 _FRAME_SIDE, _CANVAS_SIDE = 640, 900  # pixels; the page shows these figures small
 _MIN_SHARED = 0.3  # of the first frame's view, so that a difference has something to compare
 _TINT = 0.45  # opacity of the reliability map, through which the frame must show
@@ -45,23 +46,25 @@ _CHARTED_LINKS, _CHARTED_KEYFRAMES = 300, 100  # about this many are drawn, so t
 _HEADROOM = 1.25  # times the limit of a poor fit, so that its line is always in the chart
 
 
-def report_page(scene: Scene, name: str) -> str:
+def report_page(scene: Scene, name: str) -> InSteps[str]:
     alignment, canvases = scene.footage.alignment, scene.canvases
     frames, summary = alignment.frames.tolist(), summarise(alignment)
     longest = sorted(canvases, key=lambda canvas: -len(canvas.rows))[:_BACKGROUNDS]
     spans = {canvas: f"frames {frames[canvas.rows[0]]} to {frames[canvas.rows[-1]]}" for canvas in longest}
     image = partial(_image, scene.footage.clip.pixel_aspect)
-    backgrounds = [
-        f"<figure>{image(with_camera_path(plate.rgba(), plate.canvas), 'Background')}<figcaption>From "
-        f"{spans[plate.canvas]}, on a {plate.canvas.projection} canvas. The camera moves from blue to red."
-        "</figcaption></figure>"
-        for plate in scene.plates()
-        if plate.canvas in spans
-    ]
+    reader, backgrounds = scene.reader(scene.footage.model.pixel_format), []
+    for canvas, plate in zip(canvases, scene.plates(), strict=True):
+        if canvas in spans:
+            caption = f"From {spans[canvas]}, on a {canvas.projection} canvas. The camera moves from blue to red."
+            picture = image(with_camera_path(plate.rgba(), plate.canvas), "Background")
+            backgrounds.append(f"<figure>{picture}<figcaption>{caption}</figcaption></figure>")
+        if canvas is longest[0]:
+            figures = yield from frame_figures(scene.footage, reader, canvas)
+        else:
+            yield from _small_frames(scene.footage, reader, canvas.rows, canvas.rows[:0])
     if len(canvases) > _BACKGROUNDS:
         backgrounds.append(f"<p>These are the {_BACKGROUNDS} longest of {len(canvases)} segments.</p>")
     seconds = float(alignment.times[-1] - alignment.times[0])
-    figures = frame_figures(scene.footage, longest[0])
     return Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
         {key: image(figure.image, key.replace("_", " ")) for key, figure in figures.items()},
         name=escape(name),
@@ -94,7 +97,18 @@ class Figure(NamedTuple):
     rows: np.ndarray  # that it shows
 
 
-def frame_figures(footage: Footage, canvas: CanvasGeometry) -> dict[str, Figure]:
+def _small_frames(footage: Footage, reader: Reader, rows: np.ndarray, wanted: np.ndarray) -> InSteps[list[Tensor]]:
+    """Read on through `rows`, and return small RGB copies of those that are `wanted`."""
+    size, frames = fitted(footage.alignment.size, (_FRAME_SIDE, _FRAME_SIDE)), []
+    for some in np.array_split(rows, -(-len(rows) // _FRAMES_AT_ONCE)):
+        planes = reader.take(some, wanted)
+        if len(planes[0]):
+            frames.append(resize(footage.as_rgb(planes), size))
+        yield len(some)
+    return frames
+
+
+def frame_figures(footage: Footage, reader: Reader, canvas: CanvasGeometry) -> InSteps[dict[str, Figure]]:
     alignment, device = footage.alignment, footage.device
     measured = canvas.rows[alignment.measured[canvas.rows].numpy()]
     rows = measured if len(measured) else canvas.rows
@@ -103,10 +117,7 @@ def frame_figures(footage: Footage, canvas: CanvasGeometry) -> dict[str, Figure]
     key = keyframes[len(keyframes) // 2 :][:1]
     spread = rows[np.unique(np.linspace(0, len(rows) - 1, _MEAN_FRAMES).astype(int))]
     wanted = np.unique(np.r_[spread, ends, key])
-    small = fitted(alignment.size, (_FRAME_SIDE, _FRAME_SIDE))
-    frame_bytes = 3 * alignment.size[0] * alignment.size[1]
-    with footage.reader(wanted) as reader:
-        frames = torch.cat([*reader.map(lambda _, pixels: resize(pixels, small), wanted, frame_bytes)])
+    frames = torch.cat((yield from _small_frames(footage, reader, canvas.rows, wanted)))
     canvas = canvas.resized(fitted(canvas.size, (_CANVAS_SIDE, _CANVAS_SIDE)))
 
     def pixels_of(some: np.ndarray) -> Tensor:
@@ -117,10 +128,10 @@ def frame_figures(footage: Footage, canvas: CanvasGeometry) -> dict[str, Figure]
         seen = (inset(maps, alignment.size) > 0).float()
         return torch.cat([resample(pixels_of(some), maps) * seen, seen], 1)
 
-    batches = np.array_split(spread, -(-len(spread) // 8))
+    batches = np.array_split(spread, -(-len(spread) // _FRAMES_AT_ONCE))
     sums = torch.stack([placed(batch).sum(0) for batch in batches]).sum(0)
     first, last = placed(ends)
-    heat = resize(keyframe_reliability(alignment, key, device), small)[0]
+    heat = resize(keyframe_reliability(alignment, key, device), size_of(frames))[0]
     tint = 255 * torch.cat([heat, 0.8 - 1.6 * (heat - 0.5).abs(), 1 - heat])
     return {
         "mean_before": Figure(as_bytes(pixels_of(spread).mean(0)), spread),

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..errors import TrgmcError
+from .progress import heartbeat
 from .threads import shared_out, thread_count
 
 _CPU_BYTES = 14 << 20  # a share of the last-level cache; larger batches wait for memory
@@ -49,6 +50,7 @@ class Batcher:
                 for part, result in zip(parts, run_all(work, parts), strict=True):
                     results.append(result)
                     done = part.stop
+                    heartbeat()
             except torch.OutOfMemoryError:
                 if batches == left:
                     raise

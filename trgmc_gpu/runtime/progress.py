@@ -11,6 +11,7 @@ from contextvars import ContextVar
 
 Advance = Callable[[int], object]  # moves a progress report on by a count
 OpenProgress = Callable[[str, int | None], AbstractContextManager[Advance]]  # from a label and the total, if known
+heartbeat_listeners: list[Callable[[], None]] = []  # any thread may call them
 
 _recorder: ContextVar[tuple[dict[str, float], Callable[[], object]] | None] = ContextVar("recorder", default=None)
 
@@ -23,9 +24,18 @@ def progress_bar(label: str, total: int | None, shown: bool, unit: str = "frame"
         return
     from tqdm import tqdm  # it starts a thread, which a DataLoader worker must not have
 
-    pause = 0.1 if sys.stderr.isatty() else 30  # seconds; a log keeps every line
+    pause, line = (
+        (0.1, None) if sys.stderr.isatty() else (30, 0)
+    )  # a log keeps every update, and has no lines to move in
     with tqdm(
-        desc=label, total=total, unit=unit, leave=False, dynamic_ncols=True, smoothing=0.1, mininterval=pause
+        desc=label,
+        total=total,
+        unit=unit,
+        leave=False,
+        dynamic_ncols=True,
+        smoothing=0.1,
+        mininterval=pause,
+        position=line,
     ) as bar:
         yield bar.update
 
@@ -57,3 +67,13 @@ def recording(wait: Callable[[], object]) -> Iterator[dict[str, float]]:
         yield seconds
     finally:
         _recorder.reset(token)
+
+
+def heartbeat() -> None:
+    """Say that the work goes on. Every decoded frame and every batch does, so only a real hang is silent."""
+    for listener in heartbeat_listeners:
+        listener()
+
+
+def no_progress(label: str, total: int | None) -> AbstractContextManager[Advance]:
+    return progress_bar(label, total, shown=False)

@@ -1,122 +1,84 @@
-"""Reading ahead and writing behind, each in a thread of its own. Nothing here imports torch."""
+"""Streams of frames: reading ahead, writing behind, and sharing one among several readers. No torch is imported."""
 
-from __future__ import annotations
-
-import queue
-import threading
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import copy_context
-from typing import Generic, TypeVar
+from typing import Any, TypeVar
 
-_WAITING_PIXELS = 16 << 20  # of the pictures in the queue, at a byte or two a pixel
+_WAITING_PIXELS = 16 << 20  # of the pictures that wait to be written, at a byte or two a pixel
 _MIN_WAITING, _MAX_WAITING = 2, 32  # batches; with two, neither side waits while the other works on one
+
 _Item = TypeVar("_Item")
 
 
-class _Abandoned(BaseException):
-    """Unwinds a writer whose caller has failed."""
+@contextmanager
+def read_ahead(items: Iterator[_Item], depth: int) -> Iterator[Iterator[_Item]]:
+    """Advance an iterator in another thread, up to `depth` items beyond the next one. No item may be None."""
 
-
-class WriteBehind(Generic[_Item]):
-    """Runs `write` in a thread, on the items given to `put`. Use it in a `with` block.
-
-    An error of `write` is raised by the next `put`, or as the block ends. If the block fails, so does the iterator
-    that `write` reads, which lets it clean up. Either way, the thread has ended once the block has.
-    """
-
-    def __init__(self, write: Callable[[Iterator[_Item]], object]) -> None:
-        self._waiting: deque[_Item] = deque()
-        self._changed = threading.Condition()
-        self._is_closed = self._is_abandoned = self._has_ended = False
-        self._error: BaseException | None = None
-        self._thread = threading.Thread(target=copy_context().run, args=(self._run, write), daemon=True)
-
-    def __enter__(self) -> WriteBehind[_Item]:
-        self._thread.start()
-        return self
-
-    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        try:
-            self._close(abandon=failure is not None)
-        except BaseException:  # Ctrl-C, while the last items were written
-            self._close(abandon=True)
-            raise
-        if failure is None and self._error is not None:
-            raise self._error
-
-    def put(self, item: _Item, pixels: int) -> None:
-        """Queue a batch of this many `pixels`, once there is room."""
-        room = min(max(_WAITING_PIXELS // pixels, _MIN_WAITING), _MAX_WAITING)
-        with self._changed:
-            self._changed.wait_for(lambda: len(self._waiting) < room or self._has_ended)
-            if self._error is not None:
-                raise self._error
-            self._waiting.append(item)
-            self._changed.notify_all()
-
-    def _close(self, *, abandon: bool) -> None:
-        with self._changed:
-            self._is_closed, self._is_abandoned = True, abandon
-            self._changed.notify_all()
-            self._changed.wait_for(lambda: self._has_ended)  # an interrupted `join` cannot be repeated
-        self._thread.join()
-
-    def _run(self, write: Callable[[Iterator[_Item]], object]) -> None:
-        try:
-            write(self._items())
-        except BaseException as error:
-            self._error = error
-        with self._changed:
-            self._has_ended = True
-            self._changed.notify_all()
-
-    def _items(self) -> Iterator[_Item]:
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: self._waiting or self._is_closed)
-                if self._is_abandoned:
-                    raise _Abandoned
-                if not self._waiting:
-                    return
-                item = self._waiting.popleft()
-                self._changed.notify_all()
+    def drain() -> Iterator[_Item]:
+        while (item := pending.popleft().result()) is not None:
+            pending.append(thread.submit(next, items, None))
             yield item
 
+    with _one_thread() as thread:
+        pending = deque(thread.submit(next, items, None) for _ in range(max(1, depth) + 1))
+        yield drain()
 
-class ReadAhead(Generic[_Item]):
-    """Runs an iterator in a thread, at most `depth` items ahead. Use it in a `with` block."""
 
-    def __init__(self, items: Iterator[_Item], depth: int) -> None:
-        self._queue: queue.Queue[tuple[_Item] | BaseException | None] = queue.Queue(max(1, depth))
-        self._stop = threading.Event()
-        self._thread = threading.Thread(target=self._fill, args=(items,), daemon=True)
+@contextmanager
+def write_behind(write: Callable[[_Item], object]) -> Iterator[Callable[[_Item, int], None]]:
+    """Give a function that takes a batch and its number of pixels, and passes it to `write` in another thread.
 
-    def __enter__(self) -> Iterator[_Item]:
-        self._thread.start()
-        return self._drain()
+    An error of `write` is raised by a later call, or as the block ends.
+    """
 
-    def __exit__(self, *_: object) -> None:
-        self._stop.set()
-        with suppress(queue.Empty):
-            self._queue.get_nowait()  # frees the thread if it waits for room
-        self._thread.join(timeout=10)
+    def put(item: _Item, pixels: int) -> None:
+        room = min(max(_WAITING_PIXELS // pixels, _MIN_WAITING), _MAX_WAITING)
+        while len(pending) > room or (pending and pending[0].done()):
+            pending.popleft().result()
+        pending.append(thread.submit(copy_context().run, write, item))
 
-    def _fill(self, items: Iterator[_Item]) -> None:
-        ending = None
-        try:
-            for item in items:
-                self._queue.put((item,))
-                if self._stop.is_set():
-                    return
-        except BaseException as error:
-            ending = error
-        if not self._stop.is_set():
-            self._queue.put(ending)
+    pending: deque[Future[object]] = deque()
+    with _one_thread() as thread:
+        yield put
+        while pending:
+            pending.popleft().result()
 
-    def _drain(self) -> Iterator[_Item]:
-        while (entry := self._queue.get()) is not None:
-            if isinstance(entry, BaseException):
-                raise entry
-            yield entry[0]
+
+@contextmanager
+def _one_thread() -> Iterator[ThreadPoolExecutor]:
+    thread = ThreadPoolExecutor(1, "trgmc_gpu")
+    try:
+        yield thread
+    finally:
+        thread.shutdown(cancel_futures=True)
+
+
+class SharedStreams:
+    """Computes each stream once for all the readers that ask for it before `close`. Later ones get their own.
+
+    From then on, an item is freed once every reader has passed it. `itertools.tee` would hold dozens.
+    """
+
+    def __init__(self) -> None:
+        self._heads: dict[Hashable, tuple[Iterator[Any], list[Any]]] | None = {}
+
+    def get(self, key: Hashable, stream: Iterator[_Item]) -> Iterator[_Item]:
+        """Return the first stream that was given under this key. It must be lazy, and no item may be None."""
+        return stream if self._heads is None else _follow(*self._heads.setdefault(key, (stream, [])))
+
+    def close(self) -> None:
+        self._heads = None
+
+
+def _follow(stream: Iterator[_Item], link: list[Any]) -> Iterator[_Item]:
+    """Walk a linked list of items, which the reader that is furthest ahead extends."""
+    while True:
+        if not link:
+            link += next(stream, None), []
+        item, link = link
+        if item is None:
+            return
+        yield item

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from typing import NamedTuple
 
@@ -11,12 +10,17 @@ import numpy as np
 from ..alignment import Alignment
 from ..errors import InputError, TrgmcWarning
 from ..geometry.ground import Ground, checked_landmarks
-from ..media.tables import Table, is_number, read_table
+from ..media.tables import read_table
 from ..runtime.files import PathLike
 from .mot import Tracks
 
-_COLUMNS = ("frame", "x", "y", "X", "Y")
-_UNIT = re.compile(r"\s*[(\[].*[)\]]$")  # as in "X (m)"
+_ROLES = {  # where both pairs are called x and y, in either case, the pixels come first
+    "frame": "frame(id|no|num|number|index|idx)?",
+    "x": "(pixel|px|image|img)?x(px|pixel)?|u|col|column",
+    "y": "(pixel|px|image|img)?y(px|pixel)?|v|row",
+    "X": "(world|ground|map)?x(m|world)?|lon|lng|long|longitude|east|easting",
+    "Y": "(world|ground|map)?y(m|world)?|lat|latitude|north|northing",
+}
 
 _TRAJECTORY_COLUMNS = "frame,time,id,X,Y,speed,measured"
 _SPEED_SECONDS = 0.5  # on each side; about a stride, over which a box's swaying with the legs cancels
@@ -54,35 +58,20 @@ class LandmarkFile(NamedTuple):
 
 
 def read_landmarks(path: PathLike) -> LandmarkFile:
-    """Other columns, such as a name for each, are passed over if they are text, or if a header names the five."""
-    table = read_table(path, len(_COLUMNS))
-    named, rows = _named_columns(table, path), []
-    for line, cells in table.rows.items():
-        if named is None:
-            numbers = [cell for cell in cells if is_number(cell)]
-        else:
-            numbers = [cells[column] for column in named if column < len(cells)]
-        if len(numbers) != len(_COLUMNS):
-            raise InputError(f"{path}: line {line} has {len(numbers)} numbers, not the five of frame, x, y, X, Y")
-        rows.append(table.numbers(numbers, f"{path}: line {line}"))
+    """Other columns are passed over if they are text, as a name for each is, or if a header names the five."""
+    table = read_table(path, len(_ROLES))
+    columns = table.columns(_ROLES) if table.rows else list(range(len(_ROLES)))
+    if len(table.names) > len(_ROLES) and not (table.has(_ROLES) and all(table.names)):
+        raise InputError(f"{path}: has {len(table.names)} columns of numbers; name the five of frame, x, y, X, Y")
+    if table.rows and [table.names[column] for column in columns[1:]] == ["X", "Y", "x", "y"]:
+        raise InputError(f"{path}: its header has X, Y before x, y; put the pixels first, and call them x, y")
+    if short := [line for line, row in table.rows.items() if len(row) <= max(columns)]:
+        raise InputError(f"{path}: line {short[0]} lacks one of frame, x, y, X, Y")
     try:
-        landmarks = checked_landmarks(np.array(rows).reshape(-1, len(_COLUMNS)))
+        landmarks = checked_landmarks([[row[column] for column in columns] for row in table.rows.values()])
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return LandmarkFile(path, landmarks, [f"the landmark on line {line}" for line in table.rows])
-
-
-def _named_columns(table: Table, path: PathLike) -> list[int] | None:
-    """Where a header puts the five columns. The pixels come before the place, since people write either in capitals."""
-    for header in reversed(table.titles):
-        names = [_UNIT.sub("", cell) for cell in header]
-        places = {name: [n for n, each in enumerate(names) if each.lower() == name] for name in ("frame", "x", "y")}
-        if list(map(len, places.values())) == [1, 2, 2]:
-            (x, big_x), (y, big_y) = places["x"], places["y"]
-            if names[x] < names[big_x] or names[y] < names[big_y]:  # a capital sorts first
-                raise InputError(f"{path}: its header has X, Y before x, y; put the pixels first, and call them x, y")
-            return [*places["frame"], x, y, big_x, big_y]
-    return None
 
 
 def trajectories_text(tracks: Tracks, alignment: Alignment, ground: Ground, row: int) -> str:

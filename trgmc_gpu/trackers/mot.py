@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import colorsys
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +12,20 @@ from PIL import Image, ImageDraw, ImageFont
 from ..alignment import Alignment
 from ..errors import InputError
 from ..estimation.features.ignore import FrameBoxes
-from ..media.tables import Table, read_table
+from ..media.tables import read_table
 from ..render.plates.plate import Plate
 from ..render.report import with_lines
 from ..runtime.files import PathLike
 from ..runtime.indexing import run_ends
 
 _FILLERS = (1.0, -1.0, -1.0, -1.0)  # confidence, and the three columns that only 3D tracking uses
-_MIN_COLUMNS = 6  # the frame, the id and the box
-_MAX_COLUMNS = _MIN_COLUMNS + len(_FILLERS)
+_LABELS = {"frame": "frame(id|no|num|number|index|idx)?", "id": "(track|object|obj|target)?id|track|identity"}
+_TOP_LEFT = {"left": "(bb|bbox|box)?(left|x|x1|xmin|xtl)", "top": "(bb|bbox|box)?(top|y|y1|ymin|ytl)"}
+_SIZE = {"width": "(bb|bbox|box)?(width|w)", "height": "(bb|bbox|box)?(height|h)"}
+# A header may give a box in other ways:
+_CORNER = {"x2": "(bb|bbox|box)?(right|x2|xmax|xbr)", "y2": "(bb|bbox|box)?(bottom|y2|ymax|ybr)"}
+_CENTRE = {"cx": "cx|xc|xcent(er|re)|cent(er|re)x", "cy": "cy|yc|ycent(er|re)|cent(er|re)y"}
+_COLUMNS = 6  # the frame, the id and the box
 _MAX_MAGNITUDE = 1e12  # of those six; frames and ids must fit an integer
 
 _HUE_STEP = 0.618  # of the colour circle; the golden ratio keeps near numbers far apart
@@ -56,9 +60,7 @@ class Tracks(NamedTuple):
         return self.at(np.lexsort((self.frames, self.ids)))
 
     @property
-    def feet(
-        self,
-    ) -> np.ndarray:  # [N, 2] the middle of each box's lower edge, which is all of it that is on the ground
+    def feet(self) -> np.ndarray:  # [N, 2] the middle of each box's lower edge
         return np.c_[self.boxes[:, 0::2].mean(1), self.boxes[:, 3]]
 
     def starts_path(self) -> np.ndarray:  # [N] bool
@@ -82,31 +84,30 @@ class Tracks(NamedTuple):
 
 
 def read_tracks(path: PathLike) -> Tracks:
-    file = read_table(path, _MIN_COLUMNS)
-    rows = [_numbers(cells, file, f"{path}: line {number}") for number, cells in file.rows.items()]
-    if file.titles and not rows:
-        raise InputError(f"{path}: no row of the form frame, id, left, top, width, height")
-    columns = max(map(len, rows), default=_MIN_COLUMNS)
-    padded = [[*row, *_FILLERS[len(row) - _MIN_COLUMNS : columns - _MIN_COLUMNS]] for row in rows]
-    table = np.array(padded).reshape(-1, columns)
-    labels, top_left, extent, rest = np.split(table, [2, 4, _MIN_COLUMNS], axis=1)
+    table = read_table(path, _COLUMNS)
+    count = max(_COLUMNS, len(table.names))
+    if count > _COLUMNS + len(_FILLERS) and not any(table.names):
+        raise InputError(f"{path}: has {count} columns; a MOTChallenge row has six to ten")
+    values = np.array([row + [np.nan] * (count - len(row)) for row in table.rows.values()]).reshape(-1, count)
+    is_centred = table.has(_CENTRE) and not table.has(_TOP_LEFT)
+    has_corner = table.has(_CORNER) and not table.has(_SIZE)
+    roles = _LABELS | (_CENTRE if is_centred else _TOP_LEFT) | (_CORNER if has_corner else _SIZE)
+    columns = table.columns(roles) if table.rows else list(range(_COLUMNS))
+    labels, start, extent = np.split(values[:, columns], 3, axis=1)
+    extent = extent - start if has_corner else extent
+    faults = {
+        "the frame, the id and the box must be finite": ~(np.abs(values[:, columns]) < _MAX_MAGNITUDE).all(1),
+        "MOTChallenge frames are whole numbers from 1": (labels[:, 0] < 1) | (labels[:, 0] != labels[:, 0].round()),
+        "a box has a negative width or height": (extent < 0).any(1),
+    }
+    for fault, rows in faults.items():
+        if rows.any():
+            raise InputError(f"{path}: line {list(table.rows)[rows.argmax()]}: {fault}")
+    rest = np.delete(values, columns, axis=1)[:, : len(_FILLERS)]
+    rest = np.where(np.isnan(rest), _FILLERS[: rest.shape[1]], rest)
     frames, ids = labels.astype(np.int64).T
-    top_left = top_left - 1  # the file counts from 1
+    top_left = start - is_centred * extent / 2 - 1  # the file counts from 1
     return Tracks(path, frames - 1, ids, np.c_[top_left, top_left + extent], rest)
-
-
-def _numbers(cells: list[str], file: Table, where: str) -> list[float]:
-    if not _MIN_COLUMNS <= len(cells) <= _MAX_COLUMNS:
-        raise InputError(f"{where} has {len(cells)} columns; a MOTChallenge row has {_MIN_COLUMNS} to {_MAX_COLUMNS}")
-    values = file.numbers(cells, where)
-    if not all(math.isfinite(value) and abs(value) < _MAX_MAGNITUDE for value in values[:_MIN_COLUMNS]):
-        raise InputError(f"{where}: the frame, the id and the box must be finite")
-    frame, _id, _left, _top, width, height = values[:_MIN_COLUMNS]
-    if frame < 1 or not frame.is_integer():
-        raise InputError(f"{where}: frame {cells[0]}; MOTChallenge frames are whole numbers from 1")
-    if min(width, height) < 0:
-        raise InputError(f"{where}: a box has a negative width or height")
-    return values
 
 
 def detection_rows(frames: np.ndarray, boxes: np.ndarray, scores: np.ndarray) -> np.ndarray:  # [N], [N, 4] and [N]

@@ -16,9 +16,8 @@ from PIL import Image
 from torch import Tensor
 
 from ...batch.job import Job, Settings
-from ...batch.outputs import Drawing
-from ...batch.regions import IgnoredRegions
-from ...batch.writers import Outputs
+from ...batch.outputs import OutputOptions
+from ...batch.writers import OutputWriter
 from ...config import PRESETS, Config
 from ...estimation.clips import align
 from ...estimation.streams import OnlineAligner
@@ -144,22 +143,21 @@ def check_outputs(bench: Bench) -> Checks:
     scene = SportsScene("pan", max(10, bench.frames // 2))
     path, landmarks = bench.clip(scene), bench.folder / "landmarks.csv"
     landmarks.write_text("frame,x,y,X,Y\n0,100,340,0,0\n0,540,340,10,0\n0,480,220,10,10\n0,160,220,0,10\n")
-    alignment, drawing = align(path, device=CPU), Drawing(landmarks=str(landmarks), crf=0)
-    ignored = IgnoredRegions(Settings(Config(), ()))
-    here, there = (
-        Outputs(open_clip(path), alignment, each, ignored, drawing, drawing.encoding()) for each in (bench.device, CPU)
-    )
+    kinds = [*_PICTURES, "masks", "detections", "transforms"]
+    alignment = align(path, device=CPU)
+    settings = Settings(Config(), tuple(kinds), options=OutputOptions(landmarks=str(landmarks), crf=0))
+    on_cpu, on_device = (Job(str(path), str(bench.folder / side), str(path)) for side in ("cpu", "device"))
 
-    def written(outputs: Outputs, side: str, kind: str) -> np.ndarray:
-        file = Path(Job(str(path), str(bench.folder / side), str(path)).file(kind))
-        file.parent.mkdir(exist_ok=True)
-        outputs.write({kind: file}, lambda frames: None)
-        return _read_boxes(file, scene) if kind == "detections" else _read(file)
+    @cache
+    def write_all() -> None:
+        with bench.other_side():
+            list(OutputWriter(open_clip(path), alignment, CPU, settings).write(on_cpu, kinds))
+        list(OutputWriter(open_clip(path), alignment, bench.device, settings).write(on_device, kinds))
 
     def compare(kind: str) -> Result:
-        with bench.other_side():
-            expected = written(there, "cpu", kind)
-        found = written(here, "device", kind)
+        write_all()
+        read = partial(_read_boxes, scene=scene) if kind == "detections" else _read
+        expected, found = (read(Path(job.file(kind))) for job in (on_cpu, on_device))
         if found.shape != expected.shape:
             return outcome(FAILED, f"its shape is {found.shape}, and the CPU's is {expected.shape}")
         if kind in _PICTURES:
@@ -168,7 +166,7 @@ def check_outputs(bench: Bench) -> Checks:
             return within(_MAX_PIXELS, largest_difference=np.abs(found - expected).max())
         return within(_MAX_OF_MASKS, share_that_differs=(found ^ expected).sum() / (found | expected).sum())
 
-    for kind in (*_PICTURES, "masks", "detections", "transforms"):
+    for kind in kinds:
         yield kind, partial(compare, kind)
 
 

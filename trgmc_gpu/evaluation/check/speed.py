@@ -23,6 +23,7 @@ from ...batch.preprocessing import preprocess
 from ...batch.running import Runner
 from ...config import Config
 from ...estimation.clips import align
+from ...media.clip import PixelFormat
 from ...media.hardware import DeviceFile
 from ...media.video import VideoFile
 from ...runtime.files import write_text
@@ -54,7 +55,10 @@ def check_video(bench: Bench) -> Checks:
             return outcome(SKIPPED, "it needs a CUDA device")
         large = bench.clip(SportsScene("pan", bench.frames, _FULL_HD))
         clip = DeviceFile.checked(VideoFile(large), bench.device)
-        runs = {"aligning": partial(align, clip, device=bench.device), "decoding": lambda: _drain(clip.planes())}
+        runs = {
+            "aligning": partial(align, clip, device=bench.device),
+            "decoding": lambda: _drain(clip.read(form=PixelFormat.YUV)),
+        }
         aligning, decoding = _seconds(runs, bench.device, _REPEATS).values()
         return outcome(MEASURED, seconds=aligning, decoding_seconds=decoding, over_decoding=aligning / decoding)
 

@@ -19,10 +19,11 @@ from ...kernels.types import OPAQUE
 from ...media.pixels import resize, size_of
 from ...runtime.devices import upload
 from ..footage import Footage, Reader
-from ..planes import Format, Planes
+from ..planes import ColourModel, Planes
 from ..plates.plate import Plate
+from ..scene import Scene
 from ..warping import as_bytes, cell_basis, resample, resample_each, rescale
-from .masks import Found
+from .masks import Foreground, in_segment
 from .motion import background_flow
 from .sources import BLENDED, DISTANCES, Sources, Thumbnails, choose_sources
 from .windows import Ring, Window, over_windows, window_length
@@ -33,6 +34,7 @@ _HELD_BYTES = 600 << 20  # of the near frames that are kept to fill from
 _MIN_REACH = 2  # frames, however large they are
 _THUMBNAIL_BYTES = 80  # for each cell of each source, while they are chosen
 _MIN_BATCH = 8  # frames; with fewer, most of the work is on the frames around a batch
+_UNSEEN, _FITS_POORLY = 0.02, 0.2  # of what a clean plate has replaced
 _PAINT_BYTES = 250  # for each pixel of a cell, while it is painted
 
 
@@ -41,10 +43,26 @@ class _Planned(NamedTuple):
     opacity: Tensor  # [n, 1, h, w] uint8, of the filling; at the size of the small frames
 
 
-class Cleaner:
-    """Of one segment. It takes out what is found to move, or else only what is to be `removed`."""
+def clean_frames(
+    scene: Scene, found: Iterator[Foreground], model: ColourModel, remarks: list[str] | None = None
+) -> Iterator[Planes]:
+    """Yield batches of bytes without what was `found`, or else without what the scene has `removed`.
 
-    def __init__(self, footage: Footage, plate: Plate, form: Format, removed: Any) -> None:
+    At the end, any quality warnings are added to `remarks`.
+    """
+    reader, tally = scene.reader(model.pixel_format), np.zeros(3, np.int64)
+    for plate in scene.plates():
+        cleaner = _Cleaner(scene.footage, plate, model, scene.removed)
+        yield from cleaner.frames(reader, in_segment(found, plate.canvas.rows))
+        tally += cleaner.tally.cpu().numpy()
+    if remarks is not None:
+        remarks += _remarks(*tally.tolist())
+
+
+class _Cleaner:
+    """Fills the holes in one segment's frames."""
+
+    def __init__(self, footage: Footage, plate: Plate, form: ColourModel, removed: Any) -> None:
         self._footage, self._plate, self._format = footage, plate, form
         self._removed = None if removed is None else footage.marked(removed, "remove")
         self._rows, self._size = plate.canvas.rows, footage.alignment.size
@@ -55,7 +73,7 @@ class Cleaner:
         # Of cells: those filled, those that no source showed, and those whose sources fit poorly.
         self.tally = torch.zeros(3, dtype=torch.int64, device=footage.device)
 
-    def frames(self, reader: Reader, found: Iterator[Found]) -> Iterator[Planes]:
+    def frames(self, reader: Reader, found: Iterator[Foreground]) -> Iterator[Planes]:
         """Batches of bytes. The `reader` gives the segment's frames in this format, and `found` what moves in them."""
         footage, count = self._footage, len(self._rows)
         frame_bytes = math.prod(self._padded) * (3 if len(self._format.steps) == 1 else 1.5)
@@ -80,7 +98,7 @@ class Cleaner:
             self.tally += torch.stack([torch.ones_like(is_unseen), is_unseen, sources.fits_poorly]).sum(1)
             yield self._filled(held, start, sources, opacity)
 
-    def _plan(self, found: Found) -> _Planned:
+    def _plan(self, found: Foreground) -> _Planned:
         footage, rows = self._footage, found.rows
         moving = dilate((found.with_shadows > 0).to(torch.uint8), _MARGIN).float()
         opacity = blur(moving, _FEATHER)
@@ -199,3 +217,19 @@ def _from_frames(frames: Tensor, slots: Tensor, places: Tensor, side: int) -> Te
     patches = frames.unfold(2, 2 * side, 1).unfold(3, 2 * side, 1)[slots, :, top, left]
     x, y = pixels.sub_(corners).div_(side).sub_(1)[:, :, None].unbind(1)
     return resample(patches.float(), Maps(x, y), "bicubic")[:, :, 0]
+
+
+def _remarks(filled: int, unseen: int, fitting_poorly: int) -> list[str]:
+    """Say what is poor about a clean plate, from its counts of cells."""
+    remarks = []
+    if unseen > _UNSEEN * filled:
+        remarks.append(
+            f"In the clean plate, {unseen / filled:.0%} of what was removed was never seen uncovered, "
+            "and is blurred in from its surroundings."
+        )
+    if fitting_poorly > _FITS_POORLY * filled:
+        remarks.append(
+            f"In the clean plate, {fitting_poorly / filled:.0%} of the filling does not match its surroundings "
+            "(parallax, or scenery that moves)."
+        )
+    return remarks

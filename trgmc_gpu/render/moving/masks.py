@@ -20,6 +20,7 @@ from ...runtime.devices import upload
 from ..footage import Footage, Reader
 from ..planes import RGB
 from ..plates.plate import Plate
+from ..scene import Scene
 from ..warping import enlarge, halved, rescale
 from .components import Components
 from .difference import Backdrop, Difference
@@ -42,7 +43,7 @@ _MOTION, _MOTION_BIAS = 2.2, -4.7
 _DIFFERENCE, _DIFFERENCE_BIAS = 2.9, -5.3  # these four count only where the background is known
 _SAME_PATTERN, _SHADOW = -2.2, -10.0
 _IMPOSSIBLE = -40.0  # odds that no neighbourhood can make up for
-_SURE = 5.6  # odds; a coarse pixel counts no more than this against the finer evidence for an outline
+_SURE = 5.6  # odds; a coarse pixel counts no more than this against the finer cues for an outline
 _OUTLINE, _OUTLINE_SHARE = 5.6, 0.82  # odds for a pixel that differs more or less than this share of the subject nearby
 _SHADOW_LIKE, _SHADOW_SCORE = 0.1, 3.0  # the least `Difference.shadow` and `Difference.score` of a shadow
 _MAX_GRAPHIC = 0.01  # of a pixel; any more of a burnt-in graphic, and it is left alone
@@ -52,6 +53,7 @@ _CONVINCING = 3.0  # odds that some pixel of an object must have
 _GAPS = 1  # small pixels of radius; gaps up to this are closed
 _SIZE_SLACK = 1  # small pixels by which a part may come out smaller than it is
 _BYTES_PER_PIXEL = 60  # of a small frame, while it is decided
+_MASK_BYTES = 6  # for each pixel of a frame, while its mask is enlarged
 _MIN_WINDOW = 4 * CONTEXT  # frames
 _SCORE_STEPS = 100  # a part's score is summed in whole steps, which add up exactly on any device
 
@@ -68,7 +70,7 @@ class MaskOptions:
             check_positive("min_size", self.min_size)
 
 
-class Evidence(NamedTuple):
+class Cues(NamedTuple):
     colours: Tensor  # [n, 3, h, w] RGB, at half the small frames' size
     motion: Motion  # to the next frame; in the segment's last, to the one before
     difference: Difference
@@ -84,18 +86,18 @@ def small_size(size: Size, min_size: float | None) -> Size:
     return width, height
 
 
-def measure_evidence(footage: Footage, reader: Reader, plate: Plate, size: Size) -> Iterator[Evidence]:
+def _measure_cues(footage: Footage, reader: Reader, plate: Plate, size: Size) -> Iterator[Cues]:
     """The `reader` gives the segment's frames in the footage's format."""
-    rows, form, backdrop = plate.canvas.rows, footage.format, Backdrop(footage, plate, size)
+    rows, form, backdrop = plate.canvas.rows, footage.model, Backdrop(footage, plate, size)
 
-    def measure(window: Window[Tensor]) -> Evidence:
+    def measure(window: Window[Tensor]) -> Cues:
         frames = window.batch.contiguous().float()
         grey, read, core = RGB.brightness(frames), rows[window.start :], window.core
         partners = partner_rows(read[core], rows)
         background = background_flow(footage.alignment, read[core], partners, grey.device)
         others = grey.index_select(0, upload(partners - read[0], grey.device))
         motion = measure_motion(grey[core], others, background, footage.batcher)
-        return Evidence(halved(frames[core]), motion, backdrop.compare(read[core], frames[core]))
+        return Cues(halved(frames[core]), motion, backdrop.compare(read[core], frames[core]))
 
     frame_bytes = _READ_BYTES * footage.alignment.size[0] * footage.alignment.size[1]
     small = reader.map(lambda _, *planes: form.small_rgb(planes, size), rows, frame_bytes)
@@ -103,7 +105,7 @@ def measure_evidence(footage: Footage, reader: Reader, plate: Plate, size: Size)
     return over_windows(measure, small, len(rows), length, 1)
 
 
-class Found(NamedTuple):
+class Foreground(NamedTuple):
     """In some consecutive frames of a segment, at the size of the small frames."""
 
     rows: np.ndarray  # [n]
@@ -112,6 +114,12 @@ class Found(NamedTuple):
     is_object: Tensor  # [R] bool: false for the specks
     colours: Tensor  # [n, 3, h / 2, w / 2] RGB
     with_shadows: Tensor  # [n, 1, h, w] odds; the same as `odds` unless shadows were looked for
+
+    def masks(self, footage: Footage) -> Iterator[Tensor]:  # each [n, 1, H, W] uint8
+        """Enlarge the odds, not the masks, so that outlines can fall between the small pixels."""
+        size = footage.alignment.size
+        for odds in self.odds.split(footage.batch_length(_MASK_BYTES * math.prod(size))):
+            yield (rescale(odds, size) > 0).to(torch.uint8).mul_(255)
 
     def objects(self, size: Size) -> np.ndarray:  # [N, 7] row, x1, y1, x2, y2, score and area, for frames of `size`
         parts, small = self.parts, size_of(self.odds)
@@ -124,28 +132,39 @@ class Found(NamedTuple):
         return np.c_[self.rows[frames], boxes, steps / areas / _SCORE_STEPS, areas * scale.prod()]
 
 
-def find_foreground(
-    footage: Footage, reader: Reader, plate: Plate, options: MaskOptions, *, seek_shadows: bool
-) -> Iterator[Found]:
-    """Of the plate's segment, which `reader` gives in the footage's format.
+def find_foreground(scene: Scene, options: MaskOptions, *, seek_shadows: bool = False) -> Iterator[Foreground]:
+    """Yield what moves in every frame of the scene. No batch spans two segments.
 
     With `seek_shadows`, they are looked for even if the `options` do not count them as foreground.
     """
+
+    def search(plates: Iterator[Plate]) -> Iterator[Foreground]:
+        # The search runs far ahead of what is drawn from it. A pass of its own spares holding the frames between.
+        reader = scene.reader(scene.footage.model.pixel_format, shared=False)
+        for plate in plates:
+            yield from _search_segment(scene.footage, reader, plate, options, seek_shadows)
+
+    return scene.footage.streams.get((scene, options, seek_shadows), search(scene.plates()))
+
+
+def _search_segment(
+    footage: Footage, reader: Reader, plate: Plate, options: MaskOptions, seek_shadows: bool
+) -> Iterator[Foreground]:
     rows, size = plate.canvas.rows, small_size(footage.alignment.size, options.min_size)
     scale = max(size) / max(footage.alignment.size)
     min_extent = _MIN_EXTENT if options.min_size is None else options.min_size * scale - _SIZE_SLACK
     on_graphics = None if plate.graphics is None else rescale(plate.graphics, size) > _MAX_GRAPHIC
 
-    def decide(window: Window[Evidence]) -> Found:
-        evidence, core = window.batch, window.core
-        backwards, departure = looking_back(evidence.motion)
-        motion = motion_score(departure, evidence.motion.speed, size_of(evidence.colours))
-        own_odds = _own_odds(motion, evidence.difference, options.sensitivity)
+    def decide(window: Window[Cues]) -> Foreground:
+        cues, core = window.batch, window.core
+        backwards, departure = looking_back(cues.motion)
+        motion = motion_score(departure, cues.motion.speed, size_of(cues.colours))
+        own_odds = _own_odds(motion, cues.difference, options.sensitivity)
         if on_graphics is not None:
             own_odds.masked_fill_(halved(on_graphics.float()) > 0, _IMPOSSIBLE)
-        hops = hops_along(evidence.motion.flow, backwards, evidence.colours)
-        difference = rows_of(evidence.difference, core)
-        odds = _outlined(label(own_odds, evidence.colours, hops)[core], difference)
+        hops = hops_along(cues.motion.flow, backwards, cues.colours)
+        difference = rows_of(cues.difference, core)
+        odds = _outlined(label(own_odds, cues.colours, hops)[core], difference)
         odds = erode(dilate(odds, _GAPS), _GAPS)
         if on_graphics is not None:
             odds.masked_fill_(on_graphics, -_SURE)
@@ -155,10 +174,10 @@ def find_foreground(
             with_shadows = _with_shadows(odds, difference, options.sensitivity)
         if options.shadows:
             odds, (parts, is_object) = with_shadows, _objects_among(with_shadows, 0)
-        return Found(rows[window.start :][core], odds, parts, is_object, evidence.colours[core], with_shadows)
+        return Foreground(rows[window.start :][core], odds, parts, is_object, cues.colours[core], with_shadows)
 
     length = window_length(footage.batcher, _BYTES_PER_PIXEL * math.prod(size), _MIN_WINDOW)
-    return over_windows(decide, measure_evidence(footage, reader, plate, size), len(rows), length, CONTEXT)
+    return over_windows(decide, _measure_cues(footage, reader, plate, size), len(rows), length, CONTEXT)
 
 
 def _own_odds(motion: Tensor, difference: Difference, sensitivity: float) -> Tensor:  # [n, 1, h, w]
@@ -191,7 +210,15 @@ def _with_shadows(odds: Tensor, difference: Difference, sensitivity: float) -> T
     return torch.maximum(odds, enlarge(torch.where(closed, _SURE, -_SURE), odds))
 
 
-def _objects_among(odds: Tensor, min_extent: float) -> tuple[Components, Tensor]:  # as in `Found`
+def _objects_among(odds: Tensor, min_extent: float) -> tuple[Components, Tensor]:  # as in `Foreground`
     parts = Components.of(dilate((odds > 0).to(torch.uint8), _REACH) > 0)
     low, high = parts.boxes().split(2, 1)
     return parts, ((high - low).amax(1) >= min_extent + 2 * _REACH) & (parts.sums(odds > _CONVINCING) > 0)
+
+
+def in_segment(found: Iterator[Foreground], rows: np.ndarray) -> Iterator[Foreground]:
+    """Take from the stream up to the last of a segment's rows."""
+    for batch in found:
+        yield batch
+        if batch.rows[-1] == rows[-1]:
+            return

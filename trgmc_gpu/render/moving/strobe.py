@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +16,15 @@ from ...runtime.devices import upload
 from ...runtime.indexing import run_ends, run_starts
 from ..canvas import Box
 from ..exposure import matching_gains
-from ..footage import Footage
+from ..footage import Footage, InSteps, Reader
 from ..plates.plate import Plate
+from ..scene import Scene
 from ..warping import inset, resample
-from .masks import Found
+from .masks import Foreground, in_segment
 
 _MIN_AREA = 0.2  # of the typical area of the subject; less is only a part of it, or something else
 _GAP = 0.05  # of a figure's box, that is kept clear on each side
-_MAX_FIGURES = 256  # bounds the memory, should `every` be tiny; later moments are left out
+_MAX_FIGURES, _HELD_PIXELS = 256, 200 << 20  # they bound the memory, should `every` be tiny; later moments are left out
 _BYTES_PER_PIXEL = 60  # of a frame, while it is laid on the canvas
 
 
@@ -32,8 +35,24 @@ class _Figure(NamedTuple):
     mask: Tensor  # [1, 1, h, w] bool, at the size of the small frames
 
 
-class Strobe:
-    """Of one segment. With `every`, in seconds, all that moves is shown at those times.
+def draw_strobes(
+    scene: Scene, found: Iterator[Foreground], every: float | None, add: Callable[[Tensor], object]
+) -> InSteps[int]:
+    """Pass each segment's picture to `add` as RGBA `[4, H, W]`, and return the number of moments in them."""
+    reader, moments = scene.reader(scene.footage.model.pixel_format), 0
+    for plate in scene.plates():
+        strobe = _Strobe(scene.footage, plate, every)
+        for batch in in_segment(found, plate.canvas.rows):
+            strobe.consider(batch, reader)
+            yield len(batch.rows)
+        picture, count = strobe.picture()
+        add(picture)
+        moments += count
+    return moments
+
+
+class _Strobe:
+    """Chooses the moments of one segment. With `every`, in seconds, all that moves is shown at those times.
 
     Without it, each frame's largest object is the subject, and is shown whenever it is clear of the earlier figures.
     """
@@ -42,21 +61,29 @@ class Strobe:
         self._footage, self._plate, self._every = footage, plate, every
         self._figures: list[_Figure] = []
         self._areas: list[np.ndarray] = []  # of the subject in every frame
+        self._frames: list[Tensor] = []  # of the figures, in RGB
+        self._max_figures = min(_MAX_FIGURES, _HELD_PIXELS // math.prod(footage.alignment.size))
 
-    def consider(self, found: Found, objects: np.ndarray) -> None:
-        """The next frames, and their `Found.objects`."""
+    def consider(self, found: Foreground, reader: Reader) -> None:
+        """Choose among the next frames, and keep the pixels of those that are chosen."""
         if self._every is None:
-            self._add_clear_subjects(found, objects)
-            return
+            self._add_clear_subjects(found, found.objects(self._footage.alignment.size))
+        else:
+            self._add_due_moments(found, self._every)
+        planes = reader.take(found.rows, np.array([figure.row for figure in self._figures]))
+        if len(planes[0]):
+            self._frames.append(self._footage.as_rgb(planes))
+
+    def _add_due_moments(self, found: Foreground, every: float) -> None:
         rows, times = self._plate.canvas.rows, self._footage.alignment.times.numpy()
-        ticks = np.floor((times[rows] - times[rows[0]]) / self._every + 1e-6)
-        due = np.flatnonzero(np.isin(found.rows, rows[run_starts(ticks)][:_MAX_FIGURES]))
+        ticks = np.floor((times[rows] - times[rows[0]]) / every + 1e-6)
+        due = np.flatnonzero(np.isin(found.rows, rows[run_starts(ticks)][: self._max_figures]))
         masks = found.odds.index_select(0, upload(due, found.odds.device)) > 0
         self._figures += [
             _Figure(row, np.zeros(4), 0, mask[None]) for row, mask in zip(found.rows[due], masks, strict=True)
         ]
 
-    def _add_clear_subjects(self, found: Found, objects: np.ndarray) -> None:
+    def _add_clear_subjects(self, found: Foreground, objects: np.ndarray) -> None:
         if not len(objects):
             return
         objects = objects[np.lexsort((objects[:, 6], objects[:, 0]))]
@@ -70,7 +97,7 @@ class Strobe:
         # A subject that is entering or leaving at a side would be shown in part.
         is_open = (in_frames[:, 0] > 0) & (in_frames[:, 2] < self._footage.alignment.size[0] - 0.5)
         is_open &= self._footage.alignment.measured.numpy()[rows]
-        while len(self._figures) < _MAX_FIGURES and (is_open := is_open & self._are_clear(boxes, areas)).any():
+        while len(self._figures) < self._max_figures and (is_open := is_open & self._are_clear(boxes, areas)).any():
             first = int(is_open.argmax())
             is_open[first] = False
             mask = found.odds[rows[first] - found.rows[0]][None] > 0
@@ -107,7 +134,9 @@ class Strobe:
             top = (opacity + 1e-4 * torch.arange(len(some), device=frames.device).view(-1, 1, 1, 1)).argmax(0, True)
             return box, views.gather(0, top.expand(-1, 3, -1, -1)), opacity.gather(0, top)
 
-        with footage.reader(rows) as reader:
-            for box, figures, opacity in reader.map(place, rows, _BYTES_PER_PIXEL * colour[0, 0].numel()):
-                colour[box.region] = over(figures, opacity, colour[box.region])
+        is_shown = np.isin(sorted(figure.row for figure in self._figures), rows)
+        held = torch.cat(self._frames)[upload(np.flatnonzero(is_shown), colour.device)]
+        placed = Reader(footage, iter([(held,)])).map(place, rows, _BYTES_PER_PIXEL * colour[0, 0].numel())
+        for box, figures, opacity in placed:
+            colour[box.region] = over(figures, opacity, colour[box.region])
         return plate.rgba(colour), len(rows)

@@ -29,7 +29,6 @@ _RESAMPLINGS = 1.5  # onto the canvas, and for most uses back again
 
 _SPOILT = 0.04  # of a background; with more smeared or doubled, a viewer notices at once
 _COVERED = 0.01  # of a frame's area; what stays of a subject is then as large as a distant person
-_UNSEEN, _FITS_POORLY = 0.02, 0.2  # of what a clean plate has replaced
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +46,11 @@ class Plate:
         """Where it shows the background as a frame would."""
         return self.seen * ~(self.covered | self.spoilt)
 
+    def resized(self, size: Size) -> Plate:
+        seen, covered, spoilt = (resize(mask.float(), size) > 0.5 for mask in (self.seen, self.covered, self.spoilt))
+        colour, spread = resize(self.colour, size), resize(self.spread, size)
+        return Plate(self.canvas.resized(size), colour, seen.float(), covered, spoilt, spread, self.graphics)
+
     def rgba(self, colour: Tensor | None = None) -> Tensor:  # [4, H, W] uint8
         """The plate, or another `colour` on its canvas."""
         layers = torch.cat(
@@ -59,13 +63,14 @@ def robust_plates(footage: Footage, canvases: list[CanvasGeometry], removed: Any
     """One pass over the source serves all segments, one at a time. They are kept clear of what is `removed` too."""
     chosen = [choose_rows(footage.alignment, canvas) for canvas in canvases]
     read = np.concatenate(list(map(rows_to_read, canvases, chosen)))
-    with footage.reader(read, form=footage.format) as reader:
+    reader = footage.reader(footage.model.pixel_format, read)
+    with footage.progress("background", len(read)) as reader.advance:
         for canvas, rows in zip(canvases, chosen, strict=True):
             yield _robust_plate(footage, read_samples(footage, reader, canvas, rows, removed), canvas)
 
 
 def _robust_plate(footage: Footage, samples: Samples, canvas: CanvasGeometry) -> Plate:
-    alignment, batcher, form = footage.alignment, footage.batcher, footage.format
+    alignment, batcher, form = footage.alignment, footage.batcher, footage.model
     found = find_graphics(samples.previews, alignment._poses(samples.rows), alignment.size)
     graphics = found if found.any() else None
 
@@ -136,21 +141,5 @@ def background_remarks(segments: list[Flaws]) -> list[str]:
         remarks.append(
             f"Part of the {background(covered)} was never seen uncovered, so something that moves stays in it "
             f"(an area of {covered.covered:.0%} of a frame)."
-        )
-    return remarks
-
-
-def clean_remarks(filled: int, unseen: int, fitting_poorly: int) -> list[str]:
-    """From counts of cells."""
-    remarks = []
-    if unseen > _UNSEEN * filled:
-        remarks.append(
-            f"In the clean plate, {unseen / filled:.0%} of what was removed was never seen uncovered, "
-            "and is blurred in from its surroundings."
-        )
-    if fitting_poorly > _FITS_POORLY * filled:
-        remarks.append(
-            f"In the clean plate, {fitting_poorly / filled:.0%} of the filling does not match its surroundings "
-            "(parallax, or scenery that moves)."
         )
     return remarks

@@ -105,7 +105,7 @@ def small_scale(canvas: CanvasGeometry) -> tuple[int, Size]:
 
 
 def read_samples(footage: Footage, reader: Reader, canvas: CanvasGeometry, rows: np.ndarray, removed: Any) -> Samples:
-    alignment, form, size = footage.alignment, footage.format, stored_size(canvas)
+    alignment, form, size = footage.alignment, footage.model, stored_size(canvas)
     preview_size = within(size, max(GRAPHICS_SIDE, *small_scale(canvas)[1]))
 
     def keep(some: np.ndarray, *frames: Tensor) -> Planes:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...alignment import Alignment
 from ...estimation.paper.reliability import reliability_maps
+from ...media.clip import PixelFormat
 from ...runtime.devices import upload
 from ..canvas import Box, CanvasGeometry
 from ..footage import Footage
@@ -49,9 +50,9 @@ def weighted_mean(footage: Footage, canvas: CanvasGeometry) -> Tensor:  # [4, H,
         weight = reliability * (inset(maps, alignment.size) > 0)
         return box, torch.cat([colour * weight, weight], 1).sum(0)
 
-    with footage.reader(keyframes) as reader:
-        for box, part in reader.map(weigh, keyframes, _BYTES_PER_PIXEL * canvas.size[0] * canvas.size[1]):
-            sums[:, box.top : box.bottom, box.left : box.right] += part
+    reader = footage.reader(PixelFormat.RGB, keyframes)
+    for box, part in reader.map(weigh, keyframes, _BYTES_PER_PIXEL * canvas.size[0] * canvas.size[1]):
+        sums[:, box.top : box.bottom, box.left : box.right] += part
     colour, weight = sums.split(3)
     rgba = torch.cat([colour / weight.clamp(min=1e-9), 255.0 * (weight > 0)])
     return rgba.round().clamp(0, 255).byte()

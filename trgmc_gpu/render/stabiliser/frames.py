@@ -12,13 +12,14 @@ from torch import Tensor
 from ... import kernels
 from ...kernels import over
 from ...kernels.types import OPAQUE, Fade
-from ...media.clip import grouped
+from ...media.clip import PixelFormat, grouped
 from ...media.pixels import size_of
 from ...runtime.devices import upload
 from ..exposure import matching_gains
 from ..footage import Footage, Reader
 from ..planes import Planes
 from ..plates.plate import Plate
+from ..scene import Scene
 from ..warping import as_bytes, enlarge, resample
 from .views import SteadyViews
 
@@ -29,36 +30,38 @@ _BYTES_PER_PIXEL, _PLANE_BYTES_PER_PIXEL = 30, 12  # of a frame, while it is war
 _SEAM = Fade(-1.5, 0.5)  # over which a frame gives way to the background, so that no hard edge shows
 
 
-def steadied(
-    footage: Footage, reader: Reader, rows: np.ndarray, views: SteadyViews, plate: Plate | None
-) -> Iterator[Tensor]:
-    """One segment's frames, as bytes if they are read so. With a `plate`, it shows wherever a frame does not reach."""
+def steadied(footage: Footage, views: SteadyViews, form: PixelFormat, scene: Scene | None = None) -> Iterator[Planes]:
+    """Yield batches in the pixel format `form`. Borders are filled from the `scene`, if need be, but not in YUV."""
+    reader, size = footage.reader(form), footage.alignment.size
+    if views.fills:
+        for plate in (scene or Scene(footage)).plates():
+            yield from _filled(footage, reader, views, plate)
+        return
+
+    def steady(rows: np.ndarray, *planes: Tensor) -> Planes:
+        return tuple(_unfilled(views, rows, plane) for plane in planes)
+
+    per_pixel = _PLANE_BYTES_PER_PIXEL if form is PixelFormat.YUV else _BYTES_PER_PIXEL
+    yield from reader.map(steady, np.arange(len(footage.alignment)), per_pixel * size[0] * size[1])
+
+
+def _filled(footage: Footage, reader: Reader, views: SteadyViews, plate: Plate) -> Iterator[Planes]:
+    """Warp one segment's frames, and show the plate wherever they do not reach."""
     size, device = footage.alignment.size, footage.device
 
-    def steady(batch: np.ndarray, pixels: Tensor) -> Tensor:
-        rays, inside = views.rays(batch, size, device), _inside(views, batch, pixels)
+    def steady(rows: np.ndarray, pixels: Tensor) -> Planes:
+        rays, inside = views.rays(rows, size, device), _inside(views, rows, pixels)
         frames, coverage = kernels.warp(pixels, rays, size, _SEAM)
-        if plate is not None:
-            frames, coverage = frames.float(), coverage[:, None]
-            if inside is not None:
-                coverage = torch.minimum(coverage, kernels.warp(inside.to(torch.uint8) * OPAQUE, rays, size).frames)
-            on_plate = plate.canvas.from_frames(batch, device, views.ideal_sources(batch))
-            behind = resample(plate.colour[:, : frames.shape[1]], on_plate)
-            frames = over(frames, coverage / OPAQUE, behind * matching_gains(behind, frames, coverage == OPAQUE))
-            frames = frames if pixels.is_floating_point() else as_bytes(frames)
-        return frames if inside is None else torch.where(inside, frames, pixels)
+        frames, coverage = frames.float(), coverage[:, None]
+        if inside is not None:
+            coverage = torch.minimum(coverage, kernels.warp(inside.to(torch.uint8) * OPAQUE, rays, size).frames)
+        on_plate = plate.canvas.from_frames(rows, device, views.ideal_sources(rows))
+        behind = resample(plate.colour[:, : frames.shape[1]], on_plate)
+        frames = over(frames, coverage / OPAQUE, behind * matching_gains(behind, frames, coverage == OPAQUE))
+        frames = frames if pixels.is_floating_point() else as_bytes(frames)
+        return (frames if inside is None else torch.where(inside, frames, pixels),)
 
-    return reader.map(steady, rows, _BYTES_PER_PIXEL * size[0] * size[1])
-
-
-def steadied_planes(footage: Footage, reader: Reader, views: SteadyViews) -> Iterator[Planes]:
-    """The same for all frames, in YUV 4:2:0, which has half the samples and needs no colour conversion."""
-    width, height = footage.alignment.size
-
-    def steady(batch: np.ndarray, *planes: Tensor) -> Planes:
-        return tuple(_unfilled(views, batch, plane) for plane in planes)
-
-    return reader.map(steady, np.arange(len(footage.alignment)), _PLANE_BYTES_PER_PIXEL * width * height)
+    return reader.map(steady, plate.canvas.rows, _BYTES_PER_PIXEL * size[0] * size[1])
 
 
 def steadied_slices(footage: Footage, stack: TiffStack, views: SteadyViews) -> Iterator[Tensor]:  # [n, C, H, W] float32

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...media.clip import DEFAULT_FPS
+from ...runtime.progress import heartbeat
 
 _CHUNK = 256  # frames smoothed at once, which bounds memory
 _REACH = 3.0  # standard deviations; a bell that is cut off sooner lets some shake through
@@ -84,6 +85,7 @@ def quick_part(
         slow = _line_weights((times[around] - times[own, None]) / sigma, is_level) @ path
         own_path = path[own.start - around.start : own.stop - around.start]
         quick[own] = (own_path - slow).view_as(quick[own])
+        heartbeat()
     return quick
 
 

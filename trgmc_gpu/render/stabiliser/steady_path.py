@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...geometry import identities, invert
+from ...runtime.progress import heartbeat
 from .banded import solve_banded
 from .mesh import Mesh, Turning
 from .smoothing import quick_part, typical_period
@@ -119,6 +120,7 @@ def _constrained(border: Border, crop: float, wanted: Tensor, times: Tensor, sig
         own = slice(start, rows.stop)
         solved = _interior_point(border.at(own), crop, wanted[own], bending)
         corrections[own] = _inside(border.at(own), crop, solved)
+        heartbeat()
     return corrections
 
 
