@@ -18,8 +18,7 @@ from trgmc_gpu.media.clip import PixelFormat
 from trgmc_gpu.render.compensation.plan import plan_warps
 from trgmc_gpu.render.footage import Footage, Reader
 from trgmc_gpu.render.plates.graphics import find_graphics
-from trgmc_gpu.render.stabiliser.frames import steadied
-from trgmc_gpu.render.stabiliser.views import SteadyOptions, plan_views
+from trgmc_gpu.render.stabiliser.views import SteadyOptions, plan_views, steadied
 
 WIDTH, HEIGHT = SIZE = 160, 120
 LENGTH, MIDDLE = 9, 4

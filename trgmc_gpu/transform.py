@@ -23,7 +23,7 @@ from .render.compensation.fit_check import are_misfits
 from .render.compensation.frames import FILLS, warp_clips
 from .render.compensation.plan import REFERENCES, VIEWS, WarpPlan, plan_warps
 from .runtime.arithmetic import exact_arithmetic
-from .runtime.batching import in_halves
+from .runtime.devices import in_halves
 
 # Torch can convert these types, but not index or compare them.
 _STAND_INS = {torch.uint16: torch.int32, torch.uint32: torch.int64, torch.uint64: torch.float64}

@@ -5,8 +5,8 @@ import torch
 from torch.func import jacfwd
 from torch.testing import assert_close
 
-from trgmc_gpu.estimation.congealing.calibration import bordered_rows, calibrate
 from trgmc_gpu.estimation.congealing.fitting import probe_links, refit
+from trgmc_gpu.estimation.congealing.joint import bordered_rows, calibrate
 from trgmc_gpu.estimation.congealing.links import Links
 from trgmc_gpu.estimation.features.raster import Raster
 from trgmc_gpu.geometry import identities, invert, lattice

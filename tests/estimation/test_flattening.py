@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from tests.support import turning
+from trgmc_gpu.estimation.congealing.cameras import plain_poses
 from trgmc_gpu.estimation.congealing.fitting import refit
-from trgmc_gpu.estimation.congealing.flattening import plain_poses
 from trgmc_gpu.estimation.features.raster import Raster
 from trgmc_gpu.geometry import identities, invert, project, rotations, translations
 from trgmc_gpu.geometry.camera import PINHOLE

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from trgmc_gpu.estimation.congealing.fitting import motion_hypotheses
 from trgmc_gpu.estimation.features.keypoints import Matches
-from trgmc_gpu.estimation.registration import background_layer
+from trgmc_gpu.estimation.registration import to_neighbour as background_layer
 from trgmc_gpu.geometry.camera import PINHOLE
 
 

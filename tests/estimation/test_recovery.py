@@ -9,11 +9,12 @@ import torch
 
 from tests.support import BENCH, SIZE, cuts, drift, filmed, gap, needs_bench
 from trgmc_gpu import Config, TrgmcError, TrgmcWarning, align
-from trgmc_gpu.estimation.paper import algorithm, detector
+from trgmc_gpu.estimation.paper import algorithm
+from trgmc_gpu.estimation.paper import links as detector
 from trgmc_gpu.estimation.registration import from_guess
 from trgmc_gpu.evaluation.scenes import SportsScene
 from trgmc_gpu.geometry import identities, invert, project
-from trgmc_gpu.runtime.batching import Batcher
+from trgmc_gpu.runtime.devices import Batcher
 
 
 def scene_of(model):

@@ -12,7 +12,7 @@ from trgmc_gpu.estimation.features.raster import Raster
 from trgmc_gpu.estimation.features.window import Window
 from trgmc_gpu.estimation.stages.denoising import Denoiser
 from trgmc_gpu.geometry import frame_lattice, identities, invert, project, translations
-from trgmc_gpu.runtime.batching import Batcher
+from trgmc_gpu.runtime.devices import Batcher
 
 WIDTH, HEIGHT = SIZE
 LENGTH = 34

@@ -7,7 +7,7 @@ from tests.support import alignment_of, drift, filmed
 from trgmc_gpu import align
 from trgmc_gpu.evaluation.benchmark import count_output
 from trgmc_gpu.evaluation.stand_in import STAND_IN, Counter
-from trgmc_gpu.runtime import batching
+from trgmc_gpu.runtime import devices as batching
 
 MAX_LAUNCHES, MAX_WAITS = 80, 0.25  # a frame
 

@@ -8,7 +8,7 @@ from PIL import Image
 
 from tests.support import decoded, encode, filmed, other_place
 from trgmc_gpu import Alignment, render
-from trgmc_gpu.batch.outputs import OUTPUTS
+from trgmc_gpu.batch.job import OUTPUTS
 from trgmc_gpu.batch.writers import OutputWriter
 from trgmc_gpu.cli import main
 from trgmc_gpu.media.clip import PixelFormat

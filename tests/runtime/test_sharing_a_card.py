@@ -14,7 +14,8 @@ from trgmc_gpu.batch.job import Settings
 from trgmc_gpu.batch.pool import Start, Team
 from trgmc_gpu.evaluation.stand_in import STAND_IN, Counter
 from trgmc_gpu.kernels.reference.search import spectra_of
-from trgmc_gpu.runtime import batching, process
+from trgmc_gpu.runtime import devices as batching
+from trgmc_gpu.runtime import process
 
 GB, CARD = 1 << 30, torch.device("cuda", 0)
 

@@ -17,8 +17,8 @@ from ..media.sources import open_clip
 from ..runtime.files import PathLike
 from ..runtime.indexing import runs
 from .folders import STAMP
+from .job import OUTPUTS
 from .manifest import Manifest
-from .outputs import OUTPUTS
 
 _SEEK_FROM = 100  # frames; before this, decoding from the start is sooner done than finding a keyframe
 

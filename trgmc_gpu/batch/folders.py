@@ -18,8 +18,7 @@ from typing import Any
 
 from ..errors import TrgmcWarning
 from ..runtime.files import PARTIAL, remove, write_text, writing
-from .job import MISSING, PIPE, Job, Record, Settings, fingerprint
-from .outputs import OUTPUTS, Options
+from .job import MISSING, OUTPUTS, PIPE, Job, Options, Record, Settings, fingerprint
 
 STAMP = ".trgmc.json"
 Stamp = dict[str, Any]

@@ -18,9 +18,8 @@ from ..runtime.process import most_workers, usable_cores
 from ..runtime.progress import progress_bar
 from .finding import find_clips
 from .folders import choose_folder, current_outputs
-from .job import Job, Record, Settings, upgraded
+from .job import OUTPUTS, WRITABLE, Job, OutputOptions, Record, Settings, parse_outputs, upgraded
 from .manifest import Manifest
-from .outputs import OUTPUTS, WRITABLE, OutputOptions, parse_outputs
 from .pool import Pool
 
 if TYPE_CHECKING:
@@ -224,8 +223,7 @@ def _results(
 def run_here(job: Job, settings: Settings, *, opened: Clip | None = None, progress: bool = False) -> Record:
     """Do a job in this process, with no timeout. Its clip may have been `opened`."""
     from ..kernels.forms import triton_forms
-    from ..runtime.batching import plain_memory_errors
-    from ..runtime.devices import resolve_device
+    from ..runtime.devices import plain_memory_errors, resolve_device
     from .running import Runner
 
     device = resolve_device(settings.device)

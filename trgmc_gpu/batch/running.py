@@ -29,14 +29,12 @@ from ..media.span import WHOLE
 from ..media.video import VideoFile
 from ..render.summary import summarise
 from ..runtime.arithmetic import exact_arithmetic
-from ..runtime.batching import OutOfMemoryError, is_out_of_memory
-from ..runtime.devices import spoils_process
+from ..runtime.devices import OutOfMemoryError, is_out_of_memory, spoils_process
 from ..runtime.files import PARTIAL, remove
 from ..runtime.progress import Advance, OpenProgress
 from ..runtime.threads import thread_pool
 from .folders import Drawn, Written, claim, current_outputs, stored_bytes, update_record, write_stamp
-from .job import Job, Record, Settings, fingerprint, new_record
-from .outputs import OUTPUTS
+from .job import OUTPUTS, Job, Record, Settings, fingerprint, new_record
 from .regions import IgnoredRegions
 from .writers import OutputWriter
 

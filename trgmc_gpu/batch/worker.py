@@ -77,7 +77,7 @@ def join_team(start: Start, device: torch.device) -> Team:
     """Take this worker's share of the cores and of its card. Returns the team, cut down to fit if `start` allows."""
     import torch
 
-    from ..runtime.batching import share_card
+    from ..runtime.devices import share_card
 
     team = start.team
     if device.type == "cuda":

@@ -34,8 +34,7 @@ from ..render.moving.strobe import draw_strobes
 from ..render.planes import RGB, ColourModel, Planes
 from ..render.report import report_page
 from ..render.scene import Scene
-from ..render.stabiliser.frames import steadied, steadied_slices
-from ..render.stabiliser.views import SteadyPath, SteadyViews, plan_views
+from ..render.stabiliser.views import SteadyPath, SteadyViews, plan_views, steadied, steadied_slices
 from ..render.top_view import top_view
 from ..runtime.devices import download_later
 from ..runtime.files import remove, replacing, write_text
@@ -43,8 +42,7 @@ from ..runtime.progress import OpenProgress, no_progress
 from ..trackers.exports import csv_text, gmc_text, gmc_text_under_boxes, transforms_text
 from ..trackers.landmarks import LandmarkFile, read_landmarks, trajectories_text
 from ..trackers.mot import detection_rows, with_tracks
-from .job import Job, Settings, later_segments
-from .outputs import OUTPUTS
+from .job import OUTPUTS, Job, Settings, later_segments
 from .regions import IgnoredRegions, read_removal
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..batch.finding import STANDARD_INPUT
-from ..batch.outputs import WRITABLE, OutputOptions
+from ..batch.job import WRITABLE, OutputOptions
 from ..batch.preprocessing import TIMEOUT
 from ..config import PRESETS
 from ..errors import TrgmcError

@@ -12,9 +12,9 @@ from torch import Tensor
 from ..geometry import IDENTITY, chain, distances, invert, normalise
 from ..geometry.camera import PINHOLE, Camera
 from ..runtime.indexing import run_starts, runs
+from .congealing.cameras import pinholes, refit_each
 from .congealing.fitting import fit_probes, probe_links, refit
 from .features.raster import Raster
-from .keyframes.cameras import pinholes, refit_each
 from .keyframes.graph import NONE
 from .keyframes.map import KeyframeMap
 from .stages.labels import Clues, Labeller, Stretch

@@ -12,7 +12,7 @@ import torch
 from ..config import Config
 from ..geometry import IDENTITY, distances, invert, normalise
 from ..geometry.camera import PINHOLE
-from .congealing.judging import Fit
+from .congealing.fitting import Fit
 from .features.raster import Raster, Scaling
 from .features.window import Window
 from .keyframes.graph import NONE, Pairs

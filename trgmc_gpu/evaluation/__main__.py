@@ -50,8 +50,7 @@ def _run(arguments: argparse.Namespace) -> None:
     from .benchmark import Benchmark
     from .check import check_device
     from .demo import DEMO
-    from .measuring import hardware
-    from .methods import available_methods
+    from .methods import available_methods, hardware
     from .scenes import MOVES, SportsScene
     from .showcase import draw_showcase
 

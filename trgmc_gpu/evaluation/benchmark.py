@@ -32,8 +32,18 @@ from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.progress import recording
 from ..transform import Compensate
 from . import metrics
-from .measuring import Timed, peak_memory, side_by_side, wait_for
-from .methods import Method, chained_transform, has_vidstab, images, transcode, vidstab_video
+from .methods import (
+    Method,
+    Timed,
+    chained_transform,
+    has_vidstab,
+    images,
+    peak_memory,
+    side_by_side,
+    transcode,
+    vidstab_video,
+    wait_for,
+)
 from .scenes import FPS, SportsScene
 from .stand_in import STAND_IN, Counter
 

@@ -13,8 +13,8 @@ import torch
 
 from ..errors import InputError, TrgmcWarning
 from ..runtime.arithmetic import exact_arithmetic
-from ..runtime.batching import is_out_of_memory
 from ..runtime.compiled import compiled_kernels, is_triton_interpreted, kernel_choice
+from ..runtime.devices import is_out_of_memory
 
 _COMPILED_TYPES = (torch.uint8, torch.float32)
 _Arguments = ParamSpec("_Arguments")

@@ -93,7 +93,7 @@ def _is_animated_png(file: BinaryIO) -> bool:
 def _is_tiff_stack(file: BinaryIO) -> bool:
     from tifffile import TiffFile
 
-    from .tiff_axes import read_axes
+    from .tiff import read_axes
 
     file.seek(0)
     has_pages = False

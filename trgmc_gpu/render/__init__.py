@@ -25,12 +25,10 @@ from .moving.clean import clean_frames
 from .moving.masks import MaskOptions, find_foreground
 from .moving.strobe import draw_strobes
 from .planes import RGB
-from .plates.weighted_mean import weighted_mean
 from .saving import save
-from .scene import Scene
-from .stabiliser.frames import steadied
+from .scene import Scene, weighted_mean
 from .stabiliser.shot import SteadyOptions
-from .stabiliser.views import SteadyPath, plan_views
+from .stabiliser.views import SteadyPath, plan_views, steadied
 
 __all__ = [
     "Canvas",

@@ -20,9 +20,8 @@ from .canvas import Box, CanvasGeometry
 from .exposure import gain_stride, matching_gains
 from .footage import Footage, InSteps, Reader
 from .planes import RGB, ColourModel, Planes
-from .plates.plate import Plate
 from .plates.samples import stored_size
-from .scene import Scene
+from .scene import Plate, Scene
 from .warping import as_bytes, every, letterboxed, margins, rescale, within
 
 VIDEO_SIZE = 1920  # pixels

@@ -24,8 +24,16 @@ from ..media.conversion import luma_shares
 from ..media.sources import open_clip
 from ..media.video import VideoFile
 from ..runtime.arithmetic import exact_arithmetic
-from ..runtime.batching import Batcher, in_halves, joined, plain_memory_errors, rows_of
-from ..runtime.devices import DeviceLike, resolve_device, upload
+from ..runtime.devices import (
+    Batcher,
+    DeviceLike,
+    in_halves,
+    joined,
+    plain_memory_errors,
+    resolve_device,
+    rows_of,
+    upload,
+)
 from ..runtime.progress import Advance, OpenProgress, no_progress
 from ..runtime.queues import SharedStreams, read_ahead
 from ..runtime.threads import side_by_side, thread_pool

@@ -23,8 +23,7 @@ from ..media.pixels import resize, size_of
 from ..runtime.indexing import stretches
 from .canvas import CanvasGeometry
 from .footage import Footage, InSteps, Reader
-from .plates.weighted_mean import keyframe_reliability, keyframe_rows
-from .scene import Scene
+from .scene import Scene, keyframe_reliability, keyframe_rows
 from .summary import cuts_and_restarts, poor_fit_limit, summarise
 from .warping import as_bytes, fitted, inset, resample
 

@@ -15,7 +15,7 @@ from ..geometry.camera import Maps, to_maps
 from ..geometry.ground import Ground
 from ..media.images import to_pillow
 from ..runtime.devices import upload
-from .plates.plate import Plate
+from .scene import Plate
 from .warping import as_bytes, resample
 
 _MAX_SIDE = 2048  # pixels

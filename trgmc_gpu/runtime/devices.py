@@ -1,18 +1,21 @@
-"""Choosing a device, telling when it is lost, and moving data to and from it."""
+"""Choosing a device, moving data to and from it, and fitting batches into its cache or its memory."""
 
 from __future__ import annotations
 
 import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError, TrgmcWarning
-from .batching import is_out_of_memory
+from ..errors import InputError, TrgmcError, TrgmcWarning
+from .progress import heartbeat
+from .threads import shared_out, thread_count
 
 DeviceLike = str | int | torch.device
 # Only the CUDA runtime's errors have a class. cuBLAS, cuFFT, cuSOLVER, cuDNN and the driver raise plain
@@ -20,6 +23,16 @@ DeviceLike = str | int | torch.device
 _LIBRARY_ERROR = re.compile(
     r"\b(CUDA|HIP|cuBLAS|cuFFT|cuSOLVER|cuSPARSE|cuDNN|cuDSS)( driver| NVRTC| Frontend)? error", re.IGNORECASE
 )
+
+_CPU_BYTES = 14 << 20  # a share of the last-level cache; larger batches wait for memory
+_MIN_CARD_BYTES, _MAX_CARD_BYTES = 32 << 20, 4 << 30  # a larger batch would hide no further launches
+_CARD_SHARE = 0.25  # of what is free; the rest is for our frames, and for a model that is training
+_OTHER_DEVICE_BYTES = 1 << 30  # where the free memory is not known
+_MIN_THREAD_BYTES = 3 << 20  # less work than this is not worth a thread
+# The CPU's allocator and CUDA's libraries raise plain RuntimeErrors.
+_ALLOCATORS = re.compile(r"out of memory|_ALLOC(ATION)?_FAILED|can't allocate memory|not enough memory|bad_alloc")
+_Result = TypeVar("_Result")
+_card_sharers = 1
 
 
 def resolve_device(device: DeviceLike, *, home: torch.device | None = None) -> torch.device:
@@ -103,3 +116,111 @@ def download_later(tensors: Sequence[Tensor]) -> Iterator[tuple[Tensor, ...]]:
 def as_arrays(*tensors: Tensor) -> list[np.ndarray]:
     """`download`, for decisions on a few numbers, which NumPy makes with less overhead."""
     return [tensor.numpy() for tensor in download(*tensors)]
+
+
+class Batcher:
+    """Runs work in batches of a size that suits the device, and halves them when memory runs out."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.budget = _budget(device)
+
+    def size(self, item_bytes: int) -> int:
+        return max(1, self.budget // max(1, item_bytes))
+
+    def run(self, work: Callable[[slice], _Result], count: int, item_bytes: int) -> _Result:
+        """`work` on consecutive slices of `count` items. It gives tensors, or tuples of them, which are joined."""
+        results: list[_Result] = []
+        done = 0
+        while done < count:
+            left = count - done
+            threads = max(1, min(thread_count(), left, left * item_bytes // _MIN_THREAD_BYTES))
+            batches = min(left, threads * math.ceil(left / (threads * self.size(item_bytes))))
+            edges = [done + left * number // batches for number in range(batches + 1)]
+            parts = list(map(slice, edges, edges[1:]))
+            run_all = shared_out if threads > 1 else map
+            try:
+                for part, result in zip(parts, run_all(work, parts), strict=True):
+                    results.append(result)
+                    done = part.stop
+                    heartbeat()
+            except torch.OutOfMemoryError:
+                if batches == left:
+                    raise
+                self.budget = math.ceil(left / batches) // 2 * item_bytes
+        return joined(results)
+
+
+def share_card(processes: int) -> None:
+    """Keep this process's batches to its part of a card. All would see the same memory as free."""
+    global _card_sharers
+    _card_sharers = processes
+
+
+def _budget(device: torch.device) -> int:
+    if device.type != "cuda":
+        return _CPU_BYTES if device.type == "cpu" else _OTHER_DEVICE_BYTES
+    free, _ = torch.cuda.mem_get_info(device)
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    share = _CARD_SHARE * (free / _card_sharers + cached)
+    # A power of two, so that batches keep their shapes while the free memory wavers.
+    return 1 << int(math.log2(min(max(share, _MIN_CARD_BYTES), _MAX_CARD_BYTES)))
+
+
+def joined(parts: Sequence[_Result]) -> _Result:
+    """`torch.cat` for tensors, and field by field for tuples of them, named or not."""
+    first: Any = parts[0]
+    if len(parts) == 1 or first is None:
+        return first
+    if isinstance(first, Tensor):
+        return torch.cat(parts)  # type: ignore[arg-type, return-value]
+    return _like(first, [joined(field) for field in zip(*parts, strict=True)])
+
+
+def _like(model: Any, fields: list[Any]) -> Any:
+    return model._make(fields) if hasattr(model, "_make") else tuple(fields)
+
+
+def rows_of(result: _Result, index: Tensor | slice) -> _Result:
+    """Indexing for what `joined` joins."""
+    whole: Any = result
+    if isinstance(result, Tensor):
+        return whole[index]
+    return _like(whole, [rows_of(field, index) for field in whole])
+
+
+def in_halves(work: Callable[[slice], _Result], count: int, start: int = 0) -> list[_Result]:
+    """`work` on all `count` items at once; or, where memory runs out, on each half of them in turn."""
+    try:
+        return [work(slice(start, start + count))]
+    except torch.OutOfMemoryError:
+        if count == 1:
+            raise
+    # Inside the `except` block, the traceback would still hold the tensors that filled the memory.
+    half = count // 2
+    return in_halves(work, half, start) + in_halves(work, count - half, start + half)
+
+
+class OutOfMemoryError(TrgmcError, torch.OutOfMemoryError):
+    """Even the smallest batch does not fit."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]}: there is not enough memory for frames of this size. "
+            "Free some, ask for fewer outputs or a smaller max_size, or scale the clip down"
+        )
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and _ALLOCATORS.search(str(error)) is not None
+
+
+@contextmanager
+def plain_memory_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if is_out_of_memory(error):
+            raise OutOfMemoryError(name) from error
+        raise

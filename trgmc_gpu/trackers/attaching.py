@@ -15,8 +15,7 @@ from ..errors import InputError, InputTypeError, TrgmcWarning
 from ..estimation.streams import Update
 from ..geometry.motion_field import BackgroundMotion
 from ..runtime.devices import DeviceLike
-from .adapters import NO_FRAMES, BoxMotCMC, Stepper, UltralyticsGMC
-from .similarities import closest_similarities
+from .adapters import NO_FRAMES, BoxMotCMC, Stepper, UltralyticsGMC, closest_similarities
 
 
 def attach(target: Any, *, config: ConfigLike = None, device: DeviceLike = "auto") -> None:

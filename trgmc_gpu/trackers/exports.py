@@ -10,7 +10,7 @@ from torch import Tensor
 from ..alignment import Alignment
 from ..estimation.features.ignore import FrameBoxes, padded_boxes
 from ..runtime.indexing import chunks
-from .similarities import centres_of, closest_similarities, similarities_under
+from .adapters import centres_of, closest_similarities, similarities_under
 
 _CSV_COLUMNS = "frame,time,segment,measured,error,h11,h12,h13,h21,h22,h23,h31,h32,h33,shot"
 _TRANSFORM_COLUMNS = "frame,time,h11,h12,h13,h21,h22,h23,h31,h32,h33"

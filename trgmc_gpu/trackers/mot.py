@@ -13,8 +13,8 @@ from ..alignment import Alignment
 from ..errors import InputError
 from ..estimation.features.ignore import FrameBoxes
 from ..media.tables import read_table
-from ..render.plates.plate import Plate
 from ..render.report import with_lines
+from ..render.scene import Plate
 from ..runtime.files import PathLike
 from ..runtime.indexing import run_ends
 

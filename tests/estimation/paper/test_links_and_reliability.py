@@ -2,9 +2,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from trgmc_gpu.estimation.paper.detector import ratio_matches
-from trgmc_gpu.estimation.paper.links import vector_field_consensus
-from trgmc_gpu.estimation.paper.reliability import Gaussians, reliability_at, reliability_maps
+from trgmc_gpu.estimation.paper.links import ratio_matches, vector_field_consensus
+from trgmc_gpu.estimation.paper.solver import Gaussians, reliability_at, reliability_maps
 from trgmc_gpu.geometry import lattice
 
 

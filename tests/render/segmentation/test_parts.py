@@ -9,7 +9,7 @@ from tests.support import blobs
 from trgmc_gpu.render.moving.components import Components
 from trgmc_gpu.render.moving.motion import dense_flow
 from trgmc_gpu.render.moving.windows import sliding
-from trgmc_gpu.runtime.batching import Batcher
+from trgmc_gpu.runtime.devices import Batcher
 
 quick = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 

@@ -1,15 +1,17 @@
-"""Congealing keyframes in one solve that keeps the 8x8 blocks which couple two frames."""
+"""Congealing keyframes in one solve that keeps the 8x8 blocks between frames, with a fixed or a free lens."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...geometry import invert, normalise
+from ...geometry import invert, normalise, project_with_jacobian
 from ...geometry.camera import Camera
+from ...geometry.lens import Lens
 from ...kernels import cauchy_divisor, increment, normal_equations
 from .fitting import PARAMETERS, adjoint, linearise_links, widen
 from .links import Links
@@ -17,6 +19,13 @@ from .links import Links
 KERNELS = (40.0, 10.0, 4.0, 3.0)  # standard deviations; wide at first, so that a drifted loop can close
 DAMPING = 100.0  # an update of 0.1 units costs as much as one link's typical error
 MAX_UPDATE = 0.3  # units; the linearisation does not reach further
+
+_POSE, _TERMS = slice(0, 8), slice(8, 10)  # columns of a bordered Jacobian; the residuals come last
+_KERNELS = (40.0, 20.0, 10.0, 6.0, 4.0, 3.0, 3.0)  # standard deviations; a fisheye takes several steps from a pinhole
+_NEAR_STEPS = 3  # the last of them, for a lens that needs only refining
+_TRIAL_KERNELS = (12.0, 4.0)  # wide enough at first for the links near the edges, which show a lens best
+_TERM_SIGMA = 0.3  # the prior on a change in either term; it only keeps those that nothing shows in place
+_HALVINGS = 4  # of a step that leads to no possible lens
 
 
 class PairBlocks(NamedTuple):
@@ -103,3 +112,103 @@ def _solve_positive_definite(system: Tensor, right: Tensor) -> Tensor:  # [C, k,
     halfway = torch.linalg.solve_triangular(factor, right, upper=False)
     solution = torch.linalg.solve_triangular(factor.mT, halfway, upper=True)
     return torch.where(failed[:, None, None] == 0, solution, 0)
+
+
+class Trial(NamedTuple):
+    """Each of E edges' robust cost, with its homography free."""
+
+    as_it_is: Tensor  # [E]
+    held_out: Tensor  # [E] with the lens that the other half of its group's edges asks for
+
+
+def bordered_rows(links: Links, homographies: Tensor, camera: Camera, lens: Lens) -> Tensor:  # [E, 11, 2, L]
+    """The Jacobians by the update and by the lens's terms, and the residuals, of pairs `[E, 1, L]`.
+
+    `lens` is the `camera` itself, or for a pinhole a straight one.
+    """
+    rows = linearise_links(links, homographies, camera).augmented[:, :, 0]
+    source = torch.where(links.mask[..., None], links.source, 0)[:, 0]
+    ideal, stretch = project_with_jacobian(homographies[:, 0], camera.undistort(source))
+    at_source, at_target = (lens.undistort_by_terms(points.mT) for points in (source, camera.distort(ideal.mT)))
+    moved = (stretch[:, :, :, None] * at_source[:, None]).sum(2) - at_target  # [E, 2, terms, L] of ideal points
+    by_shift_x, by_shift_y = rows[:, 2, None], rows[:, 5, None]
+    by_terms = torch.addcmul(by_shift_x * moved[:, 0, :, None], by_shift_y, moved[:, 1, :, None])
+    return torch.cat([rows[:, _POSE], by_terms.nan_to_num(0.0, 0.0, 0.0), rows[:, -1:]], 1)
+
+
+def try_another_lens(
+    links: Links,  # [E, 1, L]
+    homographies: Tensor,  # [E, 1, 3, 3]
+    camera: Camera,
+    lens: Lens,
+    others: Tensor,  # [E, E] 1 on the edges that each edge's lens is fitted to, which must not include itself
+) -> Trial:
+    """All on one linearisation, so that a clip that needs no lens pays little."""
+    rows = bordered_rows(links, homographies, camera, lens)
+    weight = torch.where(links.mask, links.weight, 0)[:, 0]
+    costs = []
+    for fitted_to in (torch.zeros_like(others), others):
+        residuals = rows[:, -1]
+        for kernel in _TRIAL_KERNELS:
+            update = _update_each_edge(_products(rows, weight / cauchy_divisor(residuals, kernel)), fitted_to)
+            residuals = rows[:, -1] + (update.mT.to(rows.dtype) @ rows[:, :-1].flatten(2)).view_as(residuals)
+        costs.append((weight * (1 - 1 / cauchy_divisor(residuals, _TRIAL_KERNELS[-1]))).sum(-1))
+    return Trial(*costs)
+
+
+def calibrate(
+    links: Links,  # [F, P, L] for F free keyframes
+    references: Tensor,  # [1, F, P] indices into `poses`
+    poses: Tensor,  # [1, K, 3, 3] float64; those after the first F stay fixed
+    lens: Lens,
+    *,
+    is_near: bool = False,
+) -> Lens:
+    """Gauss-Newton on the poses and the lens together. The terms border the joint system, which is reduced to them.
+
+    Where the lens `is_near` to the answer already, the wide kernels are left out.
+    """
+    free_count, pairs = references.shape[1], links.as_pairs()
+    weight = torch.where(pairs.mask, pairs.weight, 0)[:, 0]
+    for kernel in _KERNELS[-_NEAR_STEPS:] if is_near else _KERNELS:
+        relative = relative_poses(poses, references)
+        rows = bordered_rows(pairs, relative.flatten(0, 2)[:, None].to(weight.dtype), lens, lens)
+        products = _products(rows, weight / cauchy_divisor(rows[:, -1], kernel)).unflatten(0, references.shape)
+        blocks = PairBlocks(products[..., _POSE, _POSE], products[..., _POSE, _TERMS.start :], adjoint(relative))
+        border, responses = solve_jointly(blocks, references, backward=False)  # [1, F * 8, 3] each
+        reduced = products[..., _TERMS, _TERMS.start :].sum((1, 2)) - border[..., :2].mT @ responses
+        change = _change_in_terms(reduced)[0]
+        lens, share = _changed(lens, *change[:, 0].tolist())
+        update = share * (responses[..., :2] @ change + responses[..., 2:]).view(1, free_count, 8)
+        update = update.nan_to_num(0.0, 0.0, 0.0).clamp(-MAX_UPDATE, MAX_UPDATE)
+        poses = torch.cat([normalise(poses[:, :free_count] @ increment(update)), poses[:, free_count:]], 1)
+    return lens
+
+
+def _products(rows: Tensor, weight: Tensor) -> Tensor:  # [E, 11, 2, L] and [E, L] -> [E, 11, 11] float64
+    return torch.bmm((rows * weight[:, None, None]).flatten(2), rows.flatten(2).mT).double()
+
+
+def _update_each_edge(products: Tensor, fitted_to: Tensor) -> Tensor:  # [E, 11, 11] and [E, E] -> [E, 10, 1]
+    """The terms from other edges, with their homographies eliminated; and then each edge's own update."""
+    border = products[:, _POSE, _TERMS.start :]
+    damping = DAMPING * torch.eye(8, dtype=products.dtype, device=products.device)
+    responses = invert(products[:, _POSE, _POSE] + damping) @ border
+    reduced = (products[:, _TERMS, _TERMS.start :] - border[..., :2].mT @ responses).nan_to_num(0.0, 0.0, 0.0)
+    change = _change_in_terms((fitted_to @ reduced.flatten(1)).view_as(reduced))
+    return torch.cat([-(responses[..., :2] @ change + responses[..., 2:]), change], 1)
+
+
+def _change_in_terms(reduced: Tensor) -> Tensor:  # [B, 2, 3] a Hessian beside its gradient -> [B, 2, 1]
+    prior = torch.eye(2, dtype=reduced.dtype, device=reduced.device) / _TERM_SIGMA**2
+    return -(invert(reduced[..., :2] + prior) @ reduced[..., 2:]).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _changed(lens: Lens, by_k1: float, by_k2: float) -> tuple[Lens, float]:
+    """As much of the change as leaves a possible lens, and that share."""
+    for halvings in range(_HALVINGS):
+        share = 0.5**halvings
+        changed = replace(lens, k1=lens.k1 + share * by_k1, k2=lens.k2 + share * by_k2)
+        if changed.is_possible:
+            return changed, share
+    return lens, 0.0

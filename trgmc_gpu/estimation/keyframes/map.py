@@ -14,12 +14,11 @@ from ...geometry.camera import PINHOLE, Camera
 from ...geometry.lens import Lens
 from ...runtime.devices import upload
 from ...runtime.indexing import ranks_within
-from ..congealing.fitting import refit, refit_poses
-from ..congealing.judging import Fit
+from ..congealing.cameras import Rows, through_each
+from ..congealing.fitting import Fit, refit, refit_poses
 from ..congealing.links import BACKGROUND_DEVIATION, Links
 from ..features.raster import Raster
 from ..features.window import Window
-from .cameras import Rows, through_each
 from .graph import NONE, Edges, KeyframeGraph, Pairs
 from .store import FeatureStore
 

@@ -13,11 +13,10 @@ from ... import kernels
 from ...kernels import grey_levels
 from ...kernels.forms import triton_forms
 from ...kernels.types import Pyramid
-from ...runtime.batching import Batcher
-from ...runtime.devices import large_empty, upload
+from ...runtime.devices import Batcher, large_empty, upload
 from ...runtime.progress import stage
 from ..congealing.links import Links
-from ..features.correlation import thumbnails
+from ..features.block_flow import thumbnails
 from ..features.keypoints import Keypoints, detect, detection_level
 from ..features.patches import pick_points, pixel_noise
 from ..features.raster import R2_STEPS, Cells, Raster

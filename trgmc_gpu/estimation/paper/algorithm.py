@@ -15,20 +15,25 @@ from ...config import Config
 from ...errors import InputError
 from ...geometry import blend, identities, invert, project, translations
 from ...geometry.camera import PINHOLE, Size
-from ...runtime.batching import Batcher, joined
-from ...runtime.devices import download, upload
+from ...runtime.devices import Batcher, download, joined, upload
+from ..congealing.cameras import pinholes
 from ..congealing.links import Links
 from ..features.keypoints import take
 from ..features.raster import Scaling
 from ..features.window import Window, regroup
-from ..keyframes.cameras import pinholes
 from ..keyframes.graph import NONE
 from ..stages.labels import Clues
 from ..stages.segments import Timeline, to_alignment
-from .detector import Detector, ScaledKeypoints
-from .links import KeyframeLinks, link_densely, link_pairs, real_first, starting_shifts
-from .reliability import MAX_ERROR, Gaussians, reliability_at, reliable_points, typical_error
-from .solver import align_frames, congeal_keyframes
+from .links import Detector, KeyframeLinks, ScaledKeypoints, link_densely, link_pairs, real_first, starting_shifts
+from .solver import (
+    MAX_ERROR,
+    Gaussians,
+    align_frames,
+    congeal_keyframes,
+    reliability_at,
+    reliable_points,
+    typical_error,
+)
 
 _LINKS_SAMPLED = 15  # of each keyframe: enough for the report's picture
 _MAX_CONDITION = 1e6  # of a pose; least squares has folded a frame that has more

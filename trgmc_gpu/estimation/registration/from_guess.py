@@ -14,13 +14,12 @@ from ...geometry import distances
 from ...geometry.camera import Camera
 from ...kernels.types import Assessment, PointTable, Preference, Pyramid, Solution
 from ...runtime.devices import upload
-from ..congealing.fitting import NARROW_KERNELS, fit_frames
-from ..congealing.judging import MIN_INLIER_WEIGHT, Fit, assess, judge
+from ..congealing.cameras import Rows, through_each
+from ..congealing.fitting import MIN_INLIER_WEIGHT, NARROW_KERNELS, Fit, assess, fit_frames, judge
 from ..congealing.links import Links
 from ..features.patches import find_patches
 from ..features.raster import Raster
 from ..features.window import Window
-from ..keyframes.cameras import Rows, through_each
 from ..keyframes.map import KeyframeMap
 
 _COARSE, _MIDDLE, _FINE = 2, 1, 0  # the pyramid levels whose links are kept

@@ -1,4 +1,4 @@
-"""Registering keyframes with no guess: descriptors propose motions, and patches choose among them."""
+"""Registering keyframes by their descriptors, with no guess, which joins components again after a gap or a cut."""
 
 from __future__ import annotations
 
@@ -11,26 +11,29 @@ from torch import Tensor
 from ...geometry.camera import PINHOLE
 from ...kernels import is_plausible, spread, strength
 from ...kernels.types import Pyramid
-from ...runtime.batching import rows_of
-from ...runtime.devices import upload
+from ...runtime.devices import rows_of, upload
+from ...runtime.indexing import ranks_within
 from ...runtime.progress import stage
-from ..congealing.fitting import fit_frames, motion_hypotheses
-from ..congealing.judging import JUDGING, Fit
+from ..congealing.cameras import pinholes, refit_each
+from ..congealing.fitting import JUDGING, Fit, fit_frames, motion_hypotheses
 from ..congealing.links import INLIER_DEVIATION, Links
-from ..features.correlation import find_shift, thumbnails
+from ..features.block_flow import find_shift, thumbnails
 from ..features.keypoints import Matches, mutual_matches, take
 from ..features.patches import find_patches
 from ..features.window import Window
-from ..keyframes.cameras import pinholes, refit_each
-from ..keyframes.graph import Pairs
+from ..keyframes.graph import NONE, KeyframeGraph, Pairs
 from ..keyframes.map import KeyframeMap
-from .from_guess import Registration, register_from_guess
+from .from_guess import Registration, is_firm, register_from_guess
 
 _MATCHES = 160  # of descriptors; further down the list, most are wrong
 _FROM_DESCRIPTORS = 3  # hypotheses: the background, a subject, and one more thing
 _SCORED_POINTS = 128  # with fewer, a small background gets no vote
 _OVERRULING = 1.5  # times the quality of a fit from a guess; two fits to one layer differ by less
 _MOVING_PROBABILITY = 0.33  # a layer whose points are less likely to be background is not the one that was followed
+
+_CANDIDATES = 3  # for each query, those that look most alike; matching costs far more than looking
+_SEARCH_EVERY = 4  # keyframe steps; a view seldom returns for less
+_ALIKE = 0.75  # the cosine between descriptors from which they count
 
 
 class _Choice(NamedTuple):
@@ -117,3 +120,68 @@ def _choose(
     pair = torch.arange(len(best), device=best.device)
     probability = on_background[pair, best].sum(-1) / inliers[pair, best].sum(-1).clamp(min=1)
     return _Choice(hypotheses[pair, best][:, None], probability > _MOVING_PROBABILITY)
+
+
+def relocalise(keymap: KeyframeMap, window: Window, new: np.ndarray) -> None:
+    graph = keymap.graph
+    age = graph.frame[new] - graph.component[new]  # frames since its component began
+    period = _SEARCH_EVERY * keymap.config.keyframe_step
+    is_due = (graph.frame[new] // period != graph.frame[graph.previous(new)] // period) | (age <= 2)
+    # A lone keyframe is mostly a hopeless one, but live it is every keyframe after a gap.
+    queries = new[is_due & (graph.linked[new] | window.is_live)]
+    pairs = Pairs.join([_across_gaps(graph, new[age <= 1]), _relocalisation_candidates(keymap, queries)])
+    pairs = pairs[~graph.is_blank[pairs.references]]
+    if not len(pairs):
+        return
+
+    cameras = graph.camera[pairs.references]
+    fit, links = match_keyframes(keymap, window, pairs)
+    strong = is_firm(fit)  # nothing else speaks for the pair, and a wrong merge joins two places
+    accepted = np.zeros(len(pairs), bool)
+    while (joins := strong & ~graph.together(pairs.keyframes, pairs.references)).any():
+        best = int(np.where(joins, fit.inlier_weight, 0).argmax())
+        keymap.merge(pairs.keyframes[best], pairs.references[best], fit.homographies[best, 0], cameras[best])
+        accepted[best] = True
+    keymap.link(pairs, fit, links, accepted)
+
+
+def _across_gaps(graph: KeyframeGraph, heads: np.ndarray) -> Pairs:
+    """For keyframes that did not link to the one before: the two before them, and the last two that were linked."""
+    stored = graph.stored()
+    rank = graph.ranks(heads)
+    linked_ranks = np.r_[NONE, NONE, np.flatnonzero(graph.linked[stored])]
+    after_last_linked = np.searchsorted(linked_ranks, rank - 1)
+    last_linked = [linked_ranks[np.maximum(after_last_linked - back, 0)] for back in (1, 2)]
+    earlier = np.stack([rank - 1, rank - 2, *last_linked], 1)
+
+    keyframes, references = np.broadcast_to(heads[:, None], earlier.shape), stored[earlier.clip(0)]
+    useful = (earlier >= 0) & (graph.clip[keyframes] == graph.clip[references]) & ~graph.together(keyframes, references)
+    return Pairs(keyframes[useful], references[useful]).unique()
+
+
+def _relocalisation_candidates(keymap: KeyframeMap, queries: np.ndarray) -> Pairs:
+    """For each query, the earlier linked keyframes of its clip, in other coordinates, that look most like it."""
+    graph = keymap.graph
+    stored = graph.stored()
+    stored = stored[graph.linked[stored] & ~graph.is_blank[stored]]
+    keyframes, references = queries[:, None], stored[None]
+    apart = (graph.clip[keyframes] == graph.clip[references]) & ~graph.together(keyframes, references)
+    query, candidate = np.nonzero(apart & (graph.frame[references] < graph.frame[keyframes]))
+    pairs = Pairs(queries[query], stored[candidate])
+    if not len(pairs):
+        return pairs
+    pairs = pairs[np.lexsort((-_similarity(keymap, pairs).cpu().numpy(), pairs.keyframes))]
+    return pairs[ranks_within(pairs.keyframes) < _CANDIDATES]
+
+
+def _similarity(keymap: KeyframeMap, pairs: Pairs) -> Tensor:  # [B]
+    """How alike two keyframes look, by their larger blobs alone; cheap enough to ask of every stored keyframe."""
+    descriptors = keymap.store.keypoints(keymap.graph.slot[pairs.ends()]).descriptors
+    large = descriptors[:, descriptors.shape[1] // 2 :]
+    slots, reference_slots = keymap.slots(pairs.keyframes), keymap.slots(pairs.references)
+
+    def work(part: slice) -> Tensor:
+        nearest = (large[slots[part]] @ large[reference_slots[part]].mT).amax(-1)
+        return (nearest - _ALIKE).clamp(min=0).square().sum(-1)
+
+    return keymap.store.batcher.run(work, len(pairs), 16 * large.shape[1] ** 2)

@@ -13,9 +13,9 @@ from ...geometry import invert
 from ...geometry.camera import PINHOLE
 from ...runtime.indexing import run_ends, run_starts
 from ...runtime.progress import stage
-from ..congealing.judging import Fit
+from ..congealing.cameras import pinholes
+from ..congealing.fitting import Fit
 from ..features.window import Window
-from ..keyframes.cameras import pinholes
 from ..keyframes.graph import NONE, Pairs
 from ..keyframes.map import KeyframeMap
 from ..keyframes.store import MIN_TEXTURE

@@ -14,11 +14,10 @@ from torch import Tensor
 
 from ... import kernels
 from ...kernels import blur, dilate, erode, grey_levels
-from ...runtime.batching import Batcher
-from ...runtime.devices import as_arrays, upload
+from ...runtime.devices import Batcher, as_arrays, upload
 from ...runtime.indexing import runs
 from ...runtime.progress import stage
-from ..features.correlation import thumbnails
+from ..features.block_flow import thumbnails
 from ..features.window import Window
 
 _RADIUS = 3  # pixels to the neighbours that a speck stands out from; a larger thing is a subject

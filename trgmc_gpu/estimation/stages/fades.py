@@ -13,10 +13,9 @@ import torch
 from ... import kernels
 from ...geometry import identities
 from ...kernels import blur
-from ...runtime.batching import joined
-from ...runtime.devices import upload
+from ...runtime.devices import joined, upload
 from ...runtime.indexing import run_starts, runs
-from ..congealing.judging import LOOSE
+from ..congealing.fitting import LOOSE
 from ..features.window import Window
 from ..keyframes.map import KeyframeMap
 from ..keyframes.store import MIN_TEXTURE

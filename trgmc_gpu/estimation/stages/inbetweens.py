@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ...geometry import blend, distances, identities, invert, normalise
 from ...runtime.progress import stage
+from ..congealing.cameras import refit_each
 from ..features.raster import Raster
 from ..features.window import Window
-from ..keyframes.cameras import refit_each
 from ..keyframes.graph import KeyframeGraph
 from ..keyframes.map import KeyframeMap
 from ..registration.from_guess import Prior, place

@@ -19,17 +19,15 @@ from ...geometry.lens import Lens
 from ...runtime.devices import upload
 from ...runtime.indexing import ranks_within
 from ...runtime.progress import stage
-from ..congealing.calibration import calibrate, try_another_lens
-from ..congealing.joint import KERNELS, congeal
+from ..congealing.cameras import by_camera
+from ..congealing.joint import KERNELS, calibrate, congeal, try_another_lens
 from ..congealing.links import Links
 from ..features.window import Window
-from ..keyframes.cameras import by_camera
 from ..keyframes.graph import NONE, Pairs
 from ..keyframes.map import HORIZON, KeyframeMap
 from ..registration.from_guess import Prior, Registration, place
-from ..registration.from_scratch import match_again
+from ..registration.from_scratch import match_again, relocalise
 from .fades import FadeFinder
-from .relocalisation import relocalise
 
 _LOOP_DRIFT = 1.0  # pixels; a smaller disagreement with an old keyframe is not worth a long solve
 _SHORT_HORIZON = 6  # the keyframes that a new one may be linked to

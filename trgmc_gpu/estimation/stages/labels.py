@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.indexing import run_starts
-from ..congealing.judging import LOOSE
+from ..congealing.fitting import LOOSE
 from ..keyframes.graph import NONE
 from ..keyframes.map import KeyframeMap
 from ..keyframes.store import MIN_TEXTURE

@@ -12,9 +12,9 @@ from torch.nn.functional import pad
 from ...geometry.camera import Camera
 from ...runtime.devices import upload
 from ...runtime.progress import stage
+from ..congealing.cameras import Rows, through_each
 from ..congealing.links import Links
 from ..features.raster import Raster
-from ..keyframes.cameras import Rows, through_each
 from ..keyframes.map import KeyframeMap
 
 _COLUMNS = 2, 2, 4, 1  # the fields of `Links` but the last, which follows from the weight

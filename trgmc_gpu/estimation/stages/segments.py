@@ -16,10 +16,9 @@ from ...geometry import blend, distances, identities, invert, normalise
 from ...geometry.camera import PINHOLE
 from ...geometry.optics import Optics
 from ...runtime.indexing import runs
+from ..congealing.cameras import by_camera, pinholes, plain_poses, refit_each
 from ..congealing.fitting import refit_poses
-from ..congealing.flattening import plain_poses
 from ..features.raster import Raster, Scaling
-from ..keyframes.cameras import by_camera, pinholes, refit_each
 from .labels import Clues, label
 from .steps import Steps
 

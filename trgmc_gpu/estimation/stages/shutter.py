@@ -25,9 +25,8 @@ from ...geometry.optics import Optics
 from ...geometry.shutter import RollingShutter, neighbours_along
 from ...runtime.indexing import chunks, runs
 from ...runtime.progress import stage
-from ..congealing.calibration import calibrate
 from ..congealing.fitting import fit_frames, fit_probes, links_of
-from ..congealing.joint import congeal
+from ..congealing.joint import calibrate, congeal
 from ..congealing.links import Links
 from ..features.raster import Raster, Scaling
 from ..features.window import Window

@@ -16,19 +16,17 @@ from ...geometry import IDENTITY, chain, identities, invert, normalise
 from ...geometry.camera import PINHOLE
 from ...kernels import grey_levels
 from ...kernels.types import Assessment, Solution
-from ...runtime.batching import rows_of
-from ...runtime.devices import as_arrays, upload
+from ...runtime.devices import as_arrays, rows_of, upload
 from ...runtime.indexing import run_starts
 from ...runtime.progress import stage
-from ..congealing.judging import AGREEING, FOUND, MIN_INLIER_WEIGHT, STRENGTH, TESTED
+from ..congealing.cameras import pinholes, refit_each
+from ..congealing.fitting import AGREEING, FOUND, MIN_INLIER_WEIGHT, STRENGTH, TESTED
 from ..congealing.links import INLIER_DEVIATION, Links
 from ..features.block_flow import Blocks, measure_flow, refine_flow
 from ..features.raster import Raster
 from ..features.window import Window
-from ..keyframes.cameras import pinholes, refit_each
 from ..keyframes.map import KeyframeMap
-from ..registration.background_layer import Background, BackgroundFollower
-from ..registration.to_neighbour import Motions, as_links, find_layers, fit_step
+from ..registration.to_neighbour import Background, BackgroundFollower, Motions, as_links, find_layers, fit_step
 from .overlays import OverlayFinder
 
 _MIN_CONTINUITY = 0.1  # chance finds up to this share of the blocks, and a few of them then agree

@@ -15,8 +15,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ...batch.job import Job, Settings
-from ...batch.outputs import OutputOptions
+from ...batch.job import Job, OutputOptions, Settings
 from ...batch.writers import OutputWriter
 from ...config import PRESETS, Config
 from ...estimation.clips import align
@@ -33,8 +32,7 @@ from ...render.warping import resample
 from ...runtime.compiled import compiled_kernels, is_triton_interpreted, kernel_choice
 from ...transform import Compensate
 from .. import metrics
-from ..measuring import hardware
-from ..methods import images
+from ..methods import hardware, images
 from ..scenes import SportsScene
 from .bench import CPU, FAILED, PASSED, SKIPPED, Bench, Checks, Result, outcome, within
 

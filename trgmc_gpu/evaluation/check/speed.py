@@ -30,7 +30,7 @@ from ...runtime.files import write_text
 from ...runtime.process import usable_cores
 from ...runtime.progress import progress_bar, recording
 from ...transform import Compensate
-from ..measuring import side_by_side, wait_for
+from ..methods import side_by_side, wait_for
 from ..scenes import SportsScene
 from .bench import CPU, FAILED, MEASURED, SKIPPED, Bench, Checks, Result, outcome
 

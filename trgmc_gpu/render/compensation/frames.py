@@ -12,8 +12,7 @@ from ...geometry import IDENTITY, distances, frame_lattice, identities
 from ...kernels import dilate
 from ...kernels.types import OPAQUE, Warped
 from ...media.pixels import size_of
-from ...runtime.batching import Batcher
-from ...runtime.devices import upload
+from ...runtime.devices import Batcher, upload
 from ..warping import as_bytes, every
 from .plan import WarpPlan
 

@@ -20,8 +20,7 @@ from ...media.pixels import resize, size_of
 from ...runtime.devices import upload
 from ..footage import Footage, Reader
 from ..planes import ColourModel, Planes
-from ..plates.plate import Plate
-from ..scene import Scene
+from ..scene import Plate, Scene
 from ..warping import as_bytes, cell_basis, resample, resample_each, rescale
 from .masks import Foreground, in_segment
 from .motion import background_flow

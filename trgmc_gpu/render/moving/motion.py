@@ -24,8 +24,7 @@ from ...geometry.motion_field import mesh_shape, mesh_vertices
 from ...kernels import blur, square_sums
 from ...kernels.types import PATCH_AREA, TEMPLATE_SIDE, Tracks
 from ...media.pixels import size_of
-from ...runtime.batching import Batcher
-from ...runtime.devices import upload
+from ...runtime.devices import Batcher, upload
 from ..warping import every
 
 _SPACING = 4  # pixels between patches, which so overlap by half

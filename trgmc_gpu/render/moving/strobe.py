@@ -17,8 +17,7 @@ from ...runtime.indexing import run_ends, run_starts
 from ..canvas import Box
 from ..exposure import matching_gains
 from ..footage import Footage, InSteps, Reader
-from ..plates.plate import Plate
-from ..scene import Scene
+from ..scene import Plate, Scene
 from ..warping import inset, resample
 from .masks import Foreground, in_segment
 

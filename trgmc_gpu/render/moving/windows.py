@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ...runtime.batching import Batcher, in_halves, joined, rows_of
+from ...runtime.devices import Batcher, in_halves, joined, rows_of
 from ...runtime.threads import side_by_side
 
 _MAX_LENGTH = 128  # frames; a window takes hundreds of launches, which this many hide

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from ...geometry.camera import Maps, Size
 from ...kernels import blur, erode, square_sums
-from ...runtime.batching import Batcher, in_halves
-from ...runtime.devices import download, upload
+from ...runtime.devices import Batcher, download, in_halves, upload
 from ...runtime.threads import side_by_side
 from ..canvas import Box, CanvasGeometry
 from ..warping import cell_basis, enlarge, every, resample, resample_each, rescale

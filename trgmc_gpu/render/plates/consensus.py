@@ -18,8 +18,7 @@ from torch import Tensor
 from ...geometry.camera import Maps, Size
 from ...kernels import blur, erode, square_sums
 from ...media.pixels import resize
-from ...runtime.batching import Batcher
-from ...runtime.devices import upload
+from ...runtime.devices import Batcher, upload
 from ..canvas import CanvasGeometry
 from ..exposure import joint_gains, joint_glare
 from ..warping import enlarge, inset, resample

@@ -10,8 +10,7 @@ from ...geometry import frame_lattice, resizing
 from ...geometry.camera import Poses, Size
 from ...kernels import blur, dilate, edge_directions, erode
 from ...media.pixels import size_of, to_grey
-from ...runtime.batching import Batcher
-from ...runtime.devices import upload
+from ...runtime.devices import Batcher, upload
 from ..warping import inset, resample
 
 GRAPHICS_SIDE = 320  # pixels along the working size, in which the lengths below are given

@@ -1,4 +1,4 @@
-"""The plain homographies on recorded pixels that come closest to poses seen through a lens.
+"""Changing cameras: batches whose rows have different lenses, and the plain homographies closest to a lens's poses.
 
 No homographies meet every pair of frames, so they are a compromise. It is struck among a few *anchors*, which are
 spread over the views and not over time, so that a view gets the same matrix whenever it comes back. Each frame is then
@@ -10,16 +10,23 @@ without bound, so there the ideal poses serve, at the one scale that suits the r
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...geometry import identities, invert, normalise, project
 from ...geometry.camera import PINHOLE, Camera
+from ...runtime.devices import joined, rows_of, upload
 from ...runtime.indexing import CHUNK
 from ..features.raster import Raster
-from .fitting import fit_frames
+from .fitting import fit_frames, refit
 from .joint import congeal
 from .links import Links
+
+_Result = TypeVar("_Result")
 
 _SCALES = 0.5, 1.2, 36  # the least, the greatest and their number: from a fisheye to a pincushion
 _SCALE_FRAMES = 12  # that are paired with later ones, at every power of two, to choose the scale
@@ -33,6 +40,45 @@ _EDGE = 0.25  # units across the frame's edge over which a probe gains its weigh
 _SIGMA = 0.005  # units; about what a slight barrel leaves
 _LEASH = 0.3  # units; the sigma of an anchor's pull to where it started, which keeps a long row of them from curling
 _KERNELS = (40.0, 15.0, 6.0, 6.0)  # sigmas; narrow at last, or the slimmest overlaps would rule
+
+
+class Rows(NamedTuple):
+    """Some rows of a batch, as an index for either side."""
+
+    on_host: np.ndarray | slice
+    on_device: Tensor | slice
+
+
+def pinholes(count: int) -> np.ndarray:  # [count] of `Camera`
+    return np.full(count, PINHOLE, object)
+
+
+def by_camera(cameras: np.ndarray) -> list[tuple[Camera, np.ndarray]]:  # [B]
+    """Each camera that occurs, and the rows that have it."""
+    return [(camera, np.flatnonzero(cameras == camera)) for camera in dict.fromkeys(cameras)]
+
+
+def through_each(cameras: np.ndarray, work: Callable[[Camera, Rows], _Result], device: torch.device) -> _Result:  # [B]
+    """`work` gives tensors, or tuples of them, with an entry per row. They are put back in the batch's order."""
+    if len(set(cameras)) == 1:
+        return work(cameras[0], Rows(slice(None), slice(None)))
+    groups = by_camera(cameras)
+    results = [work(camera, Rows(rows, upload(rows, device))) for camera, rows in groups]
+    in_order = np.argsort(np.concatenate([rows for _, rows in groups]))
+    return rows_of(joined(results), upload(in_order, device))
+
+
+def refit_each(homographies: Tensor, old: np.ndarray, new: np.ndarray, raster: Raster) -> Tensor:  # [B, ..., 3, 3]
+    """`refit`, with an `old` and a `new` camera `[B]` for each row."""
+    changed = np.flatnonzero(old != new)
+    if not len(changed):
+        return homographies
+    homographies = homographies.clone()
+    for before, after in dict.fromkeys(zip(old[changed], new[changed], strict=True)):
+        rows = np.flatnonzero((old == before) & (new == after))
+        some = homographies[rows]
+        homographies[rows] = refit(some.reshape(-1, 3, 3).double(), before, after, raster).view(some.shape).to(some)
+    return homographies
 
 
 def plain_poses(ideal: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [T, 3, 3] float64 units, of one segment
