@@ -34,6 +34,7 @@ from .geometry.motion_field import BackgroundMotion
 from .geometry.optics import Optics
 from .media import alignment_file
 from .runtime.files import PathLike
+from .runtime.indexing import run_starts
 
 PER_FRAME = {
     "homographies": torch.float64,
@@ -291,7 +292,7 @@ class Alignment:
 
     @property
     def _shot_numbers(self) -> np.ndarray:  # [T] rising, even where a selection has come back to a shot
-        return _run_starts(self.shots).cumsum(0).numpy()
+        return run_starts(self.shots.numpy()).cumsum()
 
     @property
     def _ideal_steps(self) -> Tensor:  # [T, 3, 3] what `steps` are to a pinhole, these are to `_camera`
@@ -380,24 +381,21 @@ default_collate_fn_map[Alignment] = lambda batch, **_: list(batch)
 ForkingPickler.register(Alignment, _by_value)
 
 
-def _run_starts(labels: Tensor) -> Tensor:  # [T] -> [T] bool
-    labels = torch.as_tensor(labels, device="cpu")
-    starts = labels != labels.roll(1)
-    starts[:1] = True
-    return starts
+def _starts(labels: Tensor) -> Tensor:  # [T] -> [T] bool
+    return torch.from_numpy(run_starts(torch.as_tensor(labels, device="cpu").numpy()))
 
 
 def _steps_from_poses(poses: Tensor, segments: Tensor) -> Tensor:  # [T, 3, 3] and [T] -> [T, 3, 3]
     """Exactly the identity where the pose stays the same, or a segment starts."""
     poses = torch.as_tensor(poses, dtype=torch.float64, device="cpu")
     before = poses.roll(1, 0)
-    is_still = _run_starts(segments) | (poses == before).flatten(1).all(1)
+    is_still = _starts(segments) | (poses == before).flatten(1).all(1)
     return torch.where(is_still[:, None, None], identities(), normalise(invert(poses) @ before))
 
 
 def _still_at_cuts(steps: Tensor, shots: Tensor) -> Tensor:  # [T, 3, 3] and [T] -> [T, 3, 3]
     steps = torch.as_tensor(steps, dtype=torch.float64, device="cpu")
-    return torch.where(_run_starts(shots)[:, None, None], identities(), steps)
+    return torch.where(_starts(shots)[:, None, None], identities(), steps)
 
 
 def _checked_size(size: Any) -> tuple[int, int]:

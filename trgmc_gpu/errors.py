@@ -1,7 +1,5 @@
 """Errors that input can cause. Each is a `TrgmcError` and the fitting built-in."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """The former names of modules, so that the pickles of earlier releases still find their classes."""
 
-from __future__ import annotations
-
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec

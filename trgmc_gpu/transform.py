@@ -1,7 +1,5 @@
 """The DataLoader transform."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -175,11 +173,8 @@ def _usable(clips: Tensor, carried: list[Alignment]) -> list[Alignment] | None:
 
 def _wrong_lengths(clips: Tensor, alignments: Sequence[Alignment]) -> str | None:
     wanted, lengths = [clips.shape[1]] * len(clips), list(map(len, alignments))
-    return (
-        None
-        if lengths == wanted
-        else f"clips of {wanted} frames came with alignments of {lengths}; use alignment[indices]"
-    )
+    fault = f"clips of {wanted} frames came with alignments of {lengths}; use alignment[indices]"
+    return None if lengths == wanted else fault
 
 
 def _workable(clip: Any) -> Tensor:

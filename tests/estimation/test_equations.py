@@ -78,7 +78,7 @@ def test_normal_equations_match_a_loop(problem):
 def test_padding_and_companions_change_no_fit(problem):
     links, truth = problem
     start = increment(truth.new_full((8,), 0.004)) @ truth
-    options = {"model": "homography", "kernels": (8, 4, 4), "bend_sigma": 1.0}
+    options = {"model": "homography", "widths": (8, 4, 4), "bend_sigma": 1.0}
     filler = links.map(lambda f: torch.zeros_like(f) if f.dtype == torch.bool else torch.full_like(f, torch.nan))
     fitted = fit_frames(links, start, PINHOLE, **options).homographies
     assert_close(fit_frames(Links.join([filler, links], 2), start, PINHOLE, **options).homographies, fitted)
@@ -123,7 +123,7 @@ def test_joint_step_is_the_dense_gauss_newton_step(draw):
     jacobian = jacfwd(residuals)(zero)
     damping = joint.DAMPING * torch.eye(32, device=zero.device)
     step = torch.linalg.solve(jacobian.T @ jacobian + damping, -jacobian.T @ residuals(zero))
-    solved = joint.congeal(links, references, start, PINHOLE, model="homography", kernels=(1e9,))
+    solved = joint.congeal(links, references, start, PINHOLE, model="homography", widths=(1e9,))
     assert_close(solved[:, :4], normalise(start[:, :4] @ increment(step.view(4, 8))))
 
 

@@ -9,7 +9,7 @@ from tests.support import BENCH, decoded, filmed, needs_bench, other_place
 from trgmc_gpu import Config, OnlineAligner, align
 from trgmc_gpu.estimation.clips import ClipBatch
 from trgmc_gpu.estimation.keyframes.graph import NONE
-from trgmc_gpu.estimation.stages.labels import Clues, label
+from trgmc_gpu.estimation.stages.labels import LabelTerms, label
 from trgmc_gpu.media.sources import open_clip
 
 
@@ -18,7 +18,7 @@ def labelled(*runs, cuts=()):
     components, lengths, gains = np.array(runs).T
     component, gain = components.astype(int).repeat(lengths.astype(int)), gains.repeat(lengths.astype(int))
     is_cut = np.isin(np.arange(len(gain)), cuts)
-    labels = label(Clues(component, gain, np.where(is_cut, -0.01, 15.0), is_cut))
+    labels = label(LabelTerms(component, gain, np.where(is_cut, -0.01, 15.0), is_cut))
     return [np.flatnonzero(flags).tolist() for flags in (labels.starts, labels.cuts, ~labels.measured)]
 
 

@@ -1,7 +1,5 @@
 """Running jobs on a Ray cluster whose nodes share the input and output paths. Ray places and retries the tasks."""
 
-from __future__ import annotations
-
 import math
 import os
 import platform

@@ -1,7 +1,5 @@
 """Training clips from a preprocessed folder, also after the folder or the videos have moved."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from pathlib import PurePath

@@ -1,7 +1,5 @@
 """Finding the clips that an input names: a file, a tree of folders, or a list."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Callable

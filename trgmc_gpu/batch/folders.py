@@ -3,8 +3,6 @@
 Both are kept in its *stamp*, a JSON file that names the input, the settings and the finished outputs.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os

@@ -1,7 +1,5 @@
 """`manifest.jsonl`: a record of each clip, which shards may write at the same time."""
 
-from __future__ import annotations
-
 import json
 import os
 import warnings

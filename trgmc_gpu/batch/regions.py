@@ -10,7 +10,7 @@ import numpy as np
 
 from ..alignment import Alignment
 from ..errors import InputError, TrgmcWarning
-from ..estimation.features.ignore import FrameBoxes
+from ..estimation.features import FrameBoxes
 from ..media.clip import Clip
 from ..media.images import read_image
 from ..media.names import IMAGE_SUFFIXES, images_in

@@ -1,7 +1,5 @@
 """Doing jobs in this process: opening clips, aligning them in batches, writing their outputs and containing faults."""
 
-from __future__ import annotations
-
 import gc
 import os
 import re
@@ -19,7 +17,7 @@ import torch
 from ..alignment import Alignment
 from ..errors import DiskFullError, TrgmcError, TrgmcWarning
 from ..estimation.clips import ClipBatch
-from ..estimation.features.raster import Scaling
+from ..estimation.features import Scaling
 from ..estimation.streams import align_online, live_device
 from ..media.clip import Clip, HardwareError, excerpt
 from ..media.codecs import Encoding

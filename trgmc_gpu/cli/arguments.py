@@ -1,7 +1,5 @@
 """The command's flags. Nothing here imports torch, so `--help` answers at once."""
 
-from __future__ import annotations
-
 import argparse
 import os
 from collections.abc import Sequence

@@ -19,8 +19,8 @@ from ..batch.finding import find_clips
 from ..batch.job import OUTPUTS, Job, Record, Settings, parse_outputs
 from ..batch.preprocessing import Plan, make_plan, parse_shard, run_here, run_plan, warn_of_unused_options
 from ..errors import FileAccessError, InputError, TrgmcError, TrgmcWarning
-from ..estimation.features.sizing import working_sizes
 from ..media.names import stack_format
+from ..media.sizing import working_sizes
 from ..media.span import WHOLE
 from ..runtime.compiled import advice_on_speed
 from ..runtime.process import importing_torch, usable_cores

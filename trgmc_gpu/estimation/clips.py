@@ -1,7 +1,5 @@
 """`align`: from any source to its alignment, by the method that the settings name."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -19,9 +17,7 @@ from ..runtime.devices import DeviceLike, resolve_device
 from ..runtime.progress import progress_bar
 from ..runtime.queues import read_ahead
 from ..runtime.threads import thread_pool
-from .features.ignore import Ignored
-from .features.raster import Scaling
-from .features.window import Window, regroup
+from .features import Ignored, Scaling, Window, regroup
 from .offline import OfflineAligner, window_length
 from .paper.algorithm import align_as_printed, check_length
 

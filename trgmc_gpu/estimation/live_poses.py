@@ -14,10 +14,9 @@ from ..geometry.camera import PINHOLE, Camera
 from ..runtime.indexing import run_starts, runs
 from .congealing.cameras import pinholes, refit_each
 from .congealing.fitting import fit_probes, probe_links, refit
-from .features.raster import Raster
-from .keyframes.graph import NONE
-from .keyframes.map import KeyframeMap
-from .stages.labels import Clues, Labeller, Stretch
+from .features import Raster
+from .keyframes import NONE, KeyframeMap
+from .stages.labels import Labeller, LabelTerms, Stretch
 
 # A correction is shown little by little, so that a tracker sees no jolt:
 _EASING = 0.3  # of what is left of it, and at most that many pixels, per frame
@@ -50,16 +49,16 @@ class LiveSegments:
         self._answer = IDENTITY
         self._unshown = IDENTITY  # what is left of past corrections, in the frame's view
 
-    def place(self, clues: Clues, pose: np.ndarray, has_lens: bool) -> np.ndarray:  # [3, 3] each
+    def place(self, terms: LabelTerms, pose: np.ndarray, has_lens: bool) -> np.ndarray:  # [3, 3] each
         """From the next frame's pose in its component, to its pose in its segment."""
-        self._labeller.advance(clues)
+        self._labeller.advance(terms)
         best = self._labeller.best
         best.earlier = None  # nothing is traced back, so memory stays bounded
         segment = self._segment_of(best)
         if segment is not self.current:
             self._interrupted, self.current, self._unshown = self.current, segment, IDENTITY
             self._answer = IDENTITY if segment.gauge is None else self._answer
-        self.measured = best.component == clues.component[0] != NONE
+        self.measured = best.component == terms.component[0] != NONE
         if self.measured:
             if segment.gauge is None:
                 segment.gauge = IDENTITY if best.component == best.shot_start else invert(pose)

@@ -1,7 +1,5 @@
 """The default method on whole clips, window by window: one clip, or several of one raster side by side."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -16,21 +14,19 @@ from ..geometry.lens import Lens
 from ..runtime.devices import download, upload
 from ..runtime.indexing import run_starts
 from .congealing.links import INLIER_DEVIATION
-from .features.raster import Raster, Scaling
-from .features.window import Window, regroup
-from .keyframes.graph import NONE
-from .keyframes.map import KeyframeMap, evict
+from .features import Raster, Scaling, Window, regroup
+from .keyframes import NONE, KeyframeMap, evict
 from .stages.chain import choose_keyframes, link_chain, regular_positions
 from .stages.denoising import Denoiser
 from .stages.fades import FadeFinder
 from .stages.inbetweens import Placements, final_poses, place_frames
 from .stages.joint import solve_keyframes
-from .stages.labels import find_clues
+from .stages.labels import label_terms
 from .stages.parallax import measure_parallax, with_motion_field
-from .stages.pooled_links import Ties, tie_keyframes
+from .stages.pooled_links import PooledLinks, pool_edges
 from .stages.segments import Timeline, to_alignment
 from .stages.shutter import seeks_shutter, with_shutters
-from .stages.steps import StepMeter, Steps
+from .stages.steps import Measurement, StepMeter, Steps
 
 _RELIABLE = 0.55  # background probability; more than a point has before any vote
 _LINKS_KEPT, _LINKS_LOOKED_AT = 3, 12  # of each edge: enough for the report's picture
@@ -40,7 +36,7 @@ _Record = TypeVar("_Record", bound=tuple)
 _WINDOW_FRAMES, _WINDOW_PIXELS, _WINDOW_KEYFRAMES = 320, 80_000_000, 32
 
 
-class _Frames(NamedTuple):
+class _FrameRecords(NamedTuple):
     clip: np.ndarray  # [T]
     times: np.ndarray  # [T]
     parallax: np.ndarray  # [T, 2, m, n], or [T] where it is not wanted
@@ -74,17 +70,17 @@ class _Log(Generic[_Record]):
 class History:
     def __init__(self, keymap: KeyframeMap) -> None:
         self._keymap = keymap
-        self._frames, self._steps, self._placements = _Log[_Frames](), _Log[Steps](), _Log[Placements]()
+        self._frames, self._steps, self._placements = _Log[_FrameRecords](), _Log[Steps](), _Log[Placements]()
         self._reliable_points, self._links = _Log[_Points](), _Log[_SampledLinks]()
-        self._ties = _Log[Ties]()
+        self._pooled = _Log[PooledLinks]()
 
     def parallax(self, clip: int) -> np.ndarray:
         frames = self._frames.whole()
         return frames.parallax[frames.clip == clip]
 
-    def ties(self, clip: int) -> Ties:
-        ties = self._ties.whole()
-        return ties.at(ties.clip == clip)
+    def pooled(self, clip: int) -> PooledLinks:
+        pooled = self._pooled.whole()
+        return pooled.at(pooled.clip == clip)
 
     def record(
         self,
@@ -93,19 +89,19 @@ class History:
         parallax: np.ndarray,
         keyframes: np.ndarray,
         placements: Placements,
-        ties: Ties,
+        pooled: PooledLinks,
     ) -> None:
         store, slots, new = self._keymap.store, self._keymap.slots(keyframes), ~window.is_carried
-        self._frames.append(_Frames(window.clip[new], window.times[new], parallax[new]))
+        self._frames.append(_FrameRecords(window.clip[new], window.times[new], parallax[new]))
         self._steps.append(steps.at(new))
         self._placements.append(Placements(*(field[new] for field in placements)))
         points, reliable = download(store.features.points[slots], store.background_probability(slots) > _RELIABLE)
         owners = keyframes.astype(np.int32).repeat(reliable.sum(1).numpy())
         self._reliable_points.append(_Points(owners, points[reliable].numpy().astype(np.float16)))
         self._links.append(self._sample_links(keyframes))
-        self._ties.append(ties)
+        self._pooled.append(pooled)
         if seeks_shutter(self._keymap.config, window):
-            self._ties.append(tie_keyframes(self._keymap, keyframes))
+            self._pooled.append(pool_edges(self._keymap, keyframes))
 
     def timeline(self, clip: int, fades: FadeFinder) -> Timeline:
         graph, frames = self._keymap.graph, self._frames.whole()
@@ -115,12 +111,12 @@ class History:
         nearer, further = placements.keyframes.T
         is_keyframe = nearer == further
         error = np.where(is_keyframe, graph.error[nearer], placements.error)
-        clues = find_clues(self._keymap, fades, np.arange(len(nearer)), steps, nearer, error)
+        terms = label_terms(self._keymap, fades, np.arange(len(nearer)), steps, nearer, error)
         is_fitted = is_keyframe | placements.measured
         is_placed = is_fitted | graph.together(nearer, further)
         return Timeline(
             poses=final_poses(placements, graph, self._keymap.raster),
-            clues=clues._replace(component=np.where(is_placed, clues.component, NONE)),
+            terms=terms._replace(component=np.where(is_placed, terms.component, NONE)),
             is_fitted=is_fitted,
             error=error,
             times=frames.times[mine],
@@ -171,6 +167,10 @@ def window_length(config: Config, raster: Raster) -> int:
     return step * max(1, round(frames / step))
 
 
+def measure_steps(denoiser: Denoiser, meter: StepMeter, window: Window, samples: np.ndarray) -> Measurement:
+    return meter.measure(denoiser.cleaned(window, samples), samples)
+
+
 class OfflineAligner:
     def __init__(
         self, raster: Raster, config: Config, device: torch.device, lenses: Sequence[Lens], *, with_field: bool = True
@@ -188,22 +188,21 @@ class OfflineAligner:
         """The stages, in order."""
         keymap = self.keymap
         regular = regular_positions(window, keymap.config.keyframe_step)
-        window = self._denoiser.cleaned(window, regular)
-        window, steps, motion = self._steps.measure(window, regular)
+        window, steps, motion = measure_steps(self._denoiser, self._steps, window, regular)
         self._fades.observe(window, steps, motion)
         parallax = measure_parallax(keymap, steps, motion) if self._with_field else steps.found
         positions = choose_keyframes(keymap, window, steps, regular)
         keyframes = link_chain(keymap, window, steps, motion, positions)
         solve_keyframes(keymap, window, keyframes, self._fades)
-        placements, ties = place_frames(keymap, window, steps, keyframes)
-        self._history.record(window, steps, parallax, keyframes, placements, ties)
+        placements, pooled = place_frames(keymap, window, steps, keyframes)
+        self._history.record(window, steps, parallax, keyframes, placements, pooled)
         evict(keymap, keyframes)
 
     def result(self, clip: int, scaling: Scaling, sensor_down: tuple[int, int]) -> Alignment:
         """Once all of a clip's windows have been through."""
         timeline = self._history.timeline(clip, self._fades)
         alignment = to_alignment(timeline, scaling, self._history.evidence(clip, scaling))
-        alignment = with_shutters(alignment, self._history.ties(clip), scaling, sensor_down)
+        alignment = with_shutters(alignment, self._history.pooled(clip), scaling, sensor_down)
         if not self._with_field or timeline.steps is None:
             return alignment
         return with_motion_field(alignment, timeline.steps, self._history.parallax(clip), scaling)
@@ -215,7 +214,7 @@ def remeasured(alignment: Alignment, pieces: Iterable[Window], scaling: Scaling,
     denoiser, meter, parts = Denoiser(keymap.store.batcher, clips=1), StepMeter(keymap, clips=1), []
     for window in regroup(pieces, window_length(keymap.config, scaling.raster), len(alignment), carry=True):
         regular = regular_positions(window, keymap.config.keyframe_step)
-        window, steps, motion = meter.measure(denoiser.cleaned(window, regular), regular)
+        window, steps, motion = measure_steps(denoiser, meter, window, regular)
         parallax = measure_parallax(keymap, steps, motion)
         parts.append([field[~window.is_carried] for field in (window.times, parallax, *steps)])
     times, parallax, *fields = map(np.concatenate, zip(*parts, strict=True))

@@ -13,18 +13,15 @@ from ..config import Config
 from ..geometry import IDENTITY, distances, invert, normalise
 from ..geometry.camera import PINHOLE
 from .congealing.fitting import Fit
-from .features.raster import Raster, Scaling
-from .features.window import Window
-from .keyframes.graph import NONE, Pairs
-from .keyframes.map import KeyframeMap, evict, forget
-from .keyframes.store import MIN_TEXTURE
+from .features import Raster, Scaling, Window
+from .keyframes import MIN_TEXTURE, NONE, KeyframeMap, Pairs, evict, forget
 from .live_poses import IdealPose, LiveSegments, plain_pose
-from .registration.from_guess import Prior, is_firm, place
+from .registration import Prior, is_firm, place
 from .stages.chain import MAX_TRAVEL, link_chain, link_keyframes
 from .stages.denoising import Denoiser
 from .stages.fades import FadeFinder
 from .stages.joint import solve_keyframes
-from .stages.labels import AROUND, Clues, find_clues
+from .stages.labels import AROUND, LabelTerms, label_terms
 from .stages.segments import best_steps
 from .stages.steps import BlockMotion, StepMeter, Steps, vote_by_steps
 
@@ -192,7 +189,7 @@ class LiveClip:
         was_measured, self._step_by_poses = segments.measured, moved
         self._has_strayed = moved is not None and _is_other_motion(step, moved, self.keymap.raster)
         error = graph.error[self._last] if self._fit is None else self._fit.error[0]
-        pose = segments.place(self._clues(frame, step, error), self._plain, graph.camera[self._last] != PINHOLE)
+        pose = segments.place(self._label_terms(frame, step, error), self._plain, graph.camera[self._last] != PINHOLE)
         reported = moved if was_measured else None
         if step.found[0]:
             pose_error = np.array([np.nan if moved is None else error])
@@ -203,18 +200,18 @@ class LiveClip:
             pose, reported, segments.current.label, segments.current.shot, segments.measured, error, motion, steps
         )
 
-    def _clues(self, frame: int, step: Steps, error: float) -> Clues:
+    def _label_terms(self, frame: int, step: Steps, error: float) -> LabelTerms:
         graph, last = self.keymap.graph, self._last
         if frame:
             self._recent.append(step)
         steps = Steps._make(map(np.concatenate, zip(*(self._recent or [step]), strict=True)))
         frames = frame + 1 - np.arange(len(steps.found), 0, -1)
         keyframes = np.maximum(graph.frame.searchsorted(frames, "right") - 1, 0)  # live, they lie in order
-        clues = find_clues(self.keymap, self._fades, frames, steps, keyframes, np.full(len(frames), error))
-        clues = Clues(*(field[-1:] for field in clues))
+        terms = label_terms(self.keymap, self._fades, frames, steps, keyframes, np.full(len(frames), error))
+        terms = LabelTerms(*(field[-1:] for field in terms))
         # The first frame of a shot has nothing to link to yet.
-        is_first = (frame == 0 or clues.cost[0] < 0) and graph.texture[last] >= MIN_TEXTURE
-        return clues._replace(component=graph.component[last, None]) if is_first else clues
+        is_first = (frame == 0 or terms.cost[0] < 0) and graph.texture[last] >= MIN_TEXTURE
+        return terms._replace(component=graph.component[last, None]) if is_first else terms
 
 
 def _is_other_motion(step: Steps, moved: np.ndarray, raster: Raster) -> bool:  # [3, 3]

@@ -1,7 +1,5 @@
 """`OnlineAligner`: from a caller's frames, or a whole clip's, to the online method."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
@@ -24,9 +22,7 @@ from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device
 from ..runtime.threads import one_thread
 from .clips import CPU_FRAMES_AHEAD, numbered_as_source, read_frames
-from .features.ignore import Ignored, is_mask
-from .features.raster import Scaling
-from .features.window import Window
+from .features import Ignored, Scaling, Window, is_mask
 from .live_poses import IdealPose, through_last_lenses
 from .online import Answer, LiveClip
 from .stages.parallax import measure_parallax, motion_fields, with_motion_field

@@ -1,7 +1,5 @@
 """Accuracy, speed and memory on scenes that the project draws itself, beside a chained baseline and any peers."""
 
-from __future__ import annotations
-
 import argparse
 import tempfile
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The benchmark's parts. Each prints a Markdown table."""
 
-from __future__ import annotations
-
 import os
 import shutil
 import subprocess
@@ -29,7 +27,6 @@ from ..estimation.clips import align
 from ..estimation.streams import OnlineAligner
 from ..media.sources import open_clip
 from ..runtime.arithmetic import exact_arithmetic
-from ..runtime.progress import recording
 from ..transform import Compensate
 from . import metrics
 from .methods import (
@@ -40,9 +37,9 @@ from .methods import (
     images,
     peak_memory,
     side_by_side,
+    stage_times,
     transcode,
     vidstab_video,
-    wait_for,
 )
 from .scenes import FPS, SportsScene
 from .stand_in import STAND_IN, Counter
@@ -90,7 +87,7 @@ class Benchmark:
         scene = self.scenes[0]
         run = partial(align, self.clip(scene), device=self.device)
         run()
-        with recording(partial(wait_for, self.device)) as seconds:
+        with stage_times(self.device) as seconds:
             total = side_by_side({"all": run}, self.device, 1)["all"].seconds
         seconds["waiting for the decoder, and the rest"] = total - sum(seconds.values())
         print_table(("stage", "ms/frame"), ((name, 1e3 * spent / scene.length) for name, spent in seconds.items()))

@@ -1,7 +1,5 @@
 """The clip that `--demo` draws, its landmarks and its score."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The benchmark's methods and clocks. Run as a module, it aligns one file by one method and prints the peak memory."""
 
-from __future__ import annotations
-
 import os
 import platform
 import re
@@ -11,18 +9,21 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
+from unittest.mock import patch
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..config import PRESETS
+from ..estimation import offline
 from ..estimation.clips import align
 from ..estimation.streams import OnlineAligner
 from ..geometry import chain, identities, invert, normalise
@@ -30,6 +31,7 @@ from ..media.decoding import decode
 from ..media.encoding import encoder_options
 from ..runtime.threads import codec_threads
 
+_STAGES = "measure_steps", "measure_parallax", "link_chain", "solve_keyframes", "place_frames", "with_shutters"
 Method = Callable[[Path], Tensor]
 
 _Result = TypeVar("_Result")
@@ -180,6 +182,20 @@ def side_by_side(
             wait_for(device)
             seconds[name].append(time.perf_counter() - start)
     return {name: Timed(statistics.median(seconds[name]), results[name]) for name in runs}
+
+
+@contextmanager
+def stage_times(device: torch.device) -> Iterator[dict[str, float]]:
+    """Give the seconds that the offline aligner spends in each stage while the block runs."""
+    seconds: dict[str, float] = defaultdict(float)
+
+    def timed(name: str, stage: Callable[..., Any], *arguments: Any) -> Any:
+        spent, result = side_by_side({name: partial(stage, *arguments)}, device, 1)[name]
+        seconds[name] += spent
+        return result
+
+    with patch.multiple(offline, **{name: partial(timed, name, getattr(offline, name)) for name in _STAGES}):
+        yield seconds
 
 
 def peak_memory(method: str, path: Path, device: torch.device) -> tuple[float, float]:

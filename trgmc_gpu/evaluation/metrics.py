@@ -1,7 +1,5 @@
 """Errors against known truth, which do not depend on the common coordinates; and the paper's plots, for matplotlib."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A football ground and its players, drawn with Pillow and filmed by a virtual camera, so that every pose is known."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -178,7 +176,7 @@ class Figure(NamedTuple):
     arms: float = 0.0
 
 
-class Shot(NamedTuple):
+class DrawnFrame(NamedTuple):
     image: np.ndarray  # [H, W, 3] uint8
     empty: np.ndarray  # [H, W, 3] the same without players or noise
     mask: np.ndarray  # [H, W] bool, True on players
@@ -221,7 +219,7 @@ class SportsScene:
             for number, (x, away) in enumerate(self._runs[time] if self.players else ())
         ]
 
-    def shots(self) -> Iterator[Shot]:
+    def shots(self) -> Iterator[DrawnFrame]:
         scale = round(1.7 * max(*self.size, 256))
         stadium, rng = draw_stadium(scale, self.ground), np.random.default_rng(self.seed + 2)
         # Pillow counts from a pixel's corner.
@@ -234,7 +232,9 @@ class SportsScene:
             layer, boxes = self._players(time, np.linalg.inv(pose))
             image = np.asarray(Image.composite(layer.convert("RGB"), empty, layer), np.float32)
             image += self.noise * rng.standard_normal((*image.shape[:2], 1), np.float32) + 0.5
-            yield Shot(image.clip(0, 255).astype(np.uint8), np.asarray(empty), np.asarray(layer)[..., 3] > 60, boxes)
+            yield DrawnFrame(
+                image.clip(0, 255).astype(np.uint8), np.asarray(empty), np.asarray(layer)[..., 3] > 60, boxes
+            )
 
     def frames(self) -> np.ndarray:  # [T, H, W, 3] uint8
         return np.stack([shot.image for shot in self.shots()])

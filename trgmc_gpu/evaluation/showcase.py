@@ -1,7 +1,5 @@
 """The pictures of the README and the guides, made from drawn scenes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path

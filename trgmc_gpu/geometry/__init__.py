@@ -3,8 +3,6 @@
 To map what a frame shows, go through `camera.Camera`; `project` here is for properties of the matrices themselves.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, TypeVar
 

@@ -5,8 +5,6 @@ A point in an image is measured from the image's centre, and `pitch` is the leng
 The steps of the reference forms that other code shares are exported here too. They have only their torch form.
 """
 
-from __future__ import annotations
-
 from . import cpu
 from .forms import kernel
 from .reference import assessing, fitting, images, search, tracking, warping

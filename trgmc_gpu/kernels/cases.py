@@ -14,28 +14,16 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from . import types
 from .reference import fitting, tracking
-from .types import (
-    Contrast,
-    Fade,
-    Freezing,
-    Grid,
-    Judging,
-    Layering,
-    MeshWeights,
-    PointTable,
-    Preference,
-    Smoothing,
-    Tracking,
-)
 
 FIRST_USE_SEEDS = 5, 6  # floats and bytes, large and small: they reach every binary, as a test checks
 _EXACT = "grey", "pyramid", "best_corners", "crop_templates", "best_points"
 _ROUNDING = 1e-3  # of a value, or of the typical one
 _MAX_TIPPED = 0.01  # of the values; rounding may tip a rare threshold, and a fault changes far more
 # Settings much like the aligner's:
-_TRACKING = Tracking(1, 1.5, 0.01, 1.0, 0.05, 1.0, 1.5, 0.7, 4.0, 0.1, 0.15)
-_JUDGING = Judging(3.0, 10.0, 1.5, 0.25, 4.0, 0.9, 1.3)
+_TRACKING = types.Tracking(1, 1.5, 0.01, 1.0, 0.05, 1.0, 1.5, 0.7, 4.0, 0.1, 0.15)
+_JUDGING = types.Judging(3.0, 10.0, 1.5, 0.25, 4.0, 0.9, 1.3)
 
 
 def disagreement(
@@ -114,10 +102,8 @@ class Cases:
 
     def colours(self, count: int, channels: int, dtype: torch.dtype) -> Tensor:
         """In any order of the axes."""
-        shape, order = (
-            np.array([count, channels, self.height, self.width]),
-            self.pick([0, 1, 2, 3], [0, 2, 3, 1], [2, 3, 1, 0]),
-        )
+        shape = np.array([count, channels, self.height, self.width])
+        order = self.pick([0, 1, 2, 3], [0, 2, 3, 1], [2, 3, 1, 0])
         return self.integers(256, *shape[order]).to(dtype).permute(*np.argsort(order).tolist())
 
     def places(self, *shape: int) -> Tensor:
@@ -136,22 +122,15 @@ class Cases:
         return source, torch.where(mask[..., None], target, torch.nan), 600 * self.uniform(*shape, 4), weight, mask
 
     def grey(self) -> tuple:
-        return (
-            self.colours(self.count, self.pick(1, 3, 3), torch.uint8),
-            (19595, 38470, 7471),
-            min(self.pick(1, 2, 3, 6), self.height, self.width),
-        )
+        frames = self.colours(self.count, self.pick(1, 3, 3), torch.uint8)
+        return frames, (19595, 38470, 7471), min(self.pick(1, 2, 3, 6), self.height, self.width)
 
     def pyramid(self) -> tuple:
         return self.frames(self.count, floats=False), self.pick(0, 1, 3)
 
     def sample(self) -> tuple:
-        return (
-            self.frames(self.count),
-            self.places(self.pick(1, self.count), self.points) / 4,
-            self.near_identity(self.count, 2),
-            0.25,
-        )
+        frames, places = self.frames(self.count), self.places(self.pick(1, self.count), self.points)
+        return frames, places / 4, self.near_identity(self.count, 2), 0.25
 
     def even_contrast(self) -> tuple:
         return self.frames(self.count), self.pick(2.0, 30.0)
@@ -176,7 +155,12 @@ class Cases:
     def best_points(self) -> tuple:
         points, weights = self.uniform(4, self.points, 2), self.uniform(2, 4, self.points, low=0)
         motions = self.integers(4, self.count, 2), self.near_identity(self.count, 2)
-        return PointTable(points, 1.1 * points, *weights), *motions, Preference(1.5, 4, 0.9, 0.6), self.points // 2
+        return (
+            types.PointTable(points, 1.1 * points, *weights),
+            *motions,
+            types.Preference(1.5, 4, 0.9, 0.6),
+            self.points // 2,
+        )
 
     def track(self) -> tuple:
         images, points = self.frames(self.count), self.places(self.count, 2, self.points).round()
@@ -186,13 +170,20 @@ class Cases:
         return images, table, rows, points, self.near_identity(self.count, 2), 1.0, settings
 
     def follow_blocks(self) -> tuple:
-        contrast = Contrast(
+        contrast = types.Contrast(
             (self.frames(self.count + 1, floats=True) - 128) / 128, self.uniform(self.count + 1, low=2, high=9)
         )
         centres = self.uniform(self.points, 2) * (torch.tensor([self.width, self.height]) / 2 - 6)
         contrast.images[1:, :12] = contrast.images[1:, :12].flip(2)  # what these rows showed is gone
         settings = _TRACKING._replace(iterations=3, min_known=0.6, pixel_noise=0.02)
-        return contrast, centres, self.uniform(self.count, self.points, 2), 1.0, settings, Freezing(1.2, 5.0, 0.05)
+        return (
+            contrast,
+            centres,
+            self.uniform(self.count, self.points, 2),
+            1.0,
+            settings,
+            types.Freezing(1.2, 5.0, 0.05),
+        )
 
     def dominant_similarities(self) -> tuple:
         source, target, _, weight, _ = (field[:, 0] for field in self.links(1))
@@ -212,12 +203,10 @@ class Cases:
 
     def weigh_layers(self) -> tuple:
         pitch = 2 / self.width
-        grid = Grid(0.7 * self.uniform(50, 2), self.uniform(self.points, 2, low=0), pitch, -0.9, -0.8, 0.3, 5, 6)
-        motions = (
-            self.near_identity(self.count, 2, shift=2 * pitch),
-            self.uniform(self.count, 2, self.points, low=0, high=8),
-        )
-        return self.frames(self.count + 1), self.links(1), *motions, grid, _JUDGING, Layering(6, 1, 1, 8, 0.05, 4)
+        grid = types.Grid(0.7 * self.uniform(50, 2), self.uniform(self.points, 2, low=0), pitch, -0.9, -0.8, 0.3, 5, 6)
+        homographies = self.near_identity(self.count, 2, shift=2 * pitch)
+        motions = homographies, self.uniform(self.count, 2, self.points, low=0, high=8)
+        return self.frames(self.count + 1), self.links(1), *motions, grid, _JUDGING, types.Layering(6, 1, 1, 8, 0.05, 4)
 
     def fit_parallax(self) -> tuple:
         rows = max(side for side in range(1, int(self.points**0.5) + 2) if self.points % side == 0)
@@ -225,14 +214,14 @@ class Cases:
         shapes = (rows, m), (columns, n), (3, m, rows), (3, n, columns)
         weights = (self.uniform(*shape).clamp(min=0) / shape[-1] for shape in shapes)
         homographies = self.near_identity(self.count, 1, shift=0.01)
-        return self.links(1), homographies, MeshWeights(*weights), Smoothing(0.01, 0.001, 3.0, 0.01)
+        return self.links(1), homographies, types.MeshWeights(*weights), types.Smoothing(0.01, 0.001, 3.0, 0.01)
 
     def warp(self) -> tuple:
         frames = self.colours(self.count, self.pick(1, 2, 3, 3), self.pick(torch.uint8, torch.uint8, torch.float32))
         rows, columns = self.pick((2, 2), (5, 9), (60, 3))
         x, y = torch.meshgrid(torch.linspace(-1.1, 1.1, columns), torch.linspace(-1.1, 1.1, rows), indexing="xy")
         rays = torch.stack([x, y, torch.ones_like(x)]) + 0.1 * self.uniform(self.count, 3, rows, columns)
-        return frames, rays, self.pick((self.width, self.height), (16, 5)), self.pick(Fade(), Fade(0, 4))
+        return frames, rays, self.pick((self.width, self.height), (16, 5)), self.pick(types.Fade(), types.Fade(0, 4))
 
     def fill_uncovered(self) -> tuple:
         frames = self.colours(self.count * 5, 3, self.pick(torch.uint8, torch.float32))

@@ -1,7 +1,5 @@
 """The table of kernels, and the choice of a form for each call."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from functools import wraps

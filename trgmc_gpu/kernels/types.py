@@ -1,7 +1,5 @@
 """What the kernels take and give, in every form."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from torch import Tensor
@@ -160,7 +158,7 @@ class MeshWeights(NamedTuple):
 class Smoothing(NamedTuple):
     best_sigma: float  # the error at which a block's information is a half
     noise: float  # added to each block's misfit, for the typical one
-    kernel: float  # times the typical misfit, from which a block counts for nothing
+    width: float  # times the typical misfit, from which a block counts for nothing
     damping: float  # added to the mean information around each vertex
 
 

@@ -1,7 +1,5 @@
 """The alignment file. `docs/files.md` describes the format."""
 
-from __future__ import annotations
-
 import json
 import os
 import zipfile

@@ -1,7 +1,5 @@
 """Carrying a source's sound, subtitles, chapters and tags into a written video, or naming them in a warning."""
 
-from __future__ import annotations
-
 import math
 import re
 import warnings

@@ -1,7 +1,5 @@
 """The codecs that can be written, and their quality. Nothing here imports torch."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import dataclass
 from numbers import Real

@@ -1,7 +1,5 @@
 """Converting tensors to frames for an encoder, with the source's colour tags and, where the codec allows, its depth."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterable, Iterator
 

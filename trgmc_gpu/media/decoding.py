@@ -3,8 +3,6 @@
 A time times the frame rate is no frame number where the rate varies, and `seek` alone tells no number at all.
 """
 
-from __future__ import annotations
-
 import math
 import os
 import re
@@ -42,7 +40,7 @@ _MAX_PLACEHOLDER_BYTES = 8  # an MPEG-4 packet this small may say "not coded", a
 _PROBED_FRAMES = 4  # at the start, which must be the ones that the packets promise
 
 
-class Landing(NamedTuple):
+class SeekPoint(NamedTuple):
     """A keyframe at which decoding can start."""
 
     number: int
@@ -136,7 +134,7 @@ def decode(
     fps: float | None = None,
     report_damage: Callable[[str], None] | None = None,
     rough: bool = False,
-    landing: Landing | None = None,
+    seek_point: SeekPoint | None = None,
     stop_time: float = math.inf,
     hwaccel: HWAccel | None = None,
     decoder_name: str | None = None,
@@ -156,14 +154,14 @@ def decode(
         decoder.thread_type = "AUTO"
         if rough:  # only in frames that no other is predicted from
             decoder.options = {**decoder.options, "skip_loop_filter": "noref"}
-        clock, splicer = Clock(stream, fps, landing.time if landing else 0.0), Splicer(stream)
+        clock, splicer = Clock(stream, fps, seek_point.time if seek_point else 0.0), Splicer(stream)
         count = 0
         damaged = False
         last_duration = 0.0  # seconds
 
         def frames() -> Iterator[av.VideoFrame]:
             nonlocal damaged
-            for frame in frames_and_faults(container, stream, splicer, landing, decoder):
+            for frame in frames_and_faults(container, stream, splicer, seek_point, decoder):
                 damaged |= frame is None or frame.is_corrupt
                 if damaged and hwaccel:  # it may lose other frames than the software, and so number them otherwise
                     raise HardwareError("NVDEC could not decode every frame")
@@ -182,7 +180,7 @@ def decode(
             raise _undecodable(path)
         stated = 0.0 if len(splicer.pieces) > 1 else _stated_duration(container, stream)  # it would include the jumps
         missing = stated - clock.now - last_duration  # a last frame may be shown for long
-        period = max(clock.now / max(1, count + (landing.number if landing else 0)), clock.period)
+        period = max(clock.now / max(1, count + (seek_point.number if seek_point else 0)), clock.period)
         cut_short = clock.now < stop_time and missing > max(_MAX_MISSING_SECONDS, _MAX_MISSING_FRAMES * period)
         if report_damage and (damaged or cut_short):
             report_damage(f"{path}: damaged or cut short; kept the {count} frames that decode")
@@ -192,28 +190,28 @@ def frames_and_faults(
     container: InputContainer,
     stream: av.VideoStream,
     splicer: Splicer,
-    landing: Landing | None = None,
+    seek_point: SeekPoint | None = None,
     decoder: av.VideoCodecContext | None = None,
 ) -> Iterator[av.VideoFrame | None]:
     """Frames, and None for each packet that is lost."""
     decoder = decoder or stream.codec_context
-    if landing is None:
+    if seek_point is None:
         return _decoded(stream, decoder, splicer.spliced(container.demux(stream)))
-    frames = _decoded(stream, decoder, _packets_from(landing, container, stream, splicer))
+    frames = _decoded(stream, decoder, _packets_from(seek_point, container, stream, splicer))
     # B-frames that are stored after a keyframe but shown before it lack what they are predicted from.
-    return dropwhile(lambda frame: frame is None or (frame.pts is not None and frame.pts < landing.stamp), frames)
+    return dropwhile(lambda frame: frame is None or (frame.pts is not None and frame.pts < seek_point.stamp), frames)
 
 
 def _packets_from(
-    landing: Landing, container: InputContainer, stream: av.VideoStream, splicer: Splicer
+    seek_point: SeekPoint, container: InputContainer, stream: av.VideoStream, splicer: Splicer
 ) -> Iterator[av.Packet | None]:
     def is_earlier(packet: av.Packet | None) -> bool:
         if packet is None or packet.pts is None:
             return True
-        return packet.is_discard or not packet.is_keyframe or packet.pts < landing.stamp
+        return packet.is_discard or not packet.is_keyframe or packet.pts < seek_point.stamp
 
-    if landing.jumps:
-        container.seek(landing.stamp, stream=stream)
+    if seek_point.jumps:
+        container.seek(seek_point.stamp, stream=stream)
     yield from dropwhile(is_earlier, splicer.spliced(container.demux(stream)))
 
 
@@ -255,7 +253,7 @@ class _Packets(NamedTuple):
     is_key: np.ndarray  # [N] bool
 
 
-def find_landing(path: PathLike, time: float, number: int | None = None) -> Landing | None:
+def find_seek_point(path: PathLike, time: float, number: int | None = None) -> SeekPoint | None:
     """The last keyframe up to `time`. None if that is the first, or if only decoding can number the frames.
 
     With `number`, also None unless the count gives the frame at `time` that number.
@@ -277,8 +275,8 @@ def find_landing(path: PathLike, time: float, number: int | None = None) -> Land
     if key == 0:
         return None
     ways = (True, False) if can_jump else (False,)
-    landings = (Landing(key, float(times[key]), int(packets.stamps[key]), jumps) for jumps in ways)
-    return next((landing for landing in landings if _arrives(path, landing)), None)
+    seek_points = (SeekPoint(key, float(times[key]), int(packets.stamps[key]), jumps) for jumps in ways)
+    return next((seek_point for seek_point in seek_points if _arrives(path, seek_point)), None)
 
 
 def _opening_stamps(path: PathLike) -> list[int]:
@@ -324,9 +322,9 @@ def _count_packets(stream: av.VideoStream, first: int, last: float) -> _Packets 
     return _Packets(rising, np.array(is_key)[order])
 
 
-def _arrives(path: PathLike, landing: Landing) -> bool:
+def _arrives(path: PathLike, seek_point: SeekPoint) -> bool:
     """An index can mislead, and what is marked as a keyframe may only begin a gradual refresh."""
     with open_container(path) as container:
         stream = video_stream(container, path)
-        frame = next(frames_and_faults(container, stream, Splicer(stream), landing), None)
-        return frame is not None and frame.pts == landing.stamp and not frame.is_corrupt
+        frame = next(frames_and_faults(container, stream, Splicer(stream), seek_point), None)
+        return frame is not None and frame.pts == seek_point.stamp and not frame.is_corrupt

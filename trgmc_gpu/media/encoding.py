@@ -1,7 +1,5 @@
 """Writing video with the source's timing, audio and colours."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator

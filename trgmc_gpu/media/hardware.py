@@ -140,7 +140,7 @@ class DeviceFile(VideoFile):
                 self.path,
                 threads=1,
                 fps=self._fps,
-                landing=self._landing,
+                seek_point=self._seek_point,
                 stop_time=self.stop_time,
                 hwaccel=_accelerator(self.home),
                 decoder_name=_WITH_NVDEC.get(self.decoder_name),

@@ -1,7 +1,5 @@
 """Images: folders, MOTChallenge sequences and animations as clips, and writing PNG files."""
 
-from __future__ import annotations
-
 import configparser
 import math
 import warnings

@@ -1,7 +1,5 @@
 """Tensors, arrays, decoders and iterables of frames as clips."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator
 from copy import copy

@@ -1,7 +1,5 @@
 """Telling images, stacks of images, videos and pipes from stray files, without importing anything heavy."""
 
-from __future__ import annotations
-
 import os
 import re
 import stat

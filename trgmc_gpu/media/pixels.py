@@ -1,7 +1,5 @@
 """Resizing frames, making them grey, and bringing values of any type and range to 8 bits."""
 
-from __future__ import annotations
-
 import math
 from functools import cache
 

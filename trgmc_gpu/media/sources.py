@@ -1,7 +1,5 @@
 """Opening any source as a clip. A pipe can be read only once, so it is copied to a file first."""
 
-from __future__ import annotations
-
 import os
 import select
 import stat

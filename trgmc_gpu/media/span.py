@@ -1,7 +1,5 @@
 """A stretch of time and a frame rate, as the user gives them. Nothing here imports torch."""
 
-from __future__ import annotations
-
 import math
 import re
 from numbers import Real

@@ -1,7 +1,5 @@
 """Reading a TIFF stack one plane at a time, and writing one like it. Slices are seen as their maximum projection."""
 
-from __future__ import annotations
-
 import logging
 import math
 import struct

@@ -1,7 +1,5 @@
 """Making a file's timestamps into times that start at 0 and rise."""
 
-from __future__ import annotations
-
 import heapq
 import math
 from collections import deque

@@ -19,7 +19,7 @@ from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoRef
 from ..errors import TrgmcWarning
 from ..runtime.files import PathLike
 from .clip import HLG, PQ, Block, Clip, PixelFormat, Size, block_length, blocks_of, grouped, picked
-from .decoding import Landing, decode, find_landing, first_frame, open_container, video_stream
+from .decoding import SeekPoint, decode, find_seek_point, first_frame, open_container, video_stream
 
 if TYPE_CHECKING:  # grey frames can be decoded before torch has loaded
     from .pixels import DisplayRange
@@ -96,7 +96,7 @@ class _GreyPass(NamedTuple):
 
 class VideoFile(Clip):
     on_disk = True
-    _landing: Landing | None = None
+    _seek_point: SeekPoint | None = None
     _started: _GreyPass | None = None
 
     def __init__(self, path: PathLike, fps: float | None = None) -> None:
@@ -136,8 +136,8 @@ class VideoFile(Clip):
 
     def seek(self, time: float, number: int | None = None) -> Clip:
         clip = copy(self)
-        clip._landing = find_landing(self.path, time, number)
-        clip.first_number = clip._landing.number if clip._landing else 0
+        clip._seek_point = find_seek_point(self.path, time, number)
+        clip.first_number = clip._seek_point.number if clip._seek_point else 0
         return clip
 
     def start_decoding(self, size: Size, threads: int, read_ahead: Callable[[_Timed], _Timed]) -> None:
@@ -220,7 +220,7 @@ class VideoFile(Clip):
             fps=self._fps,
             report_damage=report_damage,
             rough=rough,
-            landing=self._landing,
+            seek_point=self._seek_point,
             stop_time=self.stop_time,
         )
         return picked(frames, wanted, self.first_number)

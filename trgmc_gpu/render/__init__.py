@@ -3,8 +3,6 @@
 The source must be one that can be read again. Images are uint8 tensors `(C, H, W)` on the device that drew them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Choosing a segment's canvas: its surface, its extent and its resolution."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Callable

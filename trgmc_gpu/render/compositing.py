@@ -1,7 +1,5 @@
 """Laying frames on a canvas: the motion panorama with its camera path, and the mosaic."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple

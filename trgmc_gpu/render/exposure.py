@@ -1,7 +1,5 @@
 """Evening out exposure and white balance between frames."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import torch
@@ -16,7 +14,7 @@ from .warping import rescale
 
 _DARK = 4.0  # grey levels; keeps the logarithm of dark pixels from being all noise
 _BLACK, _WHITE = 10, 250  # grey levels; outside them a pixel may be clipped, and no longer follows the exposure
-_WIDTHS = (1.0, 0.3, 0.1, 0.05)  # of the robust kernel in log brightness, narrowing as the gains settle
+_WIDTHS = (1.0, 0.3, 0.1, 0.05)  # of the robust loss in log brightness, narrowing as the gains settle
 _MAX_GAIN = 4  # two stops either way; bounds the harm of a wrong fit
 _GAIN_PRIOR = 0.0005  # of a frame's weight; pulls its gain to 1, since overlaps fix only the ratios of gains
 _ENOUGH_UNCLIPPED = 0.2  # of the pixels; with fewer, gains fade towards 1
@@ -110,8 +108,8 @@ def matching_light(images: Tensor, reference: Tensor, usable: Tensor, size: Size
 
     shapes, products, prior = _light_shapes(size_of(images), images.device)
     light = torch.zeros_like(ratios)
-    for kernel in _LIGHT_WIDTHS:
-        weight = _robust_weights(ratios - light, kernel).mul_(seen).flatten(2)
+    for width in _LIGHT_WIDTHS:
+        weight = _robust_weights(ratios - light, width).mul_(seen).flatten(2)
         system = (weight @ products).view(-1, *prior.shape) + prior
         amounts = torch.linalg.solve_ex(system, shapes @ (weight * ratios.flatten(2)).mT).result
         light = (amounts.mT @ shapes).view_as(ratios)

@@ -15,9 +15,7 @@ from torch import Tensor
 from ..alignment import Alignment
 from ..config import Config
 from ..errors import InputError, InputTypeError
-from ..estimation.features.ignore import Ignored
-from ..estimation.features.raster import Scaling, raster_of
-from ..estimation.features.window import Window
+from ..estimation.features import Ignored, Scaling, Window, raster_of
 from ..estimation.offline import remeasured
 from ..media.clip import Block, PixelFormat, Size, block_length
 from ..media.conversion import luma_shares
@@ -90,9 +88,8 @@ class Footage:
         if self.model == RGB:
             return planes[0]
         assert isinstance(self.clip, VideoFile)
-        return upload(self.clip.rgb_of_planes(*(plane.cpu().numpy() for plane in planes)), self.device).permute(
-            0, 3, 1, 2
-        )
+        pixels = self.clip.rgb_of_planes(*(plane.cpu().numpy() for plane in planes))
+        return upload(pixels, self.device).permute(0, 3, 1, 2)
 
     def batch_length(self, frame_bytes: int) -> int:
         least = 2 if frame_bytes < _LARGE_FRAME_BYTES else 1
@@ -230,10 +227,8 @@ class Reader:
             if self._waiting is None:
                 raise self._footage.lacks(rows[0])
             some, rows = np.split(rows, [len(self._waiting[0])])
-            piece, self._waiting = (
-                rows_of(self._waiting, slice(len(some))),
-                rows_of(self._waiting, slice(len(some), None)),
-            )
+            piece = rows_of(self._waiting, slice(len(some)))
+            self._waiting = rows_of(self._waiting, slice(len(some), None))
             if kept is not None:
                 piece = rows_of(piece, upload(np.flatnonzero(np.isin(some, kept)), self._footage.device))
             pieces.append(piece)

@@ -1,7 +1,5 @@
 """The report: one offline page, with figures and SVG charts, that shows whether the alignment worked."""
 
-from __future__ import annotations
-
 import base64
 import io
 from fractions import Fraction
@@ -91,7 +89,7 @@ def _image(pixel_aspect: Fraction, picture: Tensor | Image.Image, label: str) ->
     return f'<img alt="{label}" src="data:image/webp;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
 
 
-class Figure(NamedTuple):
+class Illustration(NamedTuple):
     image: Tensor  # [3, h, w] uint8
     rows: np.ndarray  # that it shows
 
@@ -107,7 +105,7 @@ def _small_frames(footage: Footage, reader: Reader, rows: np.ndarray, wanted: np
     return frames
 
 
-def frame_figures(footage: Footage, reader: Reader, canvas: CanvasGeometry) -> InSteps[dict[str, Figure]]:
+def frame_figures(footage: Footage, reader: Reader, canvas: CanvasGeometry) -> InSteps[dict[str, Illustration]]:
     alignment, device = footage.alignment, footage.device
     measured = canvas.rows[alignment.measured[canvas.rows].numpy()]
     rows = measured if len(measured) else canvas.rows
@@ -133,10 +131,10 @@ def frame_figures(footage: Footage, reader: Reader, canvas: CanvasGeometry) -> I
     heat = resize(keyframe_reliability(alignment, key, device), size_of(frames))[0]
     tint = 255 * torch.cat([heat, 0.8 - 1.6 * (heat - 0.5).abs(), 1 - heat])
     return {
-        "mean_before": Figure(as_bytes(pixels_of(spread).mean(0)), spread),
-        "mean_after": Figure(as_bytes(sums[:3] / sums[3:].clamp(min=1)), spread),
-        "difference": Figure(as_bytes((first[:3] - last[:3]).abs()), ends),
-        "reliability": Figure(as_bytes(torch.lerp(pixels_of(key)[0], tint, _TINT)), key),
+        "mean_before": Illustration(as_bytes(pixels_of(spread).mean(0)), spread),
+        "mean_after": Illustration(as_bytes(sums[:3] / sums[3:].clamp(min=1)), spread),
+        "difference": Illustration(as_bytes((first[:3] - last[:3]).abs()), ends),
+        "reliability": Illustration(as_bytes(torch.lerp(pixels_of(key)[0], tint, _TINT)), key),
     }
 
 

@@ -1,7 +1,5 @@
 """Writing a renderer's frames to a video file."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -61,11 +59,7 @@ def save(
 
 def _times(path: PathLike, clip: Clip | None, alignment: Alignment | None) -> np.ndarray | None:
     if alignment is None:
-        return (
-            None
-            if clip is None
-            else np.concatenate([block.times for block in clip.read(None, PixelFormat.GREY, _THUMBNAIL)])
-        )
+        return clip and np.concatenate([block.times for block in clip.read(None, PixelFormat.GREY, _THUMBNAIL)])
     times = alignment.times.numpy()
     if not len(times) or (np.diff(times) < 0).any():
         raise InputError(f"{path}: the alignment must hold at least one frame, in rising order")

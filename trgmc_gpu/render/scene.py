@@ -26,7 +26,7 @@ from .plates.choosing import NODE, Winners, choose_views
 from .plates.consensus import overview_of
 from .plates.graphics import find_graphics
 from .plates.samples import Samples, choose_rows, read_samples, rows_to_read, small_scale
-from .warping import as_bytes, carried_on, inset, resample, rescale
+from .warping import as_bytes, inpainted, inset, resample, rescale
 
 _OUTLINE_SLACK = 0.25  # small pixels by which interpolating depths cuts a frame's corner
 _AT_ODDS = 0.3  # of the views of an area; where more are unlike the picture, it is smeared or doubled
@@ -96,7 +96,7 @@ def _robust_plate(footage: Footage, samples: Samples, canvas: CanvasGeometry) ->
 
     # The winners give the detail. What they lack of the consensus is coarse: tints, flare, and the seams between them.
     lacking = choice.colour - winners.blend(frames, NODE, batcher)
-    lacking, filling = carried_on(torch.cat([lacking, choice.colour], 1), (choice.depth > 0).float()).split(3, 1)
+    lacking, filling = inpainted(torch.cat([lacking, choice.colour], 1), (choice.depth > 0).float()).split(3, 1)
     layouts = zip(stored, form.steps, form.blacks, strict=True)
     planes = tuple(winners.blend(plane, pitch // step, batcher, black) for plane, step, black in layouts)
     del stored, layouts, frames  # the largest tensors are yet to come

@@ -1,7 +1,5 @@
 """What an alignment found, in plain words."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The background as seen from above, in the units of some landmarks."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

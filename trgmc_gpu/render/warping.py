@@ -3,8 +3,6 @@
 The maps come from the camera, which may have a lens. Whole frames of bytes go through `kernels.warp`.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -78,14 +76,14 @@ def cell_basis(knots: np.ndarray, pitch: int) -> np.ndarray:  # [k] -> [k * k, p
     return np.kron(along_a_side, along_a_side)
 
 
-def carried_on(colour: Tensor, seen: Tensor) -> Tensor:  # [B, C, H, W] and [B, 1, H, W]
+def inpainted(colour: Tensor, seen: Tensor) -> Tensor:  # [B, C, H, W] and [B, 1, H, W]
     """Fill what was not seen from ever coarser means, so that sampling near its edge draws in no black."""
     if max(colour.shape[-2:]) <= 1:
         return colour
     width, height = ((side + 1) // 2 for side in size_of(colour))
     share = rescale(seen, (width, height), "area")
     means = rescale(colour * seen, (width, height), "area") / share.clamp(min=1e-6)
-    coarse = carried_on(means, (share > 0).float())
+    coarse = inpainted(means, (share > 0).float())
     return torch.where(seen > 0, colour, enlarge(coarse, colour))
 
 

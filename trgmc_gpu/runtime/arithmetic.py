@@ -1,7 +1,5 @@
 """Undoing, for our own work only, the torch settings that training programs make and that ruin coordinates."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager

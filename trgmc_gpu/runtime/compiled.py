@@ -1,7 +1,5 @@
 """Which forms of the kernels are installed and wanted. Nothing here imports torch, so that `--version` is quick."""
 
-from __future__ import annotations
-
 import os
 from functools import cache
 from importlib import import_module

@@ -1,7 +1,5 @@
 """Choosing a device, moving data to and from it, and fitting batches into its cache or its memory."""
 
-from __future__ import annotations
-
 import math
 import re
 import warnings

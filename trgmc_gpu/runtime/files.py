@@ -1,7 +1,5 @@
 """Writing files that are whole or absent."""
 
-from __future__ import annotations
-
 import errno
 import os
 import secrets

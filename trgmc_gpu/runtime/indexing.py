@@ -1,7 +1,5 @@
 """Index arithmetic that stands in for loops."""
 
-from __future__ import annotations
-
 import numpy as np
 
 CHUNK = 512  # frames whose geometry is worked out at once, which bounds memory on a long clip
@@ -18,7 +16,7 @@ def ranks_within(groups: np.ndarray) -> np.ndarray:  # [N] ascending -> [N]
 
 def run_starts(values: np.ndarray) -> np.ndarray:  # [N] -> [N] bool
     """True on the first of each run of equal values."""
-    return np.concatenate([[True], values[1:] != values[:-1]])
+    return np.concatenate([[True], values[1:] != values[:-1]])[: len(values)]
 
 
 def run_ends(values: np.ndarray) -> np.ndarray:  # [N] -> [N] bool

@@ -1,7 +1,5 @@
 """The cores and the memory that this process may use, and its start-up. Nothing here imports torch."""
 
-from __future__ import annotations
-
 import gc
 import math
 import os

@@ -1,19 +1,13 @@
-"""Reporting progress, and the time that each stage takes."""
-
-from __future__ import annotations
+"""Reporting progress, to a person and to the process that watches for a hang."""
 
 import sys
-import time
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
+from typing import Any
 
 Advance = Callable[[int], object]  # moves a progress report on by a count
 OpenProgress = Callable[[str, int | None], AbstractContextManager[Advance]]  # from a label and the total, if known
 heartbeat_listeners: list[Callable[[], None]] = []  # any thread may call them
-
-_recorder: ContextVar[tuple[dict[str, float], Callable[[], object]] | None] = ContextVar("recorder", default=None)
 
 
 @contextmanager
@@ -24,49 +18,10 @@ def progress_bar(label: str, total: int | None, shown: bool, unit: str = "frame"
         return
     from tqdm import tqdm  # it starts a thread, which a DataLoader worker must not have
 
-    pause, line = (
-        (0.1, None) if sys.stderr.isatty() else (30, 0)
-    )  # a log keeps every update, and has no lines to move in
-    with tqdm(
-        desc=label,
-        total=total,
-        unit=unit,
-        leave=False,
-        dynamic_ncols=True,
-        smoothing=0.1,
-        mininterval=pause,
-        position=line,
-    ) as bar:
+    # A log keeps every update, and has no lines to move in.
+    pace: dict[str, Any] = {"mininterval": 0.1} if sys.stderr.isatty() else {"mininterval": 30, "position": 0}
+    with tqdm(desc=label, total=total, unit=unit, leave=False, dynamic_ncols=True, smoothing=0.1, **pace) as bar:
         yield bar.update
-
-
-@contextmanager
-def stage(name: str) -> Iterator[None]:
-    """Use it as a decorator. A stage inside another counts for the outer one."""
-    recorder = _recorder.get()
-    if recorder is None:
-        yield
-        return
-    (seconds, wait), token = recorder, _recorder.set(None)
-    wait()
-    start = time.perf_counter()
-    try:
-        yield
-    finally:
-        wait()
-        seconds[name] += time.perf_counter() - start
-        _recorder.reset(token)
-
-
-@contextmanager
-def recording(wait: Callable[[], object]) -> Iterator[dict[str, float]]:
-    """Give the seconds spent in each stage; `wait` lets the device finish its work."""
-    seconds: dict[str, float] = defaultdict(float)
-    token = _recorder.set((seconds, wait))
-    try:
-        yield seconds
-    finally:
-        _recorder.reset(token)
 
 
 def heartbeat() -> None:

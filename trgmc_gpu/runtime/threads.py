@@ -4,8 +4,6 @@ Torch splits each operation among its threads, which gains little on operations 
 by side, each in a thread, gain far more.
 """
 
-from __future__ import annotations
-
 import ctypes
 import threading
 from collections import deque
@@ -25,13 +23,13 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
-class _Pool(NamedTuple):
+class _SharedThreads(NamedTuple):
     pool: ThreadPoolExecutor
     number: int
     threads: int  # torch's, before they were shared
 
 
-_pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
+_pool: ContextVar[_SharedThreads | None] = ContextVar("pool", default=None)
 
 
 @contextmanager
@@ -44,7 +42,7 @@ def thread_pool(device: torch.device) -> Iterator[None]:
         return
     shares = threads // count, threads
     with ThreadPoolExecutor(count, "trgmc_gpu", _keep_to_share, shares) as pool:
-        token = _pool.set(_Pool(pool, count, threads))
+        token = _pool.set(_SharedThreads(pool, count, threads))
         try:
             _keep_to_share(*shares)
             yield

@@ -4,8 +4,6 @@ Where the camera walks or drives, no homography moves the whole picture, and a t
 its objects stand on. Trackers scale their boxes with the matrix, so it must not shear.
 """
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass
 from typing import Any

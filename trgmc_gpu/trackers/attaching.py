@@ -1,7 +1,5 @@
 """Putting an adapter into a tracker, so that each of its tracks moves with the ground at its own feet."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from functools import partial

@@ -1,14 +1,12 @@
 """An alignment as text: a CSV, and BoT-SORT's camera-motion file."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 from torch import Tensor
 
 from ..alignment import Alignment
-from ..estimation.features.ignore import FrameBoxes, padded_boxes
+from ..estimation.features import FrameBoxes, padded_boxes
 from ..runtime.indexing import chunks
 from .adapters import centres_of, closest_similarities, similarities_under
 

@@ -1,7 +1,5 @@
 """On the ground: a file of landmarks, `frame, x, y, X, Y` counted from 0, and the tracks' places and speeds."""
 
-from __future__ import annotations
-
 import warnings
 from typing import NamedTuple
 
@@ -12,7 +10,7 @@ from ..errors import InputError, TrgmcWarning
 from ..geometry.ground import Ground, checked_landmarks
 from ..media.tables import read_table
 from ..runtime.files import PathLike
-from .mot import Tracks
+from .mot import MotTracks
 
 _ROLES = {  # where both pairs are called x and y, in either case, the pixels come first
     "frame": "frame(id|no|num|number|index|idx)?",
@@ -74,7 +72,7 @@ def read_landmarks(path: PathLike) -> LandmarkFile:
     return LandmarkFile(path, landmarks, [f"the landmark on line {line}" for line in table.rows])
 
 
-def trajectories_text(tracks: Tracks, alignment: Alignment, ground: Ground, row: int) -> str:
+def trajectories_text(tracks: MotTracks, alignment: Alignment, ground: Ground, row: int) -> str:
     """Of the boxes in that row's segment, by track and then by time."""
     tracks, segments = tracks.within(alignment), alignment.segments.numpy()
     is_covered = segments[tracks.rows(alignment)] == segments[row]

@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from ..alignment import Alignment
 from ..errors import InputError
-from ..estimation.features.ignore import FrameBoxes
+from ..estimation.features import FrameBoxes
 from ..media.tables import read_table
 from ..render.report import with_lines
 from ..render.scene import Plate
@@ -32,7 +32,7 @@ _HUE_STEP = 0.618  # of the colour circle; the golden ratio keeps near numbers f
 _PIXELS_PER_TEXT_HEIGHT = 110  # of the picture's longer side
 
 
-class Tracks(NamedTuple):
+class MotTracks(NamedTuple):
     path: PathLike
     frames: np.ndarray  # [N] from 0
     ids: np.ndarray  # [N]
@@ -48,14 +48,14 @@ class Tracks(NamedTuple):
         if self.frames.max(initial=0) >= frames:
             raise InputError(f"{self.path}: has boxes in frame {self.frames.max() + 1}, but the clip ends at {frames}")
 
-    def within(self, alignment: Alignment) -> Tracks:
+    def within(self, alignment: Alignment) -> MotTracks:
         """The boxes of the frames that it holds."""
         return self.at(np.isin(self.frames, alignment.frames.numpy()))
 
-    def at(self, index: np.ndarray) -> Tracks:
-        return Tracks(self.path, self.frames[index], self.ids[index], self.boxes[index], self.rest[index])
+    def at(self, index: np.ndarray) -> MotTracks:
+        return MotTracks(self.path, self.frames[index], self.ids[index], self.boxes[index], self.rest[index])
 
-    def in_order(self) -> Tracks:
+    def in_order(self) -> MotTracks:
         """By track, and then by frame."""
         return self.at(np.lexsort((self.frames, self.ids)))
 
@@ -83,7 +83,7 @@ class Tracks(NamedTuple):
         return "".join(f"{frame},{track}," + ",".join(f"{n:.10g}" for n in row) + "\n" for frame, track, row in rows)
 
 
-def read_tracks(path: PathLike) -> Tracks:
+def read_tracks(path: PathLike) -> MotTracks:
     table = read_table(path, _COLUMNS)
     count = max(_COLUMNS, len(table.names))
     if count > _COLUMNS + len(_FILLERS) and not any(table.names):
@@ -107,7 +107,7 @@ def read_tracks(path: PathLike) -> Tracks:
     rest = np.where(np.isnan(rest), _FILLERS[: rest.shape[1]], rest)
     frames, ids = labels.astype(np.int64).T
     top_left = start - is_centred * extent / 2 - 1  # the file counts from 1
-    return Tracks(path, frames - 1, ids, np.c_[top_left, top_left + extent], rest)
+    return MotTracks(path, frames - 1, ids, np.c_[top_left, top_left + extent], rest)
 
 
 def detection_rows(frames: np.ndarray, boxes: np.ndarray, scores: np.ndarray) -> np.ndarray:  # [N], [N, 4] and [N]
@@ -116,7 +116,7 @@ def detection_rows(frames: np.ndarray, boxes: np.ndarray, scores: np.ndarray) ->
     return np.c_[frames + 1, unknown[:, 0], boxes[:, :2] + 1, boxes[:, 2:] - boxes[:, :2], scores, unknown].round(2)
 
 
-def with_tracks(plate: Plate, tracks: Tracks, alignment: Alignment) -> Image.Image:
+def with_tracks(plate: Plate, tracks: MotTracks, alignment: Alignment) -> Image.Image:
     """The path of each track's feet in the plate's segment, broken where it was not seen, and ending in its number."""
     tracks = tracks.at(np.isin(tracks.rows(alignment), plate.canvas.rows)).in_order()
     if not len(tracks.ids):

@@ -8,8 +8,6 @@ Anchors gain by letting the matrices bend along a pan. A full turn must close, a
 without bound, so there the ideal poses serve, at the one scale that suits the recorded picture best.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -39,7 +37,7 @@ _PROBES = 4  # points along each side of an anchor; an even number, since half a
 _EDGE = 0.25  # units across the frame's edge over which a probe gains its weight, so that the fit changes smoothly
 _SIGMA = 0.005  # units; about what a slight barrel leaves
 _LEASH = 0.3  # units; the sigma of an anchor's pull to where it started, which keeps a long row of them from curling
-_KERNELS = (40.0, 15.0, 6.0, 6.0)  # sigmas; narrow at last, or the slimmest overlaps would rule
+_LOSS_WIDTHS = (40.0, 15.0, 6.0, 6.0)  # sigmas; narrow at last, or the slimmest overlaps would rule
 
 
 class Rows(NamedTuple):
@@ -157,7 +155,7 @@ def _congealed(anchors: Tensor, start: Tensor, lens: Camera, raster: Raster) -> 
     index = torch.arange(count, device=anchors.device)
     references = torch.cat([index.expand(count, -1), count + index[:, None]], 1)  # all anchors, and its own start
     poses = torch.cat([start, start])
-    return congeal(links, references[None], poses[None], PINHOLE, model="homography", kernels=_KERNELS)[0, :count]
+    return congeal(links, references[None], poses[None], PINHOLE, model="homography", widths=_LOSS_WIDTHS)[0, :count]
 
 
 def _fitted(
@@ -175,6 +173,6 @@ def _fitted(
     from_common = (nearness[..., None, None] * guesses).sum(1)
     links = _links(motion.float(), lens, raster)
     fitted = fit_frames(
-        links, (from_common[:, None] @ plain).float(), PINHOLE, kernels=_KERNELS[-2:], bend_sigma=_LEASH
+        links, (from_common[:, None] @ plain).float(), PINHOLE, widths=_LOSS_WIDTHS[-2:], bend_sigma=_LEASH
     )
     return normalise(plain[0] @ invert(fitted.homographies[:, 0].double()))

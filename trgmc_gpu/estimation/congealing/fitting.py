@@ -24,7 +24,7 @@ from .links import INLIER_DEVIATION, Links
 
 PARAMETERS = {"translation": slice(2, 6, 3), "affine": slice(0, 6), "homography": slice(0, 8)}  # that each model frees
 
-NARROW_KERNELS = (5, 3)  # standard deviations, down to the inliers' limit; two layers then do not blend
+NARROW_WIDTHS = (5, 3)  # standard deviations, down to the inliers' limit; two layers then do not blend
 _BEND_SIGMA = 0.01  # units of shear and perspective that a guess may lack
 _RIGID_DAMPING = 0.02  # of that on shear and perspective: only enough to keep the system solvable
 
@@ -38,12 +38,7 @@ _SAMPLES = 192  # pairs of matches; they hit a motion that has a sixth of the ma
 _BEST_FIRST = 1.5  # the power that draws samples more often from the better matches
 _TOLERANCE = 0.02  # units: wide enough for the perspective that a similarity lacks
 _MAX_ZOOM = 3.0  # times; as far as the descriptors' scales reach
-_HYPOTHESIS_KERNELS = (
-    6,
-    5,
-    4,
-    3,
-)  # quarters of the tolerance, narrowing as the homography takes over from the similarity
+_HYPOTHESIS_WIDTHS = (6, 5, 4, 3)  # quarters of the tolerance; they narrow as a homography takes over
 _HYPOTHESIS_BEND_SIGMA = 0.05  # units; the perspective of a wide lens that has turned by a few degrees
 
 MIN_INLIER_WEIGHT = 6.0  # corners; four would fit any homography
@@ -96,17 +91,17 @@ def fit_frames(
     camera: Camera,
     *,
     model: str = "homography",
-    kernels: Sequence[float] = NARROW_KERNELS,
+    widths: Sequence[float] = NARROW_WIDTHS,
     bend_sigma: float = _BEND_SIGMA,
 ) -> Solution:
-    """Reweighted least squares, under a Geman-McClure kernel of each width in turn (in standard deviations).
+    """Reweighted least squares, under a Geman-McClure loss of each width in turn (in standard deviations).
 
     `bend_sigma` is the prior on the shear and perspective that the fit adds, in units. It keeps a few dots, or one
     row of points, from bending the frame.
     """
     links = links.straightened(camera)._replace(source=camera.undistort(links.source))
     damping = _damping(bend_sigma, homographies.dtype, homographies.device)
-    return fit(links, homographies, kernels, damping, _free_parameters(model, homographies.device))
+    return fit(links, homographies, widths, damping, _free_parameters(model, homographies.device))
 
 
 @lru_cache(maxsize=32)
@@ -141,7 +136,7 @@ def links_of(move: Callable[[Tensor], Tensor], raster: Raster) -> Links:
 def fit_probes(links: Links, homographies: Tensor, camera: Camera) -> Tensor:  # [F, P, 3, 3] reference to frame
     """Move each frame to where its links are met best, by plain least squares."""
     for _ in range(_ITERATIONS):
-        homographies = fit_frames(links, homographies, camera, kernels=[math.inf], bend_sigma=_FREE).homographies
+        homographies = fit_frames(links, homographies, camera, widths=[math.inf], bend_sigma=_FREE).homographies
     return normalise(homographies)
 
 
@@ -171,9 +166,7 @@ def motion_hypotheses(matches: Matches, camera: Camera, *, model: str, count: in
     source, target = (points[:, None].expand(-1, count, -1, -1) for points in (matches.source, matches.target))
     links = Links.isotropic(source, target, weight, weight > 0, sigma=_TOLERANCE / 4).as_pairs()
     each = similarities.flatten(0, 1)[:, None]
-    solved = fit_frames(
-        links, each, camera, model=model, kernels=_HYPOTHESIS_KERNELS, bend_sigma=_HYPOTHESIS_BEND_SIGMA
-    )
+    solved = fit_frames(links, each, camera, model=model, widths=_HYPOTHESIS_WIDTHS, bend_sigma=_HYPOTHESIS_BEND_SIGMA)
     return solved.homographies.view(-1, count, 3, 3)
 
 

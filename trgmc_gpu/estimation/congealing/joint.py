@@ -1,7 +1,5 @@
 """Congealing keyframes in one solve that keeps the 8x8 blocks between frames, with a fixed or a free lens."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,14 +14,22 @@ from ...kernels import cauchy_divisor, increment, normal_equations
 from .fitting import PARAMETERS, adjoint, linearise_links, widen
 from .links import Links
 
-KERNELS = (40.0, 10.0, 4.0, 3.0)  # standard deviations; wide at first, so that a drifted loop can close
+LOSS_WIDTHS = (40.0, 10.0, 4.0, 3.0)  # standard deviations; wide at first, so that a drifted loop can close
 DAMPING = 100.0  # an update of 0.1 units costs as much as one link's typical error
 MAX_UPDATE = 0.3  # units; the linearisation does not reach further
 
 _POSE, _TERMS = slice(0, 8), slice(8, 10)  # columns of a bordered Jacobian; the residuals come last
-_KERNELS = (40.0, 20.0, 10.0, 6.0, 4.0, 3.0, 3.0)  # standard deviations; a fisheye takes several steps from a pinhole
+_LOSS_WIDTHS = (
+    40.0,
+    20.0,
+    10.0,
+    6.0,
+    4.0,
+    3.0,
+    3.0,
+)  # standard deviations; a fisheye takes several steps from a pinhole
 _NEAR_STEPS = 3  # the last of them, for a lens that needs only refining
-_TRIAL_KERNELS = (12.0, 4.0)  # wide enough at first for the links near the edges, which show a lens best
+_TRIAL_WIDTHS = (12.0, 4.0)  # wide enough at first for the links near the edges, which show a lens best
 _TERM_SIGMA = 0.3  # the prior on a change in either term; it only keeps those that nothing shows in place
 _HALVINGS = 4  # of a step that leads to no possible lens
 
@@ -44,17 +50,17 @@ def congeal(
     *,
     model: str,
     backward: bool = False,
-    kernels: Sequence[float] = KERNELS,
+    widths: Sequence[float] = LOSS_WIDTHS,
 ) -> Tensor:  # [C, K, 3, 3]
-    """Gauss-Newton under a Cauchy kernel that narrows. With `backward`, references must come before their frames."""
+    """Gauss-Newton under a Cauchy loss that narrows. With `backward`, references must come before their frames."""
     free_count, free = references.shape[1], PARAMETERS[model]
     pairs = links.as_pairs().by_coordinate()
     weight = torch.where(pairs.mask, pairs.weight, 0)
-    for kernel in kernels:
+    for width in widths:
         relative = relative_poses(poses, references)
         # Residuals are measured in the frame, where shrinking the common coordinates gains nothing.
         linearisation = linearise_links(pairs, relative.flatten(0, 2)[:, None].to(weight.dtype), camera)
-        equations = normal_equations(linearisation, weight / cauchy_divisor(linearisation.residuals, kernel))
+        equations = normal_equations(linearisation, weight / cauchy_divisor(linearisation.residuals, width))
         blocks = PairBlocks(
             hessian=equations.hessian.double().unflatten(0, references.shape)[..., free, free],
             gradient=equations.gradient.double().unflatten(0, references.shape)[..., free, :],
@@ -149,10 +155,10 @@ def try_another_lens(
     costs = []
     for fitted_to in (torch.zeros_like(others), others):
         residuals = rows[:, -1]
-        for kernel in _TRIAL_KERNELS:
-            update = _update_each_edge(_products(rows, weight / cauchy_divisor(residuals, kernel)), fitted_to)
+        for width in _TRIAL_WIDTHS:
+            update = _update_each_edge(_products(rows, weight / cauchy_divisor(residuals, width)), fitted_to)
             residuals = rows[:, -1] + (update.mT.to(rows.dtype) @ rows[:, :-1].flatten(2)).view_as(residuals)
-        costs.append((weight * (1 - 1 / cauchy_divisor(residuals, _TRIAL_KERNELS[-1]))).sum(-1))
+        costs.append((weight * (1 - 1 / cauchy_divisor(residuals, _TRIAL_WIDTHS[-1]))).sum(-1))
     return Trial(*costs)
 
 
@@ -166,14 +172,14 @@ def calibrate(
 ) -> Lens:
     """Gauss-Newton on the poses and the lens together. The terms border the joint system, which is reduced to them.
 
-    Where the lens `is_near` to the answer already, the wide kernels are left out.
+    Where the lens `is_near` to the answer already, the wide losses are left out.
     """
     free_count, pairs = references.shape[1], links.as_pairs()
     weight = torch.where(pairs.mask, pairs.weight, 0)[:, 0]
-    for kernel in _KERNELS[-_NEAR_STEPS:] if is_near else _KERNELS:
+    for width in _LOSS_WIDTHS[-_NEAR_STEPS:] if is_near else _LOSS_WIDTHS:
         relative = relative_poses(poses, references)
         rows = bordered_rows(pairs, relative.flatten(0, 2)[:, None].to(weight.dtype), lens, lens)
-        products = _products(rows, weight / cauchy_divisor(rows[:, -1], kernel)).unflatten(0, references.shape)
+        products = _products(rows, weight / cauchy_divisor(rows[:, -1], width)).unflatten(0, references.shape)
         blocks = PairBlocks(products[..., _POSE, _POSE], products[..., _POSE, _TERMS.start :], adjoint(relative))
         border, responses = solve_jointly(blocks, references, backward=False)  # [1, F * 8, 3] each
         reduced = products[..., _TERMS, _TERMS.start :].sum((1, 2)) - border[..., :2].mT @ responses

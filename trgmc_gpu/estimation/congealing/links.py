@@ -45,6 +45,9 @@ class Links(NamedTuple):
     def map(self, function: Callable[[Tensor], Tensor]) -> Links:
         return Links(*map(function, self))
 
+    def at(self, rows: Tensor | slice) -> Links:
+        return self.map(lambda field: field[rows])
+
     def as_pairs(self) -> Links:
         """One row for each frame and reference: `[F * P, 1, L, ...]`."""
         return self.map(lambda field: field.reshape(-1, 1, *field.shape[2:]))

@@ -20,8 +20,9 @@ from ...geometry import project, translations
 from ...kernels import correlate, spectra_of
 from ...kernels.types import CONTRAST_RIM, PATCH_SIDE, SEARCH_STRIDE, Contrast, Freezing, Pyramid, Tracking
 from ...runtime.devices import upload
+from ..congealing.links import Links
 from .patches import PATCH_TRACKING
-from .raster import Raster
+from .raster import Raster, cell_index
 
 _HALF_CONTRAST = 4  # grey levels of Laplacian that count half as much as the strongest edge
 _MIN_PADDING = 12  # thumbnail pixels of zeros, so that ordinary shifts do not wrap around
@@ -32,12 +33,9 @@ _FINE_PER_POINT = 1.5  # blocks for each of a keyframe's links; they share the c
 
 # In pixels of the thumbnail:
 _MAIN_REACH, _OTHER_REACH = 3, 2  # around the strongest shift, for parallax and roll; and around one other layer's
-_SEARCH_WINDOW = (
-    7  # from a block's centre, over which it is compared; a block alone is too small to be told apart there
-)
+_SEARCH_WINDOW = 7  # from a block's centre, over which it is compared; a block alone is too small to recognise there
 _COST_PER_PIXEL, _OTHER_COST = 0.02, 0.15  # in correlation; they break ties in flat or repeating texture
 
-__all__ = ["FREEZING", "Blocks", "Flow", "measure_flow", "refine_flow"]
 
 # Grey levels at which evening out stops. Blocks that vote must count by area, but noise must not be lifted from a blank
 # wall. The finest only measure, and are more exact the less their contrast is squashed.
@@ -69,7 +67,7 @@ class _SearchSpace(NamedTuple):
     shape: tuple[int, int]  # of the FFT
     shifts: Tensor  # [cells, 2] units: what each cell stands for
     preference: Tensor  # [cells] a mild one, for small shifts
-    preference_between_neighbours: Tensor  # [rows, columns] a firm one
+    preference_between_neighbours: Tensor  # [rows, columns] a firm one, in the order of an FFT
 
 
 def thumbnails(pyramid: Pyramid, raster: Raster) -> Tensor:  # [B, h, w] in -1 to 1
@@ -92,11 +90,6 @@ def find_shift(
     return translations(space.shifts[scores.argmax(-1)])
 
 
-def preference_between_neighbours(raster: Raster, device: torch.device) -> Tensor:  # [m, n]
-    """What a correlation counts for at each shift, in the order of an FFT."""
-    return _search_space(raster, device).preference_between_neighbours
-
-
 @lru_cache(maxsize=32)
 def _search_space(raster: Raster, device: torch.device) -> _SearchSpace:
     padded = ((side >> raster.top_level) + _MIN_PADDING for side in (raster.height, raster.width))
@@ -108,17 +101,6 @@ def _search_space(raster: Raster, device: torch.device) -> _SearchSpace:
     between_neighbours = 1 / (1 + _SHIFT_COST * pixels.norm(dim=-1))
     tables = shifts, preference, between_neighbours.view(rows, columns)
     return _SearchSpace((rows, columns), *(upload(table, device) for table in tables))
-
-
-class Flow(NamedTuple):
-    """For B pairs of frames and N blocks."""
-
-    source: Tensor  # [B, N, 2] each block's centre, in units
-    target: Tensor  # [B, N, 2] where it went
-    sqrt_information: Tensor  # [B, N, 4] as in `Links`
-    tested: Tensor  # [B, N] bool: the block has texture, and stays in view
-    found: Tensor  # [B, N] bool: it is there too
-    weight: Tensor  # [B, N] 0 where it is not found, and near 0 where it may be the codec's own
 
 
 @dataclass(frozen=True)
@@ -172,20 +154,14 @@ class Blocks:
 
     @lru_cache(maxsize=32)  # noqa: B019  # grids are few and tiny
     def centres(self, device: torch.device) -> Tensor:  # [N, 2] units
-        rows, columns = self.shape
-        xs, ys = (
-            self.origin[0] + self.spacing * torch.arange(columns),
-            self.origin[1] + self.spacing * torch.arange(rows),
-        )
+        (rows, columns), (left, top) = self.shape, self.origin
+        xs, ys = left + self.spacing * torch.arange(columns), top + self.spacing * torch.arange(rows)
         corners = torch.stack(torch.meshgrid(xs, ys, indexing="xy"), -1).flatten(0, 1)
         return upload((corners + (PATCH_SIDE - torch.tensor(self.size)) / 2) * self.pitch, device)
 
     def index(self, points: Tensor) -> Tensor:  # [..., 2] units -> [...] the nearest block
-        rows, columns = self.shape
-        x, y = (points * (1 / (self.spacing * self.pitch))).nan_to_num().unbind(-1)
-        column = (x + (self.size[0] / 2 - self.origin[0]) / self.spacing).clamp(0, columns - 1).long()
-        row = (y + (self.size[1] / 2 - self.origin[1]) / self.spacing).clamp(0, rows - 1).long()
-        return column.add_(row, alpha=columns)
+        centre = ((side / 2 - start) / self.spacing for side, start in zip(self.size, self.origin, strict=True))
+        return cell_index(points * (1 / (self.spacing * self.pitch)), self.shape, *centre)
 
     @lru_cache(maxsize=32)  # noqa: B019
     def nearest_to(self, others: Blocks, device: torch.device) -> Tensor:  # [M] for each of those, one of these
@@ -195,10 +171,9 @@ class Blocks:
 def search_thumbnails(contrast: Tensor, blocks: Blocks) -> Tensor:  # [B + 1, h - 6, w - 6] -> [B, N, 2] units
     """The best shift near the two strongest of the whole frame."""
     thumbnails, device = contrast.nan_to_num(0.0), contrast.device
-    preference = preference_between_neighbours(blocks.raster, device)
-    return kernels.match_blocks(
-        thumbnails, preference, *_costs(device), *_tents(blocks, device), blocks.coarser().pitch
-    )
+    preference = _search_space(blocks.raster, device).preference_between_neighbours
+    pitch = blocks.coarser().pitch
+    return kernels.match_blocks(thumbnails, preference, *_costs(device), *_tents(blocks, device), pitch)
 
 
 @lru_cache(maxsize=32)
@@ -224,10 +199,11 @@ def _costs(device: torch.device) -> tuple[Tensor, Tensor]:  # [S, S] each
     return upload(main, device), upload(torch.full((2 * _OTHER_REACH + 1,) * 2, _OTHER_COST), device)
 
 
-def measure_flow(pyramid: Pyramid, blocks: Blocks) -> Flow:
+def measure_flow(pyramid: Pyramid, blocks: Blocks) -> Links:
     """From each of B + 1 consecutive frames to the next: for `blocks`, and after them for those of the thumbnail.
 
-    The thumbnail's are few and coarse, but they outlast blur and a codec's blocking.
+    The thumbnail's are few and coarse, but they outlast blur and a codec's blocking. The links are `[B, 1, N]`. Their
+    mask marks the blocks with texture, and their weight is near 0 where a block may be the codec's own.
     """
     coarse_blocks, device = blocks.coarser(), pyramid[0].device
     contrast = kernels.even_contrast(pyramid[blocks.level], _MIN_CONTRAST)
@@ -237,19 +213,21 @@ def measure_flow(pyramid: Pyramid, blocks: Blocks) -> Flow:
     fine = _follow(contrast, blocks, shifts, _TRACKING)
     coarse = _follow(coarse_contrast, coarse_blocks, coarse_shifts, _THUMBNAIL_TRACKING)
     coarse.weight.mul_(_THUMBNAIL_WEIGHT)
-    return Flow(*(torch.cat(fields, 1) for fields in zip(fine, coarse, strict=True)))
+    return Links.join([fine, coarse], 2)
 
 
-def refine_flow(pyramid: Pyramid, blocks: Blocks, flow: Flow, homographies: Tensor) -> Flow:  # [B, 3, 3]
+def refine_flow(pyramid: Pyramid, blocks: Blocks, flow: Links, homographies: Tensor) -> Links:  # [B, 3, 3]
     """For the blocks one level finer. Each starts from the block around it, or if that is lost, the homography."""
     finer, device = blocks.finer(), homographies.device
-    shifts = torch.where(flow.found.unsqueeze(2), flow.target, project(homographies, flow.source)) - flow.source
+    source, target, _, weight, _ = (field[:, 0] for field in flow)
+    shifts = torch.where(weight[..., None] > 0, target, project(homographies, source)) - source
     shifts = shifts.index_select(1, blocks.nearest_to(finer, device))
     contrast = kernels.even_contrast(pyramid[finer.level], _MIN_FINE_CONTRAST)
     return _follow(contrast, finer, shifts, _FINE_TRACKING)
 
 
-def _follow(contrast: Contrast, blocks: Blocks, shifts: Tensor, settings: Tracking) -> Flow:  # shifts [B, N, 2]
+def _follow(contrast: Contrast, blocks: Blocks, shifts: Tensor, settings: Tracking) -> Links:  # shifts [B, N, 2]
     centres = blocks.centres(shifts.device)
     tracks, weight = kernels.follow_blocks(contrast, centres, shifts, blocks.pitch, settings, FREEZING)
-    return Flow(centres.expand_as(shifts), *tracks, weight)
+    fields = centres.expand_as(shifts), tracks.target, tracks.sqrt_information, weight, tracks.tested
+    return Links(*(field[:, None] for field in fields))

@@ -1,7 +1,5 @@
 """The pixels that the caller wants left out, as masks at the size of the work."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Blobs and their descriptors, which link frames when nothing is known of the motion between them."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 from typing import NamedTuple

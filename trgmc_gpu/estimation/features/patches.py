@@ -1,7 +1,5 @@
 """A keyframe's patches: choosing them, and finding them in another frame to a fraction of a pixel."""
 
-from __future__ import annotations
-
 from functools import cache
 
 import torch

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ...geometry import invert, lattice, resizing, scale_and_shift
 from ...geometry.lens import Lens
-from .sizing import thumbnail_level, working_sizes
+from ...media.sizing import thumbnail_level, working_sizes
 
 _CELL_MARGIN = 6  # pixels from the frame's edge to the first cell, so that patch centres keep 8 from it
 R2_STEPS = 0.7548776662, 0.5698402910  # of the low-discrepancy sequence that scatters points most evenly over a plane
@@ -135,13 +135,17 @@ class Cells:
         return left, top
 
     def index(self, points: Tensor) -> Tensor:  # [..., 2] -> [...] int64
-        rows, columns = self.shape
-        x, y = (points * (self.raster.unit / self.side)).nan_to_num().unbind(-1)
-        column = (x + (self.raster.width / 2 - _CELL_MARGIN) / self.side).clamp(0, columns - 1).long()
-        row = (y + (self.raster.height / 2 - _CELL_MARGIN) / self.side).clamp(0, rows - 1).long()
-        return column.add_(row, alpha=columns)
+        centre = ((side / 2 - _CELL_MARGIN) / self.side for side in (self.raster.width, self.raster.height))
+        return cell_index(points * (self.raster.unit / self.side), self.shape, *centre)
 
     def tally(self, points: Tensor, votes: Tensor) -> Tensor:  # [..., N, 2] and [..., N] -> [..., count]
         """Votes per cell; the points broadcast. Whole numbers add up exactly in any order, also on CUDA."""
         counts = votes.new_zeros((*votes.shape[:-1], self.count), dtype=torch.float32)
         return counts.scatter_add_(-1, self.index(points).expand_as(votes), votes.float())
+
+
+def cell_index(points: Tensor, shape: tuple[int, int], centre_x: float, centre_y: float) -> Tensor:  # [..., 2] -> [...]
+    """Return the nearest cell of a grid to each point, which is measured in cells from the grid's `centre`."""
+    x, y = points.nan_to_num().unbind(-1)
+    column, row = (x + centre_x).clamp(0, shape[1] - 1).long(), (y + centre_y).clamp(0, shape[0] - 1).long()
+    return column.add_(row, alpha=shape[1])

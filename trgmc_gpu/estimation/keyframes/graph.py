@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ...geometry import chain, invert, normalise
-from ...geometry.camera import PINHOLE, Camera
+from ...geometry.camera import PINHOLE
 from ...runtime.devices import upload
 from ..congealing.links import Links
 
@@ -117,12 +117,7 @@ class KeyframeGraph:
         return np.where((ranks > 0) & (self.clip[before] == self.clip[keyframes]), before, NONE)
 
     def add(
-        self,
-        clip: np.ndarray,
-        frame: np.ndarray,
-        slot: np.ndarray,
-        texture: np.ndarray,
-        camera: np.ndarray | Camera = PINHOLE,
+        self, clip: np.ndarray, frame: np.ndarray, slot: np.ndarray, texture: np.ndarray, camera: Any = PINHOLE
     ) -> np.ndarray:
         """New keyframes, each a component of its own."""
         new = np.arange(len(self), len(self) + len(frame))
@@ -195,8 +190,7 @@ class Edges:
 
     def keep(self, wanted: np.ndarray) -> None:  # [E] bool
         if not wanted.all():
-            index = upload(np.flatnonzero(wanted), self.links.mask.device)
-            self.links = self.links.map(lambda field: field[index])
+            self.links = self.links.at(upload(np.flatnonzero(wanted), self.links.mask.device))
             self.pairs = self.pairs[wanted]
 
     def of(self, keyframes: np.ndarray) -> np.ndarray:  # [E] bool

@@ -1,7 +1,5 @@
 """The map that every stage works on: the graph, its edges and the feature store, kept in step and in bounded memory."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,8 +15,7 @@ from ...runtime.indexing import ranks_within
 from ..congealing.cameras import Rows, through_each
 from ..congealing.fitting import Fit, refit, refit_poses
 from ..congealing.links import BACKGROUND_DEVIATION, Links
-from ..features.raster import Raster
-from ..features.window import Window
+from ..features import Raster, Window
 from .graph import NONE, Edges, KeyframeGraph, Pairs
 from .store import FeatureStore
 
@@ -90,8 +87,7 @@ class KeyframeMap:
         """Make edges of the accepted pairs, whose links then vote at both ends."""
         if not accepted.any():
             return
-        index = upload(np.flatnonzero(accepted), self.device)
-        pairs, links = pairs[accepted], links.map(lambda field: field[index])
+        pairs, links = pairs[accepted], links.at(upload(np.flatnonzero(accepted), self.device))
         fitted = upload(fit.homographies[accepted], self.device)
         deviations = self.deviations(links, fitted, pairs.references)
         agree = (deviations < BACKGROUND_DEVIATION) & (links.weight > 0)
@@ -103,7 +99,7 @@ class KeyframeMap:
         """`Links.deviations`, each pair through its reference's camera."""
 
         def work(camera: Camera, rows: Rows) -> Tensor:
-            return links.map(lambda field: field[rows.on_device]).deviations(homographies[rows.on_device], camera)
+            return links.at(rows.on_device).deviations(homographies[rows.on_device], camera)
 
         return through_each(self.graph.camera[references], work, self.device)
 
@@ -121,9 +117,7 @@ class KeyframeMap:
         graph.set_plain_poses(members, plain)
         graph.camera[members] = camera
 
-    def merge(
-        self, keyframe: int, reference: int, homography: Tensor, camera: Camera
-    ) -> None:  # [3, 3] through `camera`
+    def merge(self, keyframe: int, reference: int, homography: Tensor, camera: Camera) -> None:  # [3, 3] through it
         """Join two components. They share the reference's lens, or if it has none, the keyframe's."""
         graph = self.graph
         shared = graph.camera[keyframe] if graph.camera[reference] == PINHOLE else graph.camera[reference]

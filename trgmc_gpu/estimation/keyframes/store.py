@@ -1,9 +1,7 @@
 """What is kept on the device of each keyframe, so that its pixels can go. A *slot* is an index into this store."""
 
-from __future__ import annotations
-
 from functools import lru_cache
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -14,13 +12,19 @@ from ...kernels import grey_levels
 from ...kernels.forms import triton_forms
 from ...kernels.types import Pyramid
 from ...runtime.devices import Batcher, large_empty, upload
-from ...runtime.progress import stage
 from ..congealing.links import Links
-from ..features.block_flow import thumbnails
-from ..features.keypoints import Keypoints, detect, detection_level
-from ..features.patches import pick_points, pixel_noise
-from ..features.raster import R2_STEPS, Cells, Raster
-from ..features.window import Window
+from ..features import (
+    R2_STEPS,
+    Cells,
+    Keypoints,
+    Raster,
+    Window,
+    detect,
+    detection_level,
+    pick_points,
+    pixel_noise,
+    thumbnails,
+)
 
 MIN_TEXTURE = 0.1  # the share of points that are corners; below it a view is covered, black or out of focus
 # Of a frame while it is worked on. The torch forms of the kernels hold every intermediate result.
@@ -62,7 +66,6 @@ class FeatureStore:
         self._keypoints: Keypoints | None = None  # by slot
         self._has_keypoints = np.zeros(0, bool)
 
-    @stage("keypoints and templates")
     def add(self, window: Window, positions: np.ndarray) -> np.ndarray:
         """Describe these frames of the window, and give their slots."""
         new = self.batcher.run(
@@ -166,14 +169,10 @@ def _link_weight(votes: Tensor) -> Tensor:  # [..., 2, N] -> [..., N]
 def _with_room(table: _Table | None, like: _Table, slots: int) -> _Table:
     if table is not None and len(table.points) == slots:
         return table
-    grown = _empty_like(like, slots)
+    grown = [large_empty((slots, *field.shape[1:]), field) for field in cast(tuple, like)]
     for room, kept in zip(grown, table or (), strict=False):
         room[: len(kept)] = kept
     return type(like)(*grown)
-
-
-def _empty_like(fields: tuple[Tensor, ...], slots: int) -> list[Tensor]:
-    return [large_empty((slots, *field.shape[1:]), field) for field in fields]
 
 
 @lru_cache(maxsize=32)

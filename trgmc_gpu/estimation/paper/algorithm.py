@@ -1,7 +1,5 @@
 """Algorithm 1 of the paper, at its printed constants. All of it works in pixels of the raster."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from typing import NamedTuple
@@ -18,11 +16,9 @@ from ...geometry.camera import PINHOLE, Size
 from ...runtime.devices import Batcher, download, joined, upload
 from ..congealing.cameras import pinholes
 from ..congealing.links import Links
-from ..features.keypoints import take
-from ..features.raster import Scaling
-from ..features.window import Window, regroup
-from ..keyframes.graph import NONE
-from ..stages.labels import Clues
+from ..features import Scaling, Window, regroup, take
+from ..keyframes import NONE
+from ..stages.labels import LabelTerms
 from ..stages.segments import Timeline, to_alignment
 from .links import Detector, KeyframeLinks, ScaledKeypoints, link_densely, link_pairs, real_first, starting_shifts
 from .solver import (
@@ -96,7 +92,7 @@ def _timeline(frames: _Frames, times: np.ndarray, scaling: Scaling) -> Timeline:
     return Timeline(
         poses=poses,
         # With no steps to go by, each new component is a shot.
-        clues=Clues(
+        terms=LabelTerms(
             np.where(measured, frames.component, NONE),
             np.ones(len(times)),
             np.zeros(len(times)),

@@ -1,7 +1,5 @@
 """The paper's links: SURF or SIFT keypoints from OpenCV, a ratio test in the overlap, and vector field consensus."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
@@ -15,7 +13,7 @@ from ...geometry.camera import PINHOLE, Size
 from ...runtime.devices import Batcher, upload
 from ...runtime.indexing import ranks_within
 from ..congealing.fitting import motion_hypotheses
-from ..features.keypoints import Matches, take
+from ..features import Matches, take
 
 _SURF_THRESHOLD = 200  # the paper's tau_s
 _SIFT_THRESHOLD = 0.01  # a quarter of OpenCV's own: the paper asks for a low one

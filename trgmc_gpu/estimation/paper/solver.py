@@ -1,7 +1,5 @@
 """The paper's solver, with one regularised 8x8 system per frame, and the reliability maps of its equation 11."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple

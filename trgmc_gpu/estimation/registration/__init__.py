@@ -1,1 +1,5 @@
 """Registering one frame to another: from a guess, or from scratch."""
+
+from .from_guess import FIRM_WEIGHT, Prior, Registration, is_firm, is_tight, place
+from .from_scratch import match_again, relocalise
+from .to_neighbour import Background, BackgroundFollower, Motions, find_layers, fit_step

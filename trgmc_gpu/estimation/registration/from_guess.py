@@ -1,7 +1,5 @@
 """Registering frames to keyframes from a guess, from coarse to fine. Every frame is placed here, offline or live."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,18 +10,16 @@ from torch import Tensor
 from ... import kernels
 from ...geometry import distances
 from ...geometry.camera import Camera
-from ...kernels.types import Assessment, PointTable, Preference, Pyramid, Solution
+from ...kernels.types import Assessment, Chosen, PointTable, Preference, Pyramid, Solution
 from ...runtime.devices import upload
 from ..congealing.cameras import Rows, through_each
-from ..congealing.fitting import MIN_INLIER_WEIGHT, NARROW_KERNELS, Fit, assess, fit_frames, judge
+from ..congealing.fitting import MIN_INLIER_WEIGHT, NARROW_WIDTHS, Fit, assess, fit_frames, judge
 from ..congealing.links import Links
-from ..features.patches import find_patches
-from ..features.raster import Raster
-from ..features.window import Window
-from ..keyframes.map import KeyframeMap
+from ..features import Raster, Window, find_patches
+from ..keyframes import KeyframeMap
 
 _COARSE, _MIDDLE, _FINE = 2, 1, 0  # the pyramid levels whose links are kept
-_WIDE_KERNELS = (12, 6, 4)  # standard deviations, from how far off a guess may be
+_WIDE_WIDTHS = (12, 6, 4)  # standard deviations, from how far off a guess may be
 # Added to `Features.priority`, which spans 1.7: a point in view comes first, and then one on the background.
 _IN_VIEW_PRIORITY, _BACKGROUND_PRIORITY = 4, 1.5
 
@@ -44,17 +40,6 @@ class _Refined(NamedTuple):
     homographies: Tensor  # [B, P, 3, 3]
     assessment: Assessment
     links: Links
-
-
-class _Chosen(NamedTuple):
-    """The points of each reference that are looked for, the most useful first."""
-
-    rows: Tensor  # [B, P, n] of their templates
-    points: Tensor  # [B, P, n, 2]
-    weight: Tensor  # [B, P, n]
-
-    def first(self, count: int) -> _Chosen:
-        return _Chosen(*(field.narrow(2, 0, count).contiguous() for field in self))
 
 
 def register_from_guess(
@@ -93,17 +78,17 @@ def _coarse_to_fine(
     store, raster = keymap.store, keymap.raster
     count = min(keymap.config.points // slots.shape[1], store.cells.count)
     chosen = _choose_points(keymap, camera, slots, homographies, count)
-    half = chosen.first(count // 2)
+    half = Chosen(*(field.narrow(2, 0, count // 2).contiguous() for field in chosen))
 
-    def measure(level: int, some: _Chosen, iterations: int = 1) -> Links:
+    def measure(level: int, some: Chosen, iterations: int = 1) -> Links:
         table = store.template_table(level)
         patches = find_patches(
-            pyramid[level], table, some.rows, some.points, homographies, raster, camera, level, iterations
+            pyramid[level], table, some.cells, some.points, homographies, raster, camera, level, iterations
         )
         return Links(some.points, patches.target, patches.sqrt_information, some.weight * patches.found, patches.tested)
 
-    def fit(links: Links, kernels: tuple[int, ...]) -> Solution:
-        return fit_frames(links, homographies, camera, model=keymap.config.model, kernels=kernels)
+    def fit(links: Links, widths: tuple[int, ...]) -> Solution:
+        return fit_frames(links, homographies, camera, model=keymap.config.model, widths=widths)
 
     # The coarse links stay in: they carry the fit where blur or noise spoils the fine ones.
     by_level: dict[int, Links] = {}
@@ -111,23 +96,24 @@ def _coarse_to_fine(
         top = raster.patch_levels - 1
         for level in range(top, _MIDDLE, -1) or [top]:
             links = by_level[min(level, _COARSE)] = measure(level, half, iterations=2)
-            homographies = fit(links, _WIDE_KERNELS).homographies
+            homographies = fit(links, _WIDE_WIDTHS).homographies
     by_level[_MIDDLE] = measure(_MIDDLE, half)
     if wide:
-        homographies = fit(Links.join(list(by_level.values()), 2), NARROW_KERNELS).homographies
+        homographies = fit(Links.join(list(by_level.values()), 2), NARROW_WIDTHS).homographies
     by_level[_FINE] = measure(_FINE, chosen, iterations=1 if wide else 2)
     links = Links.join(list(by_level.values()), 2)
     groups = tuple((level, part.mask.shape[-1]) for level, part in by_level.items())
     prior_weight = torch.cat([half.weight] * (len(groups) - 1) + [chosen.weight], -1)
-    solution = fit(links, NARROW_KERNELS)
+    solution = fit(links, NARROW_WIDTHS)
     return _Refined(solution.homographies, assess(links, prior_weight, solution, groups, raster), links)
 
 
-def _choose_points(keymap: KeyframeMap, camera: Camera, slots: Tensor, guesses: Tensor, count: int) -> _Chosen:
+def _choose_points(keymap: KeyframeMap, camera: Camera, slots: Tensor, guesses: Tensor, count: int) -> Chosen:
+    """Choose the points to look for, the most useful first. Their `cells` are rows of the template table."""
     features = keymap.store.features
     table = PointTable(features.points, camera.undistort(features.points), features.priority, features.weight)
     cells, points, weight = kernels.best_points(table, slots, guesses, _preference(keymap.raster, camera), count)
-    return _Chosen(keymap.store.template_rows(slots, cells), points, weight)
+    return Chosen(keymap.store.template_rows(slots, cells), points, weight)
 
 
 @lru_cache(maxsize=32)

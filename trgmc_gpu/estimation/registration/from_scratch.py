@@ -1,7 +1,5 @@
 """Registering keyframes by their descriptors, with no guess, which joins components again after a gap or a cut."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +11,11 @@ from ...kernels import is_plausible, spread, strength
 from ...kernels.types import Pyramid
 from ...runtime.devices import rows_of, upload
 from ...runtime.indexing import ranks_within
-from ...runtime.progress import stage
 from ..congealing.cameras import pinholes, refit_each
 from ..congealing.fitting import JUDGING, Fit, fit_frames, motion_hypotheses
 from ..congealing.links import INLIER_DEVIATION, Links
-from ..features.block_flow import find_shift, thumbnails
-from ..features.keypoints import Matches, mutual_matches, take
-from ..features.patches import find_patches
-from ..features.window import Window
-from ..keyframes.graph import NONE, KeyframeGraph, Pairs
-from ..keyframes.map import KeyframeMap
+from ..features import Matches, Window, find_patches, find_shift, mutual_matches, take, thumbnails
+from ..keyframes import NONE, KeyframeGraph, KeyframeMap, Pairs
 from .from_guess import Registration, is_firm, register_from_guess
 
 _MATCHES = 160  # of descriptors; further down the list, most are wrong
@@ -36,19 +29,18 @@ _SEARCH_EVERY = 4  # keyframe steps; a view seldom returns for less
 _ALIKE = 0.75  # the cosine between descriptors from which they count
 
 
-class _Choice(NamedTuple):
+class _BestMotion(NamedTuple):
     homographies: Tensor  # [B, 1, 3, 3]
     on_background: Tensor  # [B] bool
 
 
-@stage("matching from scratch")
 def match_keyframes(keymap: KeyframeMap, window: Window, pairs: Pairs) -> Registration:
     """Register keyframes of the window to their references, through points that are background in both."""
     store, positions = keymap.store, keymap.positions(window, pairs.keyframes)
     slots, reference_slots = keymap.slots(pairs.keyframes), keymap.slots(pairs.references)
     keypoints = store.keypoints(keymap.graph.slot[pairs.ends()])
 
-    def work(part: slice) -> _Choice:
+    def work(part: slice) -> _BestMotion:
         pyramid = window.pyramid(positions[part])
         matches = mutual_matches(rows_of(keypoints, reference_slots[part]), rows_of(keypoints, slots[part]), _MATCHES)
         hypotheses = _propose(keymap, pyramid, matches, reference_slots[part])
@@ -92,7 +84,7 @@ def _propose(
 
 def _choose(
     keymap: KeyframeMap, pyramid: Pyramid, slots: Tensor, reference_slots: Tensor, hypotheses: Tensor
-) -> _Choice:
+) -> _BestMotion:
     """Fit each hypothesis `[B, H, 3, 3]` to the patches that it finds on the coarsest level, and take the best."""
     store, camera, raster = keymap.store, PINHOLE, keymap.raster
     level = min(2, raster.patch_levels - 1)
@@ -119,7 +111,7 @@ def _choose(
     best = (on_background.sum(-1) * spread(points, on_background).square()).argmax(1)
     pair = torch.arange(len(best), device=best.device)
     probability = on_background[pair, best].sum(-1) / inliers[pair, best].sum(-1).clamp(min=1)
-    return _Choice(hypotheses[pair, best][:, None], probability > _MOVING_PROBABILITY)
+    return _BestMotion(hypotheses[pair, best][:, None], probability > _MOVING_PROBABILITY)
 
 
 def relocalise(keymap: KeyframeMap, window: Window, new: np.ndarray) -> None:

@@ -5,8 +5,6 @@ passes, can win one pair's vote. The background is the layer that is widely spre
 so the choice is made for a whole chain of pairs at once, on the CPU.
 """
 
-from __future__ import annotations
-
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -22,13 +20,12 @@ from ...runtime.devices import as_arrays, upload
 from ...runtime.indexing import run_starts
 from ..congealing.fitting import JUDGING, assess, dominant_similarities, fit_frames
 from ..congealing.links import BACKGROUND_DEVIATION, Links
-from ..features.block_flow import Blocks, Flow
-from ..features.raster import R2_STEPS, Cells
+from ..features import R2_STEPS, Blocks, Cells
 
 _LAYERS = 2  # motions looked for: the background, and one thing in front of it
 _SAMPLES = 96  # pairs of blocks; with fewer, noise decides which of several depths is found
 _TOLERANCE = 0.5  # pixels of the blocks' level, for a similarity through two of them
-_STEP_KERNELS = (8, 6, 4, 3)  # for the layer that was chosen, on finer blocks too
+_STEP_WIDTHS = (8, 6, 4, 3)  # for the layer that was chosen, on finer blocks too
 _FOOTPRINT_CELLS = 120  # coarse enough that each holds a block
 _PIXELS = 768  # compared in each pair; a layer on a tenth of the view still gets dozens
 _LAYERING = Layering(
@@ -61,21 +58,18 @@ class Motions(NamedTuple):
     evidence: Layers
 
 
-def find_layers(images: Tensor, flow: Flow, blocks: Blocks, model: str) -> Motions:
+def find_layers(images: Tensor, links: Links, blocks: Blocks, model: str) -> Motions:
     """`images` `[B + 1, h, w]` are on the blocks' level."""
-    order, tolerance = _shuffled(flow.weight.shape[1], images.device), _TOLERANCE * blocks.pitch
-    starts, unexplained = dominant_similarities(
-        flow.source, flow.target, flow.weight, order, model, _LAYERS, _SAMPLES, tolerance
-    )
-    links = as_links(flow)
+    order, tolerance = _shuffled(links.weight.shape[2], images.device), _TOLERANCE * blocks.pitch
+    source, target, _, votes, _ = (field[:, 0] for field in links)
+    starts, unexplained = dominant_similarities(source, target, votes, order, model, _LAYERS, _SAMPLES, tolerance)
     weight = links.weight * unexplained
     each = links.map(lambda field: torch.cat([field] * _LAYERS, 1))._replace(weight=weight).as_pairs()
     solved = fit_frames(each, starts.view(-1, 1, 3, 3), PINHOLE, model=model)
     homographies, deviations = solved.homographies.view_as(starts), solved.deviations.view_as(weight)
     grid = _grid(blocks, images.device)
-    return Motions(
-        homographies, kernels.weigh_layers(images, links, homographies, deviations, grid, JUDGING, _LAYERING)
-    )
+    layers = kernels.weigh_layers(images, links, homographies, deviations, grid, JUDGING, _LAYERING)
+    return Motions(homographies, layers)
 
 
 def fit_step(links: Links, start: Tensor, trust: Tensor, blocks: Blocks, model: str) -> tuple[Solution, Assessment]:
@@ -87,17 +81,10 @@ def fit_step(links: Links, start: Tensor, trust: Tensor, blocks: Blocks, model: 
     finer = blocks.finer()
     trust = torch.cat([trust, trust.index_select(1, blocks.nearest_to(finer, trust.device))], 1)
     weighted = links._replace(weight=links.weight * trust[:, None])
-    solved = fit_frames(weighted, start[:, None], PINHOLE, model=model, kernels=_STEP_KERNELS)
+    solved = fit_frames(weighted, start[:, None], PINHOLE, model=model, widths=_STEP_WIDTHS)
     groups = ((blocks.level, blocks.count), (blocks.level, blocks.coarser().count), (finer.level, finer.count))
-    return solved, assess(
-        links._replace(weight=links.weight.sign()), torch.ones_like(links.weight), solved, groups, blocks.raster
-    )
-
-
-def as_links(flow: Flow) -> Links:  # [B, N] -> [B, 1, N]
-    return Links(
-        *(field.unsqueeze(1) for field in (flow.source, flow.target, flow.sqrt_information, flow.weight, flow.tested))
-    )
+    counted = links._replace(weight=links.weight.sign())
+    return solved, assess(counted, torch.ones_like(links.weight), solved, groups, blocks.raster)
 
 
 @lru_cache(maxsize=32)
@@ -158,9 +145,8 @@ class BackgroundFollower:
         so_far = np.cumsum(has_led)
         has_led = so_far > (so_far - has_led)[clips.firsts].repeat(clips.lasts + 1 - clips.firsts)
         self._keep(clips, has_led=has_led)
-        return Background(
-            layer, is_seen, switched, ~has_led[1:], self._moving_blocks(clip, clips, has_moved), on_other_layer
-        )
+        moving = self._moving_blocks(clip, clips, has_moved)
+        return Background(layer, is_seen, switched, ~has_led[1:], moving, on_other_layer)
 
     def _best_layers(
         self, clips: _Clips, weight: np.ndarray, likeness: np.ndarray, footprints: np.ndarray
@@ -233,9 +219,7 @@ def has_switched(path: np.ndarray, costs: np.ndarray) -> np.ndarray:  # [B] and 
     return costs[np.arange(1, len(path)), path[:-1], path[1:]] > _REPORTED_SWITCH * _SWITCH_COST
 
 
-def switch_costs(
-    before: np.ndarray, after: np.ndarray
-) -> np.ndarray:  # [B, 2 * H, cells] from `with_rest` -> [B, H, H]
+def switch_costs(before: np.ndarray, after: np.ndarray) -> np.ndarray:  # from `with_rest` -> [B, H, H]
     """From each hypothesis of one pair to each of the next, by the cells that they share in their common frame."""
     count = before.shape[1] // 2
     overlaps = before @ after.swapaxes(1, 2)

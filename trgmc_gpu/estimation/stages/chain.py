@@ -4,23 +4,17 @@ A link must pin the frame down. Where it does not, more keyframes are put betwee
 frames link, the chain breaks, and a new component begins.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 
 from ...geometry import invert
 from ...geometry.camera import PINHOLE
 from ...runtime.indexing import run_ends, run_starts
-from ...runtime.progress import stage
 from ..congealing.cameras import pinholes
 from ..congealing.fitting import Fit
-from ..features.window import Window
-from ..keyframes.graph import NONE, Pairs
-from ..keyframes.map import KeyframeMap
-from ..keyframes.store import MIN_TEXTURE
-from ..registration.from_guess import FIRM_WEIGHT, Prior, is_firm, is_tight, place
-from ..registration.from_scratch import match_again
+from ..features import Window
+from ..keyframes import MIN_TEXTURE, NONE, KeyframeMap, Pairs
+from ..registration import FIRM_WEIGHT, Prior, is_firm, is_tight, match_again, place
 from .steps import BlockMotion, Steps, vote_by_steps
 
 MAX_TRAVEL = 0.4  # of the view, lost between keyframes; the frames between need something to hold at both ends
@@ -48,7 +42,6 @@ def choose_keyframes(keymap: KeyframeMap, window: Window, steps: Steps, regular:
     return np.flatnonzero((is_bound | ends_a_part) & ~window.is_carried)
 
 
-@stage("chain")
 def link_chain(
     keymap: KeyframeMap, window: Window, steps: Steps, motion: BlockMotion | None, positions: np.ndarray
 ) -> np.ndarray:

@@ -3,8 +3,6 @@
 Specks, such as snow and rain, have all the corners. Noise, as in a dim recording, hides the scene's own gradients.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import reduce
 
@@ -16,9 +14,7 @@ from ... import kernels
 from ...kernels import blur, dilate, erode, grey_levels
 from ...runtime.devices import Batcher, as_arrays, upload
 from ...runtime.indexing import runs
-from ...runtime.progress import stage
-from ..features.block_flow import thumbnails
-from ..features.window import Window
+from ..features import Window, thumbnails
 
 _RADIUS = 3  # pixels to the neighbours that a speck stands out from; a larger thing is a subject
 _OPENING = 2  # pixels of radius; a wider one spreads the dark ringing that a codec puts around each flake
@@ -35,7 +31,6 @@ class Denoiser:
         self._batcher = batcher
         self._needs = np.zeros((clips, 2), np.int64)  # whether specks are taken out, and how often it is blurred
 
-    @stage("denoising")
     def cleaned(self, window: Window, samples: np.ndarray) -> Window:
         """Each clip goes by most of its `samples`, which are positions; with none, by its last ones."""
         if len(samples):

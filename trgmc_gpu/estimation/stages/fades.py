@@ -3,8 +3,6 @@
 They are looked for where blocks go on growing brighter or darker from step to step, as with noise they do not.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,10 +14,9 @@ from ...kernels import blur
 from ...runtime.devices import joined, upload
 from ...runtime.indexing import run_starts, runs
 from ..congealing.fitting import LOOSE
-from ..features.window import Window
-from ..keyframes.map import KeyframeMap
-from ..keyframes.store import MIN_TEXTURE
-from ..registration.from_guess import Prior, place
+from ..features import Window
+from ..keyframes import MIN_TEXTURE, KeyframeMap
+from ..registration import Prior, place
 from .steps import BlockMotion, Steps
 
 _REPEAT = 0.25  # of the change in the step before; with less, a frame is the last one, encoded again

@@ -1,7 +1,5 @@
 """Registering the frames between keyframes, each to the two that enclose it."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +7,11 @@ import torch
 from torch import Tensor
 
 from ...geometry import blend, distances, identities, invert, normalise
-from ...runtime.progress import stage
 from ..congealing.cameras import refit_each
-from ..features.raster import Raster
-from ..features.window import Window
-from ..keyframes.graph import KeyframeGraph
-from ..keyframes.map import KeyframeMap
-from ..registration.from_guess import Prior, place
-from .pooled_links import Ties, tie
+from ..features import Raster, Window
+from ..keyframes import KeyframeGraph, KeyframeMap
+from ..registration import Prior, place
+from .pooled_links import PooledLinks, pool_links
 from .shutter import seeks_shutter
 from .steps import Steps
 
@@ -32,14 +27,15 @@ class Placements(NamedTuple):
     camera: np.ndarray  # [T] that `to_keyframes` is through
 
 
-class _Start(NamedTuple):
+class _Guesses(NamedTuple):
     keyframes: np.ndarray  # [B, 2] the nearer first
     prior: Prior
     fraction: np.ndarray  # [B]
 
 
-@stage("frames between keyframes")
-def place_frames(keymap: KeyframeMap, window: Window, steps: Steps, keyframes: np.ndarray) -> tuple[Placements, Ties]:
+def place_frames(
+    keymap: KeyframeMap, window: Window, steps: Steps, keyframes: np.ndarray
+) -> tuple[Placements, PooledLinks]:
     count, of_keyframes = len(window), keymap.positions(window, keyframes)
     following = keyframes[np.searchsorted(of_keyframes, np.arange(count))]
     placements = Placements(
@@ -52,7 +48,7 @@ def place_frames(keymap: KeyframeMap, window: Window, steps: Steps, keyframes: n
     )
     positions = np.setdiff1d(np.flatnonzero(~window.is_carried), of_keyframes)
     if not len(positions):
-        return placements, Ties.empty()
+        return placements, PooledLinks.empty()
 
     steps = steps.through(placements.camera, keymap.raster)
     start = _start_from_steps(keymap, window, steps, positions, following[positions])
@@ -68,9 +64,11 @@ def place_frames(keymap: KeyframeMap, window: Window, steps: Steps, keyframes: n
     placements.error[positions] = fit.error
     placements.camera[positions] = keymap.graph.camera[start.keyframes[:, 0]]
     if not seeks_shutter(keymap.config, window):
-        return placements, Ties.empty()
+        return placements, PooledLinks.empty()
     frames, fitted = window.frame[positions].repeat(2), from_keyframes.flatten(0, 1)
-    return placements, tie(keymap, frames, start.keyframes.ravel(), links.as_pairs(), fitted).at(fit.ok.repeat(2))
+    return placements, pool_links(keymap, frames, start.keyframes.ravel(), links.as_pairs(), fitted).at(
+        fit.ok.repeat(2)
+    )
 
 
 def final_poses(placements: Placements, graph: KeyframeGraph, raster: Raster) -> Tensor:  # [T, 3, 3]
@@ -85,7 +83,7 @@ def final_poses(placements: Placements, graph: KeyframeGraph, raster: Raster) ->
 
 def _start_from_steps(
     keymap: KeyframeMap, window: Window, steps: Steps, positions: np.ndarray, later: np.ndarray
-) -> _Start:
+) -> _Guesses:
     """Chain the steps from the earlier keyframe, and spread what they miss of the later one over the way."""
     graph = keymap.graph
     earlier = graph.previous(later)
@@ -107,4 +105,4 @@ def _start_from_steps(
     uncertainty = np.minimum(summed[positions] - summed[first], summed[last] - summed[positions])
     missed = distances(later_to_earlier, chained[last], keymap.raster.probes(2)).mean(1)
     uncertainty += missed * from_nearer / 2
-    return _Start(enclosing[nearer_first], Prior(guesses[nearer_first], uncertainty), from_nearer)
+    return _Guesses(enclosing[nearer_first], Prior(guesses[nearer_first], uncertainty), from_nearer)

@@ -4,8 +4,6 @@ A lens shows only where the same points cross much of the frame, and parallax or
 changed only if that clearly lowers the error of links that it was not fitted to.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,15 +16,12 @@ from ...geometry.camera import PINHOLE, Camera
 from ...geometry.lens import Lens
 from ...runtime.devices import upload
 from ...runtime.indexing import ranks_within
-from ...runtime.progress import stage
 from ..congealing.cameras import by_camera
-from ..congealing.joint import KERNELS, calibrate, congeal, try_another_lens
+from ..congealing.joint import LOSS_WIDTHS, calibrate, congeal, try_another_lens
 from ..congealing.links import Links
-from ..features.window import Window
-from ..keyframes.graph import NONE, Pairs
-from ..keyframes.map import HORIZON, KeyframeMap
-from ..registration.from_guess import Prior, Registration, place
-from ..registration.from_scratch import match_again, relocalise
+from ..features import Window
+from ..keyframes import HORIZON, NONE, KeyframeMap, Pairs
+from ..registration import Prior, Registration, match_again, place, relocalise
 from .fades import FadeFinder
 
 _LOOP_DRIFT = 1.0  # pixels; a smaller disagreement with an old keyframe is not worth a long solve
@@ -52,7 +47,7 @@ def solve_keyframes(keymap: KeyframeMap, window: Window, new: np.ndarray, fades:
     fades.split(window, new)
     drift = close_loops(keymap, window, new)
     if window.is_live and drift < _LOOP_DRIFT * keymap.raster.pitch(0):
-        congeal_latest(keymap, new, horizon=_SHORT_HORIZON, kernels=KERNELS[-2:])
+        congeal_latest(keymap, new, horizon=_SHORT_HORIZON, widths=LOSS_WIDTHS[-2:])
     else:
         congeal_latest(keymap, new)
     learn_lenses(keymap, window, new)
@@ -68,9 +63,8 @@ class Problem(NamedTuple):
     node_of: np.ndarray  # [keyframes]
 
 
-@stage("congealing")
 def congeal_latest(
-    keymap: KeyframeMap, new: np.ndarray, *, horizon: int = HORIZON, kernels: Sequence[float] = KERNELS
+    keymap: KeyframeMap, new: np.ndarray, *, horizon: int = HORIZON, widths: Sequence[float] = LOSS_WIDTHS
 ) -> None:
     """Move the `new` keyframes and their clips' last `horizon`. All others, and each component's first, stay put."""
     graph = keymap.graph
@@ -78,10 +72,10 @@ def congeal_latest(
     free = free[graph.linked[free] & (graph.component[free] != graph.frame[free])]
     for camera, alike in by_camera(graph.camera[free]):
         if keymap.edges.of(free[alike]).any():
-            _congeal(keymap, free[alike], camera, kernels)
+            _congeal(keymap, free[alike], camera, widths)
 
 
-def _congeal(keymap: KeyframeMap, free: np.ndarray, camera: Camera, kernels: Sequence[float]) -> None:
+def _congeal(keymap: KeyframeMap, free: np.ndarray, camera: Camera, widths: Sequence[float]) -> None:
     graph, config = keymap.graph, keymap.config
     problem = lay_out(keymap, free)
     edges = upload(problem.edges, keymap.device)
@@ -92,7 +86,7 @@ def _congeal(keymap: KeyframeMap, free: np.ndarray, camera: Camera, kernels: Seq
         links = keymap.edges.links.padded(edges[part].flatten(0, 1))
         backward = config.scheme == "backward"
         return congeal(
-            links, references[part], poses[part], camera, model=config.model, backward=backward, kernels=kernels
+            links, references[part], poses[part], camera, model=config.model, backward=backward, widths=widths
         )
 
     bytes_per_edge = keymap.edges.links.bytes_to_fit // len(keymap.edges)
@@ -155,7 +149,6 @@ def link_again(keymap: KeyframeMap, window: Window, keyframes: np.ndarray) -> No
         edges.keep(~np.isin(np.arange(len(edges)), old[fit.ok]))
 
 
-@stage("loop closure")
 def _search(keymap: KeyframeMap, window: Window, pairs: Pairs) -> tuple[Registration, np.ndarray]:
     """Also how far each fit that holds lies from the poses, in units."""
     graph = keymap.graph
@@ -166,9 +159,8 @@ def _search(keymap: KeyframeMap, window: Window, pairs: Pairs) -> tuple[Registra
     ends, starts = graph.ranks(pairs.keyframes), graph.ranks(pairs.references)
     is_lost = ~np.isin(pairs.keyframes, pairs.keyframes[found.fit.ok]) & (ends - starts > _SAME_PASS)
     match_again(keymap, window, pairs, found, is_lost | (blanks[ends] > blanks[starts]))
-    return found, found.fit.ok * distances(prior.homographies, found.fit.homographies, keymap.raster.probes(2)).mean(
-        (1, 2)
-    )
+    drift = distances(prior.homographies, found.fit.homographies, keymap.raster.probes(2)).mean((1, 2))
+    return found, found.fit.ok * drift
 
 
 def _choose_references(keymap: KeyframeMap, keyframes: np.ndarray) -> Pairs:
@@ -213,7 +205,6 @@ def _calibrate_and_congeal(keymap: KeyframeMap, heads: np.ndarray, new: np.ndarr
     congeal_latest(keymap, new)
 
 
-@stage("lens")
 def _in_need_of_another(keymap: KeyframeMap, new: np.ndarray) -> np.ndarray:
     """One keyframe of each component whose links call for another lens."""
     graph, pairs = keymap.graph, keymap.edges.pairs
@@ -242,7 +233,7 @@ def _gains(keymap: KeyframeMap, belongs: np.ndarray, lens: Lens) -> np.ndarray: 
     early, late = (belongs & is_early).astype(float), (belongs & ~is_early).astype(float)
 
     index = upload(used, keymap.device)
-    links = _finest(keymap.edges.links).map(lambda field: field[index])
+    links = _finest(keymap.edges.links).at(index)
     fitted = upload(keymap.graph.relative(pairs.keyframes, pairs.references)[:, None], keymap.device, torch.float32)
     others = upload(early.T @ late + late.T @ early, keymap.device)
     trial = try_another_lens(links, fitted, keymap.graph.camera[pairs.keyframes[0]], lens, others)
@@ -251,16 +242,14 @@ def _gains(keymap: KeyframeMap, belongs: np.ndarray, lens: Lens) -> np.ndarray: 
     return np.minimum(np.mean(saved, 0), _UNEVEN * np.minimum(*saved))
 
 
-@stage("lens")
 def _calibrated(keymap: KeyframeMap, keyframe: int) -> Lens:
     """From all the edges that its component still has. Only their first keyframe is held, so no old pose biases it."""
     graph, pairs = keymap.graph, keymap.edges.pairs
     involved = graph.in_order(np.unique(pairs[graph.together(pairs.keyframes, keyframe)].ends()))
     problem = lay_out(keymap, involved[1:])
     is_near = graph.camera[keyframe] != PINHOLE  # the first of several solves needs only a sample of the links
-    links = (keymap.edges.links if is_near else _finest(keymap.edges.links)).padded(
-        upload(problem.edges[0], keymap.device)
-    )
+    used = keymap.edges.links if is_near else _finest(keymap.edges.links)
+    links = used.padded(upload(problem.edges[0], keymap.device))
     references, poses = upload(problem.references, keymap.device), upload(graph.poses(problem.keyframes), keymap.device)
     return calibrate(links, references, poses, keymap.lens_of(keyframe), is_near=is_near)
 

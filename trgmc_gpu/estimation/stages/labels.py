@@ -15,9 +15,7 @@ import numpy as np
 
 from ...runtime.indexing import run_starts
 from ..congealing.fitting import LOOSE
-from ..keyframes.graph import NONE
-from ..keyframes.map import KeyframeMap
-from ..keyframes.store import MIN_TEXTURE
+from ..keyframes import MIN_TEXTURE, NONE, KeyframeMap
 from .fades import FadeFinder
 from .steps import Steps
 
@@ -34,7 +32,7 @@ _BREAK_COST, _COST_PER_CONTINUITY = 4.0, 12.0  # of new coordinates; the better 
 _ENTRY_COST = 0.02  # of taking up coordinates; a cut earns half of it, so that the view after a flash is the old one
 
 
-class Clues(NamedTuple):
+class LabelTerms(NamedTuple):
     """About each of T frames, and the step into it."""
 
     component: np.ndarray  # NONE where the frame is not registered
@@ -43,14 +41,14 @@ class Clues(NamedTuple):
     is_cut: np.ndarray  # bool: if they end here, so does the shot
 
 
-def find_clues(
+def label_terms(
     keymap: KeyframeMap,
     fades: FadeFinder,
     frames: np.ndarray,  # [T] consecutive, of one clip
     steps: Steps,  # [T]
     keyframes: np.ndarray,  # [T] that each was placed against
     error: np.ndarray,  # [T] units
-) -> Clues:
+) -> LabelTerms:
     graph = keymap.graph
     texture, is_keyframe = graph.texture[keyframes], graph.frame[keyframes] == frames
     follows_keyframe = is_keyframe & np.concatenate([[False], is_keyframe[:-1]])
@@ -70,7 +68,7 @@ def find_clues(
 
     is_registered = graph.linked[keyframes] & ~graph.is_blank[keyframes] & ~is_blend
     is_cut = is_abrupt | is_blend_cut | (is_broken & (steps.change > _MIN_CHANGE))
-    return Clues(np.where(is_registered, graph.component[keyframes], NONE), gain, cost, is_cut)
+    return LabelTerms(np.where(is_registered, graph.component[keyframes], NONE), gain, cost, is_cut)
 
 
 def _is_abrupt(steps: Steps, is_broken: np.ndarray) -> np.ndarray:  # [T] bool
@@ -115,14 +113,14 @@ class Labeller:
     def best(self) -> Stretch:
         return max(self._paths.values(), key=lambda path: path.score).last
 
-    def advance(self, clues: Clues) -> None:
-        """Nothing is decided within a run of frames with the same clues, so those are taken together."""
-        kinds = 8 * clues.component + 4 * (clues.gain > 0) + 2 * clues.is_cut + (clues.cost < _BREAK_COST)
+    def advance(self, terms: LabelTerms) -> None:
+        """Nothing is decided within a run of frames with the same terms, so those are taken together."""
+        kinds = 8 * terms.component + 4 * (terms.gain > 0) + 2 * terms.is_cut + (terms.cost < _BREAK_COST)
         for first, stop in pairwise([*np.flatnonzero(run_starts(kinds)).tolist(), len(kinds)]):
             if self._frame:
-                self._end_coordinates(clues.cost[first], clues.is_cut[first])
-            if (component := int(clues.component[first])) != NONE:
-                self._track(component, clues.gain[first:stop].sum())
+                self._end_coordinates(terms.cost[first], terms.is_cut[first])
+            if (component := int(terms.component[first])) != NONE:
+                self._track(component, terms.gain[first:stop].sum())
             self._frame += stop - first
 
     def rename(self, old: int, new: int) -> None:
@@ -161,17 +159,17 @@ class Labels(NamedTuple):
     cuts: np.ndarray  # which start shots too
 
 
-def label(clues: Clues) -> Labels:
+def label(terms: LabelTerms) -> Labels:
     labeller = Labeller()
-    labeller.advance(clues)
-    labels = Labels(*np.zeros((3, len(clues.gain)), bool))
+    labeller.advance(terms)
+    labels = Labels(*np.zeros((3, len(terms.gain)), bool))
     stretch: Stretch | None = labeller.best
-    stop, is_followed = len(clues.gain), False
+    stop, is_followed = len(terms.gain), False
     while stretch is not None:
         frames = slice(stretch.start, stop)
         labels.cuts[stretch.shot_start] = True
         if stretch.component != NONE:
-            labels.measured[frames] = clues.component[frames] == stretch.component
+            labels.measured[frames] = terms.component[frames] == stretch.component
         elif is_followed:
             labels.starts[stretch.start] = True
         stop, is_followed = stretch.start, stretch.component != NONE

@@ -3,8 +3,6 @@
 An *overlay* is a region whose edges keep their place and direction while the steps say that the background moves.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,9 +12,7 @@ from ...geometry import IDENTITY, landings
 from ...kernels import blur, dilate, edge_directions, square_sums
 from ...runtime.devices import upload
 from ...runtime.indexing import run_ends, run_starts
-from ...runtime.progress import stage
-from ..features.raster import Raster
-from ..features.window import Window
+from ..features import Raster, Window
 
 _STEADY = 0.8  # the length of an edge's mean direction; graphics that are half transparent reach it
 _ENOUGH_VIEWS = 5.0  # with fewer, the edges of a busy scene line up by chance, so they must agree more closely
@@ -59,7 +55,6 @@ class OverlayFinder:
         novelty = (np.abs(moved).min(1) * self._raster.unit / _MOVED - 1).clip(0, 1)
         return self._look(window, samples, novelty)
 
-    @stage("overlays")
     def _look(self, window: Window, samples: np.ndarray, novelty: np.ndarray) -> bool:  # [K] each
         """A sample's `novelty` is shared between its own directions and those of the sample before."""
         device, clip = self._sums.device, window.clip[samples]

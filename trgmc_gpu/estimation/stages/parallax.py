@@ -1,7 +1,5 @@
 """The background's motion beyond the steps: parallax, and the wobble of a rolling shutter."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import lru_cache
 
@@ -17,24 +15,21 @@ from ...geometry.motion_field import BackgroundMotion, as_fields, mesh_shape, me
 from ...kernels.types import MeshWeights, Smoothing
 from ...runtime.devices import upload
 from ...runtime.indexing import chunks, run_starts
-from ...runtime.progress import stage
-from ..features.block_flow import FREEZING, Blocks
-from ..features.raster import Scaling
-from ..keyframes.map import KeyframeMap
+from ..features import FREEZING, Blocks, Scaling
+from ..keyframes import KeyframeMap
 from .steps import BlockMotion, Steps
 
 _RADII = (0.6, 0.25, 0.15)  # units, of each round's window; a narrower last one follows noise, which shakes a mesh
 _SMOOTHING = Smoothing(
     best_sigma=0.002,  # units; a crisp block is trusted no further, since it lies at a depth of its own
     noise=0.0001,  # units; the least that a block is off by
-    kernel=7.0,  # times the typical misfit; with less the ground is lost, and with more a walker is taken in
+    width=7.0,  # times the typical misfit; with less the ground is lost, and with more a walker is taken in
     damping=0.01,  # of a window's blocks; where fewer are on the background, the wider windows' field stands
 )
 _SCENERY_WIDTH = 0.8  # of the frame; a subject is seldom as wide, and the blocks at the sides are often lost
 _CODEC_NOISE = 0.15  # pixels, on average, by which compression alone makes blocks stray together
 
 
-@stage("motion field")
 def measure_parallax(keymap: KeyframeMap, steps: Steps, motion: BlockMotion | None) -> np.ndarray:
     """`[T, 2, m, n]` float16 units, on a mesh over the raster: what the steps leave of the finest blocks' motion."""
     raster, batcher = keymap.raster, keymap.store.batcher

@@ -11,22 +11,23 @@ from torch.nn.functional import pad
 
 from ...geometry.camera import Camera
 from ...runtime.devices import upload
-from ...runtime.progress import stage
 from ..congealing.cameras import Rows, through_each
 from ..congealing.links import Links
-from ..features.raster import Raster
-from ..keyframes.map import KeyframeMap
+from ..features import Raster
+from ..keyframes import KeyframeMap
 
 _COLUMNS = 2, 2, 4, 1  # the fields of `Links` but the last, which follows from the weight
 
 _CELLS = 4  # along each side of the frame; what a rolling shutter leaves of a homography is a cubic
 POOLED = _CELLS**2
-_KERNEL = 8.0  # standard deviations; its flat top keeps links that a shutter puts a pixel off, but none on a subject
+_LOSS_WIDTH = (
+    8.0  # standard deviations; its flat top keeps links that a shutter puts a pixel off, but none on a subject
+)
 _SHARED_ERROR = 0.05  # pixels that a cell's links share, and which pooling therefore cannot lower
 _TINY = 1e-3  # of information, in units, so that an empty cell stays finite
 
 
-class Ties(NamedTuple):
+class PooledLinks(NamedTuple):
     """E pairs of frames, on the CPU."""
 
     clip: np.ndarray  # [E]
@@ -35,12 +36,12 @@ class Ties(NamedTuple):
     packed: np.ndarray  # [E, 1, POOLED, 9] float32
 
     @classmethod
-    def empty(cls) -> Ties:
+    def empty(cls) -> PooledLinks:
         nothing = np.zeros(0, np.int64)
         return cls(nothing, nothing, nothing, np.zeros((0, 1, POOLED, sum(_COLUMNS)), np.float32))
 
-    def at(self, which: np.ndarray) -> Ties:
-        return Ties(*(field[which] for field in self))
+    def at(self, which: np.ndarray) -> PooledLinks:
+        return PooledLinks(*(field[which] for field in self))
 
     def rectified(self, camera: Camera) -> Links:  # [E, 1, POOLED]
         """As a global shutter would have recorded them. Frames are numbered as the camera's."""
@@ -50,41 +51,46 @@ class Ties(NamedTuple):
         return Links(source, target, sqrt_information, weight[..., 0], weight[..., 0] > 0)
 
 
-@stage("shutter")
-def tie(keymap: KeyframeMap, frames: np.ndarray, references: np.ndarray, links: Links, fitted: Tensor) -> Ties:
+def pool_links(
+    keymap: KeyframeMap, frames: np.ndarray, references: np.ndarray, links: Links, fitted: Tensor
+) -> PooledLinks:
     """From E `frames` to the keyframes `references`, with `links` `[E, 1, L]` that lie near the `fitted` motion."""
     if not len(frames):
-        return Ties.empty()
+        return PooledLinks.empty()
     graph, homographies = keymap.graph, upload(fitted[:, None], keymap.device, torch.float32)
 
     def work(camera: Camera, rows: Rows) -> Tensor:
-        own = links.map(lambda field: field[rows.on_device])
-        source, target, sqrt_information, weight, _ = pooled(own, homographies[rows.on_device], camera, keymap.raster)
+        own = links.at(rows.on_device)
+        source, target, sqrt_information, weight, _ = pooled_by_cell(
+            own, homographies[rows.on_device], camera, keymap.raster
+        )
         return torch.cat([source, target, sqrt_information, weight[..., None]], -1)
 
     packed = through_each(graph.camera[references], work, keymap.device).cpu().numpy()
-    return Ties(graph.clip[references], frames, graph.frame[references], packed)
+    return PooledLinks(graph.clip[references], frames, graph.frame[references], packed)
 
 
-def tie_keyframes(keymap: KeyframeMap, keyframes: np.ndarray) -> Ties:
+def pool_edges(keymap: KeyframeMap, keyframes: np.ndarray) -> PooledLinks:
     """From their edges."""
     used = np.flatnonzero(keymap.edges.of(keyframes))
     if not len(used):
-        return Ties.empty()
+        return PooledLinks.empty()
     pairs, index = keymap.edges.pairs[used], upload(used, keymap.device)
-    links = keymap.edges.links.map(lambda field: field[index])
+    links = keymap.edges.links.at(index)
     fitted = keymap.graph.relative(pairs.keyframes, pairs.references)
-    return tie(keymap, keymap.graph.frame[pairs.keyframes], pairs.references, links, fitted)
+    return pool_links(keymap, keymap.graph.frame[pairs.keyframes], pairs.references, links, fitted)
 
 
-def pooled(links: Links, homographies: Tensor, camera: Camera, raster: Raster) -> Links:  # [E, 1, L] and [E, 1, 3, 3]
+def pooled_by_cell(
+    links: Links, homographies: Tensor, camera: Camera, raster: Raster
+) -> Links:  # [E, 1, L] and [E, 1, 3, 3]
     """`[E, 1, POOLED]`: one for each cell of the reference, as far from the `homographies` as its links are."""
     is_used = (links.mask & (links.weight > 0))[..., None]
     source = torch.where(is_used, links.source, 0)
     x, y = torch.where(is_used, links.target - camera.transfer(homographies, source), 0).unbind(-1)
     a, b, c, d = torch.where(is_used, links.sqrt_information, 0).unbind(-1)
     first, second = _dot(a, x, b, y), _dot(c, x, d, y)
-    weight = links.weight.nan_to_num() / (1 + (_dot(first, first, second, second) / _KERNEL**2).pow(3))
+    weight = links.weight.nan_to_num() / (1 + (_dot(first, first, second, second) / _LOSS_WIDTH**2).pow(3))
     xx, xy, yy = _dot(a, a, c, c), _dot(a, b, c, d), _dot(b, b, d, d)
     terms = torch.stack([xx, xy, yy, _dot(a, first, c, second), _dot(b, first, d, second)], -2)
     terms = torch.cat([terms, (xx + yy)[..., None, :] * source.mT], -2) * weight[..., None, :]

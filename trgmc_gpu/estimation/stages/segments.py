@@ -3,8 +3,6 @@
 A *segment* is a run of frames in one component's coordinates. A *gap* is a run of frames that are not measured.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +16,8 @@ from ...geometry.optics import Optics
 from ...runtime.indexing import runs
 from ..congealing.cameras import by_camera, pinholes, plain_poses, refit_each
 from ..congealing.fitting import refit_poses
-from ..features.raster import Raster, Scaling
-from .labels import Clues, label
+from ..features import Raster, Scaling
+from .labels import LabelTerms, label
 from .steps import Steps
 
 _SAME_STEP = 0.5  # pixels; within these and its uncertainty the poses' step is the same one, with less noise
@@ -29,7 +27,7 @@ class Timeline(NamedTuple):
     """One clip's T frames, as the solvers leave them."""
 
     poses: Tensor  # [T, 3, 3] units to the coordinates of the component
-    clues: Clues
+    terms: LabelTerms
     is_fitted: np.ndarray  # bool; if not, its pose is from the steps between two keyframes that are linked
     error: np.ndarray  # units
     times: np.ndarray
@@ -39,7 +37,7 @@ class Timeline(NamedTuple):
 
 def to_alignment(timeline: Timeline, scaling: Scaling, evidence: Evidence) -> Alignment:
     count, steps = len(timeline.times), timeline.steps
-    is_tracked, starts, cuts = label(timeline.clues)
+    is_tracked, starts, cuts = label(timeline.terms)
     measured, segments = (is_tracked & timeline.is_fitted) | (count == 1), np.cumsum(starts) - 1
     poses = _with_gaps_filled(timeline.poses, is_tracked, segments)
     poses = normalise(invert(poses[np.flatnonzero(starts)])[segments] @ poses)

@@ -8,8 +8,6 @@ the camera's speed, so the shear between two frames follows the change in that s
 speed itself. The readout is read off the poses in this way, and then tried on the links, which had no say in it.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -24,23 +22,18 @@ from ...geometry.lens import Lens
 from ...geometry.optics import Optics
 from ...geometry.shutter import RollingShutter, neighbours_along
 from ...runtime.indexing import chunks, runs
-from ...runtime.progress import stage
 from ..congealing.fitting import fit_frames, fit_probes, links_of
 from ..congealing.joint import calibrate, congeal
 from ..congealing.links import Links
-from ..features.raster import Raster, Scaling
-from ..features.window import Window
-from ..keyframes.graph import NONE
-from ..keyframes.map import HORIZON
-from .pooled_links import Ties
+from ..features import Raster, Scaling, Window
+from ..keyframes import HORIZON, NONE
+from .pooled_links import PooledLinks
 
 _MIN_FRAMES = 24  # of a shot; a shorter one has too few keyframes to tell a shutter from their own errors
 _ROUNDS = 2  # of solving; the second has a better path for the rows
 
 _LAG = 2  # frames between those that are compared; with more, parallax adds up, and with one, noise is a larger share
-_TYPICAL_READOUT = (
-    0.7  # frame periods; the readout whose shear is worked out, to which that of any other is in proportion
-)
+_TYPICAL_READOUT = 0.7  # frame periods; its shear is worked out, and that of any other readout is in proportion
 _COMPARED_PAIRS = 256  # pairs of frames that are compared, at most
 _SLOPE_ROUNDS = 5  # of reweighting
 _MIN_READOUT = 0.1  # frame periods; a shorter one moves a point less than the noise does
@@ -48,40 +41,38 @@ _MAX_READOUT = 1.05  # no sensor takes longer than a frame period, so more is so
 _SIGNIFICANT = 5.0  # standard errors from 0
 
 _TRIED_PAIRS = 128  # whose links are tried, at most
-_TRIAL_KERNELS = (
-    100.0,
-    20.0,
-    6.0,
-)  # standard deviations; a readout shears the frame by pixels before the fit takes that up
+_TRIAL_WIDTHS = (100.0, 20.0, 6.0)  # standard deviations; a readout shears by pixels before the fit takes that up
 _FREE = 1.0  # units of prior on a shear, which is as good as none
 _LOSS_SCALE = 3.0  # standard deviations; beyond this a link's cost grows only with the logarithm
 _MIN_GAIN = 0.01  # of the cost; without a shutter, chance gives a tenth of this
 
-_KERNELS = (20.0, 6.0)  # standard deviations; the poses start within a pixel, and the links are all inliers
+_LOSS_WIDTHS = (20.0, 6.0)  # standard deviations; the poses start within a pixel, and the links are all inliers
 
 
 def seeks_shutter(config: Config, window: Window) -> bool:
-    """Whether the window's ties are worth keeping."""
+    """Whether the window's pooled links are worth keeping."""
     return config.shutter == "auto" and config.model == "homography" and window.frame.max() + 1 >= _MIN_FRAMES
 
 
-@stage("shutter")
-def with_shutters(alignment: Alignment, ties: Ties, scaling: Scaling, sensor_down: tuple[int, int]) -> Alignment:
+def with_shutters(
+    alignment: Alignment, pooled: PooledLinks, scaling: Scaling, sensor_down: tuple[int, int]
+) -> Alignment:
     """`sensor_down` is the direction in the picture from the sensor's first row to its last."""
-    if not len(ties.frames):
+    if not len(pooled.frames):
         return alignment
     segments, measured = alignment.segments.numpy(), alignment.measured.numpy()
-    ties = ties.at(np.argsort(ties.frames, kind="stable"))
-    is_sound = (segments[ties.frames] == segments[ties.references]) & measured[ties.frames] & measured[ties.references]
-    ties, scan = ties.at(is_sound), _scan(scaling, sensor_down)
-    before = optics = alignment._optics or Optics.of(
-        [PINHOLE] * len(alignment), alignment.homographies, alignment.steps
+    pooled = pooled.at(np.argsort(pooled.frames, kind="stable"))
+    is_sound = (
+        (segments[pooled.frames] == segments[pooled.references]) & measured[pooled.frames] & measured[pooled.references]
     )
+    pooled, scan = pooled.at(is_sound), _scan(scaling, sensor_down)
+    cameras = [PINHOLE] * len(alignment)
+    before = optics = alignment._optics or Optics.of(cameras, alignment.homographies, alignment.steps)
     spans = np.where(measured, np.cumsum(~measured) + segments, -1)
     for shot in runs(alignment.shots.numpy()):
         if len(shot) < _MIN_FRAMES:
             continue
-        parts, own = runs(segments[shot]), _within(ties, shot)
+        parts, own = runs(segments[shot]), _within(pooled, shot)
         old = alignment._poses(shot).rescaled(scaling.to_unit()).moved(scaling.to_unit())
         shutter = _first_shutter(old.matrices, parts, old.camera, scan)
         if readout := find_readout(own, old.matrices, spans[shot], shutter, scaling.raster):
@@ -97,9 +88,9 @@ def _scan(scaling: Scaling, sensor_down: tuple[int, int]) -> tuple[float, float,
     return by_x, by_y, offset
 
 
-def _within(ties: Ties, rows: np.ndarray) -> Ties:
+def _within(pooled: PooledLinks, rows: np.ndarray) -> PooledLinks:
     """Those of some consecutive frames, which are then numbered from 0."""
-    own = ties.at(np.arange(*np.searchsorted(ties.frames, [rows[0], rows[-1] + 1])))
+    own = pooled.at(np.arange(*np.searchsorted(pooled.frames, [rows[0], rows[-1] + 1])))
     return own._replace(frames=own.frames - rows[0], references=own.references - rows[0])
 
 
@@ -118,10 +109,10 @@ def _first_shutter(
 
 
 def _through(
-    shutter: RollingShutter, poses: Tensor, parts: list[np.ndarray], ties: Ties, raster: Raster
+    shutter: RollingShutter, poses: Tensor, parts: list[np.ndarray], pooled: PooledLinks, raster: Raster
 ) -> tuple[Tensor, RollingShutter]:
     """One shot's ideal poses `[T, 3, 3]`, and the shutter that follows from them."""
-    poses, of_parts = without_shear(poses, shutter, raster), [_within(ties, rows) for rows in parts]
+    poses, of_parts = without_shear(poses, shutter, raster), [_within(pooled, rows) for rows in parts]
     longest = max(range(len(parts)), key=lambda number: len(parts[number]))
     for _ in range(_ROUNDS):
         shutter = replace(shutter, neighbours=_neighbours(poses, parts))
@@ -148,13 +139,15 @@ def _optics_of(
     return Optics.of_shot(shutter.rescaled(scaling.from_unit), poses, steps)
 
 
-def find_readout(ties: Ties, poses: Tensor, spans: np.ndarray, shutter: RollingShutter, raster: Raster) -> float:
+def find_readout(
+    pooled: PooledLinks, poses: Tensor, spans: np.ndarray, shutter: RollingShutter, raster: Raster
+) -> float:
     """0 if none is needed or seen. The `shutter`'s own readout is not used.
 
     The `poses` `[T, 3, 3]` were fitted with no shutter. `spans` `[T]` labels the unbroken runs of measured frames.
     """
     first = np.flatnonzero((spans[:-_LAG] == spans[_LAG:]) & (spans[_LAG:] >= 0))
-    if not len(first) or not len(ties.frames):
+    if not len(first) or not len(pooled.frames):
         return 0.0
     ends = (_some(first, _COMPARED_PAIRS) + np.array([[0], [_LAG]])).ravel()
     seen = _shears(poses[ends])
@@ -163,7 +156,7 @@ def find_readout(ties: Ties, poses: Tensor, spans: np.ndarray, shutter: RollingS
     if not max(_MIN_READOUT, _SIGNIFICANT * error) < abs(readout) < _MAX_READOUT:
         return 0.0
     shutter = replace(shutter, readout=float(np.clip(readout, -1, 1)))
-    tried = ties.at(_some(np.arange(len(ties.frames)), _TRIED_PAIRS))
+    tried = pooled.at(_some(np.arange(len(pooled.frames)), _TRIED_PAIRS))
     motions = (invert(poses[tried.frames]) @ poses[tried.references]).float()[:, None]
     before, after = (_cost(tried.rectified(each), motions, shutter.lens) for each in (shutter.lens, shutter))
     return shutter.readout if after < (1 - _MIN_GAIN) * before else 0.0
@@ -193,7 +186,7 @@ def _slope(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:  # [B, 2] each
 
 def _cost(links: Links, motions: Tensor, lens: Camera) -> float:
     """With each pair's homography free."""
-    deviations = fit_frames(links, motions, lens, kernels=_TRIAL_KERNELS, bend_sigma=_FREE).deviations
+    deviations = fit_frames(links, motions, lens, widths=_TRIAL_WIDTHS, bend_sigma=_FREE).deviations
     return float(torch.where(links.mask, (deviations / _LOSS_SCALE).square().log1p(), 0).nan_to_num(0.0, 0.0).sum())
 
 
@@ -207,37 +200,41 @@ def without_shear(poses: Tensor, camera: Camera, raster: Raster) -> Tensor:  # [
     return normalise(poses @ invert(torch.cat([shears(rows) for rows in chunks(np.arange(len(poses)))])))
 
 
-def solved(poses: Tensor, ties: Ties, links: Links, lens: Camera) -> Tensor:  # [T, 3, 3], and the ties' links
+def solved(poses: Tensor, pooled: PooledLinks, links: Links, lens: Camera) -> Tensor:  # [T, 3, 3], and their links
     """The keyframes together, `HORIZON` at a time, and then every other frame against them."""
-    poses, tied = poses.clone(), np.unique(ties.frames)
-    is_keyframe = np.isin(tied, ties.references)
-    for free in np.split(tied[is_keyframe], range(HORIZON, is_keyframe.sum(), HORIZON)):
+    poses, linked = poses.clone(), np.unique(pooled.frames)
+    is_keyframe = np.isin(linked, pooled.references)
+    for free in np.split(linked[is_keyframe], range(HORIZON, is_keyframe.sum(), HORIZON)):
         if len(free):
-            own, references, nodes = _laid_out(ties, links, free)
-            solution = congeal(own, references, poses[None, nodes], lens, model="homography", kernels=_KERNELS)
+            own, references, nodes = _laid_out(pooled, links, free)
+            solution = congeal(own, references, poses[None, nodes], lens, model="homography", widths=_LOSS_WIDTHS)
             poses[free] = solution[0, : len(free)]
-    for free in filter(len, chunks(tied[~is_keyframe])):
-        own, references, nodes = _laid_out(ties, links, free)
+    for free in filter(len, chunks(linked[~is_keyframe])):
+        own, references, nodes = _laid_out(pooled, links, free)
         keyframes = poses[nodes][references[0]]
-        motions = fit_frames(own, (invert(poses[free, None]) @ keyframes).float(), lens, kernels=_KERNELS).homographies
+        motions = fit_frames(
+            own, (invert(poses[free, None]) @ keyframes).float(), lens, widths=_LOSS_WIDTHS
+        ).homographies
         poses[free] = normalise(keyframes[:, 0] @ invert(motions[:, 0].double()))
     return poses
 
 
-def recalibrated(poses: Tensor, ties: Ties, links: Links, lens: Lens) -> Lens:
+def recalibrated(poses: Tensor, pooled: PooledLinks, links: Links, lens: Lens) -> Lens:
     """A lens that was calibrated with no shutter has taken up some of it too."""
-    free = np.intersect1d(ties.frames, ties.references)[:HORIZON]
+    free = np.intersect1d(pooled.frames, pooled.references)[:HORIZON]
     if not len(free):
         return lens
-    own, references, nodes = _laid_out(ties, links, free)
+    own, references, nodes = _laid_out(pooled, links, free)
     return calibrate(own, references, poses[None, nodes], lens, is_near=True)
 
 
-def _laid_out(ties: Ties, links: Links, free: np.ndarray) -> tuple[Links, Tensor, np.ndarray]:  # F frames, ascending
+def _laid_out(
+    pooled: PooledLinks, links: Links, free: np.ndarray
+) -> tuple[Links, Tensor, np.ndarray]:  # F frames, ascending
     """Their links `[F, P, L]`; their references `[1, F, P]` as nodes; and the frame at each node, the free first."""
-    first, stop = np.searchsorted(ties.frames, free), np.searchsorted(ties.frames, free, "right")
+    first, stop = np.searchsorted(pooled.frames, free), np.searchsorted(pooled.frames, free, "right")
     table = first[:, None] + np.arange((stop - first).max())
-    references = ties.references[np.minimum(table, stop[:, None] - 1)]
+    references = pooled.references[np.minimum(table, stop[:, None] - 1)]
     nodes = np.r_[free, np.setdiff1d(references, free)]
     order = nodes.argsort()
     padded = links.padded(torch.from_numpy(np.where(table < stop[:, None], table, NONE)))

@@ -18,15 +18,12 @@ from ...kernels import grey_levels
 from ...kernels.types import Assessment, Solution
 from ...runtime.devices import as_arrays, rows_of, upload
 from ...runtime.indexing import run_starts
-from ...runtime.progress import stage
 from ..congealing.cameras import pinholes, refit_each
 from ..congealing.fitting import AGREEING, FOUND, MIN_INLIER_WEIGHT, STRENGTH, TESTED
 from ..congealing.links import INLIER_DEVIATION, Links
-from ..features.block_flow import Blocks, measure_flow, refine_flow
-from ..features.raster import Raster
-from ..features.window import Window
-from ..keyframes.map import KeyframeMap
-from ..registration.to_neighbour import Background, BackgroundFollower, Motions, as_links, find_layers, fit_step
+from ..features import Blocks, Raster, Window, measure_flow, refine_flow
+from ..keyframes import KeyframeMap
+from ..registration import Background, BackgroundFollower, Motions, find_layers, fit_step
 from .overlays import OverlayFinder
 
 _MIN_CONTINUITY = 0.1  # chance finds up to this share of the blocks, and a few of them then agree
@@ -78,6 +75,9 @@ class BlockMotion(NamedTuple):
     background: Background  # on the CPU
 
 
+Measurement = tuple[Window, Steps, BlockMotion | None]
+
+
 class _Neighbours(NamedTuple):
     """What the pixels of B pairs of neighbouring frames give."""
 
@@ -96,8 +96,7 @@ class StepMeter:
         self._background = BackgroundFollower(clips)
         self._overlays = OverlayFinder(keymap.raster, clips, keymap.device)
 
-    @stage("steps")
-    def measure(self, window: Window, samples: np.ndarray) -> tuple[Window, Steps, BlockMotion | None]:
+    def measure(self, window: Window, samples: np.ndarray) -> Measurement:
         """Overlays are learnt from the frames at the positions `samples`, and the window comes back with them masked.
 
         A window of one frame has no blocks' motion.
@@ -128,7 +127,7 @@ class StepMeter:
             change = (images[1:] - images[:-1]).abs_().nanmean((1, 2))
             motions = find_layers(images, flow, blocks, self._keymap.config.model)
             finer = refine_flow(pyramid, blocks, flow, motions.homographies[:, 0])
-            links = Links.join([as_links(flow), as_links(finer)], 2)
+            links = Links.join([flow, finer], 2)
             return _Neighbours(links, motions, change, torch.stack([pyramid[-1][:-1], pyramid[-1][1:]], 1))
 
         return store.batcher.run(work, len(window) - 1, store.frame_bytes // 2)
@@ -210,7 +209,6 @@ def vote_by_steps(
     follows_step = (motion.links.weight[rows] > 0) & (motion.solution.deviations[rows] < INLIER_DEVIATION)
     follows_step = follows_step[:, 0].gather(1, block)
     is_seen = upload(motion.background.is_seen[entries, None], device)
-    is_moving = upload(motion.background.moving[entries] >= _MOVING, device).gather(1, block) | (
-        follows_step & ~is_seen
-    )
+    has_moved = upload(motion.background.moving[entries] >= _MOVING, device).gather(1, block)
+    is_moving = has_moved | (follows_step & ~is_seen)
     keymap.store.vote_on_points(slots, follows_step & ~is_moving, follows_step | is_moving)

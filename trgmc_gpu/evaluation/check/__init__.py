@@ -3,8 +3,6 @@
 Each part runs in a process of its own, since a CUDA error spoils all that follows it and a driver may crash.
 """
 
-from __future__ import annotations
-
 import json
 import subprocess
 import sys

@@ -1,7 +1,5 @@
 """The parts of the check that compare a device's answers with the CPU's."""
 
-from __future__ import annotations
-
 import base64
 import io
 import re

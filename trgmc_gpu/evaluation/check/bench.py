@@ -1,7 +1,5 @@
 """What the parts of the check share: the device, the drawn clips, and the form of a result."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Callable, Iterator

@@ -1,7 +1,5 @@
 """The process of one part of the check. It appends each result to a log, as a line of JSON."""
 
-from __future__ import annotations
-
 import json
 import sys
 import traceback

@@ -1,7 +1,5 @@
 """The parts of the check that time a device beside the same machine's CPU on all its cores, and profile it."""
 
-from __future__ import annotations
-
 import cProfile
 import io
 import pstats
@@ -28,9 +26,9 @@ from ...media.hardware import DeviceFile
 from ...media.video import VideoFile
 from ...runtime.files import write_text
 from ...runtime.process import usable_cores
-from ...runtime.progress import progress_bar, recording
+from ...runtime.progress import progress_bar
 from ...transform import Compensate
-from ..methods import side_by_side, wait_for
+from ..methods import side_by_side, stage_times, wait_for
 from ..scenes import SportsScene
 from .bench import CPU, FAILED, MEASURED, SKIPPED, Bench, Checks, Result, outcome
 
@@ -110,7 +108,7 @@ def check_profile(bench: Bench) -> Checks:
 
     def profiled(name: str, work: Callable[[], object]) -> Result:
         work()
-        with recording(partial(wait_for, device)) as stages:
+        with stage_times(device) as stages:
             work()
         with torch.profiler.profile() as operations:
             work()

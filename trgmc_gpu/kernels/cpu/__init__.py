@@ -1,7 +1,5 @@
 """The compiled forms, as functions on tensors. Each has the arguments and the results of its twin in `reference`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

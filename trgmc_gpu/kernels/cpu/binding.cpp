@@ -233,7 +233,7 @@ nb::list bind_fit(GivenLinks given, Given given_homographies, std::vector<float>
     Links links = links_of(given);
     auto [frames, references, count] = links.mask.shape;
     auto homographies = input<float>(given_homographies, "homographies", frames, references, 3, 3);
-    require(!widths.empty(), "kernels", "must not be empty");
+    require(!widths.empty(), "widths", "must not be empty");
     Fitting settings{
         {widths.data(), {Index(widths.size())}},
         input<float>(damping, "damping", 8, 8),

@@ -48,8 +48,8 @@ INLINE Equations linearised(const Links& links, Index first, int lanes, const fl
     return equations;
 }
 
-// The Hessian, with the gradient as a last column. The kernel is Geman-McClure's, on what `update` would leave.
-auto normal_equations(const std::vector<Equations>& all_links, const Update& update, float kernel) {
+// The Hessian, with the gradient as a last column. The loss is Geman-McClure's, on what `update` would leave.
+auto normal_equations(const std::vector<Equations>& all_links, const Update& update, float loss_width) {
     Floats totals[PARAMETERS][PARAMETERS + 1] = {};
     for (const auto& [rows, prior] : all_links) {
         Floats first = rows[RESIDUAL][0], second = rows[RESIDUAL][1];
@@ -57,7 +57,7 @@ auto normal_equations(const std::vector<Equations>& all_links, const Update& upd
             first += update[column] * rows[column][0];
             second += update[column] * rows[column][1];
         }
-        Floats divisor = 1 + (first * first + second * second) / (kernel * kernel);
+        Floats divisor = 1 + (first * first + second * second) / (loss_width * loss_width);
         Floats weight = prior / (divisor * divisor);
 #pragma GCC unroll 8
         for (int row = 0; row < PARAMETERS; ++row) {
@@ -98,8 +98,8 @@ float narrowed(double value) { return std::abs(value) < std::numeric_limits<floa
 // Gives the update, and leaves its covariance.
 Update solve(const std::vector<Equations>& equations, const Fitting& settings, Matrix& covariance) {
     Update update = {};
-    for (Index round = 0; round < settings.kernels.shape[0]; ++round) {
-        auto normal = normal_equations(equations, update, settings.kernels[round]);
+    for (Index round = 0; round < settings.widths.shape[0]; ++round) {
+        auto normal = normal_equations(equations, update, settings.widths[round]);
         for (int row = 0; row < PARAMETERS; ++row) {
             for (int column = 0; column < PARAMETERS; ++column) {
                 bool both_free = settings.is_free[row] && settings.is_free[column];

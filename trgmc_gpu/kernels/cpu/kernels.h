@@ -90,7 +90,7 @@ struct Links {
 };
 
 struct Fitting {
-    Input<float, 1> kernels;
+    Input<float, 1> widths;
     Input<float, 2> damping;
     Input<bool, 1> is_free;
 };
@@ -144,7 +144,7 @@ struct MeshWeights {
     Input<float, 3> down, across;
 };
 struct Smoothing {
-    float best_sigma, noise, kernel, damping;
+    float best_sigma, noise, width, damping;
 };
 void fit_parallax(const Links& flow, Input<float, 4> homographies, const MeshWeights& mesh, Smoothing settings,
                   Array<float, 4> out);

@@ -83,10 +83,10 @@ float compare(std::vector<Blocks>& all_blocks, Planes& fitted, float noise) {
     return (sum(weights) + 1e-9f) / (sum(reciprocals) + 1e-9f);
 }
 
-void weigh(const std::vector<Blocks>& all_blocks, float kernel, Planes& terms) {
+void weigh(const std::vector<Blocks>& all_blocks, float loss_width, Planes& terms) {
     for (size_t index = 0; index < all_blocks.size(); ++index) {
         const Blocks& each = all_blocks[index];
-        Floats closeness = 1 - each.seen / (kernel * kernel);
+        Floats closeness = 1 - each.seen / (loss_width * loss_width);
         Floats trust = each.weight * choose(each.is_vouched, all(1), or_zero(closeness > 0, closeness * closeness));
         const Floats values[TERMS] = {each.xx, each.xy, each.yy, each.pull_x, each.pull_y};
         for (int term = 0; term < TERMS; ++term) terms.row(term, 0)[index] = values[term] * trust;
@@ -121,7 +121,7 @@ void fit_parallax(const Links& flow, Input<float, 4> homographies, const MeshWei
         for (Index round = 0; round < mesh.down.shape[0]; ++round) {
             combine_rows(mesh.rows, field, half_fitted);
             combine_rows(mesh.columns, half_fitted, fitted);
-            weigh(blocks, settings.kernel * compare(blocks, fitted, settings.noise), terms);
+            weigh(blocks, settings.width * compare(blocks, fitted, settings.noise), terms);
             combine_rows(mesh.down[round], terms, half_means);
             combine_rows(mesh.across[round], half_means, means);
             add_solutions(means, settings.damping, field);

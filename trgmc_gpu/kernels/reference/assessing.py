@@ -1,7 +1,5 @@
 """The measures that fits and layers are judged by, and the smooth field through what a fit leaves."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -132,7 +130,7 @@ def fit_parallax(
 ) -> Tensor:  # [B, 2, m, n]
     """Each round adds local means of what is still left, over a narrower window.
 
-    Tukey's kernel gives no weight to a block far from the field so far. So the field grows along the ground, whose
+    Tukey's loss gives no weight to a block far from the field so far. So the field grows along the ground, whose
     depth changes gradually, and does not jump onto a subject.
     """
     source, target, sqrt_information, weight, is_vouched = flow
@@ -148,7 +146,7 @@ def fit_parallax(
         seen = (pull * misfit).sum(1, True).clamp(min=0) / (information[:, :1] + information[:, 2:] + 1e-9)
         # A harmonic mean, which a subject on half of the blocks can only double.
         typical = (weight.sum(2, True) + 1e-9) / ((weight / (seen.sqrt() + settings.noise)).sum(2, True) + 1e-9)
-        closeness = (1 - seen / (settings.kernel * typical).square()).clamp(min=0)
+        closeness = (1 - seen / (settings.width * typical).square()).clamp(min=0)
         trust = weight * torch.where(is_vouched, 1, closeness.square())
         terms = (torch.cat([information, pull], 1) * trust).unflatten(2, (len(mesh.rows), len(mesh.columns)))
         xx, xy, yy, x, y = (down @ terms @ across.T).unbind(1)

@@ -3,8 +3,6 @@
 An *update* has the eight entries of the paper's Δp, and is composed at the identity: H <- (I + Δp) H.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -56,10 +54,10 @@ def linearise(
     return Linearisation(torch.stack([ax, a * y, a, b * x, by, b, depth * x, depth * y, residuals], 1))
 
 
-def cauchy_divisor(residuals: Tensor, kernel: float) -> Tensor:  # [F, P, 2, L] -> [F, P, L]
-    """1 + (r / kernel)^2. Dividing a weight by it gives Cauchy's kernel, and by its square Geman-McClure's."""
+def cauchy_divisor(residuals: Tensor, width: float) -> Tensor:  # [F, P, 2, L] -> [F, P, L]
+    """1 + (r / width)^2. Dividing a weight by it gives Cauchy's loss, and by its square Geman-McClure's."""
     first, second = residuals.unbind(-2)
-    return torch.rsub(first.square().addcmul_(second, second), 1, alpha=-(kernel**-2))  # one launch scales and adds
+    return torch.rsub(first.square().addcmul_(second, second), 1, alpha=-(width**-2))  # one launch scales and adds
 
 
 def normal_equations(linearisation: Linearisation, weight: Tensor) -> NormalEquations:  # weight [F, P, L] -> [F]
@@ -77,11 +75,11 @@ def increment(update: Tensor) -> Tensor:  # [..., 8] -> [..., 3, 3]
 def fit(
     links: LinkTensors,
     homographies: Tensor,  # [F, P, 3, 3] reference to frame
-    kernels: Sequence[float],
+    widths: Sequence[float],
     damping: Tensor,  # [8, 8] positive definite
     is_free: Tensor,  # [8] bool: the entries of an update that may change
 ) -> Solution:
-    """Linearise once, and solve under a Geman-McClure kernel of each width in turn (in standard deviations)."""
+    """Linearise once, and solve under a Geman-McClure loss of each width in turn (in standard deviations)."""
     source, target, sqrt_information, weight, mask = links
     is_used = mask & (weight != 0)
     linearisation = linearise(project(homographies, source), target, sqrt_information, is_used)
@@ -89,9 +87,9 @@ def fit(
     both_free = is_free[:, None] & is_free
     prior = torch.where(both_free, damping, torch.eye(8, dtype=damping.dtype, device=damping.device))
     update = None
-    for kernel in kernels:
+    for width in widths:
         residuals = linearisation.residuals if update is None else linearisation.residuals_after(update)
-        equations = normal_equations(linearisation, weight / cauchy_divisor(residuals, kernel).square())
+        equations = normal_equations(linearisation, weight / cauchy_divisor(residuals, width).square())
         covariance = invert(torch.addcmul(prior, equations.hessian, both_free)) * both_free
         update = -(covariance @ equations.gradient)[..., 0].nan_to_num(0.0, 0.0, 0.0)
 

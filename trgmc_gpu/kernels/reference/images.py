@@ -3,8 +3,6 @@
 The filters use shifted views. On one core, Kornia's `box_blur` takes 11 to 16 times as long, and `dilation` 4 to 45.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import torch

@@ -1,7 +1,5 @@
 """Block matching, to the nearest pixel."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import torch

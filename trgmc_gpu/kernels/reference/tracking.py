@@ -1,7 +1,5 @@
 """Choosing patches, and tracking them by inverse-compositional Lucas-Kanade, whatever the gain and bias."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Warping whole frames, and filling in what they leave uncovered."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
@@ -40,18 +38,18 @@ def fill_uncovered(
     With no picks, the background is 0.
     """
     clips = frames.unflatten(0, coverage.shape[:2]).float()
-    behind = clips.new_zeros(())
+    backdrop = clips.new_zeros(())
     if len(picks):
         is_seen = (coverage[:, picks] > OPAQUE // 2) & usable[:, :, None, None]
         is_seen = (is_seen | ~is_seen.any(1, True))[:, :, None]
         ranked = _sorted(torch.where(is_seen, clips[:, picks].nan_to_num(torch.inf, torch.inf, -torch.inf), torch.inf))
         middle = (is_seen.sum(1, True) - 1) // 2
-        behind = ranked.gather(1, middle.expand_as(ranked[:, :1])).nan_to_num(0.0, 0.0, 0.0)
-    return _as_type(over(clips, coverage[:, :, None] / OPAQUE, behind), frames.dtype).flatten(0, 1)
+        backdrop = ranked.gather(1, middle.expand_as(ranked[:, :1])).nan_to_num(0.0, 0.0, 0.0)
+    return _as_type(over(clips, coverage[:, :, None] / OPAQUE, backdrop), frames.dtype).flatten(0, 1)
 
 
-def over(front: Tensor, opacity: Tensor, behind: Tensor) -> Tensor:  # [..., C, H, W]; the last two broadcast
-    return weighted_sum(front, opacity, behind, 1 - opacity)
+def over(front: Tensor, opacity: Tensor, backdrop: Tensor) -> Tensor:  # [..., C, H, W]; the last two broadcast
+    return weighted_sum(front, opacity, backdrop, 1 - opacity)
 
 
 def weighted_sum(first: Tensor, first_weight: Tensor, second: Tensor, second_weight: Tensor) -> Tensor:

@@ -7,15 +7,3 @@ CI has no GPU and runs them in Triton's interpreter, so they avoid what differs 
 from .assessing import assess
 from .images import even_contrast, grey, pyramid, sample
 from .tracking import crop_templates, follow_blocks, template_texture, track
-
-__all__ = [
-    "assess",
-    "crop_templates",
-    "even_contrast",
-    "follow_blocks",
-    "grey",
-    "pyramid",
-    "sample",
-    "template_texture",
-    "track",
-]

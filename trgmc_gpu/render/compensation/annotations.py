@@ -1,7 +1,5 @@
 """Warping torchvision's boxes, masks and keypoints with their clip. It is imported only if the caller has done so."""
 
-from __future__ import annotations
-
 import sys
 import warnings
 from typing import Any

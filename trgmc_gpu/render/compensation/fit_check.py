@@ -4,8 +4,6 @@ Either leaves the background moving as the alignment says, but the other way or 
 compared under the alignment, and under such variants of it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -15,7 +13,7 @@ from torch import Tensor
 
 from ... import kernels
 from ...alignment import Alignment
-from ...estimation.features.raster import raster_of
+from ...estimation.features import raster_of
 from ...geometry import IDENTITY, distances, identities, invert, resizing
 from ...geometry.camera import Size
 from ...media.pixels import size_of, to_grey

@@ -1,7 +1,5 @@
 """Short clips as one still camera would have seen them, for the transform."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor

@@ -1,7 +1,5 @@
 """Planning the warps that hold each shot of a short clip still."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -11,7 +9,7 @@ from torch import Tensor
 
 from ...alignment import Alignment
 from ...estimation.congealing.fitting import fit_probes, links_of
-from ...estimation.features.raster import Raster
+from ...estimation.features import Raster
 from ...geometry import (
     blend,
     chain,

@@ -1,7 +1,5 @@
 """The clean plate. Frames are cut into square *cells*, and only those with something to remove are painted."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -25,7 +23,7 @@ from ..warping import as_bytes, cell_basis, resample, resample_each, rescale
 from .masks import Foreground, in_segment
 from .motion import background_flow
 from .sources import BLENDED, DISTANCES, Sources, Thumbnails, choose_sources
-from .windows import Ring, Window, over_windows, window_length
+from .windows import Neighbourhood, Ring, over_windows, window_length
 
 _CELL, _CELLS = 8, 128  # a cell's side is the least multiple of the first that leaves at most the second along a frame
 _MARGIN, _FEATHER = 2, 1  # small pixels that are replaced around a mask, since colour and compression bleed past it
@@ -84,7 +82,7 @@ class _Cleaner:
         length = max(1, min(length, room - 2 * reach))
         plate, off_limits = self._plate_thumbnail(), self._off_limits()
 
-        def choose(window: Window[_Planned]) -> tuple[int, Sources, Tensor]:
+        def choose(window: Neighbourhood[_Planned]) -> tuple[int, Sources, Tensor]:
             sources = choose_sources(window.batch.thumbnails, window.core, reach, plate, off_limits)
             return window.start + window.core.start, sources, window.batch.opacity[window.core]
 

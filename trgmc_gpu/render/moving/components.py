@@ -39,9 +39,8 @@ class Components:
         pitch = self.shape[-1] + 1
         row = self.starts // pitch % (self.shape[-2] + 1)
         negated = torch.stack([-(self.starts % pitch), -row, self.stops % pitch, row + 1], 1)
-        low, high = negated.scatter_reduce(0, self.firsts[:, None].expand(-1, 4), negated, "amax")[self.firsts].split(
-            2, 1
-        )
+        extremes = negated.scatter_reduce(0, self.firsts[:, None].expand(-1, 4), negated, "amax")
+        low, high = extremes[self.firsts].split(2, 1)
         return torch.cat([-low, high], 1)
 
     def sums(self, values: Tensor) -> Tensor:  # [n, 1, h, w] of whole numbers -> [R] int64

@@ -4,8 +4,6 @@ It is mean-field inference in a conditional random field. *Odds* are logarithms,
 The weights were fitted as `docs/method.md` describes.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple

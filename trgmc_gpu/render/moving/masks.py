@@ -1,7 +1,5 @@
 """Finding the foreground on small copies of the frames, from their motion and their difference from the background."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -33,7 +31,7 @@ from .motion import (
     motion_score,
     partner_rows,
 )
-from .windows import Window, over_windows, window_length
+from .windows import Neighbourhood, over_windows, window_length
 
 _MIN_NOISE = 1.2  # grey levels; no pixel is expected to match more closely
 _EDGE_TOLERANCE = 0.1  # of the background's local range: what blur and a slight misfit explain
@@ -49,10 +47,7 @@ _SHADOW_RIM = 2  # pixels
 _LIGHTEST_SHADOW, _DARKEST_SHADOW = 0.875, 0.2  # of the lit ground's brightness
 _SAME_HUE = 5.0  # grey levels by which a shadow's colour departs from the ground's own, dimmed
 
-_MIN_SIDE, _MAX_SIDE = (
-    320,
-    480,
-)  # pixels along the small frames, unless the source has fewer; between these, half its own
+_MIN_SIDE, _MAX_SIDE = 320, 480  # pixels along the small frames, which between these have half the size of the source
 _SMALLEST_OBJECT = 4  # pixels across, in the small frames, that can still be found
 _MAX_FINE_SIDE = 1920  # however small the objects are; it bounds the memory
 _READ_BYTES = 3  # for each pixel of a frame, while it is resized
@@ -172,7 +167,7 @@ def _measure_cues(footage: Footage, reader: Reader, plate: Plate, size: Size) ->
     """The `reader` gives the segment's frames in the footage's format."""
     rows, form, backdrop = plate.canvas.rows, footage.model, Backdrop(footage, plate, size)
 
-    def measure(window: Window[Tensor]) -> Cues:
+    def measure(window: Neighbourhood[Tensor]) -> Cues:
         frames = window.batch.contiguous().float()
         grey, read, core = RGB.brightness(frames), rows[window.start :], window.core
         partners = partner_rows(read[core], rows)
@@ -237,7 +232,7 @@ def _search_segment(
     min_extent = _MIN_EXTENT if options.min_size is None else options.min_size * scale - _SIZE_SLACK
     on_graphics = None if plate.graphics is None else rescale(plate.graphics, size) > _MAX_GRAPHIC
 
-    def decide(window: Window[Cues]) -> Foreground:
+    def decide(window: Neighbourhood[Cues]) -> Foreground:
         cues, core = window.batch, window.core
         backwards, departure = looking_back(cues.motion)
         motion = motion_score(departure, cues.motion.speed, size_of(cues.colours))

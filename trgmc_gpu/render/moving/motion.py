@@ -4,8 +4,6 @@ A *flow* is `[B, 2, m, n]`: x and y on a lattice between the frame's edges, in t
 a frame at any size.
 """
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 from typing import NamedTuple
@@ -17,7 +15,7 @@ from torch.nn.functional import grid_sample, pad
 
 from ... import kernels
 from ...alignment import Alignment
-from ...estimation.features.patches import PATCH_TRACKING
+from ...estimation.features import PATCH_TRACKING
 from ...geometry import identities, lattice
 from ...geometry.camera import Size, regridded
 from ...geometry.motion_field import mesh_shape, mesh_vertices
@@ -31,10 +29,8 @@ _SPACING = 4  # pixels between patches, which so overlap by half
 _MIN_SIDE = 2 * TEMPLATE_SIDE  # pixels of the coarsest level; with fewer, most patches would touch an edge
 _MAX_LEVELS = 4  # the coarsest then follows a subject that moves a tenth of the frame
 _COMPARED_SIDE = 4  # pixels across the square in which candidates are compared
-_PREFERENCE, _PREFERENCE_LEVELS = (
-    0.9,
-    1.0,
-)  # the expected flow wins unless another's error is under this share, less this
+# The expected flow wins unless another's error is under this share of its own, less these grey levels.
+_PREFERENCE, _PREFERENCE_LEVELS = 0.9, 1.0
 _START_ERROR = 0.7  # pixels by which the level above leaves a patch off
 _PATCH_BYTES = 50 * PATCH_AREA  # in the torch form of the tracker
 # Patches straddle outlines and limbs bend, so almost any match counts. The comparison of candidates judges them.

@@ -3,8 +3,6 @@
 It works on *thumbnails*, which have one pixel for each cell.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +14,7 @@ from ...geometry.camera import Maps, regridded
 from ...kernels import blur
 from ...media.pixels import size_of
 from ...runtime.devices import upload
-from ..warping import carried_on, colour_distance, enlarge, inset, resample
+from ..warping import colour_distance, enlarge, inpainted, inset, resample
 from .motion import displaced, followed_by, vertices
 
 DISTANCES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # frames to the sources; each is the sum of two before it
@@ -104,7 +102,7 @@ def choose_sources(frames: Thumbnails, core: slice, reach: int, plate: Tensor, o
         corners=squares[chosen, frame, :, row, column].flatten(-2),
         gains=gains[chosen, frame, :, row, column],
         shares=shares,
-        guess=carried_on(filled, torch.maximum(total.sign(), 1 - holes)),
+        guess=inpainted(filled, torch.maximum(total.sign(), 1 - holes)),
         fits_poorly=(misfit[chosen, frame, 0, row, column] * shares).sum(1) > _POOR_FIT,
     )
 

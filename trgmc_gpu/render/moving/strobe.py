@@ -1,7 +1,5 @@
 """The strobe picture: the subject at several moments, on the background."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -27,7 +25,7 @@ _MAX_FIGURES, _HELD_PIXELS = 256, 200 << 20  # they bound the memory, should `ev
 _BYTES_PER_PIXEL = 60  # of a frame, while it is laid on the canvas
 
 
-class _Figure(NamedTuple):
+class _Moment(NamedTuple):
     row: int
     box: np.ndarray  # [4] on the canvas
     area: float  # pixels of its frame
@@ -58,7 +56,7 @@ class _Strobe:
 
     def __init__(self, footage: Footage, plate: Plate, every: float | None) -> None:
         self._footage, self._plate, self._every = footage, plate, every
-        self._figures: list[_Figure] = []
+        self._figures: list[_Moment] = []
         self._areas: list[np.ndarray] = []  # of the subject in every frame
         self._frames: list[Tensor] = []  # of the figures, in RGB
         self._max_figures = min(_MAX_FIGURES, _HELD_PIXELS // math.prod(footage.alignment.size))
@@ -79,7 +77,7 @@ class _Strobe:
         due = np.flatnonzero(np.isin(found.rows, rows[run_starts(ticks)][: self._max_figures]))
         masks = found.odds.index_select(0, upload(due, found.odds.device)) > 0
         self._figures += [
-            _Figure(row, np.zeros(4), 0, mask[None]) for row, mask in zip(found.rows[due], masks, strict=True)
+            _Moment(row, np.zeros(4), 0, mask[None]) for row, mask in zip(found.rows[due], masks, strict=True)
         ]
 
     def _add_clear_subjects(self, found: Foreground, objects: np.ndarray) -> None:
@@ -104,7 +102,7 @@ class _Strobe:
             region = Box(*(in_frames[first] * scale).round().astype(int).tolist()).region
             alone = torch.zeros_like(mask)
             alone[region] = mask[region]
-            self._figures.append(_Figure(rows[first], boxes[first], areas[first], alone))
+            self._figures.append(_Moment(rows[first], boxes[first], areas[first], alone))
 
     def _are_clear(self, boxes: np.ndarray, areas: np.ndarray) -> np.ndarray:  # [N, 4] and [N] -> [N] bool
         """Of every figure so far, but for those so much smaller that they will not be shown."""

@@ -1,7 +1,5 @@
 """Looking a few frames back and ahead in a stream of batches, in memory that does not grow with its length."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -17,7 +15,7 @@ _Batch = TypeVar("_Batch")
 _Result = TypeVar("_Result")
 
 
-class Window(NamedTuple, Generic[_Batch]):
+class Neighbourhood(NamedTuple, Generic[_Batch]):
     batch: _Batch  # with its context
     start: int  # the place in the stream of the first item of `batch`
     core: slice  # of `batch`: the items that no other window has for its core
@@ -29,22 +27,22 @@ def window_length(batcher: Batcher, frame_bytes: int, least: int) -> int:
 
 
 def over_windows(
-    work: Callable[[Window[_Batch]], _Result], batches: Iterator[_Batch], count: int, length: int, context: int
+    work: Callable[[Neighbourhood[_Batch]], _Result], batches: Iterator[_Batch], count: int, length: int, context: int
 ) -> Iterator[_Result]:
     """`work` on the `sliding` windows, side by side and in order. Where memory runs out, it takes half a core."""
 
-    def run(window: Window[_Batch]) -> list[_Result]:
+    def run(window: Neighbourhood[_Batch]) -> list[_Result]:
         def on_part(core: slice) -> _Result:
             first = max(0, core.start - context)
             batch = rows_of(window.batch, slice(first, core.stop + context))
-            return work(Window(batch, window.start + first, slice(core.start - first, core.stop - first)))
+            return work(Neighbourhood(batch, window.start + first, slice(core.start - first, core.stop - first)))
 
         return in_halves(on_part, window.core.stop - window.core.start, window.core.start)
 
     return chain.from_iterable(side_by_side(run, sliding(batches, count, length, context)))
 
 
-def sliding(batches: Iterator[_Batch], count: int, length: int, context: int) -> Iterator[Window[_Batch]]:
+def sliding(batches: Iterator[_Batch], count: int, length: int, context: int) -> Iterator[Neighbourhood[_Batch]]:
     """Cores of up to `length` of the stream's `count` items, each with up to `context` more on both sides.
 
     Batches are as `joined` takes them. None is asked for before it is needed.
@@ -59,7 +57,7 @@ def sliding(batches: Iterator[_Batch], count: int, length: int, context: int) ->
             held.append(next(batches))
             read += _length(held[-1])
         whole = joined(held)
-        yield Window(rows_of(whole, slice(start - first, stop - first)), start, slice(low - start, high - start))
+        yield Neighbourhood(rows_of(whole, slice(start - first, stop - first)), start, slice(low - start, high - start))
         kept = max(0, high - context)
         held, first = [rows_of(whole, slice(kept - first, None))], kept
 

@@ -1,7 +1,5 @@
 """Choosing the few best views of each place, tile by tile on a small canvas, and blending them at full size."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple

@@ -6,8 +6,6 @@ the look of a place that repeats most exactly, even in a minority of the views.
 The leading dimension, t, counts tiles. A view whose weights are all 0 is padding, and changes nothing.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Burnt-in graphics and letterbox bars, found once the camera's motion is known."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -18,9 +16,7 @@ _FRAMES = 32  # about this many are compared, which bounds the cost
 _MIN_MOTION = 10.0  # pixels; below this, graphics look like the scene
 _MIN_PAIRS = 4  # of frames that moved; fewer are too little evidence
 _LASTING = 0.5  # the likeness of an edge's directions in two frames; graphics that are half transparent reach it
-_AS_SCENE = (
-    0.5  # of that likeness; a line along the camera's motion lasts too, but is as alike when moved with the scene
-)
+_AS_SCENE = 0.5  # of that likeness; a line along the camera's motion lasts too, but is as alike when moved along
 _MIN_DENSITY = 0.2  # of lasting edges within two pixels; lone ones line up by chance, as on a subject that is followed
 _UNCHANGED = 0.8  # grey levels; the middle of a plain box looks the same moved or not, so grow into what never changes
 _GROWTH_STEPS = 20  # of two pixels each

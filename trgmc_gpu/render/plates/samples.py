@@ -1,7 +1,5 @@
 """The frames that a background is made from, and what moves in them. They are few enough to keep in memory."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from itertools import chain

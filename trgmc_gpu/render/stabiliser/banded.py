@@ -1,7 +1,5 @@
 """Solving the equations of a path, in which each frame is tied only to the two on either side."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad

@@ -14,10 +14,10 @@ from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
 from ...geometry import identities, invert, lattice, scale_and_shift, translations
 from ...geometry.camera import Camera, Size
+from ...geometry.motion_field import sample_field
 
 _CELLS = 16, 9  # along the long side and the short one
 _MAX_STRETCH = 0.024  # of one axis over the other; from about 0.03 on, faces are seen to wobble
@@ -64,9 +64,7 @@ class Mesh:
 
     def sample(self, fields: Tensor, points: Tensor) -> Tensor:  # [T, V, 2] and [T, N, 2] -> [T, N, 2]
         """Between the vertices; beyond the frame, a field stays as it is on the edge."""
-        grid = torch.stack([points[..., 0] / self.extent[0], points[..., 1] / self.extent[1]], -1)
-        images = fields.to(points.dtype).mT.unflatten(-1, self.shape)
-        return grid_sample(images, grid[:, None], padding_mode="border", align_corners=True)[:, :, 0].mT
+        return sample_field(fields.mT.unflatten(-1, self.shape), points / points.new_tensor(self.extent))
 
     def tamed(self, offsets: Tensor) -> Tensor:  # [T, V, 2] -> [T, V, 2]
         """Eased into the limits on stretching the picture, and on bending it."""
@@ -89,12 +87,12 @@ def _eased(size: Tensor, limit: float) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Turning:
+class RotationModel:
     lens: Camera  # in units; motions are between its ideal points
     curvature: float  # one over the square of the focal length in units
 
     @classmethod
-    def of(cls, lens: Camera, steps: Tensor) -> Turning:  # [T, 3, 3] units, of one shot
+    def of(cls, lens: Camera, steps: Tensor) -> RotationModel:  # [T, 3, 3] units, of one shot
         """A turn tilts the picture in proportion to its shift. Changes of speed show that best: they are the shake."""
         both_ways = (steps[1:] - invert(steps[1:])).diff(dim=0) / 2
         shift, tilt = both_ways[:, :2, 2], -both_ways[:, 2, :2]
@@ -134,9 +132,11 @@ class Turning:
     def flattening(self, drift: Tensor, mesh: Mesh) -> Tensor:  # [T, 2] units -> [T, 3, 3]
         """From views that have drifted as rigidly as the lens allows, to those that have turned as far."""
         nudge = drift.new_tensor([[0, 0, _NUDGE, 0], [0, 0, 0, _NUDGE]])
-        flat, curved = (Turning(self.lens, curvature).move(nudge, mesh.vertices) for curvature in (0, 1))
+        flat, curved = (RotationModel(self.lens, curvature).move(nudge, mesh.vertices) for curvature in (0, 1))
         uneven, by_curvature = (field - field.mean(1, True) for field in (flat - mesh.vertices, curved - flat))
-        most_rigid = Turning(self.lens, max(0.0, float(-(uneven * by_curvature).sum() / by_curvature.square().sum())))
+        most_rigid = RotationModel(
+            self.lens, max(0.0, float(-(uneven * by_curvature).sum() / by_curvature.square().sum()))
+        )
         return self._turns(drift) @ most_rigid._turns(-drift)
 
     def move(self, parameters: Tensor, points: Tensor) -> Tensor:  # [..., 4] and [..., N, 2] recorded

@@ -1,7 +1,5 @@
 """Planning one shot: its crop, its corrections and its mesh."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +14,7 @@ from ...alignment import Alignment
 from ...errors import InputError, check_choice
 from ...geometry import identities, invert, lattice, normalise
 from ...geometry.motion_field import sample_field
-from .mesh import Mesh, Turning, within
+from .mesh import Mesh, RotationModel, within
 from .smoothing import filmed_times, flips, quick_part, rising_times
 from .steady_path import CHUNK, Border, corrections_within, smooth_corrections
 from .surround import Outline
@@ -54,7 +52,7 @@ class SteadyOptions:
         return self.border == "fill" or self.locked
 
 
-class Plan(NamedTuple):
+class ShotPlan(NamedTuple):
     """See `SteadyViews`."""
 
     crops: Tensor
@@ -64,14 +62,14 @@ class Plan(NamedTuple):
     overrun: Tensor
 
 
-class Shot:
+class ShotPlanner:
     """All is planned as a global shutter would have recorded it. The mesh then puts each row where it was."""
 
     def __init__(self, alignment: Alignment, mesh: Mesh, outline: Outline, options: SteadyOptions) -> None:
         self._alignment, self._mesh, self._outline, self._options = alignment, mesh, outline, options
         self._steps = mesh.to_units @ alignment._ideal_steps @ mesh.to_pixels
         self._camera = alignment._camera(slice(None)).rescaled(mesh.to_units)
-        self._turning = Turning.of(self._camera.lens, normalise(self._steps))
+        self._turning = RotationModel.of(self._camera.lens, normalise(self._steps))
         self._sigma = options.smoothing / _SIGMAS_IN_SMOOTHING
         self._room = 1.0 if options.fills else (1 - (options.crop or _MIN_CROP)) * outline.radius  # around the crop
         self._chunks = [slice(start, start + CHUNK) for start in range(0, len(alignment), CHUNK)]
@@ -79,28 +77,25 @@ class Shot:
         self._path = torch.cat([self._turning.closest(self._moved(rows), mesh) for rows in self._chunks])
         self._times = filmed_times(rising_times(alignment.times), self._path[:, 2:])
 
-    def plan(self) -> Plan:
-        options, turning = self._options, self._turning
+    def plan(self) -> ShotPlan:
+        options, rotation = self._options, self._turning
         if options.locked:
             poses = normalise(self._alignment._poses(slice(None)).matrices @ self._mesh.to_pixels)
             wanted = _held_views(poses, self._alignment.segments, self._steps)
             followed, flattening = wanted @ invert(wanted.roll(1, 0)), identities(len(wanted))
         else:
-            shake = smooth_corrections(turning, self._path, self._times, self._sigma)
-            wanted, followed, flattening = (
-                turning.matrices(shake),
-                turning.matrices(self._path),
-                self._flattening(shake),
-            )
-        border = Border(self._mesh, self._outline, turning, self._offsets(followed, flattening), flattening)
+            shake = smooth_corrections(rotation, self._path, self._times, self._sigma)
+            wanted, followed = rotation.matrices(shake), rotation.matrices(self._path)
+            flattening = self._flattening(shake)
+        border = Border(self._mesh, self._outline, rotation, self._offsets(followed, flattening), flattening)
         corrections, crop = wanted, self._crop(border, wanted)
         if not options.fills and not self._over_chunks(border, wanted, partial(Border.fits, crop=crop)).all():
-            corrections = turning.matrices(corrections_within(border, crop, self._path, self._times, self._sigma))
+            corrections = rotation.matrices(corrections_within(border, crop, self._path, self._times, self._sigma))
 
         shown = invert(corrections) @ followed @ corrections.roll(1, 0)
         shake = torch.stack([self._jerks(followed), self._jerks(shown)], 1)
         overrun = (self._probed(corrections) - self._probed(wanted)).norm(dim=2).mean(1)
-        return Plan(wanted.new_full((len(wanted),), crop), corrections @ flattening, border.offsets, shake, overrun)
+        return ShotPlan(wanted.new_full((len(wanted),), crop), corrections @ flattening, border.offsets, shake, overrun)
 
     def _flattening(self, shake: Tensor) -> Tensor:  # [T, 4] -> [T, 3, 3]
         """A wide view that turns stretches, however slowly. So one that only drifts about a heading slides."""
@@ -160,9 +155,8 @@ class Shot:
 
     def _probed(self, motions: Tensor) -> Tensor:  # [T, 3, 3] -> [T, 4, 2] pixels, of the middle of each quarter
         x, y = (edge / 2 for edge in self._mesh.extent)
-        return (
-            self._camera.lens.transfer(motions, lattice((-x, -y), (x, y), 2, 2)) * self._mesh.to_pixels.diagonal()[:2]
-        )
+        moved = self._camera.lens.transfer(motions, lattice((-x, -y), (x, y), 2, 2))
+        return moved * self._mesh.to_pixels.diagonal()[:2]
 
 
 def _held_views(

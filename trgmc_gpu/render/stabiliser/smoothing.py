@@ -1,7 +1,5 @@
 """Splitting a motion into its slow and its quick part, over time and not over frame counts."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
@@ -15,7 +13,7 @@ _MAX_SIGMA = 300  # typical frame periods; smoothing takes time in proportion
 _MIN_INTERVAL = 0.1  # of the typical period; frames that are stamped closer together were not filmed so
 _NEAR = 4  # frames on each side, which give the usual interval and speed
 _STILL = 1e-4  # units a frame; a slower picture says nothing of time
-_FLIP = 2.0  # times the frame's median change of speed; turning and wobble stay under this, even in the corners
+_FLIP = 2.0  # times the frame's median change of speed; rotation and wobble stay under this, even in the corners
 _MIN_SIGMA = 1e-6  # seconds; no smoothing at all
 
 

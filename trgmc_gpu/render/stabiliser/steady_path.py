@@ -1,6 +1,6 @@
 """The steadiest path of the camera that keeps a crop inside the frames.
 
-A frame's *correction* leads from the steady camera to the real one, and has the four parameters of a `Turning`.
+A frame's *correction* leads from the steady camera to the real one, and has the four parameters of a `RotationModel`.
 Where the crop allows it, the path is a Gaussian smoothing. Elsewhere it departs from that as gently as it can, which is
 a quadratic programme with the border as its constraint, after Grundmann, Kwatra and Essa (2011).
 """
@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 from ...geometry import identities, invert
 from ...runtime.progress import heartbeat
 from .banded import solve_banded
-from .mesh import Mesh, Turning
+from .mesh import Mesh, RotationModel
 from .smoothing import quick_part, typical_period
 from .surround import Outline
 
@@ -46,7 +46,7 @@ class Border:
 
     mesh: Mesh
     outline: Outline
-    turning: Turning
+    rotation: RotationModel
     offsets: Tensor  # [T, V, 2] of the mesh
     flattening: Tensor  # [T, 3, 3] which comes before any correction
 
@@ -56,7 +56,7 @@ class Border:
     def room(self, corrections: Tensor, crop: Tensor | float) -> Tensor:  # [T, 3, 3] and [T, 1, 1] -> [T, N] units
         """How far inside the picture's outline each point is sampled; negative outside."""
         places, normals = self.outline.places, self.outline.normals
-        moved = self.turning.lens.transfer(corrections @ self.flattening, places * crop)
+        moved = self.rotation.lens.transfer(corrections @ self.flattening, places * crop)
         moved = moved + self.mesh.sample(self.offsets, moved)
         return ((places - moved) * normals).sum(-1)
 
@@ -64,7 +64,7 @@ class Border:
         """The derivative of `room` by the parameters of a small correction."""
         flat = replace(self, offsets=self.offsets.new_zeros(5, *self.offsets.shape[1:]), flattening=identities(5))
         nudges = torch.cat([torch.zeros(1, 4), torch.eye(4)]).double() * _NUDGE
-        room = flat.room(self.turning.matrices(nudges), crop)
+        room = flat.room(self.rotation.matrices(nudges), crop)
         return ((room[1:] - room[0]) / _NUDGE).T
 
     def fits(self, corrections: Tensor, crop: Tensor | float) -> Tensor:  # [T] bool
@@ -83,7 +83,7 @@ def largest(holds: Callable[[Tensor], Tensor], count: int) -> Tensor:
 
 
 def smooth_corrections(
-    turning: Turning, steps: Tensor, times: Tensor, sigma: float, near: Tensor | None = None
+    rotation: RotationModel, steps: Tensor, times: Tensor, sigma: float, near: Tensor | None = None
 ) -> Tensor:  # [T, 4] each
     """The corrections that leave a Gaussian smoothing of the path, whatever the crop.
 
@@ -91,8 +91,8 @@ def smooth_corrections(
     """
     if near is None:
         near = quick_part(steps, times, sigma)
-    matrices = turning.matrices(near)
-    shown = turning.parameters(invert(matrices) @ turning.matrices(steps) @ matrices.roll(1, 0))
+    matrices = rotation.matrices(near)
+    shown = rotation.parameters(invert(matrices) @ rotation.matrices(steps) @ matrices.roll(1, 0))
     increments = torch.cat([steps[:, :2], (shown + near - near.roll(1, 0))[:, 2:]], 1)
     increments[0] = 0
     return quick_part(increments, times, sigma)
@@ -102,7 +102,7 @@ def corrections_within(border: Border, crop: float, steps: Tensor, times: Tensor
     """The same, with the crop as a constraint."""
     corrections = torch.zeros_like(steps)
     for _ in range(2):  # the first round finds corrections near enough to the last
-        wanted = smooth_corrections(border.turning, steps, times, sigma, corrections)
+        wanted = smooth_corrections(border.rotation, steps, times, sigma, corrections)
         corrections = _constrained(border, crop, wanted, times, sigma)
     return corrections
 
@@ -164,7 +164,7 @@ def _interior_point(border: Border, crop: float, wanted: Tensor, bending: _Bendi
 
     def room_at(corrections: Tensor) -> Tensor:
         return torch.cat(
-            [border.room(border.turning.matrices(corrections), crop) - clearance, corrections[:, :1] - least_zoom], 1
+            [border.room(border.rotation.matrices(corrections), crop) - clearance, corrections[:, :1] - least_zoom], 1
         )
 
     corrections, room = wanted, room_at(wanted)
@@ -196,9 +196,9 @@ def _longest_step(values: Tensor, step: Tensor) -> Tensor:
 def _inside(border: Border, crop: float, corrections: Tensor) -> Tensor:  # [T, 4]
     """No border may show, even where the solver has not settled. No correction at all always fits."""
     corrections = corrections.nan_to_num(0.0, 0.0, 0.0)
-    if border.fits(border.turning.matrices(corrections), crop).all():
+    if border.fits(border.rotation.matrices(corrections), crop).all():
         return corrections
     share = largest(
-        lambda share: border.fits(border.turning.matrices(corrections * share[:, None]), crop), len(corrections)
+        lambda share: border.fits(border.rotation.matrices(corrections * share[:, None]), crop), len(corrections)
     )
     return corrections * share[:, None]

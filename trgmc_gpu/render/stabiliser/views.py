@@ -34,7 +34,7 @@ from ..planes import Planes
 from ..scene import Plate, Scene
 from ..warping import as_bytes, enlarge, resample
 from .mesh import Mesh
-from .shot import Shot, SteadyOptions
+from .shot import ShotPlanner, SteadyOptions
 from .surround import Outline, find_outlines
 
 if TYPE_CHECKING:
@@ -118,7 +118,9 @@ def plan_views(footage: Footage, options: SteadyOptions, ignore: Any = None) -> 
     shots = [slice(rows[0], rows[-1] + 1) for rows in runs(alignment.shots.numpy())]
     outlines = find_outlines(footage, shots, mesh)
     with thread_pool(footage.device), torch.inference_mode():
-        plans = [Shot(alignment[rows], mesh, each, options).plan() for rows, each in zip(shots, outlines, strict=True)]
+        plans = [
+            ShotPlanner(alignment[rows], mesh, each, options).plan() for rows, each in zip(shots, outlines, strict=True)
+        ]
     crops, corrections, offsets, shake, overrun = map(torch.cat, zip(*plans, strict=True))
     views = SteadyViews(alignment, mesh, crops, corrections, offsets, shake, overrun, shots, outlines, options.fills)
     for remark in views.remarks():
@@ -199,8 +201,8 @@ def _filled(footage: Footage, reader: Reader, views: SteadyViews, plate: Plate) 
         if inside is not None:
             coverage = torch.minimum(coverage, kernels.warp(inside.to(torch.uint8) * OPAQUE, rays, size).frames)
         on_plate = plate.canvas.from_frames(rows, device, views.ideal_sources(rows))
-        behind = resample(plate.colour[:, : frames.shape[1]], on_plate)
-        frames = over(frames, coverage / OPAQUE, behind * matching_gains(behind, frames, coverage == OPAQUE))
+        backdrop = resample(plate.colour[:, : frames.shape[1]], on_plate)
+        frames = over(frames, coverage / OPAQUE, backdrop * matching_gains(backdrop, frames, coverage == OPAQUE))
         frames = frames if pixels.is_floating_point() else as_bytes(frames)
         return (frames if inside is None else torch.where(inside, frames, pixels),)
 

@@ -1,7 +1,5 @@
 """The size that frames are worked on. Nothing here imports torch, so that decoding can start before it has loaded."""
 
-from __future__ import annotations
-
 import math
 
 _THUMBNAIL_SIDE = 80  # pixels; small enough to search whole, large enough to recognise
