@@ -92,9 +92,9 @@ def fused_without_the_interpreter():
 
         return form
 
-    idle = {name: type(kernel)(Idle(), 1, 1) for name, kernel in triton.common.LOSS_WIDTHS.items()}
+    idle = {name: type(kernel)(Idle(), 1, 1) for name, kernel in triton.common.KERNELS.items()}
     with (
-        patch.dict(triton.common.LOSS_WIDTHS, idle),
+        patch.dict(triton.common.KERNELS, idle),
         patch.dict(forms._trusted, {stand_in.STAND_IN: {name: quick(name) for name in FUSED}}),
     ):
         yield

@@ -13,8 +13,8 @@ from trgmc_gpu.evaluation.scenes import on_plane
 from trgmc_gpu.geometry import invert, lattice, project
 from trgmc_gpu.geometry.camera import PINHOLE
 from trgmc_gpu.geometry.lens import Lens
+from trgmc_gpu.trackers.files import read_tracks
 from trgmc_gpu.trackers.landmarks import read_landmarks
-from trgmc_gpu.trackers.mot import read_tracks
 
 PLACES = {0: [(-7, 25), (6, 26), (-9, 42), (2, 33)], 35: [(18, 25), (24, 40), (10, 38), (9, 24)]}  # metres, by frame
 

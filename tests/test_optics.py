@@ -16,7 +16,7 @@ from trgmc_gpu.geometry.camera import PINHOLE
 from trgmc_gpu.geometry.lens import Lens
 from trgmc_gpu.geometry.optics import Optics
 from trgmc_gpu.render.summary import summarise
-from trgmc_gpu.trackers.exports import gmc_text
+from trgmc_gpu.trackers.files import gmc_text
 
 SIZE = 160, 120
 LENS = replace(Lens.straight(SIZE), k1=-0.15, k2=-0.02)

@@ -1,7 +1,5 @@
 """The result of aligning a clip."""
 
-from __future__ import annotations
-
 import io
 import operator
 import pickle
@@ -16,17 +14,8 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
+from . import geometry
 from .errors import FrameIndexError, InputError, InputTypeError
-from .geometry import (
-    checked_points,
-    identities,
-    invert,
-    lattice,
-    map_boxes,
-    normalise,
-    products_between,
-    project_through,
-)
 from .geometry.camera import PINHOLE, Camera, Poses, Rows
 from .geometry.ground import Ground, calibrate, checked_landmarks
 from .geometry.lens import Lens
@@ -83,11 +72,11 @@ class FrameLens:
 
     def undistort(self, points: Any) -> Tensor:
         """Where a perfect lens, with the same scale at the frame's centre, would have put these recorded points."""
-        return self._lens.undistort(checked_points(points, 2))
+        return self._lens.undistort(geometry.checked_points(points, 2))
 
     def distort(self, points: Any) -> Tensor:
         """The inverse of `undistort`."""
-        return self._lens.distort(checked_points(points, 2))
+        return self._lens.distort(geometry.checked_points(points, 2))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -179,7 +168,7 @@ class Alignment:
             f"shots={shots}, segments={segments}, measured={int(self.measured.sum())})"
         )
 
-    def __getitem__(self, indices: int | slice | Sequence[int] | Tensor | np.ndarray) -> Alignment:
+    def __getitem__(self, indices: int | slice | Sequence[int] | Tensor | np.ndarray) -> "Alignment":
         """The alignment of some frames. One index gives an alignment of one frame."""
         rows = self._rows(indices)
         taken: dict[str, Any] = {name: getattr(self, name)[rows] for name in PER_FRAME}
@@ -193,12 +182,12 @@ class Alignment:
     def between(self, i: SupportsIndex, j: SupportsIndex) -> Tensor:
         """`(3, 3)` float64, the plain homography from the pixels of row `i` to those of row `j`."""
         first, second = self._rows_of_one_segment(i, j)
-        return normalise(invert(self.homographies[second]) @ self.homographies[first])
+        return geometry.normalise(geometry.invert(self.homographies[second]) @ self.homographies[first])
 
     def map_points(self, points: Any, i: SupportsIndex, j: SupportsIndex) -> Tensor:
         """Points `(..., 2)` of row `i` in the pixels of row `j`, through the lens and the shutter, as float64."""
         first, second = self._rows_of_one_segment(i, j)
-        points = checked_points(points, 2)
+        points = geometry.checked_points(points, 2)
         return self._poses([first]).transfer(points.reshape(-1, 2), self._poses([second])).reshape(points.shape)
 
     def carry_points(self, points: Any, i: SupportsIndex, j: SupportsIndex) -> Tensor:
@@ -210,7 +199,7 @@ class Alignment:
         shots = self.shots[min(first, second) : max(first, second) + 1]
         if (shots != shots[0]).any():
             raise InputError(f"frames {first} and {second} lie in different shots, and nothing is carried over a cut")
-        points = checked_points(points, 2)
+        points = geometry.checked_points(points, 2)
         return self._motion.carry(np.array([first]), np.array([second]), points.reshape(1, -1, 2)).view(points.shape)
 
     def background_flow(self, frame: SupportsIndex, size: tuple[int, int] | None = None) -> Tensor:
@@ -223,7 +212,7 @@ class Alignment:
         if row == 0 or self.shots[row] != self.shots[row - 1]:
             return torch.zeros(2, height, width, dtype=torch.float32, device="cpu")
         scale = torch.tensor([self.size[0] / width, self.size[1] / height], dtype=torch.float64, device="cpu")
-        pixels = (lattice((0.5, 0.5), (width - 0.5, height - 0.5), width, height) * scale - 0.5)[None]
+        pixels = (geometry.lattice((0.5, 0.5), (width - 0.5, height - 0.5), width, height) * scale - 0.5)[None]
         flow = (self._motion.forwards(np.array([row]), pixels) - pixels) / scale
         return flow[0].T.reshape(2, height, width).float().contiguous()
 
@@ -256,7 +245,7 @@ class Alignment:
 
     def from_common(self, points: Any, frames: Any) -> Tensor:
         """The inverse of `to_common`: `(..., 2)` in the pixels of those frames."""
-        return _mapped(invert(self._at(frames)), points, 2)
+        return _mapped(geometry.invert(self._at(frames)), points, 2)
 
     def boxes_to_common(self, boxes: Any, frames: Any) -> Tensor:
         """For boxes `(..., 4)` as `x1, y1, x2, y2`: the upright box around each one's mapped corners, as float64."""
@@ -264,7 +253,7 @@ class Alignment:
 
     def boxes_from_common(self, boxes: Any, frames: Any) -> Tensor:
         """The same the other way: `(..., 4)` in the pixels of those frames."""
-        return _mapped(invert(self._at(frames)), boxes, 4)
+        return _mapped(geometry.invert(self._at(frames)), boxes, 4)
 
     def save(self, path: PathLike) -> None:
         """Write a `.npz` file under exactly this name."""
@@ -272,7 +261,7 @@ class Alignment:
         alignment_file.save(vars(self) | vars(self._evidence) | optics | {"motion_field": self._motion_field}, path)
 
     @classmethod
-    def load(cls, path: PathLike) -> Alignment:
+    def load(cls, path: PathLike) -> "Alignment":
         """Read a file that `save` or the command wrote."""
         values = alignment_file.load(path)
         width, height = values.pop("size").tolist()
@@ -337,8 +326,8 @@ class Alignment:
         runs = torch.from_numpy(self._shot_numbers)[rows]
         unbroken = runs[1:] == runs[:-1]
         start, stop = rows[:-1][unbroken], rows[1:][unbroken]
-        forwards = products_between(all_steps, torch.minimum(start, stop), torch.maximum(start, stop))
-        steps[1:][unbroken] = torch.where((start > stop)[:, None, None], invert(forwards), forwards)
+        forwards = geometry.products_between(all_steps, torch.minimum(start, stop), torch.maximum(start, stop))
+        steps[1:][unbroken] = torch.where((start > stop)[:, None, None], geometry.invert(forwards), forwards)
         return steps
 
     def _at(self, frames: Any) -> Tensor:  # [..., 3, 3]
@@ -390,12 +379,13 @@ def _steps_from_poses(poses: Tensor, segments: Tensor) -> Tensor:  # [T, 3, 3] a
     poses = torch.as_tensor(poses, dtype=torch.float64, device="cpu")
     before = poses.roll(1, 0)
     is_still = _starts(segments) | (poses == before).flatten(1).all(1)
-    return torch.where(is_still[:, None, None], identities(), normalise(invert(poses) @ before))
+    steps = geometry.normalise(geometry.invert(poses) @ before)
+    return torch.where(is_still[:, None, None], geometry.identities(), steps)
 
 
 def _still_at_cuts(steps: Tensor, shots: Tensor) -> Tensor:  # [T, 3, 3] and [T] -> [T, 3, 3]
     steps = torch.as_tensor(steps, dtype=torch.float64, device="cpu")
-    return torch.where(_starts(shots)[:, None, None], identities(), steps)
+    return torch.where(_starts(shots)[:, None, None], geometry.identities(), steps)
 
 
 def _checked_size(size: Any) -> tuple[int, int]:
@@ -411,8 +401,8 @@ def _checked_size(size: Any) -> tuple[int, int]:
 def _mapped(poses: Tensor, values: Any, width: int) -> Tensor:
     """Map points or boxes, by their `width`; the leading axes of `poses` pair with theirs."""
     leading = poses.shape[:-2]
-    values = checked_points(values, width, leading)
+    values = geometry.checked_points(values, width, leading)
     poses = poses.reshape(*leading, *[1] * (values.ndim - 1 - len(leading)), 3, 3)
     if width == 4:
-        return map_boxes(partial(project_through, poses), values)
-    return project_through(poses, values[..., None, :])[..., 0, :]
+        return geometry.map_boxes(partial(geometry.project_through, poses), values)
+    return geometry.project_through(poses, values[..., None, :])[..., 0, :]

@@ -1,7 +1,5 @@
 """Settings, the presets and their TOML files."""
 
-from __future__ import annotations
-
 import os
 import re
 import tomllib
@@ -67,7 +65,7 @@ class Config:
             object.__setattr__(self, name, nearest)
 
     @classmethod
-    def load(cls, name_or_path: PathLike) -> Config:
+    def load(cls, name_or_path: PathLike) -> "Config":
         """The preset of that name, or the settings in a TOML file."""
         path = _settings_file(name_or_path)
         text = read_text(path)

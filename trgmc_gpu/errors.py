@@ -57,3 +57,11 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
 def check_positive(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a number above 0, not {value!r}")
+
+
+class HardwareError(TrgmcError):
+    """A GPU's video engine has failed, so the work must be done in software."""
+
+
+class WrongFramesError(HardwareError):
+    """A video engine ran, and its frames differ from the software's."""

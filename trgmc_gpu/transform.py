@@ -16,12 +16,11 @@ from .estimation.clips import ClipBatch
 from .geometry import identities
 from .media.memory import FramesInMemory, as_frames, as_tensor, check_layout
 from .media.pixels import size_of
-from .render.compensation.annotations import OWNERS, tv_kind, warp_annotations, wrap_like
 from .render.compensation.fit_check import are_misfits
-from .render.compensation.frames import FILLS, warp_clips
+from .render.compensation.frames import FILLS, OWNERS, tv_kind, warp_annotations, warp_clips, wrap_like
 from .render.compensation.plan import REFERENCES, VIEWS, WarpPlan, plan_warps
-from .runtime.arithmetic import exact_arithmetic
 from .runtime.devices import in_halves
+from .runtime.threads import exact_arithmetic
 
 # Torch can convert these types, but not index or compare them.
 _STAND_INS = {torch.uint16: torch.int32, torch.uint32: torch.int64, torch.uint64: torch.float64}

@@ -14,8 +14,8 @@ from PIL import Image
 from tests.support import encode, filmed
 from trgmc_gpu import Alignment, ClipDataset, Config, TrgmcWarning, preprocess
 from trgmc_gpu.batch import folders, running
+from trgmc_gpu.batch.folders import Manifest
 from trgmc_gpu.batch.job import Job, Settings
-from trgmc_gpu.batch.manifest import Manifest
 from trgmc_gpu.batch.preprocessing import make_plan, run_here
 from trgmc_gpu.batch.regions import IgnoredRegions
 from trgmc_gpu.errors import InputError

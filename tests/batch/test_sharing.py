@@ -10,7 +10,7 @@ import threading
 import pytest
 
 from trgmc_gpu import preprocess
-from trgmc_gpu.batch import manifest
+from trgmc_gpu.batch import folders as manifest
 
 
 def test_a_line_is_not_lost_while_another_run_rewrites_the_manifest(tmp_path, monkeypatch):

@@ -5,7 +5,7 @@ from torch.testing import assert_close
 
 from tests.support import SIZE, blobs, maps_of
 from trgmc_gpu import kernels
-from trgmc_gpu.estimation.features.patches import find_patches, pick_points
+from trgmc_gpu.estimation.features.keypoints import find_patches, pick_points
 from trgmc_gpu.estimation.features.raster import Cells, Raster
 from trgmc_gpu.geometry import invert, project
 from trgmc_gpu.geometry.camera import PINHOLE, Maps

@@ -157,10 +157,10 @@ def test_near_and_far_blocks_move_on_their_own(device):
     frames = torch.from_numpy(np.concatenate([far[:, :92], near[:, 92:]], 1)).to(device)
     raster = Raster(*SIZE)
     flow = measure_flow(kernels.pyramid(frames, raster.top_level), Blocks.below_thumbnail(raster))
-    shifts, heights = (flow.target - flow.source)[0] * raster.unit, flow.source[0, :, 1] * raster.unit
+    shifts, heights = (flow.target - flow.source)[0, 0] * raster.unit, flow.source[0, 0, :, 1] * raster.unit
     for rows, speed in ((heights < -20, 2), (heights > 20, 9)):
         is_right = (shifts - torch.tensor([-speed, 0]).to(shifts)).norm(dim=-1) < 0.6
-        assert (is_right & flow.found[0])[rows].float().mean() > 0.8
+        assert (is_right & (flow.weight[0, 0] > 0))[rows].float().mean() > 0.8
 
 
 def test_a_cut_starts_a_shot_and_a_gap_does_not(device):

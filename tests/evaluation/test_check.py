@@ -5,6 +5,7 @@ import json
 import pytest
 import torch
 
+from trgmc_gpu.errors import HardwareError, WrongFramesError
 from trgmc_gpu.evaluation import check
 from trgmc_gpu.evaluation.__main__ import main
 from trgmc_gpu.evaluation.check import agreement
@@ -12,7 +13,6 @@ from trgmc_gpu.evaluation.check.bench import Bench
 from trgmc_gpu.evaluation.check.part import run_part
 from trgmc_gpu.evaluation.stand_in import STAND_IN, Counter
 from trgmc_gpu.kernels.forms import TABLE
-from trgmc_gpu.media.clip import HardwareError, WrongFramesError
 
 # It reports one result, and then crashes or hangs in the parts that are named here.
 PART = """

@@ -9,7 +9,7 @@ import torch
 from trgmc_gpu.kernels import cpu
 from trgmc_gpu.kernels.cases import leaves
 from trgmc_gpu.kernels.forms import TABLE
-from trgmc_gpu.runtime import compiled
+from trgmc_gpu.runtime import machine as compiled
 
 try:
     BUILDS = compiled.builds()
@@ -26,7 +26,7 @@ needs_triton = pytest.mark.skipif(find_spec("triton") is None, reason="Triton is
 def run_compiled(build, name, arguments):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cpu, "compiled_kernels", lambda: build)
-        return getattr(cpu, name)(*arguments)
+        return TABLE[name].compiled(*arguments)
 
 
 def poisoned(value, rng, share):

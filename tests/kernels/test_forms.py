@@ -13,7 +13,7 @@ from trgmc_gpu.cli import main
 from trgmc_gpu.kernels import cpu
 from trgmc_gpu.kernels.forms import forget_choices
 from trgmc_gpu.media.pixels import to_grey
-from trgmc_gpu.runtime.compiled import compiled_kernels
+from trgmc_gpu.runtime.machine import compiled_kernels
 
 needs_build = pytest.mark.skipif(not BUILDS, reason="the kernels are not compiled")
 

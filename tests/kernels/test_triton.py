@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from types import FunctionType
 
 import numpy as np
 import pytest
@@ -58,7 +59,7 @@ def run(device, monkeypatch):
 
 
 def test_the_table_names_the_forms_that_exist():
-    assert sorted(fused.__all__) == FUSED
+    assert [name for name in sorted(forms.TABLE) if isinstance(getattr(fused, name, None), FunctionType)] == FUSED
 
 
 @pytest.mark.skipif(not common.IS_INTERPRETED, reason="only the interpreter's addresses are watched")

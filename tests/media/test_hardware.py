@@ -10,9 +10,10 @@ from trgmc_gpu import Alignment, Config, align
 from trgmc_gpu.batch import running
 from trgmc_gpu.batch.job import Job, Settings
 from trgmc_gpu.batch.preprocessing import run_here
+from trgmc_gpu.errors import HardwareError
 from trgmc_gpu.media import decoding as software
 from trgmc_gpu.media import encoding, hardware
-from trgmc_gpu.media.clip import HLG, PQ, HardwareError, PixelFormat, block_length
+from trgmc_gpu.media.clip import HLG, PQ, PixelFormat, block_length
 from trgmc_gpu.media.video import ColourTags, VideoFile
 from trgmc_gpu.render.footage import Footage
 

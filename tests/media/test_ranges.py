@@ -8,8 +8,8 @@ from trgmc_gpu import TrgmcError, TrgmcWarning, align, render
 from trgmc_gpu.geometry import identities
 from trgmc_gpu.media import decoding, images
 from trgmc_gpu.media.clip import PixelFormat, excerpt
+from trgmc_gpu.media.options import Span, parse_span
 from trgmc_gpu.media.sources import open_clip
-from trgmc_gpu.media.span import Span, parse_span
 from trgmc_gpu.render.footage import Footage
 
 LENGTH, SIZE = 60, (96, 64)

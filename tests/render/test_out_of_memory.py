@@ -8,7 +8,7 @@ from tests.support import alignment_of, decoded, filmed
 from trgmc_gpu import TrgmcError, kernels, render
 from trgmc_gpu.cli import main
 from trgmc_gpu.kernels.forms import triton_forms
-from trgmc_gpu.runtime.compiled import compiled_kernels
+from trgmc_gpu.runtime.machine import compiled_kernels
 
 
 @pytest.fixture(autouse=True)

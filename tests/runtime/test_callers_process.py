@@ -15,7 +15,7 @@ from trgmc_gpu.runtime.threads import one_thread
 
 FREED_MEGABYTES = """
 import numpy as np, torch
-from trgmc_gpu.runtime.batching import Batcher
+from trgmc_gpu.runtime.devices import Batcher
 
 def resident():
     return int(open("/proc/self/statm").read().split()[1]) * 4096 >> 20

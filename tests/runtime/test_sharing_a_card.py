@@ -13,9 +13,9 @@ from trgmc_gpu.batch import worker
 from trgmc_gpu.batch.job import Settings
 from trgmc_gpu.batch.pool import Start, Team
 from trgmc_gpu.evaluation.stand_in import STAND_IN, Counter
-from trgmc_gpu.kernels.reference.search import spectra_of
+from trgmc_gpu.kernels.reference.images import spectra_of
 from trgmc_gpu.runtime import devices as batching
-from trgmc_gpu.runtime import process
+from trgmc_gpu.runtime import machine as process
 
 GB, CARD = 1 << 30, torch.device("cuda", 0)
 

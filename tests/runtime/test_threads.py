@@ -5,7 +5,7 @@ import torch
 
 from tests.support import gap
 from trgmc_gpu import align, render
-from trgmc_gpu.runtime.threads import shared_out, side_by_side, thread_pool
+from trgmc_gpu.runtime.threads import side_by_side, thread_pool
 
 CPU = torch.device("cpu")
 
@@ -26,8 +26,7 @@ def threads_of_a_new_thread():
     return seen[0]
 
 
-@pytest.mark.parametrize("spread", [side_by_side, shared_out])
-def test_threads_run_at_once_in_order_and_leave_torch_as_it_was(three_threads, spread):
+def test_threads_run_at_once_in_order_and_leave_torch_as_it_was(three_threads):
     together, alive = threading.Barrier(3, timeout=30), threading.active_count()
 
     def work(number):
@@ -35,14 +34,13 @@ def test_threads_run_at_once_in_order_and_leave_torch_as_it_was(three_threads, s
         return number, torch.get_num_threads(), torch.is_grad_enabled()
 
     with thread_pool(CPU):
-        assert list(spread(work, range(6))) == [(number, 1, False) for number in range(6)]
+        assert list(side_by_side(work, range(6))) == [(number, 1, False) for number in range(6)]
         assert threads_of_a_new_thread() == 3
     assert torch.get_num_threads() == threads_of_a_new_thread() == 3 and threading.active_count() == alive
 
 
-@pytest.mark.parametrize("spread", [side_by_side, shared_out])
 @pytest.mark.parametrize("failing", range(3))
-def test_an_error_in_any_thread_reaches_the_caller(three_threads, spread, failing):
+def test_an_error_in_any_thread_reaches_the_caller(three_threads, failing):
     together = threading.Barrier(3, timeout=30)
 
     def work(number):
@@ -50,7 +48,7 @@ def test_an_error_in_any_thread_reaches_the_caller(three_threads, spread, failin
         return 1 / (number - failing)
 
     with pytest.raises(ZeroDivisionError), thread_pool(CPU):
-        list(spread(work, range(3)))
+        list(side_by_side(work, range(3)))
     assert torch.get_num_threads() == 3
 
 

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.support import autocast, filmed, gap
 from trgmc_gpu import Alignment, Compensate, OnlineAligner, align, render
 from trgmc_gpu.cli import main
-from trgmc_gpu.runtime import arithmetic
+from trgmc_gpu.runtime import threads as arithmetic
 from trgmc_gpu.runtime.devices import resolve_device
 from trgmc_gpu.trackers import NorfairMotionEstimator, UltralyticsGMC
 

@@ -15,7 +15,7 @@ from triton.backends.compiler import GPUTarget
 
 from trgmc_gpu.kernels import triton as fused
 from trgmc_gpu.kernels.cases import FIRST_USE_SEEDS, Cases
-from trgmc_gpu.kernels.triton.common import LOSS_WIDTHS
+from trgmc_gpu.kernels.triton.common import KERNELS
 
 
 class Compiler:
@@ -45,7 +45,7 @@ def launch_all(cases):
     for each in cases:
         for name in fused.__all__:
             getattr(fused, name)(*getattr(each, name)())
-    return [binary for kernel in LOSS_WIDTHS.values() for binary in kernel.function.binaries.values()]
+    return [binary for kernel in KERNELS.values() for binary in kernel.function.binaries.values()]
 
 
 if __name__ == "__main__":
@@ -54,10 +54,10 @@ if __name__ == "__main__":
         get_current_device=lambda: 0, get_current_stream=lambda device: 0, get_current_target=lambda: target
     )
     triton.runtime.driver.set_active(card)
-    for kernel in LOSS_WIDTHS.values():
+    for kernel in KERNELS.values():
         object.__setattr__(kernel, "function", Compiler(kernel.function))
     checked = launch_all(map(Cases.of, FIRST_USE_SEEDS))
     sizes = (1, 1, 16, 16), (16, 16, 32, 48), (2, 7, 11, 17)
     everything = launch_all(Cases(seed, *size) for seed in range(6) for size in sizes)
-    report = {"kernels": list(LOSS_WIDTHS), "checked": len(checked), "binaries": list(map(resources, everything))}
+    report = {"kernels": list(KERNELS), "checked": len(checked), "binaries": list(map(resources, everything))}
     print(json.dumps(report))

@@ -11,8 +11,7 @@ from trgmc_gpu import Alignment, TrgmcError
 from trgmc_gpu.cli import main
 from trgmc_gpu.geometry import translations
 from trgmc_gpu.trackers import BoxMotCMC, NorfairMotionEstimator, UltralyticsGMC
-from trgmc_gpu.trackers.exports import csv_text, gmc_text
-from trgmc_gpu.trackers.mot import read_tracks
+from trgmc_gpu.trackers.files import csv_text, gmc_text, read_tracks
 
 LEFT_BY_TWO = [[1, 0, -2], [0, 1, 0]]
 

@@ -1,7 +1,7 @@
 import pytest
 
 from trgmc_gpu import TrgmcError
-from trgmc_gpu.trackers.mot import read_tracks
+from trgmc_gpu.trackers.files import read_tracks
 
 
 @pytest.mark.parametrize(

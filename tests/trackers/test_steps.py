@@ -11,7 +11,7 @@ from tests.support import SIZE, alignment_of, blobs, encode, other_place
 from trgmc_gpu.cli import main
 from trgmc_gpu.geometry import identities, scale_and_shift
 from trgmc_gpu.trackers import BoxMotCMC, NorfairMotionEstimator, UltralyticsGMC
-from trgmc_gpu.trackers.exports import csv_text, gmc_text
+from trgmc_gpu.trackers.files import csv_text, gmc_text
 
 WIDTH, HEIGHT = SIZE
 HORIZON, FAR_SPEED, NEAR_SPEED = 110, 2, 4

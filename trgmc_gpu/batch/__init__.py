@@ -1,1 +1,1 @@
-"""One clip, from its input to its output folder. Only the modules that do the work import torch."""
+"""One clip's outputs, runs over many clips, and reading them back. Only the modules that do the work import torch."""

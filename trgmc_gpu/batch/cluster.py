@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from ..errors import DiskFullError, FileAccessError, InputError, TrgmcError, TrgmcWarning
 from ..runtime.files import remove, write_text
-from ..runtime.process import most_workers
+from ..runtime.machine import most_workers
 from .job import Job, Record, Settings, new_record
 from .pool import Pool
 

@@ -14,9 +14,8 @@ from ..errors import InputError, MissingFileError
 from ..media.sources import open_clip
 from ..runtime.files import PathLike
 from ..runtime.indexing import runs
-from .folders import STAMP
+from .folders import STAMP, Manifest
 from .job import OUTPUTS
-from .manifest import Manifest
 
 _SEEK_FROM = 100  # frames; before this, decoding from the start is sooner done than finding a keyframe
 

@@ -1,6 +1,6 @@
-"""A clip's output folder: whose it is, and what in it is up to date.
+"""What a run keeps on disk: each clip's folder with its record, and the manifest of all clips.
 
-Both are kept in its *stamp*, a JSON file that names the input, the settings and the finished outputs.
+A folder has a *stamp*, a JSON file that names the input, the settings and the finished outputs.
 """
 
 import hashlib
@@ -10,6 +10,8 @@ import secrets
 import time
 import warnings
 import zipfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,8 @@ Stamp = dict[str, Any]
 _RIVAL_SECONDS = 0.05  # between looks for a rival's stamp, which NFS may show late
 
 _PNG_END = b"IEND\xaeB`\x82"
+
+_LEASE_SECONDS = 60.0  # that a run which was killed on another machine holds the others up; a live one renews its lease
 
 
 @dataclass(frozen=True)
@@ -194,3 +198,54 @@ def _is_whole_png(path: Path) -> bool:
     with open(path, "rb") as file:
         file.seek(max(0, file.seek(0, os.SEEK_END) - len(_PNG_END)))
         return file.read() == _PNG_END
+
+
+class Manifest:
+    def __init__(self, out: str) -> None:
+        self.path = Path(out, "manifest.jsonl")
+
+    def read(self, *, warn: bool = False) -> dict[str, Record]:
+        """The latest record of each clip, by its input. A line that a kill tore is passed over."""
+        latest, _, damaged = self._latest()
+        if warn and damaged:
+            cause = f"line {damaged[0]} is no record, so its clip may be missing; preprocess again to mend it"
+            warnings.warn(f"{self.path}: {cause}", TrgmcWarning, stacklevel=1)
+        return {clip: record for clip, (record, _) in latest.items()}
+
+    def append(self, records: Iterable[Record]) -> None:
+        text = "".join(json.dumps(record) + "\n" for record in records).encode()
+        with self._locked(), open(self.path, "a+b") as file:
+            if file.tell():
+                file.seek(-1, os.SEEK_END)
+                text = text if file.read(1) == b"\n" else b"\n" + text
+            file.write(text)
+
+    def compact(self) -> None:
+        """Leave one line per clip."""
+        with self._locked():
+            latest, lines, _ = self._latest()
+            if lines != len(latest):
+                write_text(self.path, "".join(line + "\n" for _, line in latest.values()))
+
+    def _latest(self) -> tuple[dict[str, tuple[Record, str]], int, list[int]]:
+        """Each clip's record and its text; how many lines there are; and the numbers of those that are damaged."""
+        latest, lines, damaged = {}, 0, []
+        with suppress(FileNotFoundError), open(self.path, encoding="utf-8-sig", errors="replace") as file:
+            for line in file:
+                lines += 1
+                try:
+                    record = json.loads(line)
+                    latest[record["input"]] = record, line.rstrip("\n")
+                except (ValueError, KeyError, TypeError):
+                    damaged += [lines] if line.strip() else []
+        return latest, lines, damaged
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        """Take turns through a marker file. `flock` does not reach other machines on every shared file system."""
+        from filelock import SoftFileLease
+
+        with writing(self.path):
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with SoftFileLease(self.path.with_name(".manifest.lease"), lease_duration=_LEASE_SECONDS):
+                yield

@@ -19,9 +19,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..config import Config, as_config
 from ..errors import InputError, MissingFileError, check_choice, check_positive, unreadable
-from ..media.codecs import CODECS, DEFAULT_CRF, Encoding
 from ..media.names import is_descriptor, is_pipe
-from ..media.span import WHOLE, Span, check_rate, parse_span
+from ..media.options import CODECS, DEFAULT_CRF, WHOLE, Encoding, Span, check_rate, parse_span
 
 if TYPE_CHECKING:
     from ..render.moving.masks import MaskOptions

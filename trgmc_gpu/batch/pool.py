@@ -1,7 +1,5 @@
 """Worker processes that start once. A crash, a hang or a GPU error costs the clip that caused it, and no other."""
 
-from __future__ import annotations
-
 import math
 import os
 import pickle
@@ -18,7 +16,7 @@ from typing import NamedTuple
 
 from ..errors import TrgmcError, TrgmcWarning
 from ..media.names import is_pipe
-from ..runtime.process import usable_cores
+from ..runtime.machine import usable_cores
 from .job import Job, Record, Settings, new_record
 
 _BATCHES_PER_TASK = 4  # so that a worker can decode one batch while it aligns another
@@ -92,7 +90,7 @@ class _Worker:
     can time a task out by its last progress.
     """
 
-    def __init__(self, start: Start, inbox: _Inbox) -> None:
+    def __init__(self, start: Start, inbox: "_Inbox") -> None:
         self.number = start.number
         self.batch_size = 0  # until it is ready
         self.last_heard = time.monotonic()
@@ -133,7 +131,7 @@ class _Worker:
             pickle.dump(message, self._process.stdin)
             self._process.stdin.flush()
 
-    def _relay(self, inbox: _Inbox) -> None:
+    def _relay(self, inbox: "_Inbox") -> None:
         assert self._process.stdout is not None
         with suppress(EOFError, pickle.UnpicklingError), self._process.stdout as stream:
             while True:

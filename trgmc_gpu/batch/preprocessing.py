@@ -14,12 +14,11 @@ from ..config import ConfigLike
 from ..errors import DiskFullError, InputError, TrgmcWarning
 from ..media.names import is_descriptor, is_pipe
 from ..runtime.files import PathLike
-from ..runtime.process import most_workers, usable_cores
+from ..runtime.machine import most_workers, usable_cores
 from ..runtime.progress import progress_bar
 from .finding import find_clips
-from .folders import choose_folder, current_outputs
+from .folders import Manifest, choose_folder, current_outputs
 from .job import OUTPUTS, WRITABLE, Job, OutputOptions, Record, Settings, parse_outputs, upgraded
-from .manifest import Manifest
 from .pool import Pool
 
 if TYPE_CHECKING:

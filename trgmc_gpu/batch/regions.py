@@ -14,7 +14,7 @@ from ..estimation.features import FrameBoxes
 from ..media.clip import Clip
 from ..media.images import read_image
 from ..media.names import IMAGE_SUFFIXES, images_in
-from ..trackers.mot import read_tracks
+from ..trackers.files import read_tracks
 from .job import Settings
 
 _BRIGHT = 0.45  # of the brightest value; just under a half, since palettes hold both 128 and 255
@@ -28,9 +28,8 @@ class IgnoredRegions:
     def __init__(self, settings: Settings) -> None:
         self.tracks = None if settings.boxes is None else read_tracks(Path(settings.boxes))
         if self.tracks is not None and not len(self.tracks.frames):
-            warnings.warn(
-                f"{settings.boxes}: holds no boxes, so nothing is ignored or tracked", TrgmcWarning, stacklevel=1
-            )
+            message = f"{settings.boxes}: holds no boxes, so nothing is ignored or tracked"
+            warnings.warn(message, TrgmcWarning, stacklevel=1)
         self._mask = None if settings.ignore is None else read_mask(Path(settings.ignore))
         self._mask_path = settings.ignore
 

@@ -15,22 +15,20 @@ from pathlib import Path
 import torch
 
 from ..alignment import Alignment
-from ..errors import DiskFullError, TrgmcError, TrgmcWarning
+from ..errors import DiskFullError, HardwareError, TrgmcError, TrgmcWarning
 from ..estimation.clips import ClipBatch
 from ..estimation.features import Scaling
 from ..estimation.streams import align_online, live_device
-from ..media.clip import Clip, HardwareError, excerpt
-from ..media.codecs import Encoding
+from ..media.clip import Clip, excerpt
 from ..media.hardware import DeviceFile, check_encoder
+from ..media.options import WHOLE, Encoding
 from ..media.sources import open_clip
-from ..media.span import WHOLE
 from ..media.video import VideoFile
 from ..render.summary import summarise
-from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import OutOfMemoryError, is_out_of_memory, spoils_process
 from ..runtime.files import PARTIAL, remove
 from ..runtime.progress import Advance, OpenProgress
-from ..runtime.threads import thread_pool
+from ..runtime.threads import exact_arithmetic, thread_pool
 from .folders import Drawn, Written, claim, current_outputs, stored_bytes, update_record, write_stamp
 from .job import OUTPUTS, Job, Record, Settings, fingerprint, new_record
 from .regions import IgnoredRegions
@@ -111,9 +109,8 @@ def finish(
     with exact_arithmetic(), thread_pool(device), closing(writer.write(job, lacking, progress)) as written:
         for kind in written:
             options = settings.options_of(kind)
-            done[kind] = Written(
-                options, writer.remarks[kind], writer.notes[kind], stored_bytes(job.files(kind, options))
-            )
+            size = stored_bytes(job.files(kind, options))
+            done[kind] = Written(options, writer.remarks[kind], writer.notes[kind], size)
             stamp(done, None)
     done = {kind: done[kind] for kind in OUTPUTS if kind in done}
     _warn_of_stale_files(job, done)

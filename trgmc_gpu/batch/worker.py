@@ -16,7 +16,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from ..errors import TrgmcError
-from ..runtime.process import importing_torch
+from ..runtime.machine import importing_torch
 from ..runtime.progress import heartbeat_listeners, no_progress
 from .pool import Fatal, Finished, Heartbeat, Lost, Message, Ready, Start, Team
 

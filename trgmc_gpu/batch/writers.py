@@ -19,11 +19,11 @@ from PIL import Image
 from ..alignment import Alignment
 from ..geometry.ground import Ground
 from ..media.clip import Clip, PixelFormat
-from ..media.codecs import Encoding
 from ..media.conversion import DeepClip, deep_clip, from_deep, from_planes, from_rgb
 from ..media.encoding import video_writer
 from ..media.hardware import device_frames
 from ..media.images import folder_writer, with_square_pixels, write_image
+from ..media.options import Encoding
 from ..media.video import VideoFile
 from ..render.canvas_planning import MAX_SIZE
 from ..render.compositing import VIDEO_SIZE, draw_mosaics, panorama_frames
@@ -31,17 +31,16 @@ from ..render.footage import Footage
 from ..render.moving.clean import clean_frames
 from ..render.moving.masks import Foreground, find_foreground
 from ..render.moving.strobe import draw_strobes
-from ..render.planes import RGB, ColourModel, Planes
 from ..render.report import report_page
 from ..render.scene import Scene
 from ..render.stabiliser.views import SteadyPath, SteadyViews, plan_views, steadied, steadied_slices
 from ..render.top_view import top_view
+from ..render.warping import RGB, ColourModel, Planes
 from ..runtime.devices import download_later
 from ..runtime.files import remove, replacing, write_text
 from ..runtime.progress import OpenProgress, no_progress
-from ..trackers.exports import csv_text, gmc_text, gmc_text_under_boxes, transforms_text
+from ..trackers.files import csv_text, detection_rows, gmc_text, gmc_text_under_boxes, transforms_text, with_tracks
 from ..trackers.landmarks import LandmarkFile, read_landmarks, trajectories_text
-from ..trackers.mot import detection_rows, with_tracks
 from .job import OUTPUTS, Job, Settings, later_segments
 from .regions import IgnoredRegions, read_removal
 
@@ -153,9 +152,8 @@ class OutputWriter:
             from ..media.tiff import TiffStack, write_stack
 
             stack = cast(TiffStack, self._footage().clip)
-            write_stack(
-                path.with_suffix(".tif"), steadied_slices(self._footage(), stack, views), len(views.crops), stack
-            )
+            slices = steadied_slices(self._footage(), stack, views)
+            write_stack(path.with_suffix(".tif"), slices, len(views.crops), stack)
         form = PixelFormat.YUV if footage.clip.has_plain_planes and not views.fills else PixelFormat.RGB
         scene = self._full_scene(footage) if views.fills else None
         batches = steadied(footage, views, form if self._deep is None else PixelFormat.DEEP, scene)

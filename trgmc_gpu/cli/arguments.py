@@ -3,6 +3,9 @@
 import argparse
 import os
 from collections.abc import Sequence
+from dataclasses import asdict
+from functools import partial
+from typing import Any
 
 from .. import __version__
 from ..batch.finding import STANDARD_INPUT
@@ -10,8 +13,8 @@ from ..batch.job import WRITABLE, OutputOptions
 from ..batch.preprocessing import TIMEOUT
 from ..config import PRESETS
 from ..errors import TrgmcError
-from ..media.codecs import CODECS, DEFAULT_CRF
-from ..runtime.compiled import describe_kernels
+from ..media.options import CODECS, DEFAULT_CRF
+from ..runtime.machine import describe_kernels
 
 _EXAMPLES = """examples:
   trgmc video.mp4                            alignment, background and panorama in trgmc_out/video/
@@ -29,117 +32,86 @@ def build_parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    add = parser.add_argument
+    inputs = "a video, a TIFF stack, a folder of images, a folder to search, a file of paths, or - for standard input"
+    parser.add_argument("inputs", nargs="*", metavar="INPUT", help=inputs)
+    parser.set_defaults(**asdict(OutputOptions()), out="trgmc_out", device="auto", workers="auto", timeout=TIMEOUT)
+    add = partial(_add, parser)
+    add("-o --out OUT", "the output folder; each clip gets a subfolder (default: %(default)s)")
     add(
-        "inputs",
-        nargs="*",
-        metavar="INPUT",
-        help="a video, a TIFF stack, a folder of images, a folder to search, a file of paths, or - for standard input",
+        "--write A,B,...",
+        f"any of: {', '.join(WRITABLE)} (default: alignment; for a single clip, background and panorama too)",
     )
-    add("-o", "--out", default="trgmc_out", help="the output folder; each clip gets a subfolder (default: %(default)s)")
+    add("--device D", "auto, cpu, cuda or cuda:N (default: %(default)s)")
+    add("--hwaccel", "decode and encode with NVDEC and NVENC, or warn and use software")
+    add("--config NAME_OR_FILE", f"the settings: {', '.join(PRESETS)}, or a TOML file")
+    add("--ignore MASK.png", "a mask of the frames' size; its white pixels are not used for aligning")
+    add("--boxes MOT.txt", "MOTChallenge boxes to leave out when aligning; also writes tracks.txt and .png")
     add(
-        "--write",
-        metavar="A,B,...",
-        help=f"any of: {', '.join(WRITABLE)} (default: alignment; for a single clip, background and panorama too)",
+        "--landmarks POINTS.csv",
+        "control points as rows of frame, x, y, X, Y; writes top_view.png and, with --boxes, trajectories.csv",
     )
-    add("--device", default="auto", metavar="D", help="auto, cpu, cuda or cuda:N (default: %(default)s)")
-    add("--hwaccel", action="store_true", help="decode and encode with NVDEC and NVENC, or warn and use software")
-    add("--config", metavar="NAME_OR_FILE", help=f"the settings: {', '.join(PRESETS)}, or a TOML file")
-    add("--ignore", metavar="MASK.png", help="a mask of the frames' size; its white pixels are not used for aligning")
-    add(
-        "--boxes",
-        metavar="MOT.txt",
-        help="MOTChallenge boxes to leave out when aligning; also writes tracks.txt and .png",
-    )
-    add(
-        "--landmarks",
-        metavar="POINTS.csv",
-        help="control points as rows of frame, x, y, X, Y; writes top_view.png and, with --boxes, trajectories.csv",
-    )
-    add("--channel", type=int, metavar="N", help="the channel of a TIFF stack to align by, from 0 (default: 0)")
-    add("--online", action="store_true", help="align each frame from past frames only")
-    add("--overwrite", action="store_true", help="align and draw again, even if the outputs are up to date")
-    add("--demo", action="store_true", help="render a synthetic clip, align it, and print the error")
-    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
-    add("--version", action=_Version, nargs=0, help="show the version and which kernels are in use, and exit")
+    add("--channel N", "the channel of a TIFF stack to align by, from 0 (default: 0)", type=int)
+    add("--online", "align each frame from past frames only")
+    add("--overwrite", "align and draw again, even if the outputs are up to date")
+    add("--demo", "render a synthetic clip, align it, and print the error")
+    add("-q --quiet", "print only warnings and errors")
+    add("--version", "show the version and which kernels are in use, and exit", action=_Version, nargs=0)
 
-    add = parser.add_argument_group("time").add_argument
-    add("--start", metavar="TIME", help="use the frames from this time on, in seconds or as MM:SS")
-    add("--end", metavar="TIME", help="use the frames before this time")
-    add("--fps", type=float, metavar="N", help="the frame rate of images and stacks (default: 30)")
+    add = partial(_add, parser.add_argument_group("time"))
+    add("--start TIME", "use the frames from this time on, in seconds or as MM:SS")
+    add("--end TIME", "use the frames before this time")
+    add("--fps N", "the frame rate of images and stacks (default: 30)", type=float)
 
-    add = parser.add_argument_group("the stabilized video").add_argument
+    add = partial(_add, parser.add_argument_group("the stabilized video"))
     add(
-        "--smoothing",
+        "--smoothing SECONDS",
+        "smooth the camera's path over this long before and after each frame (default: %(default)g)",
         type=float,
-        default=OutputOptions.smoothing,
-        metavar="SECONDS",
-        help="smooth the camera's path over this long before and after each frame (default: %(default)g)",
     )
-    add(
-        "--crop",
-        type=float,
-        metavar="SHARE",
-        help="the fraction of the width and height to keep, 0.1 to 1 (default: automatic)",
-    )
-    add(
-        "--border",
-        default=OutputOptions.border,
-        metavar="crop|fill",
-        help="zoom in to hide the borders, or paint them from the background (default: %(default)s)",
-    )
-    add("--locked", action="store_true", help="hold one view, as on a tripod")
+    add("--crop SHARE", "the fraction of the width and height to keep, 0.1 to 1 (default: automatic)", type=float)
+    add("--border crop|fill", "zoom in to hide the borders, or paint them from the background (default: %(default)s)")
+    add("--locked", "hold one view, as on a tripod")
 
-    add = parser.add_argument_group("backgrounds, mosaics and panoramas").add_argument
-    add("--projection", default=OutputOptions.projection, metavar="P", help="auto (default), flat, cylinder or sphere")
-    add("--max-size", type=int, metavar="PIXELS", help="the longest side (default: 4096; for the panorama, 1920)")
+    add = partial(_add, parser.add_argument_group("backgrounds, mosaics and panoramas"))
+    add("--projection P", "auto (default), flat, cylinder or sphere")
+    add("--max-size PIXELS", "the longest side (default: 4096; for the panorama, 1920)", type=int)
 
-    add = parser.add_argument_group("what moves: masks, detections, strobe and clean").add_argument
+    add = partial(_add, parser.add_argument_group("what moves: masks, detections, strobe and clean"))
+    add("--sensitivity N", "above 1 marks more as moving, and below 1 less (default: %(default)g)", type=float)
+    add("--shadows", "count the shadows of moving things as part of them")
+    add("--min-size PIXELS", "the width of the smallest object to find; lower is slower", type=float)
+    add("--every SECONDS", "the time between the strobe's figures (default: automatic)", type=float)
     add(
-        "--sensitivity",
-        type=float,
-        default=OutputOptions.sensitivity,
-        metavar="N",
-        help="above 1 marks more as moving, and below 1 less (default: %(default)g)",
-    )
-    add("--shadows", action="store_true", help="count the shadows of moving things as part of them")
-    add("--min-size", type=float, metavar="PIXELS", help="the width of the smallest object to find; lower is slower")
-    add("--every", type=float, metavar="SECONDS", help="the time between the strobe's figures (default: automatic)")
-    add(
-        "--remove",
-        metavar="MASKS_OR_BOXES",
-        help="remove only this in the clean video: a mask, a folder of masks, or MOTChallenge boxes",
+        "--remove MASKS_OR_BOXES",
+        "remove only this in the clean video: a mask, a folder of masks, or MOTChallenge boxes",
     )
 
-    add = parser.add_argument_group("written video").add_argument
+    add = partial(_add, parser.add_argument_group("written video"))
     add(
-        "--codec",
-        default=OutputOptions.codec,
-        metavar="|".join(CODECS),
-        help="hevc keeps 10 bits and HDR; ffv1 is lossless, and keeps 16-bit values (default: %(default)s)",
+        f"--codec {'|'.join(CODECS)}",
+        "hevc keeps 10 bits and HDR; ffv1 is lossless, and keeps 16-bit values (default: %(default)s)",
     )
     usual = ", ".join(f"{crf} for {codec}" for codec, crf in DEFAULT_CRF.items())
-    add("--crf", type=float, metavar="N", help=f"the quality, from 0 (best) to 51 (default: {usual})")
+    add("--crf N", f"the quality, from 0 (best) to 51 (default: {usual})", type=float)
 
-    add = parser.add_argument_group("many clips").add_argument
+    add = partial(_add, parser.add_argument_group("many clips"))
     add(
-        "--workers",
+        "--workers N",
+        "the number of processes, spread over the GPUs (default: auto, as many as the cores and memory allow)",
         type=_workers,
-        default="auto",
-        metavar="N",
-        help="the number of processes, spread over the GPUs (default: auto, as many as the cores and memory allow)",
     )
-    add("--shard", metavar="I/N", help="split the clips into N parts and do part I, counting from 0")
-    add("--ray", metavar="ADDRESS", help="run on a Ray cluster: auto, local or HOST:PORT")
-    add("--root", metavar="FOLDER", help="the folder that a list's paths are relative to (default: near the list)")
-    add(
-        "--timeout",
-        type=float,
-        default=TIMEOUT,
-        metavar="SECONDS",
-        help="fail a clip that makes no progress for this long (default: %(default)g)",
-    )
+    add("--shard I/N", "split the clips into N parts and do part I, counting from 0")
+    add("--ray ADDRESS", "run on a Ray cluster: auto, local or HOST:PORT")
+    add("--root FOLDER", "the folder that a list's paths are relative to (default: near the list)")
+    add("--timeout SECONDS", "fail a clip that makes no progress for this long (default: %(default)g)", type=float)
     return parser
+
+
+def _add(group: argparse._ActionsContainer, usage: str, description: str, **options: Any) -> None:
+    """Add a flag as its `usage` shows it: with the name of its value, or as a switch."""
+    flags, values = ([word for word in usage.split() if word.startswith("-") == is_flag] for is_flag in (True, False))
+    kind: dict[str, Any] = {"metavar": values[0]} if values else {"action": "store_true"}
+    group.add_argument(*flags, help=description, **kind | options)
 
 
 def _workers(text: str) -> int | str:

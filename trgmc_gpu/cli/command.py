@@ -20,10 +20,9 @@ from ..batch.job import OUTPUTS, Job, Record, Settings, parse_outputs
 from ..batch.preprocessing import Plan, make_plan, parse_shard, run_here, run_plan, warn_of_unused_options
 from ..errors import FileAccessError, InputError, TrgmcError, TrgmcWarning
 from ..media.names import stack_format
+from ..media.options import WHOLE
 from ..media.sizing import working_sizes
-from ..media.span import WHOLE
-from ..runtime.compiled import advice_on_speed
-from ..runtime.process import importing_torch, usable_cores
+from ..runtime.machine import advice_on_speed, importing_torch, usable_cores
 from .arguments import parse_arguments
 
 if TYPE_CHECKING:
@@ -154,9 +153,8 @@ def _many_clips(plan: Plan, settings: Settings, arguments: argparse.Namespace, u
     failed = report_trouble(records[already_done:])
     if not arguments.quiet:
         aligned = len(plan.pending) - failed
-        lines = describe_dataset(
-            records, arguments.out, aligned=aligned, already_done=already_done, failed=failed + unusable
-        )
+        failed += unusable
+        lines = describe_dataset(records, arguments.out, aligned=aligned, already_done=already_done, failed=failed)
         print("\n  ".join(lines))
     return FAILED if failed or unusable else DONE
 

@@ -1,1 +1,1 @@
-"""The offline and the online aligner. Each has one function that lists its stages in order."""
+"""The method. `offline` and `online` each have one function that lists the stages in order."""

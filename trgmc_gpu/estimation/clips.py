@@ -10,13 +10,12 @@ import torch
 from ..alignment import Alignment
 from ..config import Config, ConfigLike, as_config
 from ..media.clip import Clip, PixelFormat, block_length, excerpt
+from ..media.options import parse_span
 from ..media.sources import open_clip
-from ..media.span import parse_span
-from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device
 from ..runtime.progress import progress_bar
 from ..runtime.queues import read_ahead
-from ..runtime.threads import thread_pool
+from ..runtime.threads import exact_arithmetic, thread_pool
 from .features import Ignored, Scaling, Window, regroup
 from .offline import OfflineAligner, window_length
 from .paper.algorithm import align_as_printed, check_length
@@ -82,7 +81,7 @@ class ClipBatch(ExitStack):
         *,
         with_field: bool = True,
     ) -> None:
-        """A caller that keeps only the steps can do without the motion field."""
+        """Start decoding. A caller that keeps only the steps can do without the motion field."""
         super().__init__()
         self._with_field = with_field
         self._clips, self._config, self._device = clips, config, device
@@ -116,9 +115,8 @@ class ClipBatch(ExitStack):
     def _by_patches(self, advance: Callable[[int], object]) -> list[Alignment]:
         aspects = [float(clip.pixel_aspect) for clip in self._clips]
         lenses = list(map(Scaling.straight_lens, self._scalings, aspects))
-        aligner = OfflineAligner(
-            self._scalings[0].raster, self._config, self._device, lenses, with_field=self._with_field
-        )
+        raster = self._scalings[0].raster
+        aligner = OfflineAligner(raster, self._config, self._device, lenses, with_field=self._with_field)
         each = zip(self._clips, self._streams, strict=True)
         windows = [regroup(stream, self._window_length, clip.expected_frames, carry=True) for clip, stream in each]
         with torch.inference_mode():  # each operation is cheaper, but the caller must get ordinary tensors
@@ -129,7 +127,7 @@ class ClipBatch(ExitStack):
 
 
 def numbered_as_source(alignment: Alignment, clip: Clip) -> Alignment:
-    """The aligners count from the first frame that they are given."""
+    """Number the frames as the source does; the aligners count from the first frame that they are given."""
     first, evidence = clip.first_number, alignment._evidence
     if not first:
         return alignment
@@ -140,7 +138,7 @@ def numbered_as_source(alignment: Alignment, clip: Clip) -> Alignment:
 def read_frames(
     clip: Clip, scaling: Scaling, ignore: Any, device: torch.device, readers: ExitStack, *, number: int = 0, ahead: int
 ) -> Iterator[Window]:
-    """A clip's frames, a few at a time. Files are decoded up to `ahead` frames early, until `readers` closes."""
+    """Yield a clip's frames a few at a time. Files are decoded `ahead` frames early, until `readers` closes."""
     ignored = None if ignore is None else Ignored(ignore, scaling, clip.name)
     blocks = clip.read(None, PixelFormat.GREY, scaling.resized)
     if clip.on_disk and (device.type != "cpu" or torch.get_num_threads() > 1):  # one thread means one

@@ -1,7 +1,5 @@
 """The poses that are reported live. Nothing can be taken back, so they must not jump when a loop or a lens is found."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,7 +37,7 @@ class _Segment:
 class LiveSegments:
     """Reports the labeller's best path so far. When a loop closes, the answers ease into the correction."""
 
-    def __init__(self, raster: Raster, after: LiveSegments | None) -> None:
+    def __init__(self, raster: Raster, after: "LiveSegments | None") -> None:
         self._raster, self._labeller = raster, Labeller()
         label, shot = (0, 0) if after is None else (after._newest.label + 1, after._newest.shot + 1)
         self._newest: _Segment = _Segment(label, shot, self._labeller.best)
@@ -50,7 +48,7 @@ class LiveSegments:
         self._unshown = IDENTITY  # what is left of past corrections, in the frame's view
 
     def place(self, terms: LabelTerms, pose: np.ndarray, has_lens: bool) -> np.ndarray:  # [3, 3] each
-        """From the next frame's pose in its component, to its pose in its segment."""
+        """Convert the next frame's pose in its component to its pose in its segment."""
         self._labeller.advance(terms)
         best = self._labeller.best
         best.earlier = None  # nothing is traced back, so memory stays bounded
@@ -66,7 +64,7 @@ class LiveSegments:
         return self._answer
 
     def correct(self, old: tuple[int, np.ndarray], new: tuple[int, np.ndarray]) -> None:
-        """A solve has given the next frame another component and pose `[3, 3]`. The answers must not jump with it."""
+        """Hide the jump that comes when a solve gives the next frame another component and pose `[3, 3]`."""
         (component, before), (joined, after), segment = old, new, self.current
         if not self.measured or segment.gauge is None or component != segment.stretch.component:
             return
@@ -107,7 +105,7 @@ class IdealPose(NamedTuple):
 def plain_pose(
     keymap: KeyframeMap, pose: np.ndarray, keyframe: int, *, besides: int | None = None
 ) -> np.ndarray:  # [3, 3]
-    """For a frame at the ideal `pose` near `keyframe`: the best fit to the plain poses of the keyframes in its view."""
+    """Fit a frame at the ideal `pose` near `keyframe` to the plain poses of the keyframes in its view."""
     graph, camera = keymap.graph, keymap.graph.camera[keyframe]
     if camera == PINHOLE:
         return pose
@@ -132,7 +130,7 @@ def through_last_lenses(
     shots: np.ndarray,  # [T]
     raster: Raster,
 ) -> tuple[np.ndarray, Tensor, Tensor]:  # [T] cameras, and [T, 3, 3] twice
-    """Poses and steps through the last lens of each shot, as a stored alignment has them."""
+    """Refit poses and steps through the last lens of each shot, as a stored alignment has them."""
     used, cameras = np.array([each.camera for each in ideal]), pinholes(len(ideal))
     for rows in runs(shots):
         lenses = used[rows][used[rows] != PINHOLE]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from ..alignment import Alignment, Evidence
 from ..config import Config
 from ..geometry import project
 from ..geometry.lens import Lens
-from ..runtime.devices import download, upload
+from ..runtime.devices import download, joined, rows_of, upload
 from ..runtime.indexing import run_starts
 from .congealing.links import INLIER_DEVIATION
 from .features import Raster, Scaling, Window, regroup
@@ -23,14 +23,12 @@ from .stages.inbetweens import Placements, final_poses, place_frames
 from .stages.joint import solve_keyframes
 from .stages.labels import label_terms
 from .stages.parallax import measure_parallax, with_motion_field
-from .stages.pooled_links import PooledLinks, pool_edges
 from .stages.segments import Timeline, to_alignment
-from .stages.shutter import seeks_shutter, with_shutters
+from .stages.shutter import PooledLinks, pool_edges, seeks_shutter, with_shutters
 from .stages.steps import Measurement, StepMeter, Steps
 
 _RELIABLE = 0.55  # background probability; more than a point has before any vote
 _LINKS_KEPT, _LINKS_LOOKED_AT = 3, 12  # of each edge: enough for the report's picture
-_Record = TypeVar("_Record", bound=tuple)
 
 # A window is as long as these allow: long enough to fill a batch, short enough to keep in memory.
 _WINDOW_FRAMES, _WINDOW_PIXELS, _WINDOW_KEYFRAMES = 320, 80_000_000, 32
@@ -52,34 +50,19 @@ class _SampledLinks(NamedTuple):
     points: np.ndarray  # [S, 2, 2] in each
 
 
-class _Log(Generic[_Record]):
-    """Named tuples of arrays, appended window by window and joined once."""
-
-    def __init__(self) -> None:
-        self._parts: list[Any] = []
-
-    def append(self, record: _Record) -> None:
-        self._parts.append(record)
-
-    def whole(self) -> _Record:
-        if len(self._parts) > 1:
-            self._parts = [self._parts[0]._make(map(np.concatenate, zip(*self._parts, strict=True)))]
-        return self._parts[0]
-
-
 class History:
     def __init__(self, keymap: KeyframeMap) -> None:
         self._keymap = keymap
-        self._frames, self._steps, self._placements = _Log[_FrameRecords](), _Log[Steps](), _Log[Placements]()
-        self._reliable_points, self._links = _Log[_Points](), _Log[_SampledLinks]()
-        self._pooled = _Log[PooledLinks]()
+        self._frames, self._steps, self._placements = list[_FrameRecords](), list[Steps](), list[Placements]()
+        self._reliable_points, self._links = list[_Points](), list[_SampledLinks]()
+        self._pooled = list[PooledLinks]()
 
     def parallax(self, clip: int) -> np.ndarray:
-        frames = self._frames.whole()
+        frames = joined(self._frames)
         return frames.parallax[frames.clip == clip]
 
     def pooled(self, clip: int) -> PooledLinks:
-        pooled = self._pooled.whole()
+        pooled = joined(self._pooled)
         return pooled.at(pooled.clip == clip)
 
     def record(
@@ -94,7 +77,7 @@ class History:
         store, slots, new = self._keymap.store, self._keymap.slots(keyframes), ~window.is_carried
         self._frames.append(_FrameRecords(window.clip[new], window.times[new], parallax[new]))
         self._steps.append(steps.at(new))
-        self._placements.append(Placements(*(field[new] for field in placements)))
+        self._placements.append(rows_of(placements, new))
         points, reliable = download(store.features.points[slots], store.background_probability(slots) > _RELIABLE)
         owners = keyframes.astype(np.int32).repeat(reliable.sum(1).numpy())
         self._reliable_points.append(_Points(owners, points[reliable].numpy().astype(np.float16)))
@@ -104,10 +87,10 @@ class History:
             self._pooled.append(pool_edges(self._keymap, keyframes))
 
     def timeline(self, clip: int, fades: FadeFinder) -> Timeline:
-        graph, frames = self._keymap.graph, self._frames.whole()
+        graph, frames = self._keymap.graph, joined(self._frames)
         mine = frames.clip == clip
-        placements = Placements(*(field[mine] for field in self._placements.whole()))
-        steps = self._steps.whole().at(mine)
+        placements = rows_of(joined(self._placements), mine)
+        steps = joined(self._steps).at(mine)
         nearer, further = placements.keyframes.T
         is_keyframe = nearer == further
         error = np.where(is_keyframe, graph.error[nearer], placements.error)
@@ -129,11 +112,11 @@ class History:
         keyframes = graph.in_order(np.flatnonzero(graph.clip == clip))
         to_pixels = scaling.from_unit.float()
 
-        owners, points = self._reliable_points.whole()
+        owners, points = joined(self._reliable_points)
         mine = graph.clip[owners] == clip
         pixels = project(to_pixels, torch.from_numpy(points[mine]).float()).numpy().astype(np.float16)
         sigma = 0.5 * keymap.store.cells.side * scaling.unit / keymap.raster.unit  # a point stands for its cell
-        ends, link_points = self._links.whole()
+        ends, link_points = joined(self._links)
         sampled = graph.clip[ends[:, 0]] == clip
         return Evidence(
             keyframes=graph.frame[keyframes],
@@ -145,7 +128,7 @@ class History:
         )
 
     def _sample_links(self, keyframes: np.ndarray) -> _SampledLinks:
-        """A few well-fitted links from each edge of these keyframes."""
+        """Return a few well-fitted links from each edge of these keyframes."""
         keymap = self._keymap
         used = np.flatnonzero(keymap.edges.of(keyframes))
         if not len(used):
@@ -161,7 +144,7 @@ class History:
 
 
 def window_length(config: Config, raster: Raster) -> int:
-    """Frames per window. It changes the result, so it does not depend on the device."""
+    """Return the frames in a window. This changes the result, so it does not depend on the device."""
     step = config.keyframe_step
     frames = min(_WINDOW_FRAMES, _WINDOW_PIXELS // (raster.width * raster.height), _WINDOW_KEYFRAMES * step)
     return step * max(1, round(frames / step))
@@ -175,7 +158,7 @@ class OfflineAligner:
     def __init__(
         self, raster: Raster, config: Config, device: torch.device, lenses: Sequence[Lens], *, with_field: bool = True
     ) -> None:
-        """`lenses` has a straight one for each clip, in units."""
+        """Start on as many clips as there are `lenses`, which are straight ones in units."""
         clips = len(lenses)
         self.keymap = KeyframeMap(raster, config, device, lenses)
         self._with_field = with_field
@@ -185,7 +168,7 @@ class OfflineAligner:
         self._history = History(self.keymap)
 
     def align_window(self, window: Window) -> None:
-        """The stages, in order."""
+        """Run the stages, in order."""
         keymap = self.keymap
         regular = regular_positions(window, keymap.config.keyframe_step)
         window, steps, motion = measure_steps(self._denoiser, self._steps, window, regular)
@@ -199,7 +182,7 @@ class OfflineAligner:
         evict(keymap, keyframes)
 
     def result(self, clip: int, scaling: Scaling, sensor_down: tuple[int, int]) -> Alignment:
-        """Once all of a clip's windows have been through."""
+        """Return a clip's alignment, once all of its windows have been through."""
         timeline = self._history.timeline(clip, self._fades)
         alignment = to_alignment(timeline, scaling, self._history.evidence(clip, scaling))
         alignment = with_shutters(alignment, self._history.pooled(clip), scaling, sensor_down)
@@ -209,7 +192,7 @@ class OfflineAligner:
 
 
 def remeasured(alignment: Alignment, pieces: Iterable[Window], scaling: Scaling, device: torch.device) -> Alignment:
-    """`pieces` are its frames, numbered as its rows, whose times replace its own."""
+    """Measure the motion field of an older alignment from its frames, whose times replace its own."""
     keymap = KeyframeMap(scaling.raster, Config(), device)
     denoiser, meter, parts = Denoiser(keymap.store.batcher, clips=1), StepMeter(keymap, clips=1), []
     for window in regroup(pieces, window_length(keymap.config, scaling.raster), len(alignment), carry=True):
@@ -224,8 +207,7 @@ def remeasured(alignment: Alignment, pieces: Iterable[Window], scaling: Scaling,
         # Steps that follow from poses stop at the end of each segment, where the shot may go on.
         goes_on = run_starts(alignment.segments.numpy()) & steps.is_continuous
         shots = np.cumsum(run_starts(alignment.shots.numpy()) & ~goes_on) - 1
-        own = torch.where(
-            torch.from_numpy(goes_on)[:, None, None], scaling.in_input_pixels(steps.homographies), alignment.steps
-        )
+        measured = scaling.in_input_pixels(steps.homographies)
+        own = torch.where(torch.from_numpy(goes_on)[:, None, None], measured, alignment.steps)
         alignment = replace(alignment, shots=torch.from_numpy(shots), steps=own)
     return with_motion_field(alignment, steps, parallax, scaling)

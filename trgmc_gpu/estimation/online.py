@@ -1,7 +1,5 @@
 """The default method on frames as they arrive: the offline aligner's stages, on a window of two frames."""
 
-from __future__ import annotations
-
 from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,6 +10,7 @@ import torch
 from ..config import Config
 from ..geometry import IDENTITY, distances, invert, normalise
 from ..geometry.camera import PINHOLE
+from ..runtime.devices import joined, rows_of
 from .congealing.fitting import Fit
 from .features import Raster, Scaling, Window
 from .keyframes import MIN_TEXTURE, NONE, KeyframeMap, Pairs, evict, forget
@@ -51,10 +50,10 @@ class LiveClip:
         scaling: Scaling,
         config: Config,
         device: torch.device,
-        after: LiveClip | None = None,
+        after: "LiveClip | None" = None,
         pixel_aspect: float = 1.0,
     ) -> None:
-        """Its segments and shots are numbered on from those of the clip that it comes `after`."""
+        """Start a video, whose segments and shots are numbered on from those of the one that it comes `after`."""
         self.scaling = scaling
         self.keymap = KeyframeMap(scaling.raster, config, device, [scaling.straight_lens(pixel_aspect)])
         self.segments: LiveSegments = LiveSegments(scaling.raster, None if after is None else after.segments)
@@ -72,7 +71,7 @@ class LiveClip:
         self._has_strayed = False  # whether it was placed, but not where its step led
 
     def align_frame(self, frame: Window) -> Answer:
-        """The stages, in order, on a window of one frame."""
+        """Run the stages, in order, on a window of one frame."""
         keymap = self.keymap
         window, samples = self._with_previous(frame)
         window, steps, motion = self._steps.measure(window, samples)
@@ -96,7 +95,7 @@ class LiveClip:
 
     @property
     def ideal_pose(self) -> IdealPose:
-        """Of the last frame."""
+        """Return the ideal pose of the last frame."""
         graph = self.keymap.graph
         return IdealPose(self._ideal, graph.camera[self._last], int(graph.component[self._last]))
 
@@ -105,7 +104,7 @@ class LiveClip:
         return self._references[0]
 
     def _with_previous(self, frame: Window) -> tuple[Window, np.ndarray]:
-        """Also the new frame's position, if it is one of the regular samples."""
+        """Join the frame to the one before. Also return its position, if it is one of the regular samples."""
         previous = self._previous
         number = 0 if previous is None else previous.frame[0] + 1
         samples = np.flatnonzero([number % self.keymap.config.keyframe_step == 0])
@@ -115,7 +114,7 @@ class LiveClip:
         return replace(Window.join([previous, self._previous]), carries=True, is_live=True), samples + 1
 
     def _place(self, window: Window, step: Steps) -> Fit | None:
-        """From where the step leads; and if that is in doubt, also from where the camera would have gone on to."""
+        """Register the frame from where the step leads; if that is in doubt, also from the last motion."""
         keymap, graph = self.keymap, self.keymap.graph
         if not len(self._references) or not graph.linked[self._last]:
             return None
@@ -133,7 +132,7 @@ class LiveClip:
         return Fit._make(field[weight.argmax(), None] for field in fit) if weight.any() else None
 
     def _is_worn(self, frame: int, fit: Fit) -> bool:
-        """Whether the last keyframe should give way to this frame."""
+        """Tell whether the last keyframe should give way to this frame."""
         keymap, graph = self.keymap, self.keymap.graph
         self._best_inlier_weight = max(self._best_inlier_weight, fit.inlier_weight[0])
         is_blurred = graph.texture[self._last] < min(MIN_TEXTURE, graph.texture.max() / 2)
@@ -147,7 +146,7 @@ class LiveClip:
         )
 
     def _add_keyframe(self, window: Window, steps: Steps, motion: BlockMotion | None, *, position: int) -> None:
-        """Of a frame that has been placed."""
+        """Make a keyframe of a frame that has been placed."""
         keymap, graph, last = self.keymap, self.keymap.graph, self._references[:1]
         before = int(graph.component[self._last]), self._plain
         new = keymap.insert(window, np.array([position]), graph.camera[last])
@@ -170,7 +169,7 @@ class LiveClip:
         return normalise(invert(self._plain) @ graph.plain_poses(before[0]).numpy())
 
     def _solve(self, window: Window, new: np.ndarray) -> None:
-        """The stages for a keyframe. The next frames are placed against it, and the oldest with much of its view."""
+        """Run the stages for a keyframe, and choose the references that the next frames are placed against."""
         keymap, graph = self.keymap, self.keymap.graph
         solve_keyframes(keymap, window, new, self._fades)
         plain = plain_pose(keymap, graph.pose[new[0]].copy(), new[0], besides=new[0])
@@ -184,7 +183,7 @@ class LiveClip:
         self._ideal, self._plain = graph.pose[new[0]].copy(), graph.plain_poses(new[0]).numpy()
 
     def _answer(self, moved: np.ndarray | None, frame: int, steps: Steps, motion: BlockMotion | None) -> Answer:
-        """`moved` `[3, 3]` is the step by the poses."""
+        """Label the frame and choose its step. `moved` `[3, 3]` is the step by the poses."""
         graph, segments, step = self.keymap.graph, self.segments, steps.at(slice(-1, None))
         was_measured, self._step_by_poses = segments.measured, moved
         self._has_strayed = moved is not None and _is_other_motion(step, moved, self.keymap.raster)
@@ -204,11 +203,11 @@ class LiveClip:
         graph, last = self.keymap.graph, self._last
         if frame:
             self._recent.append(step)
-        steps = Steps._make(map(np.concatenate, zip(*(self._recent or [step]), strict=True)))
+        steps = joined(self._recent or [step])
         frames = frame + 1 - np.arange(len(steps.found), 0, -1)
         keyframes = np.maximum(graph.frame.searchsorted(frames, "right") - 1, 0)  # live, they lie in order
         terms = label_terms(self.keymap, self._fades, frames, steps, keyframes, np.full(len(frames), error))
-        terms = LabelTerms(*(field[-1:] for field in terms))
+        terms = rows_of(terms, slice(-1, None))
         # The first frame of a shot has nothing to link to yet.
         is_first = (frame == 0 or terms.cost[0] < 0) and graph.texture[last] >= MIN_TEXTURE
         return terms._replace(component=graph.component[last, None]) if is_first else terms

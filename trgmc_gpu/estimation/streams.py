@@ -18,9 +18,8 @@ from ..geometry.motion_field import BackgroundMotion
 from ..media.clip import Block, Clip
 from ..media.memory import as_frames, as_tensor
 from ..media.pixels import size_of, to_grey
-from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, resolve_device
-from ..runtime.threads import one_thread
+from ..runtime.threads import exact_arithmetic, one_thread
 from .clips import CPU_FRAMES_AHEAD, numbered_as_source, read_frames
 from .features import Ignored, Scaling, Window, is_mask
 from .live_poses import IdealPose, through_last_lenses
@@ -44,7 +43,7 @@ class Update(NamedTuple):
         return measure_parallax(self.clip.keymap, self.answer.steps, self.answer.motion)[-1:]
 
     def motion(self, step: Tensor) -> BackgroundMotion:  # [3, 3] pixels
-        """Of one row: this step, and the field beyond it."""
+        """Return this step and the field beyond it, as one row."""
         plain, error = BackgroundMotion(step[None], None, None, self.clip.scaling.size), np.array([self.answer.error])
         fields = motion_fields(plain, np.zeros(1, np.int64), self.last_step, self.parallax(), error, self.clip.scaling)
         return plain._replace(fields=fields)
@@ -99,7 +98,7 @@ class OnlineAligner:
         return update.clip.scaling.in_input_pixels(update.answer.pose)
 
     def carry_points(self, points: Any) -> Tensor:
-        """Background points `(..., 2)` of the frame before in the last one, parallax included, as float64.
+        """Move background points `(..., 2)` of the frame before into the last one, with parallax, as float64.
 
         They stay where they are if `step` is not known.
         """
@@ -111,7 +110,7 @@ class OnlineAligner:
         return carried.reshape(points.shape).clone()
 
     def _update(self, frame: Any, ignore: Any, *, bgr: bool) -> Update:
-        """It must run under `live_arithmetic`."""
+        """Align the next frame. It must run under `live_arithmetic`."""
         pixels = as_frames(frame, single=True)
         clip = self._clip_for(pixels)
         scaling, ignored = clip.scaling, None
@@ -127,7 +126,7 @@ class OnlineAligner:
         return self._last
 
     def _clip_for(self, pixels: Tensor) -> LiveClip:  # [1, C, H, W]
-        """A frame of another size is another video."""
+        """Return the current video, or start another for a frame of another size."""
         if self._clip is None or self._clip.scaling.size != size_of(pixels):
             scaling = Scaling.plan(size_of(pixels), self._config.work_size)
             device = self._device or live_device(pixels.device)
@@ -136,7 +135,7 @@ class OnlineAligner:
 
 
 def live_device(home: torch.device | None) -> torch.device:
-    """What `"auto"` means live: where the frames are. One frame is too little work to pay for a GPU's launches."""
+    """Resolve `"auto"` to where the frames are. One frame is too little work to pay for a GPU's launches."""
     return home or torch.device("cpu")
 
 
@@ -144,7 +143,7 @@ def live_device(home: torch.device | None) -> torch.device:
 def align_online(
     clip: Clip, config: Config, device: torch.device, ignore: Any, advance: Callable[[int], object]
 ) -> Alignment:
-    """A whole clip, as `OnlineAligner` would answer it."""
+    """Align a whole clip as `OnlineAligner` would answer it."""
     scaling = Scaling.plan(clip.size, config.work_size)
     rows, times, motions = [], [], []
     ideal: list[IdealPose] = []
@@ -193,5 +192,5 @@ def _step_in_pixels(answer: Answer, scaling: Scaling) -> Tensor:  # [3, 3]
 
 
 def _renumbered(labels: Tensor) -> Tensor:  # [T]
-    """A live label can come back after a brief cutaway; an alignment's only rise."""
+    """Make the labels rise, as an alignment's must. A live one can come back after a brief cutaway."""
     return (labels.diff(prepend=labels[:1]) != 0).cumsum(0)

@@ -67,9 +67,8 @@ def _run(arguments: argparse.Namespace) -> None:
     print(hardware(device), end="\n\n")
     with tempfile.TemporaryDirectory() as folder:
         scenes = [SportsScene(move, arguments.frames) for move in moves]
-        benchmark = Benchmark(
-            device, {n: methods[n] for n in names}, scenes, arguments.repeats, Path(folder), arguments.out
-        )
+        compared = {n: methods[n] for n in names}
+        benchmark = Benchmark(device, compared, scenes, arguments.repeats, Path(folder), arguments.out)
         for part in parts:
             if part == "showcase":
                 print(*draw_showcase(benchmark.clip(DEMO), arguments.out), sep="\n")

@@ -26,21 +26,10 @@ from ..errors import TrgmcError
 from ..estimation.clips import align
 from ..estimation.streams import OnlineAligner
 from ..media.sources import open_clip
-from ..runtime.arithmetic import exact_arithmetic
+from ..runtime.threads import exact_arithmetic
 from ..transform import Compensate
-from . import metrics
-from .methods import (
-    Method,
-    Timed,
-    chained_transform,
-    has_vidstab,
-    images,
-    peak_memory,
-    side_by_side,
-    stage_times,
-    transcode,
-    vidstab_video,
-)
+from . import methods, metrics
+from .methods import Method, Timed, images, side_by_side
 from .scenes import FPS, SportsScene
 from .stand_in import STAND_IN, Counter
 
@@ -52,7 +41,7 @@ _COUNTED = ("background", "panorama", "mosaic", "masks", "detections", "strobe",
 @dataclass
 class Benchmark:
     device: torch.device
-    methods: dict[str, Method]
+    compared: dict[str, Method]
     scenes: list[SportsScene]
     repeats: int
     folder: Path  # for clips
@@ -64,12 +53,12 @@ class Benchmark:
 
     def accuracy(self) -> None:
         """Medians over the scenes. BRE is over that of the true homographies."""
-        for method in self.methods.values():
+        for method in self.compared.values():
             method(self.clip(SportsScene(length=20, size=self.scenes[0].size)))
-        rows: dict[str, list[list[float]]] = {name: [] for name in self.methods}
+        rows: dict[str, list[list[float]]] = {name: [] for name in self.compared}
         for scene in self.scenes:
             path, bre = self.clip(scene), self._bre(scene)
-            runs = {name: partial(method, path) for name, method in self.methods.items()}
+            runs = {name: partial(method, path) for name, method in self.compared.items()}
             for name, (seconds, poses) in side_by_side(runs, self.device, self.repeats).items():
                 scored = poses, scene.truth, scene.size
                 rows[name].append([metrics.drift(*scored), metrics.jitter(*scored), bre(poses), scene.length / seconds])
@@ -77,7 +66,7 @@ class Benchmark:
         print_table(
             ("method", "drift, px", "jitter, px", "BRE ratio", "frames/s", "host MB", "device MB"),
             (
-                (name, *np.nanmedian(figures, 0), *peak_memory(name, self.clip(self.scenes[0]), self.device))
+                (name, *np.nanmedian(figures, 0), *methods.peak_memory(name, self.clip(self.scenes[0]), self.device))
                 for name, figures in rows.items()
             ),
         )
@@ -87,7 +76,7 @@ class Benchmark:
         scene = self.scenes[0]
         run = partial(align, self.clip(scene), device=self.device)
         run()
-        with stage_times(self.device) as seconds:
+        with methods.stage_times(self.device) as seconds:
             total = side_by_side({"all": run}, self.device, 1)["all"].seconds
         seconds["waiting for the decoder, and the rest"] = total - sum(seconds.values())
         print_table(("stage", "ms/frame"), ((name, 1e3 * spent / scene.length) for name, spent in seconds.items()))
@@ -102,7 +91,7 @@ class Benchmark:
         opencv_threads = cv2.getNumThreads()
         runs = {
             "Compensate": partial(Compensate(fill="zeros"), tensor),
-            "OpenCV recipe": partial(chained_transform, clip),
+            "OpenCV recipe": partial(methods.chained_transform, clip),
         }
         try:
             torch.set_num_threads(1)
@@ -117,7 +106,7 @@ class Benchmark:
         scene = self.scenes[0]
         path = self.clip(scene)
         runs = {"trgmc": partial(self._write_stabilised, path)}
-        vidstab = {"vid.stab": partial(vidstab_video, path)} if has_vidstab() else {}
+        vidstab = {"vid.stab": partial(methods.vidstab_video, path)} if methods.has_vidstab() else {}
         self._compare({**runs, **vidstab}, scene.length, self.repeats)
 
     def command(self) -> None:
@@ -131,7 +120,7 @@ class Benchmark:
             for kinds in _COMMANDS
         }
         if shutil.which("ffmpeg"):
-            runs["transcode"] = partial(transcode, path, self.folder / "transcoded.mp4")
+            runs["transcode"] = partial(methods.transcode, path, self.folder / "transcoded.mp4")
         timed = side_by_side(runs, self.device, self.repeats)
         limit = timed["transcode"].seconds if "transcode" in timed else np.nan
         rows = ((name, run.seconds, run.seconds / limit) for name, run in timed.items())
@@ -177,7 +166,7 @@ class Benchmark:
             return
         scene, curves, steps = self.scenes[0], {}, {}
         pairs = metrics.spread_pairs(scene.length)
-        for name, method in self.methods.items():
+        for name, method in self.compared.items():
             poses = self.results[name][0] if name in self.results else method(self.clip(scene))
             curves[name] = metrics.pair_errors(poses, scene.truth, scene.size, pairs).numpy()
         print(plot_error_over_time(pairs.diff()[:, 0].numpy() / FPS, curves, self.out))

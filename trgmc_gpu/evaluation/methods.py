@@ -94,9 +94,8 @@ def chained_transform(clip: np.ndarray) -> np.ndarray:  # [T, H, W, 3]
 
     poses = chain_greys(cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY) for frame in clip)
     warps = (invert(poses[len(clip) // 2]) @ poses).numpy()
-    return np.stack(
-        [cv2.warpPerspective(frame, warp, frame.shape[1::-1]) for frame, warp in zip(clip, warps, strict=True)]
-    )
+    warped = [cv2.warpPerspective(frame, warp, frame.shape[1::-1]) for frame, warp in zip(clip, warps, strict=True)]
+    return np.stack(warped)
 
 
 def _norfair(path: Path) -> Tensor:
@@ -194,7 +193,7 @@ def stage_times(device: torch.device) -> Iterator[dict[str, float]]:
         seconds[name] += spent
         return result
 
-    with patch.multiple(offline, **{name: partial(timed, name, getattr(offline, name)) for name in _STAGES}):
+    with patch.dict(vars(offline), {name: partial(timed, name, getattr(offline, name)) for name in _STAGES}):
         yield seconds
 
 

@@ -81,9 +81,8 @@ def plot_error_over_time(gaps: np.ndarray, errors: dict[str, np.ndarray], out: P
 
 def plot_keyframe_step(figures: dict[int, tuple[float, float]], out: Path) -> Path:
     figure = Figure(figsize=(6.5, 3), layout="constrained")
-    columns = zip(
-        figure.subplots(1, 2), zip(*figures.values(), strict=True), ("drift, px", "ms per frame"), strict=True
-    )
+    labels = ("drift, px", "ms per frame")
+    columns = zip(figure.subplots(1, 2), zip(*figures.values(), strict=True), labels, strict=True)
     for axes, values, label in columns:
         axes.plot(list(figures), values, "o-")
         axes.set(xlabel="keyframe step", ylabel=label, ylim=(0, 1.15 * max(values)))

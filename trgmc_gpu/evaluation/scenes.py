@@ -96,9 +96,8 @@ class _Painter:
             for x, shirt, skin, sway in zip(seats[taken], *rng.random((3, taken.sum())), strict=True):
                 x += 0.003 * sway
                 shade = 0.55 + 0.4 * (y - top) / (bottom - top)
-                body, head = (
-                    tuple(int(shade * v) for v in c) for c in (_PAINT[int(shirt**1.5 * 7)], _SKINS[int(skin * 4)])
-                )
+                colours = (_PAINT[int(shirt**1.5 * 7)], _SKINS[int(skin * 4)])
+                body, head = (tuple(int(shade * v) for v in c) for c in colours)
                 self._draw.ellipse(self._pixels((x - 0.004, y - 0.004), (x + 0.004, y + 0.007)), body)
                 self._draw.ellipse(self._pixels((x - 0.002, y - 0.008), (x + 0.002, y - 0.003)), head)
         self._draw.rectangle(self._pixels((EXTENT[0], top - 0.022), (EXTENT[2], top + 0.004)), (205, 210, 218))
@@ -232,9 +231,8 @@ class SportsScene:
             layer, boxes = self._players(time, np.linalg.inv(pose))
             image = np.asarray(Image.composite(layer.convert("RGB"), empty, layer), np.float32)
             image += self.noise * rng.standard_normal((*image.shape[:2], 1), np.float32) + 0.5
-            yield DrawnFrame(
-                image.clip(0, 255).astype(np.uint8), np.asarray(empty), np.asarray(layer)[..., 3] > 60, boxes
-            )
+            mask = np.asarray(layer)[..., 3] > 60
+            yield DrawnFrame(image.clip(0, 255).astype(np.uint8), np.asarray(empty), mask, boxes)
 
     def frames(self) -> np.ndarray:  # [T, H, W, 3] uint8
         return np.stack([shot.image for shot in self.shots()])
@@ -267,13 +265,11 @@ class SportsScene:
                 sprite = draw_player(height, number, figure.stride, figure.arms)
                 lean = math.degrees(math.atan2(foot[0] - head[0], foot[1] - head[1]))
                 sprite = sprite.rotate(lean, Image.Resampling.BILINEAR)
-                layer.alpha_composite(
-                    sprite, (round(centre[0] - sprite.width / 2), round(centre[1] - sprite.height / 2))
-                )
+                corner = (round(centre[0] - sprite.width / 2), round(centre[1] - sprite.height / 2))
+                layer.alpha_composite(sprite, corner)
                 if (centre > 0).all() and (centre < self.size).all():
-                    boxes.append(
-                        [number, *(centre - [0.22 * height, 0.52 * height]), *(centre + [0.22 * height, 0.52 * height])]
-                    )
+                    reach = [0.22 * height, 0.52 * height]
+                    boxes.append([number, *(centre - reach), *(centre + reach)])
         return layer, np.reshape(boxes, (-1, 5))
 
 

@@ -72,9 +72,8 @@ def _stabilised(*_: object) -> Image.Image:
 
 
 def _removed(frames: Tensor, alignment: Alignment) -> Image.Image:
-    masks, objects, clean = (
-        list(draw(frames, alignment)) for draw in (render.foreground, render.objects, render.clean_plate)
-    )
+    renderers = (render.foreground, render.objects, render.clean_plate)
+    masks, objects, clean = (list(draw(frames, alignment)) for draw in renderers)
     boxed = _with_boxes(frames[_SHOWN], objects[_SHOWN][:, :4].numpy())
     return _side_by_side({"detections": boxed, "mask": masks[_SHOWN], "clean": clean[_SHOWN]}, _HEIGHT)
 
@@ -133,8 +132,7 @@ def _side_by_side(images: dict[str, Tensor], height: int) -> Image.Image:
     sheet, left = Image.new("RGB", (sum(image.width + 6 for image in scaled) - 6, height)), 0
     for label, image in zip(images, scaled, strict=True):
         sheet.paste(image, (left, 0))
-        ImageDraw.Draw(sheet).text(
-            (left + 6, height - 22), label, "white", ImageFont.load_default(15), stroke_width=2, stroke_fill="black"
-        )
+        font = ImageFont.load_default(15)
+        ImageDraw.Draw(sheet).text((left + 6, height - 22), label, "white", font, stroke_width=2, stroke_fill="black")
         left += image.width + 6
     return sheet

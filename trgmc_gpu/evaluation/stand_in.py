@@ -3,8 +3,6 @@
 Its tensors claim to be on torch's `meta` device, so that work is batched as for a GPU, and compute on the CPU.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -24,7 +22,7 @@ class _Held(Tensor):
     on_cpu: Tensor
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
-    def __new__(cls, values: Tensor) -> _Held:
+    def __new__(cls, values: Tensor) -> "_Held":
         with torch._C._InferenceMode(values.is_inference()):  # a view is of the same kind as its base
             held = Tensor._make_wrapper_subclass(
                 cls, values.shape, values.stride(), values.storage_offset(), dtype=values.dtype, device=STAND_IN

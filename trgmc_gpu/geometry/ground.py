@@ -1,7 +1,5 @@
 """The ground plane: fitting it to landmarks, and mapping between it and the pixels of a segment's frames."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Callable
@@ -114,7 +112,7 @@ class Landmarks(NamedTuple):
     pixels: np.ndarray  # [N, 2] ideal ones
     places: np.ndarray  # [N, 2] on the ground
 
-    def at(self, index: np.ndarray) -> Landmarks:
+    def at(self, index: np.ndarray) -> "Landmarks":
         return Landmarks(*(field[index] for field in self))
 
 

@@ -1,7 +1,5 @@
 """A lens that bends straight lines: the division model, with two radial terms about the frame's centre."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -33,7 +31,7 @@ class Lens(Camera):
     unit: tuple[float, float]  # the radius 1, along x and along y
 
     @classmethod
-    def straight(cls, size: Size, pixel_aspect: float = 1.0) -> Lens:
+    def straight(cls, size: Size, pixel_aspect: float = 1.0) -> "Lens":
         """One that bends nothing yet, in the pixels of a frame of `size`."""
         width, height = size
         radius = math.hypot(width * pixel_aspect, height) / 2
@@ -64,7 +62,7 @@ class Lens(Camera):
         at_target = (torch.stack([yy, -xy, -yx, xx], -2) / (xx * yy - xy * yx)[..., None, :]).unflatten(-2, (2, 2))
         return recorded.mT, _product(at_target, _product(stretch, at_source))
 
-    def rescaled(self, change: Tensor) -> Lens:
+    def rescaled(self, change: Tensor) -> "Lens":
         (scale_x, _, shift_x), (_, scale_y, shift_y), _ = change.tolist()
         centre = scale_x * self.centre[0] + shift_x, scale_y * self.centre[1] + shift_y
         return replace(self, centre=centre, unit=(scale_x * self.unit[0], scale_y * self.unit[1]))

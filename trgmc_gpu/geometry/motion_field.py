@@ -3,8 +3,6 @@
 A field is `[2, m, n]`, x and then y, in pixels of the earlier frame. Its outer vertices lie on the frame's edges.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -88,7 +86,7 @@ class BackgroundMotion(NamedTuple):
                     points[is_due] = move(rows[is_due], points[is_due])
         return points
 
-    def fields_through(self, rows: np.ndarray, shots: np.ndarray, selection: BackgroundMotion) -> Tensor | None:
+    def fields_through(self, rows: np.ndarray, shots: np.ndarray, selection: "BackgroundMotion") -> Tensor | None:
         """The fields of a `selection` of `rows`, whose steps are known. `shots` `[T]` must rise."""
         if self.fields is None:
             return None

@@ -38,17 +38,15 @@ class Optics:
     @classmethod
     def of_shot(cls, shutter: RollingShutter, poses: Tensor, steps: Tensor) -> Optics:
         numbers = poses.new_tensor([shutter.readout, *shutter.scan]).expand(len(poses), -1)
-        return replace(
-            cls.of([shutter.lens] * len(poses), poses, steps), shutters=numbers, neighbours=shutter.neighbours
-        )
+        global_shutter = cls.of([shutter.lens] * len(poses), poses, steps)
+        return replace(global_shutter, shutters=numbers, neighbours=shutter.neighbours)
 
     def put(self, rows: np.ndarray, shot: Optics) -> Optics:
         """With these rows replaced by a `shot` that has a shutter."""
         whole, count = self, len(self.poses)
         if self.shutters is None:
-            whole = replace(
-                self, shutters=self.poses.new_zeros(count, 4), neighbours=identities(count, len(NEIGHBOURS))
-            )
+            still = identities(count, len(NEIGHBOURS))
+            whole = replace(self, shutters=self.poses.new_zeros(count, 4), neighbours=still)
         pairs = zip(vars(whole).values(), vars(shot).values(), strict=True)
         return Optics(*(old.index_copy(0, torch.from_numpy(rows), new) for old, new in pairs))
 

@@ -4,8 +4,6 @@ An ideal point is where a global shutter would have recorded it, at the moment o
 off the polynomial through the poses of its frame and of the two frames on each side.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -38,10 +36,10 @@ class RollingShutter(Camera):
     def lens(self) -> Camera:
         return self.optics
 
-    def at(self, rows: Rows) -> RollingShutter:
+    def at(self, rows: Rows) -> "RollingShutter":
         return replace(self, neighbours=self.neighbours[rows])
 
-    def rescaled(self, change: Tensor) -> RollingShutter:
+    def rescaled(self, change: Tensor) -> "RollingShutter":
         back = invert(change)
         by_x, by_y, offset = (back.new_tensor(self.scan) @ back).tolist()
         neighbours = change @ self.neighbours @ back

@@ -3,8 +3,6 @@
 The tests, the check of a device and the first use of a card share them. They aim at borders and at what is unknown.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -75,7 +73,7 @@ class Cases:
         self.count, self.points, self.height, self.width = count, points, height, width
 
     @classmethod
-    def of(cls, seed: int) -> Cases:
+    def of(cls, seed: int) -> "Cases":
         """Every sixth case is large enough that a kernel's inner loops go round more than once."""
         return cls(seed, 2, 600, 141, 150) if seed % 6 == 5 else cls(seed)
 
@@ -91,9 +89,8 @@ class Cases:
     def frames(self, count: int, floats: bool | None = None) -> Tensor:
         """Views of one smooth scene, each a pixel further on, with a hole."""
         width = self.width + count
-        scene = interpolate(
-            self.uniform(1, 1, self.height // 4 + 1, width // 4 + 1), (self.height, width), mode="bicubic"
-        )
+        coarse = self.uniform(1, 1, self.height // 4 + 1, width // 4 + 1)
+        scene = interpolate(coarse, (self.height, width), mode="bicubic")
         views = scene[0, 0].unfold(1, self.width, 1)[:, :count].transpose(0, 1)
         pixels = (128 + 70 * views + 2 * self.uniform(*views.shape)).clamp(1, 255).byte().contiguous()
         pixels[:, 20:23, 30:34] = 0
@@ -138,9 +135,8 @@ class Cases:
     def match_blocks(self) -> tuple:
         images = (self.frames(self.count + 1, floats=True).nan_to_num(128) - 128) / 128
         preference = self.uniform(self.height + self.pick(0, 11), self.width + -self.width % 16, low=0.5)
-        windows = (
-            self.uniform(rows, (side + 1) // 2).clamp(min=0) for rows, side in ((3, self.height), (5, self.width))
-        )
+        axes = ((3, self.height), (5, self.width))
+        windows = (self.uniform(rows, (side + 1) // 2).clamp(min=0) for rows, side in axes)
         return images, preference, 0.05 * self.uniform(7, 7), 0.05 * self.uniform(5, 5), *windows, 0.5
 
     def best_corners(self) -> tuple:
@@ -170,9 +166,8 @@ class Cases:
         return images, table, rows, points, self.near_identity(self.count, 2), 1.0, settings
 
     def follow_blocks(self) -> tuple:
-        contrast = types.Contrast(
-            (self.frames(self.count + 1, floats=True) - 128) / 128, self.uniform(self.count + 1, low=2, high=9)
-        )
+        images = (self.frames(self.count + 1, floats=True) - 128) / 128
+        contrast = types.Contrast(images, self.uniform(self.count + 1, low=2, high=9))
         centres = self.uniform(self.points, 2) * (torch.tensor([self.width, self.height]) / 2 - 6)
         contrast.images[1:, :12] = contrast.images[1:, :12].flip(2)  # what these rows showed is gone
         settings = _TRACKING._replace(iterations=3, min_known=0.6, pixel_noise=0.02)

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import torch
 
 from ..errors import InputError, TrgmcWarning
-from ..runtime.arithmetic import exact_arithmetic
-from ..runtime.compiled import compiled_kernels, is_triton_interpreted, kernel_choice
 from ..runtime.devices import is_out_of_memory
+from ..runtime.machine import compiled_kernels, is_triton_interpreted, kernel_choice
+from ..runtime.threads import exact_arithmetic
+from . import cpu
 
 _COMPILED_TYPES = (torch.uint8, torch.float32)
 _Arguments = ParamSpec("_Arguments")
@@ -29,11 +30,9 @@ TABLE: dict[str, Forms] = {}
 _trusted: dict[torch.device, dict[str, Callable[..., Any]]] = {}
 
 
-def kernel(
-    reference: Callable[_Arguments, _Result], compiled: Callable[..., Any], *, triton: bool = False
-) -> Callable[_Arguments, _Result]:
+def kernel(reference: Callable[_Arguments, _Result], *, triton: bool = False) -> Callable[_Arguments, _Result]:
     """Enter a kernel in the table. The device and the type of its first tensor pick the form."""
-    name = reference.__name__
+    name, compiled = reference.__name__, cpu.form_of(reference)
     TABLE[name] = Forms(reference, compiled, triton)
 
     @wraps(reference)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 PATCH_SIDE = 8  # pixels
 PATCH_AREA = PATCH_SIDE**2
@@ -175,3 +176,27 @@ SHARP_EDGE = Fade()
 class Warped(NamedTuple):
     frames: Tensor  # [B, C, h, w] with the source's border repeated
     coverage: Tensor  # [B, h, w] uint8: how far each pixel lies within the source, from 0 to `OPAQUE`
+
+
+class Linearisation(NamedTuple):
+    """The Jacobian J and the residuals r of all links, in standard deviations."""
+
+    augmented: Tensor  # [F, 9, P, 2, L] J and r side by side, so that one product gives both J'WJ and J'Wr
+
+    @property
+    def jacobian(self) -> Tensor:  # [F, 8, P, 2, L]
+        return self.augmented[:, :-1]
+
+    @property
+    def residuals(self) -> Tensor:  # [F, P, 2, L]
+        return self.augmented[:, -1]
+
+    def residuals_after(self, update: Tensor) -> Tensor:  # [F, 8] -> [F, P, 2, L]
+        """r + J Δp."""
+        moved = pad(update, (0, 1), value=1.0)[:, None] @ self.augmented.flatten(2)
+        return moved.view(len(update), *self.augmented.shape[2:])
+
+
+class NormalEquations(NamedTuple):
+    hessian: Tensor  # [..., 8, 8] J'WJ
+    gradient: Tensor  # [..., 8, 1] J'Wr

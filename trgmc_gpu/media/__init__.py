@@ -1,1 +1,1 @@
-"""Reading and writing frames. The only package that knows PyAV."""
+"""Reading and writing video, images, stacks, tables and the alignment file."""

@@ -116,9 +116,8 @@ def _is_lens(row: np.ndarray) -> bool:  # [6], or zeros for none
 
 def _check_together(arrays: dict[str, np.ndarray]) -> None:
     counts = arrays["point_counts"]
-    matrices = np.concatenate(
-        [each.reshape(-1, 3, 3) for name, each in arrays.items() if _ARRAYS[name][1][-2:] == (3, 3)]
-    )
+    squares = [each.reshape(-1, 3, 3) for name, each in arrays.items() if _ARRAYS[name][1][-2:] == (3, 3)]
+    matrices = np.concatenate(squares)
     with np.errstate(all="ignore"):
         determinants = np.linalg.det(matrices)
     checks = {

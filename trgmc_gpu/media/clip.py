@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..errors import InputError, TrgmcError
+from ..errors import HardwareError, InputError
 from ..runtime.progress import heartbeat
-from .span import SAME_TIME, WHOLE, Span, check_rate
+from .options import SAME_TIME, WHOLE, Span, check_rate
 
 if TYPE_CHECKING:
     import torch
@@ -31,14 +31,6 @@ MAX_PIXELS = 8192 * 8192
 _BLOCK_PIXELS = 4 << 20  # bounds the memory of a block of large frames
 _MAX_BLOCK_FRAMES = 32  # bounds a block of small ones
 _Item = TypeVar("_Item")
-
-
-class HardwareError(TrgmcError):
-    """A GPU's video engine has failed, so the work must be done in software."""
-
-
-class WrongFramesError(HardwareError):
-    """A video engine ran, and its frames differ from the software's."""
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..errors import InputError, TrgmcWarning
 from .clip import HLG, PQ, Block, Clip, PixelFormat, Size
-from .codecs import H264, Encoding
+from .options import H264, Encoding
 from .pixels import MAX_16_BIT, guess_range
 from .video import BT601, BT709, FAITHFUL, UNSPECIFIED, ColourTags, VideoFile, deep_plane_of, is_hd
 

@@ -17,11 +17,11 @@ from av.codec.hwaccel import HWAccel
 from av.container import InputContainer
 from av.stream import Disposition
 
-from ..errors import InputError, unreadable
+from ..errors import HardwareError, InputError, unreadable
 from ..runtime.files import PathLike
-from .clip import MAX_PIXELS, HardwareError, check_size
+from .clip import MAX_PIXELS, check_size
 from .names import IMAGE_SUFFIXES, has_suffix
-from .span import SAME_TIME
+from .options import SAME_TIME
 from .timestamps import DECODING_ORDER, MAX_B_FRAMES, SPLICEABLE, Clock, Piece, Splicer, with_sorted_stamps
 
 # FFmpeg shows text as video, and follows playlists to other files.

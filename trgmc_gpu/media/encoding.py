@@ -18,7 +18,7 @@ from ..runtime.queues import write_behind
 from ..runtime.threads import codec_threads
 from .carrying import Carrier
 from .clip import DEFAULT_FPS, HLG, PQ, Clip, blamed_on_hardware
-from .codecs import DEFAULT_CRF, H264, Encoding
+from .options import DEFAULT_CRF, H264, Encoding
 from .video import ColourTags, VideoFile
 
 _ENCODERS = {"h264": "libx264", "hevc": "libx265", "ffv1": "ffv1"}

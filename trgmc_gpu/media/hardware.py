@@ -1,7 +1,5 @@
 """Decoding with NVDEC and encoding with NVENC, so that frames stay in device memory, and checking both."""
 
-from __future__ import annotations
-
 import tempfile
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -17,23 +15,12 @@ from av.video.reformatter import ColorRange
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from .clip import (
-    HLG,
-    PQ,
-    Block,
-    HardwareError,
-    PixelFormat,
-    Size,
-    WrongFramesError,
-    blamed_on_hardware,
-    block_length,
-    grouped,
-    picked,
-)
-from .codecs import Encoding
+from ..errors import HardwareError, WrongFramesError
+from .clip import HLG, PQ, Block, PixelFormat, Size, blamed_on_hardware, block_length, grouped, picked
 from .conversion import luma_shares_of, plane_tags
 from .decoding import decode
 from .encoding import write_video
+from .options import Encoding
 from .pixels import MAX_16_BIT, size_of, to_grey, tone_map
 from .video import BT601, BT709, UNSPECIFIED, ColourTags, VideoFile
 
@@ -114,7 +101,7 @@ class DeviceFile(VideoFile):
     home: torch.device
 
     @classmethod
-    def checked(cls, software: VideoFile, device: torch.device, count: int = _CHECKED_FRAMES) -> DeviceFile:
+    def checked(cls, software: VideoFile, device: torch.device, count: int = _CHECKED_FRAMES) -> "DeviceFile":
         """Return the same file, if its first `count` frames come out as they do in `software`."""
         if software.is_interlaced:
             raise HardwareError("interlaced video is decoded only in software")
@@ -150,9 +137,8 @@ class DeviceFile(VideoFile):
                 luma, chroma = map(self._upright, planes_of([frame for frame, _ in group]))
                 if size_of(luma) != self.size:
                     raise HardwareError("the size of the frames changes")
-                yield self._converted_block(
-                    luma, chroma, np.array([time for _, time in group]), form, size or self.size
-                )
+                times = np.array([time for _, time in group])
+                yield self._converted_block(luma, chroma, times, form, size or self.size)
 
     def _converted_block(self, luma: Tensor, chroma: Tensor, times: np.ndarray, form: PixelFormat, size: Size) -> Block:
         tags = self.colour_tags
@@ -216,9 +202,8 @@ def check_encoder(codec: str, device: torch.device) -> None:
         frames = device_frames(planes[0].to(device), planes[1].to(device), None)
         write_video(path, frames, None, encoding=Encoding(codec, on_gpu=True))
         with blamed_on_hardware("NVENC"):
-            decoded = map(
-                torch.cat, zip(*(block.planes for block in VideoFile(path).read(form=PixelFormat.YUV)), strict=True)
-            )
+            blocks = VideoFile(path).read(form=PixelFormat.YUV)
+            decoded = map(torch.cat, zip(*(block.planes for block in blocks), strict=True))
             differences = [(own.float() - given).abs().mean() for own, given in zip(decoded, planes, strict=True)]
     if max(map(float, differences)) > _MAX_DIFFERENCE:
         raise WrongFramesError("NVENC's test video differs from what it was given")

@@ -22,8 +22,8 @@ from ..runtime.files import PathLike, replacing
 from ..runtime.queues import write_behind
 from .clip import Block, Clip, PixelFormat, Size, blocks_of, check_fps, check_size, picked
 from .names import images_in, is_mot_sequence, stacks_among
+from .options import SAME_TIME
 from .pixels import DisplayRange
-from .span import SAME_TIME
 from .tables import as_on_disk, read_text
 
 # Both come only above our own limit. The warning is not silenced, which would reset those that the user has seen.

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..errors import InputError, InputTypeError
 from .clip import Block, Clip, PixelFormat, Size, block_length, check_fps, check_size, grouped, picked
+from .options import SAME_TIME
 from .pixels import DisplayRange, resize, size_of, to_grey
-from .span import SAME_TIME
 
 _CHANNEL_COUNTS = (1, 3, 4)
 

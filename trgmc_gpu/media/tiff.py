@@ -134,9 +134,8 @@ def _by_frame(letters: str, planes: np.ndarray) -> tuple[np.ndarray, str | None]
         )
     first = [axis for axis in (time, depth) if axis is not None]
     frames, slices = (1 if axis is None else sides[axis] for axis in (time, depth))
-    return np.moveaxis(planes, first, range(len(first))).reshape(
-        frames, slices, planes.size // (frames * slices)
-    ), doubt
+    channels = planes.size // (frames * slices)
+    return np.moveaxis(planes, first, range(len(first))).reshape(frames, slices, channels), doubt
 
 
 class TiffStack(Images):
@@ -147,9 +146,8 @@ class TiffStack(Images):
             page = file.pages[int(self._axes.planes.flat[0])].aspage()
             self._is_rgb = page.photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
             self.resolution = page.resolution
-            self.calibration = {
-                key: value for key, value in (file.imagej_metadata or {}).items() if key in _CALIBRATION
-            }
+            entries = (file.imagej_metadata or {}).items()
+            self.calibration = {key: value for key, value in entries if key in _CALIBRATION}
         self.expected_frames, self.slices, pages = self._axes.planes.shape
         self._is_rgb &= pages == 1
         _, first = next(self._projections(), (0, None))

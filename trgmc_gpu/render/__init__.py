@@ -13,8 +13,8 @@ from torch import Tensor
 from ..alignment import Alignment
 from ..errors import check_choice, check_positive
 from ..media.clip import PixelFormat
-from ..runtime.arithmetic import exact_arithmetic
 from ..runtime.devices import DeviceLike, upload
+from ..runtime.threads import exact_arithmetic
 from .canvas import Canvas, public_canvas
 from .canvas_planning import MAX_SIZE
 from .compositing import VIDEO_SIZE, draw_mosaics, panorama_frames, panorama_with_path
@@ -22,11 +22,11 @@ from .footage import Footage
 from .moving.clean import clean_frames
 from .moving.masks import MaskOptions, find_foreground
 from .moving.strobe import draw_strobes
-from .planes import RGB
 from .saving import save
 from .scene import Scene, weighted_mean
 from .stabiliser.shot import SteadyOptions
 from .stabiliser.views import SteadyPath, plan_views, steadied
+from .warping import RGB
 
 __all__ = [
     "Canvas",
@@ -64,7 +64,7 @@ def background(
     max_size: int = MAX_SIZE,
     layout: str | None = None,
 ) -> Picture:
-    """One segment's scene `(4, H, W)` without what moves. `method="paper"` gives the reliability-weighted mean."""
+    """Draw one segment's scene `(4, H, W)` without what moves. `method="paper"` takes the weighted mean."""
     check_choice("method", method, ("robust", "paper"))
     footage = Footage(source, alignment, device, layout)
     with footage.drawing():
@@ -88,7 +88,7 @@ def mosaic(
     max_size: int = MAX_SIZE,
     layout: str | None = None,
 ) -> Picture:
-    """One segment's frames overlaid in time `(4, H, W)`, the latest on top."""
+    """Overlay one segment's frames `(4, H, W)`, the latest on top."""
     footage = Footage(source, alignment, device, layout)
     scene, images = Scene(footage, projection, max_size, only=segment), list[Tensor]()
     footage.draw(draw_mosaics(scene, images.append))
@@ -107,7 +107,7 @@ def panorama(
     max_size: int = VIDEO_SIZE,
     layout: str | None = None,
 ) -> Iterator[Tensor]:
-    """Each frame in its place on the canvas, `(3, H, W)`.
+    """Yield each frame in its place on the canvas, `(3, H, W)`.
 
     Args:
         over: What lies beneath it: the `"background"`, or the earlier `"frames"`.
@@ -131,7 +131,7 @@ def foreground(
     min_size: float | None = None,
     layout: str | None = None,
 ) -> Iterator[Tensor]:
-    """Masks `(1, H, W)` in each frame's own pixels: 255 on what moves, 0 elsewhere.
+    """Yield masks `(1, H, W)` in each frame's own pixels: 255 on what moves, 0 elsewhere.
 
     Args:
         sensitivity: Above 1 marks more, and below 1 less.
@@ -154,7 +154,7 @@ def objects(
     min_size: float | None = None,
     layout: str | None = None,
 ) -> Iterator[Tensor]:
-    """For each frame, `(N, 5)` float32: `x1, y1, x2, y2` and a score from 0 to 1 for each part of its `foreground`."""
+    """Yield `(N, 5)` float32 per frame: `x1, y1, x2, y2` and a score from 0 to 1 for each part of its `foreground`."""
     footage = Footage(source, alignment, device, layout)
     options = MaskOptions(sensitivity=sensitivity, shadows=shadows, min_size=min_size)
 
@@ -162,9 +162,8 @@ def objects(
         counts = np.bincount(table[:, 0].astype(int) - rows[0], minlength=len(rows))
         return upload(table[:, 1:6], footage.device, torch.float32).split(counts.tolist())
 
-    return footage.frames(
-        by_frame(found.rows, found.objects(alignment.size)) for found in find_foreground(Scene(footage), options)
-    )
+    batches = find_foreground(Scene(footage), options)
+    return footage.frames(by_frame(found.rows, found.objects(alignment.size)) for found in batches)
 
 
 @exact_arithmetic()
@@ -178,7 +177,7 @@ def clean_plate(
     min_size: float | None = None,
     layout: str | None = None,
 ) -> Iterator[Tensor]:
-    """The original frames `(3, H, W)`, without the `foreground` and its shadows.
+    """Yield the original frames `(3, H, W)`, without the `foreground` and its shadows.
 
     Args:
         remove: Take out only this instead: a mask, a mask for each frame, or boxes for each frame, as `align` takes
@@ -207,7 +206,7 @@ def strobe(
     max_size: int = MAX_SIZE,
     layout: str | None = None,
 ) -> Picture:
-    """One segment's subject at several moments on its background, `(4, H, W)`.
+    """Draw one segment's subject at several moments on its background, `(4, H, W)`.
 
     Args:
         every: Seconds between the moments, which then show all of the `foreground`. By default, the largest object is
@@ -234,7 +233,7 @@ def stabilize(
     locked: bool = False,
     layout: str | None = None,
 ) -> Iterator[Tensor]:
-    """The frames `(3, H, W)`, at their own size, on a smooth camera path.
+    """Yield the frames `(3, H, W)`, at their own size, on a smooth camera path.
 
     Args:
         smoothing: Seconds on each side of a frame over which the path is averaged.
@@ -263,6 +262,6 @@ def steady_path(
     locked: bool = False,
     layout: str | None = None,
 ) -> SteadyPath:
-    """How `stabilize` moves each frame when it is given the same arguments, to carry points and boxes along."""
+    """Return how `stabilize` moves each frame when it is given the same arguments, to carry points and boxes along."""
     options = SteadyOptions(smoothing=smoothing, border=border, crop=crop, locked=locked)
     return SteadyPath(plan_views(Footage(source, alignment, device, layout), options))

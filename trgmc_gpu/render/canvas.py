@@ -41,7 +41,7 @@ def grid_rays(
     v: Tensor,  # [B or 1, 1, h, 1]
     projection: str,
 ) -> Tensor:  # [B, 3, h, w]
-    """`matrices` times the ray of each point of a grid, ordered so that few operations run over the whole grid."""
+    """Multiply the ray of each point of a grid by `matrices`, with few operations over the whole grid."""
     per_x, per_y, per_z = matrices[..., None, None].unbind(2)
     if projection == "flat":
         return per_x * u + (per_y * v + per_z)
@@ -52,7 +52,7 @@ def grid_rays(
 
 
 def pixel_size(to_rays: Tensor, frame_size: Size, projection: str) -> Tensor:  # [T, 3, 3] -> [T]
-    """The side of each frame's central pixel on the surface."""
+    """Return the side of each frame's central pixel on the surface."""
     width, height = frame_size
     centre = to_rays @ to_rays.new_tensor([(width - 1) / 2, (height - 1) / 2, 1])
     depth = centre[:, 2].abs() if projection == "flat" else centre.norm(dim=-1)
@@ -70,11 +70,11 @@ class Box(NamedTuple):
 
     @property
     def region(self) -> tuple[slice, ...]:
-        """The index of this part in images `[B, C, H, W]`."""
+        """Return the index of this part in images `[B, C, H, W]`."""
         return slice(None), slice(None), slice(self.top, self.bottom), slice(self.left, self.right)
 
     def rounded_out(self, step: int) -> Box:
-        """The box around this one whose edges are multiples of `step`."""
+        """Return the box around this one whose edges are multiples of `step`."""
         left, top, right, bottom = self
         return Box(left - left % step, top - top % step, right + -right % step, bottom + -bottom % step)
 
@@ -89,7 +89,7 @@ class Boxes(NamedTuple):
     high: np.ndarray  # [B, 2] right, bottom
 
     def union(self) -> Box:
-        """The box around them all, of at least one pixel."""
+        """Return the box around them all, of at least one pixel."""
         high = self.high.max(0)
         low = np.minimum(self.low.min(0), high - 1).clip(min=0)
         return Box(*low.tolist(), *np.maximum(low + 1, high).tolist())
@@ -120,11 +120,11 @@ class CanvasGeometry:
         return replace(self, size=size, scale=(scale_x, scale_y))
 
     def coarser(self, step: int) -> CanvasGeometry:
-        """With pixels `step` times as large. The sides must be multiples of it."""
+        """Return this canvas with pixels `step` times as large. The sides must be multiples of it."""
         return self.resized((self.size[0] // step, self.size[1] // step))
 
     def framed(self, size: Size, margins: Size = (0, 0)) -> CanvasGeometry:
-        """As a part of a larger picture of `size`, with these margins to its left and above it."""
+        """Return this canvas as part of a picture of `size`, with these margins to its left and above it."""
         u, v = (start - margin / scale for start, margin, scale in zip(self.origin, margins, self.scale, strict=True))
         return replace(self, size=size, origin=(u, v))
 
@@ -132,11 +132,11 @@ class CanvasGeometry:
         return self.poses[rows - self.rows[0]]
 
     def place(self, rows: np.ndarray, points: Tensor) -> Tensor:  # [N, 2] or [B, N, 2] -> [B, N, 2]
-        """Pixels of frames as pixels of the canvas."""
+        """Map pixels of frames to pixels of the canvas."""
         return self._on_canvas(self.poses_of(rows).rays(points))
 
     def place_rays(self, rows: np.ndarray, rays: Tensor) -> Tensor:  # [B, 3, N] -> [B, N, 2]
-        """The same for ideal pixels that are homogeneous, and so may lie behind their frame."""
+        """Map ideal pixels to the canvas. They are homogeneous, and so may lie behind their frame."""
         return self._on_canvas(self._to_rays_of(rows) @ rays)
 
     def _on_canvas(self, rays: Tensor) -> Tensor:  # [B, 3, N] -> [B, N, 2]
@@ -144,12 +144,12 @@ class CanvasGeometry:
         return (surface - surface.new_tensor(self.origin)) * surface.new_tensor(self.scale) - 0.5
 
     def camera_path(self) -> np.ndarray:  # [T, 2]
-        """Where each frame's centre lies."""
+        """Return where each frame's centre lies."""
         centre = (torch.tensor([self.frame_size], dtype=torch.float64) - 1) / 2
         return self.place(self.rows, centre)[:, 0].numpy()
 
     def boxes(self, rows: np.ndarray) -> Boxes:
-        """The part of the canvas that each frame may reach."""
+        """Return the part of the canvas that each frame may reach."""
         points = self.place(rows, frame_lattice(self.frame_size, _BOX_PROBES)).numpy()
         low, high = points.min(1), points.max(1)
         margin = _BOX_MARGIN + _BOX_MARGIN_SHARE * (high - low)
@@ -160,16 +160,16 @@ class CanvasGeometry:
         return Boxes(low.clip(0, self.size).astype(np.int64), high.clip(0, self.size).astype(np.int64))
 
     def magnification(self, rows: np.ndarray) -> np.ndarray:  # [B]
-        """Canvas pixels per frame pixel, at each frame's centre."""
+        """Return the canvas's pixels per pixel of each frame, at its centre."""
         return pixel_size(self._to_rays_of(rows), self.frame_size, self.projection).numpy() * self.scale[0]
 
     def into_frames(self, rows: np.ndarray, box: Box, device: torch.device) -> Maps:
-        """Where each pixel of a part of the canvas lies in each frame."""
+        """Return where each pixel of a part of the canvas lies in each frame."""
         size = box.right - box.left, box.bottom - box.top
         return self.into_frames_from(rows, np.array([box[:2]]), size, device)
 
     def rays_into_frames(self, rows: np.ndarray, box: Box, device: torch.device) -> Tensor:  # [B, 3, m, n]
-        """The same as `kernels.warp` takes it."""
+        """Return `into_frames` as the lattice of rays that `kernels.warp` takes."""
         shape = box.bottom - box.top, box.right - box.left
         camera = self._camera_in_maps(rows)
         down, across = camera.lattice(shape)
@@ -180,19 +180,19 @@ class CanvasGeometry:
         return camera.as_recorded(self._rays_at(rows, x[None], y[None], device))
 
     def into_frames_from(self, rows: np.ndarray, corners: np.ndarray, size: Size, device: torch.device) -> Maps:
-        """The same for parts of one `size`, with a top-left corner for each frame or for all, `[B or 1, 2]`."""
+        """Return `into_frames` for parts of one `size`, with top-left corners `[B or 1, 2]`."""
         x, y = (starts[:, None] + np.arange(0.5, side) for starts, side in zip(corners.T, size, strict=True))
         return self._camera_in_maps(rows).sampling_maps(self._rays_at(rows, x, y, device))
 
     def into_frames_at(self, rows: np.ndarray, x: np.ndarray, y: np.ndarray) -> Maps:
-        """The same for a few places, with the camera computed at each; on the CPU. See `_rays_at`."""
+        """Return `into_frames` for a few places, with the camera computed at each, on the CPU."""
         ideal = torch.stack(Maps.of_rays(self._rays_at(rows, x, y, torch.device("cpu"))), -1)
         return Maps(*self._camera_in_maps(rows).distort(ideal).unbind(-1))
 
     def from_frames(
         self, rows: np.ndarray, device: torch.device, views: Tensor | None = None, *, size: Size | None = None
     ) -> Maps:
-        """Where each pixel of each frame lies on the canvas, or each pixel of other `views` of the same size.
+        """Return where each pixel of each frame lies on the canvas, or each pixel of other `views` of the same size.
 
         Those are `[B, 3, m, n]`: the frames' ideal points, homogeneous, at a lattice between the outermost pixels.
         With `size`, the frames are resized to it first.
@@ -216,7 +216,7 @@ class CanvasGeometry:
         return Maps(*surface.unflatten(2, size[::-1]).unbind(1))
 
     def _rays_at(self, rows: np.ndarray, x: np.ndarray, y: np.ndarray, device: torch.device) -> Tensor:  # [B, 3, h, w]
-        """Each frame's rays, in the coordinates of `Maps`, on a grid of columns `[B or 1, w]` and rows `[B or 1, h]`.
+        """Return each frame's rays, as `Maps` has them, at columns `[B or 1, w]` and rows `[B or 1, h]`.
 
         Those count pixels from the canvas's outer corner.
         """
@@ -257,7 +257,7 @@ class Canvas:
         return f"Canvas({self.projection}, {self.size[0]}x{self.size[1]})"
 
     def to_canvas(self, points: Any, frame: int) -> Tensor:
-        """Pixels `(..., 2)` of the frame at index `frame` of the alignment, as float64 pixels of the picture."""
+        """Map pixels `(..., 2)` of the frame at index `frame` of the alignment to float64 pixels of the picture."""
         first, last = self._rows[0], self._rows[-1]
         if not first <= frame <= last:
             raise FrameIndexError(f"frame {frame} is not on this canvas, which has {first} to {last}")

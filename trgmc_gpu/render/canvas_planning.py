@@ -45,7 +45,7 @@ def check_canvas(projection: str, max_size: int) -> None:
 def plan_canvas(
     alignment: Alignment, rows: np.ndarray, projection: str = "auto", max_size: int = MAX_SIZE
 ) -> CanvasGeometry:
-    """A canvas around these rows, about as fine as their finer frames, and at most `max_size` on each side."""
+    """Plan a canvas around these rows, about as fine as their finer frames, and at most `max_size` a side."""
     check_canvas(projection, max_size)
     frame_size, poses = alignment.size, alignment._poses(rows)
     homographies = normalise(poses.matrices)
@@ -82,7 +82,7 @@ def _choose_surface(
     outlines: Callable[[Tensor], Tensor],
     wanted: str,
 ) -> tuple[str, Tensor]:
-    """The projection, and the matrices `[T, 3, 3]` from each frame's pixels to its rays."""
+    """Return the projection, and the matrices `[T, 3, 3]` from each frame's pixels to its rays."""
     levelled = to_rays(homographies, frame_size)
     if wanted in ("cylinder", "sphere"):
         return wanted, levelled
@@ -100,7 +100,7 @@ def _choose_surface(
 
 
 def _bounds(rays: Tensor, frame_size: Size, projection: str) -> tuple[list[float], list[float]]:  # [T, 3, N]
-    """The least and the greatest (u, v) of the frames' outlines."""
+    """Return the least and the greatest (u, v) of the frames' outlines."""
     surface = torch.stack(on_surface(rays, projection))
     if projection == "flat" and (rays[:, 2] <= 0).any():
         reach = _FLAT_REACH * max(frame_size)
@@ -113,7 +113,7 @@ def _bounds(rays: Tensor, frame_size: Size, projection: str) -> tuple[list[float
 
 
 def _centred(homographies: Tensor, size: Size) -> Tensor:  # [T, 3, 3]
-    """The paper's normalisation: look from halfway between the first and the last frame."""
+    """Look from halfway between the first and the last frame, as the paper does."""
     centre = torch.eye(3, dtype=torch.float64)
     centre[:2, 2] = (torch.tensor(size) - 1) / 2
     middle = blend(homographies[0] @ centre, homographies[-1] @ centre, torch.tensor(0.5, dtype=torch.float64))
@@ -138,7 +138,7 @@ def _turn_to_middle(rays: Tensor) -> Tensor:  # [T, 3, N] -> [3, 3]
 
 
 def to_rays(homographies: Tensor, size: tuple[int, int]) -> Tensor:  # [T, 3, 3]
-    """From each frame's pixels to rays, with y down the axis of the pan and z through the middle frame."""
+    """Return matrices from each frame's pixels to rays, with y down the pan's axis and z through its middle."""
     unit = max(size) / 2
     from_unit = scale_and_shift(unit, unit, (size[0] - 1) / 2, (size[1] - 1) / 2)
     poses = normalise(invert(homographies[len(homographies) // 2] @ from_unit) @ homographies @ from_unit)
@@ -148,7 +148,7 @@ def to_rays(homographies: Tensor, size: tuple[int, int]) -> Tensor:  # [T, 3, 3]
 
 
 def _calibration(poses: Tensor) -> Tensor:  # [T, 3, 3] -> [3, 3]
-    """The inverse focal length under which every frame's axes are nearest to square, whatever its own zoom."""
+    """Return the inverse focal length under which every frame's axes are nearest to square, whatever its own zoom."""
     focals = torch.logspace(*_LOG_FOCALS, _FOCAL_STEPS, dtype=torch.float64)
     # The products of a frame's axes with each other, for each candidate: [F, 3, 3, T].
     sideways, forward = (torch.einsum("tki,tkj->ijt", rows, rows) for rows in (poses[:, :2], poses[:, 2:]))
@@ -164,7 +164,7 @@ def _calibration(poses: Tensor) -> Tensor:  # [T, 3, 3] -> [3, 3]
 
 
 def _levelling(axes: Tensor) -> Tensor:  # [T, 3, 3] -> [3, 3]
-    """People hold a camera's x axis level, so down is the direction that is square to it in every frame."""
+    """Level the rays. People hold a camera's x axis level, so down is square to it in every frame."""
     x, y, z = normalize(axes, dim=-2).unbind(-1)
     down = torch.linalg.eigh(x.T @ x + _SECOND_AXIS * z.T @ z - _THIRD_AXIS * y.T @ y).eigenvectors[:, 0]
     if (z @ down).abs().max() > _STEEP:  # looking at the ground, lay the camera's own path along the equator

@@ -17,10 +17,9 @@ from ..runtime.devices import upload
 from .canvas import Box, CanvasGeometry
 from .exposure import gain_stride, matching_gains
 from .footage import Footage, InSteps, Reader
-from .planes import RGB, ColourModel, Planes
 from .plates.samples import stored_size
 from .scene import Plate, Scene
-from .warping import as_bytes, every, letterboxed, margins, rescale, within
+from .warping import RGB, ColourModel, Planes, as_bytes, every, letterboxed, margins, rescale, within
 
 VIDEO_SIZE = 1920  # pixels
 _FEATHER = 0.02  # of a frame's short side, over which it fades in so that its edge does not show
@@ -52,7 +51,7 @@ class Placer:
     def __init__(
         self, footage: Footage, plate: Plate, read: ColourModel, drawn: ColourModel, fitted: Size, size: Size
     ) -> None:
-        """The plate is resized to `fitted`, in the middle of a picture of `size`. Both models are RGB, or both YUV."""
+        """Fit the plate to `fitted`, in the middle of a picture of `size`. Both models are RGB, or both YUV."""
         self.footage, self.model, self._read = footage, drawn, read
         canvas = plate.canvas.resized(fitted)
         self._stored = stored_size(canvas)
@@ -62,7 +61,7 @@ class Placer:
         self._clear = None if plate.graphics is None else as_bytes(OPAQUE * (1 - rescale(plate.graphics, self._stored)))
 
     def frame_bytes(self, per_pixel: int) -> int:
-        """Each frame of a batch is warped onto the box around them all, which grows with the batch."""
+        """Estimate a frame's memory. It is warped onto the box around its batch, which grows with the batch."""
         low, high = self.canvas.boxes(self.canvas.rows)
         length = self.footage.batch_length(int(per_pixel * (high - low).prod(1).mean()))
         starts = np.arange(0, len(low), length)
@@ -84,7 +83,7 @@ class Placer:
         return list(map(_Placed, boxes, read.relit(colours, gains, into=self.model), opacities))
 
     def _warp(self, rows: np.ndarray, plane: Tensor, step: int, box: Box) -> tuple[Tensor, Tensor]:
-        """Bytes `[n, C, h, w]` on that part of the canvas, and their opacity `[n, 1, h, w]`."""
+        """Warp a plane onto that part of the canvas, and return its bytes `[n, C, h, w]` and opacity."""
         rays = self.canvas.coarser(step).rays_into_frames(rows, box, plane.device)
         size = box.right - box.left, box.bottom - box.top
         colour, coverage = kernels.warp(plane, rays, size, Fade(0, _FEATHER * min(size_of(plane))))

@@ -31,7 +31,7 @@ _KNEE = 150.0  # grey levels; what is darker stays as it is when highlights roll
 
 
 def joint_gains(images: Tensor, weights: Tensor) -> Tensor:  # [S, 3, h, w] on one canvas, [S, 1, h, w] -> [S, 3, 1, 1]
-    """The gains that make all frames agree where they overlap, and that stay near 1 overall."""
+    """Return the gains that make all frames agree where they overlap, and that stay near 1 overall."""
     logs = images.flatten(2).clamp(min=_DARK).log().double()
     seen = weight = (weights * _unclipped(images)).flatten(1).double()
     for width in _WIDTHS:
@@ -48,7 +48,7 @@ def joint_gains(images: Tensor, weights: Tensor) -> Tensor:  # [S, 3, h, w] on o
 
 
 def joint_glare(images: Tensor, weights: Tensor, radius: int) -> Tensor:  # as above -> [S, 3, h / 2, w / 2]
-    """What each frame has in excess of the others, smooth over `radius`: flare, vignetting, another tone curve."""
+    """Estimate what each frame has in excess of the others, smooth over `radius`: flare or vignetting."""
     # Glare differs smoothly from the usual view, and people do not.
     middle = ((weights > 0).sum(0, True) // 2).expand(-1, 3, -1, -1)
     ranked = torch.where(weights > 0, images, torch.inf).sort(0).values
@@ -80,12 +80,12 @@ def with_highlights(images: Tensor) -> Tensor:  # [B, 3, h, w] from 0 up -> 0 to
 
 
 def gain_stride(size: Size) -> int:
-    """Pixels between those that `matching_gains` looks at."""
+    """Return the distance between the pixels that `matching_gains` looks at."""
     return max(1, max(size) // _GAIN_SAMPLES)
 
 
 def matching_gains(images: Tensor, reference: Tensor, usable: Tensor) -> Tensor:  # [B, 3, h, w] -> [B, 3, 1, 1]
-    """The gains that bring `images` to `reference`, from most of the `usable` `[B, 1, h, w]` pixels."""
+    """Return the gains that bring `images` to `reference`, from most of the `usable` `[B, 1, h, w]` pixels."""
     stride = gain_stride((images.shape[-1], images.shape[-2]))
     images, reference, usable = (values[..., ::stride, ::stride].contiguous() for values in (images, reference, usable))
     ratios = (reference.clamp(min=_DARK) / images.clamp(min=_DARK)).log()
@@ -99,7 +99,7 @@ def matching_gains(images: Tensor, reference: Tensor, usable: Tensor) -> Tensor:
 
 
 def matching_light(images: Tensor, reference: Tensor, usable: Tensor, size: Size) -> Tensor:  # -> [B, 3, *size]
-    """As `matching_gains`, but varying smoothly over the frame, since vignetting and flare move with the camera."""
+    """Return gains that vary smoothly over the frame, since vignetting and flare move with the camera."""
     width, height = (max(1, side * _LIGHT_SAMPLES // max(size)) for side in size)
     images, reference, usable = (rescale(values, (width, height)) for values in (images, reference, usable))
     gains = matching_gains(images, reference, usable)
@@ -108,8 +108,8 @@ def matching_light(images: Tensor, reference: Tensor, usable: Tensor, size: Size
 
     shapes, products, prior = _light_shapes(size_of(images), images.device)
     light = torch.zeros_like(ratios)
-    for width in _LIGHT_WIDTHS:
-        weight = _robust_weights(ratios - light, width).mul_(seen).flatten(2)
+    for loss_width in _LIGHT_WIDTHS:
+        weight = _robust_weights(ratios - light, loss_width).mul_(seen).flatten(2)
         system = (weight @ products).view(-1, *prior.shape) + prior
         amounts = torch.linalg.solve_ex(system, shapes @ (weight * ratios.flatten(2)).mT).result
         light = (amounts.mT @ shapes).view_as(ratios)
@@ -122,7 +122,7 @@ def matching_light(images: Tensor, reference: Tensor, usable: Tensor, size: Size
 
 @lru_cache(maxsize=8)
 def _light_shapes(size: Size, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:  # [7, N], [N, 49] and [7, 7]
-    """A quadratic, and the fourth power of the radius for the corners; the products of each two; and their prior."""
+    """Return a quadratic basis with the radius's fourth power, the products of each two, and their prior."""
     x, y = lattice((-1, -1), (1, 1), *size).T
     shapes = torch.stack([torch.ones_like(x), x, y, x * x, x * y, y * y, (x * x + y * y).square() / 2])
     products = (shapes[:, None] * shapes).flatten(0, 1).T
@@ -135,7 +135,7 @@ def _robust_weights(residuals: Tensor, width: float) -> Tensor:  # [B, 3, h, w] 
 
 
 def _evidence(unclipped: Tensor, everything: Tensor) -> Tensor:
-    """In a picture of pure colours, the few pixels that are not clipped are those that move."""
+    """Weigh the gains. In a picture of pure colours, the few pixels that are not clipped are those that move."""
     return (unclipped / (_ENOUGH_UNCLIPPED * everything).clamp(min=1e-9)).clamp(max=1).pow(4)
 
 

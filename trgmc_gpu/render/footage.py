@@ -1,7 +1,5 @@
 """A source together with its alignment, read again for rendering."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager, nullcontext
@@ -21,21 +19,11 @@ from ..media.clip import Block, PixelFormat, Size, block_length
 from ..media.conversion import luma_shares
 from ..media.sources import open_clip
 from ..media.video import VideoFile
-from ..runtime.arithmetic import exact_arithmetic
-from ..runtime.devices import (
-    Batcher,
-    DeviceLike,
-    in_halves,
-    joined,
-    plain_memory_errors,
-    resolve_device,
-    rows_of,
-    upload,
-)
+from ..runtime import devices
 from ..runtime.progress import Advance, OpenProgress, no_progress
 from ..runtime.queues import SharedStreams, read_ahead
-from ..runtime.threads import side_by_side, thread_pool
-from .planes import RGB, ColourModel, Planes, Yuv
+from ..runtime.threads import exact_arithmetic, side_by_side, thread_pool
+from .warping import RGB, ColourModel, Planes, Yuv
 
 _MAX_BATCH = 64  # frames; more would hide no further launches, and only hold memory
 _CPU_BLOCKS_AHEAD = 2
@@ -52,7 +40,7 @@ class Footage:
         self,
         source: Any,
         alignment: Alignment,
-        device: DeviceLike,
+        device: devices.DeviceLike,
         layout: str | None = None,
         *,
         progress: OpenProgress = no_progress,
@@ -60,10 +48,10 @@ class Footage:
         if not isinstance(alignment, Alignment):
             raise InputTypeError(f"expected an Alignment, not {type(alignment).__name__}; see Alignment.load")
         self.clip, self.alignment = open_clip(source, layout=layout, fps=_frame_rate(alignment)), alignment
-        self.device = resolve_device(device, home=self.clip.home)
+        self.device = devices.resolve_device(device, home=self.clip.home)
         self.streams = SharedStreams()  # close them once all their readers have begun, or they keep everything
         self.progress = progress
-        self.batcher, name = Batcher(self.device), self.clip.name
+        self.batcher, name = devices.Batcher(self.device), self.clip.name
         if not self.clip.rereadable:
             raise InputError("rendering reads the source more than once: pass a path, a tensor or a list of frames")
         if self.clip.size != alignment.size:
@@ -89,7 +77,7 @@ class Footage:
             return planes[0]
         assert isinstance(self.clip, VideoFile)
         pixels = self.clip.rgb_of_planes(*(plane.cpu().numpy() for plane in planes))
-        return upload(pixels, self.device).permute(0, 3, 1, 2)
+        return devices.upload(pixels, self.device).permute(0, 3, 1, 2)
 
     def batch_length(self, frame_bytes: int) -> int:
         least = 2 if frame_bytes < _LARGE_FRAME_BYTES else 1
@@ -97,23 +85,23 @@ class Footage:
 
     @property
     def blocks_ahead(self) -> int:
-        """A GPU should find its next batch decoded. A CPU is busy anyway, and more would only cost memory."""
+        """Return how far to decode ahead. A GPU should find its next batch ready; a CPU is busy anyway."""
         if self.device.type == "cpu":
             return _CPU_BLOCKS_AHEAD
         frames = self.batch_length(_LEAST_BYTES_PER_PIXEL * self.clip.size[0] * self.clip.size[1])
         return 2 * math.ceil(frames / block_length(self.clip.size))  # planes come in blocks of half that length
 
     def segment(self, label: int) -> np.ndarray:
-        """The alignment's rows that have this segment label."""
+        """Return the alignment's rows that have this segment label."""
         labels = [int(self.alignment.segments[rows[0]]) for rows in self.segments]
         if label not in labels:
             raise InputError(f"{self.clip.name}: no segment {label!r}; it has {labels[0]} to {labels[-1]}")
         return self.segments[labels.index(label)]
 
-    def reader(self, form: PixelFormat, rows: np.ndarray | None = None, *, shared: bool = True) -> Reader:
+    def reader(self, form: PixelFormat, rows: np.ndarray | None = None, *, shared: bool = True) -> "Reader":
         """Start a pass over some rows. Readers of all rows that keep pace with each other can be `shared`."""
         blocks = self._blocks(form, self.frame_numbers if rows is None else self.frame_numbers[rows])
-        batches = (tuple(upload(plane, self.device) for plane in block.planes) for block in blocks)
+        batches = (tuple(devices.upload(plane, self.device) for plane in block.planes) for block in blocks)
         return Reader(self, self.streams.get(form, batches) if shared and rows is None else batches)
 
     def _blocks(self, form: PixelFormat, frames: np.ndarray, size: Size | None = None) -> Iterator[Block]:
@@ -122,7 +110,7 @@ class Footage:
             yield from ahead
 
     def with_motion_field(self, ignore: Any = None) -> Alignment:
-        """The alignment, whose field is measured now if it has none. `ignore` is as `align` takes it."""
+        """Return the alignment, whose field is measured now if it has none. `ignore` is as `align` takes it."""
         if self.alignment._motion_field is not None:
             return self.alignment
         scaling = Scaling.plan(self.alignment.size, Config().work_size)
@@ -140,12 +128,12 @@ class Footage:
             return remeasured(self.alignment, frames, scaling, self.device)
 
     def marked(self, regions: Any, argument: str, size: Size | None = None) -> Ignored:
-        """Regions as `align` takes `ignore`, for frames that are resized to `size`."""
+        """Read regions as `align` takes `ignore`, for frames that are resized to `size`."""
         size = size or self.alignment.size
         return Ignored(regions, Scaling(self.alignment.size, size, raster_of(*size)), self.clip.name, argument)
 
     def grey(self, size: Size) -> Generator[Block]:
-        """The brightness of every row, in order, resized to `size` and with the alignment's times.
+        """Yield the brightness of every row, in order, resized to `size` and with the alignment's times.
 
         A video's own times replace those of format 1, which can be wrong for an AVI file with B-frames.
         """
@@ -160,7 +148,7 @@ class Footage:
     @contextmanager
     def drawing(self) -> Iterator[None]:
         """Share the cores, and name the clip if memory runs out, while a picture is drawn in one call."""
-        with thread_pool(self.device), plain_memory_errors(self.clip.name):
+        with thread_pool(self.device), devices.plain_memory_errors(self.clip.name):
             yield
 
     def draw(self, steps: InSteps[_Result]) -> _Result:
@@ -177,9 +165,9 @@ class Footage:
         return InputError(f"{self.clip.name}: has no frame {self.frame_numbers[row]}; is this its alignment?")
 
     def frames(self, batches: Iterator[Iterable[Tensor]]) -> Iterator[Tensor]:
-        """One frame at a time, with the caller's autocast and gradient settings back in force between them."""
+        """Yield one frame at a time, with the caller's autocast and gradient settings in force between them."""
         while True:
-            with exact_arithmetic(), plain_memory_errors(self.clip.name):
+            with exact_arithmetic(), devices.plain_memory_errors(self.clip.name):
                 batch = next(batches, None)
             self.streams.close()
             if batch is None:
@@ -188,7 +176,7 @@ class Footage:
 
 
 def _frame_rate(alignment: Alignment) -> float | None:
-    """The rate that a source without times was aligned at, which seeking in it needs."""
+    """Return the rate that a source without times was aligned at, which seeking in it needs."""
     rate = float((alignment.frames.diff() / alignment.times.diff()).median())
     return rate if 0 < rate < np.inf else None
 
@@ -202,7 +190,7 @@ class Reader:
         self._waiting: Planes | None = None  # read, but not yet handed out
 
     def map(self, work: Callable[..., _Result], rows: np.ndarray, frame_bytes: int) -> Iterator[_Result]:
-        """`work(rows, *planes)` on batches that suit `frame_bytes` a frame, in order. It halves what is too large."""
+        """Run `work(rows, *planes)` in order, on batches that suit `frame_bytes`. It halves what is too large."""
 
         def batches(rows: np.ndarray) -> Iterator[tuple[np.ndarray, Planes]]:
             while len(rows):
@@ -211,7 +199,7 @@ class Reader:
 
         def run(batch: tuple[np.ndarray, Planes]) -> list[_Result]:
             some, planes = batch
-            results = in_halves(lambda part: work(some[part], *(plane[part] for plane in planes)), len(some))
+            results = devices.in_halves(lambda part: work(some[part], *(plane[part] for plane in planes)), len(some))
             if len(results) > 1:
                 self._footage.batcher.budget = len(some) // len(results) * frame_bytes
             return results
@@ -227,10 +215,11 @@ class Reader:
             if self._waiting is None:
                 raise self._footage.lacks(rows[0])
             some, rows = np.split(rows, [len(self._waiting[0])])
-            piece = rows_of(self._waiting, slice(len(some)))
-            self._waiting = rows_of(self._waiting, slice(len(some), None))
+            piece = devices.rows_of(self._waiting, slice(len(some)))
+            self._waiting = devices.rows_of(self._waiting, slice(len(some), None))
             if kept is not None:
-                piece = rows_of(piece, upload(np.flatnonzero(np.isin(some, kept)), self._footage.device))
+                wanted = np.flatnonzero(np.isin(some, kept))
+                piece = devices.rows_of(piece, devices.upload(wanted, self._footage.device))
             pieces.append(piece)
             self.advance(len(some))
-        return joined(pieces)
+        return devices.joined(pieces)

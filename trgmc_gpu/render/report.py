@@ -139,7 +139,7 @@ def frame_figures(footage: Footage, reader: Reader, canvas: CanvasGeometry) -> I
 
 
 def _last_in_view(footage: Footage, rows: np.ndarray) -> int:
-    """The latest frame that still sees a good part of the first."""
+    """Return the latest frame that still sees a good part of the first."""
     poses, size = footage.alignment._poses(rows), footage.alignment.size
     points = poses[:1].transfer(frame_lattice(size, 5), poses)
     shared = ((points > -1) & (points < torch.tensor(size))).all(-1).float().mean(-1)
@@ -147,7 +147,7 @@ def _last_in_view(footage: Footage, rows: np.ndarray) -> int:
 
 
 def with_camera_path(image: Tensor, canvas: CanvasGeometry) -> Image.Image:
-    """The picture, with the path of the frames' centre from blue to red."""
+    """Draw the path of the frames' centre on the picture, from blue to red."""
     path = canvas.camera_path()[:: max(1, len(canvas.rows) // _PATH_POINTS)]
     shares = np.linspace(0, 1, len(path))
     colours = [(int(255 * share), 40, int(255 * (1 - share))) for share in shares[1:]]
@@ -166,7 +166,7 @@ def with_lines(image: Tensor, lines: list[np.ndarray], colours: list[tuple[int, 
 
 
 def timeline(alignment: Alignment) -> str:
-    """Residuals by frame, with cuts and unmeasured frames. The worst frame of each bin stands for it."""
+    """Chart the residuals, cuts and unmeasured frames. The worst frame of each bin stands for it."""
     count, limit = len(alignment), poor_fit_limit(alignment)
     errors, step = np.nan_to_num(alignment.errors.numpy()), _CHART_WIDTH / len(alignment)
     top = max(_HEADROOM * limit, float(errors.max()))
@@ -191,7 +191,7 @@ def timeline(alignment: Alignment) -> str:
 
 
 def link_chart(alignment: Alignment, canvas: CanvasGeometry, *, aligned: bool) -> str:
-    """Keyframes seen from above, time running down, with their links. Aligned links are vertical."""
+    """Chart the keyframes from above, time running down, with their links. Aligned links are vertical."""
     frames, evidence = alignment.frames.numpy(), alignment._evidence
     rows, (width, height) = keyframe_rows(alignment, canvas.rows), alignment.size
     shown = np.flatnonzero(np.isin(evidence.link_frames, frames[rows]).all(1))

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..alignment import Alignment
 from ..errors import InputError, InputTypeError
 from ..media.clip import Clip, PixelFormat
-from ..media.codecs import Encoding
+from ..media.options import Encoding
 from ..media.sources import open_clip
 from ..runtime.files import PathLike
 
@@ -59,7 +59,8 @@ def save(
 
 def _times(path: PathLike, clip: Clip | None, alignment: Alignment | None) -> np.ndarray | None:
     if alignment is None:
-        return clip and np.concatenate([block.times for block in clip.read(None, PixelFormat.GREY, _THUMBNAIL)])
+        blocks = None if clip is None else clip.read(None, PixelFormat.GREY, _THUMBNAIL)
+        return None if blocks is None else np.concatenate([block.times for block in blocks])
     times = alignment.times.numpy()
     if not len(times) or (np.diff(times) < 0).any():
         raise InputError(f"{path}: the alignment must hold at least one frame, in rising order")

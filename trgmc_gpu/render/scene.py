@@ -1,7 +1,5 @@
 """A clip's canvases and backgrounds, which its pictures share. A *plate* is the background of one segment."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -22,8 +20,7 @@ from .canvas import Box, CanvasGeometry
 from .canvas_planning import MAX_SIZE, plan_canvas
 from .exposure import with_highlights
 from .footage import Footage, Reader
-from .plates.choosing import NODE, Winners, choose_views
-from .plates.consensus import overview_of
+from .plates.choosing import NODE, Winners, choose_views, overview_of
 from .plates.graphics import find_graphics
 from .plates.samples import Samples, choose_rows, read_samples, rows_to_read, small_scale
 from .warping import as_bytes, inpainted, inset, resample, rescale
@@ -50,24 +47,23 @@ class Plate:
 
     @property
     def is_true(self) -> Tensor:  # [1, 1, H, W] 0 or 1
-        """Where it shows the background as a frame would."""
+        """Return where it shows the background as a frame would."""
         return self.seen * ~(self.covered | self.spoilt)
 
-    def resized(self, size: Size) -> Plate:
+    def resized(self, size: Size) -> "Plate":
         seen, covered, spoilt = (resize(mask.float(), size) > 0.5 for mask in (self.seen, self.covered, self.spoilt))
         colour, spread = resize(self.colour, size), resize(self.spread, size)
         return Plate(self.canvas.resized(size), colour, seen.float(), covered, spoilt, spread, self.graphics)
 
     def rgba(self, colour: Tensor | None = None) -> Tensor:  # [4, H, W] uint8
-        """The plate, or another `colour` on its canvas."""
-        layers = torch.cat(
-            [with_highlights(self.colour if colour is None else colour), torch.full_like(self.seen, 255)], 1
-        )
+        """Return the plate, or another `colour` on its canvas."""
+        shown = with_highlights(self.colour if colour is None else colour)
+        layers = torch.cat([shown, torch.full_like(self.seen, 255)], 1)
         return as_bytes(layers * self.seen)[0]
 
 
 def robust_plates(footage: Footage, canvases: list[CanvasGeometry], removed: Any = None) -> Iterator[Plate]:
-    """One pass over the source serves all segments, one at a time. They are kept clear of what is `removed` too."""
+    """Yield each segment's plate from one pass over the source, kept clear of what is `removed` too."""
     chosen = [choose_rows(footage.alignment, canvas) for canvas in canvases]
     read = np.concatenate(list(map(rows_to_read, canvases, chosen)))
     reader = footage.reader(footage.model.pixel_format, read)
@@ -132,7 +128,7 @@ class Flaws(NamedTuple):
 
 
 def background_remarks(segments: list[Flaws]) -> list[str]:
-    """A sentence for each kind of flaw, about the segment that has the most of it."""
+    """Return a sentence for each kind of flaw, about the segment that has the most of it."""
     remarks = []
     spoilt, covered = max(segments, key=lambda each: each.spoilt), max(segments, key=lambda each: each.covered)
 
@@ -161,7 +157,7 @@ class Scene:
         *,
         only: int | None = None,
         removed: Any = None,
-        finer: Scene | None = None,
+        finer: "Scene | None" = None,
     ) -> None:
         """Plan a canvas for each segment, or for the one numbered `only`. `removed` is as `clean_plate` takes `remove`.
 
@@ -201,14 +197,14 @@ class Scene:
 
 
 def keyframe_rows(alignment: Alignment, rows: np.ndarray) -> np.ndarray:
-    """The measured keyframes among `rows`; all of `rows` if there is none."""
+    """Return the measured keyframes among `rows`; all of `rows` if there is none."""
     is_keyframe = np.isin(alignment.frames[rows].numpy(), alignment._evidence.keyframes)
     chosen = is_keyframe & alignment.measured[rows].numpy()
     return rows[chosen] if chosen.any() else rows
 
 
 def keyframe_reliability(alignment: Alignment, rows: np.ndarray, device: torch.device) -> Tensor:  # [B, 1, H, W]
-    """Even, at the lowest reliability, for a frame that is no keyframe."""
+    """Return the reliability maps. That of a frame which is no keyframe is even, at the lowest value."""
     evidence = alignment._evidence
     owners = evidence.keyframes.repeat(evidence.point_counts)
     frames = alignment.frames[rows].numpy()

@@ -61,7 +61,7 @@ def summarise(alignment: Alignment) -> Summary:
 
 
 def cuts_and_restarts(alignment: Alignment) -> tuple[np.ndarray, np.ndarray]:
-    """The rows at which a shot starts, and those at which only a segment does; the first row is in neither."""
+    """Return the rows after the first at which a shot starts, and those at which only a segment does."""
     new_shot, new_segment = (np.diff(labels.numpy()) != 0 for labels in (alignment.shots, alignment.segments))
     return np.flatnonzero(new_shot) + 1, np.flatnonzero(new_segment & ~new_shot) + 1
 
@@ -91,7 +91,7 @@ def _readout(readout: float) -> str:
 
 
 def _distortion(lens: Lens) -> str:
-    """As lens makers give it: how far the corners lie from where a perfect lens would put them, in radii of that."""
+    """Describe a lens as its makers do, by how far the corners lie from where a perfect one would put them."""
     corner = torch.tensor([lens.centre[0] + lens.unit[0], lens.centre[1]], dtype=torch.float64, device="cpu")
     share = lens.unit[0] / (float(lens.undistort(corner)[0]) - lens.centre[0]) - 1
     kind, way = ("barrel", "pulled in") if share < 0 else ("pincushion", "pushed out")

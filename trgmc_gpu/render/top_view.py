@@ -29,12 +29,12 @@ class TopView(NamedTuple):
     pitch: tuple[float, float]  # X from one column to the next, and Y from one row to the next
 
     def world_file(self) -> str:
-        """The six lines by which GIS programs place a picture."""
+        """Return the six lines by which GIS programs place a picture."""
         return "".join(f"{value:.15g}\n" for value in (self.pitch[0], 0, 0, self.pitch[1], *self.corner))
 
 
 def top_view(plate: Plate, ground: Ground, rows: np.ndarray, places: Tensor) -> TopView:
-    """Around landmarks at `places` `[N, 2]`, which were seen in these `rows` of the plate's segment."""
+    """Draw the ground around landmarks at `places` `[N, 2]`, which were seen in these `rows` of the segment."""
     to_frames = invert(ground._poses_at(rows).matrices) @ ground._plane
     depths = (to_frames @ homogeneous(places[:, None]))[:, 2, 0]
     extent = torch.cat([places, _seen_ground(plate, ground, places)])
@@ -69,13 +69,13 @@ def _seen_ground(plate: Plate, ground: Ground, landmarks: Tensor) -> Tensor:  # 
 
 
 def _round_up(length: float) -> float:
-    """To 1, 2 or 5 times a power of ten."""
+    """Round up to 1, 2 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(length))
     return next(factor * power for factor in (1, 2, 5, 10) if factor * power >= length)
 
 
 def _draw_scale(view: TopView) -> None:
-    """Ticks with their X along the upper edge, and with their Y along the left one."""
+    """Draw ticks with their X along the upper edge, and with their Y along the left one."""
     draw, side = ImageDraw.Draw(view.image), max(view.image.size)
     height = max(11, side // 70)
     font, step = ImageFont.load_default(height), _round_up(side * view.pitch[0] / _TICKS)
@@ -87,6 +87,5 @@ def _draw_scale(view: TopView) -> None:
             draw.line([edge, end], "black", 4)
             draw.line([edge, end], "white", 2)
             text = f"{'XY'[axis]} = {value + 0.0:.10g}"
-            draw.text(
-                (label[0], label[1]), text, "white", font, ("mt", "lm")[axis], stroke_width=2, stroke_fill="black"
-            )
+            anchor = ("mt", "lm")[axis]
+            draw.text((label[0], label[1]), text, "white", font, anchor, stroke_width=2, stroke_fill="black")

@@ -1,1 +1,1 @@
-"""What any stage needs of the machine: devices, batches, threads, timing, progress and safe files."""
+"""What any stage needs of the machine: devices, batches, threads, progress and safe files."""

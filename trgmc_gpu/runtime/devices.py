@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..errors import InputError, TrgmcError, TrgmcWarning
 from .progress import heartbeat
-from .threads import shared_out, thread_count
+from .threads import side_by_side, thread_count
 
 DeviceLike = str | int | torch.device
 # Only the CUDA runtime's errors have a class. cuBLAS, cuFFT, cuSOLVER, cuDNN and the driver raise plain
@@ -135,7 +135,7 @@ class Batcher:
             batches = min(left, threads * math.ceil(left / (threads * self.size(item_bytes))))
             edges = [done + left * number // batches for number in range(batches + 1)]
             parts = list(map(slice, edges, edges[1:]))
-            run_all = shared_out if threads > 1 else map
+            run_all = side_by_side if threads > 1 else map
             try:
                 for part, result in zip(parts, run_all(work, parts), strict=True):
                     results.append(result)
@@ -165,12 +165,12 @@ def _budget(device: torch.device) -> int:
 
 
 def joined(parts: Sequence[_Result]) -> _Result:
-    """`torch.cat` for tensors, and field by field for tuples of them, named or not."""
+    """Concatenate tensors or arrays, or tuples of them field by field."""
     first: Any = parts[0]
     if len(parts) == 1 or first is None:
         return first
-    if isinstance(first, Tensor):
-        return torch.cat(parts)  # type: ignore[arg-type, return-value]
+    if not isinstance(first, tuple):
+        return (torch.cat if isinstance(first, Tensor) else np.concatenate)(parts)  # type: ignore
     return _like(first, [joined(field) for field in zip(*parts, strict=True)])
 
 
@@ -178,10 +178,10 @@ def _like(model: Any, fields: list[Any]) -> Any:
     return model._make(fields) if hasattr(model, "_make") else tuple(fields)
 
 
-def rows_of(result: _Result, index: Tensor | slice) -> _Result:
-    """Indexing for what `joined` joins."""
+def rows_of(result: _Result, index: Tensor | np.ndarray | slice) -> _Result:
+    """Index what `joined` joins."""
     whole: Any = result
-    if isinstance(result, Tensor):
+    if not isinstance(result, tuple):
         return whole[index]
     return _like(whole, [rows_of(field, index) for field in whole])
 

@@ -10,7 +10,7 @@ from ..errors import InputError, TrgmcWarning
 from ..geometry.ground import Ground, checked_landmarks
 from ..media.tables import read_table
 from ..runtime.files import PathLike
-from .mot import MotTracks
+from .files import MotTracks
 
 _ROLES = {  # where both pairs are called x and y, in either case, the pixels come first
     "frame": "frame(id|no|num|number|index|idx)?",
@@ -116,9 +116,8 @@ def _speeds(times: np.ndarray, places: np.ndarray, paths: np.ndarray, counts: np
             # The next sample counts however late it comes, so that a sparse track has a speed too.
             is_near &= (paths[others] == paths) & ((np.abs(gap) <= _SPEED_SECONDS) | (distance == 1))
             x, y = (places[others] - places).T
-            sums += np.where(
-                is_near & counts & counts[others], [gap * 0 + 1, gap, gap * gap, x, y, gap * x, gap * y], 0
-            )
+            terms = [gap * 0 + 1, gap, gap * gap, x, y, gap * x, gap * y]
+            sums += np.where(is_near & counts & counts[others], terms, 0)
             is_any_near |= bool(is_near.any())
         if not is_any_near:
             break

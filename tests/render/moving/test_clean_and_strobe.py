@@ -10,7 +10,7 @@ from trgmc_gpu import TrgmcError, TrgmcWarning, align, preprocess, render
 from trgmc_gpu.batch.regions import read_removal
 from trgmc_gpu.cli import main
 from trgmc_gpu.render.moving import clean
-from trgmc_gpu.trackers.mot import read_tracks
+from trgmc_gpu.trackers.files import read_tracks
 
 LENGTH = 24
 WALK = range(20, 20 + 6 * LENGTH, 6)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support import blobs
-from trgmc_gpu.render.moving.components import Components
+from trgmc_gpu.render.moving.labelling import Components
 from trgmc_gpu.render.moving.motion import dense_flow
 from trgmc_gpu.render.moving.windows import sliding
 from trgmc_gpu.runtime.devices import Batcher

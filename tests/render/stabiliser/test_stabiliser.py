@@ -13,7 +13,7 @@ from trgmc_gpu.geometry import identities, rotations, translations
 from trgmc_gpu.geometry.camera import regridded
 from trgmc_gpu.render.footage import Footage
 from trgmc_gpu.render.stabiliser import steady_path
-from trgmc_gpu.render.stabiliser.banded import solve_banded
+from trgmc_gpu.render.stabiliser.steady_path import solve_banded
 from trgmc_gpu.render.stabiliser.views import SteadyOptions, plan_views
 
 WIDTH, HEIGHT = SIZE

@@ -52,12 +52,12 @@ def pinholes(count: int) -> np.ndarray:  # [count] of `Camera`
 
 
 def by_camera(cameras: np.ndarray) -> list[tuple[Camera, np.ndarray]]:  # [B]
-    """Each camera that occurs, and the rows that have it."""
+    """Return each camera that occurs, and the rows that have it."""
     return [(camera, np.flatnonzero(cameras == camera)) for camera in dict.fromkeys(cameras)]
 
 
 def through_each(cameras: np.ndarray, work: Callable[[Camera, Rows], _Result], device: torch.device) -> _Result:  # [B]
-    """`work` gives tensors, or tuples of them, with an entry per row. They are put back in the batch's order."""
+    """Run `work` once for each camera, and put the rows of its tensors back in the batch's order."""
     if len(set(cameras)) == 1:
         return work(cameras[0], Rows(slice(None), slice(None)))
     groups = by_camera(cameras)
@@ -67,7 +67,7 @@ def through_each(cameras: np.ndarray, work: Callable[[Camera, Rows], _Result], d
 
 
 def refit_each(homographies: Tensor, old: np.ndarray, new: np.ndarray, raster: Raster) -> Tensor:  # [B, ..., 3, 3]
-    """`refit`, with an `old` and a `new` camera `[B]` for each row."""
+    """Apply `refit`, with an `old` and a `new` camera `[B]` for each row."""
     changed = np.flatnonzero(old != new)
     if not len(changed):
         return homographies
@@ -80,7 +80,7 @@ def refit_each(homographies: Tensor, old: np.ndarray, new: np.ndarray, raster: R
 
 
 def plain_poses(ideal: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [T, 3, 3] float64 units, of one segment
-    """The first pose is the identity, before and after."""
+    """Fit plain homographies to the ideal poses of a segment. The first pose is the identity in both."""
     if lens == PINHOLE or len(ideal) < 2:
         return ideal
     is_still = (ideal == ideal[0]).flatten(1).all(1)
@@ -96,7 +96,7 @@ def plain_poses(ideal: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [T, 3
 
 
 def _rescaling(scale: Tensor) -> Tensor:  # [...] -> [..., 3, 3]
-    """The factors that give a homography for a picture `scale` times as large."""
+    """Return the factors that give a homography for a picture `scale` times as large."""
     diagonal = torch.stack([scale, scale, torch.ones_like(scale)], -1)
     return diagonal[..., :, None] / diagonal[..., None, :]
 
@@ -112,14 +112,14 @@ def _best_scale(ideal: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [T, 3
 
 
 def _errors(plain: Tensor, ideal: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [..., 3, 3] each -> [...]
-    """The distances between where the two send the probes, summed over the overlap."""
+    """Return the distances between where the two send the probes, summed over the overlap."""
     links = _links(ideal, lens, raster)
     misses = project(plain, raster.probes(_PROBES)) - links.target
     return (misses.square().sum(-1).sqrt().clamp(max=_APART) * links.weight).sum(-1)
 
 
 def _choose_anchors(ideal: Tensor, lens: Camera, raster: Raster) -> tuple[list[int], float]:
-    """Each is the frame furthest from all before it. Also, how far the furthest of the rest is."""
+    """Pick each anchor furthest from those before it. Also return how far the furthest other frame is."""
     rows, inverses = [0], invert(ideal)
     gaps = torch.full_like(ideal[:, 0, 0], torch.inf)
     while True:
@@ -131,7 +131,7 @@ def _choose_anchors(ideal: Tensor, lens: Camera, raster: Raster) -> tuple[list[i
 
 
 def _distances(motion: Tensor, lens: Camera, raster: Raster) -> Tensor:  # [..., 3, 3] -> [...] units
-    """How far the picture moves, there and back, since only one of the two shows the full size of a zoom."""
+    """Measure how far the picture moves, there and back, since only one way shows the full size of a zoom."""
     probes = raster.probes(2)
     moved = lens.transfer(torch.stack([motion, invert(motion)]), probes)
     return (moved - probes).square().sum(-1).sqrt().clamp(max=_APART).mean((0, -1))
@@ -166,13 +166,12 @@ def _fitted(
     lens: Camera,
     raster: Raster,
 ) -> Tensor:  # [F, 3, 3] plain
-    """One Gauss-Newton step from a blend of what the nearer anchors say, which is close already."""
+    """Take one Gauss-Newton step from a blend of what the nearer anchors say, which is close already."""
     motion = invert(ideal)[:, None] @ anchors
     nearness = (-(_distances(motion, lens, raster) / _BLEND).square()).softmax(1)
     guesses = (motion * _rescaling(scale)) @ invert(plain)
     from_common = (nearness[..., None, None] * guesses).sum(1)
     links = _links(motion.float(), lens, raster)
-    fitted = fit_frames(
-        links, (from_common[:, None] @ plain).float(), PINHOLE, widths=_LOSS_WIDTHS[-2:], bend_sigma=_LEASH
-    )
+    starts = (from_common[:, None] @ plain).float()
+    fitted = fit_frames(links, starts, PINHOLE, widths=_LOSS_WIDTHS[-2:], bend_sigma=_LEASH)
     return normalise(plain[0] @ invert(fitted.homographies[:, 0].double()))

@@ -1,7 +1,5 @@
 """Fitting frames to fixed references by robust 8x8 solves and RANSAC, and judging the fits."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -78,7 +76,7 @@ def widen(parameters: Tensor, model: str) -> Tensor:  # [..., 2, 6 or 8] -> [...
 
 
 def adjoint(homographies: Tensor) -> Tensor:  # [..., 3, 3] -> [..., 8, 8]
-    """The matrix A for which H (I + Δp) = (I + A Δp) H, to first order and up to scale."""
+    """Return the matrix A for which H (I + Δp) = (I + A Δp) H, to first order and up to scale."""
     outer = homographies[..., :, None, :, None] * invert(homographies).mT[..., None, :, None, :]
     all_nine = outer.flatten(-4, -3).flatten(-2)[..., :8]
     first_eight, ninth = all_nine.split_with_sizes([8, 1], -2)
@@ -94,7 +92,7 @@ def fit_frames(
     widths: Sequence[float] = NARROW_WIDTHS,
     bend_sigma: float = _BEND_SIGMA,
 ) -> Solution:
-    """Reweighted least squares, under a Geman-McClure loss of each width in turn (in standard deviations).
+    """Fit by reweighted least squares, under a Geman-McClure loss of each width (in standard deviations).
 
     `bend_sigma` is the prior on the shear and perspective that the fit adds, in units. It keeps a few dots, or one
     row of points, from bending the frame.
@@ -120,12 +118,12 @@ def _damping(bend_sigma: float, dtype: torch.dtype, device: torch.device) -> Ten
 
 
 def probe_links(homographies: Tensor, camera: Camera, raster: Raster) -> Links:  # [F, P, 3, 3] units
-    """Exact links on a lattice, wherever the two frames share the view."""
+    """Return exact links on a lattice, wherever the two frames share the view."""
     return links_of(lambda probes: camera.transfer(homographies, probes), raster)
 
 
 def links_of(move: Callable[[Tensor], Tensor], raster: Raster) -> Links:
-    """The same for any motion that takes points `[N, 2]` to `[F, P, N, 2]`."""
+    """Return exact links on a lattice for any motion that takes points `[N, 2]` to `[F, P, N, 2]`."""
     target = move(raster.probes(_PROBES))
     source = raster.probes(_PROBES).expand_as(target)
     outside = (target.abs() - target.new_tensor(raster.extent)).amax(-1)
@@ -141,7 +139,7 @@ def fit_probes(links: Links, homographies: Tensor, camera: Camera) -> Tensor:  #
 
 
 def refit(homographies: Tensor, old: Camera, new: Camera, raster: Raster) -> Tensor:  # [B, 3, 3] float64 units, CPU
-    """Those that, through the `new` camera, move the picture most as these do through the `old`."""
+    """Find the homographies that move the picture through the `new` camera as these do through the `old`."""
     if old == new or not len(homographies):
         return homographies
     parts = [fit_probes(probe_links(part, old, raster), part, new) for part in homographies[:, None].split(CHUNK)]
@@ -150,13 +148,13 @@ def refit(homographies: Tensor, old: Camera, new: Camera, raster: Raster) -> Ten
 
 
 def refit_poses(poses: Tensor, old: Camera, new: Camera, raster: Raster) -> Tensor:  # [T, 3, 3] in order of time
-    """Far frames share no view, so it is the motion between neighbours that is refit. The first pose stays."""
+    """Refit the motion between neighbours, since far frames share no view. The first pose stays."""
     factors = torch.cat([poses[:1], refit(normalise(invert(poses[:-1]) @ poses[1:]), old, new, raster)])
     return chain(factors, torch.arange(len(poses)) == 0)
 
 
 def motion_hypotheses(matches: Matches, camera: Camera, *, model: str, count: int) -> Tensor:  # [B, count, 3, 3]
-    """Each hypothesis is the best motion for the matches that those before it leave over."""
+    """Propose motions by RANSAC, each for the matches that those before it leave over."""
     votes = matches.mask.to(matches.source.dtype)
     best_first = torch.arange(votes.shape[1], device=votes.device)
     similarities, free = dominant_similarities(
@@ -180,16 +178,15 @@ def dominant_similarities(
     samples: int,
     tolerance: float,
 ) -> Similarities:  # [B, count]
-    """The same as similarities through two matches each."""
+    """Find the `count` strongest similarities by RANSAC on pairs of matches."""
     max_zoom = 1.0 if model == "translation" else _MAX_ZOOM
-    return kernels.dominant_similarities(
-        source, target, weight, order, _draws(samples, source.device), count, tolerance, max_zoom
-    )
+    draws = _draws(samples, source.device)
+    return kernels.dominant_similarities(source, target, weight, order, draws, count, tolerance, max_zoom)
 
 
 @lru_cache(maxsize=8)
 def _draws(count: int, device: torch.device) -> Tensor:  # [2, S] from 0 up to, but not at, 1
-    """The same draws for every pair, from a private generator: results repeat, whatever shares the batch."""
+    """Draw the same samples for every pair, so that results repeat whatever shares the batch."""
     uniform = torch.rand(2, count, generator=torch.Generator().manual_seed(0))
     uniform[1, ::3] = uniform[0, ::3]  # one match alone gives a shift, which two close ones would spoil with a turn
     return upload(uniform.pow(_BEST_FIRST) * 0.999, device)
@@ -206,7 +203,7 @@ class Fit(NamedTuple):
     uncertainty: np.ndarray  # [B] units of error over the frame that the links leave possible
     is_wide: np.ndarray  # [B] bool: it took a wide search
 
-    def put(self, rows: np.ndarray, others: Fit, taken: np.ndarray | slice = slice(None)) -> None:
+    def put(self, rows: np.ndarray, others: "Fit", taken: np.ndarray | slice = slice(None)) -> None:
         """Overwrite these rows with those `taken` from another."""
         self.homographies[rows] = others.homographies[taken]
         for field, new in zip(self[1:], others[1:], strict=True):
@@ -214,11 +211,10 @@ class Fit(NamedTuple):
 
 
 def assess(links: Links, prior_weight: Tensor, solution: Solution, groups: Groups, raster: Raster) -> Assessment:
-    """`prior_weight` `[B, P, L]` is what each link would weigh, had it been found."""
+    """Count the links that agree with a fit. `prior_weight` is what each would weigh, had it been found."""
     device, pitches = prior_weight.device, [raster.pitch(level) for level, _ in groups]
-    return kernels.assess(
-        links, prior_weight, solution, _numbered(groups, device), pitches, _leverage(raster, device), JUDGING
-    )
+    leverage = _leverage(raster, device)
+    return kernels.assess(links, prior_weight, solution, _numbered(groups, device), pitches, leverage, JUDGING)
 
 
 def judge(homographies: Tensor, assessment: Assessment, raster: Raster, is_wide: bool) -> Fit:  # [B, P, 3, 3]
@@ -246,7 +242,7 @@ def _numbered(groups: Groups, device: torch.device) -> Tensor:  # [L] int64
 
 @lru_cache(maxsize=32)
 def _leverage(raster: Raster, device: torch.device) -> Tensor:  # [8, 8]
-    """The mean of J'J over the frame, which turns an update's covariance into a mean squared error."""
+    """Return the mean of J'J over the frame, which turns an update's covariance into a mean squared error."""
     points = raster.probes(5)[None, None]
     weight = torch.full(points.shape[:-1], 1 / points.shape[-2], dtype=points.dtype)
     linearisation = linearise_links(Links.isotropic(points, points, weight, weight > 0), identities(1, 1), PINHOLE)

@@ -52,7 +52,7 @@ def congeal(
     backward: bool = False,
     widths: Sequence[float] = LOSS_WIDTHS,
 ) -> Tensor:  # [C, K, 3, 3]
-    """Gauss-Newton under a Cauchy loss that narrows. With `backward`, references must come before their frames."""
+    """Solve by Gauss-Newton under a narrowing Cauchy loss. With `backward`, references precede their frames."""
     free_count, free = references.shape[1], PARAMETERS[model]
     pairs = links.as_pairs().by_coordinate()
     weight = torch.where(pairs.mask, pairs.weight, 0)
@@ -74,13 +74,13 @@ def congeal(
 
 
 def relative_poses(poses: Tensor, references: Tensor) -> Tensor:  # [C, K, 3, 3], [C, F, P] -> [C, F, P, 3, 3]
-    """From each reference to its frame."""
+    """Return the homography from each reference to its frame."""
     clip = torch.arange(len(poses), device=poses.device)[:, None, None]
     return invert(poses[:, : references.shape[1], None]) @ poses[clip, references]
 
 
 def solve_jointly(blocks: PairBlocks, references: Tensor, *, backward: bool) -> tuple[Tensor, Tensor]:  # [C, F, P]
-    """The joint system's right-hand sides and their solutions, `[C, F * n, m]` each.
+    """Return the joint system's right-hand sides and their solutions, `[C, F * n, m]` each.
 
     Blocks are summed by products with an incidence matrix, since a scatter of floats does not repeat exactly on CUDA.
     """
@@ -128,7 +128,7 @@ class Trial(NamedTuple):
 
 
 def bordered_rows(links: Links, homographies: Tensor, camera: Camera, lens: Lens) -> Tensor:  # [E, 11, 2, L]
-    """The Jacobians by the update and by the lens's terms, and the residuals, of pairs `[E, 1, L]`.
+    """Return the Jacobians by the update and by the lens's terms, and the residuals, of pairs `[E, 1, L]`.
 
     `lens` is the `camera` itself, or for a pinhole a straight one.
     """
@@ -149,7 +149,7 @@ def try_another_lens(
     lens: Lens,
     others: Tensor,  # [E, E] 1 on the edges that each edge's lens is fitted to, which must not include itself
 ) -> Trial:
-    """All on one linearisation, so that a clip that needs no lens pays little."""
+    """Score another lens on held-out edges. One linearisation serves, so a clip that needs none pays little."""
     rows = bordered_rows(links, homographies, camera, lens)
     weight = torch.where(links.mask, links.weight, 0)[:, 0]
     costs = []
@@ -170,7 +170,7 @@ def calibrate(
     *,
     is_near: bool = False,
 ) -> Lens:
-    """Gauss-Newton on the poses and the lens together. The terms border the joint system, which is reduced to them.
+    """Solve for the poses and the lens by Gauss-Newton, reducing the joint system to the lens's terms.
 
     Where the lens `is_near` to the answer already, the wide losses are left out.
     """
@@ -196,7 +196,7 @@ def _products(rows: Tensor, weight: Tensor) -> Tensor:  # [E, 11, 2, L] and [E, 
 
 
 def _update_each_edge(products: Tensor, fitted_to: Tensor) -> Tensor:  # [E, 11, 11] and [E, E] -> [E, 10, 1]
-    """The terms from other edges, with their homographies eliminated; and then each edge's own update."""
+    """Solve for the lens from the other edges, and then for each edge's own update."""
     border = products[:, _POSE, _TERMS.start :]
     damping = DAMPING * torch.eye(8, dtype=products.dtype, device=products.device)
     responses = invert(products[:, _POSE, _POSE] + damping) @ border
@@ -211,7 +211,7 @@ def _change_in_terms(reduced: Tensor) -> Tensor:  # [B, 2, 3] a Hessian beside i
 
 
 def _changed(lens: Lens, by_k1: float, by_k2: float) -> tuple[Lens, float]:
-    """As much of the change as leaves a possible lens, and that share."""
+    """Apply as much of the change as leaves a possible lens, and return that share too."""
     for halvings in range(_HALVINGS):
         share = 0.5**halvings
         changed = replace(lens, k1=lens.k1 + share * by_k1, k2=lens.k2 + share * by_k2)

@@ -28,7 +28,7 @@ class Links(NamedTuple):
 
     @classmethod
     def isotropic(cls, source: Tensor, target: Tensor, weight: Tensor, mask: Tensor, *, sigma: float = 1.0) -> Links:
-        """Links whose error is `sigma` in every direction."""
+        """Return links whose error is `sigma` in every direction."""
         sqrt_information = torch.eye(2, dtype=source.dtype, device=source.device).flatten() / sigma
         return cls(source, target, sqrt_information.expand(*mask.shape, 4), weight, mask)
 
@@ -49,11 +49,11 @@ class Links(NamedTuple):
         return self.map(lambda field: field[rows])
 
     def as_pairs(self) -> Links:
-        """One row for each frame and reference: `[F * P, 1, L, ...]`."""
+        """Return one row for each frame and reference: `[F * P, 1, L, ...]`."""
         return self.map(lambda field: field.reshape(-1, 1, *field.shape[2:]))
 
     def by_coordinate(self) -> Links:
-        """The same, laid out in memory as `linearise_links` reads it, for a solve that does so several times."""
+        """Lay the links out in memory as `linearise_links` reads them, for a solve that does so several times."""
         source, target, sqrt_information = (field.mT.contiguous().mT for field in self[:3])
         return self._replace(source=source, target=target, sqrt_information=sqrt_information)
 
@@ -63,11 +63,11 @@ class Links(NamedTuple):
         return links._replace(mask=links.mask & (table >= 0)[..., None])
 
     def deviations(self, homographies: Tensor, camera: Camera) -> Tensor:  # [F, P, 3, 3] -> [F, P, L]
-        """Each link's error in its own standard deviations."""
+        """Return each link's error in its own standard deviations."""
         return deviations(camera.transfer(homographies, self.source), self.target, self.sqrt_information)
 
     def straightened(self, lens: Camera, expected: Tensor | None = None) -> Links:  # [F, P, L, 2] ideal
-        """With targets among ideal points, by the lens's slope at each, or where it records the `expected` ones."""
+        """Undistort the targets, by the lens's slope at each or where it records the `expected` points."""
         if not isinstance(lens, Lens):
             return self
         ideal = lens.undistort(self.target) if expected is None else expected

@@ -2,7 +2,5 @@
 
 from .block_flow import FREEZING, Blocks, find_shift, measure_flow, refine_flow, thumbnails
 from .ignore import FrameBoxes, Ignored, is_mask, padded_boxes
-from .keypoints import Keypoints, Matches, detect, detection_level, mutual_matches, take
-from .patches import PATCH_TRACKING, find_patches, pick_points, pixel_noise
 from .raster import R2_STEPS, Cells, Raster, Scaling, raster_of
 from .window import Window, regroup

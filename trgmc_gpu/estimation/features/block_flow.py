@@ -21,7 +21,7 @@ from ...kernels import correlate, spectra_of
 from ...kernels.types import CONTRAST_RIM, PATCH_SIDE, SEARCH_STRIDE, Contrast, Freezing, Pyramid, Tracking
 from ...runtime.devices import upload
 from ..congealing.links import Links
-from .patches import PATCH_TRACKING
+from .keypoints import PATCH_TRACKING
 from .raster import Raster, cell_index
 
 _HALF_CONTRAST = 4  # grey levels of Laplacian that count half as much as the strongest edge
@@ -71,7 +71,7 @@ class _SearchSpace(NamedTuple):
 
 
 def thumbnails(pyramid: Pyramid, raster: Raster) -> Tensor:  # [B, h, w] in -1 to 1
-    """Local contrast, squashed so that faint ground counts nearly as much as a bright shirt."""
+    """Return local contrast, squashed so that faint ground counts nearly as much as a bright shirt."""
     images = pyramid[raster.top_level]
     around = images[:, 2:-2, 4:] + images[:, 2:-2, :-4] + images[:, 4:, 2:-2] + images[:, :-4, 2:-2]
     contrast = around.sub_(images[:, 2:-2, 2:-2], alpha=4)
@@ -122,25 +122,25 @@ class Blocks:
 
     @lru_cache(maxsize=32)  # noqa: B019
     def finer(self) -> Blocks:
-        """Or on the finest level, other blocks there."""
+        """Return the grid one level finer; on the finest level, another grid there."""
         level = max(0, self.level - 1)
         area = self.raster.width * self.raster.height / 4**level / (_FINE_PER_POINT * self.points)
         return Blocks(self.raster, level, max(PATCH_SIDE, round(math.sqrt(area))))
 
     @cached_property
     def size(self) -> tuple[int, int]:
-        """The width and height of the level."""
+        """Return the width and height of the level."""
         return self.raster.width >> self.level, self.raster.height >> self.level
 
     @cached_property
     def shape(self) -> tuple[int, int]:
-        """Rows and columns."""
+        """Return the numbers of rows and columns."""
         columns, rows = ((side - 2 * PATCH_SIDE) // self.spacing + 1 for side in self.size)
         return rows, columns
 
     @cached_property
     def origin(self) -> tuple[int, int]:
-        """The first block's corner, in pixels of the level."""
+        """Return the first block's corner, in pixels of the level."""
         left, top = (((side - 2 * PATCH_SIDE) % self.spacing + PATCH_SIDE) // 2 for side in self.size)
         return left, top
 
@@ -169,7 +169,7 @@ class Blocks:
 
 
 def search_thumbnails(contrast: Tensor, blocks: Blocks) -> Tensor:  # [B + 1, h - 6, w - 6] -> [B, N, 2] units
-    """The best shift near the two strongest of the whole frame."""
+    """Return the best shift near the two strongest of the whole frame."""
     thumbnails, device = contrast.nan_to_num(0.0), contrast.device
     preference = _search_space(blocks.raster, device).preference_between_neighbours
     pitch = blocks.coarser().pitch
@@ -178,7 +178,7 @@ def search_thumbnails(contrast: Tensor, blocks: Blocks) -> Tensor:  # [B + 1, h 
 
 @lru_cache(maxsize=32)
 def _tents(blocks: Blocks, device: torch.device) -> tuple[Tensor, Tensor]:  # [rows, h / 2] and [columns, w / 2]
-    """The weights of a tent-shaped mean around each block, along each axis."""
+    """Return the weights of a tent-shaped mean around each block, along each axis."""
     halvings = blocks.raster.top_level - blocks.level
 
     def along(axis: int, count: int) -> Tensor:
@@ -193,14 +193,14 @@ def _tents(blocks: Blocks, device: torch.device) -> tuple[Tensor, Tensor]:  # [r
 
 @lru_cache(maxsize=8)
 def _costs(device: torch.device) -> tuple[Tensor, Tensor]:  # [S, S] each
-    """Of each offset from the main peak, and from the other."""
+    """Return the cost of each offset from the main peak, and from the other."""
     offsets = torch.arange(-_MAIN_REACH, _MAIN_REACH + 1.0)
     main = _COST_PER_PIXEL * torch.hypot(offsets, offsets[:, None])
     return upload(main, device), upload(torch.full((2 * _OTHER_REACH + 1,) * 2, _OTHER_COST), device)
 
 
 def measure_flow(pyramid: Pyramid, blocks: Blocks) -> Links:
-    """From each of B + 1 consecutive frames to the next: for `blocks`, and after them for those of the thumbnail.
+    """Track the `blocks`, and then the thumbnail's, from each of B + 1 consecutive frames to the next.
 
     The thumbnail's are few and coarse, but they outlast blur and a codec's blocking. The links are `[B, 1, N]`. Their
     mask marks the blocks with texture, and their weight is near 0 where a block may be the codec's own.
@@ -217,7 +217,7 @@ def measure_flow(pyramid: Pyramid, blocks: Blocks) -> Links:
 
 
 def refine_flow(pyramid: Pyramid, blocks: Blocks, flow: Links, homographies: Tensor) -> Links:  # [B, 3, 3]
-    """For the blocks one level finer. Each starts from the block around it, or if that is lost, the homography."""
+    """Track the blocks one level finer, each from the block around it or, if that is lost, the homography."""
     finer, device = blocks.finer(), homographies.device
     source, target, _, weight, _ = (field[:, 0] for field in flow)
     shifts = torch.where(weight[..., None] > 0, target, project(homographies, source)) - source

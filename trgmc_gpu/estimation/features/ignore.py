@@ -29,7 +29,7 @@ class Ignored:
     first_number = 0  # the entry for the first frame that is aligned
 
     def __init__(self, ignore: Any, scaling: Scaling, name: str, argument: str = "ignore") -> None:
-        """`name` is the clip's, and `argument` is what the caller knows `ignore` as."""
+        """Check the regions. `name` is the clip's, and `argument` is what the caller knows `ignore` as."""
         self._scaling, self._name = scaling, f"{name}: {argument}"
         self._constant: Tensor | None = None
         self._per_frame: Any = ignore
@@ -76,12 +76,12 @@ class Ignored:
         return masks
 
     def _reach(self) -> int:
-        """How far resizing smears a pixel."""
+        """Return how far resizing smears a pixel."""
         size, resized = self._scaling.size, self._scaling.resized
         return 0 if size == resized else math.ceil(max(resized[0] / size[0], resized[1] / size[1]))
 
     def _boxed(self, entries: Sequence[Any], device: torch.device) -> Tensor:  # [n, h, w]
-        """Between two of the boxes' upper and lower edges all rows are alike, so only one of them is drawn."""
+        """Draw the boxes. Between two of their upper and lower edges all rows are alike, so one row is drawn."""
         resized, margin = np.array(self._scaling.resized), self._reach() + 0.5
         corners = (padded_boxes(entries).reshape(len(entries), -1, 2, 2) + 0.5) * (resized / self._scaling.size)
         low, high = corners.min(2)[..., None] - margin, corners.max(2)[..., None] + margin

@@ -1,18 +1,20 @@
-"""Blobs and their descriptors, which link frames when nothing is known of the motion between them."""
+"""A keyframe's features: blobs with descriptors, for matching with no guess, and patches, for exact tracking."""
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, max_pool2d, normalize
+from torch.nn.functional import interpolate, max_pool2d, normalize, pad
 
 from ... import kernels
 from ...geometry import lattice
+from ...geometry.camera import Camera
 from ...kernels import gradients, smooth
+from ...kernels.types import Pyramid, Tracking, Tracks
 from ...runtime.devices import upload
-from .raster import Raster
+from .raster import CORNER_PITCH, Cells, Raster
 
 _DETECTION_SIDE = 320  # pixels; finer blobs do not survive blur and compression
 _COUNT = 384  # about; fewer miss a small background, and more make matching slow
@@ -23,6 +25,25 @@ _MIN_RESPONSE = 1e-3  # grey levels squared; below it the image is flat
 _ORIENTATION_SIDE, _ORIENTATION_SPACING = 5, 3  # samples across, and pixels between them: most of a descriptor's window
 _DESCRIPTOR_SIDE, _DESCRIPTOR_SPACING = 10, 2.0  # the same; 20 pixels across, as in SURF
 _MIN_SIMILARITY = 0.6  # cosine; unrelated descriptors seldom reach it
+
+_EDGE_CREDIT = 0.01  # of the gradient energy; where a cell has no corner, its best edge is taken
+_PIXEL_NOISE = 0.7  # grey levels that a codec freezes in flat blocks, which would vote for no motion
+_NOISE_PER_LEVEL = 0.75  # a mean of four pixels has between half of their noise (independent) and all of it (alike)
+_ROUNDING_NOISE = 0.5  # grey levels that rounding and compression leave in the cleanest video
+
+PATCH_TRACKING = Tracking(
+    iterations=1,
+    max_step=1.5,  # past this the linear model says little
+    edge_damping=0.01,  # it keeps a patch from sliding along an edge
+    min_known=1.0,
+    min_gain=0.05,  # a fade or a blur may leave this little of a pattern
+    max_mismatch=1.0,  # a correlation of 0.71
+    max_last_step=1.5,
+    pixel_noise=_PIXEL_NOISE,
+    noise_area=4.0,  # that of compression
+    noise_as_gradient=0.1,  # noise looks like texture, and must not count as such
+    model_error=0.15,  # what no homography explains
+)
 
 
 class Keypoints(NamedTuple):
@@ -47,7 +68,7 @@ def detection_level(raster: Raster) -> int:
 
 
 def detect(images: Tensor, raster: Raster) -> Keypoints:  # [B, h, w]
-    """The best determinant-of-Hessian peak in each cell, at each scale, the finest first."""
+    """Return the best determinant-of-Hessian peak in each cell, at each scale, the finest first."""
     images = images.float()
     cell = max(_MIN_CELL, round(math.sqrt(2 * images[0].numel() / _COUNT)))  # the scales' areas add up to about 2
     found = []
@@ -93,12 +114,12 @@ def _hessian_determinant(images: Tensor) -> Tensor:  # [B, h, w] -> [B, h - 4, w
 
 
 def _centred(patches: Tensor) -> Tensor:  # [..., S]
-    """Patches less their mean, with 0 for unknown samples."""
+    """Return patches less their mean, with 0 for unknown samples."""
     return (patches - patches.nanmean(-1, keepdim=True)).nan_to_num_(0.0)
 
 
 def _describe(patches: Tensor) -> Tensor:  # [B, M, 100] -> [B, M, 64]
-    """Sums of the gradient and of its size over 4x4 regions."""
+    """Return sums of the gradient and of its size over 4x4 regions."""
     differences, regions = _descriptor_terms(patches.device)
     slopes = (_centred(patches) @ differences).unflatten(-1, (2, -1))
     signed = (slopes @ regions).flatten(-2)
@@ -114,7 +135,7 @@ def _square(side: int, spacing: float, device: torch.device) -> Tensor:  # [1, s
 
 @lru_cache(maxsize=8)
 def _centroid(device: torch.device) -> Tensor:  # [25, 2]
-    """The weights that give a patch's centroid of brightness, under a Gaussian."""
+    """Return the weights that give a patch's centroid of brightness, under a Gaussian."""
     steps = torch.arange(float(_ORIENTATION_SIDE)) - _ORIENTATION_SIDE // 2
     offsets = torch.stack(torch.meshgrid(steps, steps, indexing="xy"), -1).view(-1, 2)
     return upload(offsets * torch.exp(-offsets.square().sum(-1, keepdim=True) / 6), device)
@@ -122,7 +143,7 @@ def _centroid(device: torch.device) -> Tensor:  # [25, 2]
 
 @lru_cache(maxsize=8)
 def _descriptor_terms(device: torch.device) -> tuple[Tensor, Tensor]:  # [100, 2 * 64] and [64, 16]
-    """The linear maps from a patch to its gradients, and from those to overlapping regions under a Gaussian."""
+    """Return the linear maps from a patch to its gradients, and from those to overlapping regions under a Gaussian."""
     impulses = torch.eye(_DESCRIPTOR_SIDE**2).view(-1, _DESCRIPTOR_SIDE, _DESCRIPTOR_SIDE)
     differences = torch.stack(gradients(impulses), 1).flatten(1)
     samples = torch.arange(_DESCRIPTOR_SIDE - 2.0) - 3.5
@@ -133,7 +154,7 @@ def _descriptor_terms(device: torch.device) -> tuple[Tensor, Tensor]:  # [100, 2
 
 
 def mutual_matches(first: Keypoints, second: Keypoints, count: int) -> Matches:
-    """The `count` closest pairs of mutual nearest neighbours."""
+    """Return the `count` closest pairs of mutual nearest neighbours."""
     similarity = first.descriptors @ second.descriptors.mT
     best, nearest = similarity.max(-1)
     mutual = (best >= similarity.amax(-2).gather(-1, nearest)) & (best > _MIN_SIMILARITY)
@@ -143,3 +164,46 @@ def mutual_matches(first: Keypoints, second: Keypoints, count: int) -> Matches:
 
 def take(values: Tensor, index: Tensor) -> Tensor:  # [..., M, D] and [..., N] -> [..., N, D]
     return values.gather(-2, index[..., None].expand(*index.shape, values.shape[-1]))
+
+
+def pixel_noise(level: int) -> float:
+    """Return the least noise of a pixel on this level, in grey levels."""
+    return _PIXEL_NOISE if level == 0 else _ROUNDING_NOISE * _NOISE_PER_LEVEL**level
+
+
+def pick_points(pyramid: Pyramid, cells: Cells) -> Tensor:  # [B, cells, 2]
+    """Pick each cell's best corner on level 1. A patch around it has whole pixels on the first three levels."""
+    corners = kernels.best_corners(pyramid[1], cells.side // CORNER_PITCH, _EDGE_CREDIT)
+    return corners.flatten(1, 2) * cells.raster.pitch(1)
+
+
+def find_patches(
+    images: Tensor,  # [B, h, w] one pyramid level
+    table: Tensor,  # [K, 10, 10] templates
+    rows: Tensor,  # [B, P, N] into it
+    points: Tensor,  # [B, P, N, 2] in the templates' frames
+    homographies: Tensor,  # [B, P, 3, 3] from there to `images`
+    raster: Raster,
+    camera: Camera,
+    level: int,
+    iterations: int = 1,
+) -> Tracks:  # [B, P, N]
+    pitch, settings = raster.pitch(level), _tracking(level, iterations)
+    if camera.is_pinhole:
+        return kernels.track(images, table, rows, points, homographies, pitch, settings)
+    affines, each = _local_affines(homographies, points, camera), rows.reshape(len(rows), -1, 1)
+    tracks = kernels.track(images, table, each, points.new_zeros(*each.shape, 2), affines, pitch, settings)
+    return Tracks(*(field.reshape(rows.shape + field.shape[3:]) for field in tracks))
+
+
+@cache
+def _tracking(level: int, iterations: int) -> Tracking:
+    return PATCH_TRACKING._replace(iterations=iterations, pixel_noise=pixel_noise(level))
+
+
+def _local_affines(homographies: Tensor, points: Tensor, camera: Camera) -> Tensor:  # -> [B, P * N, 3, 3]
+    """Return each patch's own warp through a lens, from around the origin to where its point lands."""
+    centres, jacobians = camera.transfer_with_jacobian(homographies, points)
+    affines = pad(torch.cat([jacobians, centres[..., None, :]], -2).movedim(-1, 2), (0, 0, 0, 1))
+    affines[..., 2, 2].fill_(1)
+    return affines.flatten(1, 2)

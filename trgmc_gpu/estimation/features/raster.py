@@ -4,8 +4,6 @@ Points inside the aligners are in *units*: the origin is the centre of the frame
 They keep the normal equations well conditioned, and are the same on every level of a pyramid.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -30,26 +28,26 @@ class Raster:
 
     @cached_property
     def unit(self) -> float:
-        """Pixels per unit."""
+        """Return the number of pixels in a unit."""
         return max(self.width, self.height) / 2
 
     @cached_property
     def extent(self) -> tuple[float, float]:
-        """The frame's right and lower edges, in units."""
+        """Return the frame's right and lower edges, in units."""
         return self.width / 2 / self.unit, self.height / 2 / self.unit
 
     @cached_property
     def top_level(self) -> int:
-        """The pyramid level of the thumbnail."""
+        """Return the pyramid level of the thumbnail."""
         return thumbnail_level(max(self.width, self.height))
 
     @property
     def patch_levels(self) -> int:
-        """How many levels a keyframe keeps patches on: those below the thumbnail, and at least two."""
+        """Return how many levels a keyframe keeps patches on: those below the thumbnail, and at least two."""
         return max(2, self.top_level)
 
     def pitch(self, level: int) -> float:
-        """Units per pixel of a pyramid level."""
+        """Return the length of a pixel of a pyramid level, in units."""
         return 2**level / self.unit
 
     def to_unit(self) -> Tensor:  # [3, 3]
@@ -63,7 +61,7 @@ class Raster:
 
     @lru_cache(maxsize=64)  # noqa: B019  # rasters are few and tiny
     def probes(self, side: int) -> Tensor:  # [side * side, 2]
-        """The centres of a `side` by `side` grid of cells."""
+        """Return the centres of a `side` by `side` grid of cells."""
         x, y = (edge * (1 - 1 / side) for edge in self.extent)
         return lattice((-x, -y), (x, y), side, side)
 
@@ -80,7 +78,7 @@ class Scaling:
     raster: Raster
 
     @classmethod
-    def plan(cls, size: tuple[int, int], work_size: int) -> Scaling:
+    def plan(cls, size: tuple[int, int], work_size: int) -> "Scaling":
         resized, cropped = working_sizes(size, work_size)
         return cls(size, resized, raster_of(*cropped))
 
@@ -93,7 +91,7 @@ class Scaling:
         return invert(self.to_unit())
 
     def straight_lens(self, pixel_aspect: float = 1.0) -> Lens:
-        """In units. Its centre is the frame's, which is not the raster's where that was cropped."""
+        """Return a lens without distortion, in units. Its centre is the frame's, not the cropped raster's."""
         return Lens.straight(self.size, pixel_aspect).rescaled(self.to_unit())
 
     def in_input_pixels(self, homographies: Tensor | np.ndarray) -> Tensor:  # [..., 3, 3] between units, on the CPU
@@ -101,7 +99,7 @@ class Scaling:
 
     @property
     def unit(self) -> float:
-        """Input pixels per unit."""
+        """Return the number of the input's pixels in a unit."""
         return self.raster.unit * max(self.size) / max(self.resized)
 
 
@@ -113,13 +111,13 @@ class Cells:
     side: int  # pixels, a multiple of `CORNER_PITCH`
 
     @classmethod
-    def about(cls, count: float, raster: Raster) -> Cells:
+    def about(cls, count: float, raster: Raster) -> "Cells":
         side = math.sqrt(raster.width * raster.height / count)
         return cls(raster, CORNER_PITCH * max(2, round(side / CORNER_PITCH)))
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Rows and columns."""
+        """Return the numbers of rows and columns."""
         rows = math.ceil((self.raster.height - 2 * _CELL_MARGIN) / self.side)
         columns = math.ceil((self.raster.width - 2 * _CELL_MARGIN) / self.side)
         return rows, columns
@@ -130,7 +128,7 @@ class Cells:
 
     @property
     def origin(self) -> tuple[float, float]:
-        """The first cell's top-left corner, in units."""
+        """Return the first cell's top-left corner, in units."""
         left, top = (_CELL_MARGIN / self.raster.unit - edge for edge in self.raster.extent)
         return left, top
 
@@ -139,7 +137,7 @@ class Cells:
         return cell_index(points * (self.raster.unit / self.side), self.shape, *centre)
 
     def tally(self, points: Tensor, votes: Tensor) -> Tensor:  # [..., N, 2] and [..., N] -> [..., count]
-        """Votes per cell; the points broadcast. Whole numbers add up exactly in any order, also on CUDA."""
+        """Count the votes in each cell. Whole numbers add up exactly in any order, also on CUDA."""
         counts = votes.new_zeros((*votes.shape[:-1], self.count), dtype=torch.float32)
         return counts.scatter_add_(-1, self.index(points).expand_as(votes), votes.float())
 

@@ -37,7 +37,7 @@ class Window:
     def from_block(
         cls, block: Block, scaling: Scaling, ignore: Ignored | None, device: torch.device, *, start: int, clip: int = 0
     ) -> Window:
-        """Grey frames from number `start` on, as bytes on the device, less what is ignored. It overwrites the block."""
+        """Upload grey frames from number `start` on as bytes, less what is ignored. It overwrites the block."""
         count = len(block.pixels)
         crop = (slice(None), slice(scaling.raster.height), slice(scaling.raster.width))
         pixels = upload(block.pixels, device)[crop]
@@ -53,7 +53,7 @@ class Window:
 
     @classmethod
     def join(cls, parts: Sequence[Window], pixels: Tensor | None = None) -> Window:
-        """`pixels` are those of all the parts, if they already lie together."""
+        """Concatenate windows. `pixels` are those of all the parts, if they already lie together."""
         if len(parts) == 1:
             return parts[0]
         return cls(
@@ -83,7 +83,7 @@ class Window:
         return first + frame - self.frame[first]
 
     def under(self, clear: Tensor | None) -> Window:
-        """With other overlays."""
+        """Return this window with other overlays."""
         return self if clear is self.clear else replace(self, clear=clear)
 
     @cached_property
@@ -91,7 +91,7 @@ class Window:
         return replace(self, is_live=False).pyramid(np.arange(len(self)))
 
     def pyramid(self, positions: np.ndarray, top_level: int | None = None) -> Pyramid:
-        """At least up to that level, or to the thumbnail. What lies under an overlay is unknown."""
+        """Build pyramids at least up to that level, or to the thumbnail. What lies under an overlay is unknown."""
         device, is_run = self.pixels.device, (positions[1:] - positions[:-1] == 1).all()
         index = None if is_run else upload(positions, device)
 
@@ -109,7 +109,7 @@ class Window:
 def regroup(
     pieces: Iterable[Window], length: int, expected: int | None = None, *, carry: bool = False
 ) -> Iterator[Window]:
-    """Windows that end on a multiple of `length`, so that each ends on a keyframe. Each overwrites the last.
+    """Yield windows that end on a multiple of `length`, and so on a keyframe. Each overwrites the last.
 
     A clip that is `expected` to have fewer frames gets a smaller buffer. With `carry`, a window starts with the frame
     that ended the one before.

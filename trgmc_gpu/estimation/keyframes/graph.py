@@ -86,32 +86,32 @@ class KeyframeGraph:
         return invert(self.poses(keyframes)) @ self.poses(references)
 
     def together(self, first: np.ndarray | int, second: np.ndarray | int) -> np.ndarray:
-        """Whether keyframes share coordinates. The arguments broadcast."""
+        """Tell whether keyframes share coordinates. The arguments broadcast."""
         return (self.component[first] == self.component[second]) & (self.clip[first] == self.clip[second])
 
     def members(self, keyframe: int) -> np.ndarray:
-        """All keyframes of this one's component."""
+        """Return all keyframes of this one's component."""
         return np.flatnonzero(self.together(np.arange(len(self)), keyframe))
 
     def in_order(self, keyframes: np.ndarray) -> np.ndarray:
         return keyframes[np.lexsort((self.frame[keyframes], self.clip[keyframes]))]
 
     def by_clip(self, keyframes: np.ndarray) -> list[np.ndarray]:
-        """Keyframes that are in order, parted by clip."""
+        """Split keyframes that are in order by their clip."""
         return np.split(keyframes, np.flatnonzero(np.diff(self.clip[keyframes])) + 1)
 
     def stored(self, clip: int | None = None) -> np.ndarray:
-        """The keyframes that still have their features, in order."""
+        """Return the keyframes that still have their features, in order."""
         return self.in_order(np.flatnonzero((self.slot != NONE) & (clip is None or self.clip == clip)))
 
     def ranks(self, keyframes: np.ndarray) -> np.ndarray:
-        """The places of these among the `stored`."""
+        """Return the places of these among the `stored`."""
         stored = self.stored()
         order = stored.argsort()
         return order[stored.searchsorted(keyframes, sorter=order)]
 
     def previous(self, keyframes: np.ndarray) -> np.ndarray:
-        """The stored keyframe before each of these, or NONE at the start of a clip."""
+        """Return the stored keyframe before each of these, or NONE at the start of a clip."""
         ranks = self.ranks(keyframes)
         before = self.stored()[ranks - 1]
         return np.where((ranks > 0) & (self.clip[before] == self.clip[keyframes]), before, NONE)
@@ -119,7 +119,7 @@ class KeyframeGraph:
     def add(
         self, clip: np.ndarray, frame: np.ndarray, slot: np.ndarray, texture: np.ndarray, camera: Any = PINHOLE
     ) -> np.ndarray:
-        """New keyframes, each a component of its own."""
+        """Add keyframes, each as a component of its own, and return them."""
         new = np.arange(len(self), len(self) + len(frame))
         for column in fields(self):
             old = getattr(self, column.name)
@@ -194,7 +194,7 @@ class Edges:
             self.pairs = self.pairs[wanted]
 
     def of(self, keyframes: np.ndarray) -> np.ndarray:  # [E] bool
-        """The edges that lead from these keyframes back to their references."""
+        """Return the edges that lead from these keyframes back to their references."""
         return np.isin(self.pairs.keyframes, keyframes)
 
     def renumber(self, kept: np.ndarray) -> None:

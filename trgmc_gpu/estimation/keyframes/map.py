@@ -32,7 +32,7 @@ _EARLIER_SHOT = 0.6  # counts as this overlap, so that it gives way to the curre
 
 class KeyframeMap:
     def __init__(self, raster: Raster, config: Config, device: torch.device, lenses: Sequence[Lens] = ()) -> None:
-        """`lenses` has a straight one for each clip, in units. Without them, none is learnt."""
+        """Start an empty map. `lenses` has a straight one for each clip, in units; without them, none is learnt."""
         self.raster, self.config, self.device = raster, config, device
         self._straight_lenses = lenses
         self.learns_lenses = bool(lenses) and config.lens == "auto" and config.model == "homography"
@@ -47,24 +47,24 @@ class KeyframeMap:
         return upload(self.graph.slot[keyframes], self.device)
 
     def shared_view(self, homographies: Tensor) -> Tensor:  # [..., 3, 3] on the CPU -> [...]
-        """The share of each frame that the other sees, whichever is less. It is less again through a barrel lens."""
+        """Return the lesser share of each frame that the other sees. Through a barrel lens it is less again."""
         both_ways = torch.stack([homographies, invert(homographies)]).float()
         probes = PINHOLE.transfer(both_ways, self.raster.probes(_OVERLAP_PROBES).float())
         return self.raster.contains(probes).float().mean(-1).amin(0)
 
     def travel(self, homographies: Tensor | np.ndarray) -> np.ndarray:  # [B, 3, 3] on the CPU -> [B]
-        """Roughly the share of the view that each motion loses. Unlike `shared_view`, it adds up over small ones."""
+        """Estimate the share of the view that each motion loses. Unlike `shared_view`, it adds up over steps."""
         corners, (right, bottom) = 2 * self.raster.probes(2).numpy(), self.raster.extent
         moves = landings(homographies, corners) - (corners[:, 0] + 1j * corners[:, 1])
         return (np.abs(moves.real) / right + np.abs(moves.imag) / bottom).mean(1) / 2
 
     def overlap(self, keyframes: np.ndarray, references: np.ndarray) -> np.ndarray:
-        """`shared_view` by the poses, and 0 across components. The arguments broadcast."""
+        """Return `shared_view` by the poses, and 0 across components. The arguments broadcast."""
         shared = self.shared_view(self.graph.relative(keyframes, references)).numpy()
         return shared * self.graph.together(keyframes, references)
 
     def latest(self, clips: np.ndarray, count: int = HORIZON, *, besides: np.ndarray | None = None) -> np.ndarray:
-        """The last `count` keyframes of each clip that have edges, and any `besides`, in order."""
+        """Return the last `count` keyframes of each clip that have edges, and any `besides`, in order."""
         besides = np.zeros(0, np.int64) if besides is None else besides
         keyframes = self.graph.in_order(np.union1d(self.edges.pairs.keyframes, besides))
         keyframes = keyframes[np.isin(self.graph.clip[keyframes], clips)]
@@ -78,7 +78,7 @@ class KeyframeMap:
         return self.graph.add(window.clip[positions], window.frame[positions], slots, texture, cameras)
 
     def mark_blanks(self) -> None:
-        """Views that have lost their texture, as out of focus. One that was always faint is not blank."""
+        """Mark the views that have lost their texture, as out of focus. One that was always faint is not blank."""
         graph, stored = self.graph, self.graph.stored()
         sharpest = (graph.together(stored[:, None], stored) * graph.texture[stored]).max(1)
         graph.is_blank[stored] |= graph.texture[stored] < _BLANK * sharpest
@@ -96,7 +96,7 @@ class KeyframeMap:
         self.edges.add(pairs, links)
 
     def deviations(self, links: Links, homographies: Tensor, references: np.ndarray) -> Tensor:  # [E, 1, ...] and [E]
-        """`Links.deviations`, each pair through its reference's camera."""
+        """Return `Links.deviations`, with each pair seen through its reference's camera."""
 
         def work(camera: Camera, rows: Rows) -> Tensor:
             return links.at(rows.on_device).deviations(homographies[rows.on_device], camera)
@@ -104,12 +104,12 @@ class KeyframeMap:
         return through_each(self.graph.camera[references], work, self.device)
 
     def lens_of(self, keyframe: int) -> Lens:
-        """Its camera, which for a pinhole is a straight lens."""
+        """Return a keyframe's camera, which for a pinhole is a straight lens."""
         camera = self.graph.camera[keyframe]
         return camera if isinstance(camera, Lens) else self._straight_lenses[self.graph.clip[keyframe]]
 
     def change_camera(self, members: np.ndarray, camera: Camera) -> None:
-        """Of a whole component, whose poses go on saying the same of the pictures."""
+        """Give a whole component another camera, and refit its poses so that they move the pictures as before."""
         graph = self.graph
         members = graph.in_order(members)
         plain = graph.plain_poses(members)
@@ -153,7 +153,7 @@ def forget(keymap: KeyframeMap, keyframes: np.ndarray) -> np.ndarray:
 
 
 def _has_run_away(graph: KeyframeGraph, keyframes: np.ndarray) -> np.ndarray:
-    """Which poses have gone so far that their coordinates must end, as under forward motion.
+    """Tell which poses have gone so far that their coordinates must end, as under forward motion.
 
     The ratio of a pose's eigenvalues measures zoom alone: it stays at 1 under any pan, roll or shift.
     """
@@ -163,7 +163,7 @@ def _has_run_away(graph: KeyframeGraph, keyframes: np.ndarray) -> np.ndarray:
 
 
 def _redundant(keymap: KeyframeMap, clip: int) -> np.ndarray:
-    """The keyframes to drop so that `MAX_STORED` remain: first those that show nothing that an older one does not."""
+    """Choose keyframes to drop so that `MAX_STORED` remain, first those that an older one covers."""
     graph = keymap.graph
     stored = graph.stored(clip)
     excess = len(stored) - MAX_STORED

@@ -1,7 +1,7 @@
 """What is kept on the device of each keyframe, so that its pixels can go. A *slot* is an index into this store."""
 
 from functools import lru_cache
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -13,18 +13,8 @@ from ...kernels.forms import triton_forms
 from ...kernels.types import Pyramid
 from ...runtime.devices import Batcher, large_empty, upload
 from ..congealing.links import Links
-from ..features import (
-    R2_STEPS,
-    Cells,
-    Keypoints,
-    Raster,
-    Window,
-    detect,
-    detection_level,
-    pick_points,
-    pixel_noise,
-    thumbnails,
-)
+from ..features import R2_STEPS, Cells, Raster, Window, thumbnails
+from ..features.keypoints import Keypoints, detect, detection_level, pick_points, pixel_noise
 
 MIN_TEXTURE = 0.1  # the share of points that are corners; below it a view is covered, black or out of focus
 # Of a frame while it is worked on. The torch forms of the kernels hold every intermediate result.
@@ -68,9 +58,8 @@ class FeatureStore:
 
     def add(self, window: Window, positions: np.ndarray) -> np.ndarray:
         """Describe these frames of the window, and give their slots."""
-        new = self.batcher.run(
-            lambda part: self._describe(window.pyramid(positions[part])), len(positions), 2 * self.frame_bytes
-        )
+        count, frame_bytes = len(positions), 2 * self.frame_bytes
+        new = self.batcher.run(lambda part: self._describe(window.pyramid(positions[part])), count, frame_bytes)
         self._make_room(new)
         slots = np.flatnonzero(~self._used)[: len(positions)]
         self._used[slots] = True
@@ -83,7 +72,7 @@ class FeatureStore:
         self._used[slots] = self._has_keypoints[slots] = False
 
     def keypoints(self, slots: np.ndarray) -> Keypoints:
-        """A table by slot, which holds at least those of `slots`."""
+        """Return a table by slot, which holds at least those of `slots`."""
         lacking = np.unique(slots[~self._has_keypoints[slots]])
         if len(lacking):
             index = upload(lacking, self.device)
@@ -103,11 +92,11 @@ class FeatureStore:
         return torch.add(cells, slots[..., None], alpha=self.raster.patch_levels * self.cells.count)
 
     def template_table(self, level: int) -> Tensor:  # [rows, 10, 10]
-        """One level's templates lie at their `template_rows` in this."""
+        """Return a table in which one level's templates lie at their `template_rows`."""
         return self.features.templates.flatten(0, 2)[level * self.cells.count :]
 
     def background_probability(self, slots: Tensor) -> Tensor:  # [...] -> [..., N]
-        """The paper's reliability, by how often each point's links agreed; 0.5 before any was tested."""
+        """Return the paper's reliability, by how often each point's links agreed; 0.5 before any was tested."""
         return _probability(self.features.votes[slots])
 
     def vote(self, slots: Tensor, reference_slots: Tensor, links: Links, agree: Tensor) -> None:  # [E], [E], [E, 1, L]
@@ -169,7 +158,7 @@ def _link_weight(votes: Tensor) -> Tensor:  # [..., 2, N] -> [..., N]
 def _with_room(table: _Table | None, like: _Table, slots: int) -> _Table:
     if table is not None and len(table.points) == slots:
         return table
-    grown = [large_empty((slots, *field.shape[1:]), field) for field in cast(tuple, like)]
+    grown = [large_empty((slots, *field.shape[1:]), field) for field in like]  # type: ignore[has-type]
     for room, kept in zip(grown, table or (), strict=False):
         room[: len(kept)] = kept
     return type(like)(*grown)
@@ -177,6 +166,6 @@ def _with_room(table: _Table | None, like: _Table, slots: int) -> _Table:
 
 @lru_cache(maxsize=32)
 def _spread_order(cells: Cells, device: torch.device) -> Tensor:  # [N] in 0 to 1
-    """The R2 low-discrepancy sequence over the cells: those above any threshold are evenly spread."""
+    """Return the R2 low-discrepancy sequence over the cells: those above any threshold are evenly spread."""
     rows, columns = (torch.arange(count, dtype=torch.float64) for count in cells.shape)
     return upload(((R2_STEPS[0] * columns + R2_STEPS[1] * rows[:, None]) % 1).flatten(), device, torch.float32)

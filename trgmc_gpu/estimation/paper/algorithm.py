@@ -16,20 +16,13 @@ from ...geometry.camera import PINHOLE, Size
 from ...runtime.devices import Batcher, download, joined, upload
 from ..congealing.cameras import pinholes
 from ..congealing.links import Links
-from ..features import Scaling, Window, regroup, take
+from ..features import Scaling, Window, regroup
+from ..features.keypoints import take
 from ..keyframes import NONE
 from ..stages.labels import LabelTerms
 from ..stages.segments import Timeline, to_alignment
+from . import solver
 from .links import Detector, KeyframeLinks, ScaledKeypoints, link_densely, link_pairs, real_first, starting_shifts
-from .solver import (
-    MAX_ERROR,
-    Gaussians,
-    align_frames,
-    congeal_keyframes,
-    reliability_at,
-    reliable_points,
-    typical_error,
-)
 
 _LINKS_SAMPLED = 15  # of each keyframe: enough for the report's picture
 _MAX_CONDITION = 1e6  # of a pose; least squares has folded a frame that has more
@@ -48,7 +41,7 @@ class _Frames(NamedTuple):
 def align_as_printed(
     name: str, pieces: Iterable[Window], scaling: Scaling, config: Config, advance: Callable[[int], object]
 ) -> Alignment:
-    """The stages, in order."""
+    """Run the paper's stages, in order."""
     size, backward = (scaling.raster.width, scaling.raster.height), config.scheme == "backward"
     clip = read_clip(name, pieces, config, advance)
     count, keyframes = len(clip.times), clip.keyframes
@@ -59,8 +52,8 @@ def align_as_printed(
         links, component = link_densely(clip.keypoints, shifts, breaks, size, backward=backward)
         # The middle keyframe stretches the others least; backward, the first is the one that nothing moves.
         gauges = upload(component if backward else _middles(component), shifts.device)
-        poses = congeal_keyframes(links, translations(shifts - shifts[gauges]), gauges, size, config.model)
-        gaussians, errors = reliable_points(links, poses, clip.keypoints.scales)
+        poses = solver.congeal_keyframes(links, translations(shifts - shifts[gauges]), gauges, size, config.model)
+        gaussians, errors = solver.reliable_points(links, poses, clip.keypoints.scales)
 
         frames.poses[keyframes], frames.errors[keyframes] = poses.cpu(), errors.cpu().numpy()
         frames.component[keyframes] = component
@@ -76,7 +69,7 @@ def align_as_printed(
 
 
 def _middles(component: np.ndarray) -> np.ndarray:
-    """For each keyframe, the middle one of its component."""
+    """Return, for each keyframe, the middle one of its component."""
     order = np.argsort(component, kind="stable")
     first = np.searchsorted(component[order], component)
     stop = np.searchsorted(component[order], component, "right")
@@ -88,7 +81,7 @@ def _timeline(frames: _Frames, times: np.ndarray, scaling: Scaling) -> Timeline:
     poses = to_unit @ frames.poses @ invert(to_unit)
     finite = poses.isfinite().all((1, 2))
     invertible = torch.linalg.cond(poses.nan_to_num(0.0, 0.0, 0.0)) < _MAX_CONDITION
-    measured = (finite & invertible).numpy() & (frames.errors < MAX_ERROR)
+    measured = (finite & invertible).numpy() & (frames.errors < solver.MAX_ERROR)
     return Timeline(
         poses=poses,
         # With no steps to go by, each new component is a shot.
@@ -106,7 +99,7 @@ def _timeline(frames: _Frames, times: np.ndarray, scaling: Scaling) -> Timeline:
     )
 
 
-def _evidence(keyframes: np.ndarray, links: KeyframeLinks, gaussians: Gaussians, scaling: Scaling) -> Evidence:
+def _evidence(keyframes: np.ndarray, links: KeyframeLinks, gaussians: solver.Gaussians, scaling: Scaling) -> Evidence:
     to_input = (scaling.from_unit @ scaling.raster.to_unit()).float()
     # The golden ratio orders the links so that any first few are spread over the references and the keypoints.
     spread_order = torch.arange(links.scales[0].numel(), device=links.scales.device) * 0.618 % 1 + 1
@@ -204,15 +197,15 @@ def place_frames(
     keyframes: np.ndarray,  # [K] their frames
     component: np.ndarray,  # [K]
     poses: Tensor,  # [K, 3, 3]
-    gaussians: Gaussians,
+    gaussians: solver.Gaussians,
     size: Size,
     model: str,
 ) -> tuple[Tensor, np.ndarray, np.ndarray]:  # poses [F, 3, 3], errors [F] and components [F], on the CPU
     device, batcher, count = poses.device, Batcher(poses.device), gaussians.centres.shape[1]
 
     def reliability_of_keypoints(part: slice) -> Tensor:
-        some = Gaussians(*(field[part] for field in gaussians))
-        return reliability_at(some.centres.float(), some)
+        some = solver.Gaussians(*(field[part] for field in gaussians))
+        return solver.reliability_at(some.centres.float(), some)
 
     reliability = batcher.run(reliability_of_keypoints, len(poses), 16 * count**2)
     common = PINHOLE.transfer(poses, gaussians.centres)
@@ -236,8 +229,8 @@ def place_frames(
         target = take(common[enclosing[part]], nearest)
         weight = reliability[enclosing[part]].gather(-1, nearest).double()
         links = Links.isotropic(source, target, weight, mask[part].gather(-1, order))
-        solved = align_frames(links, start[part], size, model)
-        return solved, typical_error(source, target, links.mask, solved)
+        solved = solver.align_frames(links, start[part], size, model)
+        return solved, solver.typical_error(source, target, links.mask, solved)
 
     solved, errors = download(*batcher.run(work, len(frames), 600 * count))
     return solved, errors.numpy(), own_component

@@ -13,7 +13,7 @@ from ...geometry.camera import PINHOLE, Size
 from ...runtime.devices import Batcher, upload
 from ...runtime.indexing import ranks_within
 from ..congealing.fitting import motion_hypotheses
-from ..features import Matches, take
+from ..features.keypoints import Matches, take
 
 _SURF_THRESHOLD = 200  # the paper's tau_s
 _SIFT_THRESHOLD = 0.01  # a quarter of OpenCV's own: the paper asks for a low one
@@ -95,7 +95,7 @@ def ratio_matches(
     first: Tensor,  # [B, M, D] unit descriptors; zero for one that must not match
     second: Tensor,  # [B, M, D]
 ) -> tuple[Tensor, Tensor]:  # [B, M] each: the match in `second`, and whether there is one
-    """Lowe's ratio test. Where several keypoints choose the same match, the closest keeps it."""
+    """Apply Lowe's ratio test. Where several keypoints choose the same match, the closest keeps it."""
     likeness = first @ second.mT
     best, nearest = likeness.max(-1)
     runner_up = likeness.scatter_(-1, nearest[..., None], -1.0).amax(-1)
@@ -161,7 +161,7 @@ def link_pairs(
 
 
 def _near_one_homography(source: Tensor, target: Tensor, mask: Tensor) -> Tensor:  # [B, N, 2] twice, [B, N]
-    """A smooth field bends to take in a player at its edge, and least squares has no defence against one."""
+    """Keep the links near one homography, since a smooth field bends to take in a player at its edge."""
     order = _true_first(mask)
     starts, ends = (take(points, order).float() / _UNIT - 1 for points in (source, target))
     fitted = motion_hypotheses(Matches(starts, ends, mask.gather(1, order)), PINHOLE, model="homography", count=1)
@@ -174,13 +174,13 @@ def _true_first(mask: Tensor) -> Tensor:  # [..., M] bool -> [..., M] an order
 
 
 def real_first(mask: Tensor) -> Tensor:  # [..., M] -> [..., L]
-    """The order that puts the true entries first, cut to the longest row of them."""
+    """Return the order that puts the true entries first, cut to the longest row of them."""
     longest = max(1, int(mask.sum(-1).max()))
     return _true_first(mask)[..., :longest]
 
 
 def starting_shifts(keypoints: ScaledKeypoints) -> tuple[Tensor, np.ndarray]:  # [K, 2] and [K]
-    """Each keyframe's place, as the running sum of mean motion vectors; and how often that chain broke before it."""
+    """Sum the mean motion vectors into each keyframe's place, and count the breaks of that chain before it."""
     points, keyframes = keypoints.points, np.arange(len(keypoints.points))
     nearest, mask = link_pairs(keypoints, keyframes[1:], keyframes[:-1])
     vectors = (take(points[:-1], nearest) - points[1:]) * mask[..., None]

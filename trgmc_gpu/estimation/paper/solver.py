@@ -38,7 +38,7 @@ class Gaussians(NamedTuple):
 
 
 def reliable_points(table: KeyframeLinks, poses: Tensor, scales: Tensor) -> tuple[Gaussians, Tensor]:
-    """The keyframes' Gaussians, from their keypoints' `scales` `[K, M]`; and each one's typical error `[K]`."""
+    """Return the keyframes' Gaussians, from their keypoints' `scales` `[K, M]`; and each one's typical error `[K]`."""
     common = PINHOLE.transfer(poses, table.points)
 
     def work(part: slice) -> tuple[Tensor, Tensor]:
@@ -76,7 +76,7 @@ def reliability_maps(
     points: Tensor,  # [B, N, 3] x, y and sigma, which is 0 on padding
     size: Size,
 ) -> Tensor:  # [B, H, W]
-    """The same at every pixel. Gaussians are separable, so their sum is one matrix product."""
+    """Evaluate the reliability at every pixel. Gaussians are separable, so their sum is one matrix product."""
     x, y, sigma = points[..., None].unbind(-2)
 
     def bells(side: int, centres: Tensor) -> Tensor:  # [B, N, side]
@@ -88,24 +88,24 @@ def reliability_maps(
 
 
 def annealed_weights(base: Tensor, iteration: int) -> Tensor:
-    """Equation 10: `base ** (r ** q)`. A base of 0 stays 0, even once the exponent has underflowed."""
+    """Apply equation 10, `base ** (r ** q)`. A base of 0 stays 0, even once the exponent has underflowed."""
     return torch.where(base > 0, base.clamp(min=1e-12).pow(RATE**iteration), 0)
 
 
 def regulariser(size: Size, like: Tensor) -> Tensor:  # [8, 8]
-    """Gamma times the indicator matrix, which leaves translation free."""
+    """Return gamma times the indicator matrix, which leaves translation free."""
     is_not_translation = torch.arange(8, device=like.device) % 3 != 2
     return torch.diag(is_not_translation.to(like.dtype) * (GAMMA_PER_PIXEL * size[0] * size[1]) + 1e-9)
 
 
 def delta_p(links: Links, poses: Tensor, damping: Tensor, model: str) -> Tensor:  # [F, P, L], [F, 3, 3] -> [F, 8]
-    """Equations 5 to 7, for frames whose links' targets are in common coordinates."""
+    """Solve equations 5 to 7, for frames whose links' targets are in common coordinates."""
     linearisation = linearise_links(links, poses[:, None], PINHOLE)
     return _solve_update(normal_equations(linearisation, torch.where(links.mask, links.weight, 0)), damping, model)
 
 
 def keyframe_updates(table: KeyframeLinks, poses: Tensor, iteration: int, damping: Tensor, model: str) -> Tensor:
-    """Every keyframe's Δp `[K, 8]` against where the others are now.
+    """Return every keyframe's Δp `[K, 8]` against where the others are now.
 
     The links of one keypoint share a Jacobian, so they act as one link to their weighted mean.
     """
@@ -129,7 +129,7 @@ def congeal_keyframes(
     size: Size,
     model: str,
 ) -> Tensor:  # [K, 3, 3]
-    """Free the parameters by stages: far from the answer, a homography's update folds frames over."""
+    """Congeal, freeing the parameters by stages: far from the answer, a homography's update folds frames over."""
     damping = regulariser(size, poses)
 
     def advance(stage: str, poses: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
@@ -162,14 +162,14 @@ def align_frames(
 
 
 def _composed(update: Tensor, poses: Tensor) -> Tensor:
-    """An update that would mirror or collapse its frame is not taken."""
+    """Apply the updates, except any that would mirror or collapse its frame."""
     change = increment(update)
     is_sane = determinant(change).log().abs() < _MAX_LOG_AREA
     return normalise(torch.where(is_sane[:, None, None], change, identities(like=change)) @ poses)
 
 
 def _iterate(advance: _Iteration, poses: Tensor, limit: int) -> Tensor:
-    """Stop at the limit or at a small update. What has stopped is frozen, so the rare checks change no result."""
+    """Iterate until the limit or a small update. What has stopped is frozen, so rare checks change nothing."""
     stopped = poses.new_zeros(len(poses), dtype=torch.bool)
     for iteration in range(1, limit + 1):
         moved, settled = advance(poses, iteration)
@@ -185,7 +185,7 @@ def _solve_update(
     damping: Tensor,  # [8, 8]
     model: str,
 ) -> Tensor:  # [F, 8]; zero for a frame whose system is singular
-    """Δp = -(J'WJ + damping)^-1 J'Wr."""
+    """Solve Δp = -(J'WJ + damping)^-1 J'Wr."""
     hessian, gradient = equations.hessian + damping, equations.gradient
     if model != "homography":
         free = PARAMETERS[model]

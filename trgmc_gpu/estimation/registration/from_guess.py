@@ -15,7 +15,8 @@ from ...runtime.devices import upload
 from ..congealing.cameras import Rows, through_each
 from ..congealing.fitting import MIN_INLIER_WEIGHT, NARROW_WIDTHS, Fit, assess, fit_frames, judge
 from ..congealing.links import Links
-from ..features import Raster, Window, find_patches
+from ..features import Raster, Window
+from ..features.keypoints import find_patches
 from ..keyframes import KeyframeMap
 
 _COARSE, _MIDDLE, _FINE = 2, 1, 0  # the pyramid levels whose links are kept
@@ -51,7 +52,7 @@ def register_from_guess(
     *,
     wide: bool,
 ) -> Registration:
-    """Guesses and results are through the first reference's camera.
+    """Refine guessed homographies by tracking patches. Both are through the first reference's camera.
 
     A narrow search reaches about two pixels. A `wide` one reaches ten, and its coarse links outlast blur and noise.
     """
@@ -138,7 +139,7 @@ def place(
     *,
     is_close: bool = False,
 ) -> Registration:
-    """A fit is not `ok` if it fails a chi-squared test against the prior.
+    """Register frames near a prior. A fit is not `ok` if it fails a chi-squared test against that.
 
     If the prior `is_close`, a narrow search comes first, and a wide one only for the frames that it did not settle.
     The links are then those of the narrow one.

@@ -14,7 +14,8 @@ from ...runtime.indexing import ranks_within
 from ..congealing.cameras import pinholes, refit_each
 from ..congealing.fitting import JUDGING, Fit, fit_frames, motion_hypotheses
 from ..congealing.links import INLIER_DEVIATION, Links
-from ..features import Matches, Window, find_patches, find_shift, mutual_matches, take, thumbnails
+from ..features import Window, find_shift, thumbnails
+from ..features.keypoints import Matches, find_patches, mutual_matches, take
 from ..keyframes import NONE, KeyframeGraph, KeyframeMap, Pairs
 from .from_guess import Registration, is_firm, register_from_guess
 
@@ -47,15 +48,14 @@ def match_keyframes(keymap: KeyframeMap, window: Window, pairs: Pairs) -> Regist
         return _choose(keymap, pyramid, slots[part], reference_slots[part], hypotheses)
 
     choice = store.batcher.run(work, len(pairs), store.frame_bytes * 3 // 2)
-    guesses = refit_each(
-        choice.homographies.cpu(), pinholes(len(pairs)), keymap.graph.camera[pairs.references], keymap.raster
-    )
+    cameras = keymap.graph.camera[pairs.references]
+    guesses = refit_each(choice.homographies.cpu(), pinholes(len(pairs)), cameras, keymap.raster)
     fit, links = register_from_guess(keymap, window, positions, pairs.references[:, None], guesses, wide=True)
     return Registration(fit._replace(ok=fit.ok & choice.on_background.cpu().numpy()), links)
 
 
 def match_again(keymap: KeyframeMap, window: Window, pairs: Pairs, found: Registration, doubted: np.ndarray) -> None:
-    """Where a clearly better match exists, it replaces what was `found` from a guess."""
+    """Match the `doubted` pairs by descriptors, and replace what was `found` where that is clearly better."""
     if not doubted.any():
         return
     fit, links = match_keyframes(keymap, window, pairs[doubted])
@@ -74,11 +74,10 @@ def _quality(fit: Fit) -> np.ndarray:  # [B]
 def _propose(
     keymap: KeyframeMap, pyramid: Pyramid, matches: Matches, reference_slots: Tensor
 ) -> Tensor:  # [B, H, 3, 3]
-    """The motions of the descriptors, and the thumbnails' shift, which needs no blobs."""
+    """Propose the motions of the descriptors, and the thumbnails' shift, which needs no blobs."""
     voted = motion_hypotheses(matches, PINHOLE, model=keymap.config.model, count=_FROM_DESCRIPTORS)
-    shifted = find_shift(
-        keymap.store.features.thumbnail[reference_slots], thumbnails(pyramid, keymap.raster), keymap.raster
-    )
+    expected = keymap.store.features.thumbnail[reference_slots]
+    shifted = find_shift(expected, thumbnails(pyramid, keymap.raster), keymap.raster)
     return torch.cat([shifted[:, None], voted], 1)
 
 
@@ -91,9 +90,8 @@ def _choose(
     cells = store.features.priority[reference_slots].topk(min(store.cells.count, _SCORED_POINTS)).indices[:, None]
     points = take(store.features.points[reference_slots][:, None], cells).expand(*hypotheses.shape[:2], -1, -1)
     rows = store.template_rows(reference_slots[:, None], cells).expand(points.shape[:3])
-    patches = find_patches(
-        pyramid[level], store.template_table(level), rows, points, hypotheses, raster, camera, level, 2
-    )
+    table = store.template_table(level)
+    patches = find_patches(pyramid[level], table, rows, points, hypotheses, raster, camera, level, 2)
     links = Links(points, patches.target, patches.sqrt_information, patches.found.float(), patches.tested)
     each = hypotheses.flatten(0, 1)[:, None]
     solved = fit_frames(links.as_pairs(), each, camera, model=keymap.config.model)
@@ -138,7 +136,7 @@ def relocalise(keymap: KeyframeMap, window: Window, new: np.ndarray) -> None:
 
 
 def _across_gaps(graph: KeyframeGraph, heads: np.ndarray) -> Pairs:
-    """For keyframes that did not link to the one before: the two before them, and the last two that were linked."""
+    """Pair each keyframe that starts a component with the two before it, and the last two that were linked."""
     stored = graph.stored()
     rank = graph.ranks(heads)
     linked_ranks = np.r_[NONE, NONE, np.flatnonzero(graph.linked[stored])]
@@ -152,7 +150,7 @@ def _across_gaps(graph: KeyframeGraph, heads: np.ndarray) -> Pairs:
 
 
 def _relocalisation_candidates(keymap: KeyframeMap, queries: np.ndarray) -> Pairs:
-    """For each query, the earlier linked keyframes of its clip, in other coordinates, that look most like it."""
+    """Pair each query with the earlier keyframes of its clip, in other coordinates, that look most like it."""
     graph = keymap.graph
     stored = graph.stored()
     stored = stored[graph.linked[stored] & ~graph.is_blank[stored]]
@@ -167,7 +165,7 @@ def _relocalisation_candidates(keymap: KeyframeMap, queries: np.ndarray) -> Pair
 
 
 def _similarity(keymap: KeyframeMap, pairs: Pairs) -> Tensor:  # [B]
-    """How alike two keyframes look, by their larger blobs alone; cheap enough to ask of every stored keyframe."""
+    """Score how alike two keyframes look by their larger blobs, which is cheap enough for every stored one."""
     descriptors = keymap.store.keypoints(keymap.graph.slot[pairs.ends()]).descriptors
     large = descriptors[:, descriptors.shape[1] // 2 :]
     slots, reference_slots = keymap.slots(pairs.keyframes), keymap.slots(pairs.references)

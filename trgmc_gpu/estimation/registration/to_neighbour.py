@@ -59,7 +59,7 @@ class Motions(NamedTuple):
 
 
 def find_layers(images: Tensor, links: Links, blocks: Blocks, model: str) -> Motions:
-    """`images` `[B + 1, h, w]` are on the blocks' level."""
+    """Find and weigh the strongest motions in each flow. `images` `[B + 1, h, w]` are on the blocks' level."""
     order, tolerance = _shuffled(links.weight.shape[2], images.device), _TOLERANCE * blocks.pitch
     source, target, _, votes, _ = (field[:, 0] for field in links)
     starts, unexplained = dominant_similarities(source, target, votes, order, model, _LAYERS, _SAMPLES, tolerance)
@@ -73,7 +73,7 @@ def find_layers(images: Tensor, links: Links, blocks: Blocks, model: str) -> Mot
 
 
 def fit_step(links: Links, start: Tensor, trust: Tensor, blocks: Blocks, model: str) -> tuple[Solution, Assessment]:
-    """The final fit, from the homographies `[B, 3, 3]` of the layer that was chosen.
+    """Make the final fit, from the homographies `[B, 3, 3]` of the layer that was chosen.
 
     `links` are those of `blocks`, the thumbnail's and the finer ones; and `trust` `[B, N]` is in the first two. The
     sums count each of the three, whatever they weigh.
@@ -103,7 +103,7 @@ def _grid(blocks: Blocks, device: torch.device) -> Grid:
 
 @lru_cache(maxsize=32)
 def _shuffled(count: int, device: torch.device) -> Tensor:  # [count] int64
-    """An order in which no two neighbours are close, by the multiples of the golden ratio."""
+    """Return an order in which no two neighbours are close, by the multiples of the golden ratio."""
     return upload(((torch.arange(count, dtype=torch.float64) * (5**0.5 - 1) / 2) % 1).argsort(descending=True), device)
 
 
@@ -132,7 +132,7 @@ class BackgroundFollower:
         self._ended: dict[str, np.ndarray] = {}  # how each clip's last window ended
 
     def choose(self, clip: np.ndarray, layers: Layers) -> Background:
-        """`clip` `[T]` is that of each frame; `layers` lead from each to the next."""
+        """Choose each step's background. `clip` `[T]` is each frame's, and `layers` lead from each to the next."""
         firsts = run_starts(clip).nonzero()[0]
         clips = _Clips(clip[firsts], firsts, clip.searchsorted(clip[firsts], "right") - 1)
         weight, likeness, outliers, footprints = as_arrays(*layers)
@@ -151,7 +151,7 @@ class BackgroundFollower:
     def _best_layers(
         self, clips: _Clips, weight: np.ndarray, likeness: np.ndarray, footprints: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:  # as in `Layers` -> [T - 1] each
-        """Each step's hypothesis, of which the last stands for an unseen background; and whether it has switched."""
+        """Return each step's hypothesis, the last being an unseen background, and whether it has switched."""
         viable = weight >= np.maximum(_MIN_WEIGHT_SHARE * weight.max(1, keepdims=True), _MIN_WEIGHT)
         scores = np.log(likeness + 1e-6)
         scores = (scores - scores.max(1, keepdims=True)) / _FRAMES_PER_SCORE - _UNVIABLE_COST * ~viable
@@ -169,7 +169,7 @@ class BackgroundFollower:
         return path[1:], has_switched(path, costs)
 
     def _moving_blocks(self, clip: np.ndarray, clips: _Clips, has_moved: np.ndarray) -> np.ndarray:  # [T - 1, N] each
-        """A subject stays in much the same place, also in the moments when it moves as the background does."""
+        """Return how lately each block moved otherwise. A subject stays there while it moves as the ground does."""
         seen = self._by_frame("moving", has_moved.astype(np.float32), clips)
         reach = 1
         while reach < min(len(clip), 2 * _MEMORY):
@@ -182,7 +182,7 @@ class BackgroundFollower:
         return seen[1:]
 
     def _by_frame(self, name: str, of_steps: np.ndarray, clips: _Clips) -> np.ndarray:  # [T - 1, ...] -> [T, ...]
-        """An entry for each frame. A clip's first has no step here, and holds how its last window ended."""
+        """Give each frame an entry. A clip's first has no step here, and holds how its last window ended."""
         if name not in self._ended:
             self._ended[name] = np.zeros((self._clip_count, *of_steps.shape[1:]), of_steps.dtype)
         entries = np.concatenate([of_steps[:1], of_steps])
@@ -195,7 +195,7 @@ class BackgroundFollower:
 
 
 def with_rest(footprints: np.ndarray, viable: np.ndarray) -> np.ndarray:  # [B, 2, H + 1, cells] and [B, H], both bool
-    """From `Layers.footprints`, where each hypothesis holds and where it was tested: `[B, 2, 2 * (H + 1), cells]`.
+    """Return where each hypothesis holds and where it was tested, `[B, 2, 2 * (H + 1), cells]`.
 
     Unviable layers hold nowhere. One more hypothesis is all that the first leaves, whose motion is not known.
     """
@@ -206,7 +206,7 @@ def with_rest(footprints: np.ndarray, viable: np.ndarray) -> np.ndarray:  # [B, 
 
 
 def best_path(scores: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:  # [B, H] and [B, H, H]
-    """The hypothesis `[B]` of each step on the best path, as Viterbi finds it; and how far behind each is so far."""
+    """Return each step's hypothesis `[B]` on Viterbi's best path, and how far behind each is so far."""
     # Whole numbers add exactly, so ties break the same way whatever else is in the batch.
     gains = np.rint((scores[:, None] - costs) * _SCORE_RESOLUTION).astype(np.float64)
     best_up_to = _running_best(gains).max(1)
@@ -220,7 +220,7 @@ def has_switched(path: np.ndarray, costs: np.ndarray) -> np.ndarray:  # [B] and 
 
 
 def switch_costs(before: np.ndarray, after: np.ndarray) -> np.ndarray:  # from `with_rest` -> [B, H, H]
-    """From each hypothesis of one pair to each of the next, by the cells that they share in their common frame."""
+    """Price a move from each hypothesis to each of the next pair's, by the cells that they share."""
     count = before.shape[1] // 2
     overlaps = before @ after.swapaxes(1, 2)
     shared, both_seen = overlaps[:, :count, :count], overlaps[:, -1:, -1:] > 0
@@ -229,7 +229,7 @@ def switch_costs(before: np.ndarray, after: np.ndarray) -> np.ndarray:  # from `
 
 
 def _running_best(gains: np.ndarray) -> np.ndarray:  # [B, H, H]
-    """Running products in the (max, +) algebra, in log2(B) rounds."""
+    """Return running products in the (max, +) algebra, in log2(B) rounds."""
     gains, reach = gains.copy(), 1
     while reach < len(gains):
         gains[reach:] = (gains[:-reach, :, :, None] + gains[reach:, None]).max(2)

@@ -1,1 +1,1 @@
-"""The stages of the default method. `aligners` lists them in order, and `docs/method.md` explains them."""
+"""The stages of the default method, which `docs/method.md` explains."""

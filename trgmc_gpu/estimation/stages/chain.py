@@ -22,12 +22,12 @@ _PARTS = (3, None, None)  # that a pair is cut into each time that it fails; Non
 
 
 def regular_positions(window: Window, keyframe_step: int) -> np.ndarray:
-    """Every `keyframe_step` frames, and each clip's last; but not the frame that a window takes over from the last."""
+    """Return every `keyframe_step`th frame and each clip's last, except one carried over from the last window."""
     return np.flatnonzero(((window.frame % keyframe_step == 0) | run_ends(window.clip)) & ~window.is_carried)
 
 
 def choose_keyframes(keymap: KeyframeMap, window: Window, steps: Steps, regular: np.ndarray) -> np.ndarray:
-    """The `regular` positions, more where the camera moves far, and both sides of each step that is not found."""
+    """Add to the `regular` positions where the camera moves far, and on both sides of each lost step."""
     is_bound = run_starts(window.clip) | ~steps.is_continuous
     is_bound |= np.r_[is_bound[1:] & ~run_starts(window.clip)[1:], False]
     is_bound[regular] = True
@@ -84,9 +84,8 @@ def link_keyframes(
     keymap: KeyframeMap, window: Window, pairs: Pairs, prior: Prior, continuity: np.ndarray | float = 0.0
 ) -> tuple[Fit, np.ndarray]:
     """Place each keyframe against its reference, and make edges of those that hold. Also gives which do."""
-    fit, links = found = place(
-        keymap, window, keymap.positions(window, pairs.keyframes), pairs.references[:, None], prior
-    )
+    positions = keymap.positions(window, pairs.keyframes)
+    fit, links = found = place(keymap, window, positions, pairs.references[:, None], prior)
     is_adjacent = keymap.graph.frame[pairs.keyframes] - keymap.graph.frame[pairs.references] == 1
     # A codec freezes faint texture, and the steps then fall short. Elsewhere, descriptors could only change layers.
     is_faint = keymap.graph.texture[pairs.keyframes] < 2 * MIN_TEXTURE
@@ -97,7 +96,7 @@ def link_keyframes(
 
 
 def _inherited_cameras(keymap: KeyframeMap, window: Window, steps: Steps) -> np.ndarray:  # [T]
-    """A lens holds for as long as steps lead on from the clip's last keyframe. After a break it must be seen anew."""
+    """Give each frame the lens of its clip's last keyframe, up to a break. After one it must be seen anew."""
     graph, cameras = keymap.graph, pinholes(len(window))
     stored = graph.stored()
     last = stored[run_ends(graph.clip[stored])] if len(stored) else stored

@@ -32,7 +32,7 @@ class Denoiser:
         self._needs = np.zeros((clips, 2), np.int64)  # whether specks are taken out, and how often it is blurred
 
     def cleaned(self, window: Window, samples: np.ndarray) -> Window:
-        """Each clip goes by most of its `samples`, which are positions; with none, by its last ones."""
+        """Clean each clip as most of its `samples`, which are positions, call for; with none, as before."""
         if len(samples):
             needs = _needs(window, samples)
             for rows in runs(window.clip[samples]):
@@ -79,7 +79,7 @@ def _roughness(images: Tensor) -> Tensor:  # [B, h, w] -> [B]
 
 
 def _despeckled(pixels: Tensor) -> Tensor:  # [B, h, w] uint8
-    """A morphological opening. It also takes the flakes that touch, which over a blank sky would be all there is."""
+    """Apply a morphological opening. It also takes flakes that touch, which over a blank sky are all there is."""
     return dilate(erode(pixels, _OPENING), _OPENING)
 
 

@@ -38,7 +38,7 @@ class _Blending:
     calm_frame: int = 0  # the last at which that was 0
 
     def follow(self, frames: np.ndarray, relit: np.ndarray, change: np.ndarray, usual: np.ndarray) -> np.ndarray:
-        """For the next B steps: the frame since which each has been blending, or its own if not enough."""
+        """Return the frame since which each of the next B steps has been blending, or its own if not enough."""
         is_new = change > _REPEAT * np.r_[self.change, change[:-1]]
         relit, excess = np.concatenate([self.relit, relit[is_new]]), np.zeros(len(frames))
         # Most blocks must do so, since something that passes changes those around it too.
@@ -84,13 +84,13 @@ class FadeFinder:
                 self._split_clip(window, own, np.minimum.reduceat(since, np.r_[0, after_each[:-1]]))
 
     def blends(self, clip: int, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:  # [T] -> [T] bool each
-        """Which frames lie in a dissolve, and which of them start a shot."""
+        """Tell which frames lie in a dissolve, and which of them start a shot."""
         _, starts, cuts, stops = self._found[self._found[:, 0] == clip].T
         is_cut = cuts.searchsorted(frames, "right") > cuts.searchsorted(frames)
         return starts.searchsorted(frames, "right") > stops.searchsorted(frames, "right"), is_cut
 
     def _relit(self, thumbnails: torch.Tensor, *blocks: torch.Tensor) -> np.ndarray:  # [B, 2, h, w] -> [B, N]
-        """Grey levels by which each block has changed, beyond what exposure explains; NaN where it was not found."""
+        """Return the grey levels by which each block changed beyond the exposure; NaN where it was not found."""
         raster, means, (*ends, weight) = self._keymap.raster, blur(thumbnails, 2), blocks
         unmoved, pitch = identities(len(weight), 1, like=weight), raster.pitch(raster.top_level)
         before, after = (kernels.sample(means[:, end], ends[end], unmoved, pitch)[:, 0] for end in (0, 1))
@@ -119,17 +119,15 @@ class FadeFinder:
             new, since = new[first + 1 :], since[first + 1 :]
 
     def _are_unrelated(self, window: Window, new: np.ndarray, earlier: np.ndarray) -> np.ndarray:  # [K] each
-        """Whether keyframes that should show one place have nothing in common."""
+        """Tell whether keyframes that should show one place have nothing in common."""
         keymap, raster, features = self._keymap, self._keymap.raster, self._keymap.store.features
         motion, slots = keymap.graph.relative(new, earlier)[:, None], keymap.slots(earlier)
         points, pitch = features.points[slots], raster.pitch(raster.top_level)
         before = kernels.sample(features.thumbnail[slots], points, identities(len(new), 1, like=points), pitch)
-        after = kernels.sample(
-            features.thumbnail[keymap.slots(new)], points, upload(motion, keymap.device, torch.float32), pitch
-        )
-        correlation = (before * after).nanmean(2) / (
-            (before + 0 * after).square().nanmean(2) * after.square().nanmean(2)
-        ).sqrt()
+        seen = features.thumbnail[keymap.slots(new)]
+        after = kernels.sample(seen, points, upload(motion, keymap.device, torch.float32), pitch)
+        energies = (before + 0 * after).square().nanmean(2) * after.square().nanmean(2)
+        correlation = (before * after).nanmean(2) / (energies).sqrt()
         is_other = (correlation[:, 0] < _ALIKE).cpu().numpy() & (keymap.overlap(new, earlier) > _MIN_OVERLAP)
         is_other &= np.minimum(keymap.graph.texture[new], keymap.graph.texture[earlier]) >= 2 * MIN_TEXTURE
         is_other &= keymap.graph.error[earlier] < LOOSE * raster.pitch(0)  # water is soon unlike itself too

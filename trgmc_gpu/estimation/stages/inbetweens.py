@@ -11,8 +11,7 @@ from ..congealing.cameras import refit_each
 from ..features import Raster, Window
 from ..keyframes import KeyframeGraph, KeyframeMap
 from ..registration import Prior, place
-from .pooled_links import PooledLinks, pool_links
-from .shutter import seeks_shutter
+from .shutter import PooledLinks, pool_links, seeks_shutter
 from .steps import Steps
 
 
@@ -53,9 +52,8 @@ def place_frames(
     steps = steps.through(placements.camera, keymap.raster)
     start = _start_from_steps(keymap, window, steps, positions, following[positions])
     fit, links = place(keymap, window, positions, start.keyframes, start.prior, is_close=True)
-    from_keyframes = torch.where(
-        torch.from_numpy(fit.ok).view(-1, 1, 1, 1), fit.homographies.double(), torch.as_tensor(start.prior.homographies)
-    )
+    is_fitted = torch.from_numpy(fit.ok).view(-1, 1, 1, 1)
+    from_keyframes = torch.where(is_fitted, fit.homographies.double(), torch.as_tensor(start.prior.homographies))
 
     placements.keyframes[positions] = start.keyframes
     placements.to_keyframes[positions] = normalise(invert(from_keyframes)).numpy()
@@ -66,13 +64,12 @@ def place_frames(
     if not seeks_shutter(keymap.config, window):
         return placements, PooledLinks.empty()
     frames, fitted = window.frame[positions].repeat(2), from_keyframes.flatten(0, 1)
-    return placements, pool_links(keymap, frames, start.keyframes.ravel(), links.as_pairs(), fitted).at(
-        fit.ok.repeat(2)
-    )
+    pooled = pool_links(keymap, frames, start.keyframes.ravel(), links.as_pairs(), fitted)
+    return placements, pooled.at(fit.ok.repeat(2))
 
 
 def final_poses(placements: Placements, graph: KeyframeGraph, raster: Raster) -> Tensor:  # [T, 3, 3]
-    """Each frame follows whatever its keyframes have done since it was placed."""
+    """Compose each frame's pose from those that its keyframes have now."""
     to_keyframes, cameras = torch.from_numpy(placements.to_keyframes), graph.camera[placements.keyframes[:, 0]]
     to_keyframes = refit_each(to_keyframes, placements.camera, cameras, raster)
     by_nearer, by_further = (graph.poses(placements.keyframes) @ to_keyframes).unbind(1)
@@ -92,9 +89,8 @@ def _start_from_steps(
     fraction = (positions - first) / (last - first)
     chained = steps.chained(first)
     is_parted = ~graph.together(earlier, later)
-    later_to_earlier = torch.where(
-        torch.from_numpy(is_parted)[:, None, None], chained[last], graph.relative(earlier, later)
-    )
+    by_poses = graph.relative(earlier, later)
+    later_to_earlier = torch.where(torch.from_numpy(is_parted)[:, None, None], chained[last], by_poses)
     by_later = later_to_earlier @ invert(chained[last]) @ chained[positions]
     frame_to_earlier = blend(chained[positions], by_later, torch.from_numpy(fraction))
     guesses = invert(frame_to_earlier)[:, None] @ torch.stack([identities(len(later)), later_to_earlier], 1)

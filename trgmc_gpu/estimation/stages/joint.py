@@ -41,7 +41,7 @@ _TRIED_LINKS = 160  # of an edge; the last are from the finest level
 
 
 def solve_keyframes(keymap: KeyframeMap, window: Window, new: np.ndarray, fades: FadeFinder) -> None:
-    """For `new` keyframes, each of which is linked to the one before if it could be."""
+    """Close loops, congeal and calibrate for `new` keyframes, each linked to the one before if it could be."""
     relocalise(keymap, window, new)
     keymap.mark_blanks()
     fades.split(window, new)
@@ -118,7 +118,7 @@ def lay_out(keymap: KeyframeMap, free: np.ndarray) -> Problem:
 
 
 def close_loops(keymap: KeyframeMap, window: Window, new: np.ndarray) -> float:
-    """Gives the furthest that any new edge lies from the poses, in units."""
+    """Link `new` keyframes to earlier views. Return the furthest that a new edge lies from the poses, in units."""
     graph, furthest = keymap.graph, 0.0
     waiting = Pairs.join(_choose_references(keymap, keyframes) for keyframes in graph.by_clip(new))
     horizon = np.full(graph.clip.max() + 1, np.inf)  # the last frame of each clip to search next
@@ -150,7 +150,7 @@ def link_again(keymap: KeyframeMap, window: Window, keyframes: np.ndarray) -> No
 
 
 def _search(keymap: KeyframeMap, window: Window, pairs: Pairs) -> tuple[Registration, np.ndarray]:
-    """Also how far each fit that holds lies from the poses, in units."""
+    """Match the pairs. Return the fits and their distances from the predicted homographies, in units."""
     graph = keymap.graph
     prior = Prior(graph.relative(pairs.keyframes, pairs.references)[:, None], np.full(len(pairs), np.inf))
     found = place(keymap, window, keymap.positions(window, pairs.keyframes), pairs.references[:, None], prior)
@@ -164,7 +164,7 @@ def _search(keymap: KeyframeMap, window: Window, pairs: Pairs) -> tuple[Registra
 
 
 def _choose_references(keymap: KeyframeMap, keyframes: np.ndarray) -> Pairs:
-    """Up to three earlier keyframes for each of one clip's `keyframes`, near and far in time."""
+    """Choose up to three earlier keyframes for each of one clip's `keyframes`, near and far in time."""
     graph = keymap.graph
     stored = graph.stored(graph.clip[keyframes[0]])
     overlap = keymap.overlap(keyframes[:, None], stored[None])
@@ -185,7 +185,7 @@ def _choose_references(keymap: KeyframeMap, keyframes: np.ndarray) -> Pairs:
 
 
 def learn_lenses(keymap: KeyframeMap, window: Window, new: np.ndarray) -> None:
-    """For the components of the `new` keyframes, whose poses have been solved."""
+    """Calibrate the components of the `new` keyframes that call for it, once their poses are solved."""
     if not keymap.learns_lenses:
         return
     graph = keymap.graph
@@ -206,7 +206,7 @@ def _calibrate_and_congeal(keymap: KeyframeMap, heads: np.ndarray, new: np.ndarr
 
 
 def _in_need_of_another(keymap: KeyframeMap, new: np.ndarray) -> np.ndarray:
-    """One keyframe of each component whose links call for another lens."""
+    """Return one keyframe of each component whose links call for another lens."""
     graph, pairs = keymap.graph, keymap.edges.pairs
     _, first = np.unique(np.c_[graph.clip[new], graph.component[new]], axis=0, return_index=True)
     heads = new[first]
@@ -222,7 +222,7 @@ def _in_need_of_another(keymap: KeyframeMap, new: np.ndarray) -> np.ndarray:
 
 
 def _gains(keymap: KeyframeMap, belongs: np.ndarray, lens: Lens) -> np.ndarray:  # [C, E] bool -> [C]
-    """The share of each component's error that another lens saves, if it does so on both halves of its edges."""
+    """Return the share of each component's error that another lens saves on both halves of its edges."""
     used = np.flatnonzero(belongs.any(0))
     pairs, belongs = keymap.edges.pairs[used], belongs[:, used]
     # Halves in time share few keyframes, and so few of their faults.
@@ -243,7 +243,7 @@ def _gains(keymap: KeyframeMap, belongs: np.ndarray, lens: Lens) -> np.ndarray: 
 
 
 def _calibrated(keymap: KeyframeMap, keyframe: int) -> Lens:
-    """From all the edges that its component still has. Only their first keyframe is held, so no old pose biases it."""
+    """Calibrate a component from all its edges. Only their first keyframe is held, so no old pose biases it."""
     graph, pairs = keymap.graph, keymap.edges.pairs
     involved = graph.in_order(np.unique(pairs[graph.together(pairs.keyframes, keyframe)].ends()))
     problem = lay_out(keymap, involved[1:])

@@ -5,8 +5,6 @@ something for being measured in its component, each change of coordinates costs 
 finds the best sequence. Offline it is traced back from the end; live, the best so far is reported.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -52,9 +50,8 @@ def label_terms(
     graph = keymap.graph
     texture, is_keyframe = graph.texture[keyframes], graph.frame[keyframes] == frames
     follows_keyframe = is_keyframe & np.concatenate([[False], is_keyframe[:-1]])
-    rigidity = np.where(
-        error > LOOSE * keymap.raster.pitch(0), _LOOSE_GAIN - _NONRIGID * follows_keyframe, ~steps.hidden
-    )
+    is_loose = error > LOOSE * keymap.raster.pitch(0)
+    rigidity = np.where(is_loose, _LOOSE_GAIN - _NONRIGID * follows_keyframe, ~steps.hidden)
     gain = np.square(np.minimum(texture / MIN_TEXTURE, 1)) * rigidity + _ENTRY_COST
 
     is_blend, is_blend_cut = fades.blends(graph.clip[keyframes[0]], frames)
@@ -72,7 +69,7 @@ def label_terms(
 
 
 def _is_abrupt(steps: Steps, is_broken: np.ndarray) -> np.ndarray:  # [T] bool
-    """Which steps find little of the frame before, and change the picture more than the trouble around them does."""
+    """Tell which steps find little of the frame before, and change more than the trouble around them does."""
     if steps.continuity.min() >= _COLLAPSE:  # as nearly every live frame is
         return is_broken
     is_lost = is_broken | (steps.continuity < _COLLAPSE * _nearby(steps.continuity, beyond_ends=1).min(1))
@@ -93,7 +90,7 @@ class Stretch:
     start: int
     component: int
     shot_start: int
-    earlier: Stretch | None
+    earlier: "Stretch | None"
 
 
 class _Path(NamedTuple):
@@ -114,7 +111,7 @@ class Labeller:
         return max(self._paths.values(), key=lambda path: path.score).last
 
     def advance(self, terms: LabelTerms) -> None:
-        """Nothing is decided within a run of frames with the same terms, so those are taken together."""
+        """Extend the paths. Nothing is decided within a run of frames with like terms, so those go together."""
         kinds = 8 * terms.component + 4 * (terms.gain > 0) + 2 * terms.is_cut + (terms.cost < _BREAK_COST)
         for first, stop in pairwise([*np.flatnonzero(run_starts(kinds)).tolist(), len(kinds)]):
             if self._frame:
@@ -124,7 +121,7 @@ class Labeller:
             self._frame += stop - first
 
     def rename(self, old: int, new: int) -> None:
-        """For when two components have been joined."""
+        """Rename a component that has been joined to another."""
         path = self._paths[new] = self._paths.pop(old)
         path.last.component = new
 
@@ -138,7 +135,7 @@ class Labeller:
         self._paths = useful | {NONE: hidden}
 
     def _entry_cost(self, component: int) -> float:
-        """Coordinates that were given up while their frames were in view are as dear to take up again."""
+        """Price taking up coordinates. Those given up while their frames were in view are as dear as a break."""
         return _COST_PER_CONTINUITY if component == self._last_component else _ENTRY_COST
 
     def _track(self, component: int, gain: float) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from ...geometry import IDENTITY, landings
-from ...kernels import blur, dilate, edge_directions, square_sums
+from ...kernels import blur, dilate, edge_vectors, square_sums
 from ...runtime.devices import upload
 from ...runtime.indexing import run_ends, run_starts
 from ..features import Raster, Window
@@ -56,9 +56,9 @@ class OverlayFinder:
         return self._look(window, samples, novelty)
 
     def _look(self, window: Window, samples: np.ndarray, novelty: np.ndarray) -> bool:  # [K] each
-        """A sample's `novelty` is shared between its own directions and those of the sample before."""
+        """Add the samples' edge directions. Each one's `novelty` is shared with the sample before."""
         device, clip = self._sums.device, window.clip[samples]
-        directions = edge_directions(window.under(None).pyramid(samples, 1)[1])
+        directions = edge_vectors(window.under(None).pyramid(samples, 1)[1])
         is_first, is_last = run_starts(clip), run_ends(clip)
         has_last = self._last_frame[clip] != _NO_FRAME
         weights = novelty / 2 + np.r_[novelty[1:], 0] / 2 * ~is_last + novelty / 2 * (is_first & ~has_last)
@@ -85,7 +85,7 @@ class OverlayFinder:
 
 
 def _steady_regions(sums: Tensor, views: np.ndarray) -> Tensor:  # [C, 2, h - 2, w - 2] and [C] -> [C, h / 2, w / 2]
-    """1 on the blocks around the edges that kept their place and direction, without lone specks; 0 elsewhere."""
+    """Mark the blocks around the edges that kept their place and direction, without lone specks."""
     needed = 1 - (1 - _STEADY) * np.clip((views - 1) / _ENOUGH_VIEWS, _MIN_SLACK, 1)
     is_steady = sums.square().sum(1) > upload(np.square(needed * views)[:, None, None], sums.device, torch.float32)
     blocks = square_sums(pad(is_steady.float(), (1, 1, 1, 1)))

@@ -31,7 +31,7 @@ _CODEC_NOISE = 0.15  # pixels, on average, by which compression alone makes bloc
 
 
 def measure_parallax(keymap: KeyframeMap, steps: Steps, motion: BlockMotion | None) -> np.ndarray:
-    """`[T, 2, m, n]` float16 units, on a mesh over the raster: what the steps leave of the finest blocks' motion."""
+    """Fit a mesh, `[T, 2, m, n]` float16 units, to what the steps leave of the finest blocks' motion."""
     raster, batcher = keymap.raster, keymap.store.batcher
     parallax = np.zeros((len(steps.found), 2, *mesh_shape((raster.width, raster.height))), np.float16)
     if motion is None:
@@ -43,16 +43,15 @@ def measure_parallax(keymap: KeyframeMap, steps: Steps, motion: BlockMotion | No
 
     def work(part: slice) -> Tensor:
         links = motion.links.map(lambda field: field[part, :, -blocks.count :])
-        return kernels.fit_parallax(
-            links._replace(mask=is_scenery[part]), motion.solution.homographies[part], mesh, _SMOOTHING
-        )
+        homographies = motion.solution.homographies[part]
+        return kernels.fit_parallax(links._replace(mask=is_scenery[part]), homographies, mesh, _SMOOTHING)
 
     parallax[1:] = batcher.run(work, len(parallax) - 1, motion.links.bytes_to_fit // len(parallax)).cpu().numpy()
     return parallax
 
 
 def _at_another_depth(motion: BlockMotion) -> Tensor:  # [B, N] bool
-    """A second layer is scenery too if it crosses the view, unless it is fixed to the frame, as a caption is."""
+    """Mark a second layer as scenery if it crosses the view, unless it is fixed to the frame like a caption."""
     blocks, links = motion.blocks, motion.links
     has_moved = (links.target - links.source)[:, 0, : blocks.count].norm(dim=2) > FREEZING.still * blocks.pitch
     on_layer = upload(motion.background.on_other_layer[:, : blocks.count], has_moved.device) & has_moved
@@ -68,15 +67,14 @@ def motion_fields(
     pose_error: np.ndarray,  # [B] units
     scaling: Scaling,
 ) -> Tensor:  # [B, 2, m, n]
-    """How much further the background goes. It fades to exactly 0 in a frame where that is no more than noise."""
+    """Return how much further the background goes, faded to exactly 0 in a frame where that is only noise."""
     raster, shape = scaling.raster, mesh_shape(scaling.size)
     vertices = mesh_vertices(scaling.size, shape).expand(len(rows), -1, -1)
     in_units = project(scaling.to_unit(), vertices)
     moved = project(torch.from_numpy(steps.homographies), in_units)
     moved += sample_field(torch.from_numpy(parallax), in_units / in_units.new_tensor(raster.extent))
-    fields = as_fields(
-        project(scaling.from_unit, moved) - reported.by_steps(rows, vertices), shape, scaling.size
-    ).float()
+    beyond_steps = project(scaling.from_unit, moved) - reported.by_steps(rows, vertices)
+    fields = as_fields(beyond_steps, shape, scaling.size).float()
     # Noise differs from one vertex to the next, and parallax does not.
     size = avg_pool2d(fields, 4, ceil_mode=True).square().sum(1).sqrt().mean((1, 2)) * (raster.unit / scaling.unit)
     is_usable = torch.from_numpy(steps.found & ~steps.are_outdone(pose_error) & (steps.change > 0))

@@ -79,7 +79,7 @@ def to_alignment(timeline: Timeline, scaling: Scaling, evidence: Evidence) -> Al
 
 
 def optics_of(cameras: np.ndarray, poses: Tensor, steps: Tensor, scaling: Scaling) -> Optics:  # [T] in units
-    """`poses` and `steps` `[T, 3, 3]` are ideal, and in the input's pixels already."""
+    """Collect the cameras, with ideal `poses` and `steps` `[T, 3, 3]` that are in the input's pixels already."""
     in_pixels = {camera: camera.rescaled(scaling.from_unit) for camera in set(cameras)}
     return Optics.of([in_pixels[camera] for camera in cameras], poses, steps)
 
@@ -87,7 +87,7 @@ def optics_of(cameras: np.ndarray, poses: Tensor, steps: Tensor, scaling: Scalin
 def _with_a_lens_per_shot(
     used: np.ndarray, measured: np.ndarray, poses: Tensor, segments: np.ndarray, cuts: np.ndarray, raster: Raster
 ) -> tuple[np.ndarray, Tensor]:  # [T] and [T, 3, 3]
-    """A shot takes the lens that most of its frames were measured through, and its other segments are refit."""
+    """Give each shot the lens that most of its frames were measured through, and refit its other segments."""
     cameras = pinholes(len(poses))
     if (used == PINHOLE).all():
         return cameras, poses
@@ -106,7 +106,7 @@ def _flattened(poses: Tensor, cameras: np.ndarray, segments: np.ndarray, raster:
 
 
 def best_steps(steps: Steps, by_poses: np.ndarray, pose_error: np.ndarray, raster: Raster) -> np.ndarray:  # [T, 3, 3]
-    """The measured steps; but the poses' where none was found, where they know better, or where the two agree.
+    """Take the measured steps, but the poses' where none was found, they know better, or the two agree.
 
     `pose_error` `[T]` is NaN unless both frames are measured.
     """

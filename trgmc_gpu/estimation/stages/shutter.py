@@ -1,4 +1,4 @@
-"""Calibrating each shot's rolling shutter, once the clip has been aligned without one.
+"""Calibrating each shot's rolling shutter from pooled links, once the clip has been aligned without one.
 
 A homography takes up most of a shutter, so the links are found all the same. The plain homographies stay as they are,
 since they already come closest; the ideal poses are solved again.
@@ -8,11 +8,15 @@ the camera's speed, so the shear between two frames follows the change in that s
 speed itself. The readout is read off the poses in this way, and then tried on the links, which had no say in it.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...alignment import Alignment
 from ...config import Config
@@ -21,13 +25,14 @@ from ...geometry.camera import PINHOLE, Camera
 from ...geometry.lens import Lens
 from ...geometry.optics import Optics
 from ...geometry.shutter import RollingShutter, neighbours_along
+from ...runtime.devices import upload
 from ...runtime.indexing import chunks, runs
+from ..congealing.cameras import Rows, through_each
 from ..congealing.fitting import fit_frames, fit_probes, links_of
 from ..congealing.joint import calibrate, congeal
 from ..congealing.links import Links
 from ..features import Raster, Scaling, Window
-from ..keyframes import HORIZON, NONE
-from .pooled_links import PooledLinks
+from ..keyframes import HORIZON, NONE, KeyframeMap
 
 _MIN_FRAMES = 24  # of a shot; a shorter one has too few keyframes to tell a shutter from their own errors
 _ROUNDS = 2  # of solving; the second has a better path for the rows
@@ -48,23 +53,30 @@ _MIN_GAIN = 0.01  # of the cost; without a shutter, chance gives a tenth of this
 
 _LOSS_WIDTHS = (20.0, 6.0)  # standard deviations; the poses start within a pixel, and the links are all inliers
 
+_COLUMNS = 2, 2, 4, 1  # the fields of `Links` but the last, which follows from the weight
+
+_CELLS = 4  # along each side of the frame; what a rolling shutter leaves of a homography is a cubic
+POOLED = _CELLS**2
+_POOLING_WIDTH = 8.0  # standard deviations; it keeps links that a shutter puts a pixel off, but none on a subject
+_SHARED_ERROR = 0.05  # pixels that a cell's links share, and which pooling therefore cannot lower
+_TINY = 1e-3  # of information, in units, so that an empty cell stays finite
+
 
 def seeks_shutter(config: Config, window: Window) -> bool:
-    """Whether the window's pooled links are worth keeping."""
+    """Tell whether the window's pooled links are worth keeping."""
     return config.shutter == "auto" and config.model == "homography" and window.frame.max() + 1 >= _MIN_FRAMES
 
 
 def with_shutters(
     alignment: Alignment, pooled: PooledLinks, scaling: Scaling, sensor_down: tuple[int, int]
 ) -> Alignment:
-    """`sensor_down` is the direction in the picture from the sensor's first row to its last."""
+    """Calibrate each shot. `sensor_down` is the direction in the picture from the first row read to the last."""
     if not len(pooled.frames):
         return alignment
     segments, measured = alignment.segments.numpy(), alignment.measured.numpy()
     pooled = pooled.at(np.argsort(pooled.frames, kind="stable"))
-    is_sound = (
-        (segments[pooled.frames] == segments[pooled.references]) & measured[pooled.frames] & measured[pooled.references]
-    )
+    share_segment = segments[pooled.frames] == segments[pooled.references]
+    is_sound = (share_segment) & measured[pooled.frames] & measured[pooled.references]
     pooled, scan = pooled.at(is_sound), _scan(scaling, sensor_down)
     cameras = [PINHOLE] * len(alignment)
     before = optics = alignment._optics or Optics.of(cameras, alignment.homographies, alignment.steps)
@@ -89,7 +101,7 @@ def _scan(scaling: Scaling, sensor_down: tuple[int, int]) -> tuple[float, float,
 
 
 def _within(pooled: PooledLinks, rows: np.ndarray) -> PooledLinks:
-    """Those of some consecutive frames, which are then numbered from 0."""
+    """Return the links of some consecutive frames, which are then numbered from 0."""
     own = pooled.at(np.arange(*np.searchsorted(pooled.frames, [rows[0], rows[-1] + 1])))
     return own._replace(frames=own.frames - rows[0], references=own.references - rows[0])
 
@@ -101,7 +113,7 @@ def _neighbours(poses: Tensor, parts: list[np.ndarray]) -> Tensor:  # [T, 3, 3] 
 def _first_shutter(
     poses: Tensor, parts: list[np.ndarray], lens: Camera, scan: tuple[float, float, float]
 ) -> RollingShutter:
-    """From poses that were fitted with no shutter, and so follow a point from its own row's moment in each frame.
+    """Guess a shutter from poses fitted without one, which follow a point from its own row's moment.
 
     That track is followed *back* by the row's delay, to the moment of the middle row.
     """
@@ -111,7 +123,7 @@ def _first_shutter(
 def _through(
     shutter: RollingShutter, poses: Tensor, parts: list[np.ndarray], pooled: PooledLinks, raster: Raster
 ) -> tuple[Tensor, RollingShutter]:
-    """One shot's ideal poses `[T, 3, 3]`, and the shutter that follows from them."""
+    """Solve one shot's ideal poses `[T, 3, 3]`, and the shutter that follows from them."""
     poses, of_parts = without_shear(poses, shutter, raster), [_within(pooled, rows) for rows in parts]
     longest = max(range(len(parts)), key=lambda number: len(parts[number]))
     for _ in range(_ROUNDS):
@@ -129,7 +141,7 @@ def _through(
 def _optics_of(
     poses: Tensor, parts: list[np.ndarray], shutter: RollingShutter, old: Optics, scaling: Scaling
 ) -> Optics:
-    """Of one shot, whose `poses` and `shutter` are in units, and which had the `old` optics without it."""
+    """Replace one shot's `old` optics by those with the shutter. The `poses` and `shutter` are in units."""
     poses = scaling.in_input_pixels(poses)
     # Where a step departs from the poses, as under parallax, it goes on doing so.
     departures = invert(old.poses.roll(1, 0)) @ old.poses @ old.steps
@@ -142,7 +154,7 @@ def _optics_of(
 def find_readout(
     pooled: PooledLinks, poses: Tensor, spans: np.ndarray, shutter: RollingShutter, raster: Raster
 ) -> float:
-    """0 if none is needed or seen. The `shutter`'s own readout is not used.
+    """Estimate the readout, or 0 if none is needed or seen. The `shutter`'s own readout is not used.
 
     The `poses` `[T, 3, 3]` were fitted with no shutter. `spans` `[T]` labels the unbroken runs of measured frames.
     """
@@ -167,7 +179,7 @@ def _some(items: np.ndarray, count: int) -> np.ndarray:
 
 
 def _shears(poses: Tensor) -> np.ndarray:  # [2 * B, 3, 3] the first of each pair, and then the second -> [B, 2]
-    """Taken halfway along each motion, where a turn has none at all."""
+    """Measure the shear halfway along each motion, where a turn has none at all."""
     first, second = poses.chunk(2)
     motion = normalise(invert(second) @ first)
     (xx, xy), (yx, yy) = ((motion - invert(motion)) / 2).numpy()[:, :2, :2].transpose(1, 2, 0)
@@ -175,7 +187,7 @@ def _shears(poses: Tensor) -> np.ndarray:  # [2 * B, 3, 3] the first of each pai
 
 
 def _slope(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:  # [B, 2] each
-    """Of a robust line through the origin, and its standard error."""
+    """Fit a robust line through the origin, and return its slope and standard error."""
     weight, sizes, products = np.ones(len(x)), np.square(x).sum(1), (x * y).sum(1)
     for _ in range(_SLOPE_ROUNDS):
         slope = weight @ products / (weight @ sizes + 1e-30)
@@ -185,13 +197,13 @@ def _slope(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:  # [B, 2] each
 
 
 def _cost(links: Links, motions: Tensor, lens: Camera) -> float:
-    """With each pair's homography free."""
+    """Return the links' robust cost, with each pair's homography free."""
     deviations = fit_frames(links, motions, lens, widths=_TRIAL_WIDTHS, bend_sigma=_FREE).deviations
     return float(torch.where(links.mask, (deviations / _LOSS_SCALE).square().log1p(), 0).nan_to_num(0.0, 0.0).sum())
 
 
 def without_shear(poses: Tensor, camera: Camera, raster: Raster) -> Tensor:  # [T, 3, 3]
-    """Poses that were fitted with no shutter have taken up as much of it as a homography can. This takes it out."""
+    """Take out the shear that poses which were fitted with no shutter have taken up."""
 
     def shears(rows: np.ndarray) -> Tensor:
         links = links_of(lambda probes: camera.lens.distort(camera.at(rows).undistort(probes))[:, None], raster)
@@ -201,7 +213,7 @@ def without_shear(poses: Tensor, camera: Camera, raster: Raster) -> Tensor:  # [
 
 
 def solved(poses: Tensor, pooled: PooledLinks, links: Links, lens: Camera) -> Tensor:  # [T, 3, 3], and their links
-    """The keyframes together, `HORIZON` at a time, and then every other frame against them."""
+    """Solve the keyframes together, `HORIZON` at a time, and then every other frame against them."""
     poses, linked = poses.clone(), np.unique(pooled.frames)
     is_keyframe = np.isin(linked, pooled.references)
     for free in np.split(linked[is_keyframe], range(HORIZON, is_keyframe.sum(), HORIZON)):
@@ -220,7 +232,7 @@ def solved(poses: Tensor, pooled: PooledLinks, links: Links, lens: Camera) -> Te
 
 
 def recalibrated(poses: Tensor, pooled: PooledLinks, links: Links, lens: Lens) -> Lens:
-    """A lens that was calibrated with no shutter has taken up some of it too."""
+    """Calibrate the lens again, since with no shutter it has taken up some of that too."""
     free = np.intersect1d(pooled.frames, pooled.references)[:HORIZON]
     if not len(free):
         return lens
@@ -231,7 +243,7 @@ def recalibrated(poses: Tensor, pooled: PooledLinks, links: Links, lens: Lens) -
 def _laid_out(
     pooled: PooledLinks, links: Links, free: np.ndarray
 ) -> tuple[Links, Tensor, np.ndarray]:  # F frames, ascending
-    """Their links `[F, P, L]`; their references `[1, F, P]` as nodes; and the frame at each node, the free first."""
+    """Return their links `[F, P, L]`, references `[1, F, P]` as nodes, and each node's frame, the free first."""
     first, stop = np.searchsorted(pooled.frames, free), np.searchsorted(pooled.frames, free, "right")
     table = first[:, None] + np.arange((stop - first).max())
     references = pooled.references[np.minimum(table, stop[:, None] - 1)]
@@ -239,3 +251,109 @@ def _laid_out(
     order = nodes.argsort()
     padded = links.padded(torch.from_numpy(np.where(table < stop[:, None], table, NONE)))
     return padded, torch.from_numpy(order[nodes.searchsorted(references, sorter=order)])[None], nodes
+
+
+class PooledLinks(NamedTuple):
+    """E pairs of frames, on the CPU."""
+
+    clip: np.ndarray  # [E]
+    frames: np.ndarray  # [E]
+    references: np.ndarray  # [E] frames that are keyframes
+    packed: np.ndarray  # [E, 1, POOLED, 9] float32
+
+    @classmethod
+    def empty(cls) -> PooledLinks:
+        nothing = np.zeros(0, np.int64)
+        return cls(nothing, nothing, nothing, np.zeros((0, 1, POOLED, sum(_COLUMNS)), np.float32))
+
+    def at(self, which: np.ndarray) -> PooledLinks:
+        return PooledLinks(*(field[which] for field in self))
+
+    def rectified(self, camera: Camera) -> Links:  # [E, 1, POOLED]
+        """Return the links as a global shutter would have recorded them. Frames are numbered as the camera's."""
+        source, target, sqrt_information, weight = torch.from_numpy(self.packed).split(_COLUMNS, -1)
+        source = camera.lens.distort(camera.at(self.references).undistort(source))
+        target = camera.lens.distort(camera.at(self.frames).undistort(target))
+        return Links(source, target, sqrt_information, weight[..., 0], weight[..., 0] > 0)
+
+
+def pool_links(
+    keymap: KeyframeMap, frames: np.ndarray, references: np.ndarray, links: Links, fitted: Tensor
+) -> PooledLinks:
+    """Pool the `links` `[E, 1, L]` from E `frames` to their `references`, which lie near the `fitted` motion."""
+    if not len(frames):
+        return PooledLinks.empty()
+    graph, homographies = keymap.graph, upload(fitted[:, None], keymap.device, torch.float32)
+
+    def work(camera: Camera, rows: Rows) -> Tensor:
+        own = links.at(rows.on_device)
+        source, target, sqrt_information, weight, _ = pooled_by_cell(
+            own, homographies[rows.on_device], camera, keymap.raster
+        )
+        return torch.cat([source, target, sqrt_information, weight[..., None]], -1)
+
+    packed = through_each(graph.camera[references], work, keymap.device).cpu().numpy()
+    return PooledLinks(graph.clip[references], frames, graph.frame[references], packed)
+
+
+def pool_edges(keymap: KeyframeMap, keyframes: np.ndarray) -> PooledLinks:
+    """Pool the links of these keyframes' edges."""
+    used = np.flatnonzero(keymap.edges.of(keyframes))
+    if not len(used):
+        return PooledLinks.empty()
+    pairs, index = keymap.edges.pairs[used], upload(used, keymap.device)
+    links = keymap.edges.links.at(index)
+    fitted = keymap.graph.relative(pairs.keyframes, pairs.references)
+    return pool_links(keymap, keymap.graph.frame[pairs.keyframes], pairs.references, links, fitted)
+
+
+def pooled_by_cell(
+    links: Links, homographies: Tensor, camera: Camera, raster: Raster
+) -> Links:  # [E, 1, L] and [E, 1, 3, 3]
+    """Return one link for each cell of the reference, as far from the `homographies` as its links are."""
+    is_used = (links.mask & (links.weight > 0))[..., None]
+    source = torch.where(is_used, links.source, 0)
+    x, y = torch.where(is_used, links.target - camera.transfer(homographies, source), 0).unbind(-1)
+    a, b, c, d = torch.where(is_used, links.sqrt_information, 0).unbind(-1)
+    first, second = _dot(a, x, b, y), _dot(c, x, d, y)
+    weight = links.weight.nan_to_num() / (1 + (_dot(first, first, second, second) / _POOLING_WIDTH**2).pow(3))
+    xx, xy, yy = _dot(a, a, c, c), _dot(a, b, c, d), _dot(b, b, d, d)
+    terms = torch.stack([xx, xy, yy, _dot(a, first, c, second), _dot(b, first, d, second)], -2)
+    terms = torch.cat([terms, (xx + yy)[..., None, :] * source.mT], -2) * weight[..., None, :]
+
+    xx, xy, yy, pull_x, pull_y, sum_x, sum_y = (terms.nan_to_num(0.0, 0.0, 0.0) @ _cells_of(source, raster)).unbind(-2)
+    centres = torch.stack([sum_x, sum_y], -1) / (xx + yy + _TINY)[..., None]
+    # A lone edge says nothing along itself. A little information there keeps the inverse tame.
+    slack = 0.01 * (xx + yy) + _TINY
+    covariance = _inverse(torch.stack([xx + slack, xy, yy + slack], -1))
+    by_xx, by_xy, by_yy = covariance.unbind(-1)
+    misses = torch.stack([_dot(by_xx, pull_x, by_xy, pull_y), _dot(by_xy, pull_x, by_yy, pull_y)], -1)
+    shared = (_SHARED_ERROR * raster.pitch(0)) ** 2
+    information = _inverse(torch.stack([by_xx + shared, by_xy, by_yy + shared], -1))
+    target, is_filled = camera.transfer(homographies, centres) + misses, xx + yy > 1
+    return Links(centres, target, _square_root(information), is_filled.float(), is_filled)
+
+
+def _dot(a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Tensor:
+    """Compute a x + b y in two launches."""
+    return (a * x).addcmul_(b, y)
+
+
+def _cells_of(points: Tensor, raster: Raster) -> Tensor:  # [..., L, 2] -> [..., L, POOLED] 1 for each point's cell
+    """Mark each point's cell, for a sum by a product: a scatter of floats does not repeat exactly on CUDA."""
+    column, row = (
+        (values * (_CELLS / 2 / edge) + _CELLS / 2).clamp_(0, _CELLS - 1).floor_()
+        for values, edge in zip(points.unbind(-1), raster.extent, strict=True)
+    )
+    return (column.add_(row, alpha=_CELLS)[..., None] - torch.arange(POOLED, device=points.device)).eq_(0)
+
+
+def _inverse(symmetric: Tensor) -> Tensor:  # [..., 3] xx, xy and yy
+    xx, xy, yy = symmetric.unbind(-1)
+    return torch.stack([yy, -xy, xx], -1) / (xx * yy - xy * xy)[..., None]
+
+
+def _square_root(symmetric: Tensor) -> Tensor:  # [..., 3] -> [..., 4] Cholesky's upper triangle, by rows
+    xx, xy, yy = symmetric.unbind(-1)
+    top = torch.stack([xx, xy], -1) * xx.rsqrt()[..., None]
+    return torch.cat([top, pad((yy - xy * xy / xx).clamp(min=0).sqrt()[..., None], (1, 0))], -1)

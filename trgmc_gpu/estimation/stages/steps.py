@@ -3,8 +3,6 @@
 Steps come from other pixels and another method than the keyframes' links, so they can guide those and check them.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -47,20 +45,20 @@ class Steps(NamedTuple):
     continuity: np.ndarray  # [T] the share of the textured blocks that are found again, however they moved
     change: np.ndarray  # [T] grey levels of mean difference, with no motion taken out; exactly 0 for a repeat
 
-    def at(self, rows: slice | np.ndarray) -> Steps:
+    def at(self, rows: slice | np.ndarray) -> "Steps":
         return Steps(*(field[rows] for field in self))
 
     def are_outdone(self, pose_error: np.ndarray) -> np.ndarray:  # [T] units, or NaN -> [T] bool
-        """Whether keyframes have placed the frame so much better that the step may have followed something else."""
+        """Tell whether keyframes placed the frame so much better that the step may have followed something else."""
         return ~self.is_precise & (self.uncertainty > _OUTDONE * pose_error)
 
-    def through(self, cameras: np.ndarray, raster: Raster) -> Steps:  # [T]
-        """Steps are measured between recorded points. These lead between the ideal points of each frame's camera."""
+    def through(self, cameras: np.ndarray, raster: Raster) -> "Steps":  # [T]
+        """Refit the steps, which are measured between recorded points, to each frame's ideal points."""
         ideal = refit_each(torch.from_numpy(self.homographies), pinholes(len(cameras)), cameras, raster)
         return self._replace(homographies=ideal.numpy())
 
     def chained(self, starts: np.ndarray) -> Tensor:  # positions, with each clip's first -> [T, 3, 3]
-        """From each frame back to the last of `starts` before it, by the steps alone."""
+        """Chain the steps from each frame back to the last of `starts` before it."""
         restarts = np.isin(np.arange(len(self.found)) - 1, starts)
         return chain(torch.from_numpy(invert(self.homographies)), torch.from_numpy(restarts))
 
@@ -97,7 +95,7 @@ class StepMeter:
         self._overlays = OverlayFinder(keymap.raster, clips, keymap.device)
 
     def measure(self, window: Window, samples: np.ndarray) -> Measurement:
-        """Overlays are learnt from the frames at the positions `samples`, and the window comes back with them masked.
+        """Measure the steps, learn overlays from the positions `samples`, and return the window with them masked.
 
         A window of one frame has no blocks' motion.
         """
@@ -153,7 +151,7 @@ class StepMeter:
 
 
 def _scene_motion(steps: Steps, motions: Motions, background: Background) -> np.ndarray:  # [T, 3, 3]
-    """Large graphics can win the vote. So a layer that has had more blocks from the start counts as the scene."""
+    """To find overlays, use the other motion if it has had more blocks in every frame."""
     is_outvoted = background.was_outvoted & steps.found[1:]
     if not is_outvoted.any():
         return steps.homographies
@@ -165,7 +163,7 @@ def _scene_motion(steps: Steps, motions: Motions, background: Background) -> np.
 def _into_frames(
     window: Window, background: Background, solution: Solution, assessment: Assessment, change: Tensor
 ) -> Steps:
-    """From an entry for each pair of neighbours to one for each frame."""
+    """Turn an entry for each pair of neighbours into one for each frame."""
     into_frame, has_step = np.maximum(np.arange(len(window)) - 1, 0), ~run_starts(window.clip)
     measured = solution.homographies, assessment.sums, assessment.uncertainty, assessment.is_plausible, change
     homographies, sums, uncertainty, is_plausible, difference = (each[into_frame] for each in as_arrays(*measured))

@@ -14,9 +14,8 @@ from importlib.metadata import distributions
 from pathlib import Path
 
 from ... import __version__
-from ...runtime.compiled import describe_kernels
 from ...runtime.files import write_text, writing
-from ...runtime.process import usable_cores
+from ...runtime.machine import describe_kernels, usable_cores
 from .bench import FAILED, Bench, Result, outcome
 
 _LIBRARIES = ("torch", "triton", "kornia", "av", "numpy")

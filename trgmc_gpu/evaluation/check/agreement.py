@@ -16,6 +16,7 @@ from torch import Tensor
 from ...batch.job import Job, OutputOptions, Settings
 from ...batch.writers import OutputWriter
 from ...config import PRESETS, Config
+from ...errors import HardwareError, WrongFramesError
 from ...estimation.clips import align
 from ...estimation.streams import OnlineAligner
 from ...geometry import lattice, project
@@ -23,11 +24,10 @@ from ...geometry.camera import Maps, to_maps
 from ...geometry.lens import Lens
 from ...kernels.cases import disagreement, tolerated_disagreement
 from ...kernels.forms import TABLE, triton_forms
-from ...media.clip import HardwareError, WrongFramesError
 from ...media.hardware import check_decoder, check_encoder
 from ...media.sources import open_clip
 from ...render.warping import resample
-from ...runtime.compiled import compiled_kernels, is_triton_interpreted, kernel_choice
+from ...runtime.machine import compiled_kernels, is_triton_interpreted, kernel_choice
 from ...transform import Compensate
 from .. import metrics
 from ..methods import hardware, images

@@ -6,7 +6,7 @@ import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
-from ...runtime.arithmetic import exact_arithmetic
+from ...runtime.threads import exact_arithmetic
 from . import agreement, speed
 from .bench import FAILED, Bench, Result, outcome
 

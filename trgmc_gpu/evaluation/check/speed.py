@@ -25,7 +25,7 @@ from ...media.clip import PixelFormat
 from ...media.hardware import DeviceFile
 from ...media.video import VideoFile
 from ...runtime.files import write_text
-from ...runtime.process import usable_cores
+from ...runtime.machine import usable_cores
 from ...runtime.progress import progress_bar
 from ...transform import Compensate
 from ..methods import side_by_side, stage_times, wait_for

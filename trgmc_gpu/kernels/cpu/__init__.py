@@ -7,28 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...runtime.compiled import compiled_kernels
+from ...runtime.machine import compiled_kernels
 from .. import types
 
 _MAX_OFFSET = 2**31 - 1  # between two pixels of one plane
 
 
-def _bound(name: str, result: Callable[..., Any] = lambda only: only) -> Callable[..., Any]:
-    """A kernel whose arguments go to the binding as they are."""
-    return lambda *arguments: result(*_run(name, *arguments))
-
-
-sample = _bound("sample")
-even_contrast = _bound("even_contrast", types.Contrast)
-match_blocks = _bound("match_blocks")
-best_corners = _bound("best_corners")
-crop_templates = _bound("crop_templates")
-track = _bound("track", types.Tracks)
-dominant_similarities = _bound("dominant_similarities", types.Similarities)
-fit = _bound("fit", types.Solution)
-assess = _bound("assess", types.Assessment)
-weigh_layers = _bound("weigh_layers", types.Layers)
-fit_parallax = _bound("fit_parallax")
+def form_of(reference: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the function of that name here, or else one that hands its arguments to the binding as they are."""
+    name, result = reference.__name__, reference.__annotations__["return"]
+    wrap = (lambda only: only) if result is Tensor else result
+    return globals().get(name) or (lambda *arguments: wrap(*_run(name, *arguments)))
 
 
 def grey(frames: Tensor, weights: tuple[int, int, int], shrink: int) -> Tensor:

@@ -373,7 +373,7 @@ bool can_run_avx2() {
 #define DEFINE_MODULE(name, variable) NB_MODULE(name, variable)  // which expands the name first
 
 DEFINE_MODULE(MODULE_NAME, module) {
-    module.attr("INTERFACE") = 2;  // see `runtime/compiled.py`
+    module.attr("INTERFACE") = 2;  // see `runtime/machine.py`
     module.def("can_run_avx2", can_run_avx2);
     module.def("grey", bind_grey);
     module.def("pyramid", bind_pyramid);

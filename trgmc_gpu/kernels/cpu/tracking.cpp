@@ -1,3 +1,5 @@
+#include <vector>
+
 #include "bilinear.h"
 #include "homography.h"
 #include "kernels.h"
@@ -134,6 +136,77 @@ Tracked track_eight(Input<Pixel, 2> pixels, const Structure& own, Projected at, 
 }
 
 }  // namespace
+
+template <class Pixel>
+void crop_templates(Input<Pixel, 3> images, Input<float, 3> centres, float pitch, Array<float, 4> templates) {
+    auto [count, height, width] = images.shape;
+    for (Index frame = 0; frame < count; ++frame) {
+        for (Index point = 0; point < centres.shape[1]; ++point) {
+            Index left = template_corner(centres[frame][point][0], pitch, width);
+            Index top = template_corner(centres[frame][point][1], pitch, height);
+            Array<float, 2> out = templates[frame][point];
+            bool is_inside = left >= 0 && left + TEMPLATE_SIDE <= width && top >= 0 && top + TEMPLATE_SIDE <= height;
+            for (Index y = 0; y < TEMPLATE_SIDE; ++y) {
+                if (is_inside) {
+                    const Pixel* row = &images[frame][top + y][left];
+                    for (int x : {0, TEMPLATE_SIDE - LANES}) store(&out[y][x], load_levels(row + x));
+                    continue;
+                }
+                for (Index x = 0; x < TEMPLATE_SIDE; ++x) {
+                    bool is_seen = left + x >= 0 && left + x < width && top + y >= 0 && top + y < height;
+                    out[y][x] = is_seen ? grey_level(images[frame][top + y][left + x]) : UNKNOWN;
+                }
+            }
+        }
+    }
+}
+
+void template_texture(Input<float, 3> templates, Array<float, 1> energy, Array<float, 1> cornerness) {
+    const Index count = templates.shape[0];
+    for (Index start = 0; start < count; start += LANES) {
+        auto find = [&](Index number) { return Template{templates[number].data, TEMPLATE_SIDE}; };
+        const Structure own(eight_templates(start, count, find));
+        const int lanes = lanes_left(start, count);
+        store(&energy[start], 1, lanes, or_zero(own.known == float(PATCH_AREA), own.energy / float(PATCH_AREA)));
+        store(&cornerness[start], 1, lanes, own.weak);
+    }
+}
+
+template void crop_templates(Input<Byte, 3>, Input<float, 3>, float, Array<float, 4>);
+template void crop_templates(Input<float, 3>, Input<float, 3>, float, Array<float, 4>);
+
+void best_points(const PointTable& table, Input<Index, 2> slots, Input<float, 4> homographies, Preference preference,
+                 Chosen out) {
+    const Index cells = table.weight.shape[1], count = out.cells.shape[2];
+    std::vector<float> scores(cells);
+    std::vector<std::uint64_t> ranking(cells);
+    for (Index frame = 0; frame < slots.shape[0]; ++frame) {
+        for (Index reference = 0; reference < slots.shape[1]; ++reference) {
+            const Index slot = slots[frame][reference];
+            for (Index start = 0; start < cells; start += LANES) {
+                const int lanes = lanes_left(start, cells);
+                Projected at =
+                    project(homographies[frame][reference].data, load_points(table.ideal[slot][start].data, lanes));
+                Ints in_view = (absolute(at.x) < preference.right) & (absolute(at.y) < preference.bottom);
+                Floats score = load(&table.priority[slot][start], 1, lanes);
+                score += preference.per_weight * load(&table.weight[slot][start], 1, lanes);
+                store(&scores[start], 1, lanes, larger(score + or_zero(in_view, all(preference.in_view)), all(0)));
+            }
+            for (Index cell = 0; cell < cells; ++cell) {  // floats from 0 up sort as their bits do
+                std::uint32_t bits;
+                std::memcpy(&bits, &scores[cell], sizeof bits);
+                ranking[cell] = std::uint64_t(~bits) << 32 | std::uint64_t(cell);
+            }
+            std::nth_element(ranking.begin(), ranking.begin() + count, ranking.end());
+            std::sort(ranking.begin(), ranking.begin() + count);
+            for (Index rank = 0; rank < count; ++rank) {
+                const Index cell = out.cells[frame][reference][rank] = std::uint32_t(ranking[rank]);
+                std::copy_n(table.points[slot][cell].data, 2, out.points[frame][reference][rank].data);
+                out.weight[frame][reference][rank] = table.weight[slot][cell];
+            }
+        }
+    }
+}
 
 template <class Pixel>
 void track(Input<Pixel, 3> images, Input<float, 3> table, Input<Index, 3> rows, Input<float, 4> points,

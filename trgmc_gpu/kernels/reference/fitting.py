@@ -4,38 +4,13 @@ An *update* has the eight entries of the paper's Δp, and is composed at the ide
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...geometry import identities, invert, project
-from ..types import LinkTensors, Similarities, Solution
-
-
-class Linearisation(NamedTuple):
-    """The Jacobian J and the residuals r of all links, in standard deviations."""
-
-    augmented: Tensor  # [F, 9, P, 2, L] J and r side by side, so that one product gives both J'WJ and J'Wr
-
-    @property
-    def jacobian(self) -> Tensor:  # [F, 8, P, 2, L]
-        return self.augmented[:, :-1]
-
-    @property
-    def residuals(self) -> Tensor:  # [F, P, 2, L]
-        return self.augmented[:, -1]
-
-    def residuals_after(self, update: Tensor) -> Tensor:  # [F, 8] -> [F, P, 2, L]
-        """r + J Δp."""
-        moved = pad(update, (0, 1), value=1.0)[:, None] @ self.augmented.flatten(2)
-        return moved.view(len(update), *self.augmented.shape[2:])
-
-
-class NormalEquations(NamedTuple):
-    hessian: Tensor  # [..., 8, 8] J'WJ
-    gradient: Tensor  # [..., 8, 1] J'Wr
+from ..types import Linearisation, LinkTensors, NormalEquations, Similarities, Solution
 
 
 def linearise(
@@ -95,9 +70,8 @@ def fit(
 
     assert update is not None
     fitted = increment(update)[:, None] @ homographies
-    return Solution(
-        fitted, covariance, torch.where(mask, deviations(project(fitted, source), target, sqrt_information), torch.inf)
-    )
+    errors = deviations(project(fitted, source), target, sqrt_information)
+    return Solution(fitted, covariance, torch.where(mask, errors, torch.inf))
 
 
 def deviations(expected: Tensor, target: Tensor, sqrt_information: Tensor) -> Tensor:  # [..., 2], [..., 4] -> [...]

@@ -9,19 +9,7 @@ from torch.nn.functional import max_pool2d
 
 from ...geometry import homogeneous, lattice, project, project_with_jacobian
 from ...runtime.devices import upload
-from ..types import (
-    PATCH_AREA,
-    PATCH_SIDE,
-    TEMPLATE_SIDE,
-    Chosen,
-    Contrast,
-    Freezing,
-    PointTable,
-    Preference,
-    Texture,
-    Tracking,
-    Tracks,
-)
+from .. import types
 from .images import gradients, map_scales, read, square_sums, with_unknown_border
 
 _CORNER_MARGIN = 4  # pixels from the image's edge to the centre of the first window
@@ -73,19 +61,19 @@ def crop_templates(images: Tensor, centres: Tensor, pitch: float) -> Tensor:  # 
     """The whole pixels nearest to each centre; unknown beyond the image."""
 
     def corners(places: Tensor, side: int) -> Tensor:  # in `padded`
-        first = (places / pitch + (side - TEMPLATE_SIDE + 1) / 2).floor()
-        return (first + TEMPLATE_SIDE).nan_to_num(0.0).clamp(0, side + TEMPLATE_SIDE).long()
+        first = (places / pitch + (side - types.TEMPLATE_SIDE + 1) / 2).floor()
+        return (first + types.TEMPLATE_SIDE).nan_to_num(0.0).clamp(0, side + types.TEMPLATE_SIDE).long()
 
     count, height, width = images.shape
-    padded = with_unknown_border(images, TEMPLATE_SIDE)
-    squares = padded.unfold(1, TEMPLATE_SIDE, 1).unfold(2, TEMPLATE_SIDE, 1)
+    padded = with_unknown_border(images, types.TEMPLATE_SIDE)
+    squares = padded.unfold(1, types.TEMPLATE_SIDE, 1).unfold(2, types.TEMPLATE_SIDE, 1)
     frame = torch.arange(count, device=images.device)[:, None]
     return squares[frame, corners(centres[..., 1], height), corners(centres[..., 0], width)]
 
 
-def template_texture(templates: Tensor) -> Texture:  # [..., 10, 10]
+def template_texture(templates: Tensor) -> types.Texture:  # [..., 10, 10]
     own = structure_of(templates)
-    return Texture(torch.where(own.pixels.sum(-1).isnan(), 0, own.energy / PATCH_AREA), own.weak)
+    return types.Texture(torch.where(own.pixels.sum(-1).isnan(), 0, own.energy / types.PATCH_AREA), own.weak)
 
 
 def structure_of(templates: Tensor) -> Structure:  # [..., 10, 10]
@@ -116,17 +104,17 @@ def centred(patches: Tensor) -> tuple[Tensor, Tensor]:  # [..., 64] -> the same,
 
 
 def best_points(
-    table: PointTable,
+    table: types.PointTable,
     slots: Tensor,  # [B, P] int64 into it
     homographies: Tensor,  # [B, P, 3, 3] from those keyframes to a frame
-    preference: Preference,
+    preference: types.Preference,
     count: int,
-) -> Chosen:  # [B, P, count], the best first
+) -> types.Chosen:  # [B, P, count], the best first
     x, y = project(homographies, table.ideal[slots]).abs().unbind(-1)
     in_view = (x < preference.right) & (y < preference.bottom)
     scores = table.priority[slots] + preference.per_weight * table.weight[slots] + preference.in_view * in_view
     cells = scores.topk(count).indices
-    return Chosen(cells, table.points[slots[..., None], cells], table.weight[slots[..., None], cells])
+    return types.Chosen(cells, table.points[slots[..., None], cells], table.weight[slots[..., None], cells])
 
 
 def track(
@@ -136,32 +124,31 @@ def track(
     points: Tensor,  # [B, P, N, 2]
     homographies: Tensor,  # [B, P, 3, 3]
     pitch: float,
-    settings: Tracking,
-) -> Tracks:  # [B, P, N]
+    settings: types.Tracking,
+) -> types.Tracks:  # [B, P, N]
     """Look for each template near where its homography puts its point, turned and stretched as that says."""
     own = structure_of(table.index_select(0, rows.flatten()).unflatten(0, rows.flatten(1).shape))
     centres, jacobians = project_with_jacobian(homographies, points)
-    tracks = _lucas_kanade(
-        images, own, centres.movedim(2, 0).flatten(2), jacobians.movedim((2, 3), (0, 1)).flatten(3), pitch, settings
-    )
-    return Tracks(*(field.unflatten(1, rows.shape[1:]) for field in tracks))
+    slopes = jacobians.movedim((2, 3), (0, 1)).flatten(3)
+    tracks = _lucas_kanade(images, own, centres.movedim(2, 0).flatten(2), slopes, pitch, settings)
+    return types.Tracks(*(field.unflatten(1, rows.shape[1:]) for field in tracks))
 
 
 def follow_blocks(
-    contrast: Contrast,  # of B + 1 consecutive frames
+    contrast: types.Contrast,  # of B + 1 consecutive frames
     centres: Tensor,  # [N, 2] of blocks that lie within the images, with their rims
     shifts: Tensor,  # [B, N, 2] by which each is expected to move
     pitch: float,
-    settings: Tracking,
-    freezing: Freezing,
-) -> tuple[Tracks, Tensor]:  # [B, N] each
+    settings: types.Tracking,
+    freezing: types.Freezing,
+) -> tuple[types.Tracks, Tensor]:  # [B, N] each
     """Track the blocks of each image into the next, and weigh them: 0 where one is not found."""
     own = structure_of(crop_templates(contrast.images[:-1], centres.expand_as(shifts), pitch))
     upright = torch.eye(2, dtype=shifts.dtype, device=shifts.device)[..., None, None].expand(2, 2, *shifts.shape[:2])
     tracks = _lucas_kanade(contrast.images[1:], own, (centres + shifts).movedim(2, 0), upright, pitch, settings)
 
     is_still = torch.linalg.vector_norm(tracks.target - centres, dim=-1) < freezing.still * pitch
-    evened = (own.energy / PATCH_AREA).sqrt()
+    evened = (own.energy / types.PATCH_AREA).sqrt()
     faintness = (1 / evened - 1) * (freezing.contrast / contrast.typical[:-1, None])  # this undoes the evening out
     if_still = (1 / (1 + faintness.square())).clamp(min=freezing.min_weight)
     return tracks, torch.where(is_still, if_still, 1.0) * tracks.found
@@ -173,8 +160,8 @@ def _lucas_kanade(
     centres: Tensor,  # [2, B, N]
     axes: Tensor,  # [2, 2, B, N] from each template to the image
     pitch: float,
-    settings: Tracking,
-) -> Tracks:  # [B, N]
+    settings: types.Tracking,
+) -> types.Tracks:  # [B, N]
     """Steps are taken along each template's strongest gradient and across it. Unknown pixels count as equal."""
     bordered, axes = with_unknown_border(images), axes * pitch
     directions = (axes[:, None] * own.directions).sum(2)  # [2, 2, B, N] x and y of both, in the image
@@ -183,20 +170,18 @@ def _lucas_kanade(
     for _ in range(settings.iterations):
         x, y = torch.cat([axes.movedim(1, -1), centres[..., None]], -1) @ offsets
         difference, known = centred(read(bordered, x, y) - own.pixels)
-        by_gradient, extra_gain = ((own.terms * difference[:, :, None]).sum(-1).movedim(-1, 0) / own.energy).split(
-            [2, 1]
-        )
+        products = (own.terms * difference[:, :, None]).sum(-1).movedim(-1, 0)
+        by_gradient, extra_gain = (products / own.energy).split([2, 1])
         gain = (1 + extra_gain[0]).clamp(min=TINY)
         steps = (own.directions * (by_gradient - own.by_gain * extra_gain)).sum(1) / (gain * stiffness)
-        centres = centres - (
-            directions * steps.nan_to_num(0.0, 0.0, 0.0).clamp(-settings.max_step, settings.max_step)
-        ).sum(1)
+        bounded = steps.nan_to_num(0.0, 0.0, 0.0).clamp(-settings.max_step, settings.max_step)
+        centres = centres - (directions * bounded).sum(1)
 
-    known = known / PATCH_AREA
+    known = known / types.PATCH_AREA
     residual = (difference.square().sum(-1) / own.energy - extra_gain[0].square()) / gain.square()
     explained = (own.energies * steps.square()).sum(0)
     mismatch = (residual - explained).clamp(min=0) / known.clamp(min=settings.min_known)
-    noise = PATCH_AREA * settings.pixel_noise**2 / own.energy
+    noise = types.PATCH_AREA * settings.pixel_noise**2 / own.energy
     tested = (known >= settings.min_known) & (noise < 1)
     has_settled = explained < own.strong * settings.max_last_step**2
     is_alike = (mismatch < settings.max_mismatch) & (gain > settings.min_gain)
@@ -205,19 +190,21 @@ def _lucas_kanade(
     rows = torch.stack([strong_x, strong_y, -strong_y, strong_x]).unflatten(0, (2, 2))
     rows = rows * (_precisions(own, mismatch, noise, settings) / (pitch * torch.hypot(strong_x, strong_y)))[:, None]
     sqrt_information = (rows.flatten(0, 1).nan_to_num(0.0, 0.0, 0.0) * tested).movedim(0, -1)
-    return Tracks(centres.movedim(0, -1), sqrt_information, tested, tested & is_alike & has_settled)
+    return types.Tracks(centres.movedim(0, -1), sqrt_information, tested, tested & is_alike & has_settled)
 
 
-def _precisions(own: Structure, mismatch: Tensor, noise: Tensor, settings: Tracking) -> Tensor:  # [B, N] -> [2, B, N]
+def _precisions(
+    own: Structure, mismatch: Tensor, noise: Tensor, settings: types.Tracking
+) -> Tensor:  # [B, N] -> [2, B, N]
     """One over the standard deviation in pixels, along the strongest gradient and across it."""
     signal = (own.energies - settings.noise_as_gradient * mismatch).clamp(min=MIN_SIGNAL)
-    variance = (mismatch + noise) / signal * (settings.noise_area / PATCH_AREA)
+    variance = (mismatch + noise) / signal * (settings.noise_area / types.PATCH_AREA)
     return (variance + settings.model_error**2).rsqrt()
 
 
 @lru_cache(maxsize=64)
 def _patch_offsets(scales: tuple[float, float], device: torch.device) -> Tensor:  # [2, 1, 3, 64]
     """Each pixel's x, y and 1 within a patch, times each of the `scales`."""
-    reach = (PATCH_SIDE - 1) / 2
-    offsets = homogeneous(lattice((-reach, -reach), (reach, reach), PATCH_SIDE, PATCH_SIDE))
+    reach = (types.PATCH_SIDE - 1) / 2
+    offsets = homogeneous(lattice((-reach, -reach), (reach, reach), types.PATCH_SIDE, types.PATCH_SIDE))
     return upload(offsets * offsets.new_tensor(scales).view(2, 1, 1, 1), device, torch.float32)

@@ -55,7 +55,7 @@ def are_misfits(clips: Tensor, alignments: Sequence[Alignment]) -> np.ndarray:  
 
 
 def _pairs(alignment: Alignment, size: Size) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`[P, 2]` frames; the motion between them, `[P, 3, 3]` in units; and whether it is enough to tell by, `[P]`."""
+    """Pick `[P, 2]` frames. Return them, their motion `[P, 3, 3]` in units, and whether it is large enough."""
     raster, segments = raster_of(*size), alignment.segments.numpy()
     poses = alignment.homographies.numpy() @ _from_unit(size, alignment.size)
     starts = np.linspace(0, len(alignment) - 1, _PAIRS).round().astype(int)

@@ -1,4 +1,8 @@
-"""Short clips as one still camera would have seen them, for the transform."""
+"""Warping the transform's clips, and torchvision's boxes, masks and keypoints with them."""
+
+import sys
+import warnings
+from typing import Any
 
 import numpy as np
 import torch
@@ -6,12 +10,14 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
 from ... import kernels
-from ...geometry import IDENTITY, distances, frame_lattice, identities
+from ...errors import InputError, TrgmcWarning
+from ...geometry import IDENTITY, distances, frame_lattice, identities, map_boxes, project, project_through
+from ...geometry.camera import Size
 from ...kernels import dilate
 from ...kernels.types import OPAQUE, Warped
 from ...media.pixels import size_of
 from ...runtime.devices import Batcher, upload
-from ..warping import as_bytes, every
+from ..warping import as_bytes, every, resample
 from .plan import WarpPlan
 
 FILLS = ("background", "zeros", "border", "crop")
@@ -23,6 +29,10 @@ _MAX_DISAGREEING = 0.42  # of the pairs; one odd view among five or more stays b
 _ACTOR_MARGIN = 2  # cells; the plain middle of a slow actor looks the same in all views
 _CPU_BYTES_PER_VALUE, _TORCH_BYTES_PER_VALUE = 3, 12  # of a frame while it is warped, by each form of the kernel
 
+OWNERS = ("auto", "frames", "reference")
+_SAY_WHICH = "give Compensate annotations='frames' or 'reference'"
+_TV_TENSORS = "torchvision.tv_tensors"
+
 
 def warp_clips(
     clips: Tensor,  # [B, T, C, H, W] of any type
@@ -30,7 +40,7 @@ def warp_clips(
     plan: WarpPlan,
     fill: str,
 ) -> None:
-    """Frames with the identity for a warp are copied to the bit."""
+    """Warp the clips into `out`. Frames with the identity for a warp are copied to the bit."""
     moved = (plan.warps != identities()).flatten(2).any(-1).numpy()
     if moved.any():
         out.copy_(_warped(clips, plan, fill).view(out.shape))
@@ -68,7 +78,7 @@ def _warped(clips: Tensor, plan: WarpPlan, fill: str) -> Tensor:  # [B * T, C, H
 
 
 def _doubt(clips: Tensor, coverage: Tensor, picks: Tensor, usable: Tensor) -> Tensor:  # -> [B, 1, H, W] uint8
-    """`OPAQUE` around the places that the picks do not agree on. An actor may stand there in most of them."""
+    """Mark the places that the picks do not agree on `OPAQUE`. An actor may stand there in most of them."""
     stride = max(1, min(size_of(clips)) // (2 * _CELLS))
     views = every(stride, clips).index_select(1, picks).float().nan_to_num_(0.0, 0.0, 0.0)
     views = avg_pool2d(views.flatten(0, 1), 2, ceil_mode=True).unflatten(0, views.shape[:2])  # [B, K, C, h, w]
@@ -92,3 +102,82 @@ def _as_type(frames: Tensor, dtype: torch.dtype) -> Tensor:  # uint8 or float32,
     if dtype == torch.int32:  # float32 rounds its largest values up, to where they would wrap around
         frames = frames.double().clamp_(max=torch.iinfo(dtype).max)
     return frames.to(dtype)
+
+
+def tv_kind(value: Any) -> str | None:
+    module = sys.modules.get(_TV_TENSORS)
+    kinds = ("Video", "Image", "BoundingBoxes", "Mask", "KeyPoints") if module else ()
+    return next((kind for kind in kinds if isinstance(value, getattr(module, kind, ()))), None)
+
+
+def wrap_like(result: Any, original: Any) -> Any:
+    return sys.modules[_TV_TENSORS].wrap(result, like=original) if tv_kind(original) else result
+
+
+def warp_annotations(leaves: list[Any], plan: WarpPlan, size: Size, owners: str, batched: bool) -> list[Any]:
+    """Return the leaves of a sample, with its annotations warped. `owners` is one of `OWNERS`."""
+    (clips, length), warped = plan.aligned.shape, list(leaves)
+    for kind in ("BoundingBoxes", "Mask", "KeyPoints"):
+        numbers = [number for number, leaf in enumerate(leaves) if tv_kind(leaf) == kind]
+        is_listed = len(numbers) == clips * length > 1
+        is_one_a_frame = is_listed and owners == "frames"
+        if is_listed and owners == "auto":
+            guess = f"there is one {kind} for each frame, but they were not taken to belong to one frame each"
+            warnings.warn(f"{guess}; {_SAY_WHICH}", TrgmcWarning, stacklevel=1)
+        for place, number in enumerate(numbers):
+            if leaves[number].numel():
+                frames = np.array([place]) if is_one_a_frame else _frames_of(leaves[number], plan, owners, batched)
+                warped[number] = _warped_annotation(leaves[number], frames, plan, size)
+    return warped
+
+
+def _frames_of(value: Any, plan: WarpPlan, owners: str, batched: bool) -> np.ndarray:
+    """Return the frames among which an annotation's items are shared out evenly, along its first axes."""
+    (clips, length), kind = plan.aligned.shape, tv_kind(value)
+    items = value.shape[: -2 if kind == "Mask" else -1]
+    leading = (items if kind == "BoundingBoxes" else items[: 1 + batched]).numel()
+    divides = leading % (clips * length) == 0
+    if owners == "frames" and not divides:
+        raise InputError(
+            f"{kind} of shape {tuple(value.shape)} cannot be shared out among {clips * length} frames; "
+            f"if their number varies, give a list of exactly {clips * length}, one for each frame"
+        )
+    if owners == "auto" and divides and length > 1 and kind == "BoundingBoxes":
+        guess = "boxes were shared out among the frames, since their number is a multiple of the clip's length"
+        warnings.warn(f"{guess}; {_SAY_WHICH}", TrgmcWarning, stacklevel=1)
+    if divides and owners != "reference":
+        return np.arange(clips * length)
+    return length * np.arange(clips) + plan.references.numpy()
+
+
+def _warped_annotation(value: Any, frames: np.ndarray, plan: WarpPlan, size: Size) -> Any:
+    kind, plain = tv_kind(value), value.as_subclass(Tensor)
+    items = plain.reshape(-1, *plain.shape[-2 if kind == "Mask" else -1 :])
+    if len(items) % len(frames):
+        raise InputError(f"{kind} of shape {tuple(plain.shape)} cannot be shared out among {len(frames)} clips")
+    frames = frames.repeat(len(items) // len(frames))
+    if kind == "Mask":
+        warped = resample(items[:, None].float(), plan.maps(frames, size, plain.device), "nearest", "zeros")
+    elif kind == "KeyPoints":
+        warped = plan.move(frames, items[:, None].cpu().double(), project)
+    else:
+        warped = _warp_boxes(items.cpu().double(), value, plan, frames, size)
+    warped = warped if plain.is_floating_point() else warped.round()
+    return wrap_like(warped.to(plain).view(plain.shape), value)
+
+
+def _warp_boxes(boxes: Tensor, like: Any, plan: WarpPlan, frames: np.ndarray, size: Size) -> Tensor:  # [N, 4]
+    form = like.format.name
+    if form not in ("XYXY", "XYWH", "CXCYWH"):
+        raise InputError(f"boxes of the format {form} cannot be warped; convert them to XYXY first")
+    first, second = boxes.split(2, -1)
+    low = first - second / 2 if form == "CXCYWH" else first
+    corners = torch.cat([low, second if form == "XYXY" else low + second], -1)
+    # torchvision counts from the image's edge, and we from the centre of its first pixel.
+    corners = map_boxes(lambda points: plan.move(frames, points, project_through), corners - 0.5) + 0.5
+    if getattr(like, "clamping_mode", "soft") is not None:  # for upright boxes, "soft" and "hard" are the same
+        corners = corners.clamp(min=0).minimum(torch.tensor(size * 2))
+    low, high = corners.split(2, -1)
+    first = (low + high) / 2 if form == "CXCYWH" else low
+    second = high if form == "XYXY" else high - low
+    return torch.cat([first, second], -1)

@@ -7,24 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import geometry
 from ...alignment import Alignment
 from ...estimation.congealing.fitting import fit_probes, links_of
 from ...estimation.features import Raster
-from ...geometry import (
-    blend,
-    chain,
-    frame_lattice,
-    homogeneous,
-    identities,
-    invert,
-    normalise,
-    project,
-    project_with_jacobian,
-    resizing,
-    rotations,
-    scale_and_shift,
-    translations,
-)
 from ...geometry.camera import PINHOLE, Camera, Maps, Poses, Size
 from ...geometry.optics import equal_runs
 
@@ -61,7 +47,7 @@ class WarpPlan(NamedTuple):
         return parts[0] if len(parts) == 1 else Maps(*map(torch.cat, zip(*parts, strict=True)))
 
     def rays(self, size: Size, device: torch.device) -> Tensor:  # [B * T, 3, m, n]
-        """What `kernels.warp` takes."""
+        """Return what `kernels.warp` takes."""
         runs = list(self._runs(np.arange(len(self.ranks))))
         shape = max(source.camera.lattice(size[::-1]) for source, _, _ in runs)
         return torch.cat([source.warp_rays(output, size, shape, device) for source, output, _ in runs])
@@ -80,15 +66,15 @@ class WarpPlan(NamedTuple):
         )
 
     def plain_warps(self, size: Size) -> Tensor:  # [B, T, 3, 3]
-        """The plain homographies that come closest, from each frame's pixels to the output's."""
+        """Return the plain homographies that come closest, from each frame's pixels to the output's."""
         warps, raster = self.warps.flatten(0, 1).clone(), Raster(*size)
-        to_unit, from_unit = raster.to_unit(), invert(raster.to_unit())
+        to_unit, from_unit = raster.to_unit(), geometry.invert(raster.to_unit())
         is_bent = np.array([cameras != Cameras() for cameras in self.cameras], bool)
-        bent = np.flatnonzero(is_bent & (warps != identities()).flatten(1).any(1).numpy())
+        bent = np.flatnonzero(is_bent & (warps != geometry.identities()).flatten(1).any(1).numpy())
 
         def move(probes: Tensor) -> Tensor:
-            pixels = project(from_unit, probes).expand(len(bent), -1, -1)
-            return project(to_unit, self.move(bent, pixels, project))[:, None]
+            pixels = geometry.project(from_unit, probes).expand(len(bent), -1, -1)
+            return geometry.project(to_unit, self.move(bent, pixels, geometry.project))[:, None]
 
         if len(bent):
             fitted = fit_probes(links_of(move, raster), (to_unit @ warps[bent] @ from_unit)[:, None], PINHOLE)
@@ -96,17 +82,21 @@ class WarpPlan(NamedTuple):
         return warps.view_as(self.warps)
 
     def _runs(self, frames: np.ndarray) -> Iterator[tuple[Poses, Poses, slice]]:
-        """Frames that share their cameras, and their output, whose ideal pixels are the common coordinates."""
+        """Yield the poses of frames that share their cameras, and of their output."""
         warps = self.warps.flatten(0, 1)
         for (source, output), run in equal_runs([self.cameras[frame] for frame in frames]):
-            yield Poses(warps[frames[run]], source.at(self.ranks[frames[run]])), Poses(identities(1), output), run
+            yield (
+                Poses(warps[frames[run]], source.at(self.ranks[frames[run]])),
+                Poses(geometry.identities(1), output),
+                run,
+            )
 
 
 def plan_warps(alignments: Sequence[Alignment], size: Size, reference: str, view: str, crop: bool) -> WarpPlan:
-    """For clips of one length, whose frames now have `size`. Each shot has a reference of its own."""
+    """Plan the warps of clips of one length, whose frames now have `size`. Each shot has its own reference."""
     length = len(alignments[0])
     wanted = {"first": 0, "middle": length // 2, "last": length - 1}[reference]
-    warps = identities(len(alignments), length)
+    warps = geometry.identities(len(alignments), length)
     aligned = torch.zeros(len(alignments), length, dtype=torch.bool)
     cameras = [Cameras()] * (len(alignments) * length)
     ranks = np.zeros((len(alignments), length), np.int64)
@@ -120,12 +110,13 @@ def plan_warps(alignments: Sequence[Alignment], size: Size, reference: str, view
             if not len(usable):
                 continue
             anchor = usable[(rows[usable] - wanted).abs().argmin()]
-            steps = resizing(alignment.size, size) @ part._ideal_steps @ resizing(size, alignment.size)
+            to_size = geometry.resizing(alignment.size, size)
+            steps = to_size @ part._ideal_steps @ geometry.resizing(size, alignment.size)
             held = _held_still(steps, int(anchor), size)
-            camera = part._camera(slice(None)).rescaled(resizing(alignment.size, size))
+            camera = part._camera(slice(None)).rescaled(to_size)
             output = camera.at([int(anchor)])
             if crop or view == "whole":
-                zoom = _zoom(Poses(held, camera), Poses(identities(1), output), size, crop)
+                zoom = _zoom(Poses(held, camera), Poses(geometry.identities(1), output), size, crop)
                 held, output = zoom @ held, output.rescaled(zoom)
             warps[clip, rows], ranks[clip, rows.numpy()] = held, np.arange(len(rows))
             for row in rows.tolist():
@@ -134,55 +125,55 @@ def plan_warps(alignments: Sequence[Alignment], size: Size, reference: str, view
 
 
 def _is_aligned(shot: Alignment) -> Tensor:  # [T] bool
-    """Which frames are fit to be the reference, and to fill the background from.
+    """Tell which frames are fit to be the reference, and to fill the background from.
 
     Beside measured frames, the steps of the others may be guesses through a cover. With none, every step was seen.
     """
     if shot.measured.any():
         return shot.measured
-    has_step = (shot.steps != identities()).flatten(1).any(1)
+    has_step = (shot.steps != geometry.identities()).flatten(1).any(1)
     return has_step | has_step.roll(-1)
 
 
 def _held_still(steps: Tensor, anchor: int, size: Size) -> Tensor:  # [T, 3, 3] of one shot -> [T, 3, 3]
-    """From each frame to the anchor, along the steps, so that no segment's end shows."""
-    to_centre = scale_and_shift(1, 1, (1 - size[0]) / 2, (1 - size[1]) / 2)
-    centred = to_centre @ steps @ invert(to_centre)
-    corners = homogeneous(frame_lattice(size) + to_centre[:2, 2])
+    """Chain the steps from each frame to the anchor, so that no segment's end shows."""
+    to_centre = geometry.scale_and_shift(1, 1, (1 - size[0]) / 2, (1 - size[1]) / 2)
+    centred = to_centre @ steps @ geometry.invert(to_centre)
+    corners = geometry.homogeneous(geometry.frame_lattice(size) + to_centre[:2, 2])
     for freedom in _FREEDOMS:
         tamed = centred
         if freedom < 1:
-            tamed = blend(_rigid_part(centred), centred, centred.new_full((len(steps),), freedom))
+            tamed = geometry.blend(_rigid_part(centred), centred, centred.new_full((len(steps),), freedom))
         warps = _outwards(tamed, anchor)
         if _is_tame(warps, corners):
             break
-    is_unmoved = (warps - identities()).abs().flatten(1).amax(1) < _ROUNDING
-    warps = normalise(invert(to_centre) @ warps @ to_centre)
-    warps[is_unmoved] = identities()  # exactly, so that those frames are copied to the bit
+    is_unmoved = (warps - geometry.identities()).abs().flatten(1).amax(1) < _ROUNDING
+    warps = geometry.normalise(geometry.invert(to_centre) @ warps @ to_centre)
+    warps[is_unmoved] = geometry.identities()  # exactly, so that those frames are copied to the bit
     return warps
 
 
 def _outwards(steps: Tensor, anchor: int) -> Tensor:  # [T, 3, 3]
-    """From each frame to the anchor. The products start there, so that they stay well conditioned."""
-    back_in_time = torch.cat([identities(1), steps[1 : anchor + 1].flip(0)])
-    factors = torch.cat([back_in_time, invert(steps[anchor + 1 :])])
-    products = chain(factors, restarts=torch.arange(len(factors)) == anchor + 1)
+    """Chain from the anchor outwards, so that the products stay well conditioned."""
+    back_in_time = torch.cat([geometry.identities(1), steps[1 : anchor + 1].flip(0)])
+    factors = torch.cat([back_in_time, geometry.invert(steps[anchor + 1 :])])
+    products = geometry.chain(factors, restarts=torch.arange(len(factors)) == anchor + 1)
     earlier, later = products.tensor_split([anchor + 1])
     return torch.cat([earlier.flip(0), later])
 
 
 def _rigid_part(steps: Tensor) -> Tensor:  # [T, 3, 3] about the frame's centre
-    """The shift and the roll at the centre, which no number of steps can turn into a stretch."""
-    centre, jacobian = (values[..., 0] for values in project_with_jacobian(steps, steps.new_zeros(1, 2)))
+    """Return the shift and the roll at the centre, which no number of steps can turn into a stretch."""
+    centre, jacobian = (values[..., 0] for values in geometry.project_with_jacobian(steps, steps.new_zeros(1, 2)))
     xx, xy, yx, yy = jacobian.flatten(1).T
-    return translations(centre) @ rotations(torch.atan2(yx - xy, xx + yy))
+    return geometry.translations(centre) @ geometry.rotations(torch.atan2(yx - xy, xx + yy))
 
 
 def _is_tame(warps: Tensor, corners: Tensor) -> bool:  # [T, 3, 3] about the frame's centre, and [3, 4]
     depths = (warps @ corners)[:, 2]
     if not (depths.amax(1) < _MAX_FORESHORTENING * depths.amin(1)).all():
         return False
-    _, jacobians = project_with_jacobian(warps, warps.new_zeros(1, 2))
+    _, jacobians = geometry.project_with_jacobian(warps, warps.new_zeros(1, 2))
     longer, shorter = torch.linalg.svdvals(jacobians[..., 0]).T
     return bool(((longer < _MAX_STRETCH * shorter) & (longer < _MAX_ZOOM) & (shorter > 1 / _MAX_ZOOM)).all())
 
@@ -190,7 +181,7 @@ def _is_tame(warps: Tensor, corners: Tensor) -> bool:  # [T, 3, 3] about the fra
 def _zoom(frames: Poses, output: Poses, size: Size, crop: bool) -> Tensor:  # [3, 3]
     """Fill the output with what all frames show, or else with all that any shows."""
     last = (torch.tensor(size, dtype=torch.float64) - 1).clamp(min=1)
-    places = frames.transfer(frame_lattice(size, _EDGE_PROBES), output) / last
+    places = frames.transfer(geometry.frame_lattice(size, _EDGE_PROBES), output) / last
     places = places.clamp(-_MAX_WIDENING, 1 + _MAX_WIDENING)
     if crop:
         x, y = places.unflatten(1, (_EDGE_PROBES, _EDGE_PROBES)).unbind(-1)
@@ -202,4 +193,4 @@ def _zoom(frames: Poses, output: Poses, size: Size, crop: bool) -> Tensor:  # [3
         side = float((high - low).max().clamp(min=1))
         start = (low + high - side) / 2
     shift_x, shift_y = (-start * last / side).tolist()
-    return scale_and_shift(1 / side, 1 / side, shift_x, shift_y)
+    return geometry.scale_and_shift(1 / side, 1 / side, shift_x, shift_y)

@@ -1,16 +1,17 @@
-"""From each pixel's own evidence to a label that its neighbours in space, time and colour agree with.
+"""Labelling pixels as foreground in agreement with their neighbours, and finding the connected parts of the masks.
 
-It is mean-field inference in a conditional random field. *Odds* are logarithms, and positive on the foreground.
+Labelling is mean-field inference in a conditional random field. *Odds* are logarithms, and positive on the foreground.
 The weights were fitted as `docs/method.md` describes.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, pad
 
 from ...kernels import blur
 from ..warping import enlarge, halved
@@ -32,6 +33,8 @@ _RARE = 0.02  # the least share of foreground that is believed of an area or a c
 _COLOUR_STEPS, _COLOUR_BINS = (22.0, 10.0), 16  # grey levels in a bin of brightness, and of hue; bins along each axis
 _COLOUR_PRIOR = 1.2  # pixels a frame that every bin starts with, so that a rare colour says little
 
+_UNION_ROUNDS = 4  # of joining parts, between two waits for the device to say whether all are joined
+
 
 class Hop(NamedTuple):
     """From each frame to the one that is a number of `frames` later, or earlier if that is negative."""
@@ -48,7 +51,7 @@ class _Stride(NamedTuple):
     likeness: Tensor  # of each such pair, so it is that much shorter than the images
 
     def sums(self, values: Tensor) -> Tensor:
-        """Each pixel's value, and those of its two neighbours by how alike they look."""
+        """Add to each pixel's value those of its two neighbours, by how alike they look."""
         length, sums = self.likeness.shape[self.axis], values.clone()
         for own, other in ((0, -length), (-length, 0)):
             sums.narrow(self.axis, own, length).addcmul_(values.narrow(self.axis, other, length), self.likeness)
@@ -56,7 +59,7 @@ class _Stride(NamedTuple):
 
 
 def hops_along(forwards: Tensor, backwards: Tensor, colours: Tensor) -> list[tuple[Hop, Hop]]:
-    """From the flows between frames in order, and their RGB `colours` `[n, 3, h, w]`."""
+    """Chain the flows between frames in order, and weigh them by their RGB `colours` `[n, 3, h, w]`."""
     colours = _coarser(colours)  # as coarse as the flow
     times = torch.arange(len(colours), device=colours.device).view(-1, 1, 1, 1)
 
@@ -74,7 +77,7 @@ def hops_along(forwards: Tensor, backwards: Tensor, colours: Tensor) -> list[tup
 
 
 def label(own_odds: Tensor, colours: Tensor, hops: list[tuple[Hop, Hop]]) -> Tensor:  # [n, 1 and 3, h, w]
-    """The odds of each pixel of some frames in order. Without `hops`, only their colours are shared between them."""
+    """Return each pixel's odds in some frames in order. Without `hops`, they share only their colours."""
     ones = torch.ones_like(own_odds)
     strides = [(stride, stride.sums(ones)) for stride in _strides(colours)]
     bins = _colour_bins(colours)
@@ -122,7 +125,7 @@ def _strides(colours: Tensor) -> Iterator[_Stride]:
 
 
 def _within_edges(shares: Tensor, strides: list[tuple[_Stride, Tensor]]) -> Tensor:
-    """An à-trous filter that stops at the picture's edges. Each stride comes with the sums of its weights."""
+    """Apply an à-trous filter that stops at edges. Each stride comes with the sums of its weights."""
     for stride, weights in strides:
         shares = stride.sums(shares).div_(weights)
     return shares
@@ -148,9 +151,75 @@ def _histograms(bins: Tensor, weights: Tensor) -> Tensor:  # [n, bins] over the 
 
 
 def _odds_by_colour(shares: Tensor, bins: Tensor, counts: Tensor) -> Tensor:
-    """How much more often each pixel's colour occurs on the foreground than on the background."""
+    """Return how much more often each pixel's colour occurs on the foreground than on the background."""
     foreground = _histograms(bins, shares)
     usual = foreground.sum(1, True) / bins.shape[1] + 1e-5
     background = (counts - foreground).clamp_(min=0).add_(_COLOUR_PRIOR)
     ratios = foreground.div_(usual).add_(_COLOUR_PRIOR).div_(background)
     return ratios.add_(_RARE).log_().gather(1, bins).view_as(shares)
+
+
+@dataclass(frozen=True)
+class Components:
+    """R runs, in reading order. A value for each part is given for each of its runs."""
+
+    shape: torch.Size  # [n, 1, h, w]
+    starts: Tensor  # [R] places in the masks, once those are padded by a column and a row, and flattened
+    stops: Tensor  # [R]
+    firsts: Tensor  # [R] the first run of each one's part
+
+    @classmethod
+    def of(cls, masks: Tensor) -> "Components":  # [n, 1, h, w] bool
+        """Find the parts. Pixels that touch at a corner are connected too."""
+        flat = pad(pad(masks, (0, 1, 0, 1)).flatten(), (1, 0))
+        starts, stops = (flat[1:] != flat[:-1]).nonzero().view(-1, 2).T.contiguous()
+        return cls(masks.shape, starts, stops, _firsts(starts, stops, masks.shape[-1] + 1, masks.shape[-2]))
+
+    @property
+    def is_first(self) -> Tensor:  # [R] bool: one run for each part
+        return self.firsts == torch.arange(len(self.firsts), device=self.firsts.device)
+
+    @property
+    def frames(self) -> Tensor:  # [R]
+        return self.starts // ((self.shape[-2] + 1) * (self.shape[-1] + 1))
+
+    def boxes(self) -> Tensor:  # [R, 4] int64: left, top, and just past the right and the bottom
+        pitch = self.shape[-1] + 1
+        row = self.starts // pitch % (self.shape[-2] + 1)
+        negated = torch.stack([-(self.starts % pitch), -row, self.stops % pitch, row + 1], 1)
+        extremes = negated.scatter_reduce(0, self.firsts[:, None].expand(-1, 4), negated, "amax")
+        low, high = extremes[self.firsts].split(2, 1)
+        return torch.cat([-low, high], 1)
+
+    def sums(self, values: Tensor) -> Tensor:  # [n, 1, h, w] of whole numbers -> [R] int64
+        running = pad(pad(values, (0, 1, 0, 1)).flatten(), (1, 0)).cumsum(0)
+        of_runs = running[self.stops] - running[self.starts]
+        return torch.zeros_like(of_runs).index_add_(0, self.firsts, of_runs)[self.firsts]
+
+    def masks(self, is_kept: Tensor) -> Tensor:  # [R] bool -> [n, 1, h, w] bool
+        count, _, height, width = self.shape
+        steps = torch.zeros(count * (height + 1) * (width + 1), dtype=torch.int8, device=is_kept.device)
+        steps.scatter_(0, self.starts, is_kept.to(torch.int8)).scatter_(0, self.stops, -is_kept.to(torch.int8))
+        return steps.cumsum(0, dtype=torch.int8).view(count, 1, height + 1, width + 1)[..., :-1, :-1] > 0
+
+
+def _firsts(starts: Tensor, stops: Tensor, pitch: int, height: int) -> Tensor:  # [R] each
+    """Run union-find on all runs at once: each tree hooks onto a neighbour's, and is then flattened."""
+    runs = torch.arange(len(starts), device=starts.device)
+    if not len(runs):
+        return runs
+    # Of two runs that touch, one is the leftmost that the other touches in its row. So two links a run are enough.
+    moves = torch.arange(-pitch, 2 * pitch, 2 * pitch, device=runs.device)[:, None]
+    leftmost = torch.searchsorted(stops, starts + moves).clamp_(max=len(runs) - 1)
+    touches = (starts[leftmost] <= stops + moves) & (stops[leftmost] >= starts + moves)
+    ends = torch.stack([runs.repeat(2), torch.where(touches, leftmost, runs).flatten()])
+
+    parents, jumps = runs, height.bit_length()
+    while True:  # seldom more than once: only a comb or a spiral outlasts these rounds
+        for _ in range(_UNION_ROUNDS):
+            roots = parents[ends]
+            parents = parents.scatter_reduce(0, roots.amax(0), roots.amin(0), "amin")
+            for _ in range(jumps):
+                parents = parents[parents]
+        if (parents[ends[0]] == parents[ends[1]]).all() & (parents[parents] == parents).all():
+            return parents

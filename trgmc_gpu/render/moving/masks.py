@@ -16,21 +16,10 @@ from ...media.pixels import resize, size_of
 from ...runtime.devices import rows_of, upload
 from ..exposure import matching_light
 from ..footage import Footage, Reader
-from ..planes import RGB
 from ..scene import Plate, Scene
-from ..warping import colour_distance, enlarge, halved, resample, rescale
-from .components import Components
-from .labelling import hops_along, label
-from .motion import (
-    CONTEXT,
-    Motion,
-    background_flow,
-    frame_quantiles,
-    looking_back,
-    measure_motion,
-    motion_score,
-    partner_rows,
-)
+from ..warping import RGB, colour_distance, enlarge, halved, resample, rescale
+from .labelling import Components, hops_along, label
+from .motion import CONTEXT, Motion, background_flow, look_back, measure_motion, motion_score, partner_rows, quantiles
 from .windows import Neighbourhood, over_windows, window_length
 
 _MIN_NOISE = 1.2  # grey levels; no pixel is expected to match more closely
@@ -54,7 +43,7 @@ _READ_BYTES = 3  # for each pixel of a frame, while it is resized
 _WORK_BYTES = 100  # for each pixel of a small frame, while its cues are measured
 _MIN_BATCH = 8  # frames; with fewer, the CPU's time goes to calling the many small steps of the flow
 
-# From the cues to a pixel's own odds. Scores count by their logarithms. See `segmentation.labelling`.
+# From the cues to a pixel's own odds. Scores count by their logarithms. See `labelling`.
 _MOTION, _MOTION_BIAS = 2.2, -4.7
 _DIFFERENCE, _DIFFERENCE_BIAS = 2.9, -5.3  # these four count only where the background is known
 _SAME_PATTERN, _SHADOW = -2.2, -10.0
@@ -112,14 +101,14 @@ class Backdrop:
 
         distance = colour_distance(seen.clamp(max=_HIGHLIGHT).sub_(expected.clamp(max=_HIGHLIGHT)))
         score = halved(distance).div_(tolerance)
-        score.div_(frame_quantiles(score, _TYPICAL_QUANTILE, known.floor()).clamp_(min=_MIN_TYPICAL))
+        score.div_(quantiles(score, _TYPICAL_QUANTILE, known.floor()).clamp_(min=_MIN_TYPICAL))
         correlation, likeness = _patterns(*(RGB.brightness(each).add_(_DARK).log_() for each in (seen, expected)))
         shadow = _shadow(coarse.add_(_DARK), halved(expected).add_(_DARK), likeness)
         return Difference(distance, known, score, correlation, shadow)
 
 
 def _patterns(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:  # [n, 1, 2 h, 2 w] -> [n, 1, h, w]
-    """The correlation of their fine detail around each pixel; and its likeness, which is 1 where both are plain too."""
+    """Return the local correlation of their fine detail, and its likeness, which is 1 where both are plain."""
     first, second = first.sub_(blur(first, 1)), second.sub_(blur(second, 1))
     both, of_first, of_second = (blur(halved(each), 1) for each in (first * second, first.square_(), second.square_()))
     likeness = (2 * both + _PLAIN**2).div_(of_first + of_second + _PLAIN**2).clamp_(min=0)
@@ -127,7 +116,7 @@ def _patterns(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:  # [n, 1,
 
 
 def _shadow(seen: Tensor, expected: Tensor, likeness: Tensor) -> Tensor:
-    """A shadow darkens the ground, and keeps its hue and its pattern. Only its rim is a new pattern."""
+    """Score shadows, which darken the ground and keep its hue and its pattern. Only the rim is a new pattern."""
     dimming = RGB.brightness(seen) / RGB.brightness(expected)
     is_darker = ((1 - dimming) / (1 - _LIGHTEST_SHADOW)).clamp_(0, 1).mul_(dimming > _DARKEST_SHADOW)
     hue_change = colour_distance(seen.addcmul_(expected, dimming, value=-1)).div_(_SAME_HUE)
@@ -154,7 +143,7 @@ class Cues(NamedTuple):
 
 
 def small_size(size: Size, min_size: float | None) -> Size:
-    """Its sides are even."""
+    """Return the size, with even sides, at which masks are found."""
     side: float = min(max(max(size) / 2, _MIN_SIDE), _MAX_SIDE)
     if min_size is not None:
         side = max(side, min(max(size) * _SMALLEST_OBJECT / min_size, _MAX_FINE_SIDE))
@@ -164,7 +153,7 @@ def small_size(size: Size, min_size: float | None) -> Size:
 
 
 def _measure_cues(footage: Footage, reader: Reader, plate: Plate, size: Size) -> Iterator[Cues]:
-    """The `reader` gives the segment's frames in the footage's format."""
+    """Yield the cues of a segment, whose frames the `reader` gives in the footage's colour model."""
     rows, form, backdrop = plate.canvas.rows, footage.model, Backdrop(footage, plate, size)
 
     def measure(window: Neighbourhood[Tensor]) -> Cues:
@@ -234,7 +223,7 @@ def _search_segment(
 
     def decide(window: Neighbourhood[Cues]) -> Foreground:
         cues, core = window.batch, window.core
-        backwards, departure = looking_back(cues.motion)
+        backwards, departure = look_back(cues.motion)
         motion = motion_score(departure, cues.motion.speed, size_of(cues.colours))
         own_odds = _own_odds(motion, cues.difference, options.sensitivity)
         if on_graphics is not None:
@@ -271,13 +260,12 @@ def _outlined(odds: Tensor, difference: Difference) -> Tensor:  # [n, 1, h, w] -
     shares, distance = odds.sigmoid(), difference.distance
     nearby = blur(shares * halved(distance), 2).add_(1).div_(blur(shares, 2).add_(0.05))
     finer = (distance / enlarge(nearby, distance)).clamp_(max=1).sub_(_OUTLINE_SHARE)
-    return enlarge(odds.clamp(-_SURE, _SURE), distance).addcmul_(
-        finer, enlarge(difference.known, distance), value=_OUTLINE
-    )
+    coarse = enlarge(odds.clamp(-_SURE, _SURE), distance)
+    return coarse.addcmul_(finer, enlarge(difference.known, distance), value=_OUTLINE)
 
 
 def _with_shadows(odds: Tensor, difference: Difference, sensitivity: float) -> Tensor:  # [n, 1, 2 h, 2 w]
-    """A shadow is ground that has darkened, and that reaches an object."""
+    """Add the shadows, which are ground that has darkened and that reaches an object."""
     is_shaded = (difference.shadow > _SHADOW_LIKE) & (difference.score * difference.known * sensitivity > _SHADOW_SCORE)
     shaded = blur(is_shaded.float(), 1) > 0.5
     objects = halved(odds) > 0

@@ -15,7 +15,7 @@ from torch.nn.functional import grid_sample, pad
 
 from ... import kernels
 from ...alignment import Alignment
-from ...estimation.features import PATCH_TRACKING
+from ...estimation.features.keypoints import PATCH_TRACKING
 from ...geometry import identities, lattice
 from ...geometry.camera import Size, regridded
 from ...geometry.motion_field import mesh_shape, mesh_vertices
@@ -51,7 +51,7 @@ _SAMPLES = 1500  # pixels of a frame that a quantile is taken of
 
 
 def dense_flow(first: Tensor, second: Tensor, expected: Tensor, batcher: Batcher) -> Tensor:
-    """From grey images `[B, 1, h, w]` to others, with a vector for every fourth pixel.
+    """Compute the flow from grey images `[B, 1, h, w]` to others, with a vector for every fourth pixel.
 
     `expected` is the background's flow. It stands wherever the images do not speak for another.
     """
@@ -72,21 +72,21 @@ def dense_flow(first: Tensor, second: Tensor, expected: Tensor, batcher: Batcher
 
 
 def displaced(images: Tensor, flow: Tensor) -> Tensor:  # [B, C, h, w]
-    """What each pixel finds in `images` where its flow leads."""
+    """Return what each pixel finds in `images` where its flow leads."""
     size = size_of(images)
     rays = pad(flow, (0, 0, 0, 0, 0, 1)).add_(_still_rays(size, size_of(flow), flow.device))
     return kernels.warp(images, rays, size).frames
 
 
 def followed_by(flow: Tensor, onward: Tensor) -> Tensor:
-    """The flow over two moves."""
+    """Return the flow over two moves."""
     places = (flow + vertices(size_of(flow), flow.device)).movedim(1, -1)
     return flow + grid_sample(onward, places, padding_mode="border", align_corners=True)
 
 
 @lru_cache(maxsize=32)
 def vertices(size: Size, device: torch.device) -> Tensor:  # [1, 2, m, n]
-    """The places of a flow's vectors."""
+    """Return the places of a flow's vectors."""
     return upload(lattice((-1, -1), (1, 1), *size).T.reshape(1, 2, *size[::-1]), device, torch.float32)
 
 
@@ -97,13 +97,13 @@ def _still_rays(size: Size, lattice_size: Size, device: torch.device) -> Tensor:
 
 
 def _nodes(size: Size) -> tuple[int, int]:
-    """Rows and columns of patches."""
+    """Return the numbers of rows and columns of patches."""
     return size[1] // _SPACING + 1, size[0] // _SPACING + 1
 
 
 @lru_cache(maxsize=32)
 def _patch_centres(size: Size, device: torch.device) -> tuple[Tensor, Tensor]:  # [N, 2] and [2]
-    """In pixels from the image's centre, on whole ones and clear of the edges; and the pixels in a unit of flow."""
+    """Return the patches' centres, on whole pixels clear of the edges, and the pixels in a unit of flow."""
     sides, (rows, columns) = torch.tensor(size, dtype=torch.float64), _nodes(size)
     corners = lattice((0, 0), size, columns, rows).round().clamp(min=TEMPLATE_SIDE / 2)
     centres = torch.minimum(corners, sides - TEMPLATE_SIDE / 2) - sides / 2
@@ -111,7 +111,7 @@ def _patch_centres(size: Size, device: torch.device) -> tuple[Tensor, Tensor]:  
 
 
 def _tracked(first: Tensor, second: Tensor, start: Tensor, batcher: Batcher) -> Tensor:
-    """A patch that is not found keeps its `start`."""
+    """Refine a flow by tracking patches. One that is not found keeps its `start`."""
     device, shape = first.device, _nodes(size_of(first))
     centres, per_unit = _patch_centres(size_of(first), device)
     guesses = torch.addcmul(centres, regridded(start, shape).flatten(2).mT, per_unit)
@@ -129,7 +129,7 @@ def _tracked(first: Tensor, second: Tensor, start: Tensor, batcher: Batcher) -> 
 
 
 def _believed(tracks: Tracks, starts: Tensor) -> Tensor:  # [..., 2]
-    """The move from each start, less of it in a direction that the patch says little about, as in a plain sky."""
+    """Shorten each move in any direction that its patch says little about, as in a plain sky."""
     move = (tracks.target - starts).movedim(-1, 0).contiguous()
     rows = tracks.sqrt_information.movedim(-1, 0).contiguous().unflatten(0, (2, 2))  # each direction's x and y
     amounts = (rows * move).sum(1, True) / (rows.square().sum(1, True) + _START_ERROR**-2)
@@ -137,13 +137,13 @@ def _believed(tracks: Tracks, starts: Tensor) -> Tensor:  # [..., 2]
 
 
 def _with_neighbours(flow: Tensor) -> list[Tensor]:
-    """Near an outline, the patch beside a pixel's own may be the one that lies on its side."""
+    """Return a flow and its four shifts. Near an outline, the next patch may be the one on a pixel's side."""
     padded = pad(flow, (1, 1, 1, 1), mode="replicate")
     return [flow, padded[..., 1:-1, 2:], padded[..., 1:-1, :-2], padded[..., 2:, 1:-1], padded[..., :-2, 1:-1]]
 
 
 def _best(first: Tensor, second: Tensor, expected: Tensor, candidates: list[Tensor]) -> Tensor:
-    """At every second pixel, the flow that explains the window around it best."""
+    """Choose, at every second pixel, the flow that best explains the window around it."""
     flows = torch.cat([regridded(expected, _nodes(size_of(first))), *candidates])
     moved = displaced(second.repeat(len(candidates) + 1, 1, 1, 1), flows).unflatten(0, (-1, len(first)))
     squares = square_sums(moved.sub_(first).abs_().flatten(0, 1))
@@ -159,20 +159,20 @@ def _best(first: Tensor, second: Tensor, expected: Tensor, candidates: list[Tens
 class Motion(NamedTuple):
     """From each of n frames to a neighbour."""
 
-    flow: Tensor  # [n, 2, m, k] as `features.flow.dense` gives it
+    flow: Tensor  # [n, 2, m, k] as `dense_flow` gives it
     departure: Tensor  # [n, 1, m, k] pixels from where the background goes
     speed: Tensor  # [n, 1, m, k] pixels that the background goes
 
 
 def partner_rows(rows: np.ndarray, segment: np.ndarray) -> np.ndarray:
-    """The neighbour that each row's motion is measured against."""
+    """Return the neighbour that each row's motion is measured against."""
     return np.where(rows < segment[-1], rows + 1, np.maximum(rows - 1, segment[0]))
 
 
 def background_flow(
     alignment: Alignment, rows: np.ndarray, others: np.ndarray, device: torch.device, size: Size | None = None
 ) -> Tensor:
-    """`[n, 2, m, k]` from each of `rows` to one of the `others` in its shot, along the motion field.
+    """Return the flow `[n, 2, m, k]` from each of `rows` to one of the `others` in its shot, by the motion field.
 
     With `size`, it is for frames that are padded to that at the right and the bottom.
     """
@@ -184,14 +184,14 @@ def background_flow(
 
 
 def measure_motion(first: Tensor, second: Tensor, background: Tensor, batcher: Batcher) -> Motion:
-    """Between grey images `[n, 1, h, w]`, given their `background_flow`."""
+    """Measure the motion between grey images `[n, 1, h, w]`, given their `background_flow`."""
     flow = dense_flow(first, second, background, batcher)
     background = regridded(background, (flow.shape[2], flow.shape[3]))
     return Motion(flow, _lengths(flow - background, size_of(first)), _lengths(background, size_of(first)))
 
 
-def looking_back(motion: Motion) -> tuple[Tensor, Tensor]:  # of frames in order
-    """The flow into the frame before, and the departure that both pairs of frames agree on.
+def look_back(motion: Motion) -> tuple[Tensor, Tensor]:  # of frames in order
+    """Return the flow into the frame before, and the departure that both pairs of frames agree on.
 
     What a subject is about to cover has no true flow, and departs too; but a frame earlier it did not.
     """
@@ -201,9 +201,9 @@ def looking_back(motion: Motion) -> tuple[Tensor, Tensor]:  # of frames in order
 
 
 def motion_score(departure: Tensor, speed: Tensor, size: Size) -> Tensor:  # of frames in order -> [n, 1, h, w]
-    """Each departure over what the background's own would be."""
-    fastest = over_time(frame_quantiles(blur(departure, 1), _FASTEST))
-    usual = _MIN_DEPARTURE + _PER_MEDIAN * frame_quantiles(departure, 0.5) + _PER_FASTEST * fastest
+    """Return each departure over what the background's own would be."""
+    fastest = over_time(quantiles(blur(departure, 1), _FASTEST))
+    usual = _MIN_DEPARTURE + _PER_MEDIAN * quantiles(departure, 0.5) + _PER_FASTEST * fastest
     return regridded(departure / torch.add(usual, speed, alpha=_PER_SPEED), (size[1], size[0]))
 
 
@@ -211,8 +211,8 @@ def _lengths(flow: Tensor, size: Size) -> Tensor:  # [n, 2, m, k] -> [n, 1, m, k
     return torch.hypot(flow[:, :1] * (size[0] / 2), flow[:, 1:] * (size[1] / 2))
 
 
-def frame_quantiles(values: Tensor, share: float, counted: Tensor | None = None) -> Tensor:
-    """`[n, 1, 1, 1]` of images `[n, 1, h, w]`, over the pixels where `counted` is above 0. Without any, it is 0."""
+def quantiles(values: Tensor, share: float, counted: Tensor | None = None) -> Tensor:
+    """Return each image's quantile, `[n, 1, 1, 1]`, over the pixels that are `counted`; or 0 if none is."""
     stride = max(1, round(math.sqrt(values[0].numel() / _SAMPLES)))
     sampled = every(stride, values)
     if counted is not None:
@@ -223,7 +223,7 @@ def frame_quantiles(values: Tensor, share: float, counted: Tensor | None = None)
 
 
 def over_time(values: Tensor) -> Tensor:  # [n, ...] of frames in order
-    """The mean over the frames within `CONTEXT` of each."""
+    """Return the mean over the frames within `CONTEXT` of each."""
     times = torch.arange(len(values), device=values.device)
     is_near = ((times - times[:, None]).abs() <= CONTEXT).float()
     return ((is_near / is_near.sum(1, True)) @ values.flatten(1)).view_as(values)

@@ -76,9 +76,8 @@ class _Strobe:
         ticks = np.floor((times[rows] - times[rows[0]]) / every + 1e-6)
         due = np.flatnonzero(np.isin(found.rows, rows[run_starts(ticks)][: self._max_figures]))
         masks = found.odds.index_select(0, upload(due, found.odds.device)) > 0
-        self._figures += [
-            _Moment(row, np.zeros(4), 0, mask[None]) for row, mask in zip(found.rows[due], masks, strict=True)
-        ]
+        chosen = zip(found.rows[due], masks, strict=True)
+        self._figures += [_Moment(row, np.zeros(4), 0, mask[None]) for row, mask in chosen]
 
     def _add_clear_subjects(self, found: Foreground, objects: np.ndarray) -> None:
         if not len(objects):
@@ -105,13 +104,13 @@ class _Strobe:
             self._figures.append(_Moment(rows[first], boxes[first], areas[first], alone))
 
     def _are_clear(self, boxes: np.ndarray, areas: np.ndarray) -> np.ndarray:  # [N, 4] and [N] -> [N] bool
-        """Of every figure so far, but for those so much smaller that they will not be shown."""
+        """Tell which boxes are clear of every figure so far, but for those too small to be shown."""
         taken = np.array([[*figure.box, figure.area] for figure in self._figures]).reshape(-1, 1, 5)
         overlaps = ((boxes[:, :2] < taken[..., 2:4]) & (boxes[:, 2:] > taken[..., :2])).all(2)
         return ~(overlaps & (taken[..., 4] > _MIN_AREA * areas)).any(0)
 
     def picture(self) -> tuple[Tensor, int]:
-        """RGBA `[4, H, W]`, once every frame has been considered, and the number of moments in it."""
+        """Return RGBA `[4, H, W]` and the number of moments in it, once every frame has been considered."""
         footage, plate = self._footage, self._plate
         least = _MIN_AREA * np.median(np.concatenate(self._areas)) if self._areas else 0
         shown = sorted((figure for figure in self._figures if figure.area >= least), key=lambda figure: figure.row)

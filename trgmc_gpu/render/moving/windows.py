@@ -22,14 +22,14 @@ class Neighbourhood(NamedTuple, Generic[_Batch]):
 
 
 def window_length(batcher: Batcher, frame_bytes: int, least: int) -> int:
-    """As many frames as suit the device; but at `least` so many that their context is not most of the work."""
+    """Return as many frames as suit the device, but at `least` so many that context is not most of the work."""
     return min(max(batcher.size(frame_bytes), least), _MAX_LENGTH)
 
 
 def over_windows(
     work: Callable[[Neighbourhood[_Batch]], _Result], batches: Iterator[_Batch], count: int, length: int, context: int
 ) -> Iterator[_Result]:
-    """`work` on the `sliding` windows, side by side and in order. Where memory runs out, it takes half a core."""
+    """Run `work` on the `sliding` windows, side by side and in order. It halves a core that is too large."""
 
     def run(window: Neighbourhood[_Batch]) -> list[_Result]:
         def on_part(core: slice) -> _Result:
@@ -43,7 +43,7 @@ def over_windows(
 
 
 def sliding(batches: Iterator[_Batch], count: int, length: int, context: int) -> Iterator[Neighbourhood[_Batch]]:
-    """Cores of up to `length` of the stream's `count` items, each with up to `context` more on both sides.
+    """Yield cores of up to `length` of the stream's `count` items, with up to `context` more on both sides.
 
     Batches are as `joined` takes them. None is asked for before it is needed.
     """
@@ -75,7 +75,7 @@ class Ring:
         self.count = 0  # of the frames so far
 
     def slots(self, places: Tensor) -> Tensor:
-        """Where in `planes` the frames at these places in the stream are, if they are held."""
+        """Return where in `planes` the frames at these places in the stream are, if they are held."""
         return places % self._capacity
 
     def extend(self, batch: tuple[Tensor, ...]) -> None:
@@ -86,7 +86,7 @@ class Ring:
         self.count += len(slots)
 
     def take(self, start: int, count: int) -> tuple[Tensor, ...]:
-        """Copies."""
+        """Copy `count` frames out, from this place in the stream on."""
         return tuple(plane.index_select(0, self._slots_from(start, count)) for plane in self.planes)
 
     def _slots_from(self, start: int, count: int) -> Tensor:

@@ -1,1 +1,1 @@
-"""Background plates, and the pictures that lay frames over them or compare frames with them."""
+"""The steps that build a background: its samples, its burnt-in graphics, and the choice among its views."""

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from ...geometry import frame_lattice, resizing
 from ...geometry.camera import Poses, Size
-from ...kernels import blur, dilate, edge_directions, erode
+from ...kernels import blur, dilate, edge_vectors, erode
 from ...media.pixels import size_of, to_grey
 from ...runtime.devices import Batcher, upload
 from ..warping import inset, resample
@@ -31,7 +31,7 @@ def find_graphics(
     poses: Poses,  # for frames of `size`
     size: Size,
 ) -> Tensor:  # [1, 1, h', w'] 0 or 1
-    """Around the edges that keep their place and direction when the scene behind them moves on."""
+    """Mark the edges that keep their place and direction when the scene behind them moves on."""
     step = max(1, len(frames) // _FRAMES)
     scale = min(1.0, GRAPHICS_SIDE / max(size_of(frames)))
     small = max(1, round(frames.shape[-1] * scale)), max(1, round(frames.shape[-2] * scale))
@@ -52,7 +52,7 @@ def find_graphics(
     first, second = upload(first[moved], grey.device), upload(second[moved], grey.device)
 
     # Only sharp edges count: the shading of a subject that the camera follows keeps its direction too.
-    edges = pad(edge_directions((grey - blur(grey, 1))[:, 0]), (1, 1, 1, 1))
+    edges = pad(edge_vectors((grey - blur(grey, 1))[:, 0]), (1, 1, 1, 1))
 
     def compare(pairs: slice) -> Tensor:  # [1, 4, h, w] sums over the pairs
         one, other = edges.index_select(0, first[pairs]), edges.index_select(0, second[pairs])
@@ -78,7 +78,7 @@ def find_graphics(
 
 
 def _bars(brightest: Tensor) -> Tensor:  # [1, 1, h, w]
-    """Lines of pixels, from the edges inward, that are black in every frame."""
+    """Return lines of pixels, from the edges inward, that are black in every frame."""
     bars = torch.zeros_like(brightest)
     for along, across in ((-1, -2), (-2, -1)):
         dark = (brightest.quantile(_BAR_QUANTILE, along, keepdim=True) < _BAR_LEVEL).float()

@@ -15,13 +15,12 @@ from ...geometry.camera import Size, regridded
 from ...kernels import blur, dilate
 from ...media.pixels import resize, size_of
 from ...runtime.devices import large_empty, upload
-from ...runtime.threads import shared_out
+from ...runtime.threads import side_by_side
 from ..canvas import CanvasGeometry
 from ..footage import Footage, Reader
 from ..moving.labelling import label
 from ..moving.motion import background_flow, displaced, measure_motion, motion_score, partner_rows
-from ..planes import RGB, Planes
-from ..warping import halved, within
+from ..warping import RGB, Planes, halved, within
 from .graphics import GRAPHICS_SIDE
 
 _VIEWS = 16  # of each place, on average, for the consensus to choose among
@@ -65,7 +64,7 @@ def speeds(alignment: Alignment, rows: np.ndarray) -> np.ndarray:  # [T] frame s
 
 
 def choose_rows(alignment: Alignment, canvas: CanvasGeometry) -> np.ndarray:
-    """Measured frames, spread evenly over both time and the camera's path."""
+    """Choose measured frames, spread evenly over both time and the camera's path."""
     rows = canvas.rows
     measured = alignment.measured[rows].numpy()
     rows = rows[measured] if measured.any() else rows
@@ -94,7 +93,7 @@ def stored_size(canvas: CanvasGeometry) -> Size:
 
 
 def small_scale(canvas: CanvasGeometry) -> tuple[int, Size]:
-    """How many times smaller the canvas is on which views are compared, and the size of a typical frame on it."""
+    """Return how many times smaller the canvas is on which views are compared, and a frame's size on it."""
     magnification = float(np.median(canvas.magnification(canvas.rows)))
     side = magnification * max(canvas.frame_size)
     is_tiny = side / _USUAL_FACTOR < _TINY_SIDE
@@ -127,7 +126,7 @@ def read_samples(footage: Footage, reader: Reader, canvas: CanvasGeometry, rows:
 
 
 def _gathered(batches: Iterator[Planes], counts: list[int]) -> list[Tensor]:
-    """Like `torch.cat` on each tensor of the batches, without holding everything twice."""
+    """Concatenate each tensor of the batches, without holding everything twice."""
     first = next(batches)
     wholes = unfilled = [large_empty((count, *part.shape[1:]), part) for count, part in zip(counts, first, strict=True)]
     for batch in chain([first], batches):
@@ -140,7 +139,7 @@ def _gathered(batches: Iterator[Planes], counts: list[int]) -> list[Tensor]:
 def find_subjects(
     footage: Footage, previews: Tensor, read: np.ndarray, rows: np.ndarray, partners: np.ndarray
 ) -> Tensor:
-    """`[S, 1, h, w]`, 1 on what moves in each of `rows`. The RGB `previews` are of the rows that were `read`."""
+    """Mark what moves in each of `rows`, `[S, 1, h, w]`. The RGB `previews` are of the rows that were `read`."""
     device, batcher = footage.device, footage.batcher
     width, height = (max(2, side - side % 2) for side in within(size_of(previews), _MOTION_SIDE))
     background = background_flow(footage.alignment, rows, partners, device)
@@ -159,11 +158,11 @@ def find_subjects(
         return dilate((label(*group, []) > 0).to(torch.uint8), _MARGIN)
 
     groups = math.ceil(len(rows) / _GROUP)
-    return torch.cat(shared_out(outline, list(zip(odds.chunk(groups), colours.chunk(groups), strict=True)))).float()
+    return torch.cat([*side_by_side(outline, zip(odds.chunk(groups), colours.chunk(groups), strict=True))]).float()
 
 
 def _belief(first: Tensor, second: Tensor, flow: Tensor, background: Tensor) -> Tensor:  # -> [n, 1, m, k] 0 to 1
-    """In haze and sky, flow strays without explaining the frames any better than the background's does."""
+    """Weigh a flow by how much better it explains the frames than the background's. It strays in haze."""
     own_error, background_error = (displaced(second, each).sub_(first).abs_() for each in (flow, background))
     gain = blur(halved(background_error.sub_(own_error)), 1)
     gain = regridded(gain, (flow.shape[2], flow.shape[3])).clamp_(min=0)
@@ -171,12 +170,11 @@ def _belief(first: Tensor, second: Tensor, flow: Tensor, background: Tensor) -> 
 
 
 def with_removed(footage: Footage, subjects: Tensor, rows: np.ndarray, removed: Any) -> Tensor:  # [S, 1, h, w]
-    """What the user wants out of the clean plate may not move at all, and must not come back from the background."""
+    """Add what the user wants removed, which may not move at all and must not come back from the background."""
     marked = footage.marked(removed, "remove", size_of(subjects))
 
     def add(some: slice) -> Tensor:
-        return torch.maximum(
-            subjects[some], marked.masks_of(footage.frame_numbers[rows[some]], subjects.device)[:, None]
-        )
+        masks = marked.masks_of(footage.frame_numbers[rows[some]], subjects.device)
+        return torch.maximum(subjects[some], masks[:, None])
 
     return footage.batcher.run(add, len(rows), _MASK_BYTES * math.prod(footage.alignment.size))

@@ -6,8 +6,6 @@ Their four parameters are the zoom's logarithm, the roll's angle, and where the 
 curvature a turn is a shift, and these are the similarities.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -48,12 +46,12 @@ class Mesh:
 
     @cached_property
     def extent(self) -> tuple[float, float]:
-        """The frame's right and lower edges."""
+        """Return the frame's right and lower edges."""
         return float(self.to_units[0, 0]) * self.size[0] / 2, float(self.to_units[1, 1]) * self.size[1] / 2
 
     @cached_property
     def shape(self) -> tuple[int, int]:
-        """Rows and columns of vertices."""
+        """Return the numbers of rows and columns of vertices."""
         columns, rows = _CELLS if self.extent[0] >= self.extent[1] else _CELLS[::-1]
         return rows + 1, columns + 1
 
@@ -63,11 +61,11 @@ class Mesh:
         return lattice((-right, -bottom), (right, bottom), self.shape[1], self.shape[0])
 
     def sample(self, fields: Tensor, points: Tensor) -> Tensor:  # [T, V, 2] and [T, N, 2] -> [T, N, 2]
-        """Between the vertices; beyond the frame, a field stays as it is on the edge."""
+        """Interpolate between the vertices. Beyond the frame, a field stays as it is on the edge."""
         return sample_field(fields.mT.unflatten(-1, self.shape), points / points.new_tensor(self.extent))
 
     def tamed(self, offsets: Tensor) -> Tensor:  # [T, V, 2] -> [T, V, 2]
-        """Eased into the limits on stretching the picture, and on bending it."""
+        """Ease the offsets into the limits on stretching the picture, and on bending it."""
         field, places = torch.view_as_complex(offsets), torch.view_as_complex(self.vertices)
         # An affine field is `turn * place + shear * conj(place)`, and stretches one axis over the other by 2 |shear|.
         turn_and_shear = field @ torch.linalg.pinv(torch.stack([places, places.conj()]))
@@ -77,12 +75,12 @@ class Mesh:
 
 
 def within(offsets: Tensor, furthest: float) -> Tensor:  # [T, V, 2] -> [T, V, 2]
-    """Each frame's are scaled down together, so that no vertex moves further."""
+    """Scale each frame's offsets down together, so that no vertex moves further."""
     return offsets * _eased(offsets.norm(dim=2, keepdim=True).amax(1, True), furthest * _HALF_PRECISION)
 
 
 def _eased(size: Tensor, limit: float) -> Tensor:
-    """The factor that keeps `size` under the `limit`, with no kink, and changes what is half as large by 2%."""
+    """Return a smooth factor that keeps `size` under the `limit`, and changes what is half as large by 2%."""
     return limit / (size**4 + limit**4 + 1e-60) ** 0.25
 
 
@@ -92,16 +90,15 @@ class RotationModel:
     curvature: float  # one over the square of the focal length in units
 
     @classmethod
-    def of(cls, lens: Camera, steps: Tensor) -> RotationModel:  # [T, 3, 3] units, of one shot
-        """A turn tilts the picture in proportion to its shift. Changes of speed show that best: they are the shake."""
+    def of(cls, lens: Camera, steps: Tensor) -> "RotationModel":  # [T, 3, 3] units, of one shot
+        """Fit the curvature. A turn tilts the picture in proportion to its shift, as the shake shows best."""
         both_ways = (steps[1:] - invert(steps[1:])).diff(dim=0) / 2
         shift, tilt = both_ways[:, :2, 2], -both_ways[:, 2, :2]
         sizes = shift.square().sum(1)
         # One jolt, which may be a wrong step, counts no more than a few usual frames.
         weight = 1 / (1 + sizes / (4 * sizes.nanmean() + 1e-12))
-        of_shift, of_both, of_tilt = (
-            (weight * (a * b).sum(1)).nansum() for a, b in combinations_with_replacement((shift, tilt), 2)
-        )
+        pairs = combinations_with_replacement((shift, tilt), 2)
+        of_shift, of_both, of_tilt = ((weight * (a * b).sum(1)).nansum() for a, b in pairs)
         unexplained = of_tilt - of_both**2 / (of_shift + 1e-12)
         noise = unexplained.clamp(min=0) / max(1, min(len(shift), _INDEPENDENT))
         slope = of_both / (of_shift + noise / _USUAL_CURVATURE**2 + 1e-12)
@@ -120,7 +117,7 @@ class RotationModel:
         return torch.stack([torch.hypot(cos, sin).log(), torch.atan2(sin, cos), *centre.unbind(-1)], -1)
 
     def closest(self, moved: Tensor, mesh: Mesh) -> Tensor:  # [T, V, 2] where the recorded vertices go -> [T, 4]
-        """Three Gauss-Newton steps on the distances between recorded points, with the Jacobian of no motion."""
+        """Fit by three Gauss-Newton steps on the recorded points, with the Jacobian of no motion."""
         nudged = self.move(_NUDGE * torch.eye(4, dtype=moved.dtype, device=moved.device), mesh.vertices)
         solver = torch.linalg.pinv((nudged - self.move(moved.new_zeros(4), mesh.vertices)).flatten(1) / _NUDGE)
         parameters = (moved - mesh.vertices).nan_to_num(0.0).clamp(-1, 1).flatten(1) @ solver
@@ -130,20 +127,19 @@ class RotationModel:
         return parameters
 
     def flattening(self, drift: Tensor, mesh: Mesh) -> Tensor:  # [T, 2] units -> [T, 3, 3]
-        """From views that have drifted as rigidly as the lens allows, to those that have turned as far."""
+        """Map views that have drifted as rigidly as the lens allows to those that have turned as far."""
         nudge = drift.new_tensor([[0, 0, _NUDGE, 0], [0, 0, 0, _NUDGE]])
         flat, curved = (RotationModel(self.lens, curvature).move(nudge, mesh.vertices) for curvature in (0, 1))
         uneven, by_curvature = (field - field.mean(1, True) for field in (flat - mesh.vertices, curved - flat))
-        most_rigid = RotationModel(
-            self.lens, max(0.0, float(-(uneven * by_curvature).sum() / by_curvature.square().sum()))
-        )
+        curvature = float(-(uneven * by_curvature).sum() / by_curvature.square().sum())
+        most_rigid = RotationModel(self.lens, max(0.0, curvature))
         return self._turns(drift) @ most_rigid._turns(-drift)
 
     def move(self, parameters: Tensor, points: Tensor) -> Tensor:  # [..., 4] and [..., N, 2] recorded
         return self.lens.transfer(self.matrices(parameters), points)
 
     def _turns(self, centre: Tensor) -> Tensor:  # [..., 2] -> [..., 3, 3]
-        """The shortest rotations of the camera that take the frame's centre there."""
+        """Return the shortest rotations of the camera that take the frame's centre there."""
         secant = (1 + self.curvature * centre.square().sum(-1)).sqrt()[..., None, None]
         axis = translations(centre) - identities()
         axis[..., 2, :2] = -self.curvature * centre

@@ -48,7 +48,7 @@ class SteadyOptions:
 
     @property
     def fills(self) -> bool:
-        """Whether borders can show, and are painted from the background."""
+        """Tell whether borders can show, and are painted from the background."""
         return self.border == "fill" or self.locked
 
 
@@ -98,7 +98,7 @@ class ShotPlanner:
         return ShotPlan(wanted.new_full((len(wanted),), crop), corrections @ flattening, border.offsets, shake, overrun)
 
     def _flattening(self, shake: Tensor) -> Tensor:  # [T, 4] -> [T, 3, 3]
-        """A wide view that turns stretches, however slowly. So one that only drifts about a heading slides."""
+        """Let a view that only drifts about a heading slide, since a wide one that turns stretches."""
         from_heading = quick_part(self._path[:, 2:], self._times, _HEADING_SIGMAS * self._sigma, is_level=True)
         drift = from_heading - shake[:, 2:]
         # It moves the corners by up to twice the curvature times the drift.
@@ -122,7 +122,7 @@ class ShotPlanner:
         return self._camera.lens.transfer(self._steps[rows], mesh.vertices) + beyond_steps
 
     def _offsets(self, followed: Tensor, flattening: Tensor) -> Tensor:  # [T, 3, 3] each -> [T, V, 2] float16
-        """They take out the shutter, and the quick part of all motion beyond the `followed` steps."""
+        """Return offsets that take out the shutter, and the quick motion beyond the `followed` steps."""
         vertices, lens, options = self._mesh.vertices, self._camera.lens, self._options
         remainders = torch.empty(len(followed), *vertices.shape, dtype=torch.float16, device="cpu")
         for rows in self._chunks:
@@ -164,7 +164,7 @@ def _held_views(
     segments: Tensor,  # [T]
     steps: Tensor,  # [T, 3, 3] units
 ) -> Tensor:  # [T, 3, 3] from the held view to each frame
-    """The step across a segment's end carries the view on, unless the camera has left it for good."""
+    """Hold one view. The step across a segment's end carries it on, unless the camera has left it for good."""
     starts = [0, *(np.flatnonzero(segments.diff().numpy()) + 1).tolist()]
     views: list[Tensor] = []
     for start, stop in zip(starts, [*starts[1:], len(poses)], strict=True):
@@ -178,6 +178,6 @@ def _held_views(
 
 
 def _typical_pose(poses: Tensor) -> Tensor:  # [T, 3, 3] -> [3, 3]
-    """The pose of the frame that looks nearest to the middle of all the views."""
+    """Return the pose of the frame that looks nearest to the middle of all the views."""
     directions = torch.nn.functional.normalize((invert(poses[len(poses) // 2]) @ poses)[..., 2], dim=-1)
     return poses[(directions - directions.median(0).values).norm(dim=-1).argmin()]

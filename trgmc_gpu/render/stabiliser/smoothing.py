@@ -18,7 +18,7 @@ _MIN_SIGMA = 1e-6  # seconds; no smoothing at all
 
 
 def rising_times(times: Tensor) -> Tensor:  # [T] seconds -> [T]
-    """From 0, with the typical period wherever the stamps stand still, go back or are missing."""
+    """Return times from 0, with the typical period wherever the stamps stand still, go back or are missing."""
     intervals = times.double().diff()
     period = typical_period(times)
     intervals = torch.where(intervals > 0, intervals.clamp(min=_MIN_INTERVAL * period), period)
@@ -26,7 +26,7 @@ def rising_times(times: Tensor) -> Tensor:  # [T] seconds -> [T]
 
 
 def filmed_times(times: Tensor, shifts: Tensor) -> Tensor:  # [T] rising seconds, and [T, 2] into each frame -> [T]
-    """An odd interval between the stamps is believed only as far as the picture has moved to match.
+    """Correct the times: an odd interval is believed only as far as the picture has moved to match.
 
     A steady path moves in proportion to time, so it would leap across a gap that the input does not show.
     """
@@ -50,7 +50,7 @@ def _around(values: Tensor) -> Tensor:  # [T, ...] -> [T, ..., n] those of its n
 
 
 def flips(changes: Tensor) -> Tensor:  # [T, V, 2] of each vertex's speed -> [T, V, 2] the part that is no shake
-    """Where near and far meet, vertices can flip from one's speed to the other's. Shake changes it all over a frame."""
+    """Find where vertices flip between the speeds of near and far. Shake changes it all over a frame."""
     changes = changes.nan_to_num(0.0).clamp(-1, 1)
     own = changes - changes.median(1, True).values
     usual = changes.norm(dim=2, keepdim=True).median(1, True).values + _STILL
@@ -70,7 +70,7 @@ def quick_part(
     *,
     is_level: bool = False,
 ) -> Tensor:  # [T, ...]
-    """How far their running sum lies from a Gaussian-weighted straight line through its neighbours.
+    """Return how far their running sum lies from a Gaussian-weighted straight line through its neighbours.
 
     A line, unlike a mean, keeps a steady pan steady up to the ends of the shot. A level one is the mean.
     """
@@ -94,7 +94,7 @@ def _neighbours(times: Tensor, own: slice, reach: float) -> slice:
 
 
 def _line_weights(offsets: Tensor, is_level: bool) -> Tensor:  # [n, m] standard deviations -> [n, m]
-    """What each of a frame's m neighbours adds to the fitted line's value at offset 0."""
+    """Return what each of a frame's m neighbours adds to the fitted line's value at offset 0."""
     offsets = offsets.clamp(-_REACH, _REACH)
     bell = torch.exp(offsets.square() / -2)
     weights = (bell - torch.exp(offsets.new_tensor(_REACH**2 / -2))).clamp(min=0)

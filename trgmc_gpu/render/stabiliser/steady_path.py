@@ -5,8 +5,6 @@ Where the crop allows it, the path is a Gaussian smoothing. Elsewhere it departs
 a quadratic programme with the border as its constraint, after Grundmann, Kwatra and Essa (2011).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -16,7 +14,6 @@ from torch.nn.functional import pad
 
 from ...geometry import identities, invert
 from ...runtime.progress import heartbeat
-from .banded import solve_banded
 from .mesh import Mesh, RotationModel
 from .smoothing import quick_part, typical_period
 from .surround import Outline
@@ -50,18 +47,18 @@ class Border:
     offsets: Tensor  # [T, V, 2] of the mesh
     flattening: Tensor  # [T, 3, 3] which comes before any correction
 
-    def at(self, rows: slice) -> Border:
+    def at(self, rows: slice) -> "Border":
         return replace(self, offsets=self.offsets[rows], flattening=self.flattening[rows])
 
     def room(self, corrections: Tensor, crop: Tensor | float) -> Tensor:  # [T, 3, 3] and [T, 1, 1] -> [T, N] units
-        """How far inside the picture's outline each point is sampled; negative outside."""
+        """Return how far inside the picture's outline each point is sampled; negative outside."""
         places, normals = self.outline.places, self.outline.normals
         moved = self.rotation.lens.transfer(corrections @ self.flattening, places * crop)
         moved = moved + self.mesh.sample(self.offsets, moved)
         return ((places - moved) * normals).sum(-1)
 
     def room_by_parameters(self, crop: float) -> Tensor:  # [N, 4]
-        """The derivative of `room` by the parameters of a small correction."""
+        """Return the derivative of `room` by the parameters of a small correction."""
         flat = replace(self, offsets=self.offsets.new_zeros(5, *self.offsets.shape[1:]), flattening=identities(5))
         nudges = torch.cat([torch.zeros(1, 4), torch.eye(4)]).double() * _NUDGE
         room = flat.room(self.rotation.matrices(nudges), crop)
@@ -75,7 +72,7 @@ class Border:
 
 
 def largest(holds: Callable[[Tensor], Tensor], count: int) -> Tensor:
-    """The largest value in 0 to 1 at which `holds` does, for each of `count` frames, by bisection."""
+    """Return the largest value in 0 to 1 at which `holds` does, for each of `count` frames, by bisection."""
     value = torch.zeros(count, dtype=torch.float64, device="cpu")
     for power in range(1, _BISECTIONS + 1):
         value = torch.where(holds(value + 0.5**power), value + 0.5**power, value)
@@ -85,7 +82,7 @@ def largest(holds: Callable[[Tensor], Tensor], count: int) -> Tensor:
 def smooth_corrections(
     rotation: RotationModel, steps: Tensor, times: Tensor, sigma: float, near: Tensor | None = None
 ) -> Tensor:  # [T, 4] each
-    """The corrections that leave a Gaussian smoothing of the path, whatever the crop.
+    """Return the corrections that leave a Gaussian smoothing of the path, whatever the crop.
 
     Motions do not add up exactly: a roll swings a shifted view. That part is taken from corrections `near` these.
     """
@@ -99,7 +96,7 @@ def smooth_corrections(
 
 
 def corrections_within(border: Border, crop: float, steps: Tensor, times: Tensor, sigma: float) -> Tensor:  # [T, 4]
-    """The same, with the crop as a constraint."""
+    """Return `smooth_corrections` with the crop as a constraint."""
     corrections = torch.zeros_like(steps)
     for _ in range(2):  # the first round finds corrections near enough to the last
         wanted = smooth_corrections(border.rotation, steps, times, sigma, corrections)
@@ -128,7 +125,7 @@ class _Bending:
     """The cost of departing from the smooth path: the squares of the departure and of its acceleration."""
 
     def __init__(self, intervals: Tensor, stiffness: float, settled: Tensor) -> None:
-        """`intervals` `[S + T - 1]` are in frame periods, and the first departures `settled` `[S, 4]` are given."""
+        """Set up the cost for `intervals` `[S + T - 1]` in frame periods, after the `settled` departures `[S, 4]`."""
         self._settled, self._costs = settled, settled.new_tensor(_COSTS)
         before, after = intervals[:-1], intervals[1:]
         scale = stiffness**2 / ((before + after) / 2).sqrt()
@@ -154,7 +151,7 @@ class _Bending:
 
 
 def _interior_point(border: Border, crop: float, wanted: Tensor, bending: _Bending) -> Tensor:  # [T, 4]
-    """Primal-dual Newton steps. The room is measured anew at each, so the lens and the mesh count in full."""
+    """Take primal-dual Newton steps. The room is measured anew at each, so the lens and the mesh count."""
     clearance = min(_CLEARANCE, (1 - crop) / 8)
     # The last constraint: to zoom in further than the smooth path does would be another crop.
     least_zoom = wanted[:, :1].clamp(min=crop - 1, max=0) - _CLEARANCE
@@ -163,9 +160,8 @@ def _interior_point(border: Border, crop: float, wanted: Tensor, bending: _Bendi
     products = (jacobian[:, :, None] * jacobian[:, None]).flatten(1)
 
     def room_at(corrections: Tensor) -> Tensor:
-        return torch.cat(
-            [border.room(border.rotation.matrices(corrections), crop) - clearance, corrections[:, :1] - least_zoom], 1
-        )
+        room = border.room(border.rotation.matrices(corrections), crop)
+        return torch.cat([room - clearance, corrections[:, :1] - least_zoom], 1)
 
     corrections, room = wanted, room_at(wanted)
     if (room >= 0).all() and not bending.gradient(torch.zeros_like(wanted)).any():
@@ -189,12 +185,12 @@ def _interior_point(border: Border, crop: float, wanted: Tensor, bending: _Bendi
 
 
 def _longest_step(values: Tensor, step: Tensor) -> Tensor:
-    """At most 1, and short enough to keep the positive `values` positive."""
+    """Return the longest step, up to 1, that keeps the positive `values` positive."""
     return _TO_BOUNDARY / (-step / values).amax().clamp(min=_TO_BOUNDARY)
 
 
 def _inside(border: Border, crop: float, corrections: Tensor) -> Tensor:  # [T, 4]
-    """No border may show, even where the solver has not settled. No correction at all always fits."""
+    """Shrink any correction under which a border would show. No correction at all always fits."""
     corrections = corrections.nan_to_num(0.0, 0.0, 0.0)
     if border.fits(border.rotation.matrices(corrections), crop).all():
         return corrections
@@ -202,3 +198,57 @@ def _inside(border: Border, crop: float, corrections: Tensor) -> Tensor:  # [T, 
         lambda share: border.fits(border.rotation.matrices(corrections * share[:, None]), crop), len(corrections)
     )
     return corrections * share[:, None]
+
+
+def solve_banded(
+    diagonal: Tensor,  # [T, D, D]
+    to_next: Tensor,  # [T, D, D] the block at (t, t + 1); zero where that is past the end
+    to_second_next: Tensor,  # [T, D, D] the block at (t, t + 2)
+    right_side: Tensor,  # [T, D]
+) -> Tensor:  # [T, D]
+    """Solve a symmetric positive definite system. Taken in pairs, frames are tied only to their neighbours."""
+    count, size = right_side.shape
+    if count % 2:
+        diagonal = _with_identity(diagonal)
+        to_next, to_second_next, right_side = map(_with_zero, (to_next, to_second_next, right_side))
+    within = to_next[0::2]
+    pair_diagonal = _blocks(diagonal[0::2], within, within.mT, diagonal[1::2])
+    to_next_pair = _blocks(to_second_next[0::2], torch.zeros_like(within), to_next[1::2], to_second_next[1::2])
+    solution = _cyclic_reduction(pair_diagonal, to_next_pair, right_side.reshape(-1, 2 * size, 1))
+    return solution.reshape(-1, size)[:count]
+
+
+def _cyclic_reduction(diagonal: Tensor, upper: Tensor, right_side: Tensor) -> Tensor:  # [n, D, D] twice, [n, D, 1]
+    """Eliminate every second unknown at once, so that a block-tridiagonal system takes log2(n) rounds."""
+    count, size, _ = diagonal.shape
+    if count == 1:
+        return torch.linalg.solve_ex(diagonal, right_side).result
+    if count % 2:
+        diagonal, upper, right_side = _with_identity(diagonal), _with_zero(upper), _with_zero(right_side)
+    into_odd, out_of_odd = upper[0::2], upper[1::2]
+    solved = torch.linalg.solve_ex(diagonal[1::2], torch.cat([into_odd.mT, out_of_odd, right_side[1::2]], -1)).result
+    by_previous, by_next, alone = solved.split([size, size, 1], -1)
+
+    even = _cyclic_reduction(
+        diagonal[0::2] - into_odd @ by_previous - _delayed(out_of_odd.mT @ by_next),
+        -into_odd @ by_next,
+        right_side[0::2] - into_odd @ alone - _delayed(out_of_odd.mT @ alone),
+    )
+    odd = alone - by_previous @ even - by_next @ _with_zero(even[1:])
+    return torch.stack([even, odd], 1).flatten(0, 1)[:count]
+
+
+def _blocks(top_left: Tensor, top_right: Tensor, bottom_left: Tensor, bottom_right: Tensor) -> Tensor:
+    return torch.cat([torch.cat([top_left, top_right], -1), torch.cat([bottom_left, bottom_right], -1)], -2)
+
+
+def _with_identity(matrices: Tensor) -> Tensor:  # [n, D, D] -> [n + 1, D, D]
+    return torch.cat([matrices, torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)[None]])
+
+
+def _with_zero(values: Tensor) -> Tensor:  # [n, ...] -> [n + 1, ...]
+    return torch.cat([values, values.new_zeros(1, *values.shape[1:])])
+
+
+def _delayed(values: Tensor) -> Tensor:  # [n, D, E]: zero, and then all but the last
+    return pad(values, (0, 0, 0, 0, 1, 0))[:-1]

@@ -1,7 +1,5 @@
 """The black surround of a picture, such as bars or an endoscope's rim. It is fixed to the frame, and must stay so."""
 
-from __future__ import annotations
-
 import warnings
 from contextlib import closing
 from dataclasses import dataclass
@@ -37,7 +35,7 @@ class Outline:
     inside: Tensor | None = None  # [1, 1, h, w] float32, 1 on the picture; None if that is the whole frame
 
     @classmethod
-    def of_frame(cls, mesh: Mesh) -> Outline:
+    def of_frame(cls, mesh: Mesh) -> "Outline":
         grid = mesh.vertices.view(*mesh.shape, 2)
         sides = grid[0], grid[-1], grid[:, 0], grid[:, -1]
         normals = grid.new_tensor([[0, -1], [0, 1], [-1, 0], [1, 0]])
@@ -45,12 +43,12 @@ class Outline:
 
     @property
     def radius(self) -> float:
-        """From the frame's centre to the nearest side."""
+        """Return the distance from the frame's centre to the nearest side."""
         return float((self.places * self.normals).sum(1).min())
 
 
 def find_outlines(footage: Footage, shots: list[slice], mesh: Mesh) -> list[Outline]:
-    """One for each shot. A surround takes in a corner, so reading stops once the last shot has lit all four."""
+    """Find each shot's outline. A surround takes in a corner, so reading stops once all four are lit."""
     size = fitted(mesh.size, (_SIDE, _SIDE))
     outlines: list[Outline] = []
     brightest, total, row = None, np.zeros(size[::-1]), 0
@@ -74,7 +72,7 @@ def find_outlines(footage: Footage, shots: list[slice], mesh: Mesh) -> list[Outl
 
 
 def _has_opencv(name: str) -> bool:
-    """On a server it often lacks libGL, and stabilising must work all the same."""
+    """Tell whether OpenCV loads. On a server it often lacks libGL, and stabilising must work all the same."""
     try:
         import_module("cv2")
     except ImportError as error:
@@ -85,16 +83,15 @@ def _has_opencv(name: str) -> bool:
 
 
 def _black(brightest: np.ndarray) -> float:  # [h, w]
-    """The level up to which a pixel is black."""
+    """Return the level up to which a pixel is black."""
     if brightest.dtype == np.uint8:
         return min(_MAX_BLACK, int(brightest.min()) + _BLACK * 255)
-    return (
-        float(brightest.min() + _BLACK * np.ptp(brightest)) if brightest.min() < _BLACK * brightest.max() else -np.inf
-    )
+    has_black = brightest.min() < _BLACK * brightest.max()
+    return float(brightest.min() + _BLACK * np.ptp(brightest)) if has_black else -np.inf
 
 
 def _outline(brightest: np.ndarray, mean: np.ndarray, size: Size, mesh: Mesh) -> Outline | None:  # [h, w] each
-    """Around the largest part that is ever lit, if its edge is lit at most times. Text beside it stays fixed too."""
+    """Outline the largest part that is ever lit, if its edge is mostly lit. Text beside it stays fixed too."""
     import cv2
 
     black = _black(brightest)

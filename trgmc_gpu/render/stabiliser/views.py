@@ -30,9 +30,8 @@ from ...runtime.indexing import chunks, runs
 from ...runtime.threads import thread_pool
 from ..exposure import matching_gains
 from ..footage import Footage, Reader
-from ..planes import Planes
 from ..scene import Plate, Scene
-from ..warping import as_bytes, enlarge, resample
+from ..warping import Planes, as_bytes, enlarge, resample
 from .mesh import Mesh
 from .shot import ShotPlanner, SteadyOptions
 from .surround import Outline, find_outlines
@@ -68,27 +67,27 @@ class SteadyViews:
         return self.alignment._camera([row]).lens.rescaled(self.mesh.to_units)
 
     def sources(self, rows: np.ndarray, points: Tensor) -> Tensor:  # [N, 2] -> [B, N, 2], all in units
-        """Where these points of the output lie in the input frames."""
+        """Return where these points of the output lie in the input frames."""
         corrections, cropped = self.corrections[rows], points * self.crops[rows, None, None]
         lenses = equal_runs([self.lens_of(row) for row in rows])
         moved = torch.cat([lens.transfer(corrections[run], cropped[run]) for lens, run in lenses])
         return moved + self.mesh.sample(self.offsets[rows], moved)
 
     def ideal_sources(self, rows: np.ndarray) -> Tensor:  # rows of one segment -> [B, 3, m, n]
-        """The ideal pixels of the input frames that a lattice over the output shows, without the mesh."""
+        """Return the ideal pixels of the input frames that a lattice over the output shows, without the mesh."""
         cropped = self._lattice(self.mesh.size, _LATTICE) * self.crops[rows, None, None]
         ideal = self.corrections[rows] @ homogeneous(self.lens_of(rows[0]).undistort(cropped))
         return (self.mesh.to_pixels @ ideal).unflatten(-1, (_LATTICE, _LATTICE))
 
     def rays(self, rows: np.ndarray, size: Size, device: torch.device) -> Tensor:  # [B, 3, m, m]
-        """What `kernels.warp` takes for these rows, for the output or for a smaller plane of it."""
+        """Return what `kernels.warp` takes for these rows, for the output or for a smaller plane of it."""
         side = 1 + math.ceil((_LATTICE - 1) * min(1, size[0] / self.mesh.size[0]))
         sources = self.sources(rows, self._lattice(size, side))
         rays = homogeneous(sources / sources.new_tensor(self.mesh.extent))
         return upload(rays.unflatten(-1, (side, side)), device, torch.float32)
 
     def _lattice(self, size: Size, side: int) -> Tensor:  # [side * side, 2] units
-        """Between the outermost pixels of a picture of `size`."""
+        """Return a lattice between the outermost pixels of a picture of `size`."""
         right, bottom = (edge * (1 - 1 / pixels) for edge, pixels in zip(self.mesh.extent, size, strict=True))
         return lattice((-right, -bottom), (right, bottom), side, side)
 
@@ -101,7 +100,7 @@ class SteadyViews:
         )
 
     def remarks(self) -> list[str]:
-        """What is poor about it."""
+        """Return the quality warnings for the stabilised video."""
         late = (self.overrun > _OVERRUN * max(self.mesh.size)).numpy()
         if not late.any():
             return []
@@ -112,15 +111,14 @@ class SteadyViews:
 
 
 def plan_views(footage: Footage, options: SteadyOptions, ignore: Any = None) -> SteadyViews:
-    """`ignore` serves only for an alignment whose motion field has yet to be measured."""
+    """Plan each shot. `ignore` serves only for an alignment whose motion field has yet to be measured."""
     alignment = footage.with_motion_field(ignore)
     mesh = Mesh(alignment.size, float(footage.clip.pixel_aspect))
     shots = [slice(rows[0], rows[-1] + 1) for rows in runs(alignment.shots.numpy())]
     outlines = find_outlines(footage, shots, mesh)
     with thread_pool(footage.device), torch.inference_mode():
-        plans = [
-            ShotPlanner(alignment[rows], mesh, each, options).plan() for rows, each in zip(shots, outlines, strict=True)
-        ]
+        outlined = zip(shots, outlines, strict=True)
+        plans = [ShotPlanner(alignment[rows], mesh, each, options).plan() for rows, each in outlined]
     crops, corrections, offsets, shake, overrun = map(torch.cat, zip(*plans, strict=True))
     views = SteadyViews(alignment, mesh, crops, corrections, offsets, shake, overrun, shots, outlines, options.fills)
     for remark in views.remarks():
@@ -139,17 +137,17 @@ class SteadyPath:
 
     @property
     def crops(self) -> Tensor:
-        """`(T,)`, the share of each side that is kept."""
+        """Return `(T,)`, the share of each side that is kept."""
         return self._views.crops
 
     @property
     def shake(self) -> Tensor:
-        """`(T,)`, by how many of the input's pixels the output's motion changes from one frame to the next."""
+        """Return `(T,)`, the change in the output's motion from one frame to the next, in the input's pixels."""
         return self._views.shake[:, 1]
 
     @cached_property
     def homographies(self) -> Tensor:
-        """`(T, 3, 3)`, the plain homographies that come closest, from each frame's pixels to its output's."""
+        """Return `(T, 3, 3)`, the closest plain homographies from each frame's pixels to its output's."""
         views, mesh, parts = self._views, self._views.mesh, []
         for rows in chunks(np.arange(len(self.crops))):
             sources = views.sources(rows, mesh.vertices)[:, None]
@@ -160,7 +158,7 @@ class SteadyPath:
         return mesh.to_pixels @ invert(torch.cat(parts)) @ mesh.to_units
 
     def to_output(self, points: Any, frame: int) -> Tensor:
-        """Pixels `(..., 2)` of an input frame in its output, through the lens, the shutter and the mesh."""
+        """Map pixels `(..., 2)` of an input frame to its output, through the lens, the shutter and the mesh."""
         points, mesh = checked_points(points, 2), self._views.mesh
         rows = np.array([self._views.alignment._row(frame)])
         recorded = project(mesh.to_units, points.reshape(1, -1, 2))
@@ -171,7 +169,7 @@ class SteadyPath:
         return project(mesh.to_pixels, cropped / self.crops[rows]).reshape(points.shape)
 
     def boxes_to_output(self, boxes: Any, frame: int) -> Tensor:
-        """For boxes `(..., 4)` as `x1, y1, x2, y2`: the upright box around each one's mapped corners."""
+        """Map boxes `(..., 4)` as `x1, y1, x2, y2` to the upright box around each one's mapped corners."""
         return map_boxes(lambda corners: self.to_output(corners, frame), checked_points(boxes, 4))
 
 
@@ -210,7 +208,7 @@ def _filled(footage: Footage, reader: Reader, views: SteadyViews, plate: Plate) 
 
 
 def steadied_slices(footage: Footage, stack: TiffStack, views: SteadyViews) -> Iterator[Tensor]:  # [n, C, H, W] float32
-    """Every channel of every slice of a stack, in its own units."""
+    """Yield every channel of every slice of a stack, stabilised and in its own units."""
     width, height = footage.alignment.size
     rows = np.arange(len(footage.alignment)).repeat(stack.slices)
     length = footage.batch_length(_BYTES_PER_PIXEL * stack.channels * width * height)
@@ -227,7 +225,7 @@ def _unfilled(views: SteadyViews, rows: np.ndarray, pixels: Tensor) -> Tensor:  
 
 
 def _inside(views: SteadyViews, rows: np.ndarray, like: Tensor) -> Tensor | None:  # [B, 1, H, W] bool
-    """False on the surround, which is copied from the input. None if no frame has one."""
+    """Mark the picture within the surround, which is copied from the input. None if no frame has one."""
     shots = np.searchsorted([shot.start for shot in views.shots], rows, "right") - 1
     distinct, which = np.unique(shots, return_inverse=True)
     masks = [views.outlines[shot].inside for shot in distinct]

@@ -1,22 +1,23 @@
-"""MOTChallenge files, `frame, id, left, top, width, height, ...` counted from 1, and their tracks on a background."""
-
-from __future__ import annotations
+"""Trackers' files: MOTChallenge tracks, `frame, id, left, top, width, height, ...` from 1, and an alignment as text."""
 
 import colorsys
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFont
+from torch import Tensor
 
 from ..alignment import Alignment
 from ..errors import InputError
-from ..estimation.features import FrameBoxes
+from ..estimation.features import FrameBoxes, padded_boxes
 from ..media.tables import read_table
 from ..render.report import with_lines
 from ..render.scene import Plate
 from ..runtime.files import PathLike
-from ..runtime.indexing import run_ends
+from ..runtime.indexing import chunks, run_ends
+from .adapters import centres_of, closest_similarities, similarities_under
 
 _FILLERS = (1.0, -1.0, -1.0, -1.0)  # confidence, and the three columns that only 3D tracking uses
 _LABELS = {"frame": "frame(id|no|num|number|index|idx)?", "id": "(track|object|obj|target)?id|track|identity"}
@@ -30,6 +31,9 @@ _MAX_MAGNITUDE = 1e12  # of those six; frames and ids must fit an integer
 
 _HUE_STEP = 0.618  # of the colour circle; the golden ratio keeps near numbers far apart
 _PIXELS_PER_TEXT_HEIGHT = 110  # of the picture's longer side
+
+_CSV_COLUMNS = "frame,time,segment,measured,error,h11,h12,h13,h21,h22,h23,h31,h32,h33,shot"
+_TRANSFORM_COLUMNS = "frame,time,h11,h12,h13,h21,h22,h23,h31,h32,h33"
 
 
 class MotTracks(NamedTuple):
@@ -48,14 +52,14 @@ class MotTracks(NamedTuple):
         if self.frames.max(initial=0) >= frames:
             raise InputError(f"{self.path}: has boxes in frame {self.frames.max() + 1}, but the clip ends at {frames}")
 
-    def within(self, alignment: Alignment) -> MotTracks:
+    def within(self, alignment: Alignment) -> "MotTracks":
         """The boxes of the frames that it holds."""
         return self.at(np.isin(self.frames, alignment.frames.numpy()))
 
-    def at(self, index: np.ndarray) -> MotTracks:
+    def at(self, index: np.ndarray) -> "MotTracks":
         return MotTracks(self.path, self.frames[index], self.ids[index], self.boxes[index], self.rest[index])
 
-    def in_order(self) -> MotTracks:
+    def in_order(self) -> "MotTracks":
         """By track, and then by frame."""
         return self.at(np.lexsort((self.frames, self.ids)))
 
@@ -135,3 +139,41 @@ def with_tracks(plate: Plate, tracks: MotTracks, alignment: Alignment) -> Image.
 def _colour(track: int) -> tuple[int, int, int]:
     red, green, blue = (round(255 * value) for value in colorsys.hsv_to_rgb(track * _HUE_STEP % 1, 0.85, 1))
     return red, green, blue
+
+
+def gmc_text(alignment: Alignment) -> str:
+    """A row per frame with the similarity closest to its step: the identity at first, and at each cut."""
+    return _gmc_rows(closest_similarities(alignment.steps.numpy(), alignment.size), alignment.frames)
+
+
+def gmc_text_under_boxes(alignment: Alignment, boxes: FrameBoxes) -> str:
+    """The same for the ground under the boxes of the frame before, by the motion field."""
+    similarities = []
+    for rows in chunks(np.arange(len(alignment))):
+        before = padded_boxes([boxes.get(frame - 1) for frame in alignment.frames[rows].tolist()])
+        similarities.append(similarities_under(centres_of(before), alignment._motion, rows))
+    return _gmc_rows(np.concatenate(similarities), alignment.frames)
+
+
+def _gmc_rows(similarities: np.ndarray, frames: Tensor) -> str:  # [T, 2, 3] and [T]
+    rows = zip(frames.tolist(), similarities.reshape(-1, 6).tolist(), strict=True)
+    return "".join("\t".join([str(index), *(f"{value:.9g}" for value in row)]) + "\n" for index, row in rows)
+
+
+def csv_text(alignment: Alignment) -> str:
+    lines = [_CSV_COLUMNS]
+    fields = alignment.frames, alignment.times, alignment.segments, alignment.measured, alignment.errors
+    columns = [field.tolist() for field in (*fields, alignment.homographies.flatten(1), alignment.shots)]
+    for frame, time, segment, measured, error, entries, shot in zip(*columns, strict=True):
+        shown = "" if math.isnan(error) else f"{error:.4f}"
+        matrix = ",".join(map(repr, entries))
+        lines.append(f"{frame},{time:.6f},{segment},{int(measured)},{shown},{matrix},{shot}")
+    return "\n".join(lines) + "\n"
+
+
+def transforms_text(alignment: Alignment, homographies: Tensor) -> str:  # [T, 3, 3]
+    """A row per frame with its homography, scaled so that the last entry is 1."""
+    entries = (homographies / homographies[:, 2:, 2:]).flatten(1).tolist()
+    rows = zip(alignment.frames.tolist(), alignment.times.tolist(), entries, strict=True)
+    lines = [f"{frame},{time:.6f},{','.join(map(repr, matrix))}" for frame, time, matrix in rows]
+    return "\n".join([_TRANSFORM_COLUMNS, *lines]) + "\n"
