@@ -17,7 +17,6 @@ from trgmc_gpu.geometry.lens import Lens
 from trgmc_gpu.media.clip import PixelFormat
 from trgmc_gpu.render.compensation.plan import plan_warps
 from trgmc_gpu.render.footage import Footage, Reader
-from trgmc_gpu.render.plates.graphics import find_graphics
 from trgmc_gpu.render.stabiliser.views import SteadyOptions, plan_views, steadied
 
 WIDTH, HEIGHT = SIZE = 160, 120
@@ -172,10 +171,3 @@ def test_the_transforms_crop_just_fits_and_its_warps_are_plain(frames: Tensor) -
     warps = Compensate(fill="crop").details(frames, aligned(LENS)).warps
     assert (plan.move(torch.arange(LENGTH).numpy(), sources, project) - PIXELS).abs().max() < 0.1
     assert (project(warps, sources) - PIXELS).norm(dim=-1).mean() < 1
-
-
-def test_graphics_are_found_with_the_lens_of_the_smaller_frames(frames: Tensor, monkeypatch) -> None:
-    used, warp_maps = [], Poses.warp_maps
-    monkeypatch.setattr(Poses, "warp_maps", lambda poses, *rest: used.append(poses.camera) or warp_maps(poses, *rest))
-    find_graphics(resized(frames[::4], (120, 90)).byte(), Poses(POSES[::4], LENS), SIZE)
-    assert [camera.unit for camera in used] == [(75, 75)]

@@ -48,6 +48,9 @@ class Evidence:
     link_frames: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), np.int64))  # [S, 2]
     link_points: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, 2), np.float32))  # [S, 2, 2] x, y in each
     notes: dict[str, Any] = field(default_factory=dict)  # the settings, and the detector that was used
+    # What is fixed to the frame. Both are None where that has not been looked for.
+    fixed_frames: np.ndarray | None = None  # [F] ascending: from each on, its mask holds; before the first, none does
+    fixed_layer: np.ndarray | None = None  # [F, h, w] bool, over the whole frame
 
 
 class _Origin(NamedTuple):

@@ -11,6 +11,7 @@ _NEW_NAMES = {
     "ground": "geometry.ground",
     "lens": "geometry.lens",
     "render.stabiliser.result": "render.stabiliser.views",
+    "render.stabiliser.surround": "render.stabiliser.mesh",
     "training": "batch",
     "training.dataset": "batch.dataset",
 }

@@ -132,6 +132,8 @@ def numbered_as_source(alignment: Alignment, clip: Clip) -> Alignment:
     if not first:
         return alignment
     evidence = replace(evidence, keyframes=evidence.keyframes + first, link_frames=evidence.link_frames + first)
+    if evidence.fixed_frames is not None:
+        evidence = replace(evidence, fixed_frames=evidence.fixed_frames + first)
     return replace(alignment, frames=alignment.frames + first, _evidence=evidence)
 
 

@@ -18,7 +18,6 @@ from .features import Raster, Scaling, Window, regroup
 from .keyframes import NONE, KeyframeMap, evict
 from .stages.chain import choose_keyframes, link_chain, regular_positions
 from .stages.denoising import Denoiser
-from .stages.fades import FadeFinder
 from .stages.inbetweens import Placements, final_poses, place_frames
 from .stages.joint import solve_keyframes
 from .stages.labels import label_terms
@@ -26,6 +25,7 @@ from .stages.parallax import measure_parallax, with_motion_field
 from .stages.segments import Timeline, to_alignment
 from .stages.shutter import PooledLinks, pool_edges, seeks_shutter, with_shutters
 from .stages.steps import Measurement, StepMeter, Steps
+from .stages.transitions import Transitions
 
 _RELIABLE = 0.55  # background probability; more than a point has before any vote
 _LINKS_KEPT, _LINKS_LOOKED_AT = 3, 12  # of each edge: enough for the report's picture
@@ -86,7 +86,7 @@ class History:
         if seeks_shutter(self._keymap.config, window):
             self._pooled.append(pool_edges(self._keymap, keyframes))
 
-    def timeline(self, clip: int, fades: FadeFinder) -> Timeline:
+    def timeline(self, clip: int, transitions: Transitions) -> Timeline:
         graph, frames = self._keymap.graph, joined(self._frames)
         mine = frames.clip == clip
         placements = rows_of(joined(self._placements), mine)
@@ -94,7 +94,7 @@ class History:
         nearer, further = placements.keyframes.T
         is_keyframe = nearer == further
         error = np.where(is_keyframe, graph.error[nearer], placements.error)
-        terms = label_terms(self._keymap, fades, np.arange(len(nearer)), steps, nearer, error)
+        terms = label_terms(self._keymap, transitions, np.arange(len(nearer)), steps, nearer, error)
         is_fitted = is_keyframe | placements.measured
         is_placed = is_fitted | graph.together(nearer, further)
         return Timeline(
@@ -164,7 +164,6 @@ class OfflineAligner:
         self._with_field = with_field
         self._steps = StepMeter(self.keymap, clips)
         self._denoiser = Denoiser(self.keymap.store.batcher, clips)
-        self._fades = FadeFinder(self.keymap)
         self._history = History(self.keymap)
 
     def align_window(self, window: Window) -> None:
@@ -172,19 +171,20 @@ class OfflineAligner:
         keymap = self.keymap
         regular = regular_positions(window, keymap.config.keyframe_step)
         window, steps, motion = measure_steps(self._denoiser, self._steps, window, regular)
-        self._fades.observe(window, steps, motion)
+        transitions = self._steps.transitions.found
         parallax = measure_parallax(keymap, steps, motion) if self._with_field else steps.found
-        positions = choose_keyframes(keymap, window, steps, regular)
+        positions = choose_keyframes(keymap, window, steps, regular, transitions)
         keyframes = link_chain(keymap, window, steps, motion, positions)
-        solve_keyframes(keymap, window, keyframes, self._fades)
+        solve_keyframes(keymap, window, keyframes, transitions)
         placements, pooled = place_frames(keymap, window, steps, keyframes)
         self._history.record(window, steps, parallax, keyframes, placements, pooled)
         evict(keymap, keyframes)
 
     def result(self, clip: int, scaling: Scaling, sensor_down: tuple[int, int]) -> Alignment:
         """Return a clip's alignment, once all of its windows have been through."""
-        timeline = self._history.timeline(clip, self._fades)
-        alignment = to_alignment(timeline, scaling, self._history.evidence(clip, scaling))
+        timeline = self._history.timeline(clip, self._steps.transitions.found)
+        evidence = replace(self._history.evidence(clip, scaling), **self._steps.fixed_layer.of_clip(clip, scaling))
+        alignment = to_alignment(timeline, scaling, evidence)
         alignment = with_shutters(alignment, self._history.pooled(clip), scaling, sensor_down)
         if not self._with_field or timeline.steps is None:
             return alignment
@@ -192,7 +192,7 @@ class OfflineAligner:
 
 
 def remeasured(alignment: Alignment, pieces: Iterable[Window], scaling: Scaling, device: torch.device) -> Alignment:
-    """Measure the motion field of an older alignment from its frames, whose times replace its own."""
+    """Measure the fixed layer of an alignment that lacks it. One without a motion field gets that, and new times."""
     keymap = KeyframeMap(scaling.raster, Config(), device)
     denoiser, meter, parts = Denoiser(keymap.store.batcher, clips=1), StepMeter(keymap, clips=1), []
     for window in regroup(pieces, window_length(keymap.config, scaling.raster), len(alignment), carry=True):
@@ -202,6 +202,11 @@ def remeasured(alignment: Alignment, pieces: Iterable[Window], scaling: Scaling,
         parts.append([field[~window.is_carried] for field in (window.times, parallax, *steps)])
     times, parallax, *fields = map(np.concatenate, zip(*parts, strict=True))
     steps = Steps(*fields)
+    frames, layer = meter.fixed_layer.of_clip(0, scaling).values()
+    evidence = replace(alignment._evidence, fixed_frames=alignment.frames.numpy()[frames], fixed_layer=layer)
+    alignment = replace(alignment, _evidence=evidence)
+    if alignment._motion_field is not None:
+        return alignment
     alignment = replace(alignment, times=torch.from_numpy(times).double())
     if not alignment._has_own_steps and not alignment._optics:
         # Steps that follow from poses stop at the end of each segment, where the shot may go on.

@@ -1,6 +1,5 @@
 """The default method on frames as they arrive: the offline aligner's stages, on a window of two frames."""
 
-from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +9,6 @@ import torch
 from ..config import Config
 from ..geometry import IDENTITY, distances, invert, normalise
 from ..geometry.camera import PINHOLE
-from ..runtime.devices import joined, rows_of
 from .congealing.fitting import Fit
 from .features import Raster, Scaling, Window
 from .keyframes import MIN_TEXTURE, NONE, KeyframeMap, Pairs, evict, forget
@@ -18,9 +16,8 @@ from .live_poses import IdealPose, LiveSegments, plain_pose
 from .registration import Prior, is_firm, place
 from .stages.chain import MAX_TRAVEL, link_chain, link_keyframes
 from .stages.denoising import Denoiser
-from .stages.fades import FadeFinder
 from .stages.joint import solve_keyframes
-from .stages.labels import AROUND, LabelTerms, label_terms
+from .stages.labels import LabelTerms, label_terms
 from .stages.segments import best_steps
 from .stages.steps import BlockMotion, StepMeter, Steps, vote_by_steps
 
@@ -58,9 +55,7 @@ class LiveClip:
         self.keymap = KeyframeMap(scaling.raster, config, device, [scaling.straight_lens(pixel_aspect)])
         self.segments: LiveSegments = LiveSegments(scaling.raster, None if after is None else after.segments)
         self._denoiser, self._steps = Denoiser(self.keymap.store.batcher, 1), StepMeter(self.keymap, 1)
-        self._fades = FadeFinder(self.keymap)
         self._previous: Window | None = None
-        self._recent: deque[Steps] = deque(maxlen=AROUND + 1)
         self._references = np.zeros(0, np.int64)  # the last keyframe, and an older one with much the same view
         self._best_inlier_weight = 0.0  # that they have given
         self._doubts = 0  # frames for which they have been blurred, or their finest patches have not matched
@@ -77,7 +72,6 @@ class LiveClip:
         window, steps, motion = self._steps.measure(window, samples)
         if self._has_strayed:  # the steps go on following something else
             steps = steps._replace(is_precise=np.zeros(2, bool), is_continuous=np.zeros(2, bool))
-        self._fades.observe(window, steps, motion)
         if self._fit is None and len(window) > 1:
             vote_by_steps(keymap, window, steps, motion, self._references[:1])
         if (fit := self._place(window, steps.at(slice(-1, None)))) is None:
@@ -116,7 +110,11 @@ class LiveClip:
     def _place(self, window: Window, step: Steps) -> Fit | None:
         """Register the frame from where the step leads; if that is in doubt, also from the last motion."""
         keymap, graph = self.keymap, self.keymap.graph
-        if not len(self._references) or not graph.linked[self._last]:
+        if (
+            not len(self._references)
+            or not graph.linked[self._last]
+            or window.frame[-1] in self._steps.transitions.found.cut
+        ):
             return None
         guesses = list(step.homographies[step.is_continuous])
         if self._step_by_poses is not None and not (step.is_continuous & step.is_precise)[0]:
@@ -139,8 +137,7 @@ class LiveClip:
         self._doubts = self._doubts + 1 if is_blurred or fit.is_wide[0] else 0
         return (
             self._doubts >= _MAX_DOUBTS
-            or frame - graph.frame[self._last]
-            >= (1 if self._fades.is_blending else _MAX_AGE) * keymap.config.keyframe_step
+            or frame - graph.frame[self._last] >= _MAX_AGE * keymap.config.keyframe_step
             or fit.inlier_weight[0] < _MIN_WEIGHT_KEPT * self._best_inlier_weight
             or keymap.travel(fit.homographies.numpy()[:, 0])[0] > MAX_TRAVEL
         )
@@ -171,7 +168,7 @@ class LiveClip:
     def _solve(self, window: Window, new: np.ndarray) -> None:
         """Run the stages for a keyframe, and choose the references that the next frames are placed against."""
         keymap, graph = self.keymap, self.keymap.graph
-        solve_keyframes(keymap, window, new, self._fades)
+        solve_keyframes(keymap, window, new, self._steps.transitions.found)
         plain = plain_pose(keymap, graph.pose[new[0]].copy(), new[0], besides=new[0])
         graph.set_plain_poses(new, torch.from_numpy(plain))
         evict(keymap, new)
@@ -201,13 +198,8 @@ class LiveClip:
 
     def _label_terms(self, frame: int, step: Steps, error: float) -> LabelTerms:
         graph, last = self.keymap.graph, self._last
-        if frame:
-            self._recent.append(step)
-        steps = joined(self._recent or [step])
-        frames = frame + 1 - np.arange(len(steps.found), 0, -1)
-        keyframes = np.maximum(graph.frame.searchsorted(frames, "right") - 1, 0)  # live, they lie in order
-        terms = label_terms(self.keymap, self._fades, frames, steps, keyframes, np.full(len(frames), error))
-        terms = rows_of(terms, slice(-1, None))
+        found = self._steps.transitions.found
+        terms = label_terms(self.keymap, found, np.array([frame]), step, self._references[:1], np.array([error]))
         # The first frame of a shot has nothing to link to yet.
         is_first = (frame == 0 or terms.cost[0] < 0) and graph.texture[last] >= MIN_TEXTURE
         return terms._replace(component=graph.component[last, None]) if is_first else terms

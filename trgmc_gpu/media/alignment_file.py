@@ -12,7 +12,7 @@ from ..errors import InputError, unreadable
 from ..geometry.lens import Lens
 from ..runtime.files import PathLike, replacing
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MAX_UNPACKED_BYTES = 8 << 30  # forty million frames; more is a damaged header, which must not exhaust the memory
 _ANY = -1  # the length of an axis, from 2 up
 # Each array's type, and its shape after the first axis.
@@ -37,10 +37,13 @@ _ARRAYS: dict[str, tuple[type, tuple[int, ...]]] = {
     "shutters": (np.float64, (4,)),
     "shutter_neighbours": (np.float64, (4, 3, 3)),
     "motion_field": (np.float16, (2, _ANY, _ANY)),
+    "fixed_frames": (np.int64, ()),
+    "fixed_layer": (np.bool_, (_ANY, _ANY)),
 }
 OPTICS = ("lenses", "ideal_homographies", "ideal_steps", "shutters", "shutter_neighbours")
 # A file has either none of a group's first arrays, or all of the second.
-_OPTIONAL = ((OPTICS[:3], OPTICS[:3]), (OPTICS[3:], OPTICS), (("motion_field",), ("motion_field",)))
+_FIELD, _FIXED = ("motion_field",), ("fixed_frames", "fixed_layer")
+_OPTIONAL = ((OPTICS[:3], OPTICS[:3]), (OPTICS[3:], OPTICS), (_FIELD, _FIELD), (_FIXED, _FIXED))
 _SINCE_VERSION = {"shots": 2, "steps": 2}  # an older file lacks these, and they then follow from the rest
 
 
@@ -128,6 +131,8 @@ def _check_together(arrays: dict[str, np.ndarray]) -> None:
         and (counts >= 0).all()
         and counts.sum() == len(arrays["points"]),
         "the links' frames and points disagree": len(arrays["link_frames"]) == len(arrays["link_points"]),
+        "the fixed layer and its frames disagree": len({len(arrays.get(name, ())) for name in _FIXED}) == 1
+        and (np.diff(arrays.get("fixed_frames", [])) > 0).all(),
         "a readout is impossible": "shutters" not in arrays or (np.abs(arrays["shutters"][:, 0]) <= 1).all(),
         "a lens is impossible": "lenses" not in arrays or all(map(_is_lens, np.unique(arrays["lenses"], axis=0))),
     }

@@ -50,7 +50,7 @@ class Footage:
         self.clip, self.alignment = open_clip(source, layout=layout, fps=_frame_rate(alignment)), alignment
         self.device = devices.resolve_device(device, home=self.clip.home)
         self.streams = SharedStreams()  # close them once all their readers have begun, or they keep everything
-        self.progress = progress
+        self.progress, self._completed = progress, alignment
         self.batcher, name = devices.Batcher(self.device), self.clip.name
         if not self.clip.rereadable:
             raise InputError("rendering reads the source more than once: pass a path, a tensor or a list of frames")
@@ -109,10 +109,10 @@ class Footage:
         with read_ahead(blocks, self.blocks_ahead) if self.clip.on_disk else nullcontext(blocks) as ahead:
             yield from ahead
 
-    def with_motion_field(self, ignore: Any = None) -> Alignment:
-        """Return the alignment, whose field is measured now if it has none. `ignore` is as `align` takes it."""
-        if self.alignment._motion_field is not None:
-            return self.alignment
+    def completed(self, ignore: Any = None) -> Alignment:
+        """Return the alignment with its motion field and fixed layer, measured now if need be, without `ignore`."""
+        if self._completed._motion_field is not None and self._completed._evidence.fixed_layer is not None:
+            return self._completed
         scaling = Scaling.plan(self.alignment.size, Config().work_size)
         ignored = None if ignore is None else Ignored(ignore, scaling, self.clip.name)
         if ignored is not None:
@@ -125,7 +125,18 @@ class Footage:
                 start += len(block.pixels)
 
         with closing(pieces()) as frames, thread_pool(self.device), exact_arithmetic(), torch.inference_mode():
-            return remeasured(self.alignment, frames, scaling, self.device)
+            self._completed = remeasured(self.alignment, frames, scaling, self.device)
+        return self._completed
+
+    def fixed_layer(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:  # [K, h, w] bool and [B]
+        """Return the masks of what is fixed to the frame in these rows, and which of them each row has."""
+        evidence = self.completed()._evidence
+        assert evidence.fixed_frames is not None and evidence.fixed_layer is not None
+        stretches = evidence.fixed_frames.searchsorted(self.alignment.frames.numpy()[rows], "right") - 1
+        used, which = np.unique(stretches, return_inverse=True)
+        masks = np.zeros((len(used), *evidence.fixed_layer.shape[1:]), bool)
+        masks[used >= 0] = evidence.fixed_layer[used[used >= 0]]
+        return masks, which
 
     def marked(self, regions: Any, argument: str, size: Size | None = None) -> Ignored:
         """Read regions as `align` takes `ignore`, for frames that are resized to `size`."""

@@ -21,7 +21,6 @@ from .canvas_planning import MAX_SIZE, plan_canvas
 from .exposure import with_highlights
 from .footage import Footage, Reader
 from .plates.choosing import NODE, Winners, choose_views, overview_of
-from .plates.graphics import find_graphics
 from .plates.samples import Samples, choose_rows, read_samples, rows_to_read, small_scale
 from .warping import as_bytes, inpainted, inset, resample, rescale
 
@@ -43,7 +42,9 @@ class Plate:
     covered: Tensor  # [1, 1, H, W] bool: every view shows something that moves
     spoilt: Tensor  # [1, 1, H, W] bool: the views do not agree
     spread: Tensor  # [1, 1, H, W] how much views of the background itself differ, in grey levels
-    graphics: Tensor | None  # [1, 1, h, w] 1 on burnt-in graphics, in the frames' own view; None without any
+    graphics: (
+        Tensor | None
+    )  # [1, 1, h, w] 1 wherever the fixed layer ever is, in the frames' own view; None without any
 
     @property
     def is_true(self) -> Tensor:  # [1, 1, H, W] 0 or 1
@@ -64,6 +65,7 @@ class Plate:
 
 def robust_plates(footage: Footage, canvases: list[CanvasGeometry], removed: Any = None) -> Iterator[Plate]:
     """Yield each segment's plate from one pass over the source, kept clear of what is `removed` too."""
+    footage.completed()  # its pass, if it needs one, must not come in the middle of this one
     chosen = [choose_rows(footage.alignment, canvas) for canvas in canvases]
     read = np.concatenate(list(map(rows_to_read, canvases, chosen)))
     reader = footage.reader(footage.model.pixel_format, read)
@@ -73,9 +75,9 @@ def robust_plates(footage: Footage, canvases: list[CanvasGeometry], removed: Any
 
 
 def _robust_plate(footage: Footage, samples: Samples, canvas: CanvasGeometry) -> Plate:
-    alignment, batcher, form = footage.alignment, footage.batcher, footage.model
-    found = find_graphics(samples.previews, alignment._poses(samples.rows), alignment.size)
-    graphics = found if found.any() else None
+    batcher, form = footage.batcher, footage.model
+    is_fixed = footage.fixed_layer(canvas.rows)[0].any(0)
+    graphics = upload(is_fixed[None, None], footage.device, torch.float32) if is_fixed.any() else None
 
     factor, small_frame = small_scale(canvas)
     pitch = factor * NODE

@@ -29,7 +29,8 @@ class Window:
     clip: np.ndarray  # [T] ascending
     frame: np.ndarray  # [T] consecutive within each clip
     times: np.ndarray  # [T] seconds
-    clear: Tensor | None = None  # [clips, h, w] uint8: 0 under burnt-in graphics, and 1 elsewhere
+    clear: Tensor | None = None  # [K, h, w] uint8: 0 under the fixed layer, and 1 elsewhere
+    clear_of: np.ndarray | None = None  # [T] which of those each frame has
     carries: bool = False  # whether each clip's first frame here was the last of the window before
     is_live: bool = False  # whether its last frame must be answered at once; its one pyramid is then kept
 
@@ -82,16 +83,16 @@ class Window:
         first = np.searchsorted(self.clip, clip)
         return first + frame - self.frame[first]
 
-    def under(self, clear: Tensor | None) -> Window:
-        """Return this window with other overlays."""
-        return self if clear is self.clear else replace(self, clear=clear)
+    def under(self, clear: Tensor | None, clear_of: np.ndarray | None = None) -> Window:
+        """Return this window under another fixed layer."""
+        return self if clear is self.clear else replace(self, clear=clear, clear_of=clear_of)
 
     @cached_property
     def _levels(self) -> Pyramid:
         return replace(self, is_live=False).pyramid(np.arange(len(self)))
 
     def pyramid(self, positions: np.ndarray, top_level: int | None = None) -> Pyramid:
-        """Build pyramids at least up to that level, or to the thumbnail. What lies under an overlay is unknown."""
+        """Build pyramids at least up to that level, or to the thumbnail. What lies under the fixed layer is unknown."""
         device, is_run = self.pixels.device, (positions[1:] - positions[:-1] == 1).all()
         index = None if is_run else upload(positions, device)
 
@@ -101,8 +102,10 @@ class Window:
         if self.is_live:
             return list(map(picked, self._levels))
         images = picked(self.pixels)
-        if self.clear is not None:
-            images = images * (self.clear if len(self.clear) == 1 else self.clear[upload(self.clip[positions], device)])
+        if self.clear is not None and self.clear_of is not None:
+            images = (
+                images * self.clear[slice(None) if len(self.clear) == 1 else upload(self.clear_of[positions], device)]
+            )
         return kernels.pyramid(images, self.raster.top_level if top_level is None else top_level)
 
 

@@ -70,11 +70,17 @@ class KeyframeGraph:
     texture: np.ndarray = _column(np.float64)  # see `Features.texture`
     linked: np.ndarray = _column(np.bool_)  # to any other keyframe
     error: np.ndarray = _column(np.float64)  # the typical residual of its first link, in units
-    is_blank: np.ndarray = _column(np.bool_)  # its view is out of focus, or half dissolved
+    is_blank: np.ndarray = _column(np.bool_)  # its view is out of focus
+    in_transition: np.ndarray = _column(np.bool_)  # it may show two views, and would join them
     restarts: np.ndarray = _column(np.bool_)  # its component was split from one that it is linked to
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    @property
+    def is_matchable(self) -> np.ndarray:
+        """Tell which keyframes may be linked to others than their neighbours."""
+        return ~self.is_blank & ~self.in_transition
 
     def poses(self, keyframes: np.ndarray | int) -> Tensor:  # [...] -> [..., 3, 3]
         return torch.from_numpy(np.array(self.pose[keyframes]))

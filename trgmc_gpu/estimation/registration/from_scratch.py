@@ -120,7 +120,7 @@ def relocalise(keymap: KeyframeMap, window: Window, new: np.ndarray) -> None:
     # A lone keyframe is mostly a hopeless one, but live it is every keyframe after a gap.
     queries = new[is_due & (graph.linked[new] | window.is_live)]
     pairs = Pairs.join([_across_gaps(graph, new[age <= 1]), _relocalisation_candidates(keymap, queries)])
-    pairs = pairs[~graph.is_blank[pairs.references]]
+    pairs = pairs[graph.is_matchable[pairs.references] & ~graph.in_transition[pairs.keyframes]]
     if not len(pairs):
         return
 
@@ -139,7 +139,7 @@ def _across_gaps(graph: KeyframeGraph, heads: np.ndarray) -> Pairs:
     """Pair each keyframe that starts a component with the two before it, and the last two that were linked."""
     stored = graph.stored()
     rank = graph.ranks(heads)
-    linked_ranks = np.r_[NONE, NONE, np.flatnonzero(graph.linked[stored])]
+    linked_ranks = np.r_[NONE, NONE, np.flatnonzero((graph.linked & ~graph.in_transition)[stored])]
     after_last_linked = np.searchsorted(linked_ranks, rank - 1)
     last_linked = [linked_ranks[np.maximum(after_last_linked - back, 0)] for back in (1, 2)]
     earlier = np.stack([rank - 1, rank - 2, *last_linked], 1)
@@ -153,7 +153,7 @@ def _relocalisation_candidates(keymap: KeyframeMap, queries: np.ndarray) -> Pair
     """Pair each query with the earlier keyframes of its clip, in other coordinates, that look most like it."""
     graph = keymap.graph
     stored = graph.stored()
-    stored = stored[graph.linked[stored] & ~graph.is_blank[stored]]
+    stored = stored[(graph.linked & graph.is_matchable)[stored]]
     keyframes, references = queries[:, None], stored[None]
     apart = (graph.clip[keyframes] == graph.clip[references]) & ~graph.together(keyframes, references)
     query, candidate = np.nonzero(apart & (graph.frame[references] < graph.frame[keyframes]))

@@ -131,6 +131,11 @@ class BackgroundFollower:
         self._clip_count = clips
         self._ended: dict[str, np.ndarray] = {}  # how each clip's last window ended
 
+    def copy(self) -> "BackgroundFollower":
+        other = BackgroundFollower(self._clip_count)
+        other._ended = {name: values.copy() for name, values in self._ended.items()}
+        return other
+
     def choose(self, clip: np.ndarray, layers: Layers) -> Background:
         """Choose each step's background. `clip` `[T]` is each frame's, and `layers` lead from each to the next."""
         firsts = run_starts(clip).nonzero()[0]

@@ -16,6 +16,7 @@ from ..features import Window
 from ..keyframes import MIN_TEXTURE, NONE, KeyframeMap, Pairs
 from ..registration import FIRM_WEIGHT, Prior, is_firm, is_tight, match_again, place
 from .steps import BlockMotion, Steps, vote_by_steps
+from .transitions import Transitions
 
 MAX_TRAVEL = 0.4  # of the view, lost between keyframes; the frames between need something to hold at both ends
 _PARTS = (3, None, None)  # that a pair is cut into each time that it fails; None for single frames
@@ -26,10 +27,14 @@ def regular_positions(window: Window, keyframe_step: int) -> np.ndarray:
     return np.flatnonzero(((window.frame % keyframe_step == 0) | run_ends(window.clip)) & ~window.is_carried)
 
 
-def choose_keyframes(keymap: KeyframeMap, window: Window, steps: Steps, regular: np.ndarray) -> np.ndarray:
-    """Add to the `regular` positions where the camera moves far, and on both sides of each lost step."""
+def choose_keyframes(
+    keymap: KeyframeMap, window: Window, steps: Steps, regular: np.ndarray, transitions: Transitions
+) -> np.ndarray:
+    """Add to the `regular` positions where the camera moves far, and around each lost step or transition."""
     is_bound = run_starts(window.clip) | ~steps.is_continuous
     is_bound |= np.r_[is_bound[1:] & ~run_starts(window.clip)[1:], False]
+    is_inside = transitions.cover(window.clip, window.frame)
+    is_bound |= ~is_inside & (np.roll(is_inside, 1) | np.roll(is_inside, -1))
     is_bound[regular] = True
     bounds = np.flatnonzero(is_bound)
     interval = np.searchsorted(bounds, np.arange(len(window)))  # each ends on its bound

@@ -22,7 +22,7 @@ from ..congealing.links import Links
 from ..features import Window
 from ..keyframes import HORIZON, NONE, KeyframeMap, Pairs
 from ..registration import Prior, Registration, match_again, place, relocalise
-from .fades import FadeFinder
+from .transitions import Transitions
 
 _LOOP_DRIFT = 1.0  # pixels; a smaller disagreement with an old keyframe is not worth a long solve
 _SHORT_HORIZON = 6  # the keyframes that a new one may be linked to
@@ -40,11 +40,11 @@ _LENS_ROUNDS = 3  # each finds links nearer to the edges of the frame than the o
 _TRIED_LINKS = 160  # of an edge; the last are from the finest level
 
 
-def solve_keyframes(keymap: KeyframeMap, window: Window, new: np.ndarray, fades: FadeFinder) -> None:
+def solve_keyframes(keymap: KeyframeMap, window: Window, new: np.ndarray, transitions: Transitions) -> None:
     """Close loops, congeal and calibrate for `new` keyframes, each linked to the one before if it could be."""
+    keymap.graph.in_transition |= transitions.cover(keymap.graph.clip, keymap.graph.frame)
     relocalise(keymap, window, new)
     keymap.mark_blanks()
-    fades.split(window, new)
     drift = close_loops(keymap, window, new)
     if window.is_live and drift < _LOOP_DRIFT * keymap.raster.pitch(0):
         congeal_latest(keymap, new, horizon=_SHORT_HORIZON, widths=LOSS_WIDTHS[-2:])
@@ -124,6 +124,9 @@ def close_loops(keymap: KeyframeMap, window: Window, new: np.ndarray) -> float:
     horizon = np.full(graph.clip.max() + 1, np.inf)  # the last frame of each clip to search next
     while len(waiting):
         pairs = waiting[graph.frame[waiting.keyframes] <= horizon[graph.clip[waiting.keyframes]]]
+        if not len(pairs):  # the keyframes that come next close no loop
+            horizon += keymap.config.keyframe_step
+            continue
         (fit, links), drift = _search(keymap, window, pairs)
         # Where the chain has slipped, all later guesses share its error. They are made again once it is mended.
         slipped = pairs.keyframes[drift > _SLIP * keymap.raster.pitch(0)]
@@ -169,7 +172,7 @@ def _choose_references(keymap: KeyframeMap, keyframes: np.ndarray) -> Pairs:
     stored = graph.stored(graph.clip[keyframes[0]])
     overlap = keymap.overlap(keyframes[:, None], stored[None])
     age = np.searchsorted(graph.frame[stored], graph.frame[keyframes])[:, None] - np.arange(len(stored))
-    usable = (age >= 2) & (overlap >= _MIN_OVERLAP) & ~graph.is_blank[stored] & ~graph.is_blank[keyframes, None]
+    usable = (age >= 2) & (overlap >= _MIN_OVERLAP) & graph.is_matchable[stored] & graph.is_matchable[keyframes, None]
     seniority = age / len(stored)
     preferences = (
         seniority + (overlap > _AMPLE_OVERLAP),  # the oldest that shares much

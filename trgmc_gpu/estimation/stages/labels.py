@@ -11,23 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...runtime.devices import rows_of
 from ...runtime.indexing import run_starts
 from ..congealing.fitting import LOOSE
-from ..keyframes import MIN_TEXTURE, NONE, KeyframeMap
-from .fades import FadeFinder
+from ..keyframes import MIN_TEXTURE, NONE, KeyframeGraph, KeyframeMap
 from .steps import Steps
+from .transitions import Transitions
 
-AROUND = 3  # frames on either side; a flash or a jolt spoils several steps in a row, and a cut only one
-_BROKEN = 0.12  # continuity; across a cut under 0.1 of the blocks are found again, and in the wildest shot 0.2
-_COLLAPSE = 0.5  # of the continuity nearby; between two blurred scenes, chance alone finds up to 0.45 of the blocks
-_STANDS_OUT = 1.5  # times the change of the trouble nearby, if that is lost too, or if this step does have a fit
-_CLEAN = 0.9  # the continuity of a step that is no trouble, though a fast pan may change as much as a cut
-_MIN_CHANGE = 2.0  # grey levels; noise and flicker change less
+_PASSING = 40  # frames; a lorry that fills the view has gone by then, while a hard cutaway may be briefer
+_FLASH = 4  # frames after a cut within which a blank frame belongs to it
+_COVERED = 250  # frames for which a view may be dark or covered, and still come back as the same shot
 # In frames, since a sharp and measured one earns 1:
 _LOOSE_GAIN = 0.2  # earned by a frame that fits loosely, which may be noise alone
 _NONRIGID = 3.0  # lost by a frame that links only to its neighbour, and loosely, as water and fur do
 _BREAK_COST, _COST_PER_CONTINUITY = 4.0, 12.0  # of new coordinates; the better the picture goes on, the dearer
-_ENTRY_COST = 0.02  # of taking up coordinates; a cut earns half of it, so that the view after a flash is the old one
+_ENTRY_COST = 0.02  # of taking up coordinates, so that the view after a flash keeps its old ones
+_CUT_REWARD = 2 * _COST_PER_CONTINUITY  # for ending them at a certain transition; no path that goes on can make it up
 
 
 class LabelTerms(NamedTuple):
@@ -41,7 +40,7 @@ class LabelTerms(NamedTuple):
 
 def label_terms(
     keymap: KeyframeMap,
-    fades: FadeFinder,
+    transitions: Transitions,
     frames: np.ndarray,  # [T] consecutive, of one clip
     steps: Steps,  # [T]
     keyframes: np.ndarray,  # [T] that each was placed against
@@ -54,33 +53,32 @@ def label_terms(
     rigidity = np.where(is_loose, _LOOSE_GAIN - _NONRIGID * follows_keyframe, ~steps.hidden)
     gain = np.square(np.minimum(texture / MIN_TEXTURE, 1)) * rigidity + _ENTRY_COST
 
-    is_blend, is_blend_cut = fades.blends(graph.clip[keyframes[0]], frames)
-    is_broken = ~steps.found & (steps.continuity < _BROKEN)
-    is_abrupt = _is_abrupt(steps, is_broken)
-    is_sharp = np.minimum(texture, np.concatenate([[0], texture[:-1]])) >= MIN_TEXTURE
-    cost = _BREAK_COST + _COST_PER_CONTINUITY * steps.continuity
-    cost[is_abrupt] = 1  # a hand over the lens can come as abruptly
+    own = transitions.of_clip(clip := graph.clip[keyframes[0]])
+    is_cut, cost = np.zeros(len(frames), bool), _BREAK_COST + _COST_PER_CONTINUITY * steps.continuity
+    is_registered = graph.linked[keyframes] & ~graph.is_blank[keyframes]
+    if len(own.cut) and own.stop.max() >= frames[0]:
+        real = rows_of(own, _change_the_scene(graph, own))
+        is_fade = real.has_two_views == 0
+        is_repeat = is_fade & (
+            real.start - np.r_[-np.inf, real.stop][:-1] < np.where(np.roll(is_fade, 1), _PASSING, _FLASH)
+        )
+        is_cut = np.isin(frames, real.cut[~is_repeat])  # a fade out and a fade in make one cut
+        cost[is_cut] = -_CUT_REWARD
+        is_registered &= ~real.cover(clip, frames)
     cost[graph.restarts[keyframes] & (frames <= graph.component[keyframes])] = 0
-    cost[(is_abrupt & is_sharp) | is_blend_cut] = -_ENTRY_COST / 2
-
-    is_registered = graph.linked[keyframes] & ~graph.is_blank[keyframes] & ~is_blend
-    is_cut = is_abrupt | is_blend_cut | (is_broken & (steps.change > _MIN_CHANGE))
     return LabelTerms(np.where(is_registered, graph.component[keyframes], NONE), gain, cost, is_cut)
 
 
-def _is_abrupt(steps: Steps, is_broken: np.ndarray) -> np.ndarray:  # [T] bool
-    """Tell which steps find little of the frame before, and change more than the trouble around them does."""
-    if steps.continuity.min() >= _COLLAPSE:  # as nearly every live frame is
-        return is_broken
-    is_lost = is_broken | (steps.continuity < _COLLAPSE * _nearby(steps.continuity, beyond_ends=1).min(1))
-    demanded = steps.change * np.where(is_lost, _STANDS_OUT, steps.continuity < _CLEAN)
-    needed = _nearby(demanded, beyond_ends=0).max(1) * np.where(steps.found, _STANDS_OUT, 1)
-    return is_lost & (steps.change > np.maximum(needed, _MIN_CHANGE))
-
-
-def _nearby(values: np.ndarray, *, beyond_ends: float) -> np.ndarray:  # [T] -> [T, 2 * AROUND]
-    ends, beside = np.full(AROUND, beyond_ends), np.r_[:AROUND, AROUND + 1 : 2 * AROUND + 1]
-    return np.concatenate([ends, values, ends])[np.arange(len(values))[:, None] + beside]
+def _change_the_scene(graph: KeyframeGraph, transitions: Transitions) -> np.ndarray:  # of one clip -> [N] bool
+    """Tell real transitions from things that pass: the keyframes before and after share no component."""
+    has_view = graph.is_matchable & (graph.linked | (graph.texture >= MIN_TEXTURE))
+    own = graph.in_order(np.flatnonzero((graph.clip == transitions.clip[0]) & has_view))
+    starts, stops, has_two_views = transitions.start, transitions.stop, transitions.has_two_views > 0
+    reach = np.where(has_two_views, _PASSING * (stops > starts), _COVERED)
+    edges = graph.frame[own].searchsorted(np.c_[starts - reach, starts, stops, stops + reach])
+    scenes = graph.component[own]
+    is_shared = np.array([np.isin(scenes[first:start], scenes[stop:last]).any() for first, start, stop, last in edges])
+    return ~is_shared & (has_two_views | (edges[:, ::2] < edges[:, 1::2]).all(1))
 
 
 @dataclass(eq=False)

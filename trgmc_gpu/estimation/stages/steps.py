@@ -22,7 +22,8 @@ from ..congealing.links import INLIER_DEVIATION, Links
 from ..features import Blocks, Raster, Window, measure_flow, refine_flow
 from ..keyframes import KeyframeMap
 from ..registration import Background, BackgroundFollower, Motions, find_layers, fit_step
-from .overlays import OverlayFinder
+from .fixed_layer import FixedLayerFinder
+from .transitions import TransitionFinder
 
 _MIN_CONTINUITY = 0.1  # chance finds up to this share of the blocks, and a few of them then agree
 _MIN_THUMBNAIL_BLOCKS = 8  # a share of fewer is mostly chance
@@ -30,6 +31,7 @@ _CORRELATED = 3.0  # times the uncertainty that independent blocks would leave; 
 _PRECISE = 0.75  # pixels of uncertainty; with more, a step rests on a few blocks and may lie on a subject
 _OUTDONE = 4.0  # times the residual of a frame's links
 _MOVING = 0.4  # of `Background.moving`: the block moved otherwise within the last or the next three frames
+_MISLEADING = 0.1  # of a step's blocks; if more turn out to lie on the fixed layer, it is measured again
 _MOVING_WEIGHT = 0.05  # of a block that has lately moved; never 0, since it may be all that is left
 
 
@@ -47,6 +49,16 @@ class Steps(NamedTuple):
 
     def at(self, rows: slice | np.ndarray) -> "Steps":
         return Steps(*(field[rows] for field in self))
+
+    def broken_at(self, rows: np.ndarray) -> "Steps":
+        """Return these steps with none into the frames at `rows`."""
+        if not len(rows):
+            return self
+        steps = self.at(np.arange(len(self.found)))
+        steps.homographies[rows] = IDENTITY
+        for field in (steps.found, steps.hidden, steps.is_precise, steps.is_continuous, steps.continuity):
+            field[rows] = 0
+        return steps
 
     def are_outdone(self, pose_error: np.ndarray) -> np.ndarray:  # [T] units, or NaN -> [T] bool
         """Tell whether keyframes placed the frame so much better that the step may have followed something else."""
@@ -69,7 +81,6 @@ class BlockMotion(NamedTuple):
     blocks: Blocks
     links: Links  # [T - 1, 1, N] of `blocks`, the thumbnail's, and those one level finer
     solution: Solution
-    thumbnails: Tensor  # [T - 1, 2, h, w] before and after
     background: Background  # on the CPU
 
 
@@ -92,28 +103,40 @@ class StepMeter:
         self._keymap = keymap
         self._blocks = Blocks.below_thumbnail(keymap.raster, keymap.config.points)
         self._background = BackgroundFollower(clips)
-        self._overlays = OverlayFinder(keymap.raster, clips, keymap.device)
+        self.transitions = TransitionFinder(self._blocks, clips)
+        self.fixed_layer = FixedLayerFinder(keymap.raster, clips, keymap.device)
 
     def measure(self, window: Window, samples: np.ndarray) -> Measurement:
-        """Measure the steps, learn overlays from the positions `samples`, and return the window with them masked.
+        """Measure the steps, and break them at transitions. The window comes back under its fixed layer.
 
-        A window of one frame has no blocks' motion.
+        That is learnt from the frames at the positions `samples`. A window of one frame has no blocks' motion.
         """
-        window = window.under(self._overlays.clear)
+        window = self.fixed_layer.masked(window)
         if len(window) == 1:
             steps = Steps(IDENTITY[None].copy(), *np.zeros((4, 1), bool), *np.zeros((3, 1), np.float32))
-            self._overlays.learn(window, steps.homographies, samples)
-            return window, steps, None
-        links, motions, change, thumbnails = self._compare(window)
+            return self.fixed_layer.learn(window, steps.homographies, samples, self.transitions.found), steps, None
+        follower = self._background.copy()
+        steps, motion, pixels = self._measure(window)
+        found = np.where(steps.found[:, None, None], steps.homographies, np.nan)
+        new = self.transitions.find(window, pixels.thumbnails, motion.links, found[1:], steps.change[-1])
+        # One that ended in an earlier window breaks the first step of this one.
+        breaks = np.maximum(window.position(new.clip, new.stop), window.clip.searchsorted(new.clip) + 1)
+        is_known = steps.found & ~self.transitions.found.cover(window.clip, window.frame)
+        is_known[breaks] = False
+        scene = np.where(is_known[:, None, None], _scene_motion(steps, pixels.motions, motion.background), np.nan)
+        samples = np.union1d(samples, breaks) if window.is_live and len(breaks) else samples
+        masked = self.fixed_layer.learn(window, scene, samples, self.transitions.found)
+        if masked.clear is not window.clear and _is_misled(masked, motion.links):
+            self._background = follower
+            steps, motion, _ = self._measure(masked)
+        return masked, steps.broken_at(breaks), motion
+
+    def _measure(self, window: Window) -> tuple[Steps, BlockMotion, _Neighbours]:
+        links, motions, change, _ = pixels = self._compare(window)
         background = self._background.choose(window.clip, motions.evidence)
         solution, assessment = self._fit(links, motions, background)
         steps = _into_frames(window, background, solution, assessment, change)
-        if self._overlays.learn(window, _scene_motion(steps, motions, background), samples):
-            window = window.under(self._overlays.clear)
-            links = links._replace(weight=links.weight * self._is_clear(window, links.source))
-            solution, assessment = self._fit(links, motions, background)
-            steps = _into_frames(window, background, solution, assessment, change)
-        return window, steps, BlockMotion(self._blocks, links, solution, thumbnails, background)
+        return steps, BlockMotion(self._blocks, links, solution, background), pixels
 
     def _compare(self, window: Window) -> _Neighbours:
         blocks, store = self._blocks, self._keymap.store
@@ -141,17 +164,19 @@ class StepMeter:
 
         return keymap.store.batcher.run(work, count, links.bytes_to_fit // count)
 
-    def _is_clear(self, window: Window, centres: Tensor) -> Tensor:  # [T - 1, 1, N, 2] -> [T - 1, 1, N] bool
-        clear = self._overlays.clear
-        if clear is None:
-            return torch.ones_like(centres[..., 0], dtype=torch.bool)
-        unmoved = identities(len(clear), 1, like=centres)
-        is_clear = kernels.sample(clear, centres[0], unmoved, window.raster.pitch(0)).isfinite()
-        return is_clear[upload(window.clip[1:], centres.device)]
+
+def _is_misled(window: Window, links: Links) -> bool:
+    """Tell whether the fixed layer holds many of the blocks that some step was fitted to."""
+    if window.clear is None or window.clear_of is None:
+        return False
+    unmoved = identities(len(window.clear), 1, like=links.source)
+    is_fixed = kernels.sample(window.clear, links.source[0], unmoved, window.raster.pitch(0)).isnan()
+    weight = links.weight * is_fixed[upload(window.clear_of[1:], unmoved.device)]
+    return bool((weight.sum(2) > _MISLEADING * links.weight.sum(2)).any())
 
 
 def _scene_motion(steps: Steps, motions: Motions, background: Background) -> np.ndarray:  # [T, 3, 3]
-    """To find overlays, use the other motion if it has had more blocks in every frame."""
+    """To find the fixed layer, use the other motion if it has had more blocks in every frame."""
     is_outvoted = background.was_outvoted & steps.found[1:]
     if not is_outvoted.any():
         return steps.homographies

@@ -16,6 +16,7 @@ from ...geometry import project
 from ...geometry.camera import Maps, Size, regridded, to_maps
 from ...geometry.motion_field import mesh_vertices
 from ...kernels import blur, dilate, over
+from ...kernels.flows import displaced, followed_by, vertices
 from ...kernels.types import OPAQUE
 from ...media.pixels import resize, size_of
 from ...runtime.devices import upload
@@ -23,7 +24,7 @@ from .. import warping
 from ..footage import Footage, Reader
 from ..scene import Plate, Scene
 from .masks import Foreground, in_segment
-from .motion import background_flow, displaced, followed_by, vertices
+from .motion import background_flow
 from .windows import Neighbourhood, Ring, over_windows, window_length
 
 _CELL, _CELLS = 8, 128  # a cell's side is the least multiple of the first that leaves at most the second along a frame

@@ -14,8 +14,9 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from ...kernels import blur
+from ...kernels.flows import displaced, followed_by
 from ..warping import enlarge, halved
-from .motion import displaced, followed_by, over_time
+from .motion import over_time
 
 _ROUNDS = 2  # a third changes little
 # What is added to a pixel's own odds for each neighbourhood that is all foreground, or for each unit of its odds:

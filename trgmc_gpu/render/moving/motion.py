@@ -1,8 +1,4 @@
-"""The motion cue: dense optical flow, and how far it departs from the background's.
-
-A *flow* is `[B, 2, m, n]`: x and y on a lattice between the frame's edges, in the coordinates of `Maps`. So it serves
-a frame at any size.
-"""
+"""The motion cue: dense optical flow, and how far it departs from the background's."""
 
 import math
 from functools import lru_cache
@@ -11,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample, pad
+from torch.nn.functional import pad
 
 from ... import kernels
 from ...alignment import Alignment
@@ -20,6 +16,7 @@ from ...geometry import identities, lattice
 from ...geometry.camera import Size, regridded
 from ...geometry.motion_field import mesh_shape, mesh_vertices
 from ...kernels import blur, square_sums
+from ...kernels.flows import displaced, followed_by
 from ...kernels.types import PATCH_AREA, TEMPLATE_SIDE, Tracks
 from ...media.pixels import size_of
 from ...runtime.devices import Batcher, upload
@@ -69,31 +66,6 @@ def dense_flow(first: Tensor, second: Tensor, expected: Tensor, batcher: Batcher
         flow = _tracked(*fine, _best(*coarse, expected, candidates), batcher)
         candidates = _with_neighbours(flow)
     return flow
-
-
-def displaced(images: Tensor, flow: Tensor) -> Tensor:  # [B, C, h, w]
-    """Return what each pixel finds in `images` where its flow leads."""
-    size = size_of(images)
-    rays = pad(flow, (0, 0, 0, 0, 0, 1)).add_(_still_rays(size, size_of(flow), flow.device))
-    return kernels.warp(images, rays, size).frames
-
-
-def followed_by(flow: Tensor, onward: Tensor) -> Tensor:
-    """Return the flow over two moves."""
-    places = (flow + vertices(size_of(flow), flow.device)).movedim(1, -1)
-    return flow + grid_sample(onward, places, padding_mode="border", align_corners=True)
-
-
-@lru_cache(maxsize=32)
-def vertices(size: Size, device: torch.device) -> Tensor:  # [1, 2, m, n]
-    """Return the places of a flow's vectors."""
-    return upload(lattice((-1, -1), (1, 1), *size).T.reshape(1, 2, *size[::-1]), device, torch.float32)
-
-
-@lru_cache(maxsize=32)
-def _still_rays(size: Size, lattice_size: Size, device: torch.device) -> Tensor:  # [1, 3, m, n]
-    to_centres = upload(1 - 1 / torch.tensor(size).view(2, 1, 1), device, torch.float32)
-    return pad(vertices(lattice_size, device) * to_centres, (0, 0, 0, 0, 0, 1), value=1.0)
 
 
 def _nodes(size: Size) -> tuple[int, int]:

@@ -1,1 +1,1 @@
-"""The steps that build a background: its samples, its burnt-in graphics, and the choice among its views."""
+"""The steps that build a background: its samples, and the choice among its views."""

@@ -13,15 +13,15 @@ from ...alignment import Alignment
 from ...geometry import frame_lattice
 from ...geometry.camera import Size, regridded
 from ...kernels import blur, dilate
+from ...kernels.flows import displaced
 from ...media.pixels import resize, size_of
 from ...runtime.devices import large_empty, upload
 from ...runtime.threads import side_by_side
 from ..canvas import CanvasGeometry
 from ..footage import Footage, Reader
 from ..moving.labelling import label
-from ..moving.motion import background_flow, displaced, measure_motion, motion_score, partner_rows
+from ..moving.motion import background_flow, measure_motion, motion_score, partner_rows
 from ..warping import RGB, Planes, halved, within
-from .graphics import GRAPHICS_SIDE
 
 _VIEWS = 16  # of each place, on average, for the consensus to choose among
 _MIN_FRAMES, _MAX_FRAMES = 40, 400  # a still camera gets more views cheaply; a long pan must stop somewhere
@@ -51,7 +51,7 @@ _MASK_BYTES = 6  # for each pixel of a mask, while it is shrunk
 class Samples(NamedTuple):
     rows: np.ndarray  # [S]
     planes: Planes  # of bytes, in the footage's format; no finer than the canvas needs
-    previews: Tensor  # [S, 3, h, w] uint8 RGB, as large as the small canvas and the search for graphics need
+    previews: Tensor  # [S, 3, h, w] uint8 RGB, as large as the small canvas and the search for subjects need
     quality: Tensor  # [S] more for sharp and zoomed-in views
     subjects: Tensor  # [S, 1, h', w'] 1 on what moves, and 0 elsewhere
 
@@ -103,7 +103,7 @@ def small_scale(canvas: CanvasGeometry) -> tuple[int, Size]:
 
 def read_samples(footage: Footage, reader: Reader, canvas: CanvasGeometry, rows: np.ndarray, removed: Any) -> Samples:
     alignment, form, size = footage.alignment, footage.model, stored_size(canvas)
-    preview_size = within(size, max(GRAPHICS_SIDE, *small_scale(canvas)[1]))
+    preview_size = within(size, max(_MOTION_SIDE, *small_scale(canvas)[1]))
 
     def keep(some: np.ndarray, *frames: Tensor) -> Planes:
         stored = form.resized(frames, size)

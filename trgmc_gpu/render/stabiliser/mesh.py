@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,8 @@ _HALF_PRECISION = 0.999  # offsets are stored as float16, which must not round t
 _MAX_CURVATURE = 6.0  # of a view of 135°
 _USUAL_CURVATURE = 0.5  # of a view of 70°; the spread of the prior
 _INDEPENDENT = 30  # frames' worth of evidence in a shot, at most, since parallax errs alike in all of them
+_HULL_SIDES = 64  # they lie within a thousandth of a circle
+_MIN_RADIUS = 0.2  # of the frame's; the crop zooms towards the centre, which the picture must hold
 _NUDGE = 1e-6  # of a parameter, for a numerical derivative in float64
 
 
@@ -144,3 +147,35 @@ class RotationModel:
         axis = translations(centre) - identities()
         axis[..., 2, :2] = -self.curvature * centre
         return identities() + axis / secant + axis @ axis / (secant * (secant + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """A convex polygon around the picture, in units."""
+
+    places: Tensor  # [N, 2] along it; a corner of the frame comes twice
+    normals: Tensor  # [N, 2] outwards
+
+    @classmethod
+    def within(cls, mesh: Mesh, is_fixed: np.ndarray) -> "Outline":  # [h, w] bool
+        """Pull the frame's edge in to the hull of what is not fixed, so that bars and a rim stay out of the crop."""
+        grid = mesh.vertices.view(*mesh.shape, 2)
+        sides = grid[0], grid[-1], grid[:, 0], grid[:, -1]
+        normals = grid.new_tensor([[0, -1], [0, 1], [-1, 0], [1, 0]])
+        places, normals = torch.cat(sides), normals.repeat_interleave(torch.tensor(list(map(len, sides))), 0)
+        if not is_fixed.any() or is_fixed.all():
+            return cls(places, normals)
+        cell = 2 * grid.new_tensor(mesh.extent) / grid.new_tensor(is_fixed.shape[::-1])
+        centres = (torch.from_numpy(np.argwhere(~is_fixed)).flip(1) + 0.5) * cell + grid[0, 0]
+        angles = torch.arange(_HULL_SIDES, dtype=grid.dtype) * (2 * torch.pi / _HULL_SIDES)
+        directions = torch.stack([angles.cos(), angles.sin()])
+        reach = (centres @ directions).amax(0) + cell @ directions.abs() / 2
+        if reach.min() < _MIN_RADIUS * min(mesh.extent):
+            return cls(places, normals)
+        side = ((places + _NUDGE * normals) @ directions / reach).argmax(1)  # at a corner, its own side is hit
+        return cls(places / (places @ directions / reach).amax(1, True), directions.T[side])
+
+    @property
+    def radius(self) -> float:
+        """Return the distance from the frame's centre to the nearest side."""
+        return float((self.places * self.normals).sum(1).min())

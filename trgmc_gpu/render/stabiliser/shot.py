@@ -14,10 +14,9 @@ from ...alignment import Alignment
 from ...errors import InputError, check_choice
 from ...geometry import identities, invert, lattice, normalise
 from ...geometry.motion_field import sample_field
-from .mesh import Mesh, RotationModel, within
+from .mesh import Mesh, Outline, RotationModel, within
 from .smoothing import filmed_times, flips, quick_part, rising_times
 from .steady_path import CHUNK, Border, corrections_within, smooth_corrections
-from .surround import Outline
 
 BORDERS = ("crop", "fill")
 

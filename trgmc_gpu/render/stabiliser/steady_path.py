@@ -14,9 +14,8 @@ from torch.nn.functional import pad
 
 from ...geometry import identities, invert
 from ...runtime.progress import heartbeat
-from .mesh import Mesh, RotationModel
+from .mesh import Mesh, Outline, RotationModel
 from .smoothing import quick_part, typical_period
-from .surround import Outline
 
 _BISECTIONS = 14  # to a quarter of a pixel in 4096
 _ROUNDING = 1e-9  # units

@@ -21,7 +21,7 @@ from ...estimation.congealing.links import Links
 from ...geometry import checked_points, homogeneous, invert, lattice, map_boxes, project
 from ...geometry.camera import PINHOLE, Camera, Size
 from ...geometry.optics import equal_runs
-from ...kernels import over
+from ...kernels import erode, over
 from ...kernels.types import OPAQUE, Fade
 from ...media.clip import PixelFormat, grouped
 from ...media.pixels import size_of
@@ -31,15 +31,15 @@ from ...runtime.threads import thread_pool
 from ..exposure import matching_gains
 from ..footage import Footage, Reader
 from ..scene import Plate, Scene
-from ..warping import Planes, as_bytes, enlarge, resample
-from .mesh import Mesh
+from ..warping import Planes, as_bytes, enlarge, inpainted, resample, rescale
+from .mesh import Mesh, Outline
 from .shot import ShotPlanner, SteadyOptions
-from .surround import Outline, find_outlines
 
 if TYPE_CHECKING:
     from ...media.tiff import TiffStack
 
 _OVERRUN = 0.02  # of the longer side; a smaller departure from the smooth path is spread so gently that nobody sees it
+_LASTING = 0.5  # of a shot's frames; the crop keeps clear of what is fixed in more
 _LATTICE = 65  # points along each side at which maps are computed; a lens is as good as straight between them
 
 _INVERSE_ROUNDS = 6  # each cuts the error by the slope of the mesh, which is seldom over a tenth
@@ -110,12 +110,17 @@ class SteadyViews:
         ]
 
 
+def _lasting(footage: Footage, shot: slice) -> np.ndarray:  # [h, w] bool
+    masks, which = footage.fixed_layer(np.arange(shot.start, shot.stop))
+    return np.tensordot(np.bincount(which), masks, 1) > _LASTING * len(which)
+
+
 def plan_views(footage: Footage, options: SteadyOptions, ignore: Any = None) -> SteadyViews:
-    """Plan each shot. `ignore` serves only for an alignment whose motion field has yet to be measured."""
-    alignment = footage.with_motion_field(ignore)
+    """Plan each shot. `ignore` serves only if the motion field or the fixed layer has yet to be measured."""
+    alignment = footage.completed(ignore)
     mesh = Mesh(alignment.size, float(footage.clip.pixel_aspect))
     shots = [slice(rows[0], rows[-1] + 1) for rows in runs(alignment.shots.numpy())]
-    outlines = find_outlines(footage, shots, mesh)
+    outlines = [Outline.within(mesh, _lasting(footage, shot)) for shot in shots]
     with thread_pool(footage.device), torch.inference_mode():
         outlined = zip(shots, outlines, strict=True)
         plans = [ShotPlanner(alignment[rows], mesh, each, options).plan() for rows, each in outlined]
@@ -182,7 +187,7 @@ def steadied(footage: Footage, views: SteadyViews, form: PixelFormat, scene: Sce
         return
 
     def steady(rows: np.ndarray, *planes: Tensor) -> Planes:
-        return tuple(_unfilled(views, rows, plane) for plane in planes)
+        return tuple(_unfilled(footage, views, rows, plane) for plane in planes)
 
     per_pixel = _PLANE_BYTES_PER_PIXEL if form is PixelFormat.YUV else _BYTES_PER_PIXEL
     yield from reader.map(steady, np.arange(len(footage.alignment)), per_pixel * size[0] * size[1])
@@ -193,16 +198,16 @@ def _filled(footage: Footage, reader: Reader, views: SteadyViews, plate: Plate) 
     size, device = footage.alignment.size, footage.device
 
     def steady(rows: np.ndarray, pixels: Tensor) -> Planes:
-        rays, inside = views.rays(rows, size, device), _inside(views, rows, pixels)
+        rays, layer = views.rays(rows, size, device), _layer(footage, rows)
         frames, coverage = kernels.warp(pixels, rays, size, _SEAM)
         frames, coverage = frames.float(), coverage[:, None]
-        if inside is not None:
-            coverage = torch.minimum(coverage, kernels.warp(inside.to(torch.uint8) * OPAQUE, rays, size).frames)
+        if layer is not None:
+            coverage = torch.minimum(coverage, kernels.warp(as_bytes(OPAQUE * (1 - layer)), rays, size).frames)
         on_plate = plate.canvas.from_frames(rows, device, views.ideal_sources(rows))
         backdrop = resample(plate.colour[:, : frames.shape[1]], on_plate)
         frames = over(frames, coverage / OPAQUE, backdrop * matching_gains(backdrop, frames, coverage == OPAQUE))
         frames = frames if pixels.is_floating_point() else as_bytes(frames)
-        return (frames if inside is None else torch.where(inside, frames, pixels),)
+        return (_with_layer(frames, pixels, layer),)
 
     return reader.map(steady, plate.canvas.rows, _BYTES_PER_PIXEL * size[0] * size[1])
 
@@ -215,22 +220,24 @@ def steadied_slices(footage: Footage, stack: TiffStack, views: SteadyViews) -> I
     for number, group in enumerate(grouped(stack.values(footage.frame_numbers), length)):
         batch = rows[number * length :][: len(group)].repeat(stack.channels)
         pixels = upload(np.stack(group).astype(np.float32), footage.device)
-        yield _unfilled(views, batch, pixels.flatten(0, 1)[:, None]).view_as(pixels)
+        yield _unfilled(footage, views, batch, pixels.flatten(0, 1)[:, None]).view_as(pixels)
 
 
-def _unfilled(views: SteadyViews, rows: np.ndarray, pixels: Tensor) -> Tensor:  # [B, C, h, w], of any plane
-    frames = kernels.warp(pixels, views.rays(rows, size_of(pixels), pixels.device), size_of(pixels)).frames
-    inside = _inside(views, rows, pixels)
-    return frames if inside is None else torch.where(inside, frames, pixels)
+def _unfilled(footage: Footage, views: SteadyViews, rows: np.ndarray, pixels: Tensor) -> Tensor:  # [B, C, h, w]
+    """Warp any plane. The fixed layer is painted over first, or a second copy of it would move with the picture."""
+    scene, layer = pixels, _layer(footage, rows)
+    if layer is not None:
+        beneath = enlarge(inpainted(enlarge(pixels.float(), layer), 1 - layer), pixels)
+        scene = torch.where(rescale(layer, size_of(pixels), "nearest") > 0, beneath.to(pixels.dtype), pixels)
+    frames = kernels.warp(scene, views.rays(rows, size_of(pixels), pixels.device), size_of(pixels)).frames
+    return _with_layer(frames, pixels, layer)
 
 
-def _inside(views: SteadyViews, rows: np.ndarray, like: Tensor) -> Tensor | None:  # [B, 1, H, W] bool
-    """Mark the picture within the surround, which is copied from the input. None if no frame has one."""
-    shots = np.searchsorted([shot.start for shot in views.shots], rows, "right") - 1
-    distinct, which = np.unique(shots, return_inverse=True)
-    masks = [views.outlines[shot].inside for shot in distinct]
-    if all(mask is None for mask in masks):
-        return None
-    whole = [torch.ones(1, 1, 1, 1, device="cpu") if mask is None else mask for mask in masks]
-    enlarged = torch.cat([enlarge(upload(mask, like.device), like) > 0.5 for mask in whole])
-    return enlarged.index_select(0, upload(which, like.device))
+def _layer(footage: Footage, rows: np.ndarray) -> Tensor | None:  # [B, 1, h, w] 0 or 1
+    masks, which = footage.fixed_layer(rows)
+    return upload(masks[which, None], footage.device, torch.float32) if masks.any() else None
+
+
+def _with_layer(frames: Tensor, pixels: Tensor, layer: Tensor | None) -> Tensor:
+    """Copy the layer back from the input, without the margin of a cell that its mask has."""
+    return frames if layer is None else torch.where(enlarge(erode(layer, 1), pixels) > 0.5, pixels, frames)

@@ -1,0 +1,180 @@
+"""Finding the *fixed layer*: captions, logos, black bars and rims, which keep their place in the frame.
+
+Sampled frames are compared in pairs, on a grid of small cells. A cell is fixed for as long as its edges stay as they
+are, if at some time in that run the scene has moved on or been replaced. So a caption is known from its first frame
+to its last, also through the still shots between.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate, pad
+
+from ... import kernels
+from ...geometry import IDENTITY, chain, invert
+from ...kernels import blur, dilate, edge_vectors, erode, square_sums
+from ...media.pixels import size_of
+from ...runtime.devices import joined, upload
+from ...runtime.indexing import run_ends, run_starts
+from ..features import Raster, Scaling, Window
+from .transitions import Transitions
+
+CELL = 4  # pixels of the raster
+_FAINT = 0.15  # of the energy of strong edges; it keeps noise and the steps of a codec from counting as alike
+_STAYS = 0.5  # the likeness of a cell's edges in two samples; graphics that are half transparent reach it
+_SAME = 0.85  # the likeness from which one pair is proof enough, since chance does not reach it
+_UNEXPLAINED = 0.25, 0.5  # of likeness lost if the edges move with the scene; a line along the motion loses none
+_PROOF, _WHOLE_PROOF = 80, 100  # evidence is summed in whole steps, which add up exactly on any device
+_MIN_SCENE = 0.5  # of the cells that stand still; if fewer move with the steps, those have followed something else
+_MAX_AREA = 0.7  # of the edges; where fewer stay, the view has changed
+_MIN_DENSITY = 0.3  # of fixed cells within two; lone ones line up by chance
+_UNCHANGED, _BLACK = 2.0, 28.0  # grey levels of change in a plain box, and of a bar; black is 16 in limited range
+_NO_FRAME = -1
+_BOX = 8  # cells of radius over which a plain area is filled in
+_SLIVER = 2  # cells of radius; narrower gaps, as between letters or beside the frame's edge, are closed
+
+
+class FixedLayerFinder:
+    """Learns the layers of C clips side by side."""
+
+    def __init__(self, raster: Raster, clips: int, device: torch.device) -> None:
+        self._raster, cells = raster, (clips, 2, raster.height // CELL, raster.width // CELL)
+        # As of each clip's last sample:
+        self._image = torch.zeros(clips, raster.height // 2, raster.width // 2, device=device)
+        self._frame = np.full(clips, _NO_FRAME)
+        self._evidence = torch.zeros(cells, dtype=torch.int32, device=device)
+        self._clear: Tensor | None = None  # [C, H, W] uint8, 0 under the layer; None while there is none
+        self._motion = np.tile(IDENTITY, (clips, 1, 1))  # back to it, from the last frame since
+        self._found: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []  # clips, first frames, and masks from there
+
+    def masked(self, window: Window) -> Window:
+        """Return the window under the layers as they were last seen."""
+        return window.under(self._clear, window.clip)
+
+    def learn(self, window: Window, steps: np.ndarray, samples: np.ndarray, transitions: Transitions) -> Window:
+        """Look at the `samples`, and return the window under its layer. `steps` `[T, 3, 3]` are NaN where lost."""
+        motion = self._follow(window, steps, samples)
+        if not len(samples):
+            return window
+        clip, frames, device = window.clip[samples], window.frame[samples], window.pixels.device
+        is_first, is_last = run_starts(clip), run_ends(clip)
+        since = np.where(is_first, self._frame[clip], np.roll(frames, 1))
+        owners, lasts = upload(np.stack([clip[is_last], np.flatnonzero(is_last)]), device)
+        later = window.under(None).pyramid(samples, 1)[1]
+        rows = np.where(is_first, len(samples) + clip, np.arange(len(samples)) - 1)
+        earlier = torch.cat([later, self._image])[upload(rows, device)]
+        self._image[owners], self._frame[clip[is_last]] = later[lasts], frames[is_last]
+
+        stays, evidence = self._compare(earlier, later, motion, _renewal(clip, since, frames, transitions))
+        starts = upload(is_first, device).view(-1, 1, 1, 1)
+        evidence = (
+            _run_sums((evidence + self._evidence[upload(clip, device)] * starts) * stays, ~stays | starts) * stays
+        )
+        self._evidence[owners] = evidence[lasts].clamp(max=_WHOLE_PROOF)
+        is_fixed, is_plain = (evidence >= _PROOF).unbind(1)
+        is_fixed = is_fixed & (blur(is_fixed.float(), 2) > _MIN_DENSITY)
+        is_fixed |= _bars(stays[:, 0], is_plain, later)
+        if not is_fixed.any():
+            self._record(window, clip, since, np.broadcast_to(False, is_fixed.shape))
+            self._clear = None
+            return window.under(None)
+        # A caption that comes or goes between two samples is there for some of those frames.
+        near = np.arange(len(clip)) + np.stack([0 * is_first, is_first - 1, 1 - is_last])
+        masks = _regions(is_fixed, is_plain)[upload(near, device)].amax(0)
+        self._record(window, clip, since, masks.cpu().numpy() > 0)
+        clear = interpolate(1 - masks[:, None], scale_factor=CELL)[:, 0]
+        self._clear = clear.new_ones(len(self._frame), *clear.shape[1:]).index_copy_(0, owners, clear[lasts])
+        return window.under(clear, samples.searchsorted(np.arange(len(window))).clip(max=len(samples) - 1))
+
+    def of_clip(self, clip: int, scaling: Scaling) -> dict[str, np.ndarray]:
+        """Return the layer as `Evidence` holds it: over the whole frame, which the raster may be cropped from."""
+        frames, masks = joined([(frames[clips == clip], masks[clips == clip]) for clips, frames, masks in self._found])
+        rows, columns = (round(side / CELL) for side in scaling.resized[::-1])
+        masks = np.pad(masks, ((0, 0), (0, rows - masks.shape[1]), (0, columns - masks.shape[2])), "edge")
+        is_new = np.diff(masks, axis=0, prepend=False).any((1, 2))
+        return {"fixed_frames": frames[is_new], "fixed_layer": masks[is_new]}
+
+    def _record(self, window: Window, clip: np.ndarray, since: np.ndarray, masks: np.ndarray) -> None:
+        if not window.is_live:  # whose memory must stay bounded
+            self._found.append((clip, since + 1, masks))
+
+    def _follow(self, window: Window, steps: np.ndarray, samples: np.ndarray) -> np.ndarray:  # [K, 3, 3]
+        """Chain the steps from each sample back to the one before, which may lie in an earlier window."""
+        backwards, is_first = invert(steps), run_starts(window.clip)
+        backwards[is_first] = self._motion[window.clip[is_first]]
+        restarts = is_first.copy()
+        restarts[samples[samples + 1 < len(window)] + 1] = True
+        chained = chain(torch.from_numpy(backwards), torch.from_numpy(restarts)).numpy()
+        motion, chained[samples] = chained[samples], IDENTITY
+        self._motion[window.clip[run_ends(window.clip)]] = chained[run_ends(window.clip)]
+        return motion
+
+    def _compare(
+        self, earlier: Tensor, later: Tensor, motion: np.ndarray, renewal: np.ndarray
+    ) -> tuple[Tensor, Tensor]:
+        """Return which cells keep their edges and which stay plain, `[K, 2, h, w]`, and the evidence of each."""
+        size, extent = size_of(later), np.array([*self._raster.extent, 1])
+        corners = extent * [[x * (1 - 1 / size[0]), y * (1 - 1 / size[1]), 1] for y in (-1, 1) for x in (-1, 1)]
+        motion = np.where(np.isfinite(motion).all((1, 2), keepdims=True), motion, IDENTITY)
+        rays = upload(motion @ corners.T / extent[:, None], later.device, torch.float32).view(-1, 3, 2, 2)
+        moved = kernels.warp(earlier[:, None], rays, size).frames[:, 0]
+        # Only sharp edges count, since smooth shading keeps its direction by chance.
+        images = torch.cat([later, earlier, moved])
+        edges = pad(edge_vectors(images - blur(images, 1)), (1, 1, 1, 1)).unflatten(0, (3, -1))
+        energy, shared = (blur(square_sums(each.sum(2)), 1) for each in (edges.square(), edges[:1] * edges[1:]))
+        in_place, as_scene = 2 * shared / (energy[:1] + energy[1:] + 4 * _FAINT)
+
+        stays, unexplained = in_place > _STAYS, _ramp(in_place - as_scene, *_UNEXPLAINED)
+        on_layer, on_scene = ((each > _STAYS).sum((1, 2), True) for each in (in_place - as_scene, as_scene - in_place))
+        has_moved = on_scene > _MIN_SCENE * on_layer
+        evidence = torch.maximum(unexplained * has_moved, upload(renewal, later.device, torch.float32).view(-1, 1, 1))
+        evidence *= _ramp(in_place, _STAYS, _SAME)
+        # A plain cell has no evidence of its own. It counts each pair in which most of the edges have changed.
+        is_plain = (square_sums((later - earlier).abs()) < 4 * _UNCHANGED) & (energy[0] < 4 * _FAINT)
+        is_other_view = stays.sum((1, 2), True) < _MAX_AREA * (energy[0] > 4 * _FAINT).sum((1, 2), True)
+        holds = torch.stack([stays, is_plain], 1)
+        return holds, (torch.stack([evidence, is_other_view.expand_as(evidence)], 1) * _WHOLE_PROOF).int()
+
+
+def _ramp(values: Tensor, low: float, high: float) -> Tensor:
+    return ((values - low) / (high - low)).clamp_(0, 1)
+
+
+def _renewal(clip: np.ndarray, since: np.ndarray, frames: np.ndarray, transitions: Transitions) -> np.ndarray:  # [K]
+    """Return the share of a transition within each pair. It is widened, so that a slow wipe's last strip is none."""
+    margin = (transitions.stop - transitions.start) / 2
+    low, high = transitions.start - 1 - margin, transitions.stop + margin
+    shared = np.minimum(frames[:, None], high) - np.maximum(since[:, None], low)
+    return (shared.clip(0) / (high - low) * (clip[:, None] == transitions.clip)).sum(1).clip(max=1)
+
+
+def _run_sums(values: Tensor, starts: Tensor) -> Tensor:  # [K, h, w] int32 and bool
+    """Give each value the sum of its run along the first axis."""
+    runs = starts.cumsum(0) - 1
+    return torch.zeros_like(values).scatter_add_(0, runs, values).gather(0, runs)
+
+
+def _bars(stays: Tensor, is_plain: Tensor, images: Tensor) -> Tensor:  # [K, h, w] bool each
+    """Mark the black that runs from the frame's edge up to an edge that stays, even one along the camera's motion."""
+    is_black = (is_plain | stays) & (square_sums(images) < 4 * _BLACK)
+    bars = torch.zeros_like(stays)
+    if not (is_black & is_plain).any():
+        return bars
+    for axis, flipped in ((1, ()), (1, (1,)), (2, ()), (2, (2,))):
+        from_edge = is_black.flip(flipped).cummin(axis).values
+        is_bar = (from_edge & stays.flip(flipped)).any(axis, True) & (from_edge & is_plain.flip(flipped)).any(
+            axis, True
+        )
+        bars |= (from_edge & is_bar).flip(flipped)
+    return bars & (blur(bars.float(), 2) > _MIN_DENSITY)
+
+
+def _regions(is_fixed: Tensor, is_plain: Tensor) -> Tensor:  # [K, h, w] bool -> uint8
+    """Add what has no edges of its own: the plain middle of a box, and the gaps between letters."""
+    is_fixed = is_fixed | (is_plain & _closed(is_fixed, _BOX))
+    return dilate(_closed(is_fixed, _SLIVER), 1).to(torch.uint8)
+
+
+def _closed(masks: Tensor, radius: int) -> Tensor:  # [K, h, w] bool
+    """Close the gaps of up to twice the radius, also those to the frame's edge."""
+    return erode(dilate(pad(masks, (1, 1, 1, 1), value=True), radius), radius)[:, 1:-1, 1:-1]
