@@ -30,16 +30,16 @@ def test_the_file_round_trips_and_plain_numpy_reads_it(alignment, saved):
         for name in PER_FRAME:
             assert_close(getattr(loaded, name), getattr(alignment, name), rtol=0, atol=0)
             assert np.array_equal(plain[name], getattr(alignment, name))
-        assert plain["format_version"] == 3 and tuple(plain["size"]) == loaded.size == alignment.size
+        assert plain["format_version"] == 4 and tuple(plain["size"]) == loaded.size == alignment.size
     for name, value in vars(alignment._evidence).items():
-        assert len(value) and np.array_equal(getattr(loaded._evidence, name), value)
+        assert (len(value) or "fixed" in name) and np.array_equal(getattr(loaded._evidence, name), value)
     assert saved.stat().st_size < 1000 * len(alignment)
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 4}, "newer"),
+        ({"format_version": 5}, "newer"),
         ({"format_version": 0}, "no format version 0"),
         ({"shots": np.zeros(3, int)}, "shots has shape"),
         ({"steps": np.zeros((40, 3, 3))}, "cannot be inverted"),

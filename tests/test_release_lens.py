@@ -31,7 +31,7 @@ def test_it_opens_whole_and_is_saved_whole(tmp_path):
     assert np.allclose(alignment.carry_points(POINTS, 0, 20), MAPPED_BY_THE_RELEASE, atol=1.5)
     alignment.save(tmp_path / "new.npz")
     with np.load(FILE) as old, np.load(tmp_path / "new.npz") as new:
-        assert (old["format_version"], new["format_version"]) == (2, 3) and list(new) == list(old)
+        assert (old["format_version"], new["format_version"]) == (2, 4) and list(new) == list(old)
         assert all(np.array_equal(old[name], new[name]) for name in old if name != "format_version")
 
 

@@ -41,7 +41,7 @@ def test_live_graphics_stay_masked_once_they_are_known(device):
     aligner, areas = OnlineAligner(Config(keyframe_step=2), device), []
     for frame in with_graphics()[1]:
         aligner.update(frame)
-        clear = aligner._clip._steps._overlays.clear
+        clear = aligner._clip._steps.fixed_layer._clear
         areas.append(0 if clear is None else 1 - float(clear.float().mean()))
     assert min(areas[np.flatnonzero(areas)[0] :]) > 0.25
 

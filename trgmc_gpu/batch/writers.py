@@ -110,7 +110,7 @@ class OutputWriter:
             write_text(path, gmc_text(self._alignment))
         else:
             boxes = self._ignored.boxes()
-            write_text(path, gmc_text_under_boxes(self._footage().completed(boxes), boxes))
+            write_text(path, gmc_text_under_boxes(self._footage().with_motion_field(boxes), boxes))
 
     def write_background(self, path: Path) -> Iterator[int]:
         scene = self._scene(self._footage())

@@ -18,6 +18,7 @@ from .features import Raster, Scaling, Window, regroup
 from .keyframes import NONE, KeyframeMap, evict
 from .stages.chain import choose_keyframes, link_chain, regular_positions
 from .stages.denoising import Denoiser
+from .stages.fixed_layer import FixedLayerFinder
 from .stages.inbetweens import Placements, final_poses, place_frames
 from .stages.joint import solve_keyframes
 from .stages.labels import label_terms
@@ -86,7 +87,7 @@ class History:
         if seeks_shutter(self._keymap.config, window):
             self._pooled.append(pool_edges(self._keymap, keyframes))
 
-    def timeline(self, clip: int, transitions: Transitions) -> Timeline:
+    def timeline(self, clip: int, scaling: Scaling, transitions: Transitions) -> Timeline:
         graph, frames = self._keymap.graph, joined(self._frames)
         mine = frames.clip == clip
         placements = rows_of(joined(self._placements), mine)
@@ -94,7 +95,7 @@ class History:
         nearer, further = placements.keyframes.T
         is_keyframe = nearer == further
         error = np.where(is_keyframe, graph.error[nearer], placements.error)
-        terms = label_terms(self._keymap, transitions, np.arange(len(nearer)), steps, nearer, error)
+        terms = label_terms(graph, scaling, transitions, np.arange(len(nearer)), steps, nearer, error)
         is_fitted = is_keyframe | placements.measured
         is_placed = is_fitted | graph.together(nearer, further)
         return Timeline(
@@ -182,7 +183,7 @@ class OfflineAligner:
 
     def result(self, clip: int, scaling: Scaling, sensor_down: tuple[int, int]) -> Alignment:
         """Return a clip's alignment, once all of its windows have been through."""
-        timeline = self._history.timeline(clip, self._steps.transitions.found)
+        timeline = self._history.timeline(clip, scaling, self._steps.transitions.found)
         evidence = replace(self._history.evidence(clip, scaling), **self._steps.fixed_layer.of_clip(clip, scaling))
         alignment = to_alignment(timeline, scaling, evidence)
         alignment = with_shutters(alignment, self._history.pooled(clip), scaling, sensor_down)
@@ -191,8 +192,24 @@ class OfflineAligner:
         return with_motion_field(alignment, timeline.steps, self._history.parallax(clip), scaling)
 
 
+def with_fixed_layer(
+    alignment: Alignment, pieces: Iterable[Window], scaling: Scaling, device: torch.device
+) -> Alignment:
+    """Find the layer of an alignment that lacks it, from its frames and its own steps and shots."""
+    finder, config = FixedLayerFinder(scaling.raster, 1, device), Config()
+    steps = (scaling.to_unit() @ alignment.steps @ scaling.from_unit).numpy()
+    cuts = np.flatnonzero(alignment.shots.diff().numpy()) + 1
+    steps[cuts] = np.nan
+    transitions = Transitions(0 * cuts, cuts, cuts, cuts, np.ones_like(cuts))
+    for window in regroup(pieces, window_length(config, scaling.raster), len(alignment), carry=True):
+        finder.learn(window, steps[window.frame], regular_positions(window, config.keyframe_step), transitions)
+    rows, layer = finder.of_clip(0, scaling).values()
+    evidence = replace(alignment._evidence, fixed_frames=alignment.frames.numpy()[rows], fixed_layer=layer)
+    return replace(alignment, _evidence=evidence)
+
+
 def remeasured(alignment: Alignment, pieces: Iterable[Window], scaling: Scaling, device: torch.device) -> Alignment:
-    """Measure the fixed layer of an alignment that lacks it. One without a motion field gets that, and new times."""
+    """Measure the motion field of an older alignment from its frames, whose times replace its own."""
     keymap = KeyframeMap(scaling.raster, Config(), device)
     denoiser, meter, parts = Denoiser(keymap.store.batcher, clips=1), StepMeter(keymap, clips=1), []
     for window in regroup(pieces, window_length(keymap.config, scaling.raster), len(alignment), carry=True):
@@ -202,11 +219,6 @@ def remeasured(alignment: Alignment, pieces: Iterable[Window], scaling: Scaling,
         parts.append([field[~window.is_carried] for field in (window.times, parallax, *steps)])
     times, parallax, *fields = map(np.concatenate, zip(*parts, strict=True))
     steps = Steps(*fields)
-    frames, layer = meter.fixed_layer.of_clip(0, scaling).values()
-    evidence = replace(alignment._evidence, fixed_frames=alignment.frames.numpy()[frames], fixed_layer=layer)
-    alignment = replace(alignment, _evidence=evidence)
-    if alignment._motion_field is not None:
-        return alignment
     alignment = replace(alignment, times=torch.from_numpy(times).double())
     if not alignment._has_own_steps and not alignment._optics:
         # Steps that follow from poses stop at the end of each segment, where the shot may go on.

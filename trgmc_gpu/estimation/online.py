@@ -110,11 +110,7 @@ class LiveClip:
     def _place(self, window: Window, step: Steps) -> Fit | None:
         """Register the frame from where the step leads; if that is in doubt, also from the last motion."""
         keymap, graph = self.keymap, self.keymap.graph
-        if (
-            not len(self._references)
-            or not graph.linked[self._last]
-            or window.frame[-1] in self._steps.transitions.found.cut
-        ):
+        if not len(self._references) or not graph.linked[self._last] or self._steps.is_broken:
             return None
         guesses = list(step.homographies[step.is_continuous])
         if self._step_by_poses is not None and not (step.is_continuous & step.is_precise)[0]:
@@ -199,7 +195,9 @@ class LiveClip:
     def _label_terms(self, frame: int, step: Steps, error: float) -> LabelTerms:
         graph, last = self.keymap.graph, self._last
         found = self._steps.transitions.found
-        terms = label_terms(self.keymap, found, np.array([frame]), step, self._references[:1], np.array([error]))
+        terms = label_terms(
+            graph, self.scaling, found, np.array([frame]), step, self._references[:1], np.array([error])
+        )
         # The first frame of a shot has nothing to link to yet.
         is_first = (frame == 0 or terms.cost[0] < 0) and graph.texture[last] >= MIN_TEXTURE
         return terms._replace(component=graph.component[last, None]) if is_first else terms

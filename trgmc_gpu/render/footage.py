@@ -14,7 +14,7 @@ from ..alignment import Alignment
 from ..config import Config
 from ..errors import InputError, InputTypeError
 from ..estimation.features import Ignored, Scaling, Window, raster_of
-from ..estimation.offline import remeasured
+from ..estimation.offline import remeasured, with_fixed_layer
 from ..media.clip import Block, PixelFormat, Size, block_length
 from ..media.conversion import luma_shares
 from ..media.sources import open_clip
@@ -50,7 +50,7 @@ class Footage:
         self.clip, self.alignment = open_clip(source, layout=layout, fps=_frame_rate(alignment)), alignment
         self.device = devices.resolve_device(device, home=self.clip.home)
         self.streams = SharedStreams()  # close them once all their readers have begun, or they keep everything
-        self.progress, self._completed = progress, alignment
+        self.progress, self._evidence = progress, alignment._evidence
         self.batcher, name = devices.Batcher(self.device), self.clip.name
         if not self.clip.rereadable:
             raise InputError("rendering reads the source more than once: pass a path, a tensor or a list of frames")
@@ -109,10 +109,11 @@ class Footage:
         with read_ahead(blocks, self.blocks_ahead) if self.clip.on_disk else nullcontext(blocks) as ahead:
             yield from ahead
 
-    def completed(self, ignore: Any = None) -> Alignment:
-        """Return the alignment with its motion field and fixed layer, measured now if need be, without `ignore`."""
-        if self._completed._motion_field is not None and self._completed._evidence.fixed_layer is not None:
-            return self._completed
+    def with_motion_field(self, ignore: Any = None) -> Alignment:
+        """Return the alignment, whose field is measured now if it has none. `ignore` is as `align` takes it."""
+        return self._measured(remeasured, ignore) if self.alignment._motion_field is None else self.alignment
+
+    def _measured(self, measure: Callable[..., Alignment], ignore: Any = None) -> Alignment:
         scaling = Scaling.plan(self.alignment.size, Config().work_size)
         ignored = None if ignore is None else Ignored(ignore, scaling, self.clip.name)
         if ignored is not None:
@@ -125,12 +126,13 @@ class Footage:
                 start += len(block.pixels)
 
         with closing(pieces()) as frames, thread_pool(self.device), exact_arithmetic(), torch.inference_mode():
-            self._completed = remeasured(self.alignment, frames, scaling, self.device)
-        return self._completed
+            return measure(self.alignment, frames, scaling, self.device)
 
     def fixed_layer(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:  # [K, h, w] bool and [B]
         """Return the masks of what is fixed to the frame in these rows, and which of them each row has."""
-        evidence = self.completed()._evidence
+        if self._evidence.fixed_layer is None:
+            self._evidence = self._measured(with_fixed_layer)._evidence
+        evidence = self._evidence
         assert evidence.fixed_frames is not None and evidence.fixed_layer is not None
         stretches = evidence.fixed_frames.searchsorted(self.alignment.frames.numpy()[rows], "right") - 1
         used, which = np.unique(stretches, return_inverse=True)

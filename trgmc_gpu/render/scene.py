@@ -65,7 +65,7 @@ class Plate:
 
 def robust_plates(footage: Footage, canvases: list[CanvasGeometry], removed: Any = None) -> Iterator[Plate]:
     """Yield each segment's plate from one pass over the source, kept clear of what is `removed` too."""
-    footage.completed()  # its pass, if it needs one, must not come in the middle of this one
+    footage.fixed_layer(canvases[0].rows)  # its pass, if it needs one, must not come in the middle of this one
     chosen = [choose_rows(footage.alignment, canvas) for canvas in canvases]
     read = np.concatenate(list(map(rows_to_read, canvases, chosen)))
     reader = footage.reader(footage.model.pixel_format, read)

@@ -94,5 +94,5 @@ def test_vertices_that_flip_to_another_depth_are_not_taken_for_shake():
 def test_without_opencv_a_clip_with_bars_is_stabilised_all_the_same(monkeypatch):
     monkeypatch.setitem(sys.modules, "cv2", None)
     frames = drawn(shifted(SHAKE)) * ((PIXELS[..., 1] - HEIGHT / 2).abs() < 70)
-    with pytest.warns(TrgmcWarning, match="OpenCV did not load.*black border will move"):
-        assert len(list(render.stabilize(frames, align(frames, device="cpu"), device="cpu"))) == LENGTH
+    steady = torch.stack(list(render.stabilize(frames, align(frames, device="cpu"), device="cpu")))
+    assert len(steady) == LENGTH and not steady[..., : HEIGHT // 2 - 70, :].any()

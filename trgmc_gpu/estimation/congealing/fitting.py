@@ -40,7 +40,6 @@ _HYPOTHESIS_WIDTHS = (6, 5, 4, 3)  # quarters of the tolerance; they narrow as a
 _HYPOTHESIS_BEND_SIGMA = 0.05  # units; the perspective of a wide lens that has turned by a few degrees
 
 MIN_INLIER_WEIGHT = 6.0  # corners; four would fit any homography
-LOOSE = 0.6  # pixels of residual; a rigid scene fits its neighbour more tightly, even under forward motion
 _MIN_INLIER_RATIO = 0.12  # unrelated frames reach about a tenth
 _MAX_UNCERTAINTY = 1.0  # pixels; links that leave more open are too few or too noisy
 _MIN_BREADTH = 4.0  # pixels, half a patch; within it, links all see one row of detail, and nothing of the rest

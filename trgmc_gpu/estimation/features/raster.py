@@ -78,6 +78,7 @@ class Scaling:
     raster: Raster
 
     @classmethod
+    @lru_cache(maxsize=64)
     def plan(cls, size: tuple[int, int], work_size: int) -> "Scaling":
         resized, cropped = working_sizes(size, work_size)
         return cls(size, resized, raster_of(*cropped))

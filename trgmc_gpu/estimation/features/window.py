@@ -87,6 +87,13 @@ class Window:
         """Return this window under another fixed layer."""
         return self if clear is self.clear else replace(self, clear=clear, clear_of=clear_of)
 
+    def partly_under(self, other: Window, is_taken: np.ndarray) -> Window:  # [T] bool
+        """Return this window with the fixed layer of the `other` in some of its frames."""
+        assert other.clear is not None and other.clear_of is not None
+        own = torch.ones_like(other.clear[:1]) if self.clear is None else self.clear
+        own_rows = 0 if self.clear_of is None or self.clear is None else self.clear_of
+        return self.under(torch.cat([own, other.clear]), np.where(is_taken, len(own) + other.clear_of, own_rows))
+
     @cached_property
     def _levels(self) -> Pyramid:
         return replace(self, is_live=False).pyramid(np.arange(len(self)))

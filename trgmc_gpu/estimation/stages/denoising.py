@@ -1,10 +1,11 @@
 """Taking out of the frames what differs from each to the next and would be tracked in place of the scene.
 
-Specks, such as snow and rain, have all the corners. Noise, as in a dim recording, hides the scene's own gradients.
+Specks and streaks, such as snow and rain, have all the corners.
+Noise, as in a dim recording, hides the scene's own gradients.
+Hot pixels and a sensor's pattern stay in place, but are sharper than any lens draws, so the same filters serve.
 """
 
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 import torch
@@ -23,13 +24,16 @@ _SAMPLED_ROWS = slice(None, None, 12)  # these cross a hundred flakes of a fall 
 _MIN_SPECKS = 0.012  # of the pixels, over the dark specks; fine texture has as many dark ones as bright
 _MIN_GROUND = 0.45  # the thumbnail's mean contrast without them; stars and beads are all that their picture has
 _MAX_NOISE = 1.5  # of the contrast on the thumbnail; with more between neighbouring pixels, frames are blurred
+_MAX_SPIKES = 2.0  # the root mean square of the finest detail, over the thumbnail's; a lens leaves about 1 at most
+_MAX_STRIPES = 0.4  # of the finest detail, that a typical column shares from top to bottom; a scene has about 0.15
+_STRIPE_RADIUS = 24  # columns; a slower change across the frame is the scene's
 _MAX_BLURS = 4  # times, over 3x3 pixels; more would leave a patch nothing to hold
 
 
 class Denoiser:
     def __init__(self, batcher: Batcher, clips: int) -> None:
         self._batcher = batcher
-        self._needs = np.zeros((clips, 2), np.int64)  # whether specks are taken out, and how often it is blurred
+        self._needs = np.zeros((clips, 4), np.int64)  # whether it has stripes, spikes and specks; and its blurs
 
     def cleaned(self, window: Window, samples: np.ndarray) -> Window:
         """Clean each clip as most of its `samples`, which are positions, call for; with none, as before."""
@@ -45,9 +49,13 @@ class Denoiser:
         ]
         return replace(window, pixels=torch.cat(parts))
 
-    def _clean(self, pixels: Tensor, has_specks: int, blurs: int) -> Tensor:  # [T, h, w] uint8
+    def _clean(
+        self, pixels: Tensor, has_stripes: int, has_spikes: int, has_specks: int, blurs: int
+    ) -> Tensor:  # [T, h, w] uint8
         def work(part: slice) -> Tensor:
-            frames = _despeckled(pixels[part]) if has_specks else pixels[part]
+            frames = _without_stripes(pixels[part]) if has_stripes else pixels[part]
+            frames = _without_spikes(frames) if has_spikes or has_stripes else frames
+            frames = _despeckled(frames) if has_specks else frames
             if not blurs:
                 return frames
             levels = grey_levels(frames)
@@ -58,32 +66,46 @@ class Denoiser:
         return self._batcher.run(work, len(pixels), 12 * pixels[0].numel())
 
 
-def _needs(window: Window, positions: np.ndarray) -> np.ndarray:  # [B] -> [B, 2]
+def _needs(window: Window, positions: np.ndarray) -> np.ndarray:  # [B] -> [B, 4]
     frames = window.pixels[upload(positions, window.pixels.device)]
-    centre, *around = (view[:, _SAMPLED_ROWS].short() for view in _with_neighbours(frames))
-    darkest, brightest = reduce(torch.minimum, around), reduce(torch.maximum, around)
+    rows = frames[:, _SAMPLED_ROWS].short()
+    left, centre, right = rows[..., : -2 * _RADIUS], rows[..., _RADIUS:-_RADIUS], rows[..., 2 * _RADIUS :]
+    darkest, brightest = torch.minimum(left, right), torch.maximum(left, right)  # along the row, which crosses rain too
     excess = (centre > brightest + _SPECK_CONTRAST).float() - (centre < darkest - _SPECK_CONTRAST).float()
     pyramid = kernels.pyramid(frames, window.raster.top_level)
-    noise, contrast = _roughness(grey_levels(frames[:, _SAMPLED_ROWS])), _roughness(pyramid[-1])
-    specks, noisiness = as_arrays(excess.mean((1, 2)), (noise / contrast).nan_to_num(0.0))
+    fine, coarse = _bends(grey_levels(frames[:, _SAMPLED_ROWS])), _bends(pyramid[-1])
+    ratios = (fine.abs().pow(power).nanmean((1, 2)) / coarse.abs().pow(power).nanmean((1, 2)) for power in (1, 2))
+    shared = fine.nanmean(1).abs().nanmedian(1).values / fine.abs().nanmean((1, 2))
+    figures = (each.nan_to_num(0.0) for each in (excess.mean((1, 2)), shared, *ratios))
+    specks, stripes, noisiness, spikiness = as_arrays(*figures)
     blurs = np.floor(np.square(noisiness / _MAX_NOISE)).clip(max=_MAX_BLURS)
     has_specks = (specks > _MIN_SPECKS) & (blurs == 0)
     if has_specks.any():
         ground = thumbnails(kernels.pyramid(_despeckled(frames), window.raster.top_level), window.raster)
         has_specks &= (ground.abs().mean((1, 2)) > _MIN_GROUND).cpu().numpy()
-    return np.c_[has_specks, blurs]
+    return np.c_[stripes > _MAX_STRIPES, spikiness > _MAX_SPIKES**2, has_specks, blurs]
 
 
-def _roughness(images: Tensor) -> Tensor:  # [B, h, w] -> [B]
-    return (images[..., 2:] + images[..., :-2] - 2 * images[..., 1:-1]).abs().nanmean((1, 2))
+def _bends(images: Tensor) -> Tensor:  # [B, h, w] -> [B, h, w - 2]
+    return images[..., 2:] + images[..., :-2] - 2 * images[..., 1:-1]
+
+
+def _without_stripes(pixels: Tensor) -> Tensor:  # [B, h, w] uint8
+    """Subtract each column's own offset, as a thermal sensor has."""
+    levels = grey_levels(pixels)
+    columns = levels.nanmean(1, True).nan_to_num(0.0)
+    return (levels - columns + blur(columns, _STRIPE_RADIUS)).clamp_(1, 255).nan_to_num_(0.0).round_().to(torch.uint8)
+
+
+def _without_spikes(pixels: Tensor) -> Tensor:  # [B, h, w] uint8
+    """Take the median of three pixels along the rows, and then along the columns. What is ignored stays so."""
+    medians = pixels
+    for axis in (1, 2):
+        before, after = medians.roll(1, axis), medians.roll(-1, axis)
+        medians = medians.clamp(torch.minimum(before, after), torch.maximum(before, after))
+    return medians * pixels.clamp(max=1)
 
 
 def _despeckled(pixels: Tensor) -> Tensor:  # [B, h, w] uint8
     """Apply a morphological opening. It also takes flakes that touch, which over a blank sky are all there is."""
     return dilate(erode(pixels, _OPENING), _OPENING)
-
-
-def _with_neighbours(pixels: Tensor) -> list[Tensor]:  # [B, h, w] -> five views [B, h - 6, w - 6]
-    inner, before, after = slice(_RADIUS, -_RADIUS), slice(-2 * _RADIUS), slice(2 * _RADIUS, None)
-    places = (inner, inner), (inner, before), (inner, after), (before, inner), (after, inner)
-    return [pixels[:, rows, columns] for rows, columns in places]

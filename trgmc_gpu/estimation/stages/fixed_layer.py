@@ -26,7 +26,8 @@ _SAME = 0.85  # the likeness from which one pair is proof enough, since chance d
 _UNEXPLAINED = 0.25, 0.5  # of likeness lost if the edges move with the scene; a line along the motion loses none
 _PROOF, _WHOLE_PROOF = 80, 100  # evidence is summed in whole steps, which add up exactly on any device
 _MIN_SCENE = 0.5  # of the cells that stand still; if fewer move with the steps, those have followed something else
-_MAX_AREA = 0.7  # of the edges; where fewer stay, the view has changed
+_MAX_AREA = 0.5  # of the frame; if more stands still, it is the scene
+_SAME_VIEW = 0.7  # of the edges; where fewer stay, the view has changed
 _MIN_DENSITY = 0.3  # of fixed cells within two; lone ones line up by chance
 _UNCHANGED, _BLACK = 2.0, 28.0  # grey levels of change in a plain box, and of a bar; black is 16 in limited range
 _NO_FRAME = -1
@@ -116,22 +117,25 @@ class FixedLayerFinder:
         size, extent = size_of(later), np.array([*self._raster.extent, 1])
         corners = extent * [[x * (1 - 1 / size[0]), y * (1 - 1 / size[1]), 1] for y in (-1, 1) for x in (-1, 1)]
         motion = np.where(np.isfinite(motion).all((1, 2), keepdims=True), motion, IDENTITY)
+        motion = np.concatenate([motion, invert(motion)])  # one way, the scene at the frame's edge is out of view
         rays = upload(motion @ corners.T / extent[:, None], later.device, torch.float32).view(-1, 3, 2, 2)
-        moved = kernels.warp(earlier[:, None], rays, size).frames[:, 0]
+        moved = kernels.warp(torch.cat([earlier, later])[:, None], rays, size).frames[:, 0]
         # Only sharp edges count, since smooth shading keeps its direction by chance.
         images = torch.cat([later, earlier, moved])
-        edges = pad(edge_vectors(images - blur(images, 1)), (1, 1, 1, 1)).unflatten(0, (3, -1))
-        energy, shared = (blur(square_sums(each.sum(2)), 1) for each in (edges.square(), edges[:1] * edges[1:]))
-        in_place, as_scene = 2 * shared / (energy[:1] + energy[1:] + 4 * _FAINT)
+        edges = pad(edge_vectors(images - blur(images, 1)), (1, 1, 1, 1)).unflatten(0, (4, -1))
+        products = torch.cat([edges.square(), edges[:1] * edges[1:3], edges[1:2] * edges[3:]])
+        energy, shared = blur(square_sums(products.sum(2)), 1).split(4)
+        likeness = 2 * shared / (torch.cat([energy[:1] + energy[1:3], energy[1:2] + energy[3:]]) + 4 * _FAINT)
+        in_place, as_scene = likeness[0], likeness[1:].amax(0)
 
         stays, unexplained = in_place > _STAYS, _ramp(in_place - as_scene, *_UNEXPLAINED)
         on_layer, on_scene = ((each > _STAYS).sum((1, 2), True) for each in (in_place - as_scene, as_scene - in_place))
-        has_moved = on_scene > _MIN_SCENE * on_layer
+        has_moved = (on_scene > _MIN_SCENE * on_layer) & (stays.float().mean((1, 2), True) < _MAX_AREA)
         evidence = torch.maximum(unexplained * has_moved, upload(renewal, later.device, torch.float32).view(-1, 1, 1))
         evidence *= _ramp(in_place, _STAYS, _SAME)
         # A plain cell has no evidence of its own. It counts each pair in which most of the edges have changed.
         is_plain = (square_sums((later - earlier).abs()) < 4 * _UNCHANGED) & (energy[0] < 4 * _FAINT)
-        is_other_view = stays.sum((1, 2), True) < _MAX_AREA * (energy[0] > 4 * _FAINT).sum((1, 2), True)
+        is_other_view = stays.sum((1, 2), True) < _SAME_VIEW * (energy[0] > 4 * _FAINT).sum((1, 2), True)
         holds = torch.stack([stays, is_plain], 1)
         return holds, (torch.stack([evidence, is_other_view.expand_as(evidence)], 1) * _WHOLE_PROOF).int()
 
@@ -166,7 +170,7 @@ def _bars(stays: Tensor, is_plain: Tensor, images: Tensor) -> Tensor:  # [K, h, 
             axis, True
         )
         bars |= (from_edge & is_bar).flip(flipped)
-    return bars & (blur(bars.float(), 2) > _MIN_DENSITY)
+    return dilate(bars & (blur(bars.float(), 2) > _MIN_DENSITY), 1)
 
 
 def _regions(is_fixed: Tensor, is_plain: Tensor) -> Tensor:  # [K, h, w] bool -> uint8

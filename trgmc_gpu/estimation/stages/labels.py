@@ -11,15 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...config import Config
 from ...runtime.devices import rows_of
 from ...runtime.indexing import run_starts
-from ..congealing.fitting import LOOSE
-from ..keyframes import MIN_TEXTURE, NONE, KeyframeGraph, KeyframeMap
+from ..features import Scaling
+from ..keyframes import MIN_TEXTURE, NONE, KeyframeGraph
 from .steps import Steps
 from .transitions import Transitions
 
+_LOOSE = 0.6  # pixels of residual; a rigid scene fits its neighbour more tightly, even under forward motion
 _PASSING = 40  # frames; a lorry that fills the view has gone by then, while a hard cutaway may be briefer
-_FLASH = 4  # frames after a cut within which a blank frame belongs to it
+_FLASH = 4  # frames that a flash or a jolt spoils
 _COVERED = 250  # frames for which a view may be dark or covered, and still come back as the same shot
 # In frames, since a sharp and measured one earns 1:
 _LOOSE_GAIN = 0.2  # earned by a frame that fits loosely, which may be noise alone
@@ -39,17 +41,18 @@ class LabelTerms(NamedTuple):
 
 
 def label_terms(
-    keymap: KeyframeMap,
+    graph: KeyframeGraph,
+    scaling: Scaling,
     transitions: Transitions,
     frames: np.ndarray,  # [T] consecutive, of one clip
     steps: Steps,  # [T]
     keyframes: np.ndarray,  # [T] that each was placed against
     error: np.ndarray,  # [T] units
 ) -> LabelTerms:
-    graph = keymap.graph
     texture, is_keyframe = graph.texture[keyframes], graph.frame[keyframes] == frames
     follows_keyframe = is_keyframe & np.concatenate([[False], is_keyframe[:-1]])
-    is_loose = error > LOOSE * keymap.raster.pitch(0)
+    # In the pixels of the default preset, since water fits a smaller frame no better for its smaller errors.
+    is_loose = error > _LOOSE * Scaling.plan(scaling.size, Config.work_size).raster.pitch(0)
     rigidity = np.where(is_loose, _LOOSE_GAIN - _NONRIGID * follows_keyframe, ~steps.hidden)
     gain = np.square(np.minimum(texture / MIN_TEXTURE, 1)) * rigidity + _ENTRY_COST
 
@@ -74,11 +77,16 @@ def _change_the_scene(graph: KeyframeGraph, transitions: Transitions) -> np.ndar
     has_view = graph.is_matchable & (graph.linked | (graph.texture >= MIN_TEXTURE))
     own = graph.in_order(np.flatnonzero((graph.clip == transitions.clip[0]) & has_view))
     starts, stops, has_two_views = transitions.start, transitions.stop, transitions.has_two_views > 0
-    reach = np.where(has_two_views, _PASSING * (stops > starts), _COVERED)
-    edges = graph.frame[own].searchsorted(np.c_[starts - reach, starts, stops, stops + reach])
+    reach = np.where(has_two_views, np.where(stops > starts, _PASSING, _FLASH), _COVERED)
+    spans = np.c_[starts - reach, starts, stops, stops + reach]
+    # A hard cut is judged within its own two shots, however brief.
+    is_hard = has_two_views & (stops == starts)
+    spans[is_hard] = spans.clip(np.r_[0, stops[:-1]][:, None], np.r_[starts[1:], spans.max()][:, None])[is_hard]
+    edges = graph.frame[own].searchsorted(spans)
     scenes = graph.component[own]
     is_shared = np.array([np.isin(scenes[first:start], scenes[stop:last]).any() for first, start, stop, last in edges])
-    return ~is_shared & (has_two_views | (edges[:, ::2] < edges[:, 1::2]).all(1))
+    sharp = np.r_[0, np.cumsum(graph.texture[own] >= MIN_TEXTURE)][edges]  # a lost focus is no new view
+    return ~is_shared & (has_two_views | (sharp[:, ::2] < sharp[:, 1::2]).all(1))
 
 
 @dataclass(eq=False)

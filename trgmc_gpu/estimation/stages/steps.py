@@ -104,6 +104,7 @@ class StepMeter:
         self._blocks = Blocks.below_thumbnail(keymap.raster, keymap.config.points)
         self._background = BackgroundFollower(clips)
         self.transitions = TransitionFinder(self._blocks, clips)
+        self.is_broken = False  # whether the last step was
         self.fixed_layer = FixedLayerFinder(keymap.raster, clips, keymap.device)
 
     def measure(self, window: Window, samples: np.ndarray) -> Measurement:
@@ -117,18 +118,23 @@ class StepMeter:
             return self.fixed_layer.learn(window, steps.homographies, samples, self.transitions.found), steps, None
         follower = self._background.copy()
         steps, motion, pixels = self._measure(window)
-        found = np.where(steps.found[:, None, None], steps.homographies, np.nan)
-        new = self.transitions.find(window, pixels.thumbnails, motion.links, found[1:], steps.change[-1])
+        new = self.transitions.find(window, pixels.thumbnails, motion.links, steps)
         # One that ended in an earlier window breaks the first step of this one.
         breaks = np.maximum(window.position(new.clip, new.stop), window.clip.searchsorted(new.clip) + 1)
+        breaks = breaks[(new.has_two_views > 0) | (new.stop > new.start)]  # a lost focus must not end a component
         is_known = steps.found & ~self.transitions.found.cover(window.clip, window.frame)
         is_known[breaks] = False
         scene = np.where(is_known[:, None, None], _scene_motion(steps, pixels.motions, motion.background), np.nan)
         samples = np.union1d(samples, breaks) if window.is_live and len(breaks) else samples
         masked = self.fixed_layer.learn(window, scene, samples, self.transitions.found)
-        if masked.clear is not window.clear and _is_misled(masked, motion.links):
-            self._background = follower
-            steps, motion, _ = self._measure(masked)
+        if masked.clear is not None and masked.clear is not window.clear:
+            is_clear, weight = _is_clear(masked, motion.links.source[0]), motion.links.weight
+            is_misled = ((weight * ~is_clear).sum(2) > _MISLEADING * weight.sum(2))[:, 0].cpu().numpy()
+            if len(misled := window.clip[1:][is_misled & ~run_starts(window.clip)[1:]]):
+                self._background = follower
+                steps, motion, _ = self._measure(window.partly_under(masked, np.isin(window.clip, misled)))
+            motion = motion._replace(links=motion.links._replace(weight=motion.links.weight * is_clear))
+        self.is_broken = len(window) - 1 in breaks
         return masked, steps.broken_at(breaks), motion
 
     def _measure(self, window: Window) -> tuple[Steps, BlockMotion, _Neighbours]:
@@ -165,14 +171,11 @@ class StepMeter:
         return keymap.store.batcher.run(work, count, links.bytes_to_fit // count)
 
 
-def _is_misled(window: Window, links: Links) -> bool:
-    """Tell whether the fixed layer holds many of the blocks that some step was fitted to."""
-    if window.clear is None or window.clear_of is None:
-        return False
-    unmoved = identities(len(window.clear), 1, like=links.source)
-    is_fixed = kernels.sample(window.clear, links.source[0], unmoved, window.raster.pitch(0)).isnan()
-    weight = links.weight * is_fixed[upload(window.clear_of[1:], unmoved.device)]
-    return bool((weight.sum(2) > _MISLEADING * links.weight.sum(2)).any())
+def _is_clear(window: Window, centres: Tensor) -> Tensor:  # [1, N, 2] -> [T - 1, 1, N] bool
+    assert window.clear is not None and window.clear_of is not None
+    unmoved = identities(len(window.clear), 1, like=centres)
+    is_clear = kernels.sample(window.clear, centres, unmoved, window.raster.pitch(0)).isfinite()
+    return is_clear[upload(window.clear_of[1:], centres.device)]
 
 
 def _scene_motion(steps: Steps, motions: Motions, background: Background) -> np.ndarray:  # [T, 3, 3]

@@ -5,7 +5,7 @@ and after. Nothing of the first picture is then left in the last, although most 
 and spray renew themselves too, but all the time. What stays in place throughout, as a caption does, has no say.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -21,15 +21,21 @@ from ...runtime.indexing import run_starts
 from ..congealing.links import Links
 from ..features import Blocks, Window
 
+if TYPE_CHECKING:
+    from .steps import Steps
+
 _MAX_LAG = 64  # frames; a slower transition has replaced most of the picture within as many
 _HISTORY = 2 * _MAX_LAG  # steps: the longest lag, with half of it on either side
 _LIVE_BATCH = 8  # steps that are looked at together, unless one of them is abrupt
-_ABRUPT = 1.5  # times the change in the steps beside it; a jolt is seldom so much larger than those
+_ABRUPT = 1.75  # times the change in the steps beside it; a jolt is seldom so much larger than those
+
+_CLEAN = 0.9  # the continuity of a step that is no jolt, though a fast pan may change as much as a cut
+_USUAL_SPREAD = 25.0  # grey levels between a picture's blocks; a duller one need change less, down to a third
 
 # Grey levels, as geometric means over the blocks:
 _FIXED = 1.5  # a block that changes less is taken to be fixed to the frame
 _MIN_UNEXPLAINED = 8.0  # less comes from shadows, exposure and errors of the motion
-_CALM = 11.0  # one of the two shots must change less within half a lag, or the camera is too wild to judge by
+_CALM = 4.0, 11.0  # one side must change less, unexplained or in all, or the camera is too wild to judge by
 _STANDS_OUT = 2.3  # times the unexplained change of half a lag on either side; a steady renewal gives 2 at most
 _MAX_STEP = 0.3  # of a gradual transition's change; a stretch with more in one step holds a jolt
 _MIN_CHANGED = 0.3  # of the blocks; graphics seldom cover more than the rest
@@ -73,6 +79,7 @@ class _Pairs(NamedTuple):
     targets: Tensor  # [B, N, 2] where each block went
     is_found: Tensor  # [B, N] bool
     steps: np.ndarray  # [B, 3, 3], NaN where one was lost
+    continuity: np.ndarray
 
 
 class _Changes(NamedTuple):
@@ -81,6 +88,9 @@ class _Changes(NamedTuple):
     thumbnails: Tensor
     flows: Tensor  # [B, 2, 2, m, n] by the blocks and by the steps
     levels: np.ndarray  # [B, 2, N] by which each block has changed: along its motion, and in place
+    is_wild: np.ndarray  # [B] bool: it lost many blocks, and not in a flash, so a jolt may follow
+    spread: np.ndarray  # [B] grey levels between the blocks, at the end where that is more
+    known: np.ndarray  # [B] the share of the blocks that are not masked
 
 
 class TransitionFinder:
@@ -94,20 +104,23 @@ class TransitionFinder:
         self._settled = np.zeros(clips, np.int64)  # the frame of each clip before which no transition can start
         self.found = Transitions(*np.zeros((5, 0), np.int64))
 
-    def find(self, window: Window, thumbnails: Tensor, links: Links, steps: np.ndarray, change: float) -> Transitions:
-        """Return the transitions that these steps reveal. `change` is the last step's, in grey levels."""
+    def find(self, window: Window, thumbnails: Tensor, links: Links, steps: "Steps") -> Transitions:
+        """Return the transitions that these steps reveal."""
         count, known = self._blocks.count, self.found
         targets, is_found = links.target[:, 0, :count], links.weight[:, 0, :count] > 0
         clip = np.where(run_starts(window.clip), -1, window.clip)[1:]  # no step leads from one clip to the next
-        self._waiting.append(_Pairs(clip, window.frame[1:], thumbnails, targets, is_found, steps))
+        motion, change = np.where(steps.found[:, None, None], steps.homographies, np.nan)[1:], steps.change[-1]
+        self._waiting.append(
+            _Pairs(clip, window.frame[1:], thumbnails, targets, is_found, motion, steps.continuity[1:])
+        )
         is_abrupt, self._last_change = change > _ABRUPT * self._last_change + 1, change
         if not window.is_live or is_abrupt or len(self._waiting) >= _LIVE_BATCH:
-            changes = self._with_history(self._measured(joined(self._waiting)))
+            changes = self._with_history(self._measured(joined(self._waiting), window.is_live))
             self._waiting = []
             self._search(changes, window.is_live)
         return rows_of(self.found, slice(len(known.cut) * (self.found is known or not window.is_live), None))
 
-    def _measured(self, pairs: _Pairs) -> _Changes:
+    def _measured(self, pairs: _Pairs, is_live: bool) -> _Changes:
         """Follow each block, or the step where the block was lost, and compare the mean brightness around it."""
         blocks, count = self._blocks, len(pairs.clip)
         centres, pitch = blocks.centres(pairs.targets.device)[None], blocks.coarser().pitch
@@ -115,15 +128,27 @@ class TransitionFinder:
         steps = np.concatenate([self._last_step[None], pairs.steps])
         steps[1:][pairs.clip < 0] = IDENTITY
         steps = steps[np.maximum.accumulate(np.arange(count + 1) * np.isfinite(steps[:, 0, 0]))]
-        self._last_step = steps[-1] if len(self._settled) == 1 else IDENTITY
+        self._last_step = steps[-1] if is_live else IDENTITY
         by_steps = project(upload(steps[1:], centres.device, torch.float32), centres)
         targets = torch.where(pairs.is_found[..., None], pairs.targets, by_steps)
         means, unmoved = blur(pairs.thumbnails, 2), identities(count, 1, like=centres)
         before = kernels.sample(means[:, 0], centres, unmoved, pitch)
         after = kernels.sample(means[:, 1], torch.cat([targets, centres.expand_as(targets)], 1), unmoved, pitch)
-        levels = (after.view(count, 2, -1) - before).nan_to_num_(0.0).cpu().numpy()
+        before, after = as_arrays(before, after.view(count, 2, -1))
+        spreads = np.ma.masked_invalid(np.stack([before[:, 0], after[:, 1]])).std(2).filled(0)
+        known = np.isfinite(after[:, 1] - before[:, 0]).mean(1)
+        is_wild = (pairs.continuity < _CLEAN) & (spreads.min(0) >= _BLANK * spreads.max(0))
         flows = (torch.stack([targets, by_steps], 1) - centres).mT.unflatten(3, blocks.shape)
-        return _Changes(pairs.clip, pairs.frame, pairs.thumbnails, flows, levels)
+        return _Changes(
+            pairs.clip,
+            pairs.frame,
+            pairs.thumbnails,
+            flows,
+            np.nan_to_num(after - before),
+            is_wild,
+            spreads.max(0),
+            known,
+        )
 
     def _with_history(self, new: _Changes) -> _Changes:
         changes = joined([*self._history, new])
@@ -177,23 +202,26 @@ def _candidates(changes: _Changes) -> tuple[np.ndarray, np.ndarray]:
     stop, half = first + lag, (lag + 1) // 2
     after = np.minimum(half, high - stop)
     # A cut is called at once, even at a clip's end. Of the longer stretches with two sides, every second is tried.
-    is_tried = (lag == 1) | ((first > low) & (after > 0) & ((lag == 2) | (stop % 2 == 0)))
+    is_tried = (lag == 1) | ((first > low) & (after > 0) & ((lag == 2) | ((changes.frame[first] + lag) % 2 == 1)))
     first, lag, half, before, after = (
         each[is_tried] for each in (first, lag, half, np.minimum(half, first - low), after)
     )
     sums = np.concatenate([0 * changes.levels[:1], changes.levels.cumsum(0)])
     inside, changed = _typical(sums[first + lag] - sums[first])
-    is_large = (inside[:, 0] > _MIN_UNEXPLAINED) & (changed > _MIN_CHANGED)
+    least = _MIN_UNEXPLAINED * (changes.spread[first] / _USUAL_SPREAD).clip(1 / 3, 1)
+    is_large = (inside[:, 0] > least) & (changed > _MIN_CHANGED * changes.known[first])
     first, lag, half, before, after, inside = (each[is_large] for each in (first, lag, half, before, after, inside))
     # A side that is cut short is taken to go on as it began.
     earlier, _ = _typical((sums[first] - sums[first - before]) * (half / before.clip(1))[:, None, None])
     later, _ = _typical((sums[first + lag + after] - sums[first + lag]) * (half / after.clip(1))[:, None, None])
-    unexplained, in_place = (inside / np.maximum(earlier, later)).T
-    is_gradual = (unexplained > _STANDS_OUT) & (np.minimum(earlier, later)[:, 1] < _CALM)
+    unexplained = inside[:, 0] / np.maximum(earlier, later)[:, 0]
+    is_wild = np.r_[changes.is_wild, False]
+    jolts = np.maximum(earlier[:, 1] * is_wild[first - 1], later[:, 1] * is_wild[first + lag])
+    is_gradual = (unexplained > _STANDS_OUT) & (np.minimum(earlier, later) < _CALM).any(1)
     sizes = np.abs(changes.levels[:, 0]).mean(1)[np.minimum(first[:, None] + np.arange(_MAX_LAG), len(sums) - 2)]
     sizes *= np.arange(_MAX_LAG) < lag[:, None]
     is_gradual &= sizes.max(1) < _MAX_STEP * sizes.sum(1)
-    stands_out = np.where(lag <= 2, in_place > _ABRUPT * lag, is_gradual)
+    stands_out = np.where(lag <= 2, inside[:, 1] > _ABRUPT * lag * jolts, is_gradual)
     return first[stands_out], lag[stands_out]
 
 

@@ -116,8 +116,8 @@ def _lasting(footage: Footage, shot: slice) -> np.ndarray:  # [h, w] bool
 
 
 def plan_views(footage: Footage, options: SteadyOptions, ignore: Any = None) -> SteadyViews:
-    """Plan each shot. `ignore` serves only if the motion field or the fixed layer has yet to be measured."""
-    alignment = footage.completed(ignore)
+    """Plan each shot. `ignore` serves only if the motion field has yet to be measured."""
+    alignment = footage.with_motion_field(ignore)
     mesh = Mesh(alignment.size, float(footage.clip.pixel_aspect))
     shots = [slice(rows[0], rows[-1] + 1) for rows in runs(alignment.shots.numpy())]
     outlines = [Outline.within(mesh, _lasting(footage, shot)) for shot in shots]
