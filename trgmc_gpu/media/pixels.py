@@ -18,7 +18,7 @@ _BT2020_TO_BT709 = ((1.6605, -0.5876, -0.0728), (-0.1246, 1.1329, -0.0083), (-0.
 _BT2020_LUMA = (0.2627, 0.678, 0.0593)
 _WHITE_NITS = 203.0  # the reference white of ITU-R BT.2408
 _KNEE = 0.6  # of reference white; brighter light is compressed, so that highlights do not clip
-_MAX_DEVIATIONS = 4  # standard deviations from the mean; a pixel beyond is hot, and does not set the range
+_MAX_DEVIATIONS = 10  # standard deviations from the mean; stars reach as far, and only hot pixels lie beyond
 _RANGE_SAMPLES = 100_000  # values, which bounds the cost of the quantiles
 
 

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..geometry import lattice
 from ..geometry.camera import Size
@@ -22,6 +23,8 @@ _GAIN_SAMPLES = 80  # along the longer side; three gains need no more
 _LIGHT_SAMPLES = 48  # along the longer side; the light is smooth
 _LIGHT_WIDTHS = (0.15, 0.1, 0.05)  # as `_WIDTHS`, from the gains on; a vignette differs by up to the first
 _LIGHT_PRIOR = 0.002  # of a frame's weight; pulls the light towards an even gain where few pixels show it
+_UNLIKE, _ALIKE = 0.3, 0.6  # the likeness of textures from which a slope counts as light, and counts in full
+_SHADING_PRIOR = 1e-4  # pulls the shading to 1, since slopes leave its level open
 _SMOOTH, _MAX_GLARE = 4.0, 60.0  # grey levels; a rougher or a larger difference is taken for an object
 _GLARE_ROUNDS = 3  # of estimating the scene and the glare in turn
 MIN_FIELD_WEIGHT = 0.02  # added to the weights of a smooth field, which so fades to 0 where there is no evidence
@@ -98,11 +101,16 @@ def matching_gains(images: Tensor, reference: Tensor, usable: Tensor) -> Tensor:
     return gains.exp().clamp(1 / _MAX_GAIN, _MAX_GAIN)
 
 
-def matching_light(images: Tensor, reference: Tensor, usable: Tensor, size: Size) -> Tensor:  # -> [B, 3, *size]
-    """Return gains that vary smoothly over the frame, since vignetting and flare move with the camera."""
+def matching_light(images: Tensor, reference: Tensor, usable: Tensor, likeness: Tensor, size: Size) -> Tensor:
+    """Return gains `[B, 3, *size]` that vary smoothly over the frame: vignetting, flare, clouds and mains bands.
+
+    `likeness` `[B, 1, h, w]` is near 1 where the two show the same texture, or none.
+    """
     width, height = (max(1, side * _LIGHT_SAMPLES // max(size)) for side in size)
-    images, reference, usable = (rescale(values, (width, height)) for values in (images, reference, usable))
-    gains = matching_gains(images, reference, usable)
+    coarse = rescale(torch.cat([images, reference, usable, likeness], 1), (width, height))
+    images, reference, usable, likeness = coarse.split([3, 3, 1, 1], 1)
+    shading = _shading(images, reference, usable * ((likeness - _UNLIKE) / (_ALIKE - _UNLIKE)).clamp_(0, 1))
+    gains = matching_gains(images * shading, reference, usable) * shading
     ratios = (reference.clamp(min=_DARK) / (images * gains).clamp(min=_DARK)).log()
     seen = usable * _unclipped(images) * _unclipped(reference)
 
@@ -113,11 +121,31 @@ def matching_light(images: Tensor, reference: Tensor, usable: Tensor, size: Size
         system = (weight @ products).view(-1, *prior.shape) + prior
         amounts = torch.linalg.solve_ex(system, shapes @ (weight * ratios.flatten(2)).mT).result
         light = (amounts.mT @ shapes).view_as(ratios)
-    # What those shapes leave: clouds, and the seams of the background.
+    # What those shapes leave, such as the seams of the background.
     weight = _robust_weights(ratios - light, _LIGHT_WIDTHS[-1]).mul_(seen)
     sums = blur(blur(torch.cat([(ratios - light) * weight, weight], 1), 1), 2)
     light += sums[:, :3] / (sums[:, 3:] + MIN_FIELD_WEIGHT)
     return rescale((light.exp_() * gains).clamp_(1 / _MAX_GAIN, _MAX_GAIN), size)
+
+
+def _shading(images: Tensor, reference: Tensor, is_same: Tensor) -> Tensor:  # -> [B, 1, h, w]
+    """Add up the slopes of the two's ratio where the texture stays. An object's outline is a step, and is left out."""
+    ratio = (reference.mean(1, True) + _DARK).div_(images.mean(1, True) + _DARK).log_()
+    down = ratio.diff(dim=2) * torch.minimum(is_same[:, :, 1:], is_same[:, :, :-1])
+    across = ratio.diff(dim=3) * torch.minimum(is_same[..., 1:], is_same[..., :-1])
+    sources = pad(down, (0, 0, 1, 1)).diff(dim=2) + pad(across, (1, 1)).diff(dim=3)
+    # Poisson's equation, which is a division in the basis of cosines.
+    (rows, per_row), (columns, per_column) = (_cosines(side, ratio.device) for side in ratio.shape[2:])
+    spectrum = rows @ sources @ columns.T / (per_row[:, None] + per_column + _SHADING_PRIOR)
+    return (rows.T @ spectrum @ columns).neg_().exp_()
+
+
+@lru_cache(maxsize=8)
+def _cosines(length: int, device: torch.device) -> tuple[Tensor, Tensor]:  # [n, n] and [n]
+    """Return the eigenvectors of the second difference, as rows, and its eigenvalues."""
+    slopes = torch.eye(length).diff(dim=0)
+    values, vectors = torch.linalg.eigh(slopes.T @ slopes)
+    return upload(vectors.T.contiguous(), device), upload(values, device)
 
 
 @lru_cache(maxsize=8)

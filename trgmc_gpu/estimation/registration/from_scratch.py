@@ -120,7 +120,9 @@ def relocalise(keymap: KeyframeMap, window: Window, new: np.ndarray) -> None:
     # A lone keyframe is mostly a hopeless one, but live it is every keyframe after a gap.
     queries = new[is_due & (graph.linked[new] | window.is_live)]
     pairs = Pairs.join([_across_gaps(graph, new[age <= 1]), _relocalisation_candidates(keymap, queries)])
-    pairs = pairs[graph.is_matchable[pairs.references] & ~graph.in_transition[pairs.keyframes]]
+    # A transition's frames may hold on to the shot before, since it can prove false. The next shot never links to them.
+    leads_out = graph.in_transition[pairs.references] & ~graph.in_transition[pairs.keyframes]
+    pairs = pairs[~graph.is_blank[pairs.references] & ~leads_out]
     if not len(pairs):
         return
 

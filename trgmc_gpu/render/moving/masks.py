@@ -90,21 +90,23 @@ class Backdrop:
         self._clear = None if plate.graphics is None else rescale(plate.graphics, (size[0] // 2, size[1] // 2)) == 0
         self._trust = torch.cat([known, tolerance], 1)
 
-    def compare(self, rows: np.ndarray, seen: Tensor) -> Difference:  # [n, 3, 2 h, 2 w] RGB floats
+    def compare(self, rows: np.ndarray, seen: Tensor) -> tuple[Difference, Tensor]:  # [n, 3, 2 h, 2 w] RGB floats
+        """Return the difference, and the frames' brightness in the plate's light."""
         maps = self._canvas.from_frames(rows, seen.device, size=self._size)
         known, tolerance = resample(self._trust, Maps(halved(maps.x), halved(maps.y))).split(1, 1)
         # A frame whose place is a guess has no known background, unless no frame has a better one.
         known = known * upload(self._measured[rows] | ~self._measured.any(), seen.device).view(-1, 1, 1, 1)
         known = known if self._clear is None else known.mul_(self._clear)
         expected, coarse = resample(self._colour, maps), halved(seen)
-        expected.mul_(matching_light(halved(expected), coarse, known, size_of(seen)))
+        correlation, likeness = _patterns(*(RGB.brightness(each).add_(_DARK).log_() for each in (seen, expected)))
+        light = matching_light(halved(expected), coarse, known, likeness, size_of(seen))
+        expected.mul_(light)
 
         distance = colour_distance(seen.clamp(max=_HIGHLIGHT).sub_(expected.clamp(max=_HIGHLIGHT)))
         score = halved(distance).div_(tolerance)
         score.div_(quantiles(score, _TYPICAL_QUANTILE, known.floor()).clamp_(min=_MIN_TYPICAL))
-        correlation, likeness = _patterns(*(RGB.brightness(each).add_(_DARK).log_() for each in (seen, expected)))
         shadow = _shadow(coarse.add_(_DARK), halved(expected).add_(_DARK), likeness)
-        return Difference(distance, known, score, correlation, shadow)
+        return Difference(distance, known, score, correlation, shadow), RGB.brightness(seen).div_(light[:, 1:2])
 
 
 def _patterns(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:  # [n, 1, 2 h, 2 w] -> [n, 1, h, w]
@@ -157,13 +159,15 @@ def _measure_cues(footage: Footage, reader: Reader, plate: Plate, size: Size) ->
     rows, form, backdrop = plate.canvas.rows, footage.model, Backdrop(footage, plate, size)
 
     def measure(window: Neighbourhood[Tensor]) -> Cues:
-        frames = window.batch.contiguous().float()
-        grey, read, core = RGB.brightness(frames), rows[window.start :], window.core
-        partners = partner_rows(read[core], rows)
-        background = background_flow(footage.alignment, read[core], partners, grey.device)
-        others = grey.index_select(0, upload(partners - read[0], grey.device))
+        own = rows[window.start :][window.core]
+        partners = partner_rows(own, rows)
+        read = np.union1d(own, partners)
+        frames = window.batch[read[0] - rows[window.start] :][: len(read)].contiguous().float()
+        difference, grey = backdrop.compare(read, frames)
+        core, others = slice(own[0] - read[0], own[-1] - read[0] + 1), grey[upload(partners - read[0], grey.device)]
+        background = background_flow(footage.alignment, own, partners, grey.device)
         motion = measure_motion(grey[core], others, background, footage.batcher)
-        return Cues(halved(frames[core]), motion, backdrop.compare(read[core], frames[core]))
+        return Cues(halved(frames[core]), motion, rows_of(difference, core))
 
     frame_bytes = _READ_BYTES * footage.alignment.size[0] * footage.alignment.size[1]
     small = reader.map(lambda _, *planes: form.small_rgb(planes, size), rows, frame_bytes)
