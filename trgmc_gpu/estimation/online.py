@@ -194,10 +194,8 @@ class LiveClip:
 
     def _label_terms(self, frame: int, step: Steps, error: float) -> LabelTerms:
         graph, last = self.keymap.graph, self._last
-        found = self._steps.transitions.found
-        terms = label_terms(
-            graph, self.scaling, found, np.array([frame]), step, self._references[:1], np.array([error])
-        )
+        found, frames = self._steps.transitions.found, np.array([frame])
+        terms = label_terms(graph, self.scaling, found, frames, step, self._references[:1], np.array([error]))
         # The first frame of a shot has nothing to link to yet.
         is_first = (frame == 0 or terms.cost[0] < 0) and graph.texture[last] >= MIN_TEXTURE
         return terms._replace(component=graph.component[last, None]) if is_first else terms

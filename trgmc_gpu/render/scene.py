@@ -42,9 +42,7 @@ class Plate:
     covered: Tensor  # [1, 1, H, W] bool: every view shows something that moves
     spoilt: Tensor  # [1, 1, H, W] bool: the views do not agree
     spread: Tensor  # [1, 1, H, W] how much views of the background itself differ, in grey levels
-    graphics: (
-        Tensor | None
-    )  # [1, 1, h, w] 1 wherever the fixed layer ever is, in the frames' own view; None without any
+    graphics: Tensor | None  # [1, 1, h, w] 1 wherever the fixed layer ever is, in the frames' own view
 
     @property
     def is_true(self) -> Tensor:  # [1, 1, H, W] 0 or 1

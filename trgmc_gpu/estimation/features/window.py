@@ -110,9 +110,8 @@ class Window:
             return list(map(picked, self._levels))
         images = picked(self.pixels)
         if self.clear is not None and self.clear_of is not None:
-            images = (
-                images * self.clear[slice(None) if len(self.clear) == 1 else upload(self.clear_of[positions], device)]
-            )
+            own = slice(None) if len(self.clear) == 1 else upload(self.clear_of[positions], device)
+            images = images * self.clear[own]
         return kernels.pyramid(images, self.raster.top_level if top_level is None else top_level)
 
 

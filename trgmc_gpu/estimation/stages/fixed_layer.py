@@ -68,9 +68,8 @@ class FixedLayerFinder:
 
         stays, evidence = self._compare(earlier, later, motion, _renewal(clip, since, frames, transitions))
         starts = upload(is_first, device).view(-1, 1, 1, 1)
-        evidence = (
-            _run_sums((evidence + self._evidence[upload(clip, device)] * starts) * stays, ~stays | starts) * stays
-        )
+        evidence += self._evidence[upload(clip, device)] * starts
+        evidence = _run_sums(evidence * stays, ~stays | starts) * stays
         self._evidence[owners] = evidence[lasts].clamp(max=_WHOLE_PROOF)
         is_fixed, is_plain = (evidence >= _PROOF).unbind(1)
         is_fixed = is_fixed & (blur(is_fixed.float(), 2) > _MIN_DENSITY)
@@ -166,10 +165,8 @@ def _bars(stays: Tensor, is_plain: Tensor, images: Tensor) -> Tensor:  # [K, h, 
         return bars
     for axis, flipped in ((1, ()), (1, (1,)), (2, ()), (2, (2,))):
         from_edge = is_black.flip(flipped).cummin(axis).values
-        is_bar = (from_edge & stays.flip(flipped)).any(axis, True) & (from_edge & is_plain.flip(flipped)).any(
-            axis, True
-        )
-        bars |= (from_edge & is_bar).flip(flipped)
+        has_edge, has_black = ((from_edge & each.flip(flipped)).any(axis, True) for each in (stays, is_plain))
+        bars |= (from_edge & has_edge & has_black).flip(flipped)
     return dilate(bars & (blur(bars.float(), 2) > _MIN_DENSITY), 1)
 
 

@@ -62,9 +62,8 @@ def label_terms(
     if len(own.cut) and own.stop.max() >= frames[0]:
         real = rows_of(own, _change_the_scene(graph, own))
         is_fade = real.has_two_views == 0
-        is_repeat = is_fade & (
-            real.start - np.r_[-np.inf, real.stop][:-1] < np.where(np.roll(is_fade, 1), _PASSING, _FLASH)
-        )
+        since_last = real.start - np.r_[-np.inf, real.stop][:-1]
+        is_repeat = is_fade & (since_last < np.where(np.roll(is_fade, 1), _PASSING, _FLASH))
         is_cut = np.isin(frames, real.cut[~is_repeat])  # a fade out and a fade in make one cut
         cost[is_cut] = -_CUT_REWARD
         is_registered &= ~real.cover(clip, frames)

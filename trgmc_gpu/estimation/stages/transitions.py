@@ -3,6 +3,8 @@
 In a *transition* the picture changes in a way that the blocks' motion does not explain, and more so than just before
 and after. Nothing of the first picture is then left in the last, although most of it should still be in view. Water
 and spray renew themselves too, but all the time. What stays in place throughout, as a caption does, has no say.
+
+The thresholds were fitted together to two broadcasts, to edits of real clips, and to clips without any cut.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -24,7 +26,7 @@ from ..features import Blocks, Window
 if TYPE_CHECKING:
     from .steps import Steps
 
-_MAX_LAG = 64  # frames; a slower transition has replaced most of the picture within as many
+_MAX_LAG = 64  # frames; a slower dissolve than this cannot be told from a scene that changes
 _HISTORY = 2 * _MAX_LAG  # steps: the longest lag, with half of it on either side
 _LIVE_BATCH = 8  # steps that are looked at together, unless one of them is abrupt
 _ABRUPT = 1.75  # times the change in the steps beside it; a jolt is seldom so much larger than those
@@ -47,6 +49,7 @@ _IN_PLACE = 0.6, 0.9  # the correlations between which a cell starts to count as
 _MAX_SURVIVAL = 0.15  # the mean squared correlation of the other cells; unrelated pictures reach about 0.1
 _MAX_CUT_SURVIVAL = 0.18  # the same for neighbours, which in one shot lose far less than that
 _MAX_KEPT = 0.5  # the same with the fixed cells; with more, it is a still scene behind something large
+_NO_SAY = 0.3  # cells' worth of survival that every stretch starts with, so that blank ones are no transition
 _MIN_OVERLAP = 0.2  # of the view; with less, the camera has simply moved on
 _BLANK = 0.2  # of the contrast at the other end; with less, the picture has faded out, or is covered
 _INSIDE = 0.2  # of the way from the calm to the mean unexplained change of a transition's steps, at which it ends
@@ -83,6 +86,8 @@ class _Pairs(NamedTuple):
 
 
 class _Changes(NamedTuple):
+    """What is remembered of B steps."""
+
     clip: np.ndarray
     frame: np.ndarray
     thumbnails: Tensor
@@ -110,15 +115,15 @@ class TransitionFinder:
         targets, is_found = links.target[:, 0, :count], links.weight[:, 0, :count] > 0
         clip = np.where(run_starts(window.clip), -1, window.clip)[1:]  # no step leads from one clip to the next
         motion, change = np.where(steps.found[:, None, None], steps.homographies, np.nan)[1:], steps.change[-1]
-        self._waiting.append(
-            _Pairs(clip, window.frame[1:], thumbnails, targets, is_found, motion, steps.continuity[1:])
-        )
+        pairs = _Pairs(clip, window.frame[1:], thumbnails, targets, is_found, motion, steps.continuity[1:])
+        self._waiting.append(pairs)
         is_abrupt, self._last_change = change > _ABRUPT * self._last_change + 1, change
         if not window.is_live or is_abrupt or len(self._waiting) >= _LIVE_BATCH:
             changes = self._with_history(self._measured(joined(self._waiting), window.is_live))
             self._waiting = []
             self._search(changes, window.is_live)
-        return rows_of(self.found, slice(len(known.cut) * (self.found is known or not window.is_live), None))
+        is_replaced = window.is_live and self.found is not known  # live, only the latest are kept
+        return rows_of(self.found, slice(0 if is_replaced else len(known.cut), None))
 
     def _measured(self, pairs: _Pairs, is_live: bool) -> _Changes:
         """Follow each block, or the step where the block was lost, and compare the mean brightness around it."""
@@ -139,16 +144,8 @@ class TransitionFinder:
         known = np.isfinite(after[:, 1] - before[:, 0]).mean(1)
         is_wild = (pairs.continuity < _CLEAN) & (spreads.min(0) >= _BLANK * spreads.max(0))
         flows = (torch.stack([targets, by_steps], 1) - centres).mT.unflatten(3, blocks.shape)
-        return _Changes(
-            pairs.clip,
-            pairs.frame,
-            pairs.thumbnails,
-            flows,
-            np.nan_to_num(after - before),
-            is_wild,
-            spreads.max(0),
-            known,
-        )
+        levels = np.nan_to_num(after - before)
+        return _Changes(pairs.clip, pairs.frame, pairs.thumbnails, flows, levels, is_wild, spreads.max(0), known)
 
     def _with_history(self, new: _Changes) -> _Changes:
         changes = joined([*self._history, new])
@@ -156,9 +153,8 @@ class TransitionFinder:
             order = np.argsort(changes.clip, kind="stable")
             changes = _rows(changes, order[changes.clip[order] >= 0])
         to_end = changes.clip.searchsorted(changes.clip, "right") - np.arange(len(changes.clip))
-        self._history = [
-            changes if to_end.max(initial=0) <= _HISTORY else _rows(changes, (to_end <= _HISTORY).nonzero()[0])
-        ]
+        is_recent = to_end <= _HISTORY
+        self._history = [changes if is_recent.all() else _rows(changes, np.flatnonzero(is_recent))]
         return changes
 
     def _search(self, changes: _Changes, is_live: bool) -> None:
@@ -200,12 +196,10 @@ def _candidates(changes: _Changes) -> tuple[np.ndarray, np.ndarray]:
     first, lag = (each.ravel() for each in np.meshgrid(np.arange(len(changes.clip)), lags))
     low, high = (changes.clip.searchsorted(changes.clip, side)[first] for side in ("left", "right"))
     stop, half = first + lag, (lag + 1) // 2
-    after = np.minimum(half, high - stop)
+    before, after = np.minimum(half, first - low), np.minimum(half, high - stop)
     # A cut is called at once, even at a clip's end. Of the longer stretches with two sides, every second is tried.
     is_tried = (lag == 1) | ((first > low) & (after > 0) & ((lag == 2) | ((changes.frame[first] + lag) % 2 == 1)))
-    first, lag, half, before, after = (
-        each[is_tried] for each in (first, lag, half, np.minimum(half, first - low), after)
-    )
+    first, lag, half, before, after = (each[is_tried] for each in (first, lag, half, before, after))
     sums = np.concatenate([0 * changes.levels[:1], changes.levels.cumsum(0)])
     inside, changed = _typical(sums[first + lag] - sums[first])
     least = _MIN_UNEXPLAINED * (changes.spread[first] / _USUAL_SPREAD).clip(1 / 3, 1)
@@ -256,19 +250,17 @@ def _survival(changes: _Changes, first: np.ndarray, lag: np.ndarray, blocks: Blo
     for power in range(int(lag.max()).bit_length()):  # `lag` is sorted, and holds powers of two
         flows = followed_by(flows, flows.roll(-(2**power), 0)) if power else flows
         chained.append(flows.unflatten(0, (-1, 2))[upload(first[lag == 2**power], device)])
-    ends = torch.stack(
-        [changes.thumbnails[:, n][upload(rows, device)] for n, rows in enumerate((first, first + lag - 1))]
-    )
+    firsts, lasts = upload(np.stack([first, first + lag - 1]), device)
+    ends = torch.stack([changes.thumbnails[firsts, 0], changes.thumbnails[lasts, 1]])
     contrast = blur(ends - blur(ends, 2), 1)
     before, after = (contrast / (contrast.abs() + _HALF_CONTRAST)).nan_to_num_(0.0)[:, :, None]
 
-    flows = pad(torch.cat(chained), (0, 0, 0, 0, 0, 0, 0, 1)).flatten(0, 1)
+    flows = pad(torch.cat(chained), (0, 0, 0, 0, 0, 0, 0, 1)).flatten(0, 1)  # the third stays in place
     framed = torch.cat([after, pad(torch.ones_like(after[..., 1:-1, 1:-1]), (1, 1, 1, 1))], 1)
     moved, in_view = displaced(framed.repeat_interleave(3, 0), flows).view(-1, 3, 2, height, width).unbind(2)
     terms = torch.stack([before * moved, before.square().expand_as(moved), moved.square(), torch.ones_like(moved)])
-    both, of_before, of_after, in_view = avg_pool2d((terms * in_view).flatten(0, 1), _CELL, ceil_mode=True).view(
-        4, len(first), 3, -1
-    )
+    cells = avg_pool2d((terms * in_view).flatten(0, 1), _CELL, ceil_mode=True)
+    both, of_before, of_after, in_view = cells.view(4, len(first), 3, -1)
 
     correlation = (both * ((of_before + _NOISE) * (of_after + _NOISE)).rsqrt()).clamp(min=0)
     is_free = ((_IN_PLACE[1] - correlation[:, 2]) / (_IN_PLACE[1] - _IN_PLACE[0])).clamp(0, 1)
@@ -280,5 +272,5 @@ def _survival(changes: _Changes, first: np.ndarray, lag: np.ndarray, blocks: Blo
 
 
 def _mean(values: Tensor, weight: Tensor) -> Tensor:  # [C, cells] each -> [C]
-    """Return the weighted mean, which tends to 1 where the cells weigh less than one."""
-    return ((values * weight).sum(1) + 0.3) / (weight.sum(1) + 0.3)
+    """Return the weighted mean, which tends to 1 where no cell has a say."""
+    return ((values * weight).sum(1) + _NO_SAY) / (weight.sum(1) + _NO_SAY)

@@ -5,6 +5,7 @@ Sources are chosen on *thumbnails*, which have one pixel for each cell.
 
 import math
 from collections.abc import Iterator
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from ...runtime.devices import upload
 from .. import warping
 from ..footage import Footage, Reader
 from ..scene import Plate, Scene
+from .lingering import with_lingering
 from .masks import Foreground, in_segment
 from .motion import background_flow
 from .windows import Neighbourhood, Ring, over_windows, window_length
@@ -34,6 +36,7 @@ _MIN_REACH = 2  # frames, however large they are
 _THUMBNAIL_BYTES = 80  # for each cell of each source, while they are chosen
 _MIN_BATCH = 8  # frames; with fewer, most of the work is on the frames around a batch
 _UNSEEN, _FITS_POORLY = 0.02, 0.2  # of what a clean plate has replaced
+_STAYING = 0.05  # of the foreground; less is specks
 _PAINT_BYTES = 250  # for each pixel of a cell, while it is painted
 
 DISTANCES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # frames to the sources; each is the sum of two before it
@@ -82,7 +85,7 @@ def clean_frames(
 
     At the end, any quality warnings are added to `remarks`.
     """
-    reader, tally = scene.reader(model.pixel_format), np.zeros(3, np.int64)
+    reader, tally = scene.reader(model.pixel_format), np.zeros(5, np.int64)
     for plate in scene.plates():
         cleaner = _Cleaner(scene.footage, plate, model, scene.removed)
         yield from cleaner.frames(reader, in_segment(found, plate.canvas.rows))
@@ -102,8 +105,8 @@ class _Cleaner:
         columns, rows = (max(2, math.ceil(side / self._cell)) for side in self._size)
         self._grid, self._padded = (columns, rows), (columns * self._cell, rows * self._cell)
         self._plate_planes = [plane.contiguous() for plane in form.from_rgb(plate.colour)]
-        # Of cells: those filled, those that no source showed, and those whose sources fit poorly.
-        self.tally = torch.zeros(3, dtype=torch.int64, device=footage.device)
+        # As `_remarks` takes them.
+        self.tally = torch.zeros(5, dtype=torch.int64, device=footage.device)
 
     def frames(self, reader: Reader, found: Iterator[Foreground]) -> Iterator[warping.Planes]:
         """Yield batches of bytes. The `reader` gives the segment's frames, and `found` what moves in them."""
@@ -120,22 +123,29 @@ class _Cleaner:
             sources = choose_sources(window.batch.thumbnails, window.core, reach, plate, off_limits)
             return window.start + window.core.start, sources, window.batch.opacity[window.core]
 
+        planned = (
+            starmap(self._plan, with_lingering(self._plate, found)) if self._removed is None else map(self._plan, found)
+        )
         held = Ring(min(count, length + 2 * reach))
-        for start, sources, opacity in over_windows(choose, map(self._plan, found), count, length, reach):
+        for start, sources, opacity in over_windows(choose, planned, count, length, reach):
             while held.count < min(count, start + len(opacity) + reach):
                 wanted = min(count, start + len(opacity) + reach, held.count + length)
                 held.extend(tuple(map(self._pad, reader.take(self._rows[held.count : wanted]), self._format.steps)))
             is_unseen = sources.shares.sum(1) == 0
-            self.tally += torch.stack([torch.ones_like(is_unseen), is_unseen, sources.fits_poorly]).sum(1)
+            self.tally[:3] += torch.stack([torch.ones_like(is_unseen), is_unseen, sources.fits_poorly]).sum(1)
             yield self._filled(held, start, sources, opacity)
 
-    def _plan(self, found: Foreground) -> _Planned:
+    def _plan(self, found: Foreground, stays: Tensor | None = None) -> _Planned:
+        """Plan to fill all that was found but what `stays`; or without that, what the user has marked."""
         footage, rows = self._footage, found.rows
-        moving = dilate((found.with_shadows > 0).to(torch.uint8), _MARGIN).float()
-        opacity = blur(moving, _FEATHER)
+        is_moving = found.with_shadows > 0
+        opacity = _feathered(is_moving)
         busy = self._in_cells(opacity).gt_(0)
-        holes = busy
-        if self._removed is not None:  # with a margin, since what lies just outside a mask makes a poor source
+        if stays is not None:
+            self.tally[3:] += torch.stack([is_moving.sum(), (is_moving & stays).sum()])
+            opacity = _feathered(is_moving & ~stays)
+            holes = self._in_cells(opacity).gt_(0)
+        else:  # with a margin, since what lies just outside a mask makes a poor source
             holes = max_pool2d(self._pad(dilate(self._given(rows), _MARGIN)).float(), self._cell)
         flows = (
             background_flow(
@@ -225,6 +235,10 @@ class _Cleaner:
         return tuple(plane.unflatten(0, (count, -1)).sum(1).add_(rest) for plane, rest in parts)
 
 
+def _feathered(masks: Tensor) -> Tensor:  # [n, 1, h, w] bool -> 0 to 1
+    return blur(dilate(masks.to(torch.uint8), _MARGIN).float(), _FEATHER)
+
+
 def _cells_of(images: Tensor, side: int) -> Tensor:  # [n, C, H, W] -> a view [n, rows, columns, C, side, side]
     return images.unflatten(3, (-1, side)).unflatten(2, (-1, side)).permute(0, 2, 4, 1, 3, 5)
 
@@ -248,9 +262,14 @@ def _from_frames(frames: Tensor, slots: Tensor, places: Tensor, side: int) -> Te
     return warping.resample(patches.float(), Maps(x, y), "bicubic")[:, :, 0]
 
 
-def _remarks(filled: int, unseen: int, fitting_poorly: int) -> list[str]:
-    """Say what is poor about a clean plate, from its counts of cells."""
+def _remarks(filled: int, unseen: int, fitting_poorly: int, moving: int, staying: int) -> list[str]:
+    """Say what is poor about a clean plate, from three counts of cells and two of the foreground's pixels."""
     remarks = []
+    if staying > _STAYING * moving:
+        remarks.append(
+            f"In the clean plate, {staying / moving:.0%} of what moves is left in, since it keeps its place for most "
+            "of the clip. To take it out, mark it with --remove."
+        )
     if unseen > _UNSEEN * filled:
         remarks.append(
             f"In the clean plate, {unseen / filled:.0%} of what was removed was never seen uncovered, "

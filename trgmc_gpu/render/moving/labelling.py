@@ -151,6 +151,12 @@ def _histograms(bins: Tensor, weights: Tensor) -> Tensor:  # [n, bins] over the 
     return over_time(weights.new_zeros(len(bins), _COLOUR_BINS**3).scatter_add_(1, bins, weights.flatten(1)))
 
 
+def colour_odds(shares: Tensor, colours: Tensor) -> Tensor:  # [n, 1 and 3, h, w] -> [n, 1, h, w]
+    """Return the odds that each pixel's colour alone gives, where `shares` of the pixels are foreground."""
+    bins = _colour_bins(colours)
+    return _odds_by_colour(shares, bins, _histograms(bins, torch.ones_like(shares)))
+
+
 def _odds_by_colour(shares: Tensor, bins: Tensor, counts: Tensor) -> Tensor:
     """Return how much more often each pixel's colour occurs on the foreground than on the background."""
     foreground = _histograms(bins, shares)
