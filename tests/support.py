@@ -11,6 +11,7 @@ import pytest
 import torch
 
 from trgmc_gpu import Alignment
+from trgmc_gpu.alignment import Evidence
 from trgmc_gpu.evaluation import metrics
 from trgmc_gpu.evaluation.scenes import SportsScene
 from trgmc_gpu.geometry import frame_lattice, invert, lattice, project, rotations, scale_and_shift
@@ -18,6 +19,7 @@ from trgmc_gpu.geometry.camera import Maps, to_maps
 from trgmc_gpu.geometry.optics import Optics
 
 SIZE = (320, 184)
+NO_LAYER = Evidence(fixed_frames=np.zeros(0, int), fixed_layer=np.zeros((0, 2, 2), bool))
 BENCH = Path(__file__).parents[2] / "shared" / "bench"
 needs_bench = pytest.mark.skipif(not BENCH.is_dir(), reason="the shared clips are absent")
 

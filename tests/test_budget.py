@@ -9,15 +9,13 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 
 from tests.counting import on_the_cpu, on_the_stand_in
 from tests.kernels.support import BUILDS, needs_triton
-from tests.support import alignment_of, encode, filmed
+from tests.support import NO_LAYER, alignment_of, encode, filmed
 from trgmc_gpu import Compensate, OnlineAligner, align, render
-from trgmc_gpu.alignment import Evidence
 from trgmc_gpu.cli import main
 from trgmc_gpu.evaluation.stand_in import STAND_IN
 
@@ -33,8 +31,7 @@ pytestmark = pytest.mark.skipif(not BUILDS, reason="the budgets are those of the
 def uses(folder, device):
     scene, frames = filmed("pan", 96)
     long, short = encode(folder / "long.mp4", frames), encode(folder / "short.mp4", frames[:24])
-    no_layer = Evidence(fixed_frames=np.zeros(0, int), fixed_layer=np.zeros((0, 2, 2), bool))
-    known = replace(alignment_of(scene.truth[:24]), _evidence=no_layer)
+    known = replace(alignment_of(scene.truth[:24]), _evidence=NO_LAYER)
     clips = torch.from_numpy(frames[:64].copy()).permute(0, 3, 1, 2).unflatten(0, (4, 16))
     stored = [alignment_of(truth) for truth in scene.truth[:64].split(16)]
     return {

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate
 
-from tests.support import seen_through, turning
+from tests.support import NO_LAYER, seen_through, turning
 from trgmc_gpu import Alignment, Compensate, render
 from trgmc_gpu.geometry import frame_lattice, identities, invert, project, rotations, translations
 from trgmc_gpu.geometry.camera import PINHOLE, Camera, Poses, to_maps
@@ -145,7 +145,8 @@ def test_each_shot_is_drawn_through_its_own_lens(frames: Tensor) -> None:
     clip = torch.cat([texture(project(POSES, PIXELS)).round().byte(), frames])
     labels = torch.arange(2).repeat_interleave(LENGTH)
     both = seen_through([PINHOLE] * LENGTH + [LENS] * LENGTH, POSES.repeat(2, 1, 1), SIZE, segments=labels)
-    alone = render.background(frames, aligned(LENS), device="cpu").image
+    both, second = (replace(each, _evidence=NO_LAYER) for each in (both, aligned(LENS)))  # these waves repeat
+    alone = render.background(frames, second, device="cpu").image
     assert torch.equal(render.background(clip, both, segment=1, device="cpu").image, alone)
     for drawn in (
         Compensate(fill="zeros")(clip, alignment=both),

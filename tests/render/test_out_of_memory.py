@@ -54,7 +54,7 @@ def test_pictures_are_drawn_in_smaller_batches(monkeypatch, request, device, dra
     expected, seeks_motion = draw(*clip).float(), request.node.callspec.id not in ("paper", "stabilized")
     # The torch form of the tracker reads each pixel of a frame four times.
     is_fused = compiled_kernels() if device.type == "cpu" else triton_forms(device)
-    refused = shrink_the_memory(monkeypatch, 250_000 if seeks_motion and not is_fused else 100_000)
+    refused = shrink_the_memory(monkeypatch, 250_000 if seeks_motion and not is_fused else 120_000)
     assert (draw(*clip) - expected).abs().mean() < 0.3 and refused
 
 

@@ -184,7 +184,8 @@ class OfflineAligner:
     def result(self, clip: int, scaling: Scaling, sensor_down: tuple[int, int]) -> Alignment:
         """Return a clip's alignment, once all of its windows have been through."""
         timeline = self._history.timeline(clip, scaling, self._steps.transitions.found)
-        evidence = replace(self._history.evidence(clip, scaling), **self._steps.fixed_layer.of_clip(clip, scaling))
+        since, layer = self._steps.fixed_layer.of_clip(clip, scaling)
+        evidence = replace(self._history.evidence(clip, scaling), fixed_frames=since, fixed_layer=layer)
         alignment = to_alignment(timeline, scaling, evidence)
         alignment = with_shutters(alignment, self._history.pooled(clip), scaling, sensor_down)
         if not self._with_field or timeline.steps is None:
@@ -203,7 +204,7 @@ def with_fixed_layer(
     transitions = Transitions(0 * cuts, cuts, cuts, cuts, np.ones_like(cuts))
     for window in regroup(pieces, window_length(config, scaling.raster), len(alignment), carry=True):
         finder.learn(window, steps[window.frame], regular_positions(window, config.keyframe_step), transitions)
-    rows, layer = finder.of_clip(0, scaling).values()
+    rows, layer = finder.of_clip(0, scaling)
     evidence = replace(alignment._evidence, fixed_frames=alignment.frames.numpy()[rows], fixed_layer=layer)
     return replace(alignment, _evidence=evidence)
 

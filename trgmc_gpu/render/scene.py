@@ -74,8 +74,8 @@ def robust_plates(footage: Footage, canvases: list[CanvasGeometry], removed: Any
 
 def _robust_plate(footage: Footage, samples: Samples, canvas: CanvasGeometry) -> Plate:
     batcher, form = footage.batcher, footage.model
-    is_fixed = footage.fixed_layer(canvas.rows)[0].any(0)
-    graphics = upload(is_fixed[None, None], footage.device, torch.float32) if is_fixed.any() else None
+    is_fixed = footage.fixed_layer(canvas.rows)[0].max(0, keepdims=True)
+    graphics = upload(is_fixed[None], footage.device, torch.float32) if is_fixed.any() else None
 
     factor, small_frame = small_scale(canvas)
     pitch = factor * NODE

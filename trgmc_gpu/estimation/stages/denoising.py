@@ -14,8 +14,8 @@ from torch import Tensor
 from ... import kernels
 from ...kernels import blur, dilate, erode, grey_levels
 from ...runtime.devices import Batcher, as_arrays, upload
-from ...runtime.indexing import runs
-from ..features import Window, thumbnails
+from ...runtime.indexing import run_ends, run_starts, runs
+from ..features import Raster, Window, thumbnails
 
 _RADIUS = 3  # pixels to the neighbours that a speck stands out from; a larger thing is a subject
 _OPENING = 2  # pixels of radius; a wider one spreads the dark ringing that a codec puts around each flake
@@ -24,8 +24,8 @@ _SAMPLED_ROWS = slice(None, None, 12)  # these cross a hundred flakes of a fall 
 _MIN_SPECKS = 0.012  # of the pixels, over the dark specks; fine texture has as many dark ones as bright
 _MIN_GROUND = 0.45  # the thumbnail's mean contrast without them; stars and beads are all that their picture has
 _MAX_NOISE = 1.5  # of the contrast on the thumbnail; with more between neighbouring pixels, frames are blurred
-_MAX_SPIKES = 1.3  # the root mean square of the finest detail, over the thumbnail's; a lens leaves about 1 at most
-_MAX_STRIPES = 0.4  # of the finest detail, that a typical column shares from top to bottom; a scene has about 0.15
+_MAX_SPIKES = 1.0  # the root mean square of the finest detail that lasts, over the thumbnail's; a lens leaves less
+_MAX_STRIPES = 0.25  # the correlation of that detail's sign down the columns; a scene has next to none
 _STRIPE_RADIUS = 24  # columns; a slower change across the frame is the scene's
 _MAX_BLURS = 4  # times, over 3x3 pixels; more would leave a patch nothing to hold
 
@@ -34,13 +34,12 @@ class Denoiser:
     def __init__(self, batcher: Batcher, clips: int) -> None:
         self._batcher = batcher
         self._needs = np.zeros((clips, 4), np.int64)  # whether it has stripes, spikes and specks; and its blurs
+        self._last: Tensor | None = None  # the finest detail of each clip's last sample
 
     def cleaned(self, window: Window, samples: np.ndarray) -> Window:
         """Clean each clip as most of its `samples`, which are positions, call for; with none, as before."""
         if len(samples):
-            needs = _needs(window, samples)
-            for rows in runs(window.clip[samples]):
-                self._needs[window.clip[samples[rows[0]]]] = np.median(needs[rows], 0)
+            self._judge(window, samples)
         if not self._needs.any():
             return window
         parts = [
@@ -49,12 +48,24 @@ class Denoiser:
         ]
         return replace(window, pixels=torch.cat(parts))
 
+    def _judge(self, window: Window, samples: np.ndarray) -> None:
+        clip, device = window.clip[samples], window.pixels.device
+        frames = window.pixels[upload(samples, device)]
+        detail = _bends(grey_levels(frames[:, _SAMPLED_ROWS]))
+        self._last = detail.new_zeros(len(self._needs), *detail.shape[1:]) if self._last is None else self._last
+        before = np.where(run_starts(clip), len(clip) + clip, np.arange(len(clip)) - 1)
+        needs = _needs(frames, detail, torch.cat([detail, self._last])[upload(before, device)], window.raster)
+        owners, lasts = upload(np.stack([clip[run_ends(clip)], np.flatnonzero(run_ends(clip))]), device)
+        self._last[owners] = detail[lasts]
+        for rows in runs(clip):
+            self._needs[clip[rows[0]]] = np.median(needs[rows], 0) + [0.5, 0.5, 0, 0]  # the first has none before it
+
     def _clean(
         self, pixels: Tensor, has_stripes: int, has_spikes: int, has_specks: int, blurs: int
     ) -> Tensor:  # [T, h, w] uint8
         def work(part: slice) -> Tensor:
             frames = _without_stripes(pixels[part]) if has_stripes else pixels[part]
-            frames = _without_spikes(frames) if has_spikes or has_stripes else frames
+            frames = _without_spikes(frames) if has_spikes else frames
             frames = _despeckled(frames) if has_specks else frames
             if not blurs:
                 return frames
@@ -66,24 +77,23 @@ class Denoiser:
         return self._batcher.run(work, len(pixels), 12 * pixels[0].numel())
 
 
-def _needs(window: Window, positions: np.ndarray) -> np.ndarray:  # [B] -> [B, 4]
-    frames = window.pixels[upload(positions, window.pixels.device)]
+def _needs(frames: Tensor, fine: Tensor, earlier: Tensor, raster: Raster) -> np.ndarray:  # [B, h, w] uint8 -> [B, 4]
+    """`fine` is the finest detail along some rows, and `earlier` that of the sample before."""
     rows = frames[:, _SAMPLED_ROWS].short()
     left, centre, right = rows[..., : -2 * _RADIUS], rows[..., _RADIUS:-_RADIUS], rows[..., 2 * _RADIUS :]
     darkest, brightest = torch.minimum(left, right), torch.maximum(left, right)  # along the row, which crosses rain too
     excess = (centre > brightest + _SPECK_CONTRAST).float() - (centre < darkest - _SPECK_CONTRAST).float()
-    pyramid = kernels.pyramid(frames, window.raster.top_level)
-    fine, coarse = _bends(grey_levels(frames[:, _SAMPLED_ROWS])), _bends(pyramid[-1])
-    ratios = (fine.abs().pow(power).nanmean((1, 2)) / coarse.abs().pow(power).nanmean((1, 2)) for power in (1, 2))
-    shared = fine.nanmean(1).abs().nanmedian(1).values / fine.abs().nanmean((1, 2))
-    figures = (each.nan_to_num(0.0) for each in (excess.mean((1, 2)), shared, *ratios))
-    specks, stripes, noisiness, spikiness = as_arrays(*figures)
-    blurs = np.floor(np.square(noisiness / _MAX_NOISE)).clip(max=_MAX_BLURS)
-    has_specks = (specks > _MIN_SPECKS) & (blurs == 0)
+    coarse = _bends(kernels.pyramid(frames, raster.top_level)[-1])
+    in_columns = (fine[:, 1:] * fine[:, :-1]).sign()
+    terms = excess, in_columns, fine.abs(), coarse.abs(), fine * earlier, coarse.square()
+    (means,) = as_arrays(torch.stack([each.nanmean((1, 2)) for each in terms]).nan_to_num_(0.0))
+    specks, stripes, noise, contrast, lasting, energy = means
+    blurs = np.floor(np.square(noise / (_MAX_NOISE * contrast).clip(1e-6))).clip(max=_MAX_BLURS) * (contrast > 0)
+    has_spikes, has_specks = lasting > _MAX_SPIKES**2 * energy, (specks > _MIN_SPECKS) & (blurs == 0)
     if has_specks.any():
-        ground = thumbnails(kernels.pyramid(_despeckled(frames), window.raster.top_level), window.raster)
+        ground = thumbnails(kernels.pyramid(_despeckled(frames), raster.top_level), raster)
         has_specks &= (ground.abs().mean((1, 2)) > _MIN_GROUND).cpu().numpy()
-    return np.c_[stripes > _MAX_STRIPES, spikiness > _MAX_SPIKES**2, has_specks, blurs]
+    return np.c_[has_spikes & (stripes > _MAX_STRIPES), has_spikes, has_specks, blurs]
 
 
 def _bends(images: Tensor) -> Tensor:  # [B, h, w] -> [B, h, w - 2]

@@ -26,11 +26,11 @@ _SAME = 0.85  # the likeness from which one pair is proof enough, since chance d
 _UNEXPLAINED = 0.25, 0.5  # of likeness lost if the edges move with the scene; a line along the motion loses none
 _PROOF, _WHOLE_PROOF = 80, 100  # evidence is summed in whole steps, which add up exactly on any device
 _MIN_SCENE = 0.5  # of the cells that stand still; if fewer move with the steps, those have followed something else
-_MAX_AREA = 0.5  # of the frame; if more stands still, it is the scene
+_MAX_AREA = 0.35  # of the frame; if more has edges that stand still, it is the scene around a large subject
 _SAME_VIEW = 0.7  # of the edges; where fewer stay, the view has changed
 _MIN_DENSITY = 0.3  # of fixed cells within two; lone ones line up by chance
 _UNCHANGED, _BLACK = 2.0, 28.0  # grey levels of change in a plain box, and of a bar; black is 16 in limited range
-_NO_FRAME = -1
+_NO_FRAME, _NO_LEVEL = -1, -255.0  # before a clip's first sample, so that not even black has stayed
 _BOX = 8  # cells of radius over which a plain area is filled in
 _SLIVER = 2  # cells of radius; narrower gaps, as between letters or beside the frame's edge, are closed
 
@@ -41,7 +41,7 @@ class FixedLayerFinder:
     def __init__(self, raster: Raster, clips: int, device: torch.device) -> None:
         self._raster, cells = raster, (clips, 2, raster.height // CELL, raster.width // CELL)
         # As of each clip's last sample:
-        self._image = torch.zeros(clips, raster.height // 2, raster.width // 2, device=device)
+        self._image = torch.full((clips, raster.height // 2, raster.width // 2), _NO_LEVEL, device=device)
         self._frame = np.full(clips, _NO_FRAME)
         self._evidence = torch.zeros(cells, dtype=torch.int32, device=device)
         self._clear: Tensor | None = None  # [C, H, W] uint8, 0 under the layer; None while there is none
@@ -86,13 +86,13 @@ class FixedLayerFinder:
         self._clear = clear.new_ones(len(self._frame), *clear.shape[1:]).index_copy_(0, owners, clear[lasts])
         return window.under(clear, samples.searchsorted(np.arange(len(window))).clip(max=len(samples) - 1))
 
-    def of_clip(self, clip: int, scaling: Scaling) -> dict[str, np.ndarray]:
+    def of_clip(self, clip: int, scaling: Scaling) -> tuple[np.ndarray, np.ndarray]:  # [K] frames and [K, h, w] bool
         """Return the layer as `Evidence` holds it: over the whole frame, which the raster may be cropped from."""
         frames, masks = joined([(frames[clips == clip], masks[clips == clip]) for clips, frames, masks in self._found])
         rows, columns = (round(side / CELL) for side in scaling.resized[::-1])
         masks = np.pad(masks, ((0, 0), (0, rows - masks.shape[1]), (0, columns - masks.shape[2])), "edge")
         is_new = np.diff(masks, axis=0, prepend=False).any((1, 2))
-        return {"fixed_frames": frames[is_new], "fixed_layer": masks[is_new]}
+        return frames[is_new], masks[is_new]
 
     def _record(self, window: Window, clip: np.ndarray, since: np.ndarray, masks: np.ndarray) -> None:
         if not window.is_live:  # whose memory must stay bounded

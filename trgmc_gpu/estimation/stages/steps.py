@@ -121,7 +121,8 @@ class StepMeter:
         new = self.transitions.find(window, pixels.thumbnails, motion.links, steps)
         # One that ended in an earlier window breaks the first step of this one.
         breaks = np.maximum(window.position(new.clip, new.stop), window.clip.searchsorted(new.clip) + 1)
-        breaks = breaks[(new.has_two_views > 0) | (new.stop > new.start)]  # a lost focus must not end a component
+        is_fade = (new.stop > new.start) & (not window.is_live)  # live, it may still prove to be a lost focus
+        breaks = breaks[(new.has_two_views > 0) | is_fade]
         is_known = steps.found & ~self.transitions.found.cover(window.clip, window.frame)
         is_known[breaks] = False
         scene = np.where(is_known[:, None, None], _scene_motion(steps, pixels.motions, motion.background), np.nan)

@@ -48,6 +48,7 @@ _NOISE, _TEXTURED = 0.0005, 0.01  # of a cell's energy, which is at most 1
 _IN_PLACE = 0.6, 0.9  # the correlations between which a cell starts to count as fixed, and counts in full
 _MAX_SURVIVAL = 0.15  # the mean squared correlation of the other cells; unrelated pictures reach about 0.1
 _MAX_CUT_SURVIVAL = 0.18  # the same for neighbours, which in one shot lose far less than that
+_MAX_CALM_SURVIVAL = 0.27  # the same between two clean steps; small, smooth pictures share up to that by chance
 _MAX_KEPT = 0.5  # the same with the fixed cells; with more, it is a still scene behind something large
 _NO_SAY = 0.3  # cells' worth of survival that every stretch starts with, so that blank ones are no transition
 _MIN_OVERLAP = 0.2  # of the view; with less, the camera has simply moved on
@@ -137,9 +138,9 @@ class TransitionFinder:
         by_steps = project(upload(steps[1:], centres.device, torch.float32), centres)
         targets = torch.where(pairs.is_found[..., None], pairs.targets, by_steps)
         means, unmoved = blur(pairs.thumbnails, 2), identities(count, 1, like=centres)
-        before = kernels.sample(means[:, 0], centres, unmoved, pitch)
-        after = kernels.sample(means[:, 1], torch.cat([targets, centres.expand_as(targets)], 1), unmoved, pitch)
-        before, after = as_arrays(before, after.view(count, 2, -1))
+        at_start = kernels.sample(means[:, 0], centres, unmoved, pitch)
+        at_end = kernels.sample(means[:, 1], torch.cat([targets, centres.expand_as(targets)], 1), unmoved, pitch)
+        before, after = as_arrays(at_start, at_end.view(count, 2, -1))
         spreads = np.ma.masked_invalid(np.stack([before[:, 0], after[:, 1]])).std(2).filled(0)
         known = np.isfinite(after[:, 1] - before[:, 0]).mean(1)
         is_wild = (pairs.continuity < _CLEAN) & (spreads.min(0) >= _BLANK * spreads.max(0))
@@ -165,7 +166,9 @@ class TransitionFinder:
         if not len(first):
             return
         survival, kept, overlap, balance = _survival(changes, first, lag, self._blocks)
-        is_lost = survival < np.where(lag == 1, _MAX_CUT_SURVIVAL, _MAX_SURVIVAL)
+        is_wild = np.r_[changes.is_wild, True]
+        is_calm = ~is_wild[first - 1] & ~is_wild[first + 1]
+        is_lost = survival < np.where(lag == 1, np.where(is_calm, _MAX_CALM_SURVIVAL, _MAX_CUT_SURVIVAL), _MAX_SURVIVAL)
         is_lost &= (kept < _MAX_KEPT) & (overlap > _MIN_OVERLAP)
         first, lag, has_two_views = first[is_lost], lag[is_lost], balance[is_lost] > _BLANK
         found = []
@@ -187,7 +190,7 @@ class TransitionFinder:
 
 def _rows(changes: _Changes, rows: np.ndarray) -> _Changes:
     on_device = upload(rows, changes.flows.device)
-    return _Changes(*(field[on_device if isinstance(field, Tensor) else rows] for field in changes))
+    return _Changes._make(field[on_device] if isinstance(field, Tensor) else field[rows] for field in changes)
 
 
 def _candidates(changes: _Changes) -> tuple[np.ndarray, np.ndarray]:
@@ -233,7 +236,8 @@ def _extent(changes: _Changes, first: int, lag: int) -> tuple[int, int, int]:
     sizes = np.abs(changes.levels[low:high, 0]).mean(1)
     own = sizes[first - low :][:lag]
     middle = first + int(own.cumsum().searchsorted(own.sum() / 2))
-    is_calm = np.convolve(sizes, [1 / 3] * 3, "full")[1:-1] < sizes.min() + _INSIDE * (own.mean() - sizes.min())
+    usual = np.where(np.arange(low, high) < middle, sizes[: middle - low + 1].min(), sizes[middle - low :].min())
+    is_calm = np.convolve(sizes, [1 / 3] * 3, "full")[1:-1] < usual + _INSIDE * (own.mean() - usual)
     calm = np.r_[low - 1, low + np.flatnonzero(is_calm), high]
     return calm[calm < middle].max() + 1, middle, calm[calm > middle].min()
 

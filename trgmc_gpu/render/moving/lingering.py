@@ -4,8 +4,10 @@ Only the *pieces* of such a subject that sway differ from the plate, and removin
 its outline: along some of it the plate has an edge, while the frame goes on in the subject's own colours.
 """
 
+import math
 from collections import deque
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,7 +15,7 @@ from torch import Tensor
 from ...geometry.camera import Maps
 from ...kernels import blur, dilate
 from ...media.pixels import resize, size_of
-from ...runtime.devices import upload
+from ...runtime.devices import in_halves, joined, upload
 from ..scene import Plate
 from ..warping import enlarge, halved, resample
 from .labelling import Components, colour_odds
@@ -38,9 +40,14 @@ def with_lingering(plate: Plate, found: Iterator[Foreground]) -> Iterator[tuple[
     sightings = torch.zeros(1, width * height, dtype=torch.int32, device=device)
     known_from = torch.full_like(sightings[0], _NEVER)  # the row from which each place is known to hold a subject
     waiting = deque[tuple[Foreground, Tensor]]()
+
+    def look(batch: Foreground, some: slice) -> tuple[Tensor, Tensor]:  # [n, h * w] each
+        maps = canvas.from_frames(batch.rows[some], device, size=size_of(batch.colours))
+        pieces = _pieces(batch.colours[some], halved((batch.odds[some] > 0).float()) > 0, resample(small, maps))
+        return _nearest(maps, width, height), pieces.flatten(1).int()
+
     for batch in found:
-        maps = canvas.from_frames(batch.rows, device, size=size_of(batch.colours))
-        places, pieces = _nearest(maps, width, height), _pieces(batch, resample(small, maps)).flatten(1).int()
+        places, pieces = joined(in_halves(partial(look, batch), len(batch.rows)))
         seen = pieces.new_zeros(len(pieces), width * height).scatter_reduce_(1, places, pieces, "amax")
         sightings = seen.cumsum(0, dtype=torch.int32).add_(sightings[-1])
         rows = upload(batch.rows[:, None], device, torch.int32)
@@ -57,8 +64,8 @@ def _nearest(maps: Maps, width: int, height: int) -> Tensor:  # -> [n, h * w] pi
     return (row * width + column).flatten(1)
 
 
-def _pieces(found: Foreground, plate: Tensor) -> Tensor:  # [n, 4, h, w] RGB and where it is true -> [n, 1, h, w] bool
-    colours, is_moving = found.colours, halved((found.odds > 0).float()) > 0
+def _pieces(colours: Tensor, is_moving: Tensor, plate: Tensor) -> Tensor:  # [n, 3, 1 and 4, h, w] -> [n, 1, h, w] bool
+    """Mark the parts that are pieces. The `plate` has RGB, and where that is true."""
     grown, (expected, is_known) = dilate(is_moving, 1), plate.split(3, 1)
     parts, outline = Components.of(grown), grown & ~is_moving
     is_plates = _step(expected, is_moving) > _SHARPER * _step(colours, is_moving) + _MIN_STEP
@@ -76,5 +83,5 @@ def _step(colours: Tensor, is_inside: Tensor) -> Tensor:  # [n, 3 and 1, h, w] -
 
 def _parts_near(found: Foreground, is_held: Tensor) -> Tensor:  # [n, h * w] bool -> [n, 1, 2 h, 2 w] bool
     parts = Components.of(dilate(halved((found.with_shadows > 0).float()) > 0, 1))
-    is_near = dilate(is_held.view(parts.shape), round(_NEAR * max(parts.shape[2:])))
+    is_near = dilate(is_held.view(parts.shape), math.ceil(_NEAR * max(parts.shape[2:])))
     return enlarge(parts.masks(parts.sums(is_near) > 0).float(), found.odds) > 0.5

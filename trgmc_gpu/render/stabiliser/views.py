@@ -21,7 +21,7 @@ from ...estimation.congealing.links import Links
 from ...geometry import checked_points, homogeneous, invert, lattice, map_boxes, project
 from ...geometry.camera import PINHOLE, Camera, Size
 from ...geometry.optics import equal_runs
-from ...kernels import erode, over
+from ...kernels import dilate, erode, over
 from ...kernels.types import OPAQUE, Fade
 from ...media.clip import PixelFormat, grouped
 from ...media.pixels import size_of
@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from ...media.tiff import TiffStack
 
 _OVERRUN = 0.02  # of the longer side; a smaller departure from the smooth path is spread so gently that nobody sees it
+_NOTCH = 4  # cells of radius; the layer's edge has such notches where the scene happened to look like it
 _LASTING = 0.5  # of a shot's frames; the crop keeps clear of what is fixed in more
 _LATTICE = 65  # points along each side at which maps are computed; a lens is as good as straight between them
 
@@ -240,4 +241,6 @@ def _layer(footage: Footage, rows: np.ndarray) -> Tensor | None:  # [B, 1, h, w]
 
 def _with_layer(frames: Tensor, pixels: Tensor, layer: Tensor | None) -> Tensor:
     """Copy the layer back from the input, without the margin of a cell that its mask has."""
-    return frames if layer is None else torch.where(enlarge(erode(layer, 1), pixels) > 0.5, pixels, frames)
+    if layer is None:
+        return frames
+    return torch.where(enlarge(erode(dilate(layer, _NOTCH), _NOTCH + 1), pixels) > 0.5, pixels, frames)
