@@ -5,11 +5,13 @@ A point in an image is measured from the image's centre, and `pitch` is the leng
 The steps of the reference forms that other code shares are exported here too. They have only their torch form.
 """
 
+from .filters import blur, dilate, erode, halved, regridded, square_sums, stretch, window
 from .forms import kernel
-from .reference import assessing, fitting, images, tracking, warping
+from .reference import assessing, fitting, images, pictures, tracking, warping
 from .reference.assessing import is_plausible, spread, strength
 from .reference.fitting import cauchy_divisor, deviations, increment, linearise, normal_equations
-from .reference.images import blur, dilate, edge_vectors, erode, gradients, grey_levels, smooth, square_sums
+from .reference.images import edge_vectors, gradients, grey_levels, smooth
+from .reference.pictures import likeness
 from .reference.warping import over, weighted_sum
 from .types import Linearisation, NormalEquations
 
@@ -32,4 +34,8 @@ assess = kernel(assessing.assess, triton=True)
 weigh_layers = kernel(assessing.weigh_layers)
 fit_parallax = kernel(assessing.fit_parallax)
 warp = kernel(warping.warp)
+warp_over = kernel(warping.warp_over)
+remap = kernel(warping.remap)
+agreement = kernel(pictures.agreement)
+within_edges = kernel(pictures.within_edges)
 fill_uncovered = kernel(warping.fill_uncovered)

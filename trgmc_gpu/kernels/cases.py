@@ -216,6 +216,7 @@ class Cases:
         rows, columns = self.pick((2, 2), (5, 9), (60, 3))
         x, y = torch.meshgrid(torch.linspace(-1.1, 1.1, columns), torch.linspace(-1.1, 1.1, rows), indexing="xy")
         rays = torch.stack([x, y, torch.ones_like(x)]) + 0.1 * self.uniform(self.count, 3, rows, columns)
+        rays[:1] = torch.stack([x * (1 - 1 / self.width) + 0.01, y, torch.full_like(x, 1.1)])  # at the scale of 1
         return frames, rays, self.pick((self.width, self.height), (16, 5)), self.pick(types.Fade(), types.Fade(0, 4))
 
     def fill_uncovered(self) -> tuple:
@@ -224,3 +225,39 @@ class Cases:
         coverage[..., :5, :] = 255
         picks = torch.tensor(self.pick([], [0, 2, 3, 4]), dtype=torch.int64)
         return frames, coverage, picks, self.uniform(self.count, len(picks)) > -0.5
+
+    def warp_over(self) -> tuple:
+        frames, rays, _, fade = self.warp()
+        clear = self.integers(256, self.pick(0, 1), self.height, self.width).byte()
+        gains = self.uniform(*frames.shape[:2], low=0.5, high=2)
+        return frames.byte(), rays, fade, gains, clear, frames.flip(2).byte()
+
+    def remap(self) -> tuple:
+        images = self.colours(max(1, self.count), self.pick(1, 3), self.pick(torch.uint8, torch.float32))
+        x, y = 1.1 * self.uniform(2, self.count, 2, self.points)
+        x[:, 0], y[:, 0] = torch.arange(self.points) * 2 / self.width - 0.99, 0.3  # a run of neighbours
+        return images, x, y, *self.pick([], [self.integers(len(images), self.count)])
+
+    def window(self) -> tuple:
+        statistic = self.pick(*list(types.Statistic)[not self.has_floats :])
+        return self.frames(self.count)[:, None].nan_to_num(), self.pick(1, 2, 5), statistic
+
+    def square_sums(self) -> tuple:
+        return self.frames(self.count, floats=True), self.pick(1.0, 0.25)
+
+    def stretch(self) -> tuple:
+        shape = self.pick((1, 1), (9, 20), (2 * self.height, 3 * self.width))
+        return self.colours(self.count, 2, torch.float32), shape, self.pick(True, False)
+
+    def agreement(self) -> tuple:
+        rows, columns = self.height // 8 + 1, self.width // 2 + 1
+        views = 120 + 9 * self.uniform(self.count, 5, 3, 2 * rows, 2 * columns)
+        return views, self.uniform(self.count, 5, rows, columns).clamp(min=0), 3.0, 0.01
+
+    def within_edges(self) -> tuple:
+        return (
+            self.uniform(self.count, self.height, self.width),
+            self.colours(self.count, 3, torch.float32),
+            (1, 8),
+            90.0,
+        )

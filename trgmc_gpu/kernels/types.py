@@ -1,5 +1,6 @@
 """What the kernels take and give, in every form."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 from torch import Tensor
@@ -16,6 +17,10 @@ OPAQUE = 255  # the coverage of a pixel that lies wholly within its frame
 Pyramid = list[Tensor]
 # The fields of `congealing.links.Links`: source, target, sqrt_information, weight and mask, each [F, P, L, ...].
 LinkTensors = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
+
+
+class Statistic(IntEnum):
+    MEAN, LARGEST, LEAST = 0, 1, 2
 
 
 class Contrast(NamedTuple):

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..errors import FrameIndexError, InputError
 from ..geometry import determinant, frame_lattice, invert, normalise, resizing, scale_and_shift
-from ..geometry.camera import FAR_OUTSIDE, Camera, Maps, Poses, Size, even_lattice, regridded, to_maps
+from ..geometry.camera import FAR_OUTSIDE, Camera, Maps, Poses, Size, even_lattice, to_maps
+from ..kernels import regridded
 from ..runtime.devices import upload
 
 _TINY = 1e-9  # keeps divisions finite behind a plane and at a pole
@@ -72,6 +73,10 @@ class Box(NamedTuple):
     def region(self) -> tuple[slice, ...]:
         """Return the index of this part in images `[B, C, H, W]`."""
         return slice(None), slice(None), slice(self.top, self.bottom), slice(self.left, self.right)
+
+    @property
+    def size(self) -> Size:
+        return self.right - self.left, self.bottom - self.top
 
     def rounded_out(self, step: int) -> Box:
         """Return the box around this one whose edges are multiples of `step`."""
@@ -165,8 +170,7 @@ class CanvasGeometry:
 
     def into_frames(self, rows: np.ndarray, box: Box, device: torch.device) -> Maps:
         """Return where each pixel of a part of the canvas lies in each frame."""
-        size = box.right - box.left, box.bottom - box.top
-        return self.into_frames_from(rows, np.array([box[:2]]), size, device)
+        return self.into_frames_from(rows, np.array([box[:2]]), box.size, device)
 
     def rays_into_frames(self, rows: np.ndarray, box: Box, device: torch.device) -> Tensor:  # [B, 3, m, n]
         """Return `into_frames` as the lattice of rays that `kernels.warp` takes."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,20 +11,21 @@ from torch import Tensor
 
 from .. import kernels
 from ..geometry.camera import Size
-from ..kernels import dilate, over, weighted_sum
+from ..kernels import dilate, regridded, weighted_sum
 from ..kernels.types import OPAQUE, Fade
 from ..media.pixels import resize, size_of
 from ..runtime.devices import upload
 from .canvas import Box, CanvasGeometry
-from .exposure import gain_stride, matching_gains
+from .exposure import GAIN_SAMPLES, matching_gains
 from .footage import Footage, InSteps, Reader
 from .plates.samples import stored_size
 from .scene import Plate, Scene
-from .warping import RGB, ColourModel, Planes, as_bytes, every, letterboxed, margins, rescale, within
+from .warping import RGB, ColourModel, Planes, as_bytes, letterboxed, margins, rescale, within
 
 VIDEO_SIZE = 1920  # pixels
 _FEATHER = 0.02  # of a frame's short side, over which it fades in so that its edge does not show
 _BYTES_PER_PIXEL = 20  # of a frame on the canvas, while it is placed
+_FUSED_BYTES_PER_PIXEL = 3  # the same, where the CPU's kernel does it all
 _STACK_BYTES_PER_PIXEL = 40  # the same, where frames are laid over each other
 
 _PIXELS_PER_RADIUS = 900  # of the canvas's longer side, so that the line thickens with the picture
@@ -58,7 +60,9 @@ class Placer:
         self.canvas = canvas.framed(size, margins(fitted, size))
         self.backdrop = letterboxed(resize(plate.colour, fitted), size)  # [1, 3, H, W]
         self.seen = letterboxed(resize(plate.seen, fitted), size)  # [1, 1, H, W]
-        self._clear = None if plate.graphics is None else as_bytes(OPAQUE * (1 - rescale(plate.graphics, self._stored)))
+        graphics = self.seen[:0] if plate.graphics is None else plate.graphics
+        # For each plane, as `kernels.warp_over` takes it.
+        self._clear = [as_bytes(OPAQUE * (1 - rescale(graphics, each)))[:, 0] for each in read.sizes(self._stored)]
 
     def frame_bytes(self, per_pixel: int) -> int:
         """Estimate a frame's memory. It is warped onto the box around its batch, which grows with the batch."""
@@ -69,28 +73,47 @@ class Placer:
         return int(per_pixel * sides.prod(1).mean())
 
     def place(self, rows: np.ndarray, frames: Planes) -> list[_Placed]:
-        steps, read = self.model.steps, self._read
+        frames, boxes, rays, gains = self._plan(rows, frames)
+        warped, opacities = zip(*map(self._warp, frames, boxes, rays), strict=True)
+        colours = self._read.relit(self._read.as_floats(warped), gains, into=self.model)
+        return list(map(_Placed, boxes, colours, opacities))
+
+    def lay_over(self, still: Planes, rows: np.ndarray, *frames: Tensor) -> Planes:  # bytes
+        """Return a copy of the `still` picture for each frame, with that frame in its place."""
+        frames, boxes, rays, gains = self._plan(rows, frames)
+        if self.model != RGB:  # the gains mix its planes
+            frames = self.model.as_bytes(self._read.relit(self._read.as_floats(frames), gains, into=self.model))
+            gains = torch.ones_like(gains)
+        pictures = tuple(plane.repeat(len(rows), 1, 1, 1) for plane in still)
+        for plane, own_rays, clear, box, picture in zip(frames, rays, self._clear, boxes, pictures, strict=True):
+            kernels.warp_over(
+                plane, own_rays, _fade(plane), gains[:, : plane.shape[1], 0, 0], clear, picture[box.region]
+            )
+        return pictures
+
+    def _plan(self, rows: np.ndarray, frames: Planes) -> tuple[Planes, list[Box], list[Tensor], Tensor]:
+        """Return the planes at the canvas's scale, the box and the rays of each, and the RGB gains `[n, 3, 1, 1]`."""
+        steps, frames = self.model.steps, self._read.resized(frames, self._stored)
         box = self.canvas.boxes(rows).union().rounded_out(max(steps))
         boxes = [box.coarser(step) for step in steps]
-        planes = zip(read.resized(frames, self._stored), steps, boxes, strict=True)
-        warped, opacities = zip(*(self._warp(rows, *each) for each in planes), strict=True)
-        colours = read.as_floats(warped)
+        rays = [self.canvas.coarser(step).rays_into_frames(rows, box.coarser(step), frames[0].device) for step in steps]
+        size = within(box.size, GAIN_SAMPLES)
+        sparse, coverages = zip(*(kernels.warp(plane, rays[0], size) for plane in frames), strict=True)
+        colours = self._read.to_rgb(self._read.as_floats(sparse), size)
+        reference = regridded(self.backdrop[box.region], (size[1], size[0]))
+        return frames, boxes, rays, matching_gains(colours, reference, coverages[0][:, None] == OPAQUE)
 
-        stride = max(steps) * gain_stride(size_of(colours[-1]))
-        sparse = tuple(every(stride // step, plane) for plane, step in zip(colours, steps, strict=True))
-        reference, usable = every(stride, self.backdrop[box.region]), every(stride, opacities[0]) > 0.5
-        gains = matching_gains(read.to_rgb(sparse, size_of(usable)), reference, usable)
-        return list(map(_Placed, boxes, read.relit(colours, gains, into=self.model), opacities))
-
-    def _warp(self, rows: np.ndarray, plane: Tensor, step: int, box: Box) -> tuple[Tensor, Tensor]:
+    def _warp(self, plane: Tensor, box: Box, rays: Tensor) -> tuple[Tensor, Tensor]:
         """Warp a plane onto that part of the canvas, and return its bytes `[n, C, h, w]` and opacity."""
-        rays = self.canvas.coarser(step).rays_into_frames(rows, box, plane.device)
-        size = box.right - box.left, box.bottom - box.top
-        colour, coverage = kernels.warp(plane, rays, size, Fade(0, _FEATHER * min(size_of(plane))))
+        colour, coverage = kernels.warp(plane, rays, box.size, _fade(plane))
         opacity = coverage[:, None].float().mul_(1 / OPAQUE)
-        if self._clear is not None:
-            opacity.mul_(kernels.warp(self._clear.expand(len(rows), -1, -1, -1), rays, size).frames).mul_(1 / OPAQUE)
+        if len(self._clear[0]):
+            opacity.mul_(kernels.warp(self._clear[0].expand(len(plane), 1, -1, -1), rays, box.size).frames / OPAQUE)
         return colour, opacity
+
+
+def _fade(plane: Tensor) -> Fade:
+    return Fade(0, _FEATHER * min(size_of(plane)))
 
 
 def panorama_frames(scene: Scene, model: ColourModel, max_size: int, over: str = "background") -> Iterator[Planes]:
@@ -134,20 +157,10 @@ def draw_mosaics(scene: Scene, add: Callable[[Tensor], object]) -> InSteps[None]
 
 
 def _over_background(placer: Placer, reader: Reader) -> Iterator[Planes]:
-    shown = placer.model.from_rgb((placer.backdrop * placer.seen).clamp_(max=255))
-    still = placer.model.as_bytes(tuple(plane.clone() for plane in shown))
-
-    def paint(rows: np.ndarray, *frames: Tensor) -> Planes:
-        return tuple(map(_blended, placer.place(rows, frames), shown, still, placer.model.blacks))
-
-    frame_bytes = placer.frame_bytes(_BYTES_PER_PIXEL) + sum(plane.numel() for plane in still)
-    return reader.map(paint, placer.canvas.rows, frame_bytes)
-
-
-def _blended(placed: _Placed, shown: Tensor, still: Tensor, black: int) -> Tensor:  # [1, C, H, W] floats, and bytes
-    frames, region = still.repeat(len(placed.colour), 1, 1, 1), placed.box.region
-    frames[region] = as_bytes(over(placed.colour, placed.opacity, shown[region]), black)
-    return frames
+    still = placer.model.as_bytes(placer.model.from_rgb((placer.backdrop * placer.seen).clamp_(max=255)))
+    per_pixel = _BYTES_PER_PIXEL if placer.model != RGB or not still[0].is_cpu else _FUSED_BYTES_PER_PIXEL
+    frame_bytes = placer.frame_bytes(per_pixel) + sum(plane.numel() for plane in still)
+    return reader.map(partial(placer.lay_over, still), placer.canvas.rows, frame_bytes)
 
 
 def _over_frames(placer: Placer, reader: Reader) -> Iterator[Planes]:

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from ..geometry import lattice
 from ..geometry.camera import Size
-from ..kernels import blur, square_sums
+from ..kernels import blur, halved
 from ..media.pixels import size_of
 from ..runtime.devices import upload
 from .warping import rescale
@@ -19,7 +19,7 @@ _WIDTHS = (1.0, 0.3, 0.1, 0.05)  # of the robust loss in log brightness, narrowi
 _MAX_GAIN = 4  # two stops either way; bounds the harm of a wrong fit
 _GAIN_PRIOR = 0.0005  # of a frame's weight; pulls its gain to 1, since overlaps fix only the ratios of gains
 _ENOUGH_UNCLIPPED = 0.2  # of the pixels; with fewer, gains fade towards 1
-_GAIN_SAMPLES = 80  # along the longer side; three gains need no more
+GAIN_SAMPLES = 80  # along the longer side; three gains need no more
 _LIGHT_SAMPLES = 48  # along the longer side; the light is smooth
 _LIGHT_WIDTHS = (0.15, 0.1, 0.05)  # as `_WIDTHS`, from the gains on; a vignette differs by up to the first
 _LIGHT_PRIOR = 0.002  # of a frame's weight; pulls the light towards an even gain where few pixels show it
@@ -53,15 +53,15 @@ def joint_gains(images: Tensor, weights: Tensor) -> Tensor:  # [S, 3, h, w] on o
 def joint_glare(images: Tensor, weights: Tensor, radius: int) -> Tensor:  # as above -> [S, 3, h / 2, w / 2]
     """Estimate what each frame has in excess of the others, smooth over `radius`: flare or vignetting."""
     # Glare differs smoothly from the usual view, and people do not.
-    middle = ((weights > 0).sum(0, True) // 2).expand(-1, 3, -1, -1)
-    ranked = torch.where(weights > 0, images, torch.inf).sort(0).values
-    median = ranked.gather(0, middle).nan_to_num(posinf=0.0)
+    by_brightness = torch.where(weights > 0, images.sum(1, True), torch.inf).argsort(dim=0, stable=True)
+    middle = by_brightness.gather(0, (weights > 0).sum(0, True) // 2)
+    median = images.gather(0, middle.expand(-1, 3, -1, -1))
     difference = images - median
     detail = difference - blur(difference * (weights > 0), 1)
     roughness = blur(detail.square().mean(1, True), 1)
     weight = weights / (1 + roughness / _SMOOTH**2 + difference.square().mean(1, True) / _MAX_GLARE**2).pow(3)
     # So smooth a field needs only half the size.
-    weighted, weight, radius = square_sums(images * weight) / 4, square_sums(weight) / 4, (radius + 1) // 2
+    weighted, weight, radius = halved(images * weight), halved(weight), (radius + 1) // 2
     nearby_weight = blur(blur(weight, radius), radius) + MIN_FIELD_WEIGHT
     glare = torch.zeros_like(weighted)
     for _ in range(_GLARE_ROUNDS):
@@ -82,14 +82,9 @@ def with_highlights(images: Tensor) -> Tensor:  # [B, 3, h, w] from 0 up -> 0 to
     return (images * (brightest - over + rolled) / brightest.clamp(min=1)).clamp_(max=255)
 
 
-def gain_stride(size: Size) -> int:
-    """Return the distance between the pixels that `matching_gains` looks at."""
-    return max(1, max(size) // _GAIN_SAMPLES)
-
-
 def matching_gains(images: Tensor, reference: Tensor, usable: Tensor) -> Tensor:  # [B, 3, h, w] -> [B, 3, 1, 1]
     """Return the gains that bring `images` to `reference`, from most of the `usable` `[B, 1, h, w]` pixels."""
-    stride = gain_stride((images.shape[-1], images.shape[-2]))
+    stride = max(1, max(size_of(images)) // GAIN_SAMPLES)
     images, reference, usable = (values[..., ::stride, ::stride].contiguous() for values in (images, reference, usable))
     ratios = (reference.clamp(min=_DARK) / images.clamp(min=_DARK)).log()
     gains = torch.zeros_like(ratios[..., :1, :1])

@@ -110,7 +110,7 @@ def _robust_plate(footage: Footage, samples: Samples, canvas: CanvasGeometry) ->
 
 
 def _shrunk(frames: Tensor, size: Size) -> Tensor:  # [S, 3, h, w] uint8 -> float
-    # The channels come first in memory, so that `resample_each` need not copy.
+    # The channels come first in memory, so that the torch form of `remap` need not copy.
     return resize(frames, size).transpose(0, 1).contiguous().float().transpose(0, 1)
 
 

@@ -1,4 +1,4 @@
-"""Resampling and resizing through Kornia, which is imported on first use, and the colour models of stored frames.
+"""Resampling, resizing, and the colour models of stored frames.
 
 The maps come from the camera, which may have a lens. Whole frames of bytes go through `kernels.warp`.
 
@@ -11,11 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import interpolate, pad
 
 from .. import kernels
 from ..geometry.camera import Maps, Size
-from ..kernels import square_sums
 from ..media.clip import PixelFormat
 from ..media.pixels import resize, size_of, whole_factor
 from ..runtime.devices import upload
@@ -29,34 +28,21 @@ _CHANNELS_AT_ONCE = (4, 3, 2, 1)  # the CPU resizes up to four channels of bytes
 
 def resample(images: Tensor, maps: Maps, mode: str = "bilinear", padding: str = "border") -> Tensor:
     """Sample `images` `[B or 1, C, H, W]` at `maps`. Repeating the border keeps edges from darkening."""
+    if (mode, padding) == ("bilinear", "border"):
+        return kernels.remap(images, *maps)
     from kornia.geometry.transform import remap
 
     images = images.expand(len(maps[0]), -1, -1, -1)
     return remap(images, *maps, mode=mode, padding_mode=padding, align_corners=False, normalized_coordinates=True)
 
 
-def resample_each(images: Tensor, index: Tensor, maps: Maps) -> Tensor:  # [S, C, H, W] and [B] -> [B, C, h, w]
-    """Compute `resample(images[index], maps)` on one tall image, so that none is copied for each use."""
-    count, channels, height, width = images.shape
-    tall = images.transpose(0, 1).reshape(1, channels, count * height, width)
-    last_row = 1 - 1 / height
-    middles = (2 * index.view(-1, 1, 1) + 1) / count - 1
-    return resample(tall, Maps(maps.x, maps.y.clamp(-last_row, last_row).div_(count).add_(middles)))
-
-
 def rescale(images: Tensor, size: Size, mode: str = "bilinear") -> Tensor:  # [B, C, H, W] float
     """Resize masks and smooth fields, which need no antialiasing. The result may be `images` itself."""
-    from kornia.geometry.transform import resize
-
     if images.shape[-2:] == size[::-1]:
         return images
-    # One thread is much slower over three channels than over three images.
-    planes = resize(images.flatten(0, 1)[:, None], (size[1], size[0]), interpolation=mode)
-    return planes.view(*images.shape[:2], size[1], size[0])
-
-
-def halved(images: Tensor) -> Tensor:  # [..., 2 h, 2 w] float -> [..., h, w]
-    return square_sums(images).div_(4)
+    if mode == "bilinear":
+        return kernels.stretch(images, (size[1], size[0]), False)
+    return interpolate(images.flatten(0, 1)[:, None], size[::-1], mode=mode).view(*images.shape[:2], *size[::-1])
 
 
 def every(stride: int, images: Tensor) -> Tensor:

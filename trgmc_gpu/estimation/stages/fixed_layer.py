@@ -14,7 +14,7 @@ from ... import kernels
 from ...geometry import IDENTITY, chain, invert
 from ...kernels import blur, dilate, edge_vectors, erode, square_sums
 from ...media.pixels import size_of
-from ...runtime.devices import joined, upload
+from ...runtime.devices import Batcher, joined, rows_of, upload
 from ...runtime.indexing import run_ends, run_starts
 from ..features import Raster, Scaling, Window
 from .transitions import Transitions
@@ -31,6 +31,7 @@ _SAME_VIEW = 0.7  # of the edges; where fewer stay, the view has changed
 _MIN_DENSITY = 0.3  # of fixed cells within two; lone ones line up by chance
 _UNCHANGED, _BLACK = 2.0, 28.0  # grey levels of change in a plain box, and of a bar; black is 16 in limited range
 _NO_FRAME, _NO_LEVEL = -1, -255.0  # before a clip's first sample, so that not even black has stayed
+_BYTES_PER_PIXEL = 100  # of a pair at half the raster's size, while it is compared
 _BOX = 8  # cells of radius over which a plain area is filled in
 _SLIVER = 2  # cells of radius; narrower gaps, as between letters or beside the frame's edge, are closed
 
@@ -39,6 +40,7 @@ class FixedLayerFinder:
     """Learns the layers of C clips side by side."""
 
     def __init__(self, raster: Raster, clips: int, device: torch.device) -> None:
+        self._batcher = Batcher(device)
         self._raster, cells = raster, (clips, 2, raster.height // CELL, raster.width // CELL)
         # As of each clip's last sample:
         self._image = torch.full((clips, raster.height // 2, raster.width // 2), _NO_LEVEL, device=device)
@@ -66,7 +68,9 @@ class FixedLayerFinder:
         earlier = torch.cat([later, self._image])[upload(rows, device)]
         self._image[owners], self._frame[clip[is_last]] = later[lasts], frames[is_last]
 
-        stays, evidence = self._compare(earlier, later, motion, _renewal(clip, since, frames, transitions))
+        pairs = earlier, later, motion, _renewal(clip, since, frames, transitions)
+        pair_bytes = _BYTES_PER_PIXEL * later[0].numel()
+        stays, evidence = self._batcher.run(lambda some: self._compare(*rows_of(pairs, some)), len(clip), pair_bytes)
         starts = upload(is_first, device).view(-1, 1, 1, 1)
         evidence += self._evidence[upload(clip, device)] * starts
         evidence = _run_sums(evidence * stays, ~stays | starts) * stays

@@ -1,5 +1,6 @@
 """The compiled forms, as functions on tensors. Each has the arguments and the results of its twin in `reference`."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -51,6 +52,35 @@ def warp(frames: Tensor, rays: Tensor, size: tuple[int, int], fade: types.Fade =
 def fill_uncovered(frames: Tensor, coverage: Tensor, picks: Tensor, usable: Tensor) -> Tensor:
     _run("fill_uncovered", frames.numpy(), coverage, picks, usable)
     return frames
+
+
+def warp_over(frames: Tensor, rays: Tensor, fade: types.Fade, gains: Tensor, clear: Tensor, out: Tensor) -> Tensor:
+    _run("warp_over", _as_laid_out(frames), rays, fade, gains, clear, out.numpy())
+    return out
+
+
+def remap(images: Tensor, x: Tensor, y: Tensor, which: Tensor | None = None) -> Tensor:
+    own = np.arange(len(x)) * (len(images) > 1) if which is None else which
+    return _run("remap", _as_laid_out(images), x.flatten(1), y.flatten(1), own)[0].unflatten(2, x.shape[1:])
+
+
+def window(images: Tensor, radius: int, statistic: types.Statistic) -> Tensor:
+    return _on_planes("window", images, radius, int(statistic))
+
+
+def square_sums(images: Tensor, scale: float = 1.0) -> Tensor:
+    return _on_planes("square_sums", images, scale)
+
+
+def stretch(images: Tensor, shape: tuple[int, int], between_corners: bool) -> Tensor:
+    return _on_planes("stretch", images, shape, between_corners)
+
+
+def _on_planes(name: str, images: Tensor, *arguments: Any) -> Tensor:  # [..., h, w]
+    planes = images.contiguous().numpy()
+    *leading, height, width = planes.shape
+    (out,) = getattr(compiled_kernels(), name)(planes.reshape(math.prod(leading), height, width), *arguments)
+    return torch.from_numpy(out.reshape(*leading, *out.shape[1:]))
 
 
 def _run(name: str, *arguments: Any) -> list[Tensor]:

@@ -355,6 +355,74 @@ nb::list bind_fill_uncovered(Writable pixels, Given given_coverage, Given given_
     });
 }
 
+nb::list bind_warp_over(Given pixels, Given given_rays, Numbers<Fade> fade, Given given_gains, Given given_clear,
+                        Writable given_out) {
+    auto frames = frames_of<const Byte>(pixels, "frames");
+    auto out = frames_of<Byte>(given_out, "out");
+    require(out.count == frames.count && out.channels == frames.channels, "out", "has the wrong shape");
+    auto rays = input<float>(given_rays, "rays", frames.count, 3, ANY, ANY);
+    require_size(rays.shape[3], rays.shape[2], 1, "rays");
+    auto gains = input<float>(given_gains, "gains", frames.count, frames.channels);
+    auto clear = input<Byte>(given_clear, "clear", ANY, frames.first.height, frames.first.width);
+    return Results().filled_by([&] { warp_over(frames, rays, settings_of<Fade>(fade), gains, clear, out); });
+}
+
+nb::list bind_remap(Given pixels, Given given_x, Given given_y, Given given_which) {
+    return by_pixel_type(pixels, [&](auto pixel) {
+        auto images = frames_of<const decltype(pixel)>(pixels, "images");
+        auto x = input<float>(given_x, "x", ANY, ANY), y = input<float>(given_y, "y", x.shape[0], x.shape[1]);
+        auto which = input<Index>(given_which, "which", x.shape[0]);
+        require_indices(which, images.count, "which");
+        Results results;
+        auto out = results.add<float>(x.shape[0], images.channels, x.shape[1]);
+        return results.filled_by([&] { remap(images, x, y, which, out); });
+    });
+}
+
+nb::list bind_window(Given pixels, int radius, int statistic) {
+    return by_pixel_type(pixels, [&](auto pixel) {
+        auto images = images_of<decltype(pixel)>(pixels, 1);
+        require(radius >= 1 && radius <= MAX_IMAGE_SIDE / 2, "radius", "is out of range");
+        Results results;
+        auto out = results.add<decltype(pixel)>(images.shape[0], images.shape[1], images.shape[2]);
+        return results.filled_by([&] { window(images, radius, Statistic(statistic), out); });
+    });
+}
+
+nb::list bind_square_sums(Given pixels, float scale) {
+    auto images = images_of<float>(pixels, 0);
+    Results results;
+    auto out = results.add<float>(images.shape[0], images.shape[1] / 2, images.shape[2] / 2);
+    return results.filled_by([&] { square_sums(images, scale, out); });
+}
+
+nb::list bind_stretch(Given pixels, std::array<Index, 2> shape, bool between_corners) {
+    auto images = images_of<float>(pixels, 1);
+    require_size(shape[1], shape[0], 1, "results");
+    Results results;
+    auto out = results.add<float>(images.shape[0], shape[0], shape[1]);
+    return results.filled_by([&] { stretch(images, between_corners, out); });
+}
+
+nb::list bind_agreement(Given given_views, Given given_votes, float noise, float own_vote) {
+    auto views = input<float>(given_views, "views", ANY, ANY, 3, ANY, ANY);
+    auto [tiles, count, channels, height, width] = views.shape;
+    auto votes = input<float>(given_votes, "votes", tiles, count, height / 2, width / 2);
+    Results results;
+    auto out = results.add<float>(tiles, count, height / 2, width / 2);
+    return results.filled_by([&] { agreement(views, votes, noise, own_vote, out); });
+}
+
+nb::list bind_within_edges(Given given_values, Given given_colours, std::vector<int> strides, float tolerance) {
+    auto values = images_of<float>(given_values, 1);
+    auto [count, height, width] = values.shape;
+    auto colours = input<float>(given_colours, "colours", count, 3, height, width);
+    for (int stride : strides) require(stride >= 1, "strides", "must be positive");
+    Results results;
+    auto out = results.add<float>(count, height, width);
+    return results.filled_by([&] { within_edges(values, colours, strides, tolerance, out); });
+}
+
 // Whether the processor has AVX2 and FMA, and the system saves their registers.
 bool can_run_avx2() {
 #if defined(__x86_64__)
@@ -373,7 +441,7 @@ bool can_run_avx2() {
 #define DEFINE_MODULE(name, variable) NB_MODULE(name, variable)  // which expands the name first
 
 DEFINE_MODULE(MODULE_NAME, module) {
-    module.attr("INTERFACE") = 2;  // see `runtime/machine.py`
+    module.attr("INTERFACE") = 3;  // see `runtime/machine.py`
     module.def("can_run_avx2", can_run_avx2);
     module.def("grey", bind_grey);
     module.def("pyramid", bind_pyramid);
@@ -393,4 +461,11 @@ DEFINE_MODULE(MODULE_NAME, module) {
     module.def("fit_parallax", bind_fit_parallax);
     module.def("warp", bind_warp);
     module.def("fill_uncovered", bind_fill_uncovered);
+    module.def("warp_over", bind_warp_over);
+    module.def("remap", bind_remap);
+    module.def("window", bind_window);
+    module.def("square_sums", bind_square_sums);
+    module.def("stretch", bind_stretch);
+    module.def("agreement", bind_agreement);
+    module.def("within_edges", bind_within_edges);
 }

@@ -63,16 +63,6 @@ void halve(Input<Byte, 2> image, Array<float, 2> out) {
     }
 }
 
-void halve(Array<float, 2> image, Array<float, 2> out) {
-    for (Index y = 0; y < out.shape[0]; ++y) {
-        const float *upper = image[2 * y].data, *lower = image[2 * y + 1].data;
-        float* __restrict row = out[y].data;
-        for (Index x = 0; x < out.shape[1]; ++x) {
-            row[x] = 0.25f * ((upper[2 * x] + lower[2 * x]) + (upper[2 * x + 1] + lower[2 * x + 1]));
-        }
-    }
-}
-
 constexpr int REACH = 2;          // pixels to the neighbours
 constexpr int SAMPLE_STRIDE = 4;  // between the pixels that give the typical contrast
 constexpr float LOG_OFFSET = 0.25f;
@@ -148,8 +138,11 @@ void grey(Frames<const Byte> frames, Weights weights, int shrink, Array<Byte, 3>
 void pyramid(Input<Byte, 3> images, const std::vector<Array<float, 3>>& levels) {
     for (Index frame = 0; frame < images.shape[0] && !levels.empty(); ++frame) {
         halve(images[frame], levels[0][frame]);
-        for (std::size_t level = 1; level < levels.size(); ++level)
-            halve(levels[level - 1][frame], levels[level][frame]);
+        for (std::size_t level = 1; level < levels.size(); ++level) {
+            const Array<float, 2> finer = levels[level - 1][frame], coarser = levels[level][frame];
+            square_sums({finer.data, {1, finer.shape[0], finer.shape[1]}}, 0.25f,
+                        {coarser.data, {1, coarser.shape[0], coarser.shape[1]}});
+        }
     }
 }
 

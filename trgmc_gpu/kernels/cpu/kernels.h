@@ -158,3 +158,24 @@ void warp(Frames<const Pixel> frames, Input<float, 4> rays, Fade fade, Frames<Pi
 
 template <class Pixel>
 void fill_uncovered(Frames<Pixel> frames, Input<Byte, 4> coverage, Input<Index, 1> picks, Input<bool, 2> usable);
+
+void warp_over(Frames<const Byte> frames, Input<float, 4> rays, Fade fade, Input<float, 2> gains, Input<Byte, 3> clear,
+               Frames<Byte> out);
+
+template <class Pixel>
+void remap(Frames<const Pixel> images, Input<float, 2> xs, Input<float, 2> ys, Input<Index, 1> which,
+           Array<float, 3> out);
+
+enum class Statistic { MEAN, LARGEST, LEAST };
+
+template <class Pixel>
+void window(Input<Pixel, 3> images, int radius, Statistic statistic, Array<Pixel, 3> out);
+
+void square_sums(Input<float, 3> images, float scale, Array<float, 3> out);
+
+void stretch(Input<float, 3> images, bool between_corners, Array<float, 3> out);
+
+void agreement(Input<float, 5> views, Input<float, 4> votes, float noise, float own_vote, Array<float, 4> out);
+
+void within_edges(Input<float, 3> values, Input<float, 4> colours, const std::vector<int>& strides, float tolerance,
+                  Array<float, 3> out);

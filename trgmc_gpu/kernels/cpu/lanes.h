@@ -9,7 +9,8 @@
 
 #include "arrays.h"
 
-#define INLINE inline __attribute__((always_inline))
+#define ALWAYS_INLINE __attribute__((always_inline))
+#define INLINE inline ALWAYS_INLINE
 
 constexpr int LANES = 8;
 using Floats = float __attribute__((vector_size(4 * LANES)));
@@ -29,6 +30,12 @@ INLINE Floats choose(Ints mask, Floats chosen, Floats otherwise) {
 INLINE Floats or_zero(Ints mask, Floats values) { return Floats(mask & Ints(values)); }
 INLINE Ints is_known(Floats values) { return values == values; }
 INLINE Floats absolute(Floats values) { return Floats(Ints(values) & 0x7fffffff); }
+
+INLINE bool are_all(Ints mask) {
+    using Words = std::int64_t __attribute__((vector_size(4 * LANES)));
+    const Words halves = Words(mask & __builtin_shufflevector(mask, mask, 4, 5, 6, 7, 0, 1, 2, 3));
+    return (halves[0] & halves[1]) == -1;
+}
 
 // Where either is NaN, these give the second.
 INLINE Floats smaller(Floats first, Floats second) { return first < second ? first : second; }

@@ -8,81 +8,52 @@ namespace {
 
 constexpr float MIN_DEPTH = 1e-9f;  // a ray that points backwards is sent far outside
 
-// Where a pixel lies along a lattice of `points`, which spans the outermost of `pixels`.
-struct Between {
-    Index before, after;
-    float fraction;
+using Interleaved = std::array<Floats, 3>;  // eight pixels of RGB, in the order in which decoders give them
 
-    Between(Index pixel, Index pixels, Index points) {
-        double place = pixels > 1 ? double(pixel) * double(points - 1) / double(pixels - 1) : 0;
-        before = Index(place);
-        after = std::min(before + 1, points - 1);
-        fraction = float(place - double(before));
+INLINE Interleaved interleaved(Floats red, Floats green, Floats blue) {
+    const Floats first = __builtin_shufflevector(red, green, 0, 8, 1, 9, 2, 10, 3, 11);
+    const Floats second = __builtin_shufflevector(red, green, 3, 11, 4, 12, 5, 13, 6, 14);
+    const Floats third = __builtin_shufflevector(red, green, 5, 13, 6, 14, 7, 15, 7, 15);
+    return {__builtin_shufflevector(first, blue, 0, 1, 8, 2, 3, 9, 4, 5),
+            __builtin_shufflevector(second, blue, 10, 0, 1, 11, 2, 3, 12, 4),
+            __builtin_shufflevector(third, blue, 1, 13, 2, 3, 14, 4, 5, 15)};
+}
+
+INLINE std::array<Floats, 3> separated(const Interleaved& rgb) {
+    const Floats red = __builtin_shufflevector(rgb[0], rgb[1], 0, 3, 6, 9, 12, 15, 0, 0);
+    const Floats green = __builtin_shufflevector(rgb[0], rgb[1], 1, 4, 7, 10, 13, 0, 0, 0);
+    const Floats blue = __builtin_shufflevector(rgb[0], rgb[1], 2, 5, 8, 11, 14, 0, 0, 0);
+    return {__builtin_shufflevector(red, rgb[2], 0, 1, 2, 3, 4, 5, 10, 13),
+            __builtin_shufflevector(green, rgb[2], 0, 1, 2, 3, 4, 8, 11, 14),
+            __builtin_shufflevector(blue, rgb[2], 0, 1, 2, 3, 4, 9, 12, 15)};
+}
+
+INLINE Interleaved tripled(Floats values) {
+    return {__builtin_shufflevector(values, values, 0, 0, 0, 1, 1, 1, 2, 2),
+            __builtin_shufflevector(values, values, 2, 3, 3, 3, 4, 4, 4, 5),
+            __builtin_shufflevector(values, values, 5, 5, 6, 6, 6, 7, 7, 7)};
+}
+
+INLINE Interleaved read_packed(const Taps& taps, const Byte* frame) {
+    if (taps.is_run) {
+        const Interleaved right = tripled(taps.right), down = tripled(taps.down);
+        auto part = [&](int n) {
+            auto along = [&](const Byte* row) { return between(load(row), load(row + 3), right[n]); };
+            const Byte* upper = frame + taps.offsets[0] + n * LANES;
+            return between(along(upper), along(upper + taps.next_row), down[n]);
+        };
+        return {part(0), part(1), part(2)};
     }
-};
-
-// The rays of each row of pixels. Rows of the lattice are widened as they are reached.
-class RowRays {
-public:
-    RowRays(int width, int height, Index columns)
-        : height(height), padded(width + LANES), upper(3 * padded), lower(3 * padded) {
-        for (int x = 0; x < width; ++x) places.emplace_back(x, width, columns);
-    }
-
-    void move_to(Input<float, 3> lattice, int y) {
-        Between row(y, height, lattice.shape[1]);
-        if (y == 0 || row.before != upper_row) {
-            if (y > 0 && row.before == upper_row + 1) {
-                std::swap(upper, lower);
-            } else {
-                widen(lattice, row.before, upper);
-            }
-            widen(lattice, row.after, lower);
-            upper_row = row.before;
-        }
-        fraction = row.fraction;
-    }
-
-    INLINE Floats at(int axis, int x) const {
-        return between(load(&upper[axis * padded + x]), load(&lower[axis * padded + x]), fraction);
-    }
-
-private:
-    void widen(Input<float, 3> lattice, Index row, std::vector<float>& out) const {
-        for (int axis = 0; axis < 3; ++axis) {
-            const float* points = lattice[axis][row].data;
-            float* next = &out[axis * padded];
-            for (const Between& place : places) {
-                *next++ = points[place.before] + place.fraction * (points[place.after] - points[place.before]);
-            }
-        }
-    }
-
-    int height, padded;
-    std::vector<Between> places;
-    std::vector<float> upper, lower;
-    Index upper_row = 0;
-    float fraction = 0;
-};
-
-// Eight pixels of interleaved RGB, which is how decoders give frames. One word holds all the channels of a pixel.
-INLINE void warp_packed(const Taps& taps, const Byte* frame, Byte* out) {
-    constexpr int CHANNELS = 3;
-    auto words = [&](const Byte* row) -> std::array<Ints, 2> {  // the second starts early, so as to end with its pixel
-        return {taps.gather<std::int32_t, Ints>(row), taps.gather<std::int32_t, Ints>(row + CHANNELS - 1) >> 8};
+    // One word holds all the channels of a pixel. The second starts early, so as to end with its pixel.
+    auto words = [&](const Byte* row) -> std::array<Ints, 2> {
+        return {taps.gather<std::int32_t, Ints>(row), taps.gather<std::int32_t, Ints>(row + 2) >> 8};
     };
     const auto upper = words(frame), lower = words(frame + taps.next_row);
-    Ints packed = {};
-    for (int shift = 0; shift < 8 * CHANNELS; shift += 8) {
-        auto channel = [shift](const std::array<Ints, 2>& pair) -> std::array<Floats, 2> {
-            return {to_floats((pair[0] >> shift) & 255), to_floats((pair[1] >> shift) & 255)};
-        };
-        packed |= truncated(taps.blend(channel(upper), channel(lower)) + 0.5f) << shift;
-    }
-    for (int lane = 0; lane < LANES; ++lane) {  // each word spills a byte into the next pixel, which overwrites it
-        const std::int32_t word = packed[lane];
-        std::memcpy(out + CHANNELS * lane, &word, lane + 1 < LANES ? sizeof word : CHANNELS);
-    }
+    auto channel = [&](int shift) {
+        auto level = [shift](Ints word) { return to_floats((word >> shift) & 255); };
+        return taps.blend({level(upper[0]), level(upper[1])}, {level(lower[0]), level(lower[1])});
+    };
+    return interleaved(channel(0), channel(8), channel(16));
 }
 
 template <class Pixel>
@@ -113,55 +84,138 @@ bool is_opaque(const Byte* coverage, int count) {
     return ~word == 0;
 }
 
-}  // namespace
+// Eight pixels of an output row, and where they lie in the source.
+struct Landing {
+    Floats column, row, coverage;
+    Taps taps;
+};
 
-template <class Pixel>
-void warp(const Frames<const Pixel> frames, Input<float, 4> rays, Fade fade, const Frames<Pixel> out,
-          Array<Byte, 3> coverage) {
-    const int width = out.first.width, height = out.first.height;
+// Calls `work(x, lanes, item)` for the items along a row. In all but the last, `lanes` is known when compiling.
+template <class Item, class Work>
+INLINE void along_row(const Item* item, Index width, Work work) {
+    Index x = 0;
+    for (; x + LANES <= width; x += LANES) work(x, LANES, *item++);
+    if (x < width) work(x, int(width - x), *item);
+}
+
+// Calls `draw(frame, y, landings)` for each row of an output of that size.
+template <class Pixel, class Draw>
+INLINE void for_each_row(const Frames<const Pixel>& frames, Input<float, 4> rays, Fade fade, int width, int height,
+                         Draw draw) {
     const float half_width = float(frames.first.width) / 2, half_height = float(frames.first.height) / 2;
     const float per_fade = 1 / (fade.stop - fade.start);
-    const bool both_packed = is_packed(frames) && is_packed(out);
-    const Index channels = frames.channels, source_step = frames.channel_stride, target_step = out.channel_stride;
-    RowRays row_rays(width, height, rays.shape[3]);
-    std::vector<Floats> columns(width / LANES + 1), rows(width / LANES + 1);
+    StretchedRows row_rays(3, rays.shape[3], width, height, true);
+    std::vector<Landing> landings((width + LANES - 1) / LANES);
     for (Index frame = 0; frame < frames.count; ++frame) {
-        const Plane<const Pixel> source = frames.plane(frame, 0);
-        const Plane<Pixel> target = out.plane(frame, 0);
         for (int y = 0; y < height; ++y) {
             row_rays.move_to(rays[frame], y);
-            Byte* covered = coverage[frame][y].data;
             for (int x = 0; x < width; x += LANES) {
                 Floats per_depth = 1 / larger(row_rays.at(2, x), all(MIN_DEPTH));
                 Floats column = row_rays.at(0, x) * per_depth * half_width;  // pixels from the centre
                 Floats row = row_rays.at(1, x) * per_depth * half_height;
                 Floats inset = smaller(half_width - absolute(column), half_height - absolute(row));
-                store(covered + x, 1, lanes_left(x, width),
-                      float(OPAQUE) * clamped((inset - fade.start) * per_fade, 0, 1));
-                columns[x / LANES] = column + (half_width - 0.5f);
-                rows[x / LANES] = row + (half_height - 0.5f);
+                Floats coverage = clamped((inset - fade.start) * per_fade, 0, 1);
+                landings[x / LANES].column = column + (half_width - 0.5f);
+                landings[x / LANES].row = row + (half_height - 0.5f);
+                landings[x / LANES].coverage = coverage;
             }
-            for (int x = 0; x < width; x += LANES) {
-                const Taps taps(source, columns[x / LANES], rows[x / LANES]);
-                const int lanes = lanes_left(x, width);
-                if constexpr (std::is_same_v<Pixel, Byte>) {
-                    if (both_packed && lanes == LANES) {
-                        warp_packed(taps, source.data, &target.at(x, y));
-                        continue;
-                    }
+            const Plane<const Pixel> layout = frames.first;
+            for (Landing& each : landings) each.taps = Taps(layout, each.column, each.row);
+            draw(frame, y, landings.data());
+        }
+    }
+}
+
+}  // namespace
+
+template <class Pixel>
+void warp(const Frames<const Pixel> frames, Input<float, 4> rays, Fade fade, const Frames<Pixel> out,
+          Array<Byte, 3> coverage) {
+    const int width = out.first.width, stride = out.first.x_stride;
+    for_each_row(frames, rays, fade, width, out.first.height, [&](Index frame, int y, const Landing* row) {
+        along_row(row, width, [to = coverage[frame][y].data](Index x, int lanes, const Landing& at) ALWAYS_INLINE {
+            store(to + x, 1, lanes, float(OPAQUE) * at.coverage);
+        });
+        for (Index channel = 0; channel < frames.channels; ++channel) {
+            const Pixel* from = frames.plane(frame, channel).data;
+            Pixel* to = &out.plane(frame, channel).at(0, y);
+            if constexpr (std::is_same_v<Pixel, Byte>) {
+                if (is_packed(frames) && is_packed(out)) {
+                    return along_row(row, width, [=](Index x, int lanes, const Landing& at) ALWAYS_INLINE {
+                        const Interleaved values = read_packed(at.taps, from);
+                        for (int n = 0; n < 3; ++n) {
+                            const int count = std::min(LANES, 3 * lanes - n * LANES);
+                            if (count > 0) store(to + 3 * x + n * LANES, 1, count, values[n]);
+                        }
+                    });
                 }
-                for (Index channel = 0; channel < channels; ++channel) {
-                    const Pixel* plane = source.data + channel * source_step;
-                    Floats values = taps.blend(taps.pair(plane), taps.pair(plane + taps.next_row));
-                    store(&target.at(x, y) + channel * target_step, target.x_stride, lanes, values);
-                }
+            }
+            along_row(row, width, [=](Index x, int lanes, const Landing& at) ALWAYS_INLINE {
+                store(to + x * stride, stride, lanes, at.taps.read(from));
+            });
+        }
+    });
+}
+
+template void warp(Frames<const Byte>, Input<float, 4>, Fade, Frames<Byte>, Array<Byte, 3>);
+template void warp(Frames<const float>, Input<float, 4>, Fade, Frames<float>, Array<Byte, 3>);
+
+void warp_over(const Frames<const Byte> frames, Input<float, 4> rays, Fade fade, Input<float, 2> gains,
+               Input<Byte, 3> clear, const Frames<Byte> out) {
+    const int width = out.first.width, stride = out.first.x_stride;
+    for_each_row(frames, rays, fade, width, out.first.height, [&](Index frame, int y, Landing* row) {
+        for (int x = 0; clear.shape[0] && x < width; x += LANES) {
+            Landing& at = row[x / LANES];
+            at.coverage *= Taps(plane_of(clear[0]), at.column, at.row).read(clear.data) / float(OPAQUE);
+        }
+        for (Index channel = 0; channel < (is_packed(frames) ? 1 : frames.channels); ++channel) {
+            const Byte* from = frames.plane(frame, channel).data;
+            Byte* to = &out.plane(frame, channel).at(0, y);
+            const float* gain = &gains[frame][channel];
+            auto lay = [=, step = out.channel_stride](Index x, int lanes, int n, Floats values, Floats opacity)
+                           ALWAYS_INLINE {
+                               Byte* onto = to + x * stride + n * step;
+                               store(onto, stride, lanes,
+                                     clamped(between(load(onto, stride, lanes), values * gain[n], opacity), 0, OPAQUE));
+                           };
+            along_row(row, width, [=, packed = is_packed(frames)](Index x, int lanes, const Landing& at) ALWAYS_INLINE {
+                if (are_all(at.coverage == 0)) return;
+                if (!packed) return lay(x, lanes, 0, at.taps.read(from), at.coverage);
+                const auto rgb = separated(read_packed(at.taps, from));
+                for (int n = 0; n < 3; ++n) lay(x, lanes, n, rgb[n], at.coverage);
+            });
+        }
+    });
+}
+
+template <class Pixel>
+void remap(const Frames<const Pixel> images, Input<float, 2> xs, Input<float, 2> ys, Input<Index, 1> which,
+           Array<float, 3> out) {
+    const float half_width = float(images.first.width) / 2, half_height = float(images.first.height) / 2;
+    constexpr Index CHUNK = 32 * LANES;  // places whose taps are kept for all the channels
+    const Plane<const Pixel> layout = images.first;
+    Taps chunk[CHUNK / LANES];
+    for (Index map = 0; map < xs.shape[0]; ++map) {
+        for (Index start = 0; start < xs.shape[1]; start += CHUNK) {
+            const Index count = std::min(CHUNK, xs.shape[1] - start);
+            const float *x = &xs[map][start], *y = &ys[map][start];
+            for (Index first = 0; first < count; first += LANES) {
+                const int lanes = lanes_left(first, count);
+                chunk[first / LANES] = Taps(layout, (load(x + first, 1, lanes) + 1) * half_width - 0.5f,
+                                            (load(y + first, 1, lanes) + 1) * half_height - 0.5f);
+            }
+            for (Index channel = 0; channel < images.channels; ++channel) {
+                const Pixel* from = images.plane(which[map], channel).data;
+                along_row(chunk, count,
+                          [from, to = &out[map][channel][start]](Index first, int lanes, const Taps& taps)
+                              ALWAYS_INLINE { store(to + first, 1, lanes, taps.read(from)); });
             }
         }
     }
 }
 
-template void warp(Frames<const Byte>, Input<float, 4>, Fade, Frames<Byte>, Array<Byte, 3>);
-template void warp(Frames<const float>, Input<float, 4>, Fade, Frames<float>, Array<Byte, 3>);
+template void remap(Frames<const Byte>, Input<float, 2>, Input<float, 2>, Input<Index, 1>, Array<float, 3>);
+template void remap(Frames<const float>, Input<float, 2>, Input<float, 2>, Input<Index, 1>, Array<float, 3>);
 
 template <class Pixel>
 void fill_uncovered(Frames<Pixel> frames, Input<Byte, 4> coverage, Input<Index, 1> picks, Input<bool, 2> usable) {

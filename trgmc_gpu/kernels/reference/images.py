@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad, threshold
+from torch.nn.functional import avg_pool2d, interpolate, pad, threshold
 
 from ...geometry import project
 from ...runtime.devices import upload
-from ..types import SEARCH_STRIDE, Contrast, Pyramid
+from ..types import SEARCH_STRIDE, Contrast, Pyramid, Statistic
 
 SAMPLED_STRIDE = 4  # of rows and of columns; a sixteenth of the pixels shows the typical contrast
 LOG_OFFSET = 0.25  # grey levels; it keeps the logarithm of a flat place finite
@@ -43,7 +43,7 @@ def pyramid(images: Tensor, top_level: int) -> Pyramid:  # [B, h, w] uint8
     """Means of 2x2 pixels."""
     levels = [images]
     for _ in range(top_level):
-        levels.append(square_sums(grey_levels(levels[-1])).div_(4))
+        levels.append(square_sums(grey_levels(levels[-1]), 0.25))
     return levels
 
 
@@ -52,10 +52,11 @@ def grey_levels(images: Tensor) -> Tensor:
     return threshold(images.float(), 0, torch.nan, inplace=True) if images.dtype == torch.uint8 else images
 
 
-def square_sums(images: Tensor) -> Tensor:  # [..., h, w] -> [..., h / 2, w / 2]
+def square_sums(images: Tensor, scale: float = 1.0) -> Tensor:  # [..., h, w] -> [..., h / 2, w / 2]
     height, width = images.shape[-2:]
     rows = images[..., : height - 1 : 2, :] + images[..., 1::2, :]
-    return rows[..., : width - 1 : 2] + rows[..., 1::2]
+    sums = rows[..., : width - 1 : 2] + rows[..., 1::2]
+    return sums if scale == 1 else sums.mul_(scale)
 
 
 def smooth(images: Tensor) -> Tensor:  # [..., h, w] -> [..., h - 2, w - 2]
@@ -118,8 +119,9 @@ def _local_contrast(images: Tensor) -> Tensor:  # [B, h, w] -> [B, h - 4, w - 4]
     return (upper_middle + lower_middle) / 2 - images[:, 2:-2, 2:-2]
 
 
-def _window(images: Tensor, radius: int, combine: Callable[..., Tensor]) -> Tensor:
-    """Combine over a square, with the border repeated."""
+def window(images: Tensor, radius: int, statistic: Statistic) -> Tensor:  # [..., h, w]; floats for the mean
+    """That statistic of the square around each pixel, with the border repeated. Only the mean always passes NaN on."""
+    combine: Callable[..., Tensor] = (torch.add, torch.maximum, torch.minimum)[statistic]
     for dim in (-1, -2):
         length = images.shape[dim]
         first, last = images.narrow(dim, 0, 1), images.narrow(dim, length - 1, 1)
@@ -127,19 +129,14 @@ def _window(images: Tensor, radius: int, combine: Callable[..., Tensor]) -> Tens
         images = combine(padded.narrow(dim, 0, length), padded.narrow(dim, 1, length))
         for offset in range(2, 2 * radius + 1):
             combine(images, padded.narrow(dim, offset, length), out=images)
-    return images
+    return images.mul_((2 * radius + 1) ** -2) if statistic == Statistic.MEAN else images
 
 
-def dilate(images: Tensor, radius: int) -> Tensor:
-    return _window(images, radius, torch.maximum)
-
-
-def erode(images: Tensor, radius: int) -> Tensor:
-    return _window(images, radius, torch.minimum)
-
-
-def blur(images: Tensor, radius: int) -> Tensor:
-    return _window(images, radius, torch.add).mul_((2 * radius + 1) ** -2)
+def stretch(images: Tensor, shape: tuple[int, int], between_corners: bool) -> Tensor:  # [B, C, h, w] floats
+    """Bilinear resizing without antialiasing. It keeps the outermost pixels' centres, or else their outer edges."""
+    # One thread is much slower over three channels than over three images.
+    planes = interpolate(images.flatten(0, 1)[:, None], shape, mode="bilinear", align_corners=between_corners)
+    return planes.view(*images.shape[:2], *shape)
 
 
 def edge_vectors(images: Tensor) -> Tensor:  # [B, h, w] -> [B, 2, h - 2, w - 2]; short where flat

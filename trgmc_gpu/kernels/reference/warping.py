@@ -17,14 +17,47 @@ def warp(
 
     They are interpolated before they are divided, so a lattice of 2x2 gives a homography exactly.
     """
-    from kornia.geometry.transform import remap, resize
+    from kornia.geometry.transform import resize
 
     x, y = Maps.of_rays(resize(rays.clone(), (size[1], size[0]), align_corners=True))
-    warped = remap(frames.float(), x, y, padding_mode="border", align_corners=False, normalized_coordinates=True)
+    warped = remap(frames, x, y)
     height, width = frames.shape[2:]
     inset = torch.minimum((1 - x.abs()) * (width / 2), (1 - y.abs()) * (height / 2))  # pixels from the nearest edge
     coverage = ((inset - fade.start) / (fade.stop - fade.start)).clamp(0, 1)
     return Warped(_as_type(warped, frames.dtype), _as_type(OPAQUE * coverage, torch.uint8))
+
+
+def warp_over(
+    frames: Tensor,  # [B, C, H, W] uint8, in any layout
+    rays: Tensor,  # as `warp` takes them
+    fade: Fade,
+    gains: Tensor,  # [B, C]
+    clear: Tensor,  # [1 or 0, H, W] uint8: the opacity of the frames' pixels, if they are not all opaque
+    out: Tensor,  # [B, C, h, w] uint8, in any layout, which it overwrites
+) -> Tensor:
+    """Warp the frames, multiply them by their gains, and lay them over `out`."""
+    layers = torch.cat([frames, clear.expand(len(frames), -1, -1, -1)], 1) if len(clear) else frames
+    warped, coverage = warp(layers.float(), rays, (out.shape[3], out.shape[2]), fade)
+    opacity = coverage[:, None] * (warped[:, -1:] / OPAQUE**2 if len(clear) else 1 / OPAQUE)
+    colour = warped[:, : frames.shape[1]].mul_(gains[..., None, None])
+    return out.copy_(over(colour, opacity, out.float()).add_(0.5).clamp_(0, OPAQUE))
+
+
+def remap(
+    images: Tensor,  # [S, C, H, W] uint8 or float32, in any layout
+    x: Tensor,  # [B, h, w] as in `Maps`
+    y: Tensor,
+    which: Tensor | None = None,  # [B] the image of each map; by default its own, or the only one
+) -> Tensor:  # [B, C, h, w] floats
+    """Bilinear sampling, with the border repeated so that edges do not darken."""
+    from kornia.geometry import transform
+
+    count, channels, height, width = images.shape
+    if which is not None:  # from one tall image, so that none is copied for each use
+        images, last_row = images.transpose(0, 1).reshape(1, channels, count * height, width), 1 - 1 / height
+        y = y.clamp(-last_row, last_row).div_(count).add_((2 * which.view(-1, 1, 1) + 1) / count - 1)
+    images = images.to(x.dtype).expand(len(x), -1, -1, -1)
+    return transform.remap(images, x, y, padding_mode="border", align_corners=False, normalized_coordinates=True)
 
 
 def fill_uncovered(

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
+from ... import kernels
 from ...geometry import project
-from ...geometry.camera import Maps, Size, regridded, to_maps
+from ...geometry.camera import Maps, Size, to_maps
 from ...geometry.motion_field import mesh_vertices
-from ...kernels import blur, dilate, over
+from ...kernels import blur, dilate, over, regridded
 from ...kernels.flows import displaced, followed_by, vertices
 from ...kernels.types import OPAQUE
 from ...media.pixels import resize, size_of
@@ -248,7 +249,7 @@ def _in_each_cell(images: Tensor, cells: Tensor, side: int, size: Size) -> Tenso
     frame, row, column = cells.view(-1, 3, 1, 1).unbind(1)
     pixels = torch.arange(side, device=cells.device) + 0.5
     x, y = (column * side + pixels) * (2 / size[0]) - 1, (row * side + pixels[:, None]) * (2 / size[1]) - 1
-    return warping.resample_each(images, frame, Maps(*torch.broadcast_tensors(x, y)))
+    return kernels.remap(images, *torch.broadcast_tensors(x, y), frame.flatten())
 
 
 def _from_frames(frames: Tensor, slots: Tensor, places: Tensor, side: int) -> Tensor:  # -> [B, C, side * side] floats

@@ -4,18 +4,16 @@ Labelling is mean-field inference in a conditional random field. *Odds* are loga
 The weights were fitted as `docs/method.md` describes.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from ...kernels import blur
+from ...kernels import blur, halved, likeness, within_edges
 from ...kernels.flows import displaced, followed_by
-from ..warping import enlarge, halved
+from ..warping import enlarge
 from .motion import over_time
 
 _ROUNDS = 2  # a third changes little
@@ -45,27 +43,13 @@ class Hop(NamedTuple):
     weight: Tensor  # [n, 1, h, w] near 1 where the flow leads to the same colour; 0 past the ends
 
 
-class _Stride(NamedTuple):
-    """Between the pixels that are some way apart along an axis."""
-
-    axis: int
-    likeness: Tensor  # of each such pair, so it is that much shorter than the images
-
-    def sums(self, values: Tensor) -> Tensor:
-        """Add to each pixel's value those of its two neighbours, by how alike they look."""
-        length, sums = self.likeness.shape[self.axis], values.clone()
-        for own, other in ((0, -length), (-length, 0)):
-            sums.narrow(self.axis, own, length).addcmul_(values.narrow(self.axis, other, length), self.likeness)
-        return sums
-
-
 def hops_along(forwards: Tensor, backwards: Tensor, colours: Tensor) -> list[tuple[Hop, Hop]]:
     """Chain the flows between frames in order, and weigh them by their RGB `colours` `[n, 3, h, w]`."""
     colours = _coarser(colours)  # as coarse as the flow
     times = torch.arange(len(colours), device=colours.device).view(-1, 1, 1, 1)
 
     def hop(frames: int, flow: Tensor) -> Hop:
-        weight = _likeness(displaced(colours.roll(-frames, 0), flow).sub_(colours), _SAME_POINT)
+        weight = likeness(displaced(colours.roll(-frames, 0), flow).sub_(colours), _SAME_POINT)
         return Hop(frames, flow, weight.mul_((times + frames >= 0) & (times + frames < len(colours))))
 
     hops = []
@@ -79,26 +63,18 @@ def hops_along(forwards: Tensor, backwards: Tensor, colours: Tensor) -> list[tup
 
 def label(own_odds: Tensor, colours: Tensor, hops: list[tuple[Hop, Hop]]) -> Tensor:  # [n, 1 and 3, h, w]
     """Return each pixel's odds in some frames in order. Without `hops`, they share only their colours."""
-    ones = torch.ones_like(own_odds)
-    strides = [(stride, stride.sums(ones)) for stride in _strides(colours)]
     bins = _colour_bins(colours)
-    counts = _histograms(bins, ones)
+    counts = _histograms(bins, torch.ones_like(own_odds))
     odds = own_odds * _SHARPNESS
     for _ in range(_ROUNDS):
         shares = odds.sigmoid()
         lasting = _over_time(shares, hops) if hops else shares
         odds = torch.add(own_odds + _PRIOR, lasting, alpha=_IN_TIME)
-        odds.add_(_within_edges(lasting, strides), alpha=_WITHIN_EDGES)
+        odds.add_(within_edges(lasting[:, 0], colours, _STRIDES, _SAME_SURFACE)[:, None], alpha=_WITHIN_EDGES)
         odds.add_(_odds_around(lasting), alpha=_AROUND)
         odds.add_(_odds_by_colour(lasting, bins, counts), alpha=_BY_COLOUR)
         odds.mul_(_SHARPNESS)
     return odds
-
-
-def _likeness(change: Tensor, tolerance: float) -> Tensor:  # [n, 3, h, w], which it overwrites -> [n, 1, h, w]
-    red, green, blue = change.square_().split(1, 1)
-    # Beyond the limit the result is as good as 0, and the CPU is slow on numbers that are nearly so.
-    return (red + green).add_(blue).mul_(-1 / (3 * tolerance**2)).clamp_(min=-15).exp_()
 
 
 def _coarser(images: Tensor) -> Tensor:
@@ -115,20 +91,6 @@ def _along_flow(shares: Tensor, hops: list[tuple[Hop, Hop]]) -> Tensor:
         sums = torch.addcmul(shares, displaced(shares.roll(-later.frames, 0), later.flow), later.weight)
         sums.addcmul_(displaced(shares.roll(-earlier.frames, 0), earlier.flow), earlier.weight)
         shares = sums.div_((later.weight + earlier.weight).add_(1))
-    return shares
-
-
-def _strides(colours: Tensor) -> Iterator[_Stride]:
-    for pixels, axis in product(_STRIDES, (-1, -2)):
-        if (length := colours.shape[axis] - pixels) > 0:
-            change = colours.narrow(axis, pixels, length) - colours.narrow(axis, 0, length)
-            yield _Stride(axis, _likeness(change, _SAME_SURFACE))
-
-
-def _within_edges(shares: Tensor, strides: list[tuple[_Stride, Tensor]]) -> Tensor:
-    """Apply an à-trous filter that stops at edges. Each stride comes with the sums of its weights."""
-    for stride, weights in strides:
-        shares = stride.sums(shares).div_(weights)
     return shares
 
 

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from ...geometry.camera import Maps
-from ...kernels import blur, dilate
+from ...kernels import blur, dilate, halved
 from ...media.pixels import resize, size_of
 from ...runtime.devices import in_halves, joined, upload
 from ..scene import Plate
-from ..warping import enlarge, halved, resample
+from ..warping import enlarge, resample
 from .labelling import Components, colour_odds
 from .masks import Foreground, small_size
 

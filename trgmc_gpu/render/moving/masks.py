@@ -11,13 +11,13 @@ from torch import Tensor
 
 from ...errors import check_positive
 from ...geometry.camera import Maps, Size
-from ...kernels import blur, dilate, erode
+from ...kernels import blur, dilate, erode, halved
 from ...media.pixels import resize, size_of
 from ...runtime.devices import rows_of, upload
 from ..exposure import matching_light
 from ..footage import Footage, Reader
 from ..scene import Plate, Scene
-from ..warping import RGB, colour_distance, enlarge, halved, resample, rescale
+from ..warping import RGB, colour_distance, enlarge, resample, rescale
 from .labelling import Components, hops_along, label
 from .motion import CONTEXT, Motion, background_flow, look_back, measure_motion, motion_score, partner_rows, quantiles
 from .windows import Neighbourhood, over_windows, window_length

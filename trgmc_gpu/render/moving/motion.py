@@ -13,9 +13,9 @@ from ... import kernels
 from ...alignment import Alignment
 from ...estimation.features.keypoints import PATCH_TRACKING
 from ...geometry import identities, lattice
-from ...geometry.camera import Size, regridded
+from ...geometry.camera import Size
 from ...geometry.motion_field import mesh_shape, mesh_vertices
-from ...kernels import blur, square_sums
+from ...kernels import blur, halved, regridded, square_sums
 from ...kernels.flows import displaced, followed_by
 from ...kernels.types import PATCH_AREA, TEMPLATE_SIDE, Tracks
 from ...media.pixels import size_of
@@ -54,7 +54,7 @@ def dense_flow(first: Tensor, second: Tensor, expected: Tensor, batcher: Batcher
     """
     levels = [(first, second)]
     while len(levels) < _MAX_LEVELS and min(size_of(levels[-1][0])) >= 2 * _MIN_SIDE:
-        levels.append((square_sums(levels[-1][0]).div_(4), square_sums(levels[-1][1]).div_(4)))
+        levels.append((halved(levels[-1][0]), halved(levels[-1][1])))
     if min(size_of(first)) < TEMPLATE_SIDE:
         return regridded(expected, _nodes(size_of(first)))
 

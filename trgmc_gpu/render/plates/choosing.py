@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import kernels
 from ...geometry.camera import Maps, Size
 from ...kernels import blur, erode, square_sums
 from ...media.pixels import resize
@@ -21,16 +22,13 @@ from ...runtime.devices import Batcher, download, in_halves, upload
 from ...runtime.threads import side_by_side
 from ..canvas import Box, CanvasGeometry
 from ..exposure import joint_gains, joint_glare
-from ..warping import cell_basis, enlarge, every, inset, resample, resample_each, rescale
+from ..warping import cell_basis, enlarge, every, inset, resample, rescale
 from .samples import Samples, stored_size
 
 BLOCK = 2  # pixels across the squares that are compared between views
 MIN_AGREEMENT = 0.05  # a place that no two views agree on must still get a colour
 _NOISE = 3.0  # grey levels by which two views of the same thing differ
-_FEATURES = 12  # values in a square of 2x2 colours
-_OWN_VOTE = 0.99  # the share of a view's likeness to itself that is taken off; the rest lets a lone view count
-# It turns the first factor of the product in `agreement` into the second.
-_SWAPPED = np.diag(np.array([-2] * _FEATURES + [1, 1], np.float32))[[*range(_FEATURES), -1, -2]]
+_OWN_VOTE = 0.01  # a view's likeness to itself, which lets a lone one count
 
 _OVERVIEW_PIXELS, _MAX_OVERVIEW_SCALE = 12_000, 0.25  # small enough to hold every view of the whole canvas
 _AGREEMENT_POWER = 4  # of a view's agreement, which gives its prior weight
@@ -83,21 +81,7 @@ def consensus(
 
 def agreement(views: Tensor, weights: Tensor) -> Tensor:  # [t, n, 3 and 1, h, w] -> [t, n, 1, h / 2, w / 2]
     """Count, for each 2x2 square, the other views that look like this one; the best view gets 1."""
-    tiles, count, present = *views.shape[:2], square_sums(weights)
-    squares = torch.cat([views[..., down::2, across::2] for down in (0, 1) for across in (0, 1)], 2)
-    squares.sub_(128).mul_(1 / (_NOISE * math.sqrt(2 * _FEATURES)))
-    votes = present.flatten(2).mT.contiguous().view(-1, count).sqrt()  # [places, n]
-
-    # One product gives 1 + |a - b|^2 for every two views: [a, |a|^2 + 1/2, 1] . [-2 b, 1, |b|^2 + 1/2].
-    energy = squares.square().sum(2, True).add_(0.5)
-    terms = torch.cat([squares, energy, torch.ones_like(energy)], 2).flatten(3)  # [t, n, 14, places of a tile]
-    terms = terms.flatten(1, 2).mT.contiguous().view(-1, count, _FEATURES + 2)  # [places, n, 14]
-    distances = terms @ (terms @ upload(_SWAPPED, terms.device)).mT
-    likeness = distances.reciprocal_().square_()  # [places, n, n]
-
-    density = ((votes[:, None] @ likeness)[:, 0] - _OWN_VOTE * votes) * (votes > 0)
-    relative = torch.where(votes > 0, density / density.amax(1, True).clamp(min=1e-9), 1)
-    return relative.view(tiles, -1, count).mT.contiguous().view_as(present).clamp_(0, 1)
+    return kernels.agreement(views, square_sums(weights[:, :, 0]).sqrt_(), _NOISE, _OWN_VOTE)[:, :, None]
 
 
 class Overview(NamedTuple):
@@ -114,7 +98,7 @@ def overview_of(samples: Samples, canvas: CanvasGeometry, graphics: Tensor | Non
 
     def place(some: slice) -> tuple[Tensor, Tensor]:
         maps = small.into_frames(samples.rows[some], small.whole, samples.previews.device)
-        views = resample(resize(samples.previews[some], (width, height)).float(), maps)
+        views = resample(resize(samples.previews[some], (width, height)), maps)
         weights = view_weights(view_depths(maps, graphics, canvas.frame_size), canvas.frame_size)
         return views, without_subjects(weights, resample(samples.subjects[some], maps))
 
@@ -184,11 +168,11 @@ def choose_views(
 
         maps = canvas.into_frames_from(rows[which], their_corners, rimmed, device)
         blocks = _block_maps(their_corners, rimmed, canvas.size, device)
-        views = resample_each(frames, index, maps).mul_(overview.gains[index])
-        views -= enlarge(resample_each(overview.glare, index, blocks), views)
+        views = kernels.remap(frames, *maps, index).mul_(overview.gains[index])
+        views -= enlarge(kernels.remap(overview.glare, *blocks, index), views)
         depths = view_depths(maps, graphics, frame_size).sub_(is_padding * float(max(frame_size)))
-        prior = resample_each(overview.prior, index, blocks)
-        moving = resample_each(subjects, index, Maps(*(every(BLOCK, values) for values in maps)))
+        prior = kernels.remap(overview.prior, *blocks, index)
+        moving = kernels.remap(subjects, *(every(BLOCK, values) for values in maps), index)
         weights = without_subjects(view_weights(depths, frame_size), rescale(moving, rimmed, "nearest"))
         views, weights, prior, moving = (each.unflatten(0, (-1, count)) for each in (views, weights, prior, moving))
         agreed = consensus(views, weights, prior)
@@ -293,7 +277,7 @@ class Winners:
             pairs = upload(self._starts[samples, None] + slots * is_real, device)  # [n, m]
             weights = (self._weights[pairs] * upload(is_real, device)[..., None]) @ ramps
             maps = Maps(*(self._knots[pairs].transpose(1, 2) @ parabolas).unbind(1))
-            frames = images.index_select(0, upload(samples, device)).float()
+            frames = images.index_select(0, upload(samples, device))
             colours = resample(frames, maps).sub_(black).mul_(weights[:, None])
             return self._cells[pairs].flatten(), colours.transpose(1, 2).flatten(0, 1)
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ...alignment import Alignment
 from ...geometry import frame_lattice
-from ...geometry.camera import Size, regridded
-from ...kernels import blur, dilate
+from ...geometry.camera import Size
+from ...kernels import blur, dilate, halved, regridded
 from ...kernels.flows import displaced
 from ...media.pixels import resize, size_of
 from ...runtime.devices import large_empty, upload
@@ -21,7 +21,7 @@ from ..canvas import CanvasGeometry
 from ..footage import Footage, Reader
 from ..moving.labelling import label
 from ..moving.motion import background_flow, measure_motion, motion_score, partner_rows
-from ..warping import RGB, Planes, halved, within
+from ..warping import RGB, Planes, within
 
 _VIEWS = 16  # of each place, on average, for the consensus to choose among
 _MIN_FRAMES, _MAX_FRAMES = 40, 400  # a still camera gets more views cheaply; a long pan must stop somewhere
