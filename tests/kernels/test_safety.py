@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tests.kernels.support import NAMES, each_build, poisoned, replaced, run_compiled
 from trgmc_gpu.kernels.cases import Cases, leaves
 
-MIN_SIDES = {"even_contrast": 7, "best_corners": 8, "follow_blocks": 10}
+MIN_SIDES = {"even_contrast": 7, "best_corners": 8, "follow_blocks": 10, "refine_flow": 10, "edge_products": 2}
 quick = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 seeds, sides = st.integers(0, 2**16), st.sampled_from([1, 2, 3, 7, 8, 9, 10, 11, 17, 40])
 
@@ -45,7 +45,7 @@ def test_a_wrong_shape_is_refused_or_harmless_and_a_wrong_type_refused(name, bui
 
 
 @each_build
-@pytest.mark.parametrize("name", ["best_points", "track", "dominant_similarities", "assess", "fill_uncovered"])
+@pytest.mark.parametrize("name", ["best_points", "track", "dominant_similarities", "assess", "fill_uncovered", "remap"])
 @pytest.mark.parametrize("index", [-1, 10**6])
 def test_indices_out_of_range_are_refused(name, index, build):
     cases = (getattr(Cases(seed), name)() for seed in range(9))

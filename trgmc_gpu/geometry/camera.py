@@ -162,7 +162,7 @@ class Poses:
 
     def pixel_rays(self, size: Size, device: torch.device) -> Tensor:  # [B, 3, h, w]
         """`rays` for every pixel of frames of `size`."""
-        return regridded(self._lattice_rays(size, self.camera.lattice(size[::-1]), device), size[::-1])
+        return regridded(self.lattice_rays(size, self.camera.lattice(size[::-1]), device), size[::-1])
 
     def warp_rays(self, output: Poses, size: Size, shape: tuple[int, int], device: torch.device) -> Tensor:
         """`[B, 3, *shape]` as `kernels.warp` takes them, to show these frames as the `output` views would.
@@ -170,7 +170,7 @@ class Poses:
         All are of one `size`.
         """
         in_maps = self.rescaled(to_maps(size))
-        rays = output.moved(invert(in_maps.matrices))._lattice_rays(size, shape, device)
+        rays = output.moved(invert(in_maps.matrices)).lattice_rays(size, shape, device)
         return in_maps.camera.as_recorded(rays)
 
     def warp_maps(self, output: Poses, size: Size, device: torch.device) -> Maps:
@@ -178,7 +178,8 @@ class Poses:
         rays = self.warp_rays(output, size, self.camera.lattice(size[::-1]), device)
         return Maps.of_rays(regridded(rays, size[::-1]))
 
-    def _lattice_rays(self, size: Size, shape: tuple[int, int], device: torch.device) -> Tensor:  # [B, 3, *shape]
+    def lattice_rays(self, size: Size, shape: tuple[int, int], device: torch.device) -> Tensor:  # [B, 3, *shape]
+        """`rays` on a lattice between the outermost pixels."""
         points = lattice((0, 0), (size[0] - 1, size[1] - 1), shape[1], shape[0])
         ideal = homogeneous(self.camera.undistort(points))
         return (upload(self.matrices, device, torch.float32) @ upload(ideal, device, torch.float32)).unflatten(2, shape)

@@ -10,7 +10,7 @@ from .forms import kernel
 from .reference import assessing, fitting, images, pictures, tracking, warping
 from .reference.assessing import is_plausible, spread, strength
 from .reference.fitting import cauchy_divisor, deviations, increment, linearise, normal_equations
-from .reference.images import edge_vectors, gradients, grey_levels, smooth
+from .reference.images import gradients, grey_levels, smooth
 from .reference.pictures import likeness
 from .reference.warping import over, weighted_sum
 from .types import Linearisation, NormalEquations
@@ -21,6 +21,7 @@ grey = kernel(images.grey, triton=True)
 pyramid = kernel(images.pyramid, triton=True)
 sample = kernel(images.sample, triton=True)
 even_contrast = kernel(images.even_contrast, triton=True)
+edge_products = kernel(images.edge_products)
 match_blocks = kernel(images.match_blocks)
 best_corners = kernel(tracking.best_corners)
 crop_templates = kernel(tracking.crop_templates, triton=True)
@@ -39,3 +40,6 @@ remap = kernel(warping.remap)
 agreement = kernel(pictures.agreement)
 within_edges = kernel(pictures.within_edges)
 fill_uncovered = kernel(warping.fill_uncovered)
+
+
+from . import flows  # noqa: E402  # it enters a kernel that is built on those above

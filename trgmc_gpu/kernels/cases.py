@@ -261,3 +261,11 @@ class Cases:
             (1, 8),
             90.0,
         )
+
+    def edge_products(self) -> tuple:
+        return self.frames(3 * self.count, floats=True).unflatten(0, (3, self.count)), self.integers(3, 4, 2), 4.0
+
+    def refine_flow(self) -> tuple:
+        images = self.frames(self.count + 1, floats=True)
+        _, centres, _, _, settings, _ = self.follow_blocks()
+        return images[:-1], images[1:], centres, self.uniform(self.count, 2, self.points) / self.width, settings, 0.7

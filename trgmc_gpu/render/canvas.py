@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..errors import FrameIndexError, InputError
 from ..geometry import determinant, frame_lattice, invert, normalise, resizing, scale_and_shift
 from ..geometry.camera import FAR_OUTSIDE, Camera, Maps, Poses, Size, even_lattice, to_maps
@@ -201,10 +202,7 @@ class CanvasGeometry:
         Those are `[B, 3, m, n]`: the frames' ideal points, homogeneous, at a lattice between the outermost pixels.
         With `size`, the frames are resized to it first.
         """
-        size = size or self.frame_size
-        (scale_u, scale_v), (origin_u, origin_v) = self.scale, self.origin
-        to_pixels = scale_and_shift(scale_u, scale_v, -scale_u * origin_u - 0.5, -scale_v * origin_v - 0.5)
-        from_surface = to_maps(self.size) @ to_pixels
+        size, from_surface = size or self.frame_size, self._from_surface()
         is_flat = self.projection == "flat"  # then that step is a part of the homography
         poses = self.poses_of(rows).moved(from_surface) if is_flat else self.poses_of(rows)
         if views is None:
@@ -218,6 +216,19 @@ class CanvasGeometry:
         scales, shifts = upload(torch.stack([from_surface.diagonal(), from_surface[:, 2]]), device, torch.float32)
         surface.mul_(scales[:2, None]).add_(shifts[:2, None]).clamp_(-FAR_OUTSIDE, FAR_OUTSIDE)
         return Maps(*surface.unflatten(2, size[::-1]).unbind(1))
+
+    def shown(self, images: Tensor, rows: np.ndarray, size: Size) -> Tensor:  # [1, C, H, W] over the canvas
+        """Return what each frame shows of it at `size`, `[B, C, h, w]`."""
+        if self.projection != "flat":  # rays cannot be interpolated across the seam
+            return kernels.remap(images, *self.from_frames(rows, images.device, size=size))
+        poses = self.poses_of(rows).moved(self._from_surface()).rescaled(resizing(self.frame_size, size))
+        rays = poses.lattice_rays(size, poses.camera.lattice(size[::-1]), images.device)
+        return kernels.warp(images.expand(len(rows), -1, -1, -1), rays, size).frames
+
+    def _from_surface(self) -> Tensor:  # [3, 3] to the coordinates of `Maps`
+        (scale_u, scale_v), (origin_u, origin_v) = self.scale, self.origin
+        to_pixels = scale_and_shift(scale_u, scale_v, -scale_u * origin_u - 0.5, -scale_v * origin_v - 0.5)
+        return to_maps(self.size) @ to_pixels
 
     def _rays_at(self, rows: np.ndarray, x: np.ndarray, y: np.ndarray, device: torch.device) -> Tensor:  # [B, 3, h, w]
         """Return each frame's rays, as `Maps` has them, at columns `[B or 1, w]` and rows `[B or 1, h]`.

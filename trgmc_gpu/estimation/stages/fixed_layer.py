@@ -12,7 +12,7 @@ from torch.nn.functional import interpolate, pad
 
 from ... import kernels
 from ...geometry import IDENTITY, chain, invert
-from ...kernels import blur, dilate, edge_vectors, erode, square_sums
+from ...kernels import blur, dilate, erode, square_sums
 from ...media.pixels import size_of
 from ...runtime.devices import Batcher, joined, rows_of, upload
 from ...runtime.indexing import run_ends, run_starts
@@ -20,6 +20,8 @@ from ..features import Raster, Scaling, Window
 from .transitions import Transitions
 
 CELL = 4  # pixels of the raster
+_EDGE = 4.0  # grey levels across two pixels; a weaker gradient has no reliable direction
+_PRODUCTS = np.array([[0, 0], [1, 1], [2, 2], [3, 3], [0, 1], [0, 2], [1, 3]])  # of a pair, and the two moved
 _FAINT = 0.15  # of the energy of strong edges; it keeps noise and the steps of a codec from counting as alike
 _STAYS = 0.5  # the likeness of a cell's edges in two samples; graphics that are half transparent reach it
 _SAME = 0.85  # the likeness from which one pair is proof enough, since chance does not reach it
@@ -31,7 +33,7 @@ _SAME_VIEW = 0.7  # of the edges; where fewer stay, the view has changed
 _MIN_DENSITY = 0.3  # of fixed cells within two; lone ones line up by chance
 _UNCHANGED, _BLACK = 2.0, 28.0  # grey levels of change in a plain box, and of a bar; black is 16 in limited range
 _NO_FRAME, _NO_LEVEL = -1, -255.0  # before a clip's first sample, so that not even black has stayed
-_BYTES_PER_PIXEL = 100  # of a pair at half the raster's size, while it is compared
+_BYTES_PER_PIXEL = 60  # of a pair at half the raster's size, while it is compared
 _BOX = 8  # cells of radius over which a plain area is filled in
 _SLIVER = 2  # cells of radius; narrower gaps, as between letters or beside the frame's edge, are closed
 
@@ -56,9 +58,10 @@ class FixedLayerFinder:
 
     def learn(self, window: Window, steps: np.ndarray, samples: np.ndarray, transitions: Transitions) -> Window:
         """Look at the `samples`, and return the window under its layer. `steps` `[T, 3, 3]` are NaN where lost."""
-        motion = self._follow(window, steps, samples)
-        if not len(samples):
+        if not len(samples):  # only live, since a window's last frame is otherwise one
+            self._motion = self._motion @ invert(steps[-1])
             return window
+        motion = self._follow(window, steps, samples)
         clip, frames, device = window.clip[samples], window.frame[samples], window.pixels.device
         is_first, is_last = run_starts(clip), run_ends(clip)
         since = np.where(is_first, self._frame[clip], np.roll(frames, 1))
@@ -109,9 +112,8 @@ class FixedLayerFinder:
         restarts = is_first.copy()
         restarts[samples[samples + 1 < len(window)] + 1] = True
         chained = chain(torch.from_numpy(backwards), torch.from_numpy(restarts)).numpy()
-        motion, chained[samples] = chained[samples], IDENTITY
-        self._motion[window.clip[run_ends(window.clip)]] = chained[run_ends(window.clip)]
-        return motion
+        self._motion[window.clip] = IDENTITY
+        return chained[samples]
 
     def _compare(
         self, earlier: Tensor, later: Tensor, motion: np.ndarray, renewal: np.ndarray
@@ -124,10 +126,8 @@ class FixedLayerFinder:
         rays = upload(motion @ corners.T / extent[:, None], later.device, torch.float32).view(-1, 3, 2, 2)
         moved = kernels.warp(torch.cat([earlier, later])[:, None], rays, size).frames[:, 0]
         # Only sharp edges count, since smooth shading keeps its direction by chance.
-        images = torch.cat([later, earlier, moved])
-        edges = pad(edge_vectors(images - blur(images, 1)), (1, 1, 1, 1)).unflatten(0, (4, -1))
-        products = torch.cat([edges.square(), edges[:1] * edges[1:3], edges[1:2] * edges[3:]])
-        energy, shared = blur(square_sums(products.sum(2)), 1).split(4)
+        images = torch.cat([later, earlier, moved]).unflatten(0, (4, -1))
+        energy, shared = blur(kernels.edge_products(images, upload(_PRODUCTS, later.device), _EDGE), 1).split(4)
         likeness = 2 * shared / (torch.cat([energy[:1] + energy[1:3], energy[1:2] + energy[3:]]) + 4 * _FAINT)
         in_place, as_scene = likeness[0], likeness[1:].amax(0)
 

@@ -34,7 +34,7 @@ from ..congealing.links import Links
 from ..features import Raster, Scaling, Window
 from ..keyframes import HORIZON, NONE, KeyframeMap
 
-_MIN_FRAMES = 24  # of a shot; a shorter one has too few keyframes to tell a shutter from their own errors
+_MIN_FRAMES = 40  # of a shot; a shorter one has too few keyframes to tell a shutter from their own errors
 _ROUNDS = 2  # of solving; the second has a better path for the rows
 
 _LAG = 2  # frames between those that are compared; with more, parallax adds up, and with one, noise is a larger share

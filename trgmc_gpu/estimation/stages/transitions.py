@@ -120,9 +120,8 @@ class TransitionFinder:
         self._waiting.append(pairs)
         is_abrupt, self._last_change = change > _ABRUPT * self._last_change + 1, change
         if not window.is_live or is_abrupt or len(self._waiting) >= _LIVE_BATCH:
-            changes = self._with_history(self._measured(joined(self._waiting), window.is_live))
-            self._waiting = []
-            self._search(changes, window.is_live)
+            new, self._waiting = self._measured(joined(self._waiting), window.is_live), []
+            self._search(self._with_history(new), new.frame.min(), window.is_live)
         is_replaced = window.is_live and self.found is not known  # live, only the latest are kept
         return rows_of(self.found, slice(0 if is_replaced else len(known.cut), None))
 
@@ -141,7 +140,7 @@ class TransitionFinder:
         at_start = kernels.sample(means[:, 0], centres, unmoved, pitch)
         at_end = kernels.sample(means[:, 1], torch.cat([targets, centres.expand_as(targets)], 1), unmoved, pitch)
         before, after = as_arrays(at_start, at_end.view(count, 2, -1))
-        spreads = np.ma.masked_invalid(np.stack([before[:, 0], after[:, 1]])).std(2).filled(0)
+        spreads = _spread(np.stack([before[:, 0], after[:, 1]]))
         known = np.isfinite(after[:, 1] - before[:, 0]).mean(1)
         is_wild = (pairs.continuity < _CLEAN) & (spreads.min(0) >= _BLANK * spreads.max(0))
         flows = (torch.stack([targets, by_steps], 1) - centres).mT.unflatten(3, blocks.shape)
@@ -158,9 +157,9 @@ class TransitionFinder:
         self._history = [changes if is_recent.all() else _rows(changes, np.flatnonzero(is_recent))]
         return changes
 
-    def _search(self, changes: _Changes, is_live: bool) -> None:
+    def _search(self, changes: _Changes, since: int, is_live: bool) -> None:
         """Take the transitions between two views first, the shortest first. They do not overlap."""
-        first, lag = _candidates(changes)
+        first, lag = _candidates(changes, since)
         is_new = changes.frame[first] > self._settled[changes.clip[first]]
         first, lag = first[is_new], lag[is_new]
         if not len(first):
@@ -188,13 +187,21 @@ class TransitionFinder:
             self.found = joined([self.found, new])
 
 
+def _spread(levels: np.ndarray) -> np.ndarray:  # [..., N] -> [...] the standard deviation of those that are known
+    count, known = np.isfinite(levels).sum(-1).clip(1), np.nan_to_num(levels)
+    return np.sqrt((np.square(known).sum(-1) / count - np.square(known.sum(-1) / count)).clip(0))
+
+
 def _rows(changes: _Changes, rows: np.ndarray) -> _Changes:
     on_device = upload(rows, changes.flows.device)
     return _Changes._make(field[on_device] if isinstance(field, Tensor) else field[rows] for field in changes)
 
 
-def _candidates(changes: _Changes) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first steps and the lengths of the stretches whose unexplained change stands out."""
+def _candidates(changes: _Changes, since: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first steps and the lengths of the stretches whose unexplained change stands out.
+
+    Those that ended, with their later side, before the frame `since` have been tried.
+    """
     lags = 2 ** np.arange(_MAX_LAG.bit_length())
     first, lag = (each.ravel() for each in np.meshgrid(np.arange(len(changes.clip)), lags))
     low, high = (changes.clip.searchsorted(changes.clip, side)[first] for side in ("left", "right"))
@@ -202,6 +209,7 @@ def _candidates(changes: _Changes) -> tuple[np.ndarray, np.ndarray]:
     before, after = np.minimum(half, first - low), np.minimum(half, high - stop)
     # A cut is called at once, even at a clip's end. Of the longer stretches with two sides, every second is tried.
     is_tried = (lag == 1) | ((first > low) & (after > 0) & ((lag == 2) | ((changes.frame[first] + lag) % 2 == 1)))
+    is_tried &= changes.frame[first] + lag + half > since
     first, lag, half, before, after = (each[is_tried] for each in (first, lag, half, before, after))
     sums = np.concatenate([0 * changes.levels[:1], changes.levels.cumsum(0)])
     inside, changed = _typical(sums[first + lag] - sums[first])

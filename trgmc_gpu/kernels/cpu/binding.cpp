@@ -423,6 +423,29 @@ nb::list bind_within_edges(Given given_values, Given given_colours, std::vector<
     return results.filled_by([&] { within_edges(values, colours, strides, tolerance, out); });
 }
 
+nb::list bind_edge_products(Given pixels, Given given_pairs, float weakest) {
+    auto images = input<float>(pixels, "images", ANY, ANY, ANY, ANY);
+    auto [kinds, count, height, width] = images.shape;
+    require_size(width, height, 2, "images");
+    auto pairs = input<Index>(given_pairs, "pairs", ANY, 2);
+    require_indices(pairs, kinds, "pairs");
+    Results results;
+    auto out = results.add<float>(pairs.shape[0], count, height / 2, width / 2);
+    return results.filled_by([&] { edge_products(images, pairs, weakest, out); });
+}
+
+nb::list bind_refine_flow(Given given_first, Given given_second, Given given_centres, Given given_flow,
+                          Numbers<Tracking> numbers, float start_error) {
+    auto first = images_of<float>(given_first, TEMPLATE_SIDE);
+    auto second = input<float>(given_second, "second", first.shape[0], first.shape[1], first.shape[2]);
+    auto centres = input<float>(given_centres, "centres", ANY, 2);
+    auto flow = input<float>(given_flow, "flow", first.shape[0], 2, centres.shape[0]);
+    Tracking settings = tracking_of(numbers);
+    Results results;
+    auto out = results.add<float>(first.shape[0], 2, centres.shape[0]);
+    return results.filled_by([&] { refine_flow(first, second, centres, flow, settings, start_error, out); });
+}
+
 // Whether the processor has AVX2 and FMA, and the system saves their registers.
 bool can_run_avx2() {
 #if defined(__x86_64__)
@@ -466,6 +489,8 @@ DEFINE_MODULE(MODULE_NAME, module) {
     module.def("window", bind_window);
     module.def("square_sums", bind_square_sums);
     module.def("stretch", bind_stretch);
+    module.def("edge_products", bind_edge_products);
+    module.def("refine_flow", bind_refine_flow);
     module.def("agreement", bind_agreement);
     module.def("within_edges", bind_within_edges);
 }

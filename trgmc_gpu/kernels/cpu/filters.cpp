@@ -68,3 +68,30 @@ void stretch(Input<float, 3> images, bool between_corners, Array<float, 3> out) 
         }
     }
 }
+
+void edge_products(Input<float, 4> images, Input<Index, 2> pairs, float weakest, Array<float, 4> out) {
+    const Index kinds = images.shape[0], height = images.shape[2], width = images.shape[3], area = height * width;
+    std::vector<float> detail(area), edges(kinds * 2 * area), products(area);
+    for (Index image = 0; image < images.shape[1]; ++image) {
+        for (Index kind = 0; kind < kinds; ++kind) {
+            const float* levels = images[kind][image].data;
+            window<float>({levels, {1, height, width}}, 1, Statistic::MEAN, {detail.data(), {1, height, width}});
+            for (Index pixel = 0; pixel < area; ++pixel) detail[pixel] = levels[pixel] - detail[pixel];
+            for (Index y = 1; y < height - 1; ++y) {
+                for (Index x = 1; x < width - 1; x += LANES) {
+                    const int lanes = lanes_left(x, width - 1);
+                    auto at = [&](Index offset) { return load(&detail[y * width + x + offset], 1, lanes); };
+                    const Floats dx = at(1) - at(-1), dy = at(width) - at(-width);
+                    const Floats scale = 1 / root(dx * dx + dy * dy + weakest * weakest);
+                    store(&edges[kind * 2 * area + y * width + x], 1, lanes, finite_or_zero(dx * scale));
+                    store(&edges[(kind * 2 + 1) * area + y * width + x], 1, lanes, finite_or_zero(dy * scale));
+                }
+            }
+        }
+        for (Index pair = 0; pair < pairs.shape[0]; ++pair) {
+            const float *first = &edges[pairs[pair][0] * 2 * area], *second = &edges[pairs[pair][1] * 2 * area];
+            for (Index n = 0; n < area; ++n) products[n] = first[n] * second[n] + first[area + n] * second[area + n];
+            square_sums({products.data(), {1, height, width}}, 1, {out[pair][image].data, {1, height / 2, width / 2}});
+        }
+    }
+}

@@ -67,20 +67,29 @@ constexpr int REACH = 2;          // pixels to the neighbours
 constexpr int SAMPLE_STRIDE = 4;  // between the pixels that give the typical contrast
 constexpr float LOG_OFFSET = 0.25f;
 
-template <class Pixel>
-void local_contrast(Input<Pixel, 2> image, Array<float, 2> out) {
+void local_contrast(Input<float, 2> image, Array<float, 2> out) {
     for (Index y = 0; y < out.shape[0]; ++y) {
-        const Pixel *upper = image[y].data, *middle = image[y + REACH].data, *lower = image[y + 2 * REACH].data;
+        const float *upper = image[y].data, *middle = image[y + REACH].data, *lower = image[y + 2 * REACH].data;
         float* __restrict row = out[y].data;
         for (Index x = 0; x < out.shape[1]; ++x) {
-            float left = grey_level(middle[x]), right = grey_level(middle[x + 2 * REACH]);
-            float above = grey_level(upper[x + REACH]), below = grey_level(lower[x + REACH]);
+            float left = middle[x], right = middle[x + 2 * REACH];
+            float above = upper[x + REACH], below = lower[x + REACH];
             float upper_middle = std::min(std::max(left, right), std::max(above, below));
             float lower_middle = std::max(std::min(left, right), std::min(above, below));
             float unknown = 0 * (left + right + above + below);  // `min` and `max` may drop a NaN
-            row[x] = 0.5f * (upper_middle + lower_middle) - grey_level(middle[x + REACH]) + unknown;
+            row[x] = 0.5f * (upper_middle + lower_middle) - middle[x + REACH] + unknown;
         }
     }
+}
+
+Input<float, 2> as_levels(Input<float, 2> image, float*) { return image; }
+
+Input<float, 2> as_levels(Input<Byte, 2> image, float* memory) {
+    for (Index pixel = 0, pixels = image.size(); pixel < pixels; pixel += LANES) {
+        const int lanes = lanes_left(pixel, pixels);
+        store(memory + pixel, 1, lanes, or_unknown(load(image.data + pixel, 1, lanes)));
+    }
+    return {memory, image.shape};
 }
 
 float geometric_mean(Array<float, 2> contrast) {
@@ -149,10 +158,10 @@ void pyramid(Input<Byte, 3> images, const std::vector<Array<float, 3>>& levels) 
 template <class Pixel>
 void even_contrast(Input<Pixel, 3> images, float min_contrast, Array<float, 3> evened, Array<float, 1> typical) {
     auto [count, height, width] = images.shape;
-    std::unique_ptr<float[]> memory(new float[height * width]);
+    std::unique_ptr<float[]> memory(new float[2 * height * width]);
     Array<float, 2> contrast{memory.get(), {height - 2 * REACH, width - 2 * REACH}};
     for (Index frame = 0; frame < count; ++frame) {
-        local_contrast(images[frame], contrast);
+        local_contrast(as_levels(images[frame], &memory[height * width]), contrast);
         const float half = typical[frame] = std::max(geometric_mean(contrast), min_contrast);
         for (Index pixel = 0, pixels = contrast.size(); pixel < pixels; ++pixel) {
             contrast.data[pixel] /= std::abs(contrast.data[pixel]) + half;

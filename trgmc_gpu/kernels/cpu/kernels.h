@@ -179,3 +179,8 @@ void agreement(Input<float, 5> views, Input<float, 4> votes, float noise, float 
 
 void within_edges(Input<float, 3> values, Input<float, 4> colours, const std::vector<int>& strides, float tolerance,
                   Array<float, 3> out);
+
+void edge_products(Input<float, 4> images, Input<Index, 2> pairs, float weakest, Array<float, 4> out);
+
+void refine_flow(Input<float, 3> first, Input<float, 3> second, Input<float, 2> centres, Input<float, 3> flow,
+                 const Tracking& settings, float start_error, Array<float, 3> out);

@@ -135,6 +135,15 @@ Tracked track_eight(Input<Pixel, 2> pixels, const Structure& own, Projected at, 
     };
 }
 
+// The template nearest to `centre` that lies wholly within the image.
+INLINE Template template_within(Input<float, 2> image, Input<float, 1> centre, float pitch) {
+    auto corner = [&](int axis) {
+        const Index side = image.shape[1 - axis];
+        return std::clamp<Index>(template_corner(centre[axis], pitch, side), 0, side - TEMPLATE_SIDE);
+    };
+    return {&image[corner(1)][corner(0)], image.shape[1]};
+}
+
 }  // namespace
 
 template <class Pixel>
@@ -234,17 +243,12 @@ void track(Input<Pixel, 3> images, Input<float, 3> table, Input<Index, 3> rows, 
 
 void follow_blocks(Input<float, 3> images, Input<float, 1> typical, Input<float, 2> centres, Input<float, 3> shifts,
                    float pitch, const Tracking& settings, Freezing freezing, Tracks tracks, Array<float, 2> weight) {
-    const Index count = centres.shape[0], height = images.shape[1], width = images.shape[2];
+    const Index count = centres.shape[0];
     for (Index pair = 0; pair < shifts.shape[0]; ++pair) {
         for (Index start = 0; start < count; start += LANES) {
             const int lanes = lanes_left(start, count);
-            const Structure own(eight_templates(start, count, [&](Index block) {
-                Index left =
-                    std::clamp<Index>(template_corner(centres[block][0], pitch, width), 0, width - TEMPLATE_SIDE);
-                Index top =
-                    std::clamp<Index>(template_corner(centres[block][1], pitch, height), 0, height - TEMPLATE_SIDE);
-                return Template{&images[pair][top][left], width};
-            }));
+            const Structure own(eight_templates(
+                start, count, [&](Index block) { return template_within(images[pair], centres[block], pitch); }));
             Points source = load_points(centres[start].data, lanes),
                    shift = load_points(shifts[pair][start].data, lanes);
             Projected at{source.x + shift.x, source.y + shift.y, all(1), all(0), all(0), all(1)};
@@ -255,6 +259,32 @@ void follow_blocks(Input<float, 3> images, Input<float, 1> typical, Input<float,
             Floats faintness = (1 / root(own.energy / float(PATCH_AREA)) - 1) * (freezing.contrast / typical[pair]);
             Floats if_still = larger(1 / (1 + faintness * faintness), all(freezing.min_weight));
             store(&weight[pair][start], 1, lanes, or_zero(tracked.found, choose(is_still, if_still, all(1))));
+        }
+    }
+}
+
+void refine_flow(Input<float, 3> first, Input<float, 3> second, Input<float, 2> centres, Input<float, 3> flow,
+                 const Tracking& settings, float start_error, Array<float, 3> out) {
+    const Index count = centres.shape[0], height = first.shape[1], width = first.shape[2];
+    const float per_x = float(width) / 2, per_y = float(height) / 2;
+    for (Index pair = 0; pair < flow.shape[0]; ++pair) {
+        for (Index start = 0; start < count; start += LANES) {
+            const int lanes = lanes_left(start, count);
+            const Structure own(eight_templates(
+                start, count, [&](Index patch) { return template_within(first[pair], centres[patch], 1); }));
+            const Floats right = load(&flow[pair][0][start], 1, lanes), down = load(&flow[pair][1][start], 1, lanes);
+            const Points source = load_points(centres[start].data, lanes);
+            const Projected at{source.x + right * per_x, source.y + down * per_y, all(1), all(0), all(0), all(1)};
+            const Tracked tracked = track_eight(second[pair], own, at, 1, settings);
+            Points move{};
+            for (int row : {0, 2}) {
+                const Floats x = tracked.sqrt_information[row], y = tracked.sqrt_information[row + 1];
+                const Floats along = x * (tracked.target.x - at.x) + y * (tracked.target.y - at.y);
+                const Floats amount = along / (x * x + y * y + 1 / (start_error * start_error));
+                move = {move.x + x * amount, move.y + y * amount};
+            }
+            store(&out[pair][0][start], 1, lanes, right + or_zero(tracked.found, finite_or_zero(move.x)) / per_x);
+            store(&out[pair][1][start], 1, lanes, down + or_zero(tracked.found, finite_or_zero(move.y)) / per_y);
         }
     }
 }

@@ -16,8 +16,6 @@ from ..types import SEARCH_STRIDE, Contrast, Pyramid, Statistic
 SAMPLED_STRIDE = 4  # of rows and of columns; a sixteenth of the pixels shows the typical contrast
 LOG_OFFSET = 0.25  # grey levels; it keeps the logarithm of a flat place finite
 
-_EDGE = 4.0  # grey levels across two pixels of a shrunk frame; a weaker gradient has no reliable direction
-
 _MIN_ENERGY = 1e-3  # keeps a flat block from dividing by zero
 _MIN_FFT_BATCH, _FFT_BATCH_RATIO = 64, 4  # thumbnails are so small that the padding costs less than a plan
 
@@ -139,10 +137,17 @@ def stretch(images: Tensor, shape: tuple[int, int], between_corners: bool) -> Te
     return planes.view(*images.shape[:2], *shape)
 
 
-def edge_vectors(images: Tensor) -> Tensor:  # [B, h, w] -> [B, 2, h - 2, w - 2]; short where flat
-    dx, dy = gradients(images)
-    scale = (dx * dx).addcmul_(dy, dy).add_(_EDGE**2).rsqrt_()
-    return torch.stack([dx.mul_(scale), dy.mul_(scale)], 1).nan_to_num_(0.0)
+def edge_products(
+    images: Tensor,  # [K, B, h, w]
+    pairs: Tensor,  # [P, 2] int64, along the first axis
+    weakest: float,  # grey levels across two pixels; a weaker edge has a short vector, since its direction is unsure
+) -> Tensor:  # [P, B, h / 2, w / 2]
+    """The dot products of the directions of the finest edges, summed over squares of 2x2."""
+    dx, dy = gradients(images - window(images, 1, Statistic.MEAN))
+    scale = (dx * dx).addcmul_(dy, dy).add_(weakest**2).rsqrt_()
+    dx, dy = (each.mul_(scale).nan_to_num_(0.0) for each in (dx, dy))
+    first, second = pairs.unbind(1)
+    return square_sums(pad(dx[first].mul_(dx[second]).addcmul_(dy[first], dy[second]), (1, 1, 1, 1)))
 
 
 def match_blocks(

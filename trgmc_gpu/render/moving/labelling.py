@@ -161,8 +161,8 @@ class Components:
         return torch.cat([-low, high], 1)
 
     def sums(self, values: Tensor) -> Tensor:  # [n, 1, h, w] of whole numbers -> [R] int64
-        running = pad(pad(values, (0, 1, 0, 1)).flatten(), (1, 0)).cumsum(0)
-        of_runs = running[self.stops] - running[self.starts]
+        running = pad(pad(values, (0, 1, 0, 1)).flatten(), (1, 0)).cumsum(0, dtype=torch.int32)
+        of_runs = (running[self.stops] - running[self.starts]).long()  # right even if the running sum wraps around
         return torch.zeros_like(of_runs).index_add_(0, self.firsts, of_runs)[self.firsts]
 
     def masks(self, is_kept: Tensor) -> Tensor:  # [R] bool -> [n, 1, h, w] bool

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from ...errors import check_positive
-from ...geometry.camera import Maps, Size
+from ...geometry.camera import Size
 from ...kernels import blur, dilate, erode, halved
 from ...media.pixels import resize, size_of
 from ...runtime.devices import rows_of, upload
 from ..exposure import matching_light
 from ..footage import Footage, Reader
 from ..scene import Plate, Scene
-from ..warping import RGB, colour_distance, enlarge, resample, rescale
+from ..warping import RGB, colour_distance, enlarge, rescale
 from .labelling import Components, hops_along, label
 from .motion import CONTEXT, Motion, background_flow, look_back, measure_motion, motion_score, partner_rows, quantiles
 from .windows import Neighbourhood, over_windows, window_length
@@ -87,17 +87,17 @@ class Backdrop:
         grey = RGB.brightness(self._colour)
         tolerance = (dilate(grey, 2) - erode(grey, 2)).mul_(_EDGE_TOLERANCE).add_(_MIN_NOISE)
         tolerance.add_(resize(plate.spread, (width, height)), alpha=_SPREAD_TOLERANCE)
-        self._clear = None if plate.graphics is None else rescale(plate.graphics, (size[0] // 2, size[1] // 2)) == 0
+        self._half_size = size[0] // 2, size[1] // 2
+        self._clear = None if plate.graphics is None else rescale(plate.graphics, self._half_size) == 0
         self._trust = torch.cat([known, tolerance], 1)
 
     def compare(self, rows: np.ndarray, seen: Tensor) -> tuple[Difference, Tensor]:  # [n, 3, 2 h, 2 w] RGB floats
         """Return the difference, and the frames' brightness in the plate's light."""
-        maps = self._canvas.from_frames(rows, seen.device, size=self._size)
-        known, tolerance = resample(self._trust, Maps(halved(maps.x), halved(maps.y))).split(1, 1)
+        known, tolerance = self._canvas.shown(self._trust, rows, self._half_size).split(1, 1)
         # A frame whose place is a guess has no known background, unless no frame has a better one.
         known = known * upload(self._measured[rows] | ~self._measured.any(), seen.device).view(-1, 1, 1, 1)
         known = known if self._clear is None else known.mul_(self._clear)
-        expected, coarse = resample(self._colour, maps), halved(seen)
+        expected, coarse = self._canvas.shown(self._colour, rows, self._size), halved(seen)
         correlation, likeness = _patterns(*(RGB.brightness(each).add_(_DARK).log_() for each in (seen, expected)))
         light = matching_light(halved(expected), coarse, known, likeness, size_of(seen))
         expected.mul_(light)
@@ -189,7 +189,7 @@ class Foreground(NamedTuple):
         """Enlarge the odds, not the masks, so that outlines can fall between the small pixels."""
         size = footage.alignment.size
         for odds in self.odds.split(footage.batch_length(_MASK_BYTES * math.prod(size))):
-            yield (rescale(odds, size) > 0).to(torch.uint8).mul_(255)
+            yield rescale(odds, size).gt(0).view(torch.uint8).mul_(255)
 
     def objects(self, size: Size) -> np.ndarray:  # [N, 7] row, x1, y1, x2, y2, score and area, for frames of `size`
         parts, small = self.parts, size_of(self.odds)

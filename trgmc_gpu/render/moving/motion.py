@@ -9,15 +9,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ... import kernels
 from ...alignment import Alignment
 from ...estimation.features.keypoints import PATCH_TRACKING
-from ...geometry import identities, lattice
+from ...geometry import lattice
 from ...geometry.camera import Size
 from ...geometry.motion_field import mesh_shape, mesh_vertices
 from ...kernels import blur, halved, regridded, square_sums
-from ...kernels.flows import displaced, followed_by
-from ...kernels.types import PATCH_AREA, TEMPLATE_SIDE, Tracks
+from ...kernels.flows import displaced, followed_by, refine_flow
+from ...kernels.types import PATCH_AREA, TEMPLATE_SIDE
 from ...media.pixels import size_of
 from ...runtime.devices import Batcher, upload
 from ..warping import every
@@ -44,7 +43,7 @@ _PER_FASTEST = 0.15  # of the fastest departure: a subject drags the flow of wha
 _FASTEST = 0.99  # the quantile that stands for the fastest
 
 CONTEXT = 8  # frames on each side of one that have a say in its mask
-_SAMPLES = 1500  # pixels of a frame that a quantile is taken of
+_SAMPLES = 800  # pixels of a frame that a quantile is taken of
 
 
 def dense_flow(first: Tensor, second: Tensor, expected: Tensor, batcher: Batcher) -> Tensor:
@@ -74,38 +73,22 @@ def _nodes(size: Size) -> tuple[int, int]:
 
 
 @lru_cache(maxsize=32)
-def _patch_centres(size: Size, device: torch.device) -> tuple[Tensor, Tensor]:  # [N, 2] and [2]
-    """Return the patches' centres, on whole pixels clear of the edges, and the pixels in a unit of flow."""
+def _patch_centres(size: Size, device: torch.device) -> Tensor:  # [N, 2]
+    """Return the patches' centres, on whole pixels clear of the edges."""
     sides, (rows, columns) = torch.tensor(size, dtype=torch.float64), _nodes(size)
     corners = lattice((0, 0), size, columns, rows).round().clamp(min=TEMPLATE_SIDE / 2)
     centres = torch.minimum(corners, sides - TEMPLATE_SIDE / 2) - sides / 2
-    return upload(centres, device, torch.float32), upload(sides / 2, device, torch.float32)
+    return upload(centres, device, torch.float32)
 
 
 def _tracked(first: Tensor, second: Tensor, start: Tensor, batcher: Batcher) -> Tensor:
     """Refine a flow by tracking patches. One that is not found keeps its `start`."""
-    device, shape = first.device, _nodes(size_of(first))
-    centres, per_unit = _patch_centres(size_of(first), device)
-    guesses = torch.addcmul(centres, regridded(start, shape).flatten(2).mT, per_unit)
+    centres, flow = _patch_centres(size_of(first), first.device), regridded(start, _nodes(size_of(first)))
 
     def track(some: slice) -> Tensor:
-        points = guesses[some, None]
-        table = kernels.crop_templates(first[some, 0], centres.expand(len(points), -1, -1), 1.0).flatten(0, 1)
-        rows = torch.arange(len(table), device=device).view(points.shape[:3])
-        upright = identities(len(points), 1, like=points)
-        tracks = kernels.track(second[some, 0], table, rows, points, upright, 1.0, _TRACKING)
-        return (points + _believed(tracks, points))[:, 0]
+        return refine_flow(first[some, 0], second[some, 0], centres, flow[some].flatten(2), _TRACKING, _START_ERROR)
 
-    targets = batcher.run(track, len(first), _PATCH_BYTES * len(centres))
-    return ((targets - centres) / per_unit).mT.unflatten(2, shape).contiguous()
-
-
-def _believed(tracks: Tracks, starts: Tensor) -> Tensor:  # [..., 2]
-    """Shorten each move in any direction that its patch says little about, as in a plain sky."""
-    move = (tracks.target - starts).movedim(-1, 0).contiguous()
-    rows = tracks.sqrt_information.movedim(-1, 0).contiguous().unflatten(0, (2, 2))  # each direction's x and y
-    amounts = (rows * move).sum(1, True) / (rows.square().sum(1, True) + _START_ERROR**-2)
-    return torch.where(tracks.found, (rows * amounts).sum(0), 0).movedim(0, -1)
+    return batcher.run(track, len(first), _PATCH_BYTES * len(centres)).view_as(flow)
 
 
 def _with_neighbours(flow: Tensor) -> list[Tensor]:

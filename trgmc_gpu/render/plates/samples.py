@@ -25,6 +25,7 @@ from ..warping import RGB, Planes, within
 
 _VIEWS = 16  # of each place, on average, for the consensus to choose among
 _MIN_FRAMES, _MAX_FRAMES = 40, 400  # a still camera gets more views cheaply; a long pan must stop somewhere
+_FRAMES_APART = 3  # closer views than that show the same subjects in the same places, so they are not added
 _MAX_BYTES = 400 << 20  # of all samples together
 _FEWEST_FRAMES = 8  # kept however large they are
 _SHARP_SPEED = 0.02  # frame sizes per frame; faster views are blurred
@@ -70,7 +71,8 @@ def choose_rows(alignment: Alignment, canvas: CanvasGeometry) -> np.ndarray:
     rows = rows[measured] if measured.any() else rows
     width, height = stored_size(canvas)
     covered = np.median(canvas.magnification(rows)) ** 2 * alignment.size[0] * alignment.size[1]
-    wanted = np.clip(_VIEWS * canvas.size[0] * canvas.size[1] / covered, _MIN_FRAMES, _MAX_FRAMES)
+    least = min(_MIN_FRAMES, len(rows) / _FRAMES_APART)
+    wanted = np.clip(_VIEWS * canvas.size[0] * canvas.size[1] / covered, least, _MAX_FRAMES)
     count = int(min(wanted, max(_FEWEST_FRAMES, _MAX_BYTES // (3 * width * height))))
     if count >= len(rows):
         return rows
