@@ -9,7 +9,14 @@ from hypothesis import strategies as st
 from tests.kernels.support import NAMES, each_build, poisoned, replaced, run_compiled
 from trgmc_gpu.kernels.cases import Cases, leaves
 
-MIN_SIDES = {"even_contrast": 7, "best_corners": 8, "follow_blocks": 10, "refine_flow": 10, "edge_products": 2}
+MIN_SIDES = {
+    "even_contrast": 7,
+    "best_corners": 8,
+    "follow_blocks": 10,
+    "refine_flow": 10,
+    "edge_products": 2,
+    "texture_match": 2,
+}
 quick = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 seeds, sides = st.integers(0, 2**16), st.sampled_from([1, 2, 3, 7, 8, 9, 10, 11, 17, 40])
 

@@ -33,6 +33,7 @@ def shrink_the_memory(monkeypatch, samples):
 
     monkeypatch.setattr(transform, "remap", limited(transform.remap, lambda x, *_: x.numel()))
     monkeypatch.setattr(kernels, "warp", limited(kernels.warp, lambda rays, size, *_: len(rays) * size[0] * size[1]))
+    monkeypatch.setattr(kernels, "remap", limited(kernels.remap, lambda x, *_: x.numel()))
     return refused
 
 

@@ -269,3 +269,10 @@ class Cases:
         images = self.frames(self.count + 1, floats=True)
         _, centres, _, _, settings, _ = self.follow_blocks()
         return images[:-1], images[1:], centres, self.uniform(self.count, 2, self.points) / self.width, settings, 0.7
+
+    def mix_planes(self) -> tuple:
+        planes, step = self.colours(self.count, 3, torch.uint8), self.pick(1, 2)
+        return planes[:, 0], planes[:, 1:, ::step, ::step], self.uniform(self.count, 2, 4) * torch.tensor([1, 1, 1, 99])
+
+    def texture_match(self) -> tuple:
+        return *(self.colours(self.count, 3, torch.float32) for _ in range(2)), (0.3, 0.6, 0.1), 4.0

@@ -20,7 +20,7 @@ from .exposure import GAIN_SAMPLES, matching_gains
 from .footage import Footage, InSteps, Reader
 from .plates.samples import stored_size
 from .scene import Plate, Scene
-from .warping import RGB, ColourModel, Planes, as_bytes, letterboxed, margins, rescale, within
+from .warping import RGB, ColourModel, Planes, Yuv, as_bytes, letterboxed, margins, rescale, within
 
 VIDEO_SIZE = 1920  # pixels
 _FEATHER = 0.02  # of a frame's short side, over which it fades in so that its edge does not show
@@ -81,9 +81,8 @@ class Placer:
     def lay_over(self, still: Planes, rows: np.ndarray, *frames: Tensor) -> Planes:  # bytes
         """Return a copy of the `still` picture for each frame, with that frame in its place."""
         frames, boxes, rays, gains = self._plan(rows, frames)
-        if self.model != RGB:  # the gains mix its planes
-            frames = self.model.as_bytes(self._read.relit(self._read.as_floats(frames), gains, into=self.model))
-            gains = torch.ones_like(gains)
+        if isinstance(self._read, Yuv) and isinstance(self.model, Yuv):  # the gains mix their planes
+            frames, gains = self._read.relit_bytes(frames, gains, self.model), torch.ones_like(gains)
         pictures = tuple(plane.repeat(len(rows), 1, 1, 1) for plane in still)
         for plane, own_rays, clear, box, picture in zip(frames, rays, self._clear, boxes, pictures, strict=True):
             kernels.warp_over(
@@ -158,7 +157,7 @@ def draw_mosaics(scene: Scene, add: Callable[[Tensor], object]) -> InSteps[None]
 
 def _over_background(placer: Placer, reader: Reader) -> Iterator[Planes]:
     still = placer.model.as_bytes(placer.model.from_rgb((placer.backdrop * placer.seen).clamp_(max=255)))
-    per_pixel = _BYTES_PER_PIXEL if placer.model != RGB or not still[0].is_cpu else _FUSED_BYTES_PER_PIXEL
+    per_pixel = _FUSED_BYTES_PER_PIXEL if still[0].is_cpu else _BYTES_PER_PIXEL
     frame_bytes = placer.frame_bytes(per_pixel) + sum(plane.numel() for plane in still)
     return reader.map(partial(placer.lay_over, still), placer.canvas.rows, frame_bytes)
 

@@ -52,6 +52,7 @@ def joint_gains(images: Tensor, weights: Tensor) -> Tensor:  # [S, 3, h, w] on o
 
 def joint_glare(images: Tensor, weights: Tensor, radius: int) -> Tensor:  # as above -> [S, 3, h / 2, w / 2]
     """Estimate what each frame has in excess of the others, smooth over `radius`: flare or vignetting."""
+    images, weights, radius = halved(images), halved(weights), (radius + 1) // 2  # so smooth a field needs no more
     # Glare differs smoothly from the usual view, and people do not.
     by_brightness = torch.where(weights > 0, images.sum(1, True), torch.inf).argsort(dim=0, stable=True)
     middle = by_brightness.gather(0, (weights > 0).sum(0, True) // 2)
@@ -60,8 +61,7 @@ def joint_glare(images: Tensor, weights: Tensor, radius: int) -> Tensor:  # as a
     detail = difference - blur(difference * (weights > 0), 1)
     roughness = blur(detail.square().mean(1, True), 1)
     weight = weights / (1 + roughness / _SMOOTH**2 + difference.square().mean(1, True) / _MAX_GLARE**2).pow(3)
-    # So smooth a field needs only half the size.
-    weighted, weight, radius = halved(images * weight), halved(weight), (radius + 1) // 2
+    weighted = images * weight
     nearby_weight = blur(blur(weight, radius), radius) + MIN_FIELD_WEIGHT
     glare = torch.zeros_like(weighted)
     for _ in range(_GLARE_ROUNDS):

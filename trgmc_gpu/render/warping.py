@@ -120,6 +120,10 @@ class ColourModel:
     red: float = 0.299  # its share of the brightness
     blue: float = 0.114
 
+    @property
+    def shares(self) -> tuple[float, float, float]:
+        return self.red, 1 - self.red - self.blue, self.blue
+
     def sizes(self, size: Size) -> list[Size]:
         return [(-(-size[0] // step), -(-size[1] // step)) for step in self.steps]
 
@@ -142,10 +146,8 @@ class ColourModel:
         return (images,)
 
     def brightness(self, images: Tensor) -> Tensor:  # [n, 3, h, w] -> [n, 1, h, w]
-        from kornia.color import rgb_to_grayscale
-
-        shares = np.array([self.red, 1 - self.red - self.blue, self.blue])
-        return rgb_to_grayscale(images, upload(shares, images.device, images.dtype))
+        (red, green, blue), (of_red, of_green, of_blue) = images.split(1, 1), self.shares
+        return (red * of_red).add_(green, alpha=of_green).add_(blue, alpha=of_blue)
 
     def relit(self, planes: Planes, gains: Tensor, into: "ColourModel | None" = None) -> Planes:
         """Multiply floats by RGB `gains` `[n, 3, 1, 1]`, in place.
@@ -169,7 +171,21 @@ class Yuv(ColourModel):
         return _mixed(self._decoding(images), images)
 
     def small_rgb(self, planes: Planes, size: Size) -> Tensor:
-        return as_bytes(self.to_rgb(self.as_floats(tuple(_resized_bytes(plane, size) for plane in planes)), size))
+        luma, chroma = (_resized_bytes(plane, size) for plane in planes)
+        matrix = upload(_between_bytes(np.linalg.inv(self._matrix()), self, RGB), luma.device, torch.float32)
+        return kernels.mix_planes(luma[:, 0], chroma, matrix.expand(len(luma), 3, 4))
+
+    def relit_bytes(self, planes: Planes, gains: Tensor, into: "Yuv") -> Planes:
+        """Do as `relit` does, from bytes to bytes."""
+        luma, chroma = planes
+        ends = _between_bytes(into._matrix(), RGB, into), _between_bytes(np.linalg.inv(self._matrix()), self, RGB)
+        encoding, decoding = upload(np.stack(ends), luma.device, torch.float32)
+        matrices = encoding[:, :3] @ (gains[..., 0] * decoding)
+        matrices[..., 3] += encoding[:, 3]
+        coarse = _resized_bytes(luma, size_of(chroma))[:, 0]
+        return kernels.mix_planes(luma[:, 0], chroma, matrices[:, :1]), kernels.mix_planes(
+            coarse, chroma, matrices[:, 1:]
+        )
 
     def from_rgb(self, images: Tensor) -> Planes:
         luma, chroma = _mixed(self._encoding(images), images).split([1, 2], 1)
@@ -192,10 +208,16 @@ class Yuv(ColourModel):
         return upload(np.linalg.inv(self._matrix()), like.device, like.dtype)
 
     def _matrix(self) -> np.ndarray:  # [3, 3] from RGB
-        luma = np.array([self.red, 1 - self.red - self.blue, self.blue])
+        luma = np.array(self.shares)
         towards_blue = ((0, 0, 1) - luma) / (2 - 2 * self.blue)
         towards_red = ((1, 0, 0) - luma) / (2 - 2 * self.red)
         return np.stack([_LUMA_RANGE * luma, _CHROMA_RANGE * towards_blue, _CHROMA_RANGE * towards_red])
+
+
+def _between_bytes(matrix: np.ndarray, source: ColourModel, target: ColourModel) -> np.ndarray:  # [3, 3] -> [3, 4]
+    """Add the offset that a matrix between floats needs between the bytes of two models."""
+    before, after = (np.array(each.blacks)[[0, -1, -1]] for each in (source, target))
+    return np.c_[matrix, after - matrix @ before]
 
 
 def _mixed(matrices: Tensor, images: Tensor) -> Tensor:  # [3, 3] or [n, 3, 3], and [n, 3, h, w]

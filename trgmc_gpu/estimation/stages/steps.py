@@ -31,7 +31,6 @@ _CORRELATED = 3.0  # times the uncertainty that independent blocks would leave; 
 _PRECISE = 0.75  # pixels of uncertainty; with more, a step rests on a few blocks and may lie on a subject
 _OUTDONE = 4.0  # times the residual of a frame's links
 _MOVING = 0.4  # of `Background.moving`: the block moved otherwise within the last or the next three frames
-_CHANGE_STRIDE = 3  # pixels between those that show how much a frame has changed
 _MISLEADING = 0.1  # of a step's blocks; if more turn out to lie on the fixed layer, it is measured again
 _MOVING_WEIGHT = 0.05  # of a block that has lately moved; never 0, since it may be all that is left
 
@@ -153,7 +152,7 @@ class StepMeter:
             pyramid = window.pyramid(np.arange(part.start, part.stop + 1))
             flow = measure_flow(pyramid, blocks)
             images = grey_levels(pyramid[blocks.level])
-            change = images[:, ::_CHANGE_STRIDE, ::_CHANGE_STRIDE].diff(dim=0).abs_().nanmean((1, 2))
+            change = images.diff(dim=0).abs_().nanmean((1, 2))
             motions = find_layers(images, flow, blocks, self._keymap.config.model)
             finer = refine_flow(pyramid, blocks, flow, motions.homographies[:, 0])
             links = Links.join([flow, finer], 2)

@@ -40,6 +40,7 @@ _MIN_UNEXPLAINED = 8.0  # less comes from shadows, exposure and errors of the mo
 _CALM = 4.0, 11.0  # one side must change less, unexplained or in all, or the camera is too wild to judge by
 _STANDS_OUT = 2.3  # times the unexplained change of half a lag on either side; a steady renewal gives 2 at most
 _MAX_STEP = 0.3  # of a gradual transition's change; a stretch with more in one step holds a jolt
+_MIN_LEFT = 0.7  # of the change in place, once the blocks are followed; motion explains little of a dissolve
 _MIN_CHANGED = 0.3  # of the blocks; graphics seldom cover more than the rest
 
 _CELL = 7  # pixels of the thumbnail along the squares that are compared
@@ -223,6 +224,7 @@ def _candidates(changes: _Changes, since: int) -> tuple[np.ndarray, np.ndarray]:
     is_wild = np.r_[changes.is_wild, False]
     jolts = np.maximum(earlier[:, 1] * is_wild[first - 1], later[:, 1] * is_wild[first + lag])
     is_gradual = (unexplained > _STANDS_OUT) & (np.minimum(earlier, later) < _CALM).any(1)
+    is_gradual &= inside[:, 0] > _MIN_LEFT * inside[:, 1]
     sizes = np.abs(changes.levels[:, 0]).mean(1)[np.minimum(first[:, None] + np.arange(_MAX_LAG), len(sums) - 2)]
     sizes *= np.arange(_MAX_LAG) < lag[:, None]
     is_gradual &= sizes.max(1) < _MAX_STEP * sizes.sum(1)

@@ -446,6 +446,28 @@ nb::list bind_refine_flow(Given given_first, Given given_second, Given given_cen
     return results.filled_by([&] { refine_flow(first, second, centres, flow, settings, start_error, out); });
 }
 
+nb::list bind_mix_planes(Given given_luma, Given given_chroma, Given given_matrices) {
+    auto luma = images_of<Byte>(given_luma, 1);
+    auto [count, height, width] = luma.shape;
+    auto chroma = input<Byte>(given_chroma, "chroma", count, 2, ANY, ANY);
+    const int step = chroma.shape[2] < height || chroma.shape[3] < width ? 2 : 1;
+    input<Byte>(given_chroma, "chroma", count, 2, (height + step - 1) / step, (width + step - 1) / step);
+    auto matrices = input<float>(given_matrices, "matrices", count, ANY, 4);
+    Results results;
+    auto out = results.add<Byte>(count, matrices.shape[1], height, width);
+    return results.filled_by([&] { mix_planes(luma, chroma, matrices, out); });
+}
+
+nb::list bind_texture_match(Given given_first, Given given_second, std::array<float, 3> weights, float dark) {
+    auto first = input<float>(given_first, "first", ANY, 3, ANY, ANY);
+    auto [count, channels, height, width] = first.shape;
+    require_size(width, height, 2, "images");
+    auto second = input<float>(given_second, "second", count, 3, height, width);
+    Results results;
+    auto out = results.add<float>(3, count, height / 2, width / 2);
+    return results.filled_by([&] { texture_match(first, second, weights, dark, out); });
+}
+
 // Whether the processor has AVX2 and FMA, and the system saves their registers.
 bool can_run_avx2() {
 #if defined(__x86_64__)
@@ -491,6 +513,8 @@ DEFINE_MODULE(MODULE_NAME, module) {
     module.def("stretch", bind_stretch);
     module.def("edge_products", bind_edge_products);
     module.def("refine_flow", bind_refine_flow);
+    module.def("mix_planes", bind_mix_planes);
+    module.def("texture_match", bind_texture_match);
     module.def("agreement", bind_agreement);
     module.def("within_edges", bind_within_edges);
 }

@@ -184,3 +184,8 @@ void edge_products(Input<float, 4> images, Input<Index, 2> pairs, float weakest,
 
 void refine_flow(Input<float, 3> first, Input<float, 3> second, Input<float, 2> centres, Input<float, 3> flow,
                  const Tracking& settings, float start_error, Array<float, 3> out);
+
+void mix_planes(Input<Byte, 3> luma, Input<Byte, 4> chroma, Input<float, 3> matrices, Array<Byte, 4> out);
+
+void texture_match(Input<float, 4> first, Input<float, 4> second, std::array<float, 3> weights, float dark,
+                   Array<float, 4> out);

@@ -14,6 +14,14 @@ INLINE Floats exponential(Floats exponent) {
     return Floats(truncated(power) << 23) * (1 + rest * (0.695502f + rest * (0.226270f + rest * 0.078024f)));
 }
 
+// For positive values, within 1e-6. The series is that of the inverse hyperbolic tangent.
+INLINE Floats logarithm(Floats values) {
+    const Ints exponent = ((Ints(values) & 0x7fffffff) - 0x3f3504f3) >> 23;  // which leaves 0.7 to 1.4
+    const Floats rest = Floats((Ints(values) & 0x7fffffff) - exponent * (1 << 23));
+    const Floats ratio = (rest - 1) / (rest + 1), square = ratio * ratio;
+    return 0.6931472f * to_floats(exponent) + ratio * (2 + square * (0.666556f + square * 0.412020f));
+}
+
 // The two pixels of each of `count` squares, in one row.
 INLINE std::array<Floats, 2> pairs_from(const float* row, int count) {
     if (count < LANES) return {load(row, 2, count), load(row + 1, 2, count)};
@@ -114,6 +122,55 @@ void within_edges(Input<float, 3> values, Input<float, 4> colours, const std::ve
         for (int stride : strides) {
             if (stride < width) smooth(stride, 0);
             if (stride < height) smooth(0, stride);
+        }
+    }
+}
+
+void mix_planes(Input<Byte, 3> luma, Input<Byte, 4> chroma, Input<float, 3> matrices, Array<Byte, 4> out) {
+    const Index height = luma.shape[1], width = luma.shape[2];
+    const bool is_halved = chroma.shape[2] < height || chroma.shape[3] < width;
+    for (Index frame = 0; frame < luma.shape[0]; ++frame) {
+        for (Index y = 0; y < height; ++y) {
+            for (Index channel = 0; channel < out.shape[1]; ++channel) {
+                const Byte *first = luma[frame][y].data, *second = chroma[frame][0][y >> is_halved].data;
+                const Byte* third = chroma[frame][1][y >> is_halved].data;
+                const float* row = matrices[frame][channel].data;
+                const float a = row[0], b = row[1], c = row[2], offset = row[3] + 0.5f;
+                Byte* __restrict to = out[frame][channel][y].data;
+                auto mix = [=](Index x, Index sample) {
+                    to[x] =
+                        Byte(int(clamped(a * first[x] + (b * second[sample] + c * third[sample] + offset), 0, 255)));
+                };
+                for (Index x = 0; !is_halved && x < width; ++x) mix(x, x);
+                for (Index x = 0; is_halved && x < width / 2; ++x) mix(2 * x, x), mix(2 * x + 1, x);
+                if (is_halved) mix(width - 1, (width - 1) / 2);
+            }
+        }
+    }
+}
+
+void texture_match(Input<float, 4> first, Input<float, 4> second, std::array<float, 3> weights, float dark,
+                   Array<float, 4> out) {
+    const Index height = first.shape[2], width = first.shape[3], area = height * width;
+    std::vector<float> memory(3 * area);
+    float* spare = &memory[2 * area];
+    for (Index image = 0; image < first.shape[0]; ++image) {
+        for (int side = 0; side < 2; ++side) {
+            const float* colours = (side ? second : first)[image].data;
+            float* detail = &memory[side * area];
+            for (Index pixel = 0; pixel < area; pixel += LANES) {
+                const int lanes = lanes_left(pixel, area);
+                Floats level = all(dark);
+                for (int n = 0; n < CHANNELS; ++n) level += weights[n] * load(colours + n * area + pixel, 1, lanes);
+                store(detail + pixel, 1, lanes, logarithm(level));
+            }
+            window<float>({detail, {1, height, width}}, 1, Statistic::MEAN, {spare, {1, height, width}});
+            for (Index pixel = 0; pixel < area; ++pixel) detail[pixel] -= spare[pixel];
+        }
+        for (int term = 0; term < 3; ++term) {
+            const float *left = &memory[(term == 2) * area], *right = &memory[(term != 1) * area];
+            for (Index pixel = 0; pixel < area; ++pixel) spare[pixel] = left[pixel] * right[pixel];
+            square_sums({spare, {1, height, width}}, 0.25f, {out[term][image].data, {1, height / 2, width / 2}});
         }
     }
 }

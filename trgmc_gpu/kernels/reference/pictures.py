@@ -1,4 +1,4 @@
-"""Comparing the views of a background, and smoothing masks."""
+"""Mixing colours, comparing the views of a background and the textures of frames, and smoothing masks."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,11 @@ from itertools import product
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from ...runtime.devices import upload
+from ..types import Statistic
+from .images import square_sums, window
 
 _FEATURES = 12  # values in a square of 2x2 colours
 # It turns the first factor of the product in `agreement` into the second.
@@ -51,6 +54,35 @@ def within_edges(values: Tensor, colours: Tensor, strides: Sequence[int], tolera
                 sums.narrow(axis, own, length).addcmul_(before.narrow(axis, other, length), weight)
             sums = sums / sums[:, 1:]
     return sums[:, 0]
+
+
+def mix_planes(
+    luma: Tensor,  # [B, H, W] uint8
+    chroma: Tensor,  # [B, 2, H, W] uint8; or half as large, rounded up, and then each sample serves 2x2 pixels
+    matrices: Tensor,  # [B, C, 4] the weights of the three, and an offset
+) -> Tensor:  # [B, C, H, W] uint8
+    mixed = (
+        (matrices[..., 1:3] @ chroma.flatten(2).float()).add_(matrices[..., 3:] + 0.5).unflatten(2, chroma.shape[2:])
+    )
+    if chroma.shape[2:] != luma.shape[1:]:
+        mixed = interpolate(mixed, scale_factor=2)[..., : luma.shape[1], : luma.shape[2]]
+    return mixed.addcmul_(matrices[..., :1, None], luma[:, None]).clamp_(0, 255).to(torch.uint8).contiguous()
+
+
+def texture_match(first: Tensor, second: Tensor, weights: tuple[float, float, float], dark: float) -> Tensor:
+    """The finest detail in the logarithm of the brightness of two images `[B, 3, h, w]`, to which `dark` is added.
+
+    The result `[3, B, h / 2, w / 2]` is the mean over each square of their product, and of the square of each.
+    """
+    shares = upload(np.array(weights), first.device, first.dtype)
+    logs = (
+        torch.stack([shares @ each.flatten(2) for each in (first, second)])
+        .add_(dark)
+        .log_()
+        .unflatten(2, first.shape[2:])
+    )
+    detail = logs.sub_(window(logs, 1, Statistic.MEAN))
+    return square_sums(torch.cat([detail[:1] * detail[1:], detail.square()]), 0.25)
 
 
 def likeness(change: Tensor, tolerance: float) -> Tensor:  # [B, 3, h, w], which it overwrites -> [B, 1, h, w]

@@ -249,7 +249,7 @@ def _in_each_cell(images: Tensor, cells: Tensor, side: int, size: Size) -> Tenso
     frame, row, column = cells.view(-1, 3, 1, 1).unbind(1)
     pixels = torch.arange(side, device=cells.device) + 0.5
     x, y = (column * side + pixels) * (2 / size[0]) - 1, (row * side + pixels[:, None]) * (2 / size[1]) - 1
-    return kernels.remap(images, *torch.broadcast_tensors(x, y), frame.flatten())
+    return kernels.remap(images, x.expand(-1, side, -1), y.expand(-1, -1, side), frame.flatten())
 
 
 def _from_frames(frames: Tensor, slots: Tensor, places: Tensor, side: int) -> Tensor:  # -> [B, C, side * side] floats

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...errors import check_positive
 from ...geometry.camera import Size
-from ...kernels import blur, dilate, erode, halved
+from ...kernels import blur, dilate, erode, halved, texture_match
 from ...media.pixels import resize, size_of
 from ...runtime.devices import rows_of, upload
 from ..exposure import matching_light
@@ -58,6 +58,7 @@ _CONVINCING = 3.0  # odds that some pixel of an object must have
 _GAPS = 1  # small pixels of radius; gaps up to this are closed
 _SIZE_SLACK = 1  # small pixels by which a part may come out smaller than it is
 _BYTES_PER_PIXEL = 60  # of a small frame, while it is decided
+_OUTLINE_BYTES = 30  # of those, while its outline is found
 _MASK_BYTES = 6  # for each pixel of a frame, while its mask is enlarged
 _MIN_WINDOW = 4 * CONTEXT  # frames
 _SCORE_STEPS = 100  # a part's score is summed in whole steps, which add up exactly on any device
@@ -98,7 +99,7 @@ class Backdrop:
         known = known * upload(self._measured[rows] | ~self._measured.any(), seen.device).view(-1, 1, 1, 1)
         known = known if self._clear is None else known.mul_(self._clear)
         expected, coarse = self._canvas.shown(self._colour, rows, self._size), halved(seen)
-        correlation, likeness = _patterns(*(RGB.brightness(each).add_(_DARK).log_() for each in (seen, expected)))
+        correlation, likeness = _patterns(seen, expected)
         light = matching_light(halved(expected), coarse, known, likeness, size_of(seen))
         expected.mul_(light)
 
@@ -109,10 +110,9 @@ class Backdrop:
         return Difference(distance, known, score, correlation, shadow), RGB.brightness(seen).div_(light[:, 1:2])
 
 
-def _patterns(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:  # [n, 1, 2 h, 2 w] -> [n, 1, h, w]
+def _patterns(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:  # [n, 3, 2 h, 2 w] -> [n, 1, h, w]
     """Return the local correlation of their fine detail, and its likeness, which is 1 where both are plain."""
-    first, second = first.sub_(blur(first, 1)), second.sub_(blur(second, 1))
-    both, of_first, of_second = (blur(halved(each), 1) for each in (first * second, first.square_(), second.square_()))
+    both, of_first, of_second = blur(texture_match(first, second, RGB.shares, _DARK), 1)[:, :, None]
     likeness = (2 * both + _PLAIN**2).div_(of_first + of_second + _PLAIN**2).clamp_(min=0)
     return both.mul_(of_first.mul_(of_second).add_(_FLAT).rsqrt_()), likeness
 
@@ -189,7 +189,7 @@ class Foreground(NamedTuple):
         """Enlarge the odds, not the masks, so that outlines can fall between the small pixels."""
         size = footage.alignment.size
         for odds in self.odds.split(footage.batch_length(_MASK_BYTES * math.prod(size))):
-            yield rescale(odds, size).gt(0).view(torch.uint8).mul_(255)
+            yield rescale(odds.clone(), size).gt_(0).short().byte().mul_(255)  # the CPU is faster by way of 16 bits
 
     def objects(self, size: Size) -> np.ndarray:  # [N, 7] row, x1, y1, x2, y2, score and area, for frames of `size`
         parts, small = self.parts, size_of(self.odds)
@@ -234,8 +234,11 @@ def _search_segment(
             own_odds.masked_fill_(halved(on_graphics.float()) > 0, _IMPOSSIBLE)
         hops = hops_along(cues.motion.flow, backwards, cues.colours)
         difference = rows_of(cues.difference, core)
-        odds = _outlined(label(own_odds, cues.colours, hops)[core], difference)
-        odds = erode(dilate(odds, _GAPS), _GAPS)
+        coarse = label(own_odds, cues.colours, hops)[core]
+        frame_bytes = _OUTLINE_BYTES * math.prod(size)
+        odds = footage.batcher.run(
+            lambda some: _outlined(coarse[some], rows_of(difference, some)), len(coarse), frame_bytes
+        )
         if on_graphics is not None:
             odds.masked_fill_(on_graphics, -_SURE)
         parts, is_object = _objects_among(odds, min_extent)
@@ -260,12 +263,12 @@ def _own_odds(motion: Tensor, difference: Difference, sensitivity: float) -> Ten
 
 
 def _outlined(odds: Tensor, difference: Difference) -> Tensor:  # [n, 1, h, w] -> [n, 1, 2 h, 2 w]
-    """Put the outline where the difference falls away from that of the subject."""
+    """Put the outline where the difference falls away from that of the subject, and close small gaps."""
     shares, distance = odds.sigmoid(), difference.distance
     nearby = blur(shares * halved(distance), 2).add_(1).div_(blur(shares, 2).add_(0.05))
     finer = (distance / enlarge(nearby, distance)).clamp_(max=1).sub_(_OUTLINE_SHARE)
     coarse = enlarge(odds.clamp(-_SURE, _SURE), distance)
-    return coarse.addcmul_(finer, enlarge(difference.known, distance), value=_OUTLINE)
+    return erode(dilate(coarse.addcmul_(finer, enlarge(difference.known, distance), value=_OUTLINE), _GAPS), _GAPS)
 
 
 def _with_shadows(odds: Tensor, difference: Difference, sensitivity: float) -> Tensor:  # [n, 1, 2 h, 2 w]

@@ -172,7 +172,7 @@ def choose_views(
         views -= enlarge(kernels.remap(overview.glare, *blocks, index), views)
         depths = view_depths(maps, graphics, frame_size).sub_(is_padding * float(max(frame_size)))
         prior = kernels.remap(overview.prior, *blocks, index)
-        moving = kernels.remap(subjects, *(every(BLOCK, values) for values in maps), index)
+        moving = kernels.remap(subjects, every(BLOCK, maps.x), every(BLOCK, maps.y), index)
         weights = without_subjects(view_weights(depths, frame_size), rescale(moving, rimmed, "nearest"))
         views, weights, prior, moving = (each.unflatten(0, (-1, count)) for each in (views, weights, prior, moving))
         agreed = consensus(views, weights, prior)

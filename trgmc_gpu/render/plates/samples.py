@@ -25,7 +25,6 @@ from ..warping import RGB, Planes, within
 
 _VIEWS = 16  # of each place, on average, for the consensus to choose among
 _MIN_FRAMES, _MAX_FRAMES = 40, 400  # a still camera gets more views cheaply; a long pan must stop somewhere
-_FRAMES_APART = 3  # closer views than that show the same subjects in the same places, so they are not added
 _MAX_BYTES = 400 << 20  # of all samples together
 _FEWEST_FRAMES = 8  # kept however large they are
 _SHARP_SPEED = 0.02  # frame sizes per frame; faster views are blurred
@@ -40,7 +39,7 @@ _MIN_FACTOR, _USUAL_FACTOR = 2, 3
 _TINY_SIDE, _MAX_SMALL_SIDE = 200, 480  # pixels along a frame there: too few for distant players, and the most needed
 _BYTES_PER_PIXEL = 10  # of a frame, while it is resized and its preview is made
 
-_MOTION_SIDE = 320  # pixels along a frame; what is too small to show here seldom lingers
+_MOTION_SIDE = 213  # pixels along a frame; what is too small to show here seldom lingers
 _MOTION_WEIGHT, _MOTION_BIAS = 6.0, -6.5  # from the logarithm of the motion's score to odds
 _HALF_BELIEVED = 0.2  # grey levels by which a flow must match better for half of its departure to count
 _GROUP = 48  # samples that share what they learn of colours; the same on every device, so that the results are too
@@ -71,8 +70,7 @@ def choose_rows(alignment: Alignment, canvas: CanvasGeometry) -> np.ndarray:
     rows = rows[measured] if measured.any() else rows
     width, height = stored_size(canvas)
     covered = np.median(canvas.magnification(rows)) ** 2 * alignment.size[0] * alignment.size[1]
-    least = min(_MIN_FRAMES, len(rows) / _FRAMES_APART)
-    wanted = np.clip(_VIEWS * canvas.size[0] * canvas.size[1] / covered, least, _MAX_FRAMES)
+    wanted = np.clip(_VIEWS * canvas.size[0] * canvas.size[1] / covered, _MIN_FRAMES, _MAX_FRAMES)
     count = int(min(wanted, max(_FEWEST_FRAMES, _MAX_BYTES // (3 * width * height))))
     if count >= len(rows):
         return rows
@@ -143,7 +141,7 @@ def find_subjects(
 ) -> Tensor:
     """Mark what moves in each of `rows`, `[S, 1, h, w]`. The RGB `previews` are of the rows that were `read`."""
     device, batcher = footage.device, footage.batcher
-    width, height = (max(2, side - side % 2) for side in within(size_of(previews), _MOTION_SIDE))
+    width, height = (max(2, side) for side in within(size_of(previews), _MOTION_SIDE))
     background = background_flow(footage.alignment, rows, partners, device)
 
     def measure(some: slice) -> tuple[Tensor, Tensor, Tensor]:
