@@ -32,7 +32,7 @@ _AMPLE_OVERLAP = 0.6  # more adds little, so that age then decides
 _SAME_PASS = 4  # keyframes back; any older one shows the place from an earlier visit
 _SLIP = 10.0  # pixels between a link and the poses; as far as a search near them reaches
 
-_FIRST_GAIN = 0.15  # of the error; on real footage, parallax and zoom alone save up to about 0.13
+_FIRST_GAIN = 0.17  # of the error; on real footage, parallax, zoom or a very slight lens save up to about 0.15
 _UNEVEN = 2.0  # times the lesser half's gain, at most; a rolling shutter hides a lens while the pan is fast
 _FURTHER_GAIN = 0.02  # once there is a lens, a better one needs only to stand out from chance
 _MIN_EDGES = 4  # two to fit to and two to test on
