@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..geometry.camera import Size
-from ..kernels import dilate, regridded, weighted_sum
+from ..kernels import dilate, weighted_sum
 from ..kernels.types import OPAQUE, Fade
 from ..media.pixels import resize, size_of
 from ..runtime.devices import upload
@@ -99,7 +99,7 @@ class Placer:
         size = within(box.size, GAIN_SAMPLES)
         sparse, coverages = zip(*(kernels.warp(plane, rays[0], size) for plane in frames), strict=True)
         colours = self._read.to_rgb(self._read.as_floats(sparse), size)
-        reference = regridded(self.backdrop[box.region], (size[1], size[0]))
+        reference = _sparse(self.backdrop[box.region], size)
         return frames, boxes, rays, matching_gains(colours, reference, coverages[0][:, None] == OPAQUE)
 
     def _warp(self, plane: Tensor, box: Box, rays: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,6 +109,13 @@ class Placer:
         if len(self._clear[0]):
             opacity.mul_(kernels.warp(self._clear[0].expand(len(plane), 1, -1, -1), rays, box.size).frames / OPAQUE)
         return colour, opacity
+
+
+def _sparse(images: Tensor, size: Size) -> Tensor:
+    """Sample on an even lattice between the outermost pixels, without a copy of the images."""
+    x, y = 1 - 1 / np.array(size_of(images))
+    corners = np.array([[[[-x, x], [-x, x]], [[-y, -y], [y, y]], [[1, 1], [1, 1]]]])
+    return kernels.warp(images, upload(corners, images.device, torch.float32), size).frames
 
 
 def _fade(plane: Tensor) -> Fade:
