@@ -31,6 +31,7 @@ benchmark: install
 
 test-slow: install
 	$(BIN)/python -m pytest -q -n 2 --device $(DEVICE) tests/slow/test_*.py
+	$(BIN)/python -m pytest -q -n 2 --device $(DEVICE) -m slow
 
 # Ray may probe cloud metadata addresses, so whatever starts it runs where there is only loopback.
 ISOLATED = YOLO_OFFLINE=1 RAY_USAGE_STATS_ENABLED=0 unshare --map-root-user --net sh -c 'ip link set lo up && "$$@"' sh

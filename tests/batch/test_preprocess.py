@@ -153,6 +153,7 @@ def test_a_full_disk_stops_the_run(tree, tmp_path, monkeypatch):
     assert [path.name for path in (tmp_path / "out").rglob("*") if path.is_file()] == [".trgmc.json"] * 3
 
 
+@pytest.mark.slow
 def test_a_slow_background_and_report_are_not_taken_for_a_hang(clip_file, tmp_path, monkeypatch):
     (tmp_path / "slow_worker.py").write_text(SLOW_WORKER)
     monkeypatch.syspath_prepend(tmp_path)

@@ -55,6 +55,7 @@ def test_a_second_cut_or_a_flash_does_not_hide_a_cut(between, device):
 
 @needs_bench
 @pytest.mark.parametrize("name", ["hard/forward_ucf_biking.avi", "actions/biking/v_biking_05_09.avi"])
+@pytest.mark.slow
 def test_a_jolt_among_repeated_frames_is_no_cut(name, device):
     assert not align(BENCH / name, device=device).shots[:-1].any()  # the last step has too few beside it
 

@@ -235,6 +235,7 @@ def test_a_view_with_nothing_rigid_is_not_measured(device):
 
 
 @needs_bench
+@pytest.mark.slow
 def test_real_footage_is_measured_only_where_it_has_a_background(device):
     names = "surfing_no_background.mp4", "cockatoo_full_occlusion.mp4", "forward_ucf_biking.avi"
     surfing, cockatoo, biking = (align(BENCH / "hard" / name, device=device).measured for name in names)

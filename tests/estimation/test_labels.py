@@ -55,12 +55,14 @@ def test_live_a_flash_neither_hides_a_cut_nor_makes_one():
 
 
 @needs_bench
+@pytest.mark.slow
 def test_real_cuts_live():
     shots = live_shots(decoded(BENCH / "hard" / "cuts_bikes.mp4")[0])
     assert (np.flatnonzero(np.diff(shots)) + 1).tolist() == [30, 76, 137, 187, 242]
 
 
 @needs_bench
+@pytest.mark.slow
 def test_rippling_water_is_no_dissolve():
     assert not align(BENCH / "davis" / "mallard-water.mp4", device="cpu").shots.any()
 

@@ -88,6 +88,7 @@ def test_live_answers_do_not_jump_when_the_lens_is_learnt():
 
 
 @needs_bench
+@pytest.mark.slow
 def test_a_real_wide_lens_meets_its_published_calibration():
     answer = np.load(BENCH / "cameras/desk_checkerboard.npz")
     alignment = align(BENCH / "cameras/desk_checkerboard.mp4", device="cpu")

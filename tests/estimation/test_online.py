@@ -60,6 +60,7 @@ def test_another_size_is_another_video(device):
     assert gap(aligner.update(frames[9]), identities()) < 1e-6 and aligner.segment == 0
 
 
+@pytest.mark.slow
 def test_what_it_keeps_is_bounded():
     frames, aligner = filmed()[1], OnlineAligner(Config(keyframe_step=1, points=64, work_size=160), "cpu")
     for number in np.tile(np.r_[:20, 20:0:-1], 8):

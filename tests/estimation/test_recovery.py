@@ -128,6 +128,7 @@ def test_oxford_sequences_agree_with_their_published_homographies(device, name, 
     not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="this torch cannot define a device in Python",
 )
+@pytest.mark.slow
 def test_a_second_device_gives_the_cpu_result(clip_file):
     script = f"""
 import sys, torch, trgmc_gpu as t

@@ -199,6 +199,7 @@ def test_flakes_that_touch_or_lie_on_the_edge_go_too(device):
 
 
 @needs_bench
+@pytest.mark.slow
 def test_live_keyframes_hold_while_a_car_takes_the_steps(device):
     frames = decoded(BENCH / "real" / "cars_low_texture_drift.mp4")[0][:215]
     poses, steps, measured, _ = live(frames, device)

@@ -8,7 +8,7 @@ import torch
 
 from tests.estimation.test_edited_footage import pan
 from tests.support import BENCH, SIZE, blobs, cuts, decoded, gap, needs_bench
-from trgmc_gpu import Alignment, align, render
+from trgmc_gpu import Alignment, OnlineAligner, align, render
 from trgmc_gpu.cli import main
 from trgmc_gpu.geometry import translations
 
@@ -97,6 +97,7 @@ def test_a_clouds_shadow_is_no_motion(device):
 
 
 @needs_bench
+@pytest.mark.slow
 def test_the_news_has_its_cuts_under_its_captions():
     shots = align(BENCH / "edits" / "news.mp4", device="cpu").shots
     found = (shots.diff().nonzero()[:, 0] + 1).numpy()
@@ -110,9 +111,20 @@ def test_no_preset_measures_surf():
 
 
 @needs_bench
+@pytest.mark.slow
 def test_a_subject_that_lingers_stays_whole_and_is_named(tmp_path, capsys):
     clip = BENCH / "real" / "weightlifting_handheld.mp4"
     assert main(["--device", "cpu", "--write", "clean", "--end", "9", "-o", str(tmp_path), str(clip)]) == 0
     assert "of what moves is left in" in "".join(capsys.readouterr())
     clean = decoded(tmp_path / clip.stem / "clean.mp4")[0].astype(np.int16)
     assert (np.abs(clean - decoded(clip)[0][: len(clean)]).max(-1) > 60).mean((1, 2)).max() < 0.002
+
+
+@pytest.mark.slow
+@needs_bench
+@pytest.mark.parametrize("name", ["real/cars_low_texture_drift.mp4", "scenes/covered.mp4"])
+def test_a_car_on_a_plain_road_or_a_hand_over_the_lens_is_no_cut(name):
+    frames, live = decoded(BENCH / name)[0][:128], OnlineAligner(device="cpu")
+    for frame in frames:
+        live.update(frame)
+    assert live.segment == 0 and live.measured and not align(frames, device="cpu").segments.any()

@@ -1,6 +1,9 @@
+import pytest
+
 from trgmc_gpu.evaluation.__main__ import main as benchmark
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs(tmp_path, capsys):
     flags = (
         "--frames 10 --repeats 1 --scenes pan --methods fast,chained --parts accuracy,stages,plots --device cpu".split()

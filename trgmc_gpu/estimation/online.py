@@ -1,6 +1,8 @@
 """The default method on frames as they arrive: the offline aligner's stages, on a window of two frames."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from .live_poses import IdealPose, LiveSegments, plain_pose
 from .registration import Prior, is_firm, place
 from .stages.chain import MAX_TRAVEL, link_chain, link_keyframes
 from .stages.denoising import Denoiser
-from .stages.joint import solve_keyframes
+from .stages.joint import learn_lenses, solve_keyframes
 from .stages.labels import LabelTerms, label_terms
 from .stages.segments import best_steps
 from .stages.steps import BlockMotion, StepMeter, Steps, vote_by_steps
@@ -59,6 +61,7 @@ class LiveClip:
         self._references = np.zeros(0, np.int64)  # the last keyframe, and an older one with much the same view
         self._best_inlier_weight = 0.0  # that they have given
         self._doubts = 0  # frames for which they have been blurred, or their finest patches have not matched
+        self._postponed: list[Callable[[], None]] = []  # the last keyframe's stages, of which a frame runs one
         # Of the last frame:
         self._ideal = self._plain = IDENTITY  # its poses
         self._fit: Fit | None = None  # None if it is a keyframe
@@ -74,6 +77,7 @@ class LiveClip:
             steps = steps._replace(is_precise=np.zeros(2, bool), is_continuous=np.zeros(2, bool))
         if self._fit is None and len(window) > 1:
             vote_by_steps(keymap, window, steps, motion, self._references[:1])
+        self._catch_up(stages=1)
         if (fit := self._place(window, steps.at(slice(-1, None)))) is None:
             if self._fit is not None:  # the frame before is the best that this one can link to
                 self._add_keyframe(window, steps, motion, position=0)
@@ -139,7 +143,8 @@ class LiveClip:
         )
 
     def _add_keyframe(self, window: Window, steps: Steps, motion: BlockMotion | None, *, position: int) -> None:
-        """Make a keyframe of a frame that has been placed."""
+        """Make a keyframe of a frame that has been placed. The next frames solve it, so that none takes long."""
+        self._catch_up()
         keymap, graph, last = self.keymap, self.keymap.graph, self._references[:1]
         before = int(graph.component[self._last]), self._plain
         new = keymap.insert(window, np.array([position]), graph.camera[last])
@@ -149,31 +154,60 @@ class LiveClip:
         graph.attach(pairs, placed[:, 0])
         link_keyframes(keymap, window, pairs, Prior(placed, np.zeros(1)))
         graph.mark_linked(new, self._fit.error)
-        self._solve(window, new)
+        self._start_from(window, new)
         self.segments.correct(before, (int(graph.component[self._last]), self._plain))
 
     def _link_to_previous(self, window: Window, steps: Steps, motion: BlockMotion | None) -> np.ndarray | None:
         """Make a keyframe of a frame that could not be placed. Gives the step that its pose implies, if any."""
+        self._catch_up()
         graph = self.keymap.graph
-        self._solve(window, link_chain(self.keymap, window, steps, motion, np.array([len(window) - 1])))
+        self._start_from(window, link_chain(self.keymap, window, steps, motion, np.array([len(window) - 1])))
+        self._catch_up(is_answered=False)
         before = graph.previous(self._references[:1])
         if before[0] == NONE or not graph.together(before, self._last)[0]:
             return None
         return normalise(invert(self._plain) @ graph.plain_poses(before[0]).numpy())
 
-    def _solve(self, window: Window, new: np.ndarray) -> None:
-        """Run the stages for a keyframe, and choose the references that the next frames are placed against."""
-        keymap, graph = self.keymap, self.keymap.graph
-        solve_keyframes(keymap, window, new, self._steps.transitions.found)
-        plain = plain_pose(keymap, graph.pose[new[0]].copy(), new[0], besides=new[0])
-        graph.set_plain_poses(new, torch.from_numpy(plain))
-        evict(keymap, new)
-        new = forget(keymap, new)
-        linked = keymap.edges.pairs.references[keymap.edges.of(new)]
-        linked = linked[(graph.slot[linked] != NONE) & (keymap.overlap(new, linked) >= _ANCHOR_OVERLAP)]
-        self._references = np.r_[new, graph.in_order(linked)[:1]]
+    def _start_from(self, window: Window, new: np.ndarray) -> None:
+        """Place the next frames against this new keyframe, and plan its stages."""
+        self._references = np.r_[new, self._references[1:]]
         self._best_inlier_weight, self._doubts, self._fit = 0.0, 0, None
-        self._ideal, self._plain = graph.pose[new[0]].copy(), graph.plain_poses(new[0]).numpy()
+        self._postponed = [partial(self._solve, window), partial(self._calibrate, window)]
+        self._follow_keyframe(IDENTITY)
+
+    def _catch_up(self, stages: int | None = None, *, is_answered: bool = True) -> None:
+        """Run that many of the postponed stages, or all. The last frame moves with its keyframe."""
+        graph = self.keymap.graph
+        for stage in self._postponed[:stages]:
+            before = int(graph.component[self._last]), self._plain
+            to_keyframe = invert(graph.pose[self._last]) @ self._ideal
+            stage()
+            self._follow_keyframe(to_keyframe)
+            if is_answered:
+                self.segments.correct(before, (int(graph.component[self._last]), self._plain))
+        del self._postponed[:stages]
+
+    def _follow_keyframe(self, to_keyframe: np.ndarray) -> None:  # [3, 3] from the last frame
+        keymap, graph = self.keymap, self.keymap.graph
+        plain = plain_pose(keymap, graph.pose[self._last].copy(), self._last, besides=self._last)
+        graph.set_plain_poses(self._references[:1], torch.from_numpy(plain))
+        self._ideal = normalise(graph.pose[self._last] @ to_keyframe)
+        self._plain = plain if self._fit is None else plain_pose(keymap, self._ideal, self._last)
+
+    def _solve(self, window: Window) -> None:
+        solve_keyframes(self.keymap, window, self._references[:1], self._steps.transitions.found)
+        self._choose_references(self._references[:1])
+
+    def _calibrate(self, window: Window) -> None:
+        learn_lenses(self.keymap, window, self._references[:1])
+        evict(self.keymap, self._references[:1])
+        self._choose_references(forget(self.keymap, self._references[:1]))
+
+    def _choose_references(self, last: np.ndarray) -> None:
+        keymap, graph = self.keymap, self.keymap.graph
+        linked = keymap.edges.pairs.references[keymap.edges.of(last)]
+        linked = linked[(graph.slot[linked] != NONE) & (keymap.overlap(last, linked) >= _ANCHOR_OVERLAP)]
+        self._references = np.r_[last, graph.in_order(linked)[:1]]
 
     def _answer(self, moved: np.ndarray | None, frame: int, steps: Steps, motion: BlockMotion | None) -> Answer:
         """Label the frame and choose its step. `moved` `[3, 3]` is the step by the poses."""

@@ -31,7 +31,15 @@ from ..media.decoding import decode
 from ..media.encoding import encoder_options
 from ..runtime.threads import codec_threads
 
-_STAGES = "measure_steps", "measure_parallax", "link_chain", "solve_keyframes", "place_frames", "with_shutters"
+_STAGES = (
+    "measure_steps",
+    "measure_parallax",
+    "link_chain",
+    "solve_keyframes",
+    "learn_lenses",
+    "place_frames",
+    "with_shutters",
+)
 Method = Callable[[Path], Tensor]
 
 _Result = TypeVar("_Result")

@@ -134,6 +134,7 @@ def test_masks_to_remove_that_do_not_fit_are_named(walk, tmp_path, capsys):
     assert main([*call, str(tmp_path / "small.png")]) == 1 and "small.png: the mask is 9x9" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_poor_picture_is_named_in_the_summary_the_report_and_the_manifest(walk, tmp_path):
     slow, _ = with_walker(pan(LENGTH)[0], range(70, 70 + LENGTH), top=25, shape=(60, 60))
     clips = [encode(tmp_path / "slow.mp4", slow), walk[0]]

@@ -71,6 +71,7 @@ def test_points_and_boxes_are_carried_to_where_the_output_shows_them():
     assert (path.crops == 0.9).all() and path.shake.max() < 0.2
 
 
+@pytest.mark.slow
 def test_the_summary_gives_the_crop_and_warns_where_it_cannot_hold(tmp_path):
     frames = drawn(shifted(4 * SHAKE)).permute(0, 2, 3, 1).expand(-1, -1, -1, 3).numpy()
     clip, out = encode(tmp_path / "shaky.mp4", frames), tmp_path / "out"

@@ -41,7 +41,7 @@ _TRIED_LINKS = 160  # of an edge; the last are from the finest level
 
 
 def solve_keyframes(keymap: KeyframeMap, window: Window, new: np.ndarray, transitions: Transitions) -> None:
-    """Close loops, congeal and calibrate for `new` keyframes, each linked to the one before if it could be."""
+    """Close loops and congeal for `new` keyframes, each linked to the one before if it could be."""
     keymap.graph.in_transition |= transitions.cover(keymap.graph.clip, keymap.graph.frame)
     relocalise(keymap, window, new)
     keymap.mark_blanks()
@@ -50,7 +50,6 @@ def solve_keyframes(keymap: KeyframeMap, window: Window, new: np.ndarray, transi
         congeal_latest(keymap, new, horizon=_SHORT_HORIZON, widths=LOSS_WIDTHS[-2:])
     else:
         congeal_latest(keymap, new)
-    learn_lenses(keymap, window, new)
 
 
 class Problem(NamedTuple):

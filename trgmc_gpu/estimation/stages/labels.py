@@ -85,7 +85,8 @@ def _change_the_scene(graph: KeyframeGraph, transitions: Transitions) -> np.ndar
     scenes = graph.component[own]
     is_shared = np.array([np.isin(scenes[first:start], scenes[stop:last]).any() for first, start, stop, last in edges])
     sharp = np.r_[0, np.cumsum(graph.texture[own] >= MIN_TEXTURE)][edges]  # a lost focus is no new view
-    return ~is_shared & (has_two_views | (sharp[:, ::2] < sharp[:, 1::2]).all(1))
+    is_covered = (edges[:, ::2] == edges[:, 1::2]).all(1)  # a hand over the lens changes from frame to frame
+    return ~is_shared & ~is_covered & (has_two_views | (sharp[:, ::2] < sharp[:, 1::2]).all(1))
 
 
 @dataclass(eq=False)

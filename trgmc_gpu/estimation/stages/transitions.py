@@ -50,8 +50,8 @@ _IN_PLACE = 0.6, 0.9  # the correlations between which a cell starts to count as
 _MAX_SURVIVAL = 0.15  # the mean squared correlation of the other cells; unrelated pictures reach about 0.1
 _MAX_CUT_SURVIVAL = 0.18  # the same for neighbours, which in one shot lose far less than that
 _MAX_CALM_SURVIVAL = 0.27  # the same between two clean steps; small, smooth pictures share up to that by chance
-_MAX_KEPT = 0.35  # the same with the fixed cells; with more, it is a still scene that something large passes through
-_MAX_CUT_KEPT = 0.5  # the same for neighbours, between which nothing passes, so the graphics may be larger
+_MAX_KEPT = 0.5  # the same with the fixed cells; with more, it is a still scene behind something large
+_DOUBTFUL_KEPT = 0.25  # with more, a gradual change may be a car on a plain road, so it is judged as a cover is
 _NO_SAY = 0.3  # cells' worth of survival that every stretch starts with, so that blank ones are no transition
 _MIN_OVERLAP = 0.2  # of the view; with less, the camera has simply moved on
 _BLANK = 0.2  # of the contrast at the other end; with less, the picture has faded out, or is covered
@@ -170,8 +170,9 @@ class TransitionFinder:
         is_wild = np.r_[changes.is_wild, True]
         is_calm = ~is_wild[first - 1] & ~is_wild[first + 1]
         is_lost = survival < np.where(lag == 1, np.where(is_calm, _MAX_CALM_SURVIVAL, _MAX_CUT_SURVIVAL), _MAX_SURVIVAL)
-        is_lost &= (kept < np.where(lag <= 2, _MAX_CUT_KEPT, _MAX_KEPT)) & (overlap > _MIN_OVERLAP)
-        first, lag, has_two_views = first[is_lost], lag[is_lost], balance[is_lost] > _BLANK
+        is_lost &= (kept < _MAX_KEPT) & (overlap > _MIN_OVERLAP)
+        has_two_views = (balance > _BLANK) & ((lag <= 2) | (kept < _DOUBTFUL_KEPT))
+        first, lag, has_two_views = first[is_lost], lag[is_lost], has_two_views[is_lost]
         found = []
         while len(first):
             best = np.lexsort((first, lag, ~has_two_views))[0]
