@@ -4,6 +4,7 @@ TORCH := torch==2.13.0
 INTEGRATIONS_TORCH := torch==2.14.1 torchvision==0.29.1
 LOWEST_PYTHON ?= $(shell .ci/find-python 3.11)
 NEWEST_PYTHON ?= $(shell .ci/find-python 3.13)
+CONDA ?= micromamba
 DEVICE ?= cpu
 BIN := .venv/bin
 EXTRA := .venv-integrations/bin
@@ -49,7 +50,7 @@ test-newest: .venv-newest/installed
 	.venv-newest/bin/python -m pytest -q -n 2
 	.venv-newest/bin/python -m pytest -q -n 2 tests/slow/test_triton.py -k compiles
 
-test-integrations: .venv-integrations/installed
+test-integrations: .venv-integrations/installed .venv-s3/bin/minio
 	$(ISOLATED) $(EXTRA)/python -m pytest -q tests/integrations/test_*.py $(ARGS)
 
 .venv/installed: $(BUILD)
@@ -73,3 +74,7 @@ test-integrations: .venv-integrations/installed
 	$(EXTRA)/pip install -q --no-compile $(INTEGRATIONS_TORCH) -r tests/integrations/requirements.txt -e '.[ray,plots]'
 	$(EXTRA)/pip install -q --no-deps norfair==2.3.0
 	touch $@
+
+# A real S3 server, for the tests of object stores.
+.venv-s3/bin/minio:
+	$(CONDA) create -q -y -p $(CURDIR)/.venv-s3 -c conda-forge minio-server

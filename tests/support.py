@@ -1,5 +1,7 @@
 """Clips with known truth, and scores against it."""
 
+import io
+import tarfile
 from dataclasses import replace
 from fractions import Fraction
 from functools import cache
@@ -124,3 +126,18 @@ def maps_of(sources, size, source_size=None):
     pixels = lattice((0, 0), (size[0] - 1, size[1] - 1), *size)
     places = project(to_maps(source_size or size) @ sources, pixels).unflatten(1, size[::-1])
     return Maps(*places.float().unbind(-1))
+
+
+def write_tar(path, members):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tarfile.open(path, "w:gz" if path.suffix == ".tgz" else "w") as archive:
+        for name, data in members.items():
+            header = tarfile.TarInfo(name)
+            header.size = len(data)
+            archive.addfile(header, io.BytesIO(data))
+    return path
+
+
+def read_tar(data):
+    with tarfile.open(fileobj=io.BytesIO(data)) as archive:
+        return {header.name: archive.extractfile(header).read() for header in archive}

@@ -68,7 +68,7 @@ def test_the_folder_resumes_and_draws_what_it_lacks(tmp_path, monkeypatch):
     before = {path: path.stat().st_mtime_ns for path in (out / "clip").glob("[!.]*")}
     kinds = "alignment,csv,background,detections,transforms"
     (record,) = preprocess(tmp_path / "in", out, write=kinds, config=config, max_size=64)
-    assert record["seconds"] == 2.729 and len(ClipDataset(out)) == 1
+    assert record["seconds"] == 2.729 and len(ClipDataset(out, classes=["in"])) == 1
     flags = ["--write", "all", "--config", str(config), "--max-size", "64"]
     assert main(["-q", "-o", str(out), *flags, str(tmp_path / "in/clip")]) == 0
     assert all(path.stat().st_mtime_ns == time for path, time in before.items())

@@ -240,6 +240,7 @@ def test_the_fill_shows_the_background_but_no_other_frame_s_actor(device):
     last = Compensate()(clip_of(frames).to(device), alignment=alignment_of(poses, (200, 120)))[-1].cpu()
     assert last[0].max() < 160
     assert (last.permute(1, 2, 0).numpy()[80:, :60].astype(int) - tall[120:, :60]).std() < 1
+    assert (last[:, 85:, 90:110].float().diff(dim=2).abs().max()) < 6  # smooth, where a repeated edge would streak
 
 
 def test_it_runs_with_deterministic_algorithms_and_calls_nothing_that_cuda_refuses_then(shaky, monkeypatch):

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from multiprocessing.reduction import ForkingPickler
-from typing import Any, NamedTuple, SupportsIndex
+from typing import IO, Any, NamedTuple, SupportsIndex
 
 import numpy as np
 import torch
@@ -258,14 +258,14 @@ class Alignment:
         """The same the other way: `(..., 4)` in the pixels of those frames."""
         return _mapped(geometry.invert(self._at(frames)), boxes, 4)
 
-    def save(self, path: PathLike) -> None:
-        """Write a `.npz` file under exactly this name."""
+    def save(self, path: PathLike | IO[bytes]) -> None:
+        """Write a `.npz` file under exactly this name, or to a binary file object."""
         optics = dict(zip(alignment_file.OPTICS, vars(self._optics).values(), strict=True)) if self._optics else {}
         alignment_file.save(vars(self) | vars(self._evidence) | optics | {"motion_field": self._motion_field}, path)
 
     @classmethod
-    def load(cls, path: PathLike) -> "Alignment":
-        """Read a file that `save` or the command wrote."""
+    def load(cls, path: PathLike | IO[bytes] | bytes) -> "Alignment":
+        """Read a file that `save` or the command wrote: by its path, from a binary file object, or as bytes."""
         values = alignment_file.load(path)
         width, height = values.pop("size").tolist()
         tensors: dict[str, Any] = {name: torch.from_numpy(values.pop(name)) for name in PER_FRAME if name in values}
@@ -276,7 +276,7 @@ class Alignment:
         try:
             return Alignment(**tensors, size=(width, height), _evidence=Evidence(**values), _optics=optics)
         except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+            raise InputError(f"{alignment_file.name_of(path)}: {error}") from None
 
     @property
     def _motion(self) -> BackgroundMotion:

@@ -1,3 +1,4 @@
+import os
 import shutil
 from dataclasses import replace
 
@@ -7,7 +8,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from tests.support import blobs, decoded, encode
-from trgmc_gpu import Alignment, ClipDataset, Compensate, TrgmcError, preprocess
+from trgmc_gpu import Alignment, ClipDataset, Compensate, TrgmcError, TrgmcWarning, preprocess
 
 
 def pan(seed, length):
@@ -107,3 +108,54 @@ def test_a_wrong_call_is_refused(made, tmp_path):
     preprocess(made / "in/train/run", tmp_path, write="csv")
     with pytest.raises(TrgmcError, match="--write alignment"):
         ClipDataset(tmp_path)
+
+
+def test_filtered_samples_keep_their_own_alignments(made):
+    dataset = ClipDataset(made / "out", 4, train=False)
+    expected = dataset[2]
+    dataset.samples = dataset.samples[:0:-1]
+    assert len(dataset) == 2 and dataset[0]["label"] == 2 and torch.equal(dataset[0]["video"], expected["video"])
+    assert torch.equal(dataset[0]["alignment"].homographies, expected["alignment"].homographies)
+
+
+def test_views_are_spread_over_the_video_and_name_their_sample(made):
+    dataset = ClipDataset(made / "out", 4, train=False, views=3)
+    starts = [(item["index"], int(item["alignment"].frames[0])) for item in dataset]
+    assert starts == [(0, 0), (0, 8), (0, 16), (1, 0), (1, 11), (1, 19), (2, 0), (2, 0), (2, 1)]
+    assert list(ClipDataset(made / "out", 4, views=3)[2]) == ["video", "alignment", "label"]
+
+
+def test_a_split_picks_videos_and_keeps_the_classes(made, tmp_path):
+    (tmp_path / "test.txt").write_text("run/short.mp4\r\n")
+    video = made / "in/train/run/short.mp4"
+    for split in (tmp_path / "test.txt", [video], video.parent, ["short.mp4"]):
+        assert ClipDataset(made / "out", split=split).samples == [(str(video), 2)]
+    assert ClipDataset(made / "out", split=[video], classes=["x", "run"]).samples == [(str(video), 1)]
+    with pytest.raises(TrgmcError, match="'golf' is not in classes"):
+        ClipDataset(made / "out", classes=["run"])
+    with pytest.warns(TrgmcWarning, match="such as other.mp4"):
+        assert len(ClipDataset(made / "out", split=[video, "other.mp4"])) == 1
+
+
+def test_a_deleted_video_is_named_and_keeps_its_class(moved):
+    (moved / "in/train/golf/a.mp4").unlink()
+    (moved / "in/train/golf/group/cut.mp4").unlink()
+    with pytest.warns(TrgmcWarning, match="golf/a.mp4: no such file"):
+        dataset = ClipDataset(moved / "out")
+    assert dataset.classes == ["dive", "golf", "run"] and [item["label"] for item in dataset] == [2]
+
+
+def test_a_video_is_judged_by_its_content(moved):
+    video = moved / "in/train/golf/a.mp4"
+    os.utime(video, (1e9, 1e9))
+    (moved / "in/train/dive/bad.mp4").unlink()
+    written = (moved / "out/train/golf/a/alignment.npz").stat().st_mtime_ns
+    assert len(preprocess(moved / "in", moved / "out")) == 3 and ClipDataset(moved / "out")[0]["label"] == 1
+    assert (moved / "out/train/golf/a/alignment.npz").stat().st_mtime_ns == written
+    video.write_bytes(video.read_bytes()[:-20].ljust(video.stat().st_size))
+    os.utime(video, (1e9, 1e9))
+    with pytest.raises(TrgmcError, match="a.mp4: has changed"):
+        ClipDataset(moved / "out")[0]
+    encode(video, pan(7, 30))
+    with pytest.warns(TrgmcWarning, match="a.mp4: has changed"):
+        assert len(ClipDataset(moved / "out")) == 2

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from trgmc_gpu import Config, TrgmcError
-from trgmc_gpu.batch.finding import find_clips
+from trgmc_gpu.batch.finding import Listed, find_clips
 from trgmc_gpu.batch.job import Settings
 from trgmc_gpu.batch.preprocessing import Shard, make_plan
 
@@ -18,7 +18,7 @@ def touch(folder, *names):
 
 
 def names(source, **options):
-    return [name for _, name in find_clips(str(source), "out", **options).clips]
+    return [name for _, name, *_ in find_clips(str(source), "out", **options).clips]
 
 
 def test_a_tree_of_videos_and_frame_folders(tmp_path, monkeypatch):
@@ -27,7 +27,7 @@ def test_a_tree_of_videos_and_frame_folders(tmp_path, monkeypatch):
     touch(tmp_path, "MOT-02/seqinfo.ini", "MOT-02/img1/1.jpg", "MOT-02/img1/2.jpg")
     (tmp_path / "x" / "loop").symlink_to(tmp_path)
     assert sorted(names(".")) == ["MOT-02", "a", "x/b.v1", "y"]
-    assert find_clips("y", "out") == ([("y", "y")], True) and not find_clips("x", "out").single
+    assert find_clips("y", "out") == ([Listed("y", "y")], True) and not find_clips("x", "out").single
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_lists_as_people_save_them(tmp_path, text, encoding):
     touch(tmp_path, "ucfTrainTestlist/list.txt")
     (tmp_path / "ucfTrainTestlist/list.txt").write_bytes(text.format(root=tmp_path / "UCF-101").encode(encoding))
     found = find_clips(str(tmp_path / "ucfTrainTestlist/list.txt"), "out").clips
-    assert [(Path(path), name) for path, name in found] == [(tmp_path / "UCF-101" / k, v) for k, v in CLIPS.items()]
+    assert [(Path(path), name) for path, name, *_ in found] == [(tmp_path / "UCF-101" / k, v) for k, v in CLIPS.items()]
 
 
 def test_kinetics_annotations(tmp_path):
@@ -89,7 +89,7 @@ def test_a_list_in_an_old_code_page_is_refused_not_guessed(tmp_path):
 def test_what_is_not_a_path_is_passed_over(tmp_path, text):
     touch(tmp_path, "a.mp4", "b.avi")
     (tmp_path / "list.csv").write_bytes(text.encode("cp1252"))
-    assert find_clips(str(tmp_path / "list.csv"), "out").clips == [
+    assert [clip[:2] for clip in find_clips(str(tmp_path / "list.csv"), "out").clips] == [
         (str(tmp_path / "a.mp4"), "a"),
         (str(tmp_path / "b.avi"), "b"),
     ]
@@ -117,7 +117,7 @@ def test_a_path_that_exists_in_two_code_pages_is_refused(tmp_path):
 
 
 def test_shards_part_the_clips_and_never_share_a_folder(tmp_path):
-    clips = [(f"{n}.{suffix}", str(n)) for n in range(30) for suffix in ("mp4", "avi")]
+    clips = [Listed(f"{n}.{suffix}", str(n)) for n in range(30) for suffix in ("mp4", "avi")]
     plans = [make_plan(clips, str(tmp_path), Settings(Config(), ("alignment",)), Shard(n, 3)).pending for n in range(3)]
     jobs = [job for plan in plans for job in plan]
     assert all(plans) and len(jobs) == len({job.output for job in jobs}) == len({job.input for job in jobs}) == 60

@@ -14,6 +14,7 @@ from PIL import Image
 from tests.support import encode, filmed
 from trgmc_gpu import Alignment, ClipDataset, Config, TrgmcWarning, preprocess
 from trgmc_gpu.batch import folders, running
+from trgmc_gpu.batch.finding import Listed
 from trgmc_gpu.batch.folders import Manifest
 from trgmc_gpu.batch.job import Job, Settings
 from trgmc_gpu.batch.preprocessing import make_plan, run_here
@@ -25,7 +26,7 @@ SETTINGS = Settings(Config(), ("alignment",), "cpu")
 
 
 def plan(path, out):
-    return make_plan([(str(path), "x")], str(out), SETTINGS)
+    return make_plan([Listed(str(path), "x")], str(out), SETTINGS)
 
 
 def run(jobs, stage=lambda label, total: nullcontext(lambda frames: None)):
@@ -108,7 +109,7 @@ def dataset(tmp_path):
 def done_here(clip, out, write=("alignment",)):
     """The records of a dataset's run, without its worker processes."""
     settings = Settings(Config(), write, "cpu")
-    for job in make_plan([(str(clip), "x")], str(out), settings).pending:
+    for job in make_plan([Listed(str(clip), "x")], str(out), settings).pending:
         Manifest(str(out)).append([run_here(job, settings)])
     return preprocess(clip.parent, out, write=write)
 
@@ -180,4 +181,4 @@ def test_a_dataset_warns_of_a_line_that_is_no_record(dataset):
     with open(out / "manifest.jsonl", "a") as file:
         file.write('\n{"input": "b.mp4",}\n')
     with pytest.warns(TrgmcWarning, match="line 3 is no record"):
-        assert len(ClipDataset(out)) == 1
+        assert len(ClipDataset(out, classes=["in"])) == 1

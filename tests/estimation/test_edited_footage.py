@@ -71,14 +71,14 @@ def test_no_step_of_the_poses_spans_the_end_of_their_coordinates(device):
     centred = torch.stack(torch.meshgrid(torch.arange(WIDTH), torch.arange(HEIGHT), indexing="xy"), -1)
     centred = (centred - (torch.tensor(SIZE) - 1) / 2) / 256
     live, zooms = OnlineAligner(device=device), []
-    for time in range(72):
+    for time in range(75):
         scales = (1.04**time / 2 ** (torch.arange(9) - 3.0)).view(-1, 1, 1, 1)
         octaves = grid_sample(textures[:, None], centred / scales, padding_mode="reflection", align_corners=False)
         weights = (-scales.log2().square() / 1.5).exp()
         live.update((128 + 0.6 * (octaves * weights).sum((0, 1))).clamp(0, 255).byte().numpy())
         zooms.append(live._clip._step_by_poses)
     assert (live.segment, live.shot) == (1, 0)
-    assert [float(step[0, 0] / step[2, 2]) for step in zooms[1:]] == pytest.approx([1.04] * 71, abs=0.01)
+    assert [float(step[0, 0] / step[2, 2]) for step in zooms[1:]] == pytest.approx([1.04] * 74, abs=0.01)
 
 
 def test_one_missed_detection_does_not_make_a_tracker_catch_up_twice(device):

@@ -9,7 +9,7 @@ import psutil
 import pytest
 import torch
 
-from tests.support import encode, filmed
+from tests.support import encode, filmed, read_tar, write_tar
 from trgmc_gpu import Alignment, TrgmcWarning, preprocess
 from trgmc_gpu.errors import InputError
 
@@ -109,3 +109,13 @@ def title(process):
         return " ".join(process.cmdline())
     except psutil.Error:
         return ""
+
+
+def test_shards_are_shared_out_among_the_nodes(cluster, tmp_path):
+    video = encode(tmp_path / "a.mp4", filmed()[1][:6]).read_bytes()
+    for number in range(3):
+        write_tar(tmp_path / f"in/{number}.tar", {"a.mp4": video, "bad.mp4": b"no video"})
+    records = preprocess(tmp_path / "in", tmp_path / "out", ray=cluster.address, device="cpu")
+    assert sorted(record["status"] for record in records) == ["done"] * 3 + ["failed"] * 3
+    for number in range(3):
+        assert len(Alignment.load(read_tar((tmp_path / f"out/{number}.tar").read_bytes())["a.alignment.npz"])) == 6

@@ -68,7 +68,7 @@ def test_stacks_in_a_tree_and_in_a_list(tmp_path):
         save(tmp_path / name, FRAMES)
     (tmp_path / "list.txt").write_text("a.tif 1\nb.webp 2\nc.png 3\nframes 4\n")
     for source in (tmp_path, tmp_path / "list.txt"):
-        assert [name for _, name in find_clips(str(source), "out").clips] == ["a", "b", "c", "frames"]
+        assert [name for _, name, *_ in find_clips(str(source), "out").clips] == ["a", "b", "c", "frames"]
     with pytest.warns(TrgmcWarning, match="only the first frame"):
         open_clip(tmp_path)
 

@@ -15,10 +15,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import DiskFullError, FileAccessError, InputError, TrgmcError, TrgmcWarning
+from ..media.names import is_shard
 from ..runtime.files import remove, write_text
 from ..runtime.machine import most_workers
 from .job import Job, Record, Settings, new_record
 from .pool import Pool
+from .shards import run_jobs
+from .stores import is_url
 
 _TAKES_GPU = re.compile(r"auto|cuda(:[0-9]+)?")
 _GPU_TASK = 32  # clips at most for each of its cores: four batches of a worker, so that decoding runs ahead
@@ -59,13 +62,16 @@ def run_on_ray(jobs: list[Job], out: str, settings: Settings, address: str, time
             except (ConnectionError, ValueError, RuntimeError) as error:
                 raise InputError(f"no Ray cluster at {address!r}: {str(error).splitlines()[0]}") from None
             cleanup.callback(ray.shutdown)
-        marker = Path(os.path.abspath(out), f".ray-{secrets.token_hex(8)}")  # only a node that shares `out` sees it
-        cleanup.callback(remove, marker)
-        write_text(marker, "")
+        marker = None if is_url(out) else Path(out, f".ray-{secrets.token_hex(8)}")  # seen only where `out` is shared
+        if marker:
+            cleanup.callback(remove, marker)
+            write_text(marker, "")
         yield from _dispatch(ray, deque(job._replace(shown=job.input) for job in jobs), settings, timeout, marker)
 
 
-def _dispatch(ray: Any, waiting: deque[Job], settings: Settings, timeout: float, marker: Path) -> Iterator[Record]:
+def _dispatch(
+    ray: Any, waiting: deque[Job], settings: Settings, timeout: float, marker: Path | None
+) -> Iterator[Record]:
     """Keep a few tasks in flight for each slot. Ray ends a worker after each GPU task unless `max_calls` is 0."""
     task = ray.remote(max_retries=_RETRIES, retry_exceptions=[TrgmcError], max_calls=0)(_run_task)
     in_flight: dict[Any, tuple[_Slot, list[Job]]] = {}
@@ -81,7 +87,7 @@ def _dispatch(ray: Any, waiting: deque[Job], settings: Settings, timeout: float,
                 largest = _GPU_TASK * slot.num_cpus if slot.num_gpus else _CPU_TASK
                 for _ in range(min(free, len(waiting))):
                     size = min(largest, math.ceil(len(waiting) / sum(room.values())))
-                    jobs = [waiting.popleft() for _ in range(size)]
+                    jobs = [waiting.popleft() for _ in range(1 if size and is_shard(waiting[0].input) else size)]
                     in_flight[task.options(**slot._asdict()).remote(jobs, settings, timeout, marker, slot)] = slot, jobs
             for reference in ray.wait(list(in_flight), timeout=_POLL_SECONDS)[0]:
                 _, jobs = in_flight.pop(reference)
@@ -121,7 +127,7 @@ def _failures(jobs: list[Job], error: Exception, has_worked: bool) -> list[Recor
 
 
 def _run_task(
-    jobs: list[Job], settings: Settings, timeout: float, marker: Path, slot: _Slot
+    jobs: list[Job], settings: Settings, timeout: float, marker: Path | None, slot: _Slot
 ) -> tuple[list[Record], list[str]]:
     """Do the jobs in child processes of a Ray worker. Return their records and any warnings, which name the node."""
     on_node = f", on node {platform.node()}"
@@ -129,7 +135,7 @@ def _run_task(
         warnings.simplefilter("always", TrgmcWarning)
         try:
             _wait_for(marker)
-            records = list(_pool_for(_settings_in(slot, settings), timeout, slot.num_cpus).run(jobs))
+            records = list(run_jobs(_pool_for(_settings_in(slot, settings), timeout, slot.num_cpus), jobs, settings))
         except TrgmcError as error:
             _close_pool()
             raise type(error)(f"{error}{on_node}") from None
@@ -147,9 +153,9 @@ def _settings_in(slot: _Slot, settings: Settings) -> Settings:
     return replace(settings, device="cuda" if slot.num_gpus else "cpu")
 
 
-def _wait_for(marker: Path) -> None:
+def _wait_for(marker: Path | None) -> None:
     deadline = time.monotonic() + _MARKER_SECONDS
-    while not os.path.exists(marker):
+    while marker and not os.path.exists(marker):
         if time.monotonic() > deadline:
             cause = "the output folder is not shared with the machine that started the run"
             raise FileAccessError(f"{marker.parent}: {cause}")

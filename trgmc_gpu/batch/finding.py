@@ -10,8 +10,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError, unreadable
-from ..media.names import IMAGE_SUFFIXES, VIDEO_SUFFIXES, has_suffix, is_mot_sequence, stack_format, stacks_among
+from ..media.names import (
+    IMAGE_SUFFIXES,
+    VIDEO_SUFFIXES,
+    has_suffix,
+    is_mot_sequence,
+    is_shard,
+    stack_format,
+    stacks_among,
+)
 from ..media.tables import Row, as_on_disk, read_rows
+from . import stores
 
 STANDARD_INPUT = "-"
 # Images per other clip, for a folder to be a clip. A few posters among videos are none; a preview does not hide frames.
@@ -24,11 +33,22 @@ _BULLET = re.compile(r"^(?:[-*+\u2022]|[0-9]+[.)])\s+(?:\[[ xX]\]\s+)?")
 _LINK = re.compile(r".*\]\(<?([^<>]+?)>?\)")  # Markdown's; the group is its target
 _LABELS = re.compile(r"(?<=\.\w{3})\s.*|(\s+-?[0-9.]+)+$")  # what follows a file's name, or numbers at the end
 _COLUMN_NAME = re.compile(r"#?\s*((video|clip|file|frame|folder|dir|directory|path|name|input|source)s?[ _]?)+", re.I)
+_LABEL_COLUMN = re.compile(r"(label|class|category|action|activity|target)s?([ _]?(name|id|idx|index))?", re.I)
+_BETWEEN_CELLS = ' \t,;|"`*'
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?", re.IGNORECASE)
 
 
+class Listed(NamedTuple):
+    """A clip or a shard."""
+
+    path: str
+    name: str  # of its folder, or of the shard, under the output
+    label: str | None = None
+    listed_in: str | None = None  # the list that names it, absolute
+
+
 class Found(NamedTuple):
-    clips: list[tuple[str, str]]  # each one's path, and the name of its folder under the output
+    clips: list[Listed]
     single: bool  # the input is itself one clip, not a tree or a list
 
 
@@ -38,22 +58,60 @@ def find_clips(source: str, out: str, root: str | None = None) -> Found:
     if source == STANDARD_INPUT:
         if os.isatty(0):
             raise InputError(f"{source}: standard input is a terminal; pipe a video into it")
-        return Found([("/dev/stdin", "stdin")], True)
+        return Found([Listed("/dev/stdin", "stdin")], True)
+    if is_shard(source) or (stores.is_url(source) and _names_a_folder(source)):
+        return Found(_shards_at(source), False)
     if os.path.isdir(source):
-        below = _walk(source, "", {os.path.realpath(out)} - {os.path.realpath(source)})
+        above = {os.path.realpath(out)} - {os.path.realpath(source)}
+        below = _walk(source, "", above) or _shards_below(source, above)  # beside videos, archives are no shards
         if not below:
             raise InputError(f"{source}: holds no video and no folder of images")
         own = os.path.basename(os.path.abspath(source))
-        return Found([(path, name or own) for path, name in below], below == [(source, "")])
-    if has_suffix("_" + source, LIST_SUFFIXES):
-        return Found([(path, _without_suffix(path, name)) for path, name in read_list(source, root)], False)
-    return Found([(source, _stem(os.path.basename(source)))], True)
+        return Found([Listed(path, name or own) for path, name in below], below == [(source, "")])
+    if is_list(source):
+        return Found([entry._replace(name=_without_suffix(entry)) for entry in read_list(source, root)], False)
+    return Found([Listed(source, _stem(os.path.basename(source)))], True)
 
 
-def _without_suffix(path: str, name: str) -> str:
-    folder, last = os.path.split(name)
-    is_file = has_suffix("_" + last, VIDEO_SUFFIXES) or stack_format(path)
-    return os.path.join(folder, _stem(last)) if is_file else name
+def is_list(path: str) -> bool:
+    return has_suffix("_" + path, LIST_SUFFIXES)
+
+
+def _names_a_folder(url: str) -> bool:
+    """A web page or a live stream is no folder, and is not followed."""
+    scheme, _, rest = url.partition("://")
+    return not re.match("http|rt|udp|tcp", scheme) and not os.path.splitext(rest.partition("/")[2])[1]
+
+
+def _shards_at(source: str) -> list[Listed]:
+    """Find a shard, a range of them, or those of a pattern or a folder in an object store."""
+    source = source.removeprefix("file://")
+    if not is_shard(source):
+        folder = source.rstrip("/*")
+        paths = stores.matching(f"{folder}/**" if stores.is_url(folder) else f"file://{folder}/**")
+    elif "*" in source and stores.is_url(source):
+        paths = stores.matching(source)
+    else:
+        paths = [source] if os.path.exists(source) else stores.expanded(source)
+    paths = [path for path in paths if is_shard(path) and not os.path.basename(path).startswith(".")]
+    if not paths:
+        raise InputError(f"{source}: holds no shard")
+    common = len(os.path.commonprefix(paths).rpartition("/")[0])
+    return [Listed(path, os.path.basename(path) if len(paths) == 1 else path[common:].lstrip("/")) for path in paths]
+
+
+def _shards_below(folder: str, skipped: set[str]) -> list[tuple[str, str]]:
+    found = []
+    for parent, folders, files in os.walk(folder):
+        folders[:] = (each for each in folders if os.path.realpath(os.path.join(parent, each)) not in skipped)
+        found += [os.path.join(parent, name) for name in files if is_shard(name) and not name.startswith(".")]
+    return [(path, os.path.relpath(path, folder)) for path in sorted(found)]
+
+
+def _without_suffix(entry: Listed) -> str:
+    folder, last = os.path.split(entry.name)
+    is_file = has_suffix("_" + last, VIDEO_SUFFIXES) or stack_format(entry.path)
+    return os.path.join(folder, _stem(last)) if is_file else entry.name
 
 
 def _stem(name: str) -> str:
@@ -92,12 +150,13 @@ def _walk(folder: str, name: str, visited: set[str]) -> list[tuple[str, str]]:
     return videos + below
 
 
-def read_list(path: str, root: str | None = None) -> list[tuple[str, str]]:
-    """Return each entry's path, and its name: as it is written, or below the entries' common folder.
+def read_list(path: str, root: str | None = None) -> list[Listed]:
+    """Return each entry, with its name as it is written, or below the entries' common folder.
 
     The column of the paths, and the folder that they start from, are those under which most of them exist.
     """
     rows = read_rows(path, lambda cells: (len(cells) > 1) * (1 + any(map(_is_video, cells))))
+    top = rows[:_PROBED_LINES]
     rows = [row for row in rows if not re.match(r"#( |#|$)", row.text)]
     readings: Callable[[Row], list[str]] = _possible_paths
     if header := next((row for row in rows[:_PROBED_LINES] if "youtube_id" in map(str.lower, row.cells)), None):
@@ -113,7 +172,42 @@ def read_list(path: str, root: str | None = None) -> list[tuple[str, str]]:
         whole = [os.path.abspath(entry) for entry in paths]
         common = len(os.path.join(os.path.commonpath([os.path.dirname(entry) for entry in whole]), ""))
         listed = [entry[common:] for entry in whole]
-    return list(zip(paths, map(os.path.normpath, listed), strict=True))
+    first = entries[0][0]
+    header = next((row for row in top[::-1] if _is_header(row, first)), None)
+    labels, whole_path = (_label(row, entry, header) for row, entry in entries), os.path.abspath(path)
+    return [Listed(*each, whole_path) for each in zip(paths, map(os.path.normpath, listed), labels, strict=True)]
+
+
+def _is_header(row: Row, first: Row) -> bool:
+    """Tell a header from a title above the `first` entry, which may well hold a word such as "videos"."""
+    names = [cell.strip("#`* ") for cell in row.cells if cell != "#"]
+    has_paths = any(_COLUMN_NAME.fullmatch(name) or name.lower() == "youtube_id" for name in names)
+    is_worded = " ".join(row.cells) == row.text and not _COLUMN_NAME.fullmatch(names[0] if names else "")
+    is_labelled = any(map(_LABEL_COLUMN.fullmatch, names))
+    return row.line < first.line and len(names) > 1 and (has_paths + is_labelled > is_worded)
+
+
+def _label(row: Row, entry: str, header: Row | None) -> str | None:
+    """Return the cell under a header such as `label`. With no header, it is all else in the row, or its last number."""
+    if header is not None:
+        names = [cell.strip("#`* ") for cell in header.cells if cell != "#"]
+        cells = row.cells
+        if entry not in cells and len(cells) > len(names):  # spaces part the cells, and the path has some
+            cells = row.text.replace(entry, "_").split()
+        named = [cell for name, cell in zip(names, cells, strict=False) if _LABEL_COLUMN.fullmatch(name)]
+        return _plain_label(named[0]) if named else None
+    before, is_written_out, after = _BULLET.sub("", row.text).partition(entry)
+    rest = f"{before.strip(_BETWEEN_CELLS)} {after.strip(_BETWEEN_CELLS)}".strip() if is_written_out else ""
+    if counted := re.fullmatch(r"[0-9]+[\s,;|]+([0-9]+)", rest):  # the frames of a folder come before its label
+        return _plain_label(counted[1])
+    is_one_cell = rest in row.cells or not re.search(r"[\t,;|\]]", rest)
+    return _plain_label(rest) if is_one_cell else None
+
+
+def _plain_label(text: str) -> str | None:
+    """A spreadsheet may write the label 3 as 3.0."""
+    text = text.strip("`* ")
+    return (whole[1] if (whole := re.fullmatch(r"([0-9]+)[.,]0+", text)) else text) or None
 
 
 def _possible_paths(row: Row) -> list[str]:

@@ -6,10 +6,10 @@ A folder has a *stamp*, a JSON file that names the input, the settings and the f
 import hashlib
 import json
 import os
-import secrets
 import time
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields
@@ -17,8 +17,10 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import TrgmcWarning
-from ..runtime.files import PARTIAL, remove, write_text, writing
-from .job import MISSING, OUTPUTS, PIPE, Job, Options, Record, Settings, fingerprint
+from ..media.names import NUMBERED_IMAGE
+from ..runtime.files import partial_beside, remove, write_text, writing
+from .content import is_unchanged
+from .job import OUTPUTS, Job, Options, Record, Settings, upgraded
 
 STAMP = ".trgmc.json"
 Stamp = dict[str, Any]
@@ -37,6 +39,7 @@ class Written:
     remarks: list[str] = field(default_factory=list)  # what is poor about it
     notes: list[str] = field(default_factory=list)  # what else the summary says of it
     size: int = 0  # bytes, of all its files
+    count: int = 0  # of its files
 
 
 Drawn = dict[str, Written]  # by kind of output
@@ -58,7 +61,7 @@ def read_stamp(folder: str) -> Stamp | None:
 
 
 def write_stamp(job: Job, content: str, settings: Settings, outputs: Drawn, record: Record | None) -> None:
-    """`content` is the input's fingerprint from before it was read."""
+    """`content` is the input's, from before it was read."""
     write_text(os.path.join(job.output, STAMP), _stamp_text(job, content, settings, outputs, record))
 
 
@@ -101,7 +104,7 @@ def current_outputs(job: Job, stamp: Stamp | None, settings: Settings, *, warn: 
     """The outputs that need not be made again. One that this run does not ask for may have any options."""
     if stamp is None or settings.overwrite:
         return {}
-    if stamp.get("settings") != settings.digest or not _same_content(job, stamp):
+    if stamp.get("settings") != settings.digest or not is_unchanged(job.input, stamp.get("content")):
         return {}
     current = {}
     for kind in filter(OUTPUTS.__contains__, stamp["outputs"]):
@@ -109,10 +112,11 @@ def current_outputs(job: Job, stamp: Stamp | None, settings: Settings, *, warn: 
         path = job.file(kind, written.options)
         if not os.path.exists(path) or (kind in settings.write and written.options != settings.options_of(kind)):
             continue
-        if is_whole(job.files(kind, written.options), written.size):
+        frames = (upgraded(stamp.get("record")) or {}).get("frames", 0)  # older stamps have no count of their own
+        if _is_whole(job.files(kind, written.options), written.size, written.count or frames * os.path.isdir(path)):
             current[kind] = written
         elif warn and kind in settings.write:
-            message = f"{os.path.basename(path)} was empty or cut short, and is made again"
+            message = f"{os.path.basename(path)} was damaged, empty or cut short, and is made again"
             warnings.warn(f"{job.shown}: {message}", TrgmcWarning, stacklevel=1)
     return current
 
@@ -131,7 +135,7 @@ def _stamp_text(job: Job, content: str, settings: Settings, outputs: Drawn, reco
 
 def _create(path: Path, text: str) -> bool:
     """Write a file unless it exists. A link is atomic on NFS too, and shows the file only when it is whole."""
-    temporary = path.with_name(f"{PARTIAL}{secrets.token_hex(8)}")
+    temporary = partial_beside(path)
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -148,18 +152,13 @@ def _create(path: Path, text: str) -> bool:
     return True
 
 
-def _same_content(job: Job, stamp: Stamp) -> bool:
-    content = fingerprint(job.input)
-    return content not in (PIPE, MISSING) and content == stamp.get("content")
-
-
 def _owns(job: Job, stamp: Stamp) -> bool:
     owner = stamp["input"]
     if owner == job.input:
         return True
     if os.path.exists(owner):
         return os.path.realpath(owner) == os.path.realpath(job.input)
-    return _same_content(job, stamp)  # the dataset has moved
+    return is_unchanged(job.input, stamp.get("content"))  # the dataset has moved
 
 
 def _is_vacant(job: Job) -> bool:
@@ -172,26 +171,40 @@ def _is_vacant(job: Job) -> bool:
     return os.path.isdir(job.output) and job.output != job.input and not holds_ours
 
 
-def stored_bytes(paths: list[Path]) -> int:
-    return sum(path.stat().st_size for path in _files(paths))
+def size_and_count(paths: list[Path]) -> tuple[int, int]:
+    files = _files(paths)
+    return sum(path.stat().st_size for path in files), len(files)
 
 
-def is_whole(paths: list[Path], written_bytes: int) -> bool:
+def _is_whole(paths: list[Path], written_bytes: int, written_count: int) -> bool:
     """`written_bytes` is 0 for an output that was empty, or whose stamp is too old to say.
 
-    An alignment or a picture that the user has edited may be smaller, so those are judged by how they end.
+    An alignment or a picture that the user has edited may be smaller, so those are judged by their own structure.
     """
-    files = _files(paths)
-    size = sum(path.stat().st_size for path in files)
+    if paths[0].suffix == ".npz":
+        return _is_whole_archive(paths[0])
+    size, count = size_and_count(paths)
+    if count < written_count:
+        return False
     if size >= written_bytes > 0:
         return True
-    if files and all(path.suffix in (".npz", ".png") for path in files):
-        return all(zipfile.is_zipfile(path) if path.suffix == ".npz" else _is_whole_png(path) for path in files)
+    if count and all(path.suffix == ".png" for path in _files(paths)):
+        return all(map(_is_whole_png, _files(paths)))
     return not written_bytes and (size > 0 or paths[0].suffix == ".txt")  # there may have been no boxes
 
 
 def _files(paths: list[Path]) -> list[Path]:
-    return [path for path in (paths[0].glob("[!.]*") if paths[0].is_dir() else paths) if path.is_file()]
+    if paths[0].is_dir():  # the user's own files there do not count
+        paths = [path for path in paths[0].iterdir() if NUMBERED_IMAGE.fullmatch(path.name)]
+    return [path for path in paths if path.is_file()]
+
+
+def _is_whole_archive(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {"format_version.npy", "homographies.npy"} <= set(archive.namelist()) and not archive.testzip()
+    except (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        return False
 
 
 def _is_whole_png(path: Path) -> bool:
@@ -229,13 +242,15 @@ class Manifest:
 
     def _latest(self) -> tuple[dict[str, tuple[Record, str]], int, list[int]]:
         """Each clip's record and its text; how many lines there are; and the numbers of those that are damaged."""
-        latest, lines, damaged = {}, 0, []
+        latest: dict[str, tuple[Record, str]] = {}
+        lines, damaged = 0, []
         with suppress(FileNotFoundError), open(self.path, encoding="utf-8-sig", errors="replace") as file:
             for line in file:
                 lines += 1
                 try:
                     record = json.loads(line)
                     latest[record["input"]] = record, line.rstrip("\n")
+                    latest.pop(record.get("shard"), None)  # which had failed as a whole
                 except (ValueError, KeyError, TypeError):
                     damaged += [lines] if line.strip() else []
         return latest, lines, damaged

@@ -9,7 +9,6 @@ import hashlib
 import json
 import os
 import re
-import stat
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
@@ -19,8 +18,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..config import Config, as_config
 from ..errors import InputError, MissingFileError, check_choice, check_positive, unreadable
-from ..media.names import is_descriptor, is_pipe
 from ..media.options import CODECS, DEFAULT_CRF, WHOLE, Encoding, Span, check_rate, parse_span
+from .content import fingerprint
 
 if TYPE_CHECKING:
     from ..render.moving.masks import MaskOptions
@@ -31,8 +30,6 @@ _CANVAS = ("projection", "max_size")
 _ENCODING = ("codec", "crf")
 _MASKING = ("sensitivity", "shadows", "min_size")
 FILE_OPTIONS = ("remove", "landmarks")
-
-PIPE, MISSING = "pipe", "missing"  # fingerprints that say nothing of the content
 
 Record = dict[str, Any]  # a line of the manifest
 _FINISHED = {  # what the record of a finished clip holds
@@ -145,6 +142,9 @@ class Job(NamedTuple):
     input: str  # absolute
     output: str  # the clip's folder, absolute
     shown: str  # the input as the user would write it
+    label: str | None = None  # that a list gave it
+    listed_in: str | None = None  # that list, absolute
+    data: bytes | None = None  # of a shard's member, which has no folder: its record brings the alignment back
 
     def file(self, kind: str, options: Options | None = None) -> str:
         """The path of an output that is drawn with these options."""
@@ -244,7 +244,8 @@ class Settings:
 def new_record(job: Job, status: str, cause: str | None = None) -> Record:
     outcome = {"input": job.input, "output": job.output, "status": status, "cause": cause}
     figures: Record = dict.fromkeys(("frames", "segments", "measured", "seconds"))
-    return outcome | figures | {"warnings": [], "summary": [], "shots": None, "poor_pictures": []}
+    remarks: Record = {"warnings": [], "summary": [], "shots": None, "poor_pictures": []}
+    return outcome | figures | remarks | {"label": job.label, "list": job.listed_in, "content": None}
 
 
 def upgraded(record: object) -> Record | None:
@@ -268,18 +269,3 @@ def _file_digest(path: str | None) -> str | None:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError as error:
         raise unreadable(path, error) from None
-
-
-def fingerprint(path: str) -> str:
-    """Return a text that changes when the file or the folder does, from its sizes and times."""
-    if is_descriptor(path) or is_pipe(path):
-        return PIPE
-    try:
-        status = os.stat(path)
-        if not stat.S_ISDIR(status.st_mode):
-            return f"{status.st_size}:{status.st_mtime_ns}"
-        with os.scandir(path) as entries:
-            files = sorted((e.name, fingerprint(e.path)) for e in entries if e.is_file() or e.name == "img1")
-        return hashlib.sha256(json.dumps(files).encode()).hexdigest()[:16]
-    except OSError:
-        return MISSING

@@ -167,7 +167,7 @@ class Pool:
 
     def run(self, jobs: list[Job]) -> Iterator[Record]:
         # A pipe cannot be read again, so it goes alone, where no other clip's crash can cost it.
-        pipes = {job.input for job in jobs if is_pipe(job.input)}
+        pipes = {job.input for job in jobs if job.data is None and is_pipe(job.input)}
         waiting = deque(job for job in jobs if job.input not in pipes)
         alone = deque(job for job in jobs if job.input in pipes)
         last_try = set(pipes)

@@ -12,14 +12,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ..config import ConfigLike
 from ..errors import DiskFullError, InputError, TrgmcWarning
-from ..media.names import is_descriptor, is_pipe
+from ..media.names import is_descriptor, is_pipe, is_shard
 from ..runtime.files import PathLike
 from ..runtime.machine import most_workers, usable_cores
 from ..runtime.progress import progress_bar
-from .finding import find_clips
-from .folders import Manifest, choose_folder, current_outputs
+from . import stores
+from .finding import Listed, find_clips
+from .folders import Manifest, choose_folder, current_outputs, update_record
 from .job import OUTPUTS, WRITABLE, Job, OutputOptions, Record, Settings, parse_outputs, upgraded
 from .pool import Pool
+from .shards import finished_records, run_jobs, write_manifest
 
 if TYPE_CHECKING:
     from ..media.clip import Clip
@@ -87,8 +89,8 @@ def preprocess(
     A clip that fails has `status == "failed"` and a `cause`; only a wrong call or a full disk raises.
 
     Args:
-        inputs: Videos, folders of images, trees of these, or list files.
-        out: The folder for the results and `manifest.jsonl`.
+        inputs: Videos, folders of images, trees of these, list files, or WebDataset shards, which may be URLs.
+        out: The folder for the results and `manifest.jsonl`. For shards it may be a URL.
         write: The outputs, as for the command's `--write`.
         config: A `Config`, a preset's name or a TOML file.
         device: `"auto"`, `"cpu"`, `"cuda"` or one GPU. Workers take the GPUs in turn unless one is named.
@@ -112,7 +114,7 @@ def preprocess(
     settings = Settings.from_arguments(locals(), parse_outputs(write))
     sources = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
     warn_of_unused_options(settings)
-    out = os.fspath(out)
+    out = stores.absolute(os.fspath(out))
     root = None if root is None else os.fspath(root)
     clips = [clip for source in sources for clip in find_clips(os.fspath(source), out, root).clips]
     plan = make_plan(clips, out, settings, parse_shard(shard))
@@ -135,25 +137,46 @@ def parse_shard(shard: str | tuple[int, int] | None) -> Shard:
     return Shard(int(match[1]), int(match[2]))
 
 
-def make_plan(clips: list[tuple[str, str]], out: str, settings: Settings, shard: Shard = _WHOLE) -> Plan:
-    """Give each clip (a path and a name) a folder, and set aside those that an earlier run has finished."""
+def make_plan(clips: list[Listed], out: str, settings: Settings, shard: Shard = _WHOLE) -> Plan:
+    """Give each clip a folder, and set aside those that an earlier run has finished."""
     plan = Plan(pending=[], finished=[])
-    taken: set[str] = set()  # output folders
+    taken: set[str] = set()  # outputs
     seen: set[str] = set()  # inputs
-    here = os.getcwd()
-    folder = os.path.join(os.path.abspath(out), "")
-    for path, name in clips:
-        whole = os.path.normpath(os.path.join(here, path))
-        if whole in seen or not shard.holds(name):
+    out = stores.absolute(out)
+    for clip in clips:
+        whole = stores.absolute(clip.path) if is_shard(clip.path) else os.path.abspath(clip.path)
+        if whole in seen or not shard.holds(clip.name):
             continue
         seen.add(whole)
-        job, stamp = choose_folder(Job(whole, folder + name, path), taken)
-        record = upgraded(stamp.get("record")) if stamp else None
-        if record and set(settings.write) <= set(current_outputs(job, stamp, settings)):
-            plan.finished.append(record | {"input": job.input, "output": job.output})
+        job = Job(whole, stores.joined(out, clip.name), clip.path, clip.label, clip.listed_in)
+        job, records = (_plan_shard if is_shard(whole) else _plan_clip)(job, settings, taken)
+        if records:
+            plan.finished.extend(records)
         else:
             plan.pending.append(job)
     return plan
+
+
+def _plan_clip(job: Job, settings: Settings, taken: set[str]) -> tuple[Job, list[Record] | None]:
+    """Return the job in its folder, and its record if it is finished. It keeps a label from an earlier list."""
+    if stores.is_url(job.output):
+        raise InputError(f"{job.shown}: only shards can be written to a URL; give a folder as the output")
+    job, stamp = choose_folder(job, taken)
+    if not (record := upgraded(stamp.get("record")) if stamp else None):
+        return job, None
+    job = job._replace(label=job.label or record.get("label"), listed_in=job.listed_in or record.get("list"))
+    now = {"input": job.input, "output": job.output, "label": job.label, "list": job.listed_in}
+    is_done = set(settings.write) <= set(current_outputs(job, stamp, settings))
+    return job, [record | now | {"content": stamp and stamp.get("content")}] if is_done else None
+
+
+def _plan_shard(job: Job, settings: Settings, taken: set[str]) -> tuple[Job, list[Record] | None]:
+    if settings.write != ("alignment",):
+        raise InputError(f"{job.shown}: a shard takes only the alignment, not {', '.join(settings.write)}")
+    if job.output.casefold() in taken:
+        raise InputError(f"{job.shown}: another shard has the same name; give the folder that holds both")
+    taken.add(job.output.casefold())
+    return job, finished_records(job, settings)
 
 
 def run_plan(
@@ -163,19 +186,25 @@ def run_plan(
         raise InputError(f"workers must be 'auto' or a whole number from 1 to {_MAX_WORKERS}, not {workers!r}")
     if not timeout > 0:
         raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}")
-    manifest = Manifest(out)
-    records = _restore_finished(manifest, plan.finished)
+    out = stores.absolute(out)
+    manifest = None if stores.is_url(out) else Manifest(out)
+    records = _restore_finished(manifest, plan.finished) if manifest else list(plan.finished)
+    total = None if any(is_shard(job.input) for job in plan.pending) else len(plan.pending)
     try:
-        bar = progress_bar("clips", len(plan.pending), progress and bool(plan.pending), "clip")
+        bar = progress_bar("clips", total, progress and bool(plan.pending), "clip")
         results = _results(plan.pending, out, settings, workers=workers, ray=ray, timeout=timeout)
         with bar as advance, closing(results):
             for record in results:
-                manifest.append([record])
+                if manifest:
+                    manifest.append([record])
                 records.append(record)
                 advance(1)
     finally:
-        with suppress(DiskFullError):
-            manifest.compact()
+        if manifest:
+            with suppress(DiskFullError):
+                manifest.compact()
+    if not manifest:
+        write_manifest(out, records)
     return records
 
 
@@ -187,6 +216,8 @@ def _restore_finished(manifest: Manifest, finished: list[Record]) -> list[Record
         line = upgraded(recorded.get(record["input"]))
         is_same_run = line is not None and all(line.get(key) == record[key] for key in record.keys() - {"warnings"})
         records.append(line if line and is_same_run else record)  # older stamps lack the warnings
+        if record.get("list") and not is_same_run:  # a list has given it a label since
+            update_record(record)
     manifest.append(record for record in records if record != recorded.get(record["input"]))
     return records
 
@@ -211,8 +242,9 @@ def _results(
         yield run_here(job, settings)
     if on_workers:
         most = most_workers(usable_cores()) if workers == "auto" else int(workers)
-        with closing(Pool(settings, min(most, len(on_workers)), timeout, fit_gpus=workers == "auto")) as pool:
-            yield from pool.run(on_workers)
+        count = most if any(is_shard(job.input) for job in on_workers) else min(most, len(on_workers))
+        with closing(Pool(settings, count, timeout, fit_gpus=workers == "auto")) as pool:
+            yield from run_jobs(pool, on_workers, settings)
     if ray is not None and on_cluster:
         from .cluster import run_on_ray
 

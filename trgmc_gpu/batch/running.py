@@ -1,6 +1,7 @@
 """Doing jobs in this process: opening clips, aligning them in batches, writing their outputs and containing faults."""
 
 import gc
+import io
 import os
 import re
 import time
@@ -22,15 +23,16 @@ from ..estimation.streams import align_online, live_device
 from ..media.clip import Clip, excerpt
 from ..media.hardware import DeviceFile, check_encoder
 from ..media.options import WHOLE, Encoding
-from ..media.sources import open_clip
+from ..media.sources import Spool, open_clip
 from ..media.video import VideoFile
 from ..render.summary import summarise
 from ..runtime.devices import OutOfMemoryError, is_out_of_memory, spoils_process
-from ..runtime.files import PARTIAL, remove
+from ..runtime.files import remove_abandoned
 from ..runtime.progress import Advance, OpenProgress
 from ..runtime.threads import exact_arithmetic, thread_pool
-from .folders import Drawn, Written, claim, current_outputs, stored_bytes, update_record, write_stamp
-from .job import OUTPUTS, Job, Record, Settings, fingerprint, new_record
+from .content import content_of
+from .folders import Drawn, Written, claim, current_outputs, size_and_count, update_record, write_stamp
+from .job import OUTPUTS, Job, Record, Settings, new_record
 from .regions import IgnoredRegions
 from .writers import OutputWriter
 
@@ -81,7 +83,7 @@ class OpenJob:
     job: Job
     clip: Clip
     part: Clip  # the frames of it to align
-    fingerprint: str  # of the input, from before it was read
+    content: str  # of the input, from before it was read
     up_to_date: Drawn  # by an earlier run
     alignment: Alignment | None  # None until it is loaded or computed
     encoding: Encoding
@@ -95,47 +97,52 @@ def finish(
     began = time.perf_counter()
     job, alignment = opened.job, opened.alignment
     assert alignment is not None
+    if job.data is not None:
+        alignment.save(file := io.BytesIO())
+        return _record(opened, alignment, began) | {"alignment": file.getvalue()}
     if ignored.tracks is not None and settings.span.end == WHOLE.end:
         ignored.tracks.check_length(int(alignment.frames[-1]) + 1)
 
     done = dict(opened.up_to_date)
-    stamp = partial(write_stamp, job, opened.fingerprint, settings)
+    stamp = partial(write_stamp, job, opened.content, settings)
     stamp(done, None)
-    for leftover in Path(job.output).glob(f"{PARTIAL}*"):
-        remove(leftover)
+    remove_abandoned(Path(job.output))
 
     writer = OutputWriter(opened.clip, alignment, device, settings, ignored, opened.encoding)
     lacking = [kind for kind in settings.write if kind not in opened.up_to_date]
     with exact_arithmetic(), thread_pool(device), closing(writer.write(job, lacking, progress)) as written:
         for kind in written:
             options = settings.options_of(kind)
-            size = stored_bytes(job.files(kind, options))
-            done[kind] = Written(options, writer.remarks[kind], writer.notes[kind], size)
+            stored = size_and_count(job.files(kind, options))
+            done[kind] = Written(options, writer.remarks[kind], writer.notes[kind], *stored)
             stamp(done, None)
     done = {kind: done[kind] for kind in OUTPUTS if kind in done}
     _warn_of_stale_files(job, done)
 
-    summary = summarise(alignment)
     poor = {kind: each.remarks for kind, each in done.items() if each.remarks}
     # Outputs on different canvases have backgrounds of their own, which differ only in the figures.
     flaws = {re.sub(r"[0-9]", "", line): line for line in chain(*poor.values())}
-    record = new_record(job, "done") | {
+    record = _record(opened, alignment, began) | {"poor_pictures": list(poor)}
+    record["summary"] += [
+        *dict.fromkeys(note for each in done.values() for note in each.notes),
+        *flaws.values(),
+        *([writer.landmarks.residuals_text(writer.ground)] if settings.options.landmarks else []),
+    ]
+    stamp(done, record)
+    return record
+
+
+def _record(opened: OpenJob, alignment: Alignment, began: float) -> Record:
+    summary = summarise(alignment)
+    return new_record(opened.job, "done") | {
         "frames": len(alignment),
         "segments": len(alignment.segments.unique()),
         "measured": round(float(alignment.measured.double().mean()), 4),
         "seconds": round(opened.seconds + time.perf_counter() - began, 3),
-        "summary": [
-            summary.headline,
-            *summary.remarks,
-            *dict.fromkeys(note for each in done.values() for note in each.notes),
-            *flaws.values(),
-            *([writer.landmarks.residuals_text(writer.ground)] if settings.options.landmarks else []),
-        ],
+        "summary": [summary.headline, *summary.remarks],
         "shots": len(alignment.shots.unique()),
-        "poor_pictures": list(poor),
+        "content": opened.content or None,
     }
-    stamp(done, record)
-    return record
 
 
 def _warn_of_stale_files(job: Job, done: Drawn) -> None:
@@ -188,7 +195,7 @@ class Runner:
                 self._for_software.discard(job.input)
                 self._clips.pop(job.input, None)
                 record["warnings"] = _take_warnings(caught, job, jobs)
-                if record["warnings"] and record["status"] == "done":
+                if record["warnings"] and record["status"] == "done" and job.data is None:
                     update_record(record)
                 yield record
 
@@ -222,14 +229,15 @@ class Runner:
             yield from self._align(current, readers)
 
     def _open(self, job: Job, clip: Clip | None) -> OpenJob:
-        content = fingerprint(job.input)
+        content = content_of(job.input) if job.data is None else ""
+        source = job.shown if job.data is None else Spool.of_data(job.data, job.shown)
         # First, so that what is no clip gets no folder.
-        clip = clip or open_clip(job.shown, fps=self._settings.fps, channel=self._settings.channel)
+        clip = clip or open_clip(source, fps=self._settings.fps, channel=self._settings.channel)
         self._clips[job.input], encoding = clip, self._settings.options.encoding()
         if job.input not in self._for_software:
             clip, encoding = self._accelerators.decoded(clip), self._accelerators.encoding
         part = excerpt(clip, self._settings.span)
-        job, stamp = claim(job, content, self._settings)
+        job, stamp = claim(job, content, self._settings) if job.data is None else (job, None)
         up_to_date = current_outputs(job, stamp, self._settings, warn=True)
         alignment = None
         if "alignment" in up_to_date:

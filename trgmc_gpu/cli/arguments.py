@@ -32,7 +32,10 @@ def build_parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    inputs = "a video, a TIFF stack, a folder of images, a folder to search, a file of paths, or - for standard input"
+    inputs = (
+        "a video, a TIFF stack, a folder of images, a folder to search, a file of paths, a WebDataset shard or its "
+        "URL, or - for standard input"
+    )
     parser.add_argument("inputs", nargs="*", metavar="INPUT", help=inputs)
     parser.set_defaults(**asdict(OutputOptions()), out="trgmc_out", device="auto", workers="auto", timeout=TIMEOUT)
     add = partial(_add, parser)

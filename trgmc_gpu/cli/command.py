@@ -15,7 +15,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..batch.finding import find_clips
+from ..batch.finding import Listed, find_clips
 from ..batch.job import OUTPUTS, Job, Record, Settings, parse_outputs
 from ..batch.preprocessing import Plan, make_plan, parse_shard, run_here, run_plan, warn_of_unused_options
 from ..errors import FileAccessError, InputError, TrgmcError, TrgmcWarning
@@ -38,7 +38,7 @@ _PIXELS_AHEAD = 64 << 20  # less than a window, so that these frames have gone b
 
 
 class _Inputs(NamedTuple):
-    clips: list[tuple[str, str]]  # each one's path, and the name of its folder
+    clips: list[Listed]
     single: bool  # one input, which is itself a clip
     unusable: int  # how many inputs held no clip
 
@@ -100,7 +100,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _find_inputs(arguments: argparse.Namespace) -> _Inputs:
     """An input that holds no clip is reported, and does not stop the others."""
-    clips: list[tuple[str, str]] = []
+    clips: list[Listed] = []
     single = len(arguments.inputs) == 1
     unusable = 0
     for source in arguments.inputs:
@@ -149,10 +149,11 @@ def _many_clips(plan: Plan, settings: Settings, arguments: argparse.Namespace, u
         timeout=arguments.timeout,
         progress=not arguments.quiet,
     )
-    already_done = len(plan.finished)
-    failed = report_trouble(records[already_done:])
+    earlier, new = records[: len(plan.finished)], records[len(plan.finished) :]
+    still_bad = [record for record in earlier if record["status"] == "failed"]  # in finished shards
+    failed = report_trouble(still_bad + new)
     if not arguments.quiet:
-        aligned = len(plan.pending) - failed
+        aligned, already_done = (sum(record["status"] == "done" for record in part) for part in (new, earlier))
         failed += unusable
         lines = describe_dataset(records, arguments.out, aligned=aligned, already_done=already_done, failed=failed)
         print("\n  ".join(lines))

@@ -41,8 +41,8 @@ def align(
     """Give each frame a homography into common coordinates, in which the background stands still.
 
     Args:
-        source: A path to a video or a folder of images; a tensor `(T, C, H, W)`; an array `(T, H, W, C)` or
-            `(T, H, W)`; an iterable of frames; or a decoder that can be sliced.
+        source: A path to a video or a folder of images; a video's bytes or binary file object; a tensor
+            `(T, C, H, W)`; an array `(T, H, W, C)` or `(T, H, W)`; an iterable of frames; or a sliceable decoder.
         config: A `Config`, a preset's name, or a path to a TOML file.
         device: `"auto"`, or anything that `torch.device` takes.
         ignore: Pixels not to use: a boolean `(H, W)` or `(T, H, W)`, or `(N, 4)` boxes `x1, y1, x2, y2` per frame.

@@ -11,6 +11,7 @@ import torch
 from ..config import Config
 from ..geometry import IDENTITY, distances, invert, normalise
 from ..geometry.camera import PINHOLE
+from .congealing.cameras import refit_each
 from .congealing.fitting import Fit
 from .features import Raster, Scaling, Window
 from .keyframes import MIN_TEXTURE, NONE, KeyframeMap, Pairs, evict, forget
@@ -170,6 +171,7 @@ class LiveClip:
 
     def _start_from(self, window: Window, new: np.ndarray) -> None:
         """Place the next frames against this new keyframe, and plan its stages."""
+        self.keymap.mark_blanks()
         self._references = np.r_[new, self._references[1:]]
         self._best_inlier_weight, self._doubts, self._fit = 0.0, 0, None
         self._postponed = [partial(self._solve, window), partial(self._calibrate, window)]
@@ -177,12 +179,14 @@ class LiveClip:
 
     def _catch_up(self, stages: int | None = None, *, is_answered: bool = True) -> None:
         """Run that many of the postponed stages, or all. The last frame moves with its keyframe."""
-        graph = self.keymap.graph
+        graph, raster = self.keymap.graph, self.keymap.raster
         for stage in self._postponed[:stages]:
             before = int(graph.component[self._last]), self._plain
             to_keyframe = invert(graph.pose[self._last]) @ self._ideal
+            camera = graph.camera[self._references[:1]]
             stage()
-            self._follow_keyframe(to_keyframe)
+            cameras = camera, graph.camera[self._references[:1]]
+            self._follow_keyframe(refit_each(torch.from_numpy(to_keyframe[None]), *cameras, raster).numpy()[0])
             if is_answered:
                 self.segments.correct(before, (int(graph.component[self._last]), self._plain))
         del self._postponed[:stages]

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from ..alignment import Alignment
+from ..batch.finding import Listed
 from ..batch.job import Job, Settings
 from ..batch.preprocessing import make_plan, preprocess, run_here
 from ..batch.writers import OutputWriter
@@ -182,7 +183,7 @@ class Benchmark:
     def _write_stabilised(self, path: Path) -> None:
         """What the command does for one clip."""
         settings = Settings(Config(), ("stabilized",), str(self.device), overwrite=True)
-        plan = make_plan([(str(path), path.stem)], str(self.folder / "out"), settings)
+        plan = make_plan([Listed(str(path), path.stem)], str(self.folder / "out"), settings)
         record = run_here(plan.pending[0], settings)
         if record["status"] == "failed":
             raise TrgmcError(record["cause"])

@@ -224,7 +224,9 @@ class Cases:
         coverage = (400 * self.uniform(self.count, 5, self.height, self.width) + 200).clamp(0, 255).byte()
         coverage[..., :5, :] = 255
         picks = torch.tensor(self.pick([], [0, 2, 3, 4]), dtype=torch.int64)
-        return frames, coverage, picks, self.uniform(self.count, len(picks)) > -0.5
+        patches = self.uniform(self.pick(0, self.count), 4, self.height, self.width).abs()
+        patches[:, :3] *= 255
+        return frames, coverage, picks, self.uniform(self.count, len(picks)) > -0.5, patches
 
     def warp_over(self) -> tuple:
         frames, rays, _, fade = self.warp()

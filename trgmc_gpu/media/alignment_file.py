@@ -1,14 +1,15 @@
 """The alignment file. `docs/files.md` describes the format."""
 
+import io
 import json
 import os
 import zipfile
 from collections.abc import Container
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
-from ..errors import InputError, unreadable
+from ..errors import InputError, InputTypeError, unreadable
 from ..geometry.lens import Lens
 from ..runtime.files import PathLike, replacing
 
@@ -47,27 +48,51 @@ _OPTIONAL = ((OPTICS[:3], OPTICS[:3]), (OPTICS[3:], OPTICS), (_FIELD, _FIELD), (
 _SINCE_VERSION = {"shots": 2, "steps": 2}  # an older file lacks these, and they then follow from the rest
 
 
-def save(values: dict[str, Any], path: PathLike) -> None:
+def save(values: dict[str, Any], file: PathLike | IO[bytes]) -> None:
     """`values` has each array of the format, or None for an optional one, and `notes`."""
     names = _names([name for name, value in values.items() if value is not None])
     arrays: dict[str, Any] = {name: np.asarray(values[name]).astype(_ARRAYS[name][0]) for name in names}
-    with replacing(path) as temporary, open(temporary, "wb") as file:
-        np.savez_compressed(file, format_version=FORMAT_VERSION, notes=json.dumps(values["notes"]), **arrays)
+    packed = io.BytesIO()  # so that a stream that cannot seek gets the same bytes
+    np.savez_compressed(packed, format_version=FORMAT_VERSION, notes=json.dumps(values["notes"]), **arrays)
+    if isinstance(file, io.TextIOBase):
+        raise InputTypeError(f"{name_of(file)}: must be open in binary mode")
+    if not isinstance(file, str | os.PathLike):
+        file.write(packed.getvalue())
+        return
+    with replacing(file) as temporary:
+        temporary.write_bytes(packed.getbuffer())
 
 
-def load(path: PathLike) -> dict[str, Any]:
+def load(file: PathLike | IO[bytes] | bytes) -> dict[str, Any]:
     """What `save` was given, checked."""
     try:
-        file = open(os.fspath(path), "rb")  # noqa: SIM115
+        stream = _opened(file)
     except OSError as error:
-        raise unreadable(path, error) from None
-    with file:
+        raise unreadable(name_of(file), error) from None
+    with stream:
         try:
-            return _read(file)
+            return _read(stream)
         except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+            raise InputError(f"{name_of(file)}: {error}") from None
         except Exception as error:  # zipfile, zlib and NumPy's header parser each fail in ways of their own
-            raise InputError(f"{path}: not an alignment file, or damaged ({error})") from None
+            raise InputError(f"{name_of(file)}: not an alignment file, or damaged ({error})") from None
+
+
+def name_of(file: object) -> str:
+    if isinstance(file, str | os.PathLike):
+        return str(file)
+    return "the bytes" if isinstance(file, bytes | bytearray) else str(getattr(file, "name", "the file object"))
+
+
+def _opened(file: Any) -> IO[bytes]:
+    if isinstance(file, io.TextIOBase):
+        raise InputTypeError(f"{name_of(file)}: must be open in binary mode")
+    if hasattr(file, "read"):
+        if getattr(file, "seekable", bool)():
+            file.seek(0)
+        return io.BytesIO(file.read())
+    is_data = isinstance(file, bytearray) or (isinstance(file, bytes) and not os.path.exists(file))
+    return io.BytesIO(file) if is_data else open(os.fspath(file), "rb")
 
 
 def _names(present: Container[str]) -> list[str]:

@@ -1,7 +1,7 @@
 """Images: folders, MOTChallenge sequences and animations as clips, and writing PNG files."""
 
-import configparser
 import math
+import os
 import warnings
 import zlib
 from abc import abstractmethod
@@ -18,13 +18,12 @@ from torch import Tensor
 
 from ..errors import InputError, TrgmcWarning, unreadable
 from ..runtime.devices import download_later
-from ..runtime.files import PathLike, replacing
+from ..runtime.files import PathLike, remove, replacing
 from ..runtime.queues import write_behind
 from .clip import Block, Clip, PixelFormat, Size, blocks_of, check_fps, check_size, picked
-from .names import images_in, is_mot_sequence, stacks_among
+from .names import NUMBERED_IMAGE, images_in, is_mot_sequence, sequence_info, stacks_among
 from .options import SAME_TIME
 from .pixels import DisplayRange
-from .tables import as_on_disk, read_text
 
 # Both come only above our own limit. The warning is not silenced, which would reset those that the user has seen.
 TOO_LARGE = Image.DecompressionBombError, Image.DecompressionBombWarning
@@ -112,7 +111,7 @@ class Images(Clip):
 class ImageFolder(Images):
     def __init__(self, folder: Path, fps: float | None = None) -> None:
         self.name = str(folder)
-        images, stated_fps = _sequence_info(folder) if is_mot_sequence(folder) else (folder, None)
+        images, stated_fps = sequence_info(folder) if is_mot_sequence(folder) else (folder, None)
         self._fps = check_fps(fps or stated_fps)
         self._paths = images_in(images)
         self.expected_frames = len(self._paths)
@@ -155,24 +154,6 @@ def _looks_intact(path: Path) -> bool:
 
 def resized(image: Image.Image, size: Size) -> np.ndarray:
     return np.asarray(image.resize(size, Image.Resampling.BILINEAR))
-
-
-def _sequence_info(folder: Path) -> tuple[Path, float | None]:
-    """A MOTChallenge sequence's image folder and frame rate."""
-    path = folder / "seqinfo.ini"
-    if not path.is_file():
-        return folder / "img1", None
-    text = read_text(path)
-    parser = configparser.ConfigParser(interpolation=None, strict=False, inline_comment_prefixes=(";", "#"))
-    try:
-        parser.read_string("\n".join(line.strip() for line in text.splitlines()))
-        info = {key: value.strip("\"'") for section in parser.values() for key, value in section.items()}
-        fps = check_fps(float(info["framerate"].replace(",", "."))) if "framerate" in info else None
-    except (configparser.Error, ValueError) as error:
-        raise InputError(f"{path}: not a MOTChallenge seqinfo.ini: {str(error).splitlines()[0]}") from None
-    if (name := as_on_disk(info.get("imdir", "img1"), folder)) is None:
-        raise InputError(f"{path}: imDir is not UTF-8 text; save the file as UTF-8")
-    return folder / name, fps
 
 
 class Animation(Images):
@@ -231,7 +212,8 @@ def write_image(path: Path, image: Tensor | Image.Image) -> None:  # [1, 3 or 4,
 @contextmanager
 def folder_writer(path: Path, numbers: Sequence[int]) -> Iterator[Callable[[Tensor], None]]:
     """Give a function that takes batches `[n, C, H, W]`. A thread writes one image for each of `numbers`."""
-    names = (f"{number:06d}.png" for number in numbers)
+    written = [f"{number:06d}.png" for number in numbers]
+    names = iter(written)
 
     def write(download: Iterator[tuple[Tensor, ...]]) -> None:
         for image in next(download)[0]:
@@ -240,6 +222,8 @@ def folder_writer(path: Path, numbers: Sequence[int]) -> Iterator[Callable[[Tens
     with replacing(path) as folder, write_behind(write) as put:
         folder.mkdir()
         yield lambda batch: put(download_later([batch]), batch[:, 0].numel())
+    for name in filter(NUMBERED_IMAGE.fullmatch, set(os.listdir(path)).difference(written)):  # of an earlier alignment
+        remove(path / name)
 
 
 def with_square_pixels(image: Tensor | Image.Image, pixel_aspect: Fraction, max_side: int) -> Image.Image:

@@ -1,5 +1,6 @@
 """Telling images, stacks of images, videos and pipes from stray files, without importing anything heavy."""
 
+import configparser
 import os
 import re
 import stat
@@ -7,14 +8,17 @@ import struct
 from pathlib import Path
 from typing import BinaryIO
 
-from ..errors import unreadable
+from ..errors import InputError, unreadable
 from ..runtime.files import PathLike
+from .options import check_rate
+from .tables import as_on_disk, read_text
 
 IMAGE_SUFFIXES = frozenset(".jpg .jpeg .png .bmp .tif .tiff .webp .ppm .pgm .pnm .jp2".split())
 VIDEO_SUFFIXES = frozenset(
     ".mp4 .m4v .mov .avi .mkv .webm .mpg .mpeg .ts .mts .m2ts .wmv .flv .3gp .ogv .gif .ivf .h264 .h265 .264 .hevc "
     ".y4m .mxf .vob .asf .dv .apng".split()
 )
+NUMBERED_IMAGE = re.compile(r"[0-9]{6,}\.png")  # as we write them into a folder
 DESCRIPTOR = re.compile(r"/dev/stdin|/(?:dev|proc/self|proc/thread-self)/fd/([0-9]+)")
 _MAX_LINKS = 40  # in a chain; Linux follows no more
 _STACK_SUFFIXES = frozenset((".tif", ".tiff", ".webp", ".png"))
@@ -27,6 +31,10 @@ _WEBP_ANIMATED = 0b10  # a bit of the VP8X chunk
 def has_suffix(name: str, suffixes: frozenset[str]) -> bool:
     """Hidden files never count: macOS leaves a `._` twin beside each real one."""
     return not name.startswith(".") and os.path.splitext(name)[1].lower() in suffixes
+
+
+def is_shard(name: str) -> bool:
+    return name.lower().endswith((".tar", ".tar.gz", ".tgz")) and not os.path.isdir(name)
 
 
 def natural_key(name: str) -> tuple[list[str | int], str]:
@@ -52,6 +60,24 @@ def _without_strays(names: list[str]) -> list[str]:
 
 def is_mot_sequence(folder: Path) -> bool:
     return os.path.isfile(folder / "seqinfo.ini") or (os.path.isdir(folder / "img1") and os.path.isdir(folder / "det"))
+
+
+def sequence_info(folder: Path) -> tuple[Path, float | None]:
+    """A MOTChallenge sequence's image folder and frame rate."""
+    path = folder / "seqinfo.ini"
+    if not path.is_file():
+        return folder / "img1", None
+    text = read_text(path)
+    parser = configparser.ConfigParser(interpolation=None, strict=False, inline_comment_prefixes=(";", "#"))
+    try:
+        parser.read_string("\n".join(line.strip() for line in text.splitlines()))
+        info = {key: value.strip("\"'") for section in parser.values() for key, value in section.items()}
+        fps = check_rate(float(info["framerate"].replace(",", "."))) if "framerate" in info else None
+    except (configparser.Error, ValueError) as error:
+        raise InputError(f"{path}: not a MOTChallenge seqinfo.ini: {str(error).splitlines()[0]}") from None
+    if (name := as_on_disk(info.get("imdir", "img1"), folder)) is None:
+        raise InputError(f"{path}: imDir is not UTF-8 text; save the file as UTF-8")
+    return folder / name, fps
 
 
 def stacks_among(folder: PathLike, names: list[str]) -> set[str]:

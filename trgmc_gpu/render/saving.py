@@ -13,7 +13,7 @@ from ..alignment import Alignment
 from ..errors import InputError, InputTypeError
 from ..media.clip import Clip, PixelFormat
 from ..media.options import Encoding
-from ..media.sources import open_clip
+from ..media.sources import is_encoded_data, open_clip
 from ..runtime.files import PathLike
 
 _THUMBNAIL = (16, 16)  # frames are read at this size where only their times are wanted
@@ -51,7 +51,8 @@ def save(
     if isinstance(source, str | os.PathLike) and os.path.realpath(source) == os.path.realpath(path):
         raise InputError(f"{path}: is the source itself; choose another name")
     # Frames in memory have no sound or tags, and so nothing to add to an alignment.
-    is_needed = isinstance(source, str | os.PathLike) or (source is not None and alignment is None)
+    is_file = isinstance(source, str | os.PathLike) or is_encoded_data(source)
+    is_needed = is_file or (source is not None and alignment is None)
     clip = open_clip(source) if is_needed else None
     times = _times(path, clip, alignment)
     write_video(Path(path), from_rgb(_batches(frames, path), clip, encoding), times, clip, encoding)

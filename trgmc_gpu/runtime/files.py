@@ -2,8 +2,11 @@
 
 import errno
 import os
+import platform
 import secrets
 import shutil
+import time
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +15,8 @@ from ..errors import DiskFullError, FileAccessError, TrgmcError
 
 PathLike = str | os.PathLike[str]
 PARTIAL = ".partial-"  # begins the name of a file that is still being written
+_HOST = f"{zlib.crc32(platform.node().encode()):08x}"
+_ABANDONED_SECONDS = 24 * 3600  # untouched, after which such a file goes, whoever began it
 
 
 @contextmanager
@@ -28,19 +33,45 @@ def writing(path: PathLike) -> Iterator[None]:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Give a temporary path for a file or folder, which becomes `path` if the block succeeds."""
+def replacing(path: PathLike, suffix: str | None = None) -> Iterator[Path]:
+    """Give a temporary path, which becomes `path` if the block succeeds. A folder keeps the files that it had."""
     path = Path(path)
-    temporary = path.with_name(f"{PARTIAL}{secrets.token_hex(4)}{path.suffix}")
+    temporary = partial_beside(path, path.suffix if suffix is None else suffix)
     try:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield temporary
             if temporary.is_dir() and path.is_dir():
-                shutil.rmtree(path)
-            os.replace(temporary, path)
+                for file in temporary.iterdir():
+                    os.replace(file, path / file.name)
+            else:
+                os.replace(temporary, path)
     finally:
         remove(temporary)
+
+
+def partial_beside(path: Path, suffix: str = "") -> Path:
+    """Return a temporary name that says which process it belongs to."""
+    return path.with_name(f"{PARTIAL}{_HOST}-{os.getpid()}-{secrets.token_hex(4)}{suffix}")
+
+
+def remove_abandoned(folder: Path) -> None:
+    """Delete what killed runs have left, and nothing that a live run may still be writing."""
+    for path in folder.glob(f"{PARTIAL}*"):
+        host, process, *_ = *path.name.removeprefix(PARTIAL).split("-"), ""
+        with suppress(OSError):
+            is_old = time.time() - path.stat().st_mtime > _ABANDONED_SECONDS
+            if is_old or not process.isdecimal() or (host == _HOST and _has_ended(int(process))):
+                remove(path)
+
+
+def _has_ended(process: int) -> bool:
+    try:
+        if os.name == "posix":  # on Windows, this would end it
+            os.kill(process, 0)
+    except ProcessLookupError:
+        return True
+    return False
 
 
 def remove(path: Path) -> None:

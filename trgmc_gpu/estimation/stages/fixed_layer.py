@@ -28,7 +28,7 @@ _SAME = 0.85  # the likeness from which one pair is proof enough, since chance d
 _UNEXPLAINED = 0.25, 0.5  # of likeness lost if the edges move with the scene; a line along the motion loses none
 _PROOF, _WHOLE_PROOF = 80, 100  # evidence is summed in whole steps, which add up exactly on any device
 _MIN_SCENE = 0.5  # of the cells that stand still; if fewer move with the steps, those have followed something else
-_MAX_AREA = 0.5  # of the frame; if more has edges that stand still, it is the scene
+_AREAS = 0.35, 0.5  # of the frame that stands still, from which one pair is no proof, and from which none is
 _SAME_VIEW = 0.7  # of the edges; where fewer stay, the view has changed
 _MIN_DENSITY = 0.3  # of fixed cells within two; lone ones line up by chance
 _UNCHANGED, _BLACK = 2.0, 28.0  # grey levels of change in a plain box, and of a bar; black is 16 in limited range
@@ -133,7 +133,8 @@ class FixedLayerFinder:
 
         stays, unexplained = in_place > _STAYS, _ramp(in_place - as_scene, *_UNEXPLAINED)
         on_layer, on_scene = ((each > _STAYS).sum((1, 2), True) for each in (in_place - as_scene, as_scene - in_place))
-        has_moved = (on_scene > _MIN_SCENE * on_layer) & (stays.float().mean((1, 2), True) < _MAX_AREA)
+        area = stays.float().mean((1, 2), True)
+        has_moved = ((on_scene > _MIN_SCENE * on_layer) & (area < _AREAS[1])) * (1 - _ramp(area, *_AREAS) / 2)
         evidence = torch.maximum(unexplained * has_moved, upload(renewal, later.device, torch.float32).view(-1, 1, 1))
         evidence *= _ramp(in_place, _STAYS, _SAME)
         # A plain cell has no evidence of its own. It counts each pair in which most of the edges have changed.

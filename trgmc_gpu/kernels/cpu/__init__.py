@@ -49,8 +49,8 @@ def warp(frames: Tensor, rays: Tensor, size: tuple[int, int], fade: types.Fade =
     return types.Warped(out, *_run("warp", _as_laid_out(frames), rays, fade, out.numpy()))
 
 
-def fill_uncovered(frames: Tensor, coverage: Tensor, picks: Tensor, usable: Tensor) -> Tensor:
-    _run("fill_uncovered", frames.numpy(), coverage, picks, usable)
+def fill_uncovered(frames: Tensor, coverage: Tensor, picks: Tensor, usable: Tensor, patches: Tensor) -> Tensor:
+    _run("fill_uncovered", frames.numpy(), coverage, picks, usable, patches)
     return frames
 
 

@@ -343,7 +343,8 @@ nb::list bind_warp(Given pixels, Given given_rays, Numbers<Fade> fade, Writable 
     });
 }
 
-nb::list bind_fill_uncovered(Writable pixels, Given given_coverage, Given given_picks, Given given_usable) {
+nb::list bind_fill_uncovered(Writable pixels, Given given_coverage, Given given_picks, Given given_usable,
+                             Given given_patches) {
     return by_pixel_type(pixels, [&](auto pixel) {
         auto frames = frames_of<decltype(pixel)>(pixels, "frames");
         auto coverage = input<Byte>(given_coverage, "coverage", ANY, ANY, frames.first.height, frames.first.width);
@@ -351,7 +352,10 @@ nb::list bind_fill_uncovered(Writable pixels, Given given_coverage, Given given_
         auto picks = input<Index>(given_picks, "picks", ANY);
         require_indices(picks, coverage.shape[1], "picks");
         auto usable = input<bool>(given_usable, "usable", coverage.shape[0], picks.shape[0]);
-        return Results().filled_by([&] { fill_uncovered(frames, coverage, picks, usable); });
+        auto patches =
+            input<float>(given_patches, "patches", ANY, frames.channels + 1, frames.first.height, frames.first.width);
+        require(patches.shape[0] == 0 || patches.shape[0] == coverage.shape[0], "patches", "has the wrong shape");
+        return Results().filled_by([&] { fill_uncovered(frames, coverage, picks, usable, patches); });
     });
 }
 

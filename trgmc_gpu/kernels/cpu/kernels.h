@@ -157,7 +157,8 @@ template <class Pixel>
 void warp(Frames<const Pixel> frames, Input<float, 4> rays, Fade fade, Frames<Pixel> out, Array<Byte, 3> coverage);
 
 template <class Pixel>
-void fill_uncovered(Frames<Pixel> frames, Input<Byte, 4> coverage, Input<Index, 1> picks, Input<bool, 2> usable);
+void fill_uncovered(Frames<Pixel> frames, Input<Byte, 4> coverage, Input<Index, 1> picks, Input<bool, 2> usable,
+                    Input<float, 4> patches);
 
 void warp_over(Frames<const Byte> frames, Input<float, 4> rays, Fade fade, Input<float, 2> gains, Input<Byte, 3> clear,
                Frames<Byte> out);

@@ -218,7 +218,8 @@ template void remap(Frames<const Byte>, Input<float, 2>, Input<float, 2>, Input<
 template void remap(Frames<const float>, Input<float, 2>, Input<float, 2>, Input<Index, 1>, Array<float, 3>);
 
 template <class Pixel>
-void fill_uncovered(Frames<Pixel> frames, Input<Byte, 4> coverage, Input<Index, 1> picks, Input<bool, 2> usable) {
+void fill_uncovered(Frames<Pixel> frames, Input<Byte, 4> coverage, Input<Index, 1> picks, Input<bool, 2> usable,
+                    Input<float, 4> patches) {
     // Clang lets no lambda capture a structured binding.
     const Index clips = coverage.shape[0], length = coverage.shape[1];
     const Index height = coverage.shape[2], width = coverage.shape[3];
@@ -254,6 +255,10 @@ void fill_uncovered(Frames<Pixel> frames, Input<Byte, 4> coverage, Input<Index, 
                         views[pick] = choose((is_seen[pick] | is_unseen) & is_known(view), view, all(INFINITE_VALUE));
                     }
                     Floats behind = ranked(views, middle);
+                    if (patches.shape[0]) {
+                        const Floats patch = load(&patches[clip][channel][y][x], 1, count);
+                        behind = between(behind, patch, load(&patches[clip][frames.channels][y][x], 1, count));
+                    }
                     for (Index frame : uncovered) {
                         Floats opacity = load(coverage_of(frame), 1, count) / float(OPAQUE);
                         Floats own = load(pixels_of(frame, channel), stride, count);
@@ -265,5 +270,5 @@ void fill_uncovered(Frames<Pixel> frames, Input<Byte, 4> coverage, Input<Index, 
     }
 }
 
-template void fill_uncovered(Frames<Byte>, Input<Byte, 4>, Input<Index, 1>, Input<bool, 2>);
-template void fill_uncovered(Frames<float>, Input<Byte, 4>, Input<Index, 1>, Input<bool, 2>);
+template void fill_uncovered(Frames<Byte>, Input<Byte, 4>, Input<Index, 1>, Input<bool, 2>, Input<float, 4>);
+template void fill_uncovered(Frames<float>, Input<Byte, 4>, Input<Index, 1>, Input<bool, 2>, Input<float, 4>);

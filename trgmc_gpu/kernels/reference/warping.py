@@ -65,6 +65,7 @@ def fill_uncovered(
     coverage: Tensor,  # [B, T, H, W] uint8
     picks: Tensor,  # [K] int64: the frames of each clip that give its background
     usable: Tensor,  # [B, K] bool
+    patches: Tensor,  # [B or 0, C + 1, H, W] colour and opacity, which lie over the background
 ) -> Tensor:  # [B * T, C, H, W]
     """Lay each frame over the median of the usable picks that cover a pixel; or of all the picks, where none does.
 
@@ -78,6 +79,8 @@ def fill_uncovered(
         ranked = _sorted(torch.where(is_seen, clips[:, picks].nan_to_num(torch.inf, torch.inf, -torch.inf), torch.inf))
         middle = (is_seen.sum(1, True) - 1) // 2
         backdrop = ranked.gather(1, middle.expand_as(ranked[:, :1])).nan_to_num(0.0, 0.0, 0.0)
+    if len(patches):
+        backdrop = over(patches[:, None, :-1], patches[:, None, -1:], backdrop)
     return _as_type(over(clips, coverage[:, :, None] / OPAQUE, backdrop), frames.dtype).flatten(0, 1)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import avg_pool2d
 
 from ... import kernels
 from ...errors import InputError, TrgmcWarning
@@ -17,7 +17,7 @@ from ...kernels import dilate
 from ...kernels.types import OPAQUE, Warped
 from ...media.pixels import size_of
 from ...runtime.devices import Batcher, upload
-from ..warping import as_bytes, every, resample
+from ..warping import every, inpainted, resample, rescale
 from .plan import WarpPlan
 
 FILLS = ("background", "zeros", "border", "crop")
@@ -27,6 +27,7 @@ _CELLS = 30  # along the shorter side, in which those frames are compared
 _UNLIKE = 0.6  # of the clip's contrast; a smaller difference is noise, exposure or a slight misfit
 _MAX_DISAGREEING = 0.42  # of the pairs; one odd view among five or more stays below this, and the median is then safe
 _ACTOR_MARGIN = 2  # cells; the plain middle of a slow actor looks the same in all views
+_UNSEEN = 1e-3  # the weight of a repeated edge, which counts only where no pick shows the place
 _CPU_BYTES_PER_VALUE, _TORCH_BYTES_PER_VALUE = 3, 12  # of a frame while it is warped, by each form of the kernel
 
 OWNERS = ("auto", "frames", "reference")
@@ -65,20 +66,21 @@ def _warped(clips: Tensor, plan: WarpPlan, fill: str) -> Tensor:  # [B * T, C, H
         picks = picks.round().long()
         usable = upload(plan.aligned[:, picks], device)
         picks, coverage = upload(picks, device), coverage.unflatten(0, (count, length))
+        patches = warped.new_empty((0, frames.shape[1] + 1, 1, 1), dtype=torch.float32)
         if len(picks) and distances(plan.warps, IDENTITY, frame_lattice(size)).max() > _THIN_RIM:
-            # Where the picks may show an actor, each frame keeps its own edge, repeated.
-            coverage = torch.maximum(coverage, _doubt(warped.unflatten(0, (count, length)), coverage, picks, usable))
+            patches = _over_actors(warped.unflatten(0, (count, length)), coverage, picks, usable)
 
         def fill_in(part: slice) -> None:
             own = warped[part.start * length : part.stop * length]
-            own.copy_(kernels.fill_uncovered(own, coverage[part], picks, usable[part]))
+            enlarged = rescale(patches[part], size)
+            own.copy_(kernels.fill_uncovered(own, coverage[part], picks, usable[part], enlarged))
 
         batcher.run(fill_in, count, 2 * per_value * clips[0].numel())  # filling holds twice what warping does
     return _as_type(warped, clips.dtype)
 
 
-def _doubt(clips: Tensor, coverage: Tensor, picks: Tensor, usable: Tensor) -> Tensor:  # -> [B, 1, H, W] uint8
-    """Mark the places that the picks do not agree on `OPAQUE`. An actor may stand there in most of them."""
+def _over_actors(clips: Tensor, coverage: Tensor, picks: Tensor, usable: Tensor) -> Tensor:  # -> [B, C + 1, h, w]
+    """Paint over the places that the picks do not agree on, from around them. An actor may stand there in most."""
     stride = max(1, min(size_of(clips)) // (2 * _CELLS))
     views = every(stride, clips).index_select(1, picks).float().nan_to_num_(0.0, 0.0, 0.0)
     views = avg_pool2d(views.flatten(0, 1), 2, ceil_mode=True).unflatten(0, views.shape[:2])  # [B, K, C, h, w]
@@ -91,8 +93,10 @@ def _doubt(clips: Tensor, coverage: Tensor, picks: Tensor, usable: Tensor) -> Te
     # A place that no pair shows is doubted too. It is mostly the output's rim, so it does not spread.
     disagreeing, compared = (differ & pairs).sum(1, True), pairs.sum(1, True)
     doubt = torch.maximum(dilate((disagreeing > _MAX_DISAGREEING * compared).float(), _ACTOR_MARGIN), compared == 0)
-    # Not by Kornia, which every DataLoader worker would then have to import.
-    return as_bytes(interpolate(doubt.mul_(OPAQUE), clips.shape[-2:], mode="bilinear"))
+    weights = is_seen[:, :, None] + _UNSEEN
+    means = (views * weights).sum(1) / weights.sum(1)
+    is_sure = (doubt == 0) | (doubt == 1).flatten(1).all(1).view(-1, 1, 1, 1)
+    return torch.cat([inpainted(means, is_sure.float()), doubt], 1)
 
 
 def _as_type(frames: Tensor, dtype: torch.dtype) -> Tensor:  # uint8 or float32, which it overwrites
