@@ -54,6 +54,7 @@ def test_only_the_partial_files_of_runs_that_have_ended_go(run, tmp_path):
 def test_a_sequence_is_followed_to_its_frames_also_in_a_copy(run, tmp_path, capsys):
     frames = tmp_path / "seq/frames"
     frames.mkdir(parents=True)
+    (tmp_path / "seq/img1").mkdir()
     (tmp_path / "seq/seqinfo.ini").write_text("[Sequence]\nimDir=frames\n")
     Image.fromarray(pan(0, 1)[0]).save(frames / "1.png")
     for number, frame in enumerate(pan(0, 3), 2):

@@ -43,7 +43,7 @@ def test_live_graphics_stay_masked_once_they_are_known(device):
         aligner.update(frame)
         clear = aligner._clip._steps.fixed_layer._clear
         areas.append(0 if clear is None else 1 - float(clear.float().mean()))
-    assert min(areas[np.flatnonzero(areas)[0] :]) > 0.25
+    assert min(areas[2:]) > 0.2 and min(areas[16:]) > 0.4  # the bars, and then the scoreboards
 
 
 def test_a_crowd_in_a_short_clip_is_not_taken_for_graphics(device):

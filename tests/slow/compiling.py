@@ -15,7 +15,10 @@ from triton.backends.compiler import GPUTarget
 
 from trgmc_gpu.kernels import triton as fused
 from trgmc_gpu.kernels.cases import FIRST_USE_SEEDS, Cases
+from trgmc_gpu.kernels.forms import TABLE
 from trgmc_gpu.kernels.triton.common import KERNELS
+
+FUSED = [name for name, forms in TABLE.items() if forms.has_triton]
 
 
 class Compiler:
@@ -43,7 +46,7 @@ def resources(binary):
 
 def launch_all(cases):
     for each in cases:
-        for name in fused.__all__:
+        for name in FUSED:
             getattr(fused, name)(*getattr(each, name)())
     return [binary for kernel in KERNELS.values() for binary in kernel.function.binaries.values()]
 

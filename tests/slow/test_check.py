@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -11,6 +12,7 @@ from trgmc_gpu.evaluation.check.bench import Bench
 from trgmc_gpu.evaluation.check.part import run_part
 from trgmc_gpu.evaluation.stand_in import STAND_IN, Counter
 from trgmc_gpu.render import footage
+from trgmc_gpu.runtime import devices
 
 
 def test_it_passes_with_no_program_on_the_path(tmp_path, device):
@@ -33,8 +35,10 @@ def test_its_parts_run_on_a_second_device(tmp_path, part, status):
 
 
 def test_it_sees_a_device_that_draws_wrongly(tmp_path, monkeypatch):
-    upload = footage.upload
-    monkeypatch.setattr(footage, "upload", lambda plane, to: upload(plane.roll(4, -1) if to == STAND_IN else plane, to))
+    def upload(plane, to):
+        return devices.upload(plane.roll(4, -1) if to == STAND_IN and plane.ndim == 4 else plane, to)
+
+    monkeypatch.setattr(footage, "devices", SimpleNamespace(**vars(devices) | {"upload": upload}))
     with Counter():
         results = list(run_part("outputs", Bench(str(STAND_IN), 20, tmp_path, tmp_path)))
     assert [result["name"] for result in results if result["status"] == "passed"] == ["transforms"]

@@ -102,8 +102,8 @@ class FeatureStore:
     def vote(self, slots: Tensor, reference_slots: Tensor, links: Links, agree: Tensor) -> None:  # [E], [E], [E, 1, L]
         """Count pairs' links at both of their ends."""
         ballots = torch.cat([agree & links.mask, links.mask], 1)
-        for owners, points in ((reference_slots, links.source), (slots, links.target)):
-            self.features.votes.index_add_(0, owners, self.cells.tally(points, ballots))
+        votes = self.cells.tally(torch.cat([links.source, links.target]), ballots.repeat(2, 1, 1))
+        self.features.votes.index_add_(0, torch.cat([reference_slots, slots]), votes)
         self._reweigh()
 
     def vote_on_points(self, slots: Tensor, agree: Tensor, tested: Tensor) -> None:  # [B], and [B, N] bool twice

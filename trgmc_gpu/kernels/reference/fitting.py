@@ -56,11 +56,10 @@ def fit(
 ) -> Solution:
     """Linearise once, and solve under a Geman-McClure loss of each width in turn (in standard deviations)."""
     source, target, sqrt_information, weight, mask = links
-    is_used = mask & (weight != 0)
-    linearisation = linearise(project(homographies, source), target, sqrt_information, is_used)
-    weight = torch.where(is_used, weight, 0)
+    weight = torch.where(mask, weight, 0)
+    linearisation = linearise(project(homographies, source), target, sqrt_information, weight != 0)
     both_free = is_free[:, None] & is_free
-    prior = torch.where(both_free, damping, torch.eye(8, dtype=damping.dtype, device=damping.device))
+    prior = damping * (is_free[:, None] == is_free)  # the fixed entries keep a block of their own, so it inverts
     update = None
     for width in widths:
         residuals = linearisation.residuals if update is None else linearisation.residuals_after(update)
@@ -69,7 +68,7 @@ def fit(
         update = -(covariance @ equations.gradient)[..., 0].nan_to_num(0.0, 0.0, 0.0)
 
     assert update is not None
-    fitted = increment(update)[:, None] @ homographies
+    fitted = homographies + pad(update, (0, 1)).view(-1, 1, 3, 3) @ homographies  # `increment`, in a launch less
     errors = deviations(project(fitted, source), target, sqrt_information)
     return Solution(fitted, covariance, torch.where(mask, errors, torch.inf))
 

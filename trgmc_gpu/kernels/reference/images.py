@@ -3,7 +3,7 @@
 The filters use shifted views. On one core, Kornia's `box_blur` takes 11 to 16 times as long, and `dilation` 4 to 45.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -119,15 +119,12 @@ def _local_contrast(images: Tensor) -> Tensor:  # [B, h, w] -> [B, h - 4, w - 4]
 
 def window(images: Tensor, radius: int, statistic: Statistic) -> Tensor:  # [..., h, w]; floats for the mean
     """That statistic of the square around each pixel, with the border repeated. Only the mean always passes NaN on."""
-    combine: Callable[..., Tensor] = (torch.add, torch.maximum, torch.minimum)[statistic]
     for dim in (-1, -2):
         length = images.shape[dim]
         first, last = images.narrow(dim, 0, 1), images.narrow(dim, length - 1, 1)
         padded = torch.cat([first] * radius + [images] + [last] * radius, dim)
-        images = combine(padded.narrow(dim, 0, length), padded.narrow(dim, 1, length))
-        for offset in range(2, 2 * radius + 1):
-            combine(images, padded.narrow(dim, offset, length), out=images)
-    return images.mul_((2 * radius + 1) ** -2) if statistic == Statistic.MEAN else images
+        images = (torch.mean, torch.amax, torch.amin)[statistic](padded.unfold(dim, 2 * radius + 1, 1), -1)
+    return images
 
 
 def stretch(images: Tensor, shape: tuple[int, int], between_corners: bool) -> Tensor:  # [B, C, h, w] floats

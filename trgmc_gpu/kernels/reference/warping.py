@@ -102,7 +102,7 @@ def _sorted(values: Tensor) -> Tensor:  # [B, K, ...] along K, which it overwrit
     for turn in range(count):
         low, high = values[:, turn % 2 : count - 1 : 2], values[:, turn % 2 + 1 :: 2]
         smaller = torch.minimum(low, high)
-        high.copy_(torch.maximum(low, high))
+        high.clamp_(min=low)
         low.copy_(smaller)
     return values
 

@@ -13,11 +13,11 @@ from ... import kernels
 from ...errors import InputError, TrgmcWarning
 from ...geometry import IDENTITY, distances, frame_lattice, identities, map_boxes, project, project_through
 from ...geometry.camera import Size
-from ...kernels import dilate
+from ...kernels import blur, dilate
 from ...kernels.types import OPAQUE, Warped
 from ...media.pixels import size_of
 from ...runtime.devices import Batcher, upload
-from ..warping import every, inpainted, resample, rescale
+from ..warping import every, resample, rescale
 from .plan import WarpPlan
 
 FILLS = ("background", "zeros", "border", "crop")
@@ -27,7 +27,8 @@ _CELLS = 30  # along the shorter side, in which those frames are compared
 _UNLIKE = 0.6  # of the clip's contrast; a smaller difference is noise, exposure or a slight misfit
 _MAX_DISAGREEING = 0.42  # of the pairs; one odd view among five or more stays below this, and the median is then safe
 _ACTOR_MARGIN = 2  # cells; the plain middle of a slow actor looks the same in all views
-_UNSEEN = 1e-3  # the weight of a repeated edge, which counts only where no pick shows the place
+_UNSEEN = 1e-3  # the weight of a repeated edge or a doubted cell, which count only where there is nothing else
+_FAR, _FURTHER = 6, 0.1  # cells from which a doubted place takes its colour, and their weight beside the nearest
 _CPU_BYTES_PER_VALUE, _TORCH_BYTES_PER_VALUE = 3, 12  # of a frame while it is warped, by each form of the kernel
 
 OWNERS = ("auto", "frames", "reference")
@@ -95,8 +96,10 @@ def _over_actors(clips: Tensor, coverage: Tensor, picks: Tensor, usable: Tensor)
     doubt = torch.maximum(dilate((disagreeing > _MAX_DISAGREEING * compared).float(), _ACTOR_MARGIN), compared == 0)
     weights = is_seen[:, :, None] + _UNSEEN
     means = (views * weights).sum(1) / weights.sum(1)
-    is_sure = (doubt == 0) | (doubt == 1).flatten(1).all(1).view(-1, 1, 1, 1)
-    return torch.cat([inpainted(means, is_sure.float()), doubt], 1)
+    sure = torch.cat([means, torch.ones_like(doubt)], 1).mul_(1 + _UNSEEN - doubt)
+    near = blur(sure, 1)
+    sums = near.add_(blur(near, _FAR), alpha=_FURTHER).add_(sure.mean((2, 3), True), alpha=_FURTHER**2)
+    return torch.cat([sums[:, :-1] / sums[:, -1:], doubt], 1)
 
 
 def _as_type(frames: Tensor, dtype: torch.dtype) -> Tensor:  # uint8 or float32, which it overwrites
