@@ -21,12 +21,12 @@ def linearise(
 ) -> Linearisation:
     fields = torch.cat([expected.mT, (expected - target).mT, sqrt_information.mT], -2)
     fields = torch.where(mask[..., None, :], fields, 0)  # not multiplied, since padding may hold NaN
-    x, y, error_x, error_y = fields[..., :4, :].chunk(4, -2)
-    a, b = fields[..., 4:, :].unflatten(-2, (2, 2)).unbind(-2)  # what multiplies an error in x, and one in y
-    ax, by = a * x, b * y
-    depth = -(ax + by)
-    residuals = torch.addcmul(a * error_x, b, error_y)
-    return Linearisation(torch.stack([ax, a * y, a, b * x, by, b, depth * x, depth * y, residuals], 1))
+    xy, errors, factors = fields[..., None, :2, :], fields[..., 2:4, :], fields[..., 4:, :].unflatten(-2, (2, 2))
+    a, b = factors.unbind(-2)  # what multiplies an error in x, and one in y
+    ax, ay, bx, by = (factors[..., None, :] * xy[..., None, :, :]).flatten(-3, -2).unbind(-2)
+    perspective = (-(ax + by)[..., None, :] * xy).unbind(-2)
+    residuals = torch.addcmul(a * errors[..., :1, :], b, errors[..., 1:, :])
+    return Linearisation(torch.stack([ax, ay, a, bx, by, b, *perspective, residuals], 1))
 
 
 def cauchy_divisor(residuals: Tensor, width: float) -> Tensor:  # [F, P, 2, L] -> [F, P, L]
@@ -68,7 +68,7 @@ def fit(
         update = -(covariance @ equations.gradient)[..., 0].nan_to_num(0.0, 0.0, 0.0)
 
     assert update is not None
-    fitted = homographies + pad(update, (0, 1)).view(-1, 1, 3, 3) @ homographies  # `increment`, in a launch less
+    fitted = increment(update)[:, None] @ homographies
     errors = deviations(project(fitted, source), target, sqrt_information)
     return Solution(fitted, covariance, torch.where(mask, errors, torch.inf))
 
