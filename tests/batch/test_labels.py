@@ -50,6 +50,8 @@ def run_list(text, name="list.csv", out="out", **options):
         ",path,label\n0,a.mp4,sky diving\n1,b.mp4,golf\n",
         "# path, label\na.mp4, sky diving\nb.mp4, golf\n",
         "List of videos\na.mp4 sky diving\nb.mp4 golf\n",
+        "0,a.mp4,sky diving\n1,b.mp4,golf\n",
+        "a.mp4,sky\xa0diving,train\nb.mp4,golf,train\n",
         '"sky diving"\ta.mp4\ngolf\tb.mp4\n',
         "| file | class |\n|--|--|\n| `a.mp4` | sky diving |\n| b.mp4 | golf |\n",
     ],
@@ -60,7 +62,7 @@ def test_a_list_gives_the_labels(put, text):
     assert labels() == (["golf", "sky diving"], [1, 0])
 
 
-@pytest.mark.parametrize("text", ["a.mp4 10\nb.mp4 2\n", "a.mp4 300 10\nb.mp4 250 2\n", "a.mp4,10.0\nb.mp4,2.0\n"])
+@pytest.mark.parametrize("text", ["a.mp4 10\nb.mp4 2\n", "a.mp4 300 10\nb.mp4 250 2\n", "a.mp4,10.0\nb.mp4,02\n"])
 def test_a_list_s_numbers_stay_as_they_are(put, text):
     put("a.mp4", "b.mp4")
     run_list(text)
@@ -125,3 +127,22 @@ def test_a_wrong_root_gives_no_file_two_labels(put):
     preprocess("v", "out")
     with pytest.raises(TrgmcError, match="would stand for both"):
         ClipDataset("out", root="v/golf")
+
+
+def test_a_list_whose_paths_exist_twice_goes_by_its_name_or_is_refused(put):
+    put("train/golf/1.mp4", "val/golf/1.mp4")
+    assert "/val/" in run_list("golf/1.mp4 0\n", "val.txt")[0]["input"]
+    with pytest.raises(TrgmcError, match="exist below both"):
+        run_list("golf/1.mp4 0\n", "other.txt")
+
+
+def test_splits_that_bring_their_own_labels_agree_or_say_so(put, tmp_path):
+    put("v/dive/a.mp4", "v/golf/b.mp4", "v/run/c.mp4", "flat/a.mp4", "flat/b.mp4", "flat/c.mp4")
+    preprocess("v", "out")
+    for text, expected in (("golf/b.mp4 0\nrun/c.mp4 1\n", [0, 1]), ("golf/b.mp4 2\n", [1])):
+        (tmp_path / "split.txt").write_text(text)
+        assert labels(split="split.txt")[1] == expected
+    preprocess("flat", "flat_out")
+    (tmp_path / "split.txt").write_text("b.mp4 cat\nc.mp4 dog\n")
+    with pytest.warns(TrgmcWarning, match="pass classes="):
+        ClipDataset("flat_out", split="split.txt")

@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import tarfile
 import time
 
 import pytest
@@ -109,3 +110,13 @@ def test_a_run_that_is_killed_three_times_ends_with_the_same_shards(video, tmp_p
     assert sorted(os.listdir(out)) == sorted(os.listdir(tmp_path / "clean"))
     assert all(path.read_bytes() == (tmp_path / "clean" / path.name).read_bytes() for path in out.glob("*.tar"))
     assert len((out / "manifest.jsonl").read_text().splitlines()) == 72
+
+
+@pytest.mark.slow
+def test_shards_that_were_joined_keep_every_sample(video, tmp_path):
+    parts = ({f"{key}.mp4": video.read_bytes(), f"{key}.cls": b"%d" % label} for label, key in enumerate("xyx"))
+    (tmp_path / "all.tar").write_bytes(b"".join(write_tar(tmp_path / "part.tar", each).read_bytes() for each in parts))
+    assert [record["label"] for record in preprocess(tmp_path / "all.tar", tmp_path / "out")] == ["0", "1", "2"]
+    with tarfile.open(tmp_path / "out/all.tar", "r|") as archive:
+        lengths = [len(Alignment.load(archive.extractfile(each))) for each in archive if each.name == "x.alignment.npz"]
+    assert lengths == [8, 8]

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Set
 from pathlib import PurePath
 from typing import Any
 
@@ -169,16 +169,20 @@ def _classes(
     names = class_names(folders, labels)
     found = {name for name in names.values() if name is not None}
     if given is not None:
-        classes = list(map(str, [] if isinstance(given, str | os.PathLike) else given))
+        is_ordered = isinstance(given, Iterable) and not isinstance(given, str | Mapping | Set)
+        classes = list(map(str, given)) if is_ordered else []
         if not classes or len(set(classes)) < len(classes):
             raise InputError(f"classes must be a list of distinct names, not {given!r}")
     else:
         is_by_folder = len(found) > 1 and all(name == os.path.basename(folders[path]) for path, name in names.items())
         empty, absent = other_classes(set(folders.values())) if is_by_folder else (set(), set())
         classes = in_order(found | empty, set() if is_by_folder else set(labels.values()))
+        is_numbered = all(label.isdecimal() for label in labels.values())
         if absent:
             lacks = f"{folder}: has no video of the class {', '.join(sorted(absent)[:3])}"
             _warn(f"{lacks}, so its labels may differ from another split's; to fix them, pass classes=")
+        elif not is_numbered and any(names[path] is None for path in names.keys() - set(paths)):
+            _warn(f"{folder}: its other videos have no labels, so this split may lack classes; pass classes=")
         if len(found) == 1:
             hint = "give labels in a list, or a folder to each class; if that is meant, pass classes="
             _warn(f"{folder}: all its videos have the one class {min(found)!r}, so every label is the same; {hint}")

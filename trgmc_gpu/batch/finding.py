@@ -21,6 +21,7 @@ from ..media.names import (
 )
 from ..media.tables import Row, as_on_disk, read_rows
 from . import stores
+from .labels import split_in
 
 STANDARD_INPUT = "-"
 # Images per other clip, for a folder to be a clip. A few posters among videos are none; a preview does not hide frames.
@@ -33,7 +34,8 @@ _BULLET = re.compile(r"^(?:[-*+\u2022]|[0-9]+[.)])\s+(?:\[[ xX]\]\s+)?")
 _LINK = re.compile(r".*\]\(<?([^<>]+?)>?\)")  # Markdown's; the group is its target
 _LABELS = re.compile(r"(?<=\.\w{3})\s.*|(\s+-?[0-9.]+)+$")  # what follows a file's name, or numbers at the end
 _COLUMN_NAME = re.compile(r"#?\s*((video|clip|file|frame|folder|dir|directory|path|name|input|source)s?[ _]?)+", re.I)
-_LABEL_COLUMN = re.compile(r"(label|class|category|action|activity|target)s?([ _]?(name|id|idx|index))?", re.I)
+_LABEL_COLUMN = re.compile(r"(label|class|category|action|activity|target|tag)s?([ _]?(name|id|idx|index))?", re.I)
+_NO_LABEL = ("", "-1", "-1.0", "NA", "N/A", "#N/A", "nan", "NaN", "null")
 _BETWEEN_CELLS = ' \t,;|"`*'
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?", re.IGNORECASE)
 
@@ -159,8 +161,8 @@ def read_list(path: str, root: str | None = None) -> list[Listed]:
     top = rows[:_PROBED_LINES]
     rows = [row for row in rows if not re.match(r"#( |#|$)", row.text)]
     readings: Callable[[Row], list[str]] = _possible_paths
-    if header := next((row for row in rows[:_PROBED_LINES] if "youtube_id" in map(str.lower, row.cells)), None):
-        readings = partial(_kinetics_paths, [cell.lower() for cell in header.cells])
+    if header := next((row for row in rows[:_PROBED_LINES] if "youtube_id" in _names_in(row)), None):
+        readings = partial(_kinetics_paths, _names_in(header))
         rows = [row for row in rows if row.line > header.line and row.cells != header.cells]
     base, column = _choose_column(path, root, list(map(readings, rows[:_PROBED_LINES])))
     entries = _without_headings([(row, (readings(row)[column:] or [row.text])[0]) for row in rows], base)
@@ -178,10 +180,14 @@ def read_list(path: str, root: str | None = None) -> list[Listed]:
     return [Listed(*each, whole_path) for each in zip(paths, map(os.path.normpath, listed), labels, strict=True)]
 
 
+def _names_in(header: Row) -> list[str]:
+    return ["_".join(cell.strip("#`* ").lower().split()) for cell in header.cells if cell != "#"]
+
+
 def _is_header(row: Row, first: Row) -> bool:
     """Tell a header from a title above the `first` entry, which may well hold a word such as "videos"."""
-    names = [cell.strip("#`* ") for cell in row.cells if cell != "#"]
-    has_paths = any(_COLUMN_NAME.fullmatch(name) or name.lower() == "youtube_id" for name in names)
+    names = _names_in(row)
+    has_paths = any(_COLUMN_NAME.fullmatch(name) or name == "youtube_id" for name in names)
     is_worded = " ".join(row.cells) == row.text and not _COLUMN_NAME.fullmatch(names[0] if names else "")
     is_labelled = any(map(_LABEL_COLUMN.fullmatch, names))
     return row.line < first.line and len(names) > 1 and (has_paths + is_labelled > is_worded)
@@ -190,24 +196,31 @@ def _is_header(row: Row, first: Row) -> bool:
 def _label(row: Row, entry: str, header: Row | None) -> str | None:
     """Return the cell under a header such as `label`. With no header, it is all else in the row, or its last number."""
     if header is not None:
-        names = [cell.strip("#`* ") for cell in header.cells if cell != "#"]
-        cells = row.cells
+        names, cells = _names_in(header), row.cells
         if entry not in cells and len(cells) > len(names):  # spaces part the cells, and the path has some
             cells = row.text.replace(entry, "_").split()
         named = [cell for name, cell in zip(names, cells, strict=False) if _LABEL_COLUMN.fullmatch(name)]
         return _plain_label(named[0]) if named else None
     before, is_written_out, after = _BULLET.sub("", row.text).partition(entry)
-    rest = f"{before.strip(_BETWEEN_CELLS)} {after.strip(_BETWEEN_CELLS)}".strip() if is_written_out else ""
+    parts = (part.strip(_BETWEEN_CELLS) for part in (before, after) if is_written_out)
+    rest = " ".join(part for part in parts if part)
+    others = [cell for cell in row.cells if cell and entry not in cell and not split_in(cell)]
+    if before and after and len(others) == 2 and others[0].isdecimal():  # the row's number
+        return _plain_label(others[1])
     if counted := re.fullmatch(r"[0-9]+[\s,;|]+([0-9]+)", rest):  # the frames of a folder come before its label
         return _plain_label(counted[1])
+    if entry in row.cells and len(others) == 1:
+        return _plain_label(others[0])
     is_one_cell = rest in row.cells or not re.search(r"[\t,;|\]]", rest)
-    return _plain_label(rest) if is_one_cell else None
+    return _plain_label(rest) if is_one_cell and not split_in(rest) else None
 
 
 def _plain_label(text: str) -> str | None:
-    """A spreadsheet may write the label 3 as 3.0."""
-    text = text.strip("`* ")
-    return (whole[1] if (whole := re.fullmatch(r"([0-9]+)[.,]0+", text)) else text) or None
+    """A spreadsheet may write the label 3 as 3.0 or 03."""
+    text = " ".join(text.strip("`* ").split())
+    if whole := re.fullmatch(r"0{0,3}([0-9]{1,5})([.,]0+)?", text):
+        return whole[1]
+    return None if text in _NO_LABEL else text
 
 
 def _possible_paths(row: Row) -> list[str]:
@@ -248,7 +261,16 @@ def _choose_column(path: str, root: str | None, rows: list[list[str]]) -> tuple[
     columns = range(max(map(len, rows), default=1))
     if root is not None or max(score(home, column)[0] for column in columns) > len(rows) / 2:
         roots = [home if root is None else root]
-    return max(product(roots, columns), key=lambda choice: score(*choice))
+    base, column = max(product(roots, columns), key=lambda choice: score(*choice))
+    if base not in roots[3:] or not split_in(os.path.basename(base)):
+        return base, column
+    # The clips of `train/` and `val/` may have the same names, and `val.txt` goes with `val/`.
+    splits = {each: split for each in roots[3:] if (split := split_in(os.path.basename(each)))}
+    alike = [each for each in splits if score(each, column) == score(base, column)]
+    named = [each for each in alike if splits[each] in os.path.basename(path).lower()]
+    if score(base, column)[0] and len(set(map(os.path.realpath, named or alike))) > 1:
+        raise InputError(f"{path}: its paths exist below both {alike[0]} and {alike[1]}; choose one with --root")
+    return (named or alike)[0], column
 
 
 def _without_headings(entries: list[tuple[Row, str]], base: str) -> list[tuple[Row, str]]:
@@ -269,7 +291,7 @@ def _without_headings(entries: list[tuple[Row, str]], base: str) -> list[tuple[R
 
 
 def _checked_entry(path: str, row: Row, entry: str, base: str) -> str:
-    if _TOTAL.fullmatch(entry) and not _exists(entry, base):
+    if any(map(_TOTAL.fullmatch, (entry, row.cells[0]))) and not _exists(entry, base):
         raise InputError(f"{path}: line {row.line} is a row of totals; remove it")
     if (spelt := _spelt(entry, base)) is None:
         raise InputError(f"{path}: line {row.line} is not UTF-8 text, and its path is in doubt; save it as UTF-8")

@@ -37,20 +37,26 @@ def class_names(folders: dict[str, str], labels: dict[str, str]) -> dict[str, st
     in_folder = defaultdict[str, set[str]](set)
     for video, label in labels.items():
         in_folder[os.path.basename(folders[video])].add(label)
-    if _only_number_the_folders(in_folder):
+    if _only_number_the_folders(in_folder, set(map(os.path.basename, folders.values()))):
         return {video: os.path.basename(folder) for video, folder in folders.items()}
     shared = {name: min(own) if len(own) == 1 else None for name, own in in_folder.items()}
     names = ((video, os.path.basename(folder)) for video, folder in folders.items())
     return {video: labels.get(video, shared.get(name, name)) for video, name in names}
 
 
-def _only_number_the_folders(in_folder: dict[str, set[str]]) -> bool:
-    """UCF101's training lists count its folders from 1 in the order of the alphabet, and its test lists do not."""
-    if len(in_folder) < 2 or not all(len(own) == 1 and _NUMBER.fullmatch(min(own)) for own in in_folder.values()):
+def _only_number_the_folders(in_folder: dict[str, set[str]], names: set[str]) -> bool:
+    """UCF101's training lists count its folders in the order of the alphabet, and its test lists have no numbers.
+
+    A dataset may lack some of the folders, so a number can exceed its folder's place among the `names`.
+    """
+    if len(names) < 2 or not all(len(own) == 1 and _NUMBER.fullmatch(min(own)) for own in in_folder.values()):
         return False
-    orders = sorted(in_folder), sorted(in_folder, key=str.casefold)
-    numbers = [[int(min(in_folder[name])) for name in order] for order in orders]
-    return any(each == sorted(set(each)) for each in numbers)
+
+    def is_counted(order: list[str]) -> bool:
+        gaps = [int(min(in_folder[name])) - place for place, name in enumerate(order) if name in in_folder]
+        return gaps == sorted(gaps) and min(gaps, default=0) >= 0
+
+    return is_counted(sorted(names)) or is_counted(sorted(names, key=str.casefold))
 
 
 def in_order(names: set[str], labels: set[str]) -> list[str]:

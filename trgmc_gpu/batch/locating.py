@@ -4,10 +4,11 @@ import os
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import PurePath
 from typing import NamedTuple
 
-from ..errors import InputError, MissingFileError, TrgmcWarning
+from ..errors import InputError, InputTypeError, MissingFileError, TrgmcWarning
 from ..runtime.files import PathLike
 from .content import may_be
 from .finding import Listed, is_list, read_list
@@ -105,8 +106,10 @@ def in_split(split: PathLike | Iterable[PathLike], videos: dict[str, Video]) -> 
             alike = [by_input[whole]]
         if len(alike) > 1:
             raise InputError(f"the split's {entry.name} could be {alike[0]} or {alike[1]}; give more of its path")
-        chosen.update(dict.fromkeys(alike, entry.label))
-        unknown += [] if alike else [entry.name]
+        if alike:
+            chosen.setdefault(alike[0], entry.label)
+        else:
+            unknown.append(entry.name)
     if not chosen:
         raise InputError(f"none of the split's videos was preprocessed; it names {', '.join(unknown[:3]) or 'none'}")
     if unknown:
@@ -116,14 +119,23 @@ def in_split(split: PathLike | Iterable[PathLike], videos: dict[str, Video]) -> 
 
 
 def _entries(split: PathLike | Iterable[PathLike], videos: dict[str, Video]) -> Iterable[Listed]:
-    for each in [split] if isinstance(split, str | os.PathLike) else split:
+    for each in split if isinstance(split, Iterable) and not isinstance(split, str) else [split]:
+        if not isinstance(each, str | os.PathLike):
+            raise InputTypeError(f"split must be a list file or paths, not {type(each).__name__}")
         source = os.fspath(each)
         inside = os.path.join(os.path.abspath(source), "")
         if is_list(source):
-            entries = read_list(source)
-            is_near = any(os.path.exists(entry.path) for entry in entries)
-            yield from entries if is_near else read_list(source, os.path.commonpath(list(map(os.path.dirname, videos))))
+            yield from _read_split(source, videos)
         elif os.path.isdir(source) and inside[:-1] not in videos:
             yield from (Listed(path, path) for path in videos if path.startswith(inside))
         else:
             yield Listed(source, source)
+
+
+def _read_split(path: str, videos: dict[str, Video]) -> list[Listed]:
+    """Read a list whose paths start near it, or else from the folder of all the videos."""
+    with suppress(InputError):
+        entries = read_list(path)
+        if any(os.path.abspath(entry.path) in videos for entry in entries):
+            return entries
+    return read_list(path, os.path.commonpath(list(map(os.path.dirname, videos))))

@@ -141,13 +141,16 @@ def make_plan(clips: list[Listed], out: str, settings: Settings, shard: Shard = 
     """Give each clip a folder, and set aside those that an earlier run has finished."""
     plan = Plan(pending=[], finished=[])
     taken: set[str] = set()  # outputs
-    seen: set[str] = set()  # inputs
+    seen: dict[str, str | None] = {}  # the label of each input
     out = stores.absolute(out)
     for clip in clips:
         whole = stores.absolute(clip.path) if is_shard(clip.path) else os.path.abspath(clip.path)
+        if clip.label and (first := seen.get(whole)) and first != clip.label:
+            message = f"{clip.path}: is listed as {clip.label} too, but keeps the label {first}"
+            warnings.warn(message, TrgmcWarning, stacklevel=1)
         if whole in seen or not shard.holds(clip.name):
             continue
-        seen.add(whole)
+        seen[whole] = clip.label
         job = Job(whole, stores.joined(out, clip.name), clip.path, clip.label, clip.listed_in)
         job, records = (_plan_shard if is_shard(whole) else _plan_clip)(job, settings, taken)
         if records:
@@ -164,7 +167,8 @@ def _plan_clip(job: Job, settings: Settings, taken: set[str]) -> tuple[Job, list
     job, stamp = choose_folder(job, taken)
     if not (record := upgraded(stamp.get("record")) if stamp else None):
         return job, None
-    job = job._replace(label=job.label or record.get("label"), listed_in=job.listed_in or record.get("list"))
+    if job.listed_in is None or job.listed_in != record.get("list"):
+        job = job._replace(label=job.label or record.get("label"), listed_in=job.listed_in or record.get("list"))
     now = {"input": job.input, "output": job.output, "label": job.label, "list": job.listed_in}
     is_done = set(settings.write) <= set(current_outputs(job, stamp, settings))
     return job, [record | now | {"content": stamp and stamp.get("content")}] if is_done else None

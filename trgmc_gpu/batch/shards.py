@@ -33,6 +33,7 @@ class _Member(NamedTuple):
     data: bytes
     key: str
     field: str
+    sample: int  # counts the runs of one key, since a key may come again
 
 
 class _CheckedHeader(tarfile.TarInfo):
@@ -40,10 +41,13 @@ class _CheckedHeader(tarfile.TarInfo):
 
     @classmethod
     def fromtarfile(cls, archive: tarfile.TarFile) -> Any:
+        follows_end = vars(archive).pop("has_ended", False)
         try:
             return super().fromtarfile(archive)
         except tarfile.HeaderError as error:
-            if type(error).__name__ == "EOFHeaderError":
+            kind = type(error).__name__
+            vars(archive)["has_ended"] = kind == "EOFHeaderError"  # another archive may follow, as `cat` joins them
+            if kind == "EOFHeaderError" or (follows_end and kind == "EmptyHeaderError"):
                 raise
             raise tarfile.ReadError(str(error)) from None
 
@@ -79,8 +83,7 @@ def write_manifest(out: str, records: list[Record]) -> None:
 def _rewrite(pool: Pool, job: Job, settings: Settings) -> list[Record]:
     stamp = _claim(job, settings)
     records: list[Record] = []
-    labels: dict[str, str] = {}
-    names: set[str] = set()  # of the alignments so far
+    labels: dict[int, str] = {}
     mode: Any = "w|gz" if job.output.endswith("gz") else "w|"
     with (
         stores.writing_whole(job.output) as file,
@@ -94,10 +97,12 @@ def _rewrite(pool: Pool, job: Job, settings: Settings) -> list[Record]:
             for number, member in enumerate(chunk):
                 out.addfile(member.header, io.BytesIO(member.data))
                 if member.field == "cls" and len(member.data) < _MAX_LABEL_BYTES:
-                    labels[member.key] = member.data.decode("utf-8-sig", "replace").strip()
+                    labels[member.sample] = member.data.decode("utf-8-sig", "replace").strip()
                 if record := results.get(str(number)):
-                    _add_alignment(out, member, record.pop("alignment", None), names)
-                    records.append(record | _place_of(job, member.header.name) | {"label": member.key})
+                    is_first = not records or records[-1]["label"] != member.sample
+                    if alignment := record.pop("alignment", None):
+                        _add(out, f"{member.key if is_first else member.header.name}.{_FIELD}", alignment, member)
+                    records.append(record | _place_of(job, member.header.name) | {"label": member.sample})
             chunk.clear()
         if not records:
             raise _ShardError(f"{job.shown}: holds no video")
@@ -106,27 +111,28 @@ def _rewrite(pool: Pool, job: Job, settings: Settings) -> list[Record]:
     return records
 
 
-def _add_alignment(out: tarfile.TarFile, video: _Member, alignment: bytes | None, names: set[str]) -> None:
-    """A sample's further videos have their own field in the name, as in `KEY.right.mp4.alignment.npz`."""
-    name = f"{video.key}.{_FIELD}"
-    header = tarfile.TarInfo(f"{video.header.name}.{_FIELD}" if name in names else name)
-    names.add(name)
-    if alignment is not None:
-        header.size, header.mtime = len(alignment), video.header.mtime
-        out.addfile(header, io.BytesIO(alignment))
+def _add(out: tarfile.TarFile, name: str, data: bytes, beside: _Member) -> None:
+    header = tarfile.TarInfo(name)
+    header.size, header.mtime = len(data), beside.header.mtime
+    out.addfile(header, io.BytesIO(data))
 
 
 def _chunks(job: Job) -> Generator[list[_Member]]:
     """Yield the members in order, but for the alignments of an earlier run."""
-    chunk, held = [], 0
+    chunk, held, last_key, sample = [], 0, "", 0
     try:
-        with stores.reading(job.input) as file, tarfile.open(None, "r|*", file, tarinfo=_CheckedHeader) as archive:
+        with (
+            stores.reading(job.input) as file,
+            tarfile.open(None, "r|*", file, tarinfo=_CheckedHeader, ignore_zeros=True) as archive,
+        ):
             for header in archive:
                 stream = archive.extractfile(header) if header.isfile() else None
                 named = _SAMPLE.fullmatch(header.name)
                 key, field = named.groups() if named and stream else ("", "")
+                if key and key != last_key:
+                    last_key, sample = key, sample + 1
                 if not f".{field}".endswith(f".{_FIELD}"):
-                    chunk.append(_Member(header, stream.read() if stream else b"", key, field))
+                    chunk.append(_Member(header, stream.read() if stream else b"", key, field, sample))
                     held += header.size + tarfile.BLOCKSIZE
                 if held > _CHUNK_BYTES:
                     yield chunk

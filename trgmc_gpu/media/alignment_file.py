@@ -5,6 +5,7 @@ import json
 import os
 import zipfile
 from collections.abc import Container
+from contextlib import suppress
 from typing import IO, Any
 
 import numpy as np
@@ -88,7 +89,7 @@ def _opened(file: Any) -> IO[bytes]:
     if isinstance(file, io.TextIOBase):
         raise InputTypeError(f"{name_of(file)}: must be open in binary mode")
     if hasattr(file, "read"):
-        if getattr(file, "seekable", bool)():
+        with suppress(AttributeError, OSError):  # a stream is read from where it is
             file.seek(0)
         return io.BytesIO(file.read())
     is_data = isinstance(file, bytearray) or (isinstance(file, bytes) and not os.path.exists(file))

@@ -6,6 +6,7 @@ import stat
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -91,7 +92,7 @@ class Spool(os.PathLike[str]):
         name = own if isinstance(own := getattr(data, "name", None), str) else "the file object"
         if getattr(data, "closed", False) or not data.readable() or not isinstance(data.read(0), bytes):
             raise InputTypeError(f"{name}: must be open for reading in binary mode, as with open(path, 'rb')")
-        if data.seekable():
+        with suppress(AttributeError, OSError):  # a stream is read from where it is
             data.seek(0)
         return cls(name, iter(lambda: data.read(_CHUNK), b""))
 
