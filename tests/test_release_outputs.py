@@ -72,8 +72,9 @@ def test_saving_it_again_keeps_the_old_keys_first(tmp_path):
 
 def test_the_folder_resumes_and_its_manifest_gains_the_shots(root):
     old = json.loads((root / "out/manifest.jsonl").read_text())
-    assert preprocess(root / "in", root / "out", write="alignment,csv") == [old | {"shots": 2, "poor_pictures": ANY}]
-    assert json.loads((root / "out/manifest.jsonl").read_text()) == old | {"shots": 2, "poor_pictures": ANY}
+    new = old | {"shots": 2, "poor_pictures": ANY, "label": None, "list": None, "content": ANY}
+    assert preprocess(root / "in", root / "out", write="alignment,csv") == [new]
+    assert json.loads((root / "out/manifest.jsonl").read_text()) == new
     assert (root / "out/clip/alignment.npz").read_bytes() == (STORED / "clip/alignment.npz").read_bytes()
 
 

@@ -19,7 +19,6 @@ from trgmc_gpu.batch.job import Settings
 from trgmc_gpu.batch.preprocessing import make_plan
 from trgmc_gpu.batch.running import Runner
 from trgmc_gpu.cli import main
-from trgmc_gpu.media import alignment_file
 
 FAULTY_WORKER = """
 import os, time
@@ -145,7 +144,7 @@ def test_a_full_disk_stops_the_run(tree, tmp_path, monkeypatch):
     def full(*arguments, **options):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(alignment_file.np, "savez_compressed", full)
+    monkeypatch.setattr("pathlib.Path.write_bytes", full)
     settings = Settings(Config(), ("alignment",))
     jobs = make_plan(find_clips(str(tree / "class0"), "out").clips, str(tmp_path / "out"), settings).pending
     with pytest.raises(TrgmcError, match="the disk is full"):

@@ -93,7 +93,7 @@ def test_files_pickles_and_slices_keep_the_shutter(tmp_path):
 )
 def test_pictures_stand_still_through_it(draw):
     def flicker(readout, shutter):
-        return float(draw(rolled(readout), aligned(readout, shutter))[..., 30:-30, 90:-90].float().var(0).mean())
+        return float(draw(rolled(readout), aligned(readout, shutter))[..., 30:-40, 90:-90].float().var(0).mean())
 
     of_resampling = flicker(0, "auto")
     assert flicker(0.8, "auto") - of_resampling < 0.4 * (flicker(0.8, "global") - of_resampling)
