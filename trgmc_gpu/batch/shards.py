@@ -10,7 +10,7 @@ import re
 import tarfile
 from collections.abc import Generator, Iterator
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from ..errors import InputError, MissingFileError, TrgmcError
 from ..media.names import VIDEO_SUFFIXES, has_suffix, is_shard
@@ -118,13 +118,25 @@ def _add(out: tarfile.TarFile, name: str, data: bytes, beside: _Member) -> None:
 
 
 def _chunks(job: Job) -> Generator[list[_Member]]:
-    """Yield the members in order, but for the alignments of an earlier run."""
-    chunk, held, last_key, sample = [], 0, "", 0
+    chunk, held = [], 0
     try:
-        with (
-            stores.reading(job.input) as file,
-            tarfile.open(None, "r|*", file, tarinfo=_CheckedHeader, ignore_zeros=True) as archive,
-        ):
+        with stores.reading(job.input) as file:
+            for member in _members(file, job.shown):
+                chunk.append(member)
+                held += len(member.data) + tarfile.BLOCKSIZE
+                if held > _CHUNK_BYTES:
+                    yield chunk
+                    chunk, held = [], 0
+    except TrgmcError as error:
+        raise _ShardError(str(error)) from None
+    yield chunk
+
+
+def _members(file: IO[bytes], name: str) -> Iterator[_Member]:
+    """Yield them in order, but for the alignments of an earlier run."""
+    last_key, sample = "", 0
+    try:
+        with tarfile.open(None, "r|*", file, tarinfo=_CheckedHeader, ignore_zeros=True) as archive:
             for header in archive:
                 stream = archive.extractfile(header) if header.isfile() else None
                 named = _SAMPLE.fullmatch(header.name)
@@ -132,16 +144,9 @@ def _chunks(job: Job) -> Generator[list[_Member]]:
                 if key and key != last_key:
                     last_key, sample = key, sample + 1
                 if not f".{field}".endswith(f".{_FIELD}"):
-                    chunk.append(_Member(header, stream.read() if stream else b"", key, field, sample))
-                    held += header.size + tarfile.BLOCKSIZE
-                if held > _CHUNK_BYTES:
-                    yield chunk
-                    chunk, held = [], 0
+                    yield _Member(header, stream.read() if stream else b"", key, field, sample)
     except (tarfile.TarError, EOFError) as error:
-        raise _ShardError(f"{job.shown}: not a tar file, or damaged or cut short ({error})") from None
-    except TrgmcError as error:
-        raise _ShardError(str(error)) from None
-    yield chunk
+        raise InputError(f"{name}: not a tar file, or damaged or cut short ({error})") from None
 
 
 def _is_video(member: _Member) -> bool:
