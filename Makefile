@@ -41,8 +41,11 @@ test-sanitizers: install
 	.ci/check-sanitizers
 
 # Both ends of every range in pyproject.toml. The lowest runs the torch forms, with a stand-in for a GPU as `auto`.
+# Frame by frame the stand-in is too slow, so the files with most live tests run on the CPU.
+MOSTLY_LIVE := $(foreach name,online steps edited_footage hard_footage,tests/estimation/test_$(name).py)
 test-lowest: .venv-lowest/installed
-	TRGMC_KERNELS=torch .venv-lowest/bin/python -m pytest -q -n 2 --device stand-in
+	TRGMC_KERNELS=torch .venv-lowest/bin/python -m pytest -q -n 2 --device stand-in $(addprefix --ignore=,$(MOSTLY_LIVE))
+	.venv-lowest/bin/python -m pytest -q -n 2 $(MOSTLY_LIVE)
 	.venv-lowest/bin/python -m pytest -q -n 2 tests/slow/test_triton.py -k compiles
 	$(ISOLATED) .venv-lowest/bin/python -m pytest -q tests/integrations/test_ray.py
 

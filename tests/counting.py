@@ -29,7 +29,7 @@ def on_the_cpu(work):
 
     class Operations(TorchDispatchMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            counts["torch operations"] += 1
+            counts["torch operations"] += func._opname != "detach"  # no work, and torch 2.9 makes two of each
             return func(*args, **kwargs or {})
 
     def on_event(frame, event, argument):

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pytest
 from PIL import Image
 
 from tests.estimation.test_lenses import QUICK, error, through_lens
@@ -35,6 +36,7 @@ def test_it_opens_whole_and_is_saved_whole(tmp_path):
         assert all(np.array_equal(old[name], new[name]) for name in old if name != "format_version")
 
 
+@pytest.mark.slow
 def test_the_folder_resumes_and_draws_every_picture(tmp_path, monkeypatch):
     draw_clip(tmp_path)
     restore(STORED, tmp_path, monkeypatch)

@@ -60,6 +60,7 @@ def test_the_file_opens_whole_and_is_saved_whole(tmp_path):
         assert all(np.array_equal(old[name], new[name]) for name in old if name != "format_version")
 
 
+@pytest.mark.slow
 def test_the_folder_resumes_and_draws_what_it_lacks(tmp_path, monkeypatch):
     draw_clip(tmp_path)
     restore(STORED, tmp_path, monkeypatch)

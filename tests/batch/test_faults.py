@@ -55,6 +55,7 @@ def use_worker(tmp_path, monkeypatch):
     return use
 
 
+@pytest.mark.slow
 def test_a_worker_that_met_a_cuda_error_is_replaced_and_no_clip_is_lost(jobs, use_worker, tmp_path):
     use_worker(SPOILT_WORKER)
     records = preprocess(tmp_path / "in", tmp_path / "out", device="cpu")

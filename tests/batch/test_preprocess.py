@@ -65,6 +65,7 @@ def written(out):
     return {path.relative_to(out): path.stat().st_mtime_ns for path in out.rglob("alignment.npz")}
 
 
+@pytest.mark.slow
 def test_a_run_mirrors_the_tree_and_a_rerun_redoes_only_what_changed(tree, tmp_path, device):
     out = tmp_path / "out"
     records = preprocess(tree, out, workers=2, device=device)
@@ -88,6 +89,7 @@ def test_a_run_mirrors_the_tree_and_a_rerun_redoes_only_what_changed(tree, tmp_p
     assert len(make_plan(clips, str(out), Settings(Config(points=99), ("alignment",))).pending) == 7
 
 
+@pytest.mark.slow
 def test_shards_that_are_killed_and_resumed_end_as_one_clean_run(tree, tmp_path):
     out = tmp_path / "out"
     commands = [
@@ -108,6 +110,7 @@ def test_shards_that_are_killed_and_resumed_end_as_one_clean_run(tree, tmp_path)
         )
 
 
+@pytest.mark.slow
 def test_a_crash_or_a_hang_costs_one_clip(tree, tmp_path, monkeypatch):
     (tmp_path / "faulty_worker.py").write_text(FAULTY_WORKER)
     monkeypatch.syspath_prepend(tmp_path)
@@ -120,6 +123,7 @@ def test_a_crash_or_a_hang_costs_one_clip(tree, tmp_path, monkeypatch):
     assert "crashed" in causes["crash"] and "timed out" in causes["hang"]
 
 
+@pytest.mark.slow
 def test_clips_that_share_a_batch_get_the_results_that_they_get_alone(tree, tmp_path, device):
     settings = Settings(Config(keyframe_step=2), ("alignment",))
     jobs = make_plan(find_clips(str(tree), "out").clips, str(tmp_path / "out"), settings).pending

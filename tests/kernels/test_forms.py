@@ -63,6 +63,7 @@ def test_a_build_from_another_version_is_not_used(choose, monkeypatch):
 
 
 @pytest.mark.parametrize(("choice", "notes"), [("auto", 1), ("torch", 0)])
+@pytest.mark.slow
 def test_without_a_build_the_command_says_once_how_to_be_faster(choose, jobs, tmp_path, capsys, choice, notes):
     choose(choice, installed=False)
     assert main(["--device", "cpu", "-o", str(tmp_path / "out"), str(tmp_path / "in")]) == 0

@@ -20,6 +20,7 @@ def clip(tmp_path_factory):
 
 
 @pytest.mark.parametrize("kind", ["panorama", "mosaic", "masks", "clean", "detections", "strobe"])
+@pytest.mark.slow
 def test_a_picture_and_its_background_take_few_launches_and_waits(clip, tmp_path, kind):
     launches, waits = count_output(kind, *clip, tmp_path)
     assert 0 < launches <= MAX_LAUNCHES and 0 < waits <= MAX_WAITS

@@ -123,6 +123,7 @@ def test_a_wrong_option_fails_at_once(name, value):
 
 @needs_bench
 @pytest.mark.parametrize(("name", "least"), [("rollerblade", 0.85), ("elephant", 0.75)])
+@pytest.mark.slow
 def test_real_clips(name, least):
     path = BENCH / "davis" / f"{name}.mp4"
     found = masks_of(path, align(path))
