@@ -7,6 +7,7 @@ import sys
 from types import SimpleNamespace
 
 import pytest
+import torch
 
 from trgmc_gpu.evaluation.check.bench import Bench
 from trgmc_gpu.evaluation.check.part import run_part
@@ -36,7 +37,7 @@ def test_its_parts_run_on_a_second_device(tmp_path, part, status):
 
 def test_it_sees_a_device_that_draws_wrongly(tmp_path, monkeypatch):
     def upload(plane, to):
-        return devices.upload(plane.roll(4, -1) if to == STAND_IN and plane.ndim == 4 else plane, to)
+        return devices.upload(plane.roll(4, -1) if to == STAND_IN and torch.is_tensor(plane) else plane, to)
 
     monkeypatch.setattr(footage, "devices", SimpleNamespace(**vars(devices) | {"upload": upload}))
     with Counter():
