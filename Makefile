@@ -6,12 +6,14 @@ LOWEST_PYTHON ?= $(shell .ci/find-python 3.11)
 NEWEST_PYTHON ?= $(shell .ci/find-python 3.13)
 CONDA ?= micromamba
 DEVICE ?= cpu
+WORKERS ?= 2
 BIN := .venv/bin
 EXTRA := .venv-integrations/bin
 CPP := $(wildcard trgmc_gpu/kernels/cpu/*.cpp trgmc_gpu/kernels/cpu/*.h)
 BUILD := pyproject.toml CMakeLists.txt $(CPP)
 
-.PHONY: install demo test lint benchmark test-slow test-sanitizers test-lowest test-newest test-integrations
+.PHONY: install demo test lint benchmark test-slow test-slow-kernels test-slow-marked
+.PHONY: test-sanitizers test-lowest test-newest test-integrations
 
 install: .venv/installed
 
@@ -30,8 +32,12 @@ lint: install
 benchmark: install
 	$(BIN)/python -m trgmc_gpu.evaluation --device $(DEVICE)
 
-test-slow: install
-	$(BIN)/python -m pytest -q -n 2 --device $(DEVICE) tests/slow/test_*.py
+test-slow: test-slow-kernels test-slow-marked
+
+test-slow-kernels: install
+	$(BIN)/python -m pytest -q -n $(WORKERS) --device $(DEVICE) tests/slow/test_*.py
+
+test-slow-marked: install
 	$(BIN)/python -m pytest -q -n 2 --device $(DEVICE) -m slow
 
 # Ray may probe cloud metadata addresses, so whatever starts it runs where there is only loopback.

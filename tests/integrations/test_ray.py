@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import signal
@@ -41,8 +42,7 @@ def test_two_nodes_give_the_local_result_although_a_worker_is_killed(cluster, tm
         while not killed and time.monotonic() < deadline:
             time.sleep(0.02)
             if any((tmp_path / "ray").rglob("alignment.npz")):
-                busy = [p for p in psutil.Process().children(recursive=True) if "_run_task" in title(p)]
-                killed.extend(os.kill(process.pid, signal.SIGKILL) for process in busy[:1])
+                killed.extend(os.kill(process.pid, signal.SIGKILL) for process in busy_workers()[:1])
 
     killer = threading.Thread(target=kill_a_worker, daemon=True)
     killer.start()
@@ -88,9 +88,15 @@ def test_work_goes_on_when_the_only_gpu_leaves(cluster, tmp_path, monkeypatch):
 
     def remove_the_node():
         deadline = time.monotonic() + 100
-        while not any(out.rglob("alignment.npz")) and time.monotonic() < deadline:
+        while not (busy := busy_workers()) and time.monotonic() < deadline:
             time.sleep(0.02)
+        # A worker outlives its raylet for long enough to finish these clips; on a lost machine it would not.
+        for worker in busy:
+            worker.suspend()
         node.kill_raylet()
+        for worker in busy:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                worker.kill()
 
     threading.Thread(target=remove_the_node, daemon=True).start()
     with pytest.warns(TrgmcWarning) as caught:
@@ -102,6 +108,10 @@ def test_work_goes_on_when_the_only_gpu_leaves(cluster, tmp_path, monkeypatch):
 def test_settings_that_every_node_refuses_raise(cluster, clip_file, tmp_path):
     with pytest.raises(InputError, match="unknown device 'abacus'.*, on node "):
         preprocess(clip_file, tmp_path, ray=cluster.address, device="abacus")
+
+
+def busy_workers():
+    return [process for process in psutil.Process().children(recursive=True) if "_run_task" in title(process)]
 
 
 def title(process):
