@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from trgmc_gpu import Config, TrgmcError
-from trgmc_gpu.batch.finding import Listed, find_clips
+from trgmc_gpu.batch.finding import Listed, find_clips, read_list
 from trgmc_gpu.batch.job import Settings
 from trgmc_gpu.batch.preprocessing import Shard, make_plan
 
@@ -153,3 +153,9 @@ def test_lines_that_all_hold_a_comma_can_be_whole_paths(tmp_path):
     touch(tmp_path, "a, b.mp4", "c,d.mp4")
     (tmp_path / "list.txt").write_text("a, b.mp4\nc,d.mp4\n")
     assert names(tmp_path / "list.txt") == ["a, b", "c,d"]
+
+
+def test_a_missing_video_of_the_class_total_is_no_row_of_totals(tmp_path):
+    (tmp_path / "a.mp4").touch()
+    (tmp_path / "list.csv").write_text("label,path\npartial,a.mp4\ntotal,gone.mp4\n")
+    assert [entry.label for entry in read_list(str(tmp_path / "list.csv"))] == ["partial", "total"]

@@ -17,19 +17,18 @@ _BLOCKS_OF_IMAGE = 3  # a folder has many
 
 def content_of(path: str) -> str:
     """Return what a stamp stores of its input: the sizes and times, and after `#`, a digest of samples."""
-    if (times := fingerprint(path)) in (PIPE, MISSING):
-        return times
-    return f"{_times(path)}#{_digest(path)}"
+    times = _times(path)
+    return times if times in (PIPE, MISSING) else f"{times}#{_digest(path)}"
 
 
 def is_unchanged(path: str, content: object) -> bool:
     """Compare an input with a stored `content`. Those of formats 1 to 3 have only the sizes and times."""
     times, _, digest = str(content).partition("#")
-    if times in (PIPE, MISSING) or (now := fingerprint(path)) in (PIPE, MISSING):
+    if times in (PIPE, MISSING) or (now := _times(path)) in (PIPE, MISSING):
         return False
     if not digest:
-        return now == times
-    return (os.path.isdir(path) and _times(path) == times) or _digest(path) == digest != MISSING
+        return now.partition("+")[0] == times
+    return (os.path.isdir(path) and now == times) or _digest(path) == digest != MISSING
 
 
 def may_be(path: str, content: object) -> bool:

@@ -291,7 +291,7 @@ def _without_headings(entries: list[tuple[Row, str]], base: str) -> list[tuple[R
 
 
 def _checked_entry(path: str, row: Row, entry: str, base: str) -> str:
-    if any(map(_TOTAL.fullmatch, (entry, row.cells[0]))) and not _exists(entry, base):
+    if any(map(_TOTAL.fullmatch, (entry, row.cells[0]))) and not _is_video(entry) and not _exists(entry, base):
         raise InputError(f"{path}: line {row.line} is a row of totals; remove it")
     if (spelt := _spelt(entry, base)) is None:
         raise InputError(f"{path}: line {row.line} is not UTF-8 text, and its path is in doubt; save it as UTF-8")

@@ -83,6 +83,7 @@ def write_manifest(out: str, records: list[Record]) -> None:
 def _rewrite(pool: Pool, job: Job, settings: Settings) -> list[Record]:
     stamp = _claim(job, settings)
     records: list[Record] = []
+    samples: list[int] = []  # of each record
     labels: dict[int, str] = {}
     mode: Any = "w|gz" if job.output.endswith("gz") else "w|"
     with (
@@ -99,14 +100,15 @@ def _rewrite(pool: Pool, job: Job, settings: Settings) -> list[Record]:
                 if member.field == "cls" and len(member.data) < _MAX_LABEL_BYTES:
                     labels[member.sample] = member.data.decode("utf-8-sig", "replace").strip()
                 if record := results.get(str(number)):
-                    is_first = not records or records[-1]["label"] != member.sample
+                    is_first = member.sample not in samples[-1:]
                     if alignment := record.pop("alignment", None):
                         _add(out, f"{member.key if is_first else member.header.name}.{_FIELD}", alignment, member)
-                    records.append(record | _place_of(job, member.header.name) | {"label": member.sample})
+                    records.append(record | _place_of(job, member.header.name))
+                    samples.append(member.sample)
             chunk.clear()
         if not records:
             raise _ShardError(f"{job.shown}: holds no video")
-    records = [record | {"label": labels.get(record["label"])} for record in records]
+    records = [record | {"label": labels.get(sample)} for record, sample in zip(records, samples, strict=True)]
     _write_stamp(job, stamp | {"size": stores.size_of(job.output), "records": records})
     return records
 
