@@ -127,6 +127,9 @@ class Batcher:
 
     def run(self, work: Callable[[slice], _Result], count: int, item_bytes: int) -> _Result:
         """`work` on consecutive slices of `count` items. It gives tensors, or tuples of them, which are joined."""
+        if count == 1:  # as for every live frame
+            heartbeat()
+            return work(slice(0, 1))
         results: list[_Result] = []
         done = 0
         while done < count:
@@ -184,6 +187,13 @@ def rows_of(result: _Result, index: Tensor | np.ndarray | slice) -> _Result:
     if not isinstance(result, tuple):
         return whole[index]
     return _like(whole, [rows_of(field, index) for field in whole])
+
+
+def take_frames(frames: Tensor, index: Tensor) -> Tensor:  # [B, C, H, W] and [N] -> [N, C, H, W]
+    """Copy frames in their own layout. `index_select` would reorder interleaved channels, one value at a time."""
+    if frames.stride(1) != 1:
+        return frames.index_select(0, index)
+    return frames.movedim(1, -1).index_select(0, index).movedim(-1, 1)
 
 
 def in_halves(work: Callable[[slice], _Result], count: int, start: int = 0) -> list[_Result]:

@@ -107,7 +107,8 @@ class Window:
             return field.narrow(0, positions[0], len(positions)) if index is None else field.index_select(0, index)
 
         if self.is_live:
-            return list(map(picked, self._levels))
+            levels = self._levels[: None if top_level is None else top_level + 1]
+            return levels if is_run and len(positions) == len(self) else list(map(picked, levels))
         images = picked(self.pixels)
         if self.clear is not None and self.clear_of is not None:
             own = slice(None) if len(self.clear) == 1 else upload(self.clear_of[positions], device)

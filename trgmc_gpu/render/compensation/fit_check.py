@@ -17,7 +17,7 @@ from ...estimation.features import raster_of
 from ...geometry import IDENTITY, distances, identities, invert, resizing
 from ...geometry.camera import Size
 from ...media.pixels import size_of, to_grey
-from ...runtime.devices import upload
+from ...runtime.devices import take_frames, upload
 
 _SIDE = 160  # pixels; frames are shrunk by a whole factor, to no less than this
 _PAIRS = 6  # of frames
@@ -41,7 +41,7 @@ def are_misfits(clips: Tensor, alignments: Sequence[Alignment]) -> np.ndarray:  
         return np.zeros(count, bool)
 
     frames = upload((pairs + length * np.arange(count)[:, None, None]).transpose(2, 0, 1).ravel(), clips.device)
-    first, second = to_grey(clips.flatten(0, 1).index_select(0, frames), size).chunk(2)
+    first, second = to_grey(take_frames(clips.flatten(0, 1), frames), size).chunk(2)
     changes = _changes()
     variants = changes @ torch.from_numpy(motions).view(-1, 1, 3, 3) @ invert(changes)
     points = upload(raster.probes(_PROBES)[None], clips.device, torch.float32)

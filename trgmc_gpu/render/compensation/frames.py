@@ -44,10 +44,13 @@ def warp_clips(
 ) -> None:
     """Warp the clips into `out`. Frames with the identity for a warp are copied to the bit."""
     moved = (plan.warps != identities()).flatten(2).any(-1).numpy()
-    if moved.any():
-        out.copy_(_warped(clips, plan, fill).view(out.shape))
-    kept = tuple(upload(index, clips.device) for index in np.nonzero(~moved))
-    out[kept] = clips[kept]
+    if not moved.any():
+        out.copy_(clips)
+        return
+    out.copy_(_warped(clips, plan, fill).view(out.shape))
+    if clips.dtype != torch.uint8:  # bytes are rounded back to what they were
+        kept = tuple(upload(index, clips.device) for index in np.nonzero(~moved))
+        out[kept] = clips[kept]
 
 
 def _warped(clips: Tensor, plan: WarpPlan, fill: str) -> Tensor:  # [B * T, C, H, W]
@@ -88,9 +91,9 @@ def _over_actors(clips: Tensor, coverage: Tensor, picks: Tensor, usable: Tensor)
     is_seen = (every(2 * stride, coverage).index_select(1, picks) == OPAQUE) & usable[..., None, None]
     contrast = (views - views.mean((1, 3, 4), True)).abs_().mean((1, 2, 3, 4), True)
 
-    first, second = (upload(index, clips.device) for index in np.triu_indices(len(picks), 1))
-    differ = ((views[:, first] - views[:, second]).abs_() > _UNLIKE * contrast).any(2)
-    pairs = is_seen[:, first] & is_seen[:, second]
+    first, second = upload(np.stack(np.triu_indices(len(picks), 1)), clips.device)
+    differ = views.index_select(1, first).sub_(views.index_select(1, second)).abs_().amax(2) > _UNLIKE * contrast[:, 0]
+    pairs = is_seen.index_select(1, first) & is_seen.index_select(1, second)
     # A place that no pair shows is doubted too. It is mostly the output's rim, so it does not spread.
     disagreeing, compared = (differ & pairs).sum(1, True), pairs.sum(1, True)
     doubt = torch.maximum(dilate((disagreeing > _MAX_DISAGREEING * compared).float(), _ACTOR_MARGIN), compared == 0)
