@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .alignment import Alignment
     from .batch.dataset import ClipDataset
     from .batch.preprocessing import preprocess
+    from .batch.shot_records import read_shots
     from .estimation.clips import align
     from .estimation.streams import OnlineAligner
     from .transform import Compensate
@@ -30,6 +31,7 @@ __all__ = [
     "TrgmcWarning",
     "align",
     "preprocess",
+    "read_shots",
     "render",
     "trackers",
 ]
@@ -43,6 +45,7 @@ _HOMES = {
     "Compensate": ".transform",
     "OnlineAligner": ".estimation.streams",
     "preprocess": ".batch.preprocessing",
+    "read_shots": ".batch.shot_records",
     "align": ".estimation.clips",
 }
 

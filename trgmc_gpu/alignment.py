@@ -21,6 +21,7 @@ from .geometry.ground import Ground, calibrate, checked_landmarks
 from .geometry.lens import Lens
 from .geometry.motion_field import BackgroundMotion
 from .geometry.optics import Optics
+from .geometry.shots import Moves, Shot, describe_shots
 from .media import alignment_file
 from .runtime.files import PathLike
 from .runtime.indexing import run_starts
@@ -104,6 +105,7 @@ class Alignment:
     _origin: _Origin | None = None
     _has_own_steps: bool = True  # False where they only repeat what the poses say, as in a file of format 1
     _motion_field: Tensor | None = None  # [T, 2, m, n] float16; None where it was never measured
+    _subject_field: Tensor | None = None  # the same, of what moves otherwise than the background
 
     def __post_init__(self) -> None:
         optics, motion_field = self._unless_stale("optics"), self._unless_stale("motion_field")
@@ -116,9 +118,11 @@ class Alignment:
         self._check_shapes(("shots", "steps"))
         object.__setattr__(self, "steps", _still_at_cuts(self.steps, self.shots))
         object.__setattr__(self, "_optics", optics and self._checked_optics(optics))
-        if motion_field is not None and len(motion_field) != len(self):
-            raise InputError(f"the motion field has {len(motion_field)} frames, not {len(self)}")
-        object.__setattr__(self, "_motion_field", motion_field)
+        subject_field = None if motion_field is None else self._subject_field
+        for name, values in (("motion", motion_field), ("subject", subject_field)):
+            if values is not None and len(values) != len(self):
+                raise InputError(f"the {name} field has {len(values)} frames, not {len(self)}")
+            object.__setattr__(self, f"_{name}_field", values)
         origin = _Origin(self.homographies, self.segments, self.shots, self.steps, self._optics, motion_field)
         object.__setattr__(self, "_origin", origin)
 
@@ -180,6 +184,9 @@ class Alignment:
             taken["_optics"] = replace(optics.at(rows), steps=self._steps_through(rows, optics.poses, optics.steps))
         selection = BackgroundMotion(taken["steps"], taken.get("_optics"), None, self.size)
         taken["_motion_field"] = self._motion.fields_through(rows.numpy(), self._shot_numbers, selection)
+        if self._subject_field is not None:
+            gaps = rows.diff(prepend=rows[:1]).view(-1, 1, 1, 1)  # one frame's motion stands for those skipped
+            taken["_subject_field"] = (self._subject_field[rows].float() * gaps).half().nan_to_num()
         return replace(self, **taken)
 
     def between(self, i: SupportsIndex, j: SupportsIndex) -> Tensor:
@@ -232,6 +239,10 @@ class Alignment:
         row = self._row(frame)
         return self._optics.readout(row) if self._optics else 0.0
 
+    def describe(self) -> list[Shot]:
+        """What the camera did in each shot, and how much else moved."""
+        return self._moves.shots
+
     def ground(self, landmarks: Any) -> Ground:
         """The ground plane of one segment, from four or more rows of `frame, x, y, X, Y`, in any of its frames.
 
@@ -261,7 +272,8 @@ class Alignment:
     def save(self, path: PathLike | IO[bytes]) -> None:
         """Write a `.npz` file under exactly this name, or to a binary file object."""
         optics = dict(zip(alignment_file.OPTICS, vars(self._optics).values(), strict=True)) if self._optics else {}
-        alignment_file.save(vars(self) | vars(self._evidence) | optics | {"motion_field": self._motion_field}, path)
+        fields = {name: getattr(self, f"_{name}") for name in alignment_file.FIELDS}
+        alignment_file.save(vars(self) | vars(self._evidence) | optics | fields, path)
 
     @classmethod
     def load(cls, path: PathLike | IO[bytes] | bytes) -> "Alignment":
@@ -271,8 +283,7 @@ class Alignment:
         tensors: dict[str, Any] = {name: torch.from_numpy(values.pop(name)) for name in PER_FRAME if name in values}
         of_camera = [torch.from_numpy(values.pop(name)) for name in alignment_file.OPTICS if name in values]
         optics = Optics(*of_camera) if of_camera else None
-        if "motion_field" in values:
-            tensors["_motion_field"] = torch.from_numpy(values.pop("motion_field"))
+        tensors |= {f"_{name}": torch.from_numpy(values.pop(name)) for name in alignment_file.FIELDS if name in values}
         try:
             return Alignment(**tensors, size=(width, height), _evidence=Evidence(**values), _optics=optics)
         except InputError as error:
@@ -281,6 +292,10 @@ class Alignment:
     @property
     def _motion(self) -> BackgroundMotion:
         return BackgroundMotion(self.steps, self._optics, self._motion_field, self.size)
+
+    @property
+    def _moves(self) -> Moves:
+        return describe_shots(self._motion, self._subject_field, self.shots.numpy(), self.times.numpy(), self.measured)
 
     @property
     def _shot_numbers(self) -> np.ndarray:  # [T] rising, even where a selection has come back to a shot

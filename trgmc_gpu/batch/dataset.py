@@ -12,6 +12,7 @@ from torch.utils.data import Dataset
 
 from ..alignment import Alignment
 from ..errors import InputError, MissingFileError, TrgmcWarning
+from ..geometry.shots import Shot
 from ..media.sources import open_clip
 from ..runtime.files import PathLike
 from ..runtime.indexing import runs
@@ -20,6 +21,7 @@ from .folders import read_stamp
 from .job import OUTPUTS
 from .labels import class_folders, class_names, in_order, other_classes, split_in
 from .locating import Video, find_videos, in_split
+from .shot_records import shots_of
 
 _SEEK_FROM = 100  # frames; before this, decoding from the start is sooner done than finding a keyframe
 _NO_LABEL = -1
@@ -38,6 +40,7 @@ class ClipDataset(Dataset[Any]):
         root: Where the videos are, if they have moved.
         split: Take only these videos: a list file, or paths of videos and of their folders.
         classes: The names of all classes, in the order of their labels. By default, those in `folder`.
+        where: Take only the shots for whose description, from `Alignment.describe`, this is true.
         views: With `train=False`, each video gives this many consecutive items, spread over it. They also hold its
             `index` in `samples`.
 
@@ -46,7 +49,9 @@ class ClipDataset(Dataset[Any]):
         samples: Each video's path and label. It may be filtered or reordered.
     """
 
-    views = 1  # for a pickle from before this option
+    # For a pickle from before these options:
+    views = 1
+    _shots_of: Mapping[str, list[range]] = {}
 
     def __init__(
         self,
@@ -59,6 +64,7 @@ class ClipDataset(Dataset[Any]):
         root: PathLike | None = None,
         split: PathLike | Iterable[PathLike] | None = None,
         classes: Iterable[str] | None = None,
+        where: Callable[[Shot], object] | None = None,
         views: int = 1,
     ) -> None:
         for name, value in (("frames", frames), ("stride", stride), ("views", views)):
@@ -69,6 +75,9 @@ class ClipDataset(Dataset[Any]):
         videos = find_videos(self._folder, root)
         chosen = dict.fromkeys(videos) if split is None else in_split(split, videos)
         paths = _usable({path: video for path, video in videos.items() if path in chosen}, folder, root)
+        if where is not None:
+            self._shots_of = _chosen_shots(where, {path: videos[path] for path in paths}, self._folder)
+            paths = list(self._shots_of)
         if split is None:
             _warn_of_mixed_splits({path: videos[path] for path in paths}, folder)
         # Classes come from the whole folder, with the clips that failed, so that its splits agree.
@@ -94,7 +103,8 @@ class ClipDataset(Dataset[Any]):
         output = os.path.join(self._folder, name)
         _check_unchanged(os.fspath(path), output)
         whole = Alignment.load(os.path.join(output, OUTPUTS["alignment"].file))
-        alignment = whole[self._rows(whole.shots.numpy(), view)]
+        chosen = self._shots_of.get(os.fspath(path))
+        alignment = whole[self._rows(list(map(np.array, chosen)) if chosen else runs(whole.shots.numpy()), view)]
         item = {"video": _decoded(path, alignment), "alignment": alignment, "label": label}
         if self._views > 1:
             item["index"] = number % len(self.samples)
@@ -104,14 +114,14 @@ class ClipDataset(Dataset[Any]):
     def _views(self) -> int:
         return 1 if self.train else self.views
 
-    def _rows(self, shots: np.ndarray, view: int) -> np.ndarray:  # [T] -> [frames]
+    def _rows(self, shots: list[np.ndarray], view: int) -> np.ndarray:  # [frames] from the rows of each shot
         offsets = self.stride * np.arange(self.frames)
-        longest = max(runs(shots), key=len)
+        longest = max(shots, key=len)
         if len(longest) <= offsets[-1]:
             return longest[offsets.clip(max=offsets[offsets < len(longest)].max())]
         if not self.train and self.views == 1:
             return longest[(len(longest) - 1 - offsets[-1]) // 2 + offsets]
-        starts = np.concatenate([shot[: max(0, len(shot) - offsets[-1])] for shot in runs(shots)])
+        starts = np.concatenate([shot[: max(0, len(shot) - offsets[-1])] for shot in shots])
         if not self.train:
             return starts[round(view * (len(starts) - 1) / (self.views - 1))] + offsets
         return starts[int(torch.randint(len(starts), (), device="cpu"))] + offsets
@@ -151,6 +161,19 @@ def _usable(videos: dict[str, Video], folder: PathLike, root: PathLike | None) -
             raise (InputError if is_changed else MissingFileError)(cause)
         _warn(f"{cause}. {len(lost)} of {len(aligned)} videos are missing or changed, and are left out")
     return [path for path in aligned if videos[path].is_found]
+
+
+def _chosen_shots(where: Callable[[Shot], object], videos: dict[str, Video], folder: str) -> dict[str, list[range]]:
+    """Return the rows of the shots that pass, for each video that has any."""
+    if not callable(where):
+        raise InputError(f"where must be a function of a shot, not {where!r}")
+    chosen: dict[str, list[range]] = {}
+    for path, video in videos.items():
+        for shot in filter(where, (Shot(**each) for each in shots_of(video.record, os.path.join(folder, video.name)))):
+            chosen.setdefault(path, []).append(range(shot.start, shot.stop))
+    if not chosen:
+        raise InputError(f"{folder}: where= is true for none of its shots; read_shots shows what they are like")
+    return chosen
 
 
 def _warn_of_mixed_splits(videos: dict[str, Video], folder: PathLike) -> None:

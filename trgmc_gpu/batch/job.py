@@ -60,6 +60,7 @@ OUTPUTS = {
     "report": Output("report.html", _CANVAS),
     "detections": Output("det.txt", _MASKING),
     "strobe": Output("strobe.png", (*_CANVAS, *_MASKING, "every")),
+    "shots": Output("shots.csv"),
     "tracks": Output("tracks.txt", _CANVAS, companion=".png", implied_by=("boxes",)),
     "top_view": Output("top_view.png", (*_CANVAS, "landmarks"), companion=".pgw", implied_by=("landmarks",)),
     "trajectories": Output("trajectories.csv", ("landmarks",), implied_by=("boxes", "landmarks")),
@@ -245,7 +246,7 @@ def new_record(job: Job, status: str, cause: str | None = None) -> Record:
     outcome = {"input": job.input, "output": job.output, "status": status, "cause": cause}
     figures: Record = dict.fromkeys(("frames", "segments", "measured", "seconds"))
     remarks: Record = {"warnings": [], "summary": [], "shots": None, "poor_pictures": []}
-    return outcome | figures | remarks | {"label": job.label, "list": job.listed_in, "content": None}
+    return outcome | figures | remarks | {"label": job.label, "list": job.listed_in, "content": None, "moves": None}
 
 
 def upgraded(record: object) -> Record | None:

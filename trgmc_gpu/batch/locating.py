@@ -31,7 +31,7 @@ def find_videos(folder: str, root: PathLike | None) -> dict[str, Video]:
     videos: dict[str, Video] = {}
     lost: dict[str, Video] = {}
     moved = "", ""  # the start of the last found video's old path, and of its new one
-    for name, (record, old_folder) in sorted(_records_by_name(folder).items()):
+    for name, (record, old_folder) in sorted(records_by_name(folder).items()):
         is_aligned = record["status"] == "done" and os.path.exists(os.path.join(folder, name, _ALIGNMENT))
         places = _places(record["input"], old_folder, folder, root)
         path = next((place for place in places if may_be(place, record.get("content"))), None)
@@ -49,7 +49,7 @@ def find_videos(folder: str, root: PathLike | None) -> dict[str, Video]:
     return dict(sorted((gone | videos).items(), key=lambda item: item[1].name))
 
 
-def _records_by_name(folder: str) -> dict[str, tuple[Record, str]]:
+def records_by_name(folder: str) -> dict[str, tuple[Record, str]]:
     """Return each clip's latest record and where `folder` then was, by the path of its outputs below `folder`."""
     records = list(Manifest(folder).read(warn=True).values())
     if not records:

@@ -25,7 +25,7 @@ from ..media.hardware import DeviceFile, check_encoder
 from ..media.options import WHOLE, Encoding
 from ..media.sources import Spool, open_clip
 from ..media.video import VideoFile
-from ..render.summary import summarise
+from ..render.summary import moves_in_words, summarise
 from ..runtime.devices import OutOfMemoryError, is_out_of_memory, spoils_process
 from ..runtime.files import remove_abandoned
 from ..runtime.progress import Advance, OpenProgress
@@ -34,6 +34,7 @@ from .content import content_of
 from .folders import Drawn, Written, claim, current_outputs, size_and_count, update_record, write_stamp
 from .job import OUTPUTS, Job, Record, Settings, new_record
 from .regions import IgnoredRegions
+from .shot_records import as_records
 from .writers import OutputWriter
 
 _DEVICE_TYPE = "cuda"
@@ -133,15 +134,16 @@ def finish(
 
 
 def _record(opened: OpenJob, alignment: Alignment, began: float) -> Record:
-    summary = summarise(alignment)
+    summary, shots = summarise(alignment), alignment.describe()
     return new_record(opened.job, "done") | {
         "frames": len(alignment),
         "segments": len(alignment.segments.unique()),
         "measured": round(float(alignment.measured.double().mean()), 4),
         "seconds": round(opened.seconds + time.perf_counter() - began, 3),
-        "summary": [summary.headline, *summary.remarks],
+        "summary": [summary.headline, *summary.remarks, *moves_in_words(alignment, shots)],
         "shots": len(alignment.shots.unique()),
         "content": opened.content or None,
+        "moves": as_records(shots),
     }
 
 

@@ -43,6 +43,7 @@ from ..trackers.files import csv_text, detection_rows, gmc_text, gmc_text_under_
 from ..trackers.landmarks import LandmarkFile, read_landmarks, trajectories_text
 from .job import OUTPUTS, Job, Settings, later_segments
 from .regions import IgnoredRegions, read_removal
+from .shot_records import shots_text
 
 if TYPE_CHECKING:
     import av
@@ -104,6 +105,9 @@ class OutputWriter:
 
     def write_csv(self, path: Path) -> None:
         write_text(path, csv_text(self._alignment))
+
+    def write_shots(self, path: Path) -> None:
+        write_text(path, shots_text(self._alignment.describe()))
 
     def write_gmc(self, path: Path) -> None:
         if self._ignored.tracks is None:

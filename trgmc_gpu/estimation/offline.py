@@ -38,7 +38,7 @@ _WINDOW_FRAMES, _WINDOW_PIXELS, _WINDOW_KEYFRAMES = 320, 80_000_000, 32
 class _FrameRecords(NamedTuple):
     clip: np.ndarray  # [T]
     times: np.ndarray  # [T]
-    parallax: np.ndarray  # [T, 2, m, n], or [T] where it is not wanted
+    parallax: np.ndarray  # [T, 4, m, n], or [T] where it is not wanted
 
 
 class _Points(NamedTuple):
@@ -173,7 +173,7 @@ class OfflineAligner:
         regular = regular_positions(window, keymap.config.keyframe_step)
         window, steps, motion = measure_steps(self._denoiser, self._steps, window, regular)
         transitions = self._steps.transitions.found
-        parallax = measure_parallax(keymap, steps, motion) if self._with_field else steps.found
+        parallax = measure_parallax(keymap, steps, motion, subjects=True) if self._with_field else steps.found
         positions = choose_keyframes(keymap, window, steps, regular, transitions)
         keyframes = link_chain(keymap, window, steps, motion, positions)
         solve_keyframes(keymap, window, keyframes, transitions)
@@ -217,7 +217,7 @@ def remeasured(alignment: Alignment, pieces: Iterable[Window], scaling: Scaling,
     for window in regroup(pieces, window_length(keymap.config, scaling.raster), len(alignment), carry=True):
         regular = regular_positions(window, keymap.config.keyframe_step)
         window, steps, motion = measure_steps(denoiser, meter, window, regular)
-        parallax = measure_parallax(keymap, steps, motion)
+        parallax = measure_parallax(keymap, steps, motion, subjects=True)
         parts.append([field[~window.is_carried] for field in (window.times, parallax, *steps)])
     times, parallax, *fields = map(np.concatenate, zip(*parts, strict=True))
     steps = Steps(*fields)

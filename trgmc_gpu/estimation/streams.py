@@ -39,8 +39,8 @@ class Update(NamedTuple):
     def last_step(self) -> Steps:
         return self.answer.steps.at(slice(-1, None))
 
-    def parallax(self) -> np.ndarray:  # [1, 2, m, n]
-        return measure_parallax(self.clip.keymap, self.answer.steps, self.answer.motion)[-1:]
+    def parallax(self, *, subjects: bool = False) -> np.ndarray:  # [1, 2 or 4, m, n]
+        return measure_parallax(self.clip.keymap, self.answer.steps, self.answer.motion, subjects=subjects)[-1:]
 
     def motion(self, step: Tensor) -> BackgroundMotion:  # [3, 3] pixels
         """Return this step and the field beyond it, as one row."""
@@ -154,7 +154,7 @@ def align_online(
                 with one_thread():
                     answer = live.align_frame(piece[position : position + 1])
                     update = Update(answer, live)
-                    motions.append((update.parallax(), *update.last_step))
+                    motions.append((update.parallax(subjects=True), *update.last_step))
                 matrices = answer.pose, _step_in_pixels(answer, scaling).numpy()
                 rows.append((*matrices, answer.segment, answer.shot, answer.measured, answer.error))
                 ideal.append(live.ideal_pose if answer.measured or not ideal else ideal[-1])

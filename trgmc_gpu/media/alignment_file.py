@@ -41,11 +41,13 @@ _ARRAYS: dict[str, tuple[type, tuple[int, ...]]] = {
     "motion_field": (np.float16, (2, _ANY, _ANY)),
     "fixed_frames": (np.int64, ()),
     "fixed_layer": (np.bool_, (_ANY, _ANY)),
+    "subject_field": (np.float16, (2, _ANY, _ANY)),
 }
 OPTICS = ("lenses", "ideal_homographies", "ideal_steps", "shutters", "shutter_neighbours")
+FIELDS = ("motion_field", "subject_field")
+_FIXED = ("fixed_frames", "fixed_layer")
 # A file has either none of a group's first arrays, or all of the second.
-_FIELD, _FIXED = ("motion_field",), ("fixed_frames", "fixed_layer")
-_OPTIONAL = ((OPTICS[:3], OPTICS[:3]), (OPTICS[3:], OPTICS), (_FIELD, _FIELD), (_FIXED, _FIXED))
+_OPTIONAL = ((OPTICS[:3],) * 2, (OPTICS[3:], OPTICS), (FIELDS[:1],) * 2, (FIELDS[1:], FIELDS), (_FIXED,) * 2)
 _SINCE_VERSION = {"shots": 2, "steps": 2}  # an older file lacks these, and they then follow from the rest
 
 

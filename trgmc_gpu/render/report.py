@@ -16,13 +16,14 @@ from torch import Tensor
 
 from ..alignment import Alignment
 from ..geometry import frame_lattice
+from ..geometry.shots import Moves
 from ..media.images import to_pillow, with_square_pixels
 from ..media.pixels import resize, size_of
 from ..runtime.indexing import stretches
 from .canvas import CanvasGeometry
 from .footage import Footage, InSteps, Reader
 from .scene import Scene, keyframe_reliability, keyframe_rows
-from .summary import cuts_and_restarts, poor_fit_limit, summarise
+from .summary import cuts_and_restarts, moves_in_words, poor_fit_limit, summarise
 from .warping import as_bytes, fitted, inset, resample
 
 _VERDICTS = {"good": "It worked.", "mixed": "It worked in part.", "bad": "It did not work well."}
@@ -41,11 +42,13 @@ _CHART_WIDTH, _CHART_HEIGHT = 600, 300  # SVG units
 _MAX_MARKS = 1200  # bins of the timeline, which bounds the page's size
 _CHARTED_LINKS, _CHARTED_KEYFRAMES = 300, 100  # about this many are drawn, so that the lines stay apart
 _HEADROOM = 1.25  # times the limit of a poor fit, so that its line is always in the chart
+_MOVES = ("pan", "tilt", "roll", "zoom", "travel")
+_SLOW_MOVE = 0.003  # half-widths a frame; the chart is never finer, so that a still camera's noise looks flat
 
 
 def report_page(scene: Scene, name: str) -> InSteps[str]:
     alignment, canvases = scene.footage.alignment, scene.canvases
-    frames, summary = alignment.frames.tolist(), summarise(alignment)
+    frames, summary, moves = alignment.frames.tolist(), summarise(alignment), alignment._moves
     longest = sorted(canvases, key=lambda canvas: -len(canvas.rows))[:_BACKGROUNDS]
     spans = {canvas: f"frames {frames[canvas.rows[0]]} to {frames[canvas.rows[-1]]}" for canvas in longest}
     image = partial(_image, scene.footage.clip.pixel_aspect)
@@ -71,6 +74,8 @@ def report_page(scene: Scene, name: str) -> InSteps[str]:
         remarks="".join(f"<p>{escape(line)}</p>" for line in (summary.headline, *summary.remarks, *scene.remarks())),
         backgrounds="\n".join(backgrounds),
         timeline=timeline(alignment),
+        moves=moves_chart(moves),
+        shots="".join(f"<p>{escape(line)}</p>" for line in moves_in_words(alignment, moves.shots)),
         first_frame=frames[0],
         last_frame=frames[-1],
         limit=f"{poor_fit_limit(alignment):.1f}",
@@ -188,6 +193,15 @@ def timeline(alignment: Alignment) -> str:
         "restart": restarts,
     }
     return _svg("Residual of each frame", paths)
+
+
+def moves_chart(moves: Moves) -> str:
+    """Chart how fast the camera makes each kind of move, all to one scale."""
+    top = _HEADROOM * max(float(np.abs(moves.rates).max()), _SLOW_MOVE)
+    heights, ends = _CHART_HEIGHT / 2 * (1 - moves.rates.T / top), moves.stops * _CHART_WIDTH / moves.stops[-1]
+    outlines = ("".join(f"V{y:.1f}H{x:.1f}" for x, y in zip(ends, ys, strict=True)) for ys in heights)
+    paths = {kind: f"M0 {_CHART_HEIGHT / 2}{outline}" for kind, outline in zip(_MOVES, outlines, strict=True)}
+    return _svg("The camera's moves over time", paths)
 
 
 def link_chart(alignment: Alignment, canvas: CanvasGeometry, *, aligned: bool) -> str:

@@ -8,12 +8,14 @@ import torch
 from ..alignment import Alignment
 from ..geometry.lens import Lens
 from ..geometry.optics import equal_runs
+from ..geometry.shots import Shot
 from ..runtime.indexing import stretches
 
 _POOR_FIT = 1.0  # pixels, for a frame up to 640 long; more in proportion for larger ones. A viewer starts to see it
 _REFERENCE_SIDE = 640  # pixels
 _GOOD_SHARE, _MIXED_SHARE = 0.05, 0.5  # of the frames that may be doubtful, for each grade
 _LISTED = 6  # frames or ranges in one sentence
+_SHOTS_IN_WORDS = 20  # lines; a film has a thousand shots
 
 
 class Summary(NamedTuple):
@@ -58,6 +60,21 @@ def summarise(alignment: Alignment) -> Summary:
     doubtful = (poor | ~measured).mean()
     grade = "good" if doubtful < _GOOD_SHARE else "mixed" if doubtful < _MIXED_SHARE else "bad"
     return Summary(grade, headline, remarks)
+
+
+def moves_in_words(alignment: Alignment, shots: list[Shot]) -> list[str]:
+    frames, lines = alignment.frames.tolist(), []
+    for shot in shots[:_SHOTS_IN_WORDS]:
+        figures = {"pan": shot.pan, "tilt": shot.tilt, "roll": shot.roll, "zoom": shot.zoom}
+        kinds = [label.partition("_")[0] for label in shot.labels]
+        words = [label.replace("_", " ") for label in shot.labels]
+        for kind, figure in figures.items():
+            if kinds.count(kind) == 1 and np.isfinite(figure):  # the net of there and back would mislead
+                words[kinds.index(kind)] += f" to {figure:.2f}x" if kind == "zoom" else f" {abs(figure):.0f} degrees"
+        scope = f" in frames {frames[shot.start]}-{frames[shot.stop - 1]}" * (len(shots) > 1)
+        lines.append(f"The camera{scope}: {', '.join(words) or 'too little was measured to say'}.")
+    more = len(shots) - len(lines)
+    return lines + [f"--write shots describes these and {more} more."] * (more > 0)
 
 
 def cuts_and_restarts(alignment: Alignment) -> tuple[np.ndarray, np.ndarray]:

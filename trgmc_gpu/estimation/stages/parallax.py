@@ -1,4 +1,4 @@
-"""The background's motion beyond the steps: parallax, and the wobble of a rolling shutter."""
+"""Motion beyond the steps: the background's parallax and wobble, and that of the blocks which move otherwise."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -6,15 +6,16 @@ from functools import lru_cache
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, interpolate
 
 from ... import kernels
 from ...alignment import Alignment
-from ...geometry import project
+from ...geometry import lattice, project
 from ...geometry.motion_field import BackgroundMotion, as_fields, mesh_shape, mesh_vertices, sample_field
 from ...kernels.types import MeshWeights, Smoothing
 from ...runtime.devices import upload
 from ...runtime.indexing import chunks, run_starts
+from ..congealing.links import BACKGROUND_DEVIATION
 from ..features import FREEZING, Blocks, Scaling
 from ..keyframes import KeyframeMap
 from .steps import BlockMotion, Steps
@@ -27,13 +28,18 @@ _SMOOTHING = Smoothing(
     damping=0.01,  # of a window's blocks; where fewer are on the background, the wider windows' field stands
 )
 _SCENERY_WIDTH = 0.8  # of the frame; a subject is seldom as wide, and the blocks at the sides are often lost
+_MIN_WEIGHT = 0.5  # a block with less stands still on faint texture, which the codec may have repeated in place
 _CODEC_NOISE = 0.15  # pixels, on average, by which compression alone makes blocks stray together
 
 
-def measure_parallax(keymap: KeyframeMap, steps: Steps, motion: BlockMotion | None) -> np.ndarray:
-    """Fit a mesh, `[T, 2, m, n]` float16 units, to what the steps leave of the finest blocks' motion."""
+def measure_parallax(keymap: KeyframeMap, steps: Steps, motion: BlockMotion | None, *, subjects: bool) -> np.ndarray:
+    """Fit a mesh, `[T, 2, m, n]` float16 units, to what the steps leave of the finest blocks' motion.
+
+    With `subjects`, two more channels hold what they leave of the blocks that move otherwise.
+    """
     raster, batcher = keymap.raster, keymap.store.batcher
-    parallax = np.zeros((len(steps.found), 2, *mesh_shape((raster.width, raster.height))), np.float16)
+    shape = mesh_shape((raster.width, raster.height))
+    parallax = np.zeros((len(steps.found), 4 if subjects else 2, *shape), np.float16)
     if motion is None:
         return parallax
     blocks = motion.blocks.finer()
@@ -44,7 +50,14 @@ def measure_parallax(keymap: KeyframeMap, steps: Steps, motion: BlockMotion | No
     def work(part: slice) -> Tensor:
         links = motion.links.map(lambda field: field[part, :, -blocks.count :])
         homographies = motion.solution.homographies[part]
-        return kernels.fit_parallax(links._replace(mask=is_scenery[part]), homographies, mesh, _SMOOTHING)
+        fitted = kernels.fit_parallax(links._replace(mask=is_scenery[part]), homographies, mesh, _SMOOTHING)
+        if not subjects:
+            return fitted
+        deviations = motion.solution.deviations[part, :, -blocks.count :]
+        is_moving = (links.weight > _MIN_WEIGHT) & (deviations > BACKGROUND_DEVIATION)
+        own = torch.where(is_moving[..., None], links.target - project(homographies, links.source), 0)[:, 0]
+        at_vertices = own.index_select(1, _nearest_blocks(blocks, keymap.device)).mT.unflatten(2, shape)
+        return torch.cat([fitted, at_vertices.to(fitted.dtype)], 1)
 
     parallax[1:] = batcher.run(work, len(parallax) - 1, motion.links.bytes_to_fit // len(parallax)).cpu().numpy()
     return parallax
@@ -86,8 +99,12 @@ def with_motion_field(alignment: Alignment, steps: Steps, parallax: np.ndarray, 
     errors, parts = alignment.errors.numpy() / scaling.unit, []
     steps = steps._replace(found=steps.found & ~run_starts(alignment.shots.numpy()))
     for rows in chunks(np.arange(len(alignment))):
-        parts.append(motion_fields(alignment._motion, rows, steps.at(rows), parallax[rows], errors[rows], scaling))
-    return replace(alignment, _motion_field=torch.cat(parts))
+        parts.append(motion_fields(alignment._motion, rows, steps.at(rows), parallax[rows, :2], errors[rows], scaling))
+    fields = torch.cat(parts)
+    subjects = torch.from_numpy(parallax[:, 2:] * (steps.found & (steps.change > 0))[:, None, None, None])
+    if subjects.shape != fields.shape:  # the raster is cropped from the frame
+        subjects = interpolate(subjects.float(), fields.shape[2:])
+    return replace(alignment, _motion_field=fields, _subject_field=(subjects * scaling.unit + 0.0).half())
 
 
 @lru_cache(maxsize=32)
@@ -106,3 +123,9 @@ def _mesh_weights(blocks: Blocks, device: torch.device) -> MeshWeights:
     to_rows, down = along(centres[:, 0, 1], raster.extent[1], rows)
     to_columns, across = along(centres[0, :, 0], raster.extent[0], columns)
     return MeshWeights(to_rows, to_columns, down, across)
+
+
+@lru_cache(maxsize=32)
+def _nearest_blocks(blocks: Blocks, device: torch.device) -> Tensor:  # [m * n] for each vertex of the mesh
+    (right, bottom), (rows, columns) = blocks.raster.extent, mesh_shape((blocks.raster.width, blocks.raster.height))
+    return upload(blocks.index(lattice((-right, -bottom), (right, bottom), columns, rows)), device)
