@@ -20,7 +20,7 @@ def test_the_guides_run_and_write_the_files_that_they_name(tmp_path):
     YOLO("yolo11n.yaml").save(tmp_path / "yolo11n.pt")  # random weights, so that nothing is downloaded
     for name in ("golf", "tennis"):
         (tmp_path / "clips" / name).mkdir(parents=True)
-        encode(tmp_path / "clips" / name / "a.mp4", filmed()[1])
+        encode(tmp_path / "clips" / name / "a.mp4", filmed("pan", 72)[1])
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     text, printed = GUIDES.read_text("utf-8"), ""
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):

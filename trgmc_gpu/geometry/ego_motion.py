@@ -16,7 +16,7 @@ USUAL_FOCAL = 1 / math.tan(math.radians(30))  # 60° across
 _BEND_SPREAD = 1.0  # of the prior about that lens, which is so wide that any evidence outweighs it
 _BENDS = (1e-4, 5.0)  # from 1° to 130° across
 _MAX_ZOOM = 4.0  # its logarithm; beyond this the bend is nil or at its limit
-_TURN_ROUNDS, _TRAVEL_ROUNDS = 4, 8
+_TURN_ROUNDS, _TRAVEL_ROUNDS = 3, 7
 _SETTLING_ROUNDS = 2  # before the headings are good enough to speak for the lens
 _NOISE = 1e-4  # the least that a span's flow is off by
 _FLOW_NOISE = 0.002  # and the least share of it
@@ -25,17 +25,18 @@ _NEARNESS_COST = 0.1  # of parallax, against a misfit as large, so that the furt
 _GROUND = 0.9  # of that cost is waived at the lower edge and added at the upper, or an orbit could run either way
 _MIN_LEVER = 0.1  # nearer than this to where the camera is heading, parallax says little of depth
 _HEADING_DAMPING = 0.01
+_TYPICAL = 0.6  # of the points are further than the typical one; a subject's motion would sway a mean
 
 _TRAVEL_GAIN = 0.5  # a free depth at each point takes up much of any misfit, so travel must leave less than this of it
 _TURN_ERROR = 0.0075  # of the flow, which an uncalibrated lens or shutter leaves; travel must gain that too
-_MIN_GAIN = 0.0005  # in a span, for travel to be worth trying
+_MIN_GAIN = 0.003  # in a shot; with less, nobody would see the travel
 
 
 class EgoMotion(NamedTuple):
     """Of S spans."""
 
     turn: Tensor  # [S, 4] the centre's shift by a pan to the right and a tilt upwards; radians clockwise; log zoom
-    heading: Tensor  # [S, 3] right and down times the focal length, and forward, over the scenery's mean distance
+    heading: Tensor  # [S, 3] right and down times the focal length, and forward, over the typical distance
     focal: Tensor  # [S]
     doubt: Tensor  # [S] its relative standard error
     misfit: Tensor  # [S]
@@ -51,7 +52,7 @@ def fit_ego_motion(flows: Tensor, points: Tensor, shots: Tensor) -> EgoMotion:  
     firsts = torch.searchsorted(shots, shots)
     turning = _fit_turns(flows, points, firsts)
     to_beat = _TRAVEL_GAIN * turning.misfit - _TURN_ERROR * flows.abs().mean(1)
-    spans = (_per_shot(to_beat - _MIN_GAIN, firsts) > 0).nonzero()[:, 0]
+    spans = (_per_shot(to_beat, firsts) > _MIN_GAIN).nonzero()[:, 0]
     if not len(spans):
         return turning
     firsts = torch.searchsorted(shots[spans], shots[spans])
@@ -109,11 +110,13 @@ def _fit_travel(flows: Tensor, points: Tensor, firsts: Tensor, turn: Tensor) -> 
         held = heading[..., None] * heading[..., None, :] + _HEADING_DAMPING * axes  # its length is arbitrary
         prior = pad(held * (across * nearness.square()).sum(-1)[..., None, None] + axes, (3, 0, 3, 0))
         solved, evidence = _eliminate(jacobian, torch.stack([along, across], -1), left, prior)
-        evidence = evidence[best] + _evenness(left[best], by_bend[best], directions[best], scale[best])
-        before, (bend, doubt) = bend, _next_bend(bend, evidence * (done >= _SETTLING_ROUNDS), firsts)
-        step = solved[..., 0] - solved[..., 1] * (bend - before).view(-1, 1, 1)
+        step = solved[..., 0]
+        if done >= _SETTLING_ROUNDS:
+            evidence = evidence[best] + _evenness(left[best], by_bend[best], directions[best], scale[best])
+            before, (bend, doubt) = bend, _next_bend(bend, evidence, firsts)
+            step = step - solved[..., 1] * (bend - before).view(-1, 1, 1)
         turn, heading = turn + step[..., :3], normalize(heading + step[..., 3:], dim=-1)
-    heading = (heading * nearness.mean(-1, True))[best]
+    heading = heading[best] * nearness[best].kthvalue(math.ceil(_TYPICAL * len(points)), 1, True).values
     return EgoMotion(pad(turn[best], (0, 1)), heading, bend.rsqrt(), doubt, misfit[best].mean(1))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
+from torch.nn.functional import max_pool2d
 
 from ..runtime.indexing import chunks, runs
 from . import identities, invert, project
@@ -33,11 +34,11 @@ _MIN_TURNS = np.c_[[0.1, 0.1, 0.06, 0.1]]  # twice what a hand wanders by
 _MIN_TRAVELS = np.c_[[0.025, 0.025, 0.05]]  # a subject that leaks into the motion field makes less parallax
 _SIDE_TURN = np.c_[[0.2, 0.2, 0.2, 0]]  # of the largest turn; a lesser one goes unnoticed beside it
 _SIDE_TRAVEL = 0.6  # of the largest travel, so that a heading within 30° of an axis has one name
-_FAR_PARALLAX = 0.7  # of the mean parallax; the furthest scenery has some too, which looks like a turn
+_STRAIGHT = 0.8  # the least cosine between the headings of two spans in a row; a misfit has no lasting direction
+_FAR_PARALLAX = 0.7  # of the typical parallax; the furthest scenery has some too, which looks like a turn
 _TURN_PARALLAX = 0.04  # of a turn, which the lens and the swing of a hand add up to
 _SHAKY = 0.02  # frame widths a second; tripods and cars stay under half of this
 
-_STEADY = 0.5  # of its motion; a block whose motion changes by more from one frame to the next was mismatched
 _MAX_SUBJECT_SPEED = 0.5  # a second; faster blocks count as this, so that a few wrong ones cannot outweigh a walker
 
 
@@ -88,7 +89,7 @@ def describe_shots(
     motion = fit_ego_motion(by_span, _inner(points), shot_of)
 
     subjects = np.full(len(times), math.nan)
-    if subject_field is not None:
+    if subject_field is not None and min(shape) > 2:
         most = torch.from_numpy(_MAX_SUBJECT_SPEED * unit * periods)[shot_of][span_of]
         subjects = _subject_speeds(subject_field, motion.heading[span_of], points, most) / unit
     is_known = (measured | (background.steps != identities()).flatten(1).any(1)).numpy()
@@ -110,7 +111,7 @@ def describe_shots(
 def _spans(lengths: np.ndarray, periods: np.ndarray) -> tuple[Tensor, Tensor]:  # [N] each
     """Return the span of each row, and the shot of each span."""
     seconds = np.nan_to_num(lengths * periods)
-    counts = (seconds / max(_SPAN, seconds.sum() / _MAX_SPANS)).round().clip(1, np.maximum(lengths // 2, 1)).astype(int)
+    counts = (seconds / max(_SPAN, seconds.sum() / _MAX_SPANS)).round().clip(2, np.maximum(lengths // 2, 1)).astype(int)
     within = [np.arange(length) * count // length for length, count in zip(lengths, counts, strict=True)]
     span_of = np.concatenate(within) + np.repeat(counts.cumsum() - counts, lengths)
     return torch.from_numpy(span_of), torch.from_numpy(np.repeat(np.arange(len(lengths)), counts))
@@ -139,11 +140,13 @@ def _subject_speeds(field: Tensor, headings: Tensor, points: Tensor, most: Tenso
     """The mean speed over the frame of what moves otherwise, less any part that another depth would explain."""
     parts, points = [], points[1:-1, 1:-1].flatten()
     for rows in chunks(np.arange(len(field))):
-        both = _complex(field[np.r_[max(rows[0] - 1, 0), rows], :, 1:-1, 1:-1].flatten(2).mT.float())
-        own = both[1:] * (both.diff(dim=0).abs() < _STEADY * both[1:].abs())
-        across = (own * parallax_directions(headings[rows], points).sgn().conj()).imag
-        speeds = torch.where(headings[rows].any(1, True), across.abs(), own.abs())
-        parts.append(speeds.minimum(most[rows, None]).mean(1))
+        both = _complex(field[np.r_[max(rows[0] - 1, 0), rows]].movedim(1, -1).float())
+        own, sizes = both[1:, 1:-1, 1:-1].flatten(1), both.abs()
+        across = (own * parallax_directions(headings[rows], points).sgn().conj()).imag.abs()
+        speeds = torch.where(headings[rows].any(1, True), across, own.abs())
+        # A mismatch comes alone, while a subject was moving nearby a frame before.
+        before = max_pool2d(sizes[:-1, None], 3, 1).flatten(1)
+        parts.append(speeds.minimum(before).minimum(most[rows, None]).mean(1))
     return torch.cat(parts).numpy()
 
 
@@ -167,6 +170,9 @@ def _with_moves(shot: Shot, motion: EgoMotion, half_width: float) -> Shot:
     yaw = turn[:, 0] / focal
     pitch = np.clip(turn[:, 2] @ yaw / (yaw @ yaw or 1), -_MAX_PITCH, _MAX_PITCH)
     turn = turn - np.outer(pitch * yaw, (0, 0, 1, 0))
+    lengths = np.linalg.norm(heading, axis=1)
+    goes_on = (heading[1:] * heading[:-1]).sum(1) > _STRAIGHT * lengths[1:] * lengths[:-1]
+    heading *= (np.r_[goes_on, False] | np.r_[False, goes_on])[:, None]
     travel = heading / (focal[:, None] if has_focal else USUAL_FOCAL) ** np.array([1, 1, 0])
 
     turned, parallax, travelled = _reaches(turn), _reaches(heading), _reaches(travel)
