@@ -46,7 +46,7 @@ def test_more_outputs_come_from_the_saved_alignment(video, device, monkeypatch, 
     assert main(["--write", "alignment", video, "--device", str(device)]) == 0
     monkeypatch.delattr(running, "ClipBatch")
     assert main(["--write", "all", video, "--device", str(device)]) == 0
-    assert len(os.listdir("trgmc_out/video")) == 14 and len(os.listdir("trgmc_out/video/masks")) == 24
+    assert len(os.listdir("trgmc_out/video")) == 15 and len(os.listdir("trgmc_out/video/masks")) == 24
     assert all(len(decoded(f"trgmc_out/video/{name}.mp4")[0]) == 24 for name in ("panorama", "clean", "stabilized"))
     assert main([video]) == 0 and "Already done" in capsys.readouterr().out
 

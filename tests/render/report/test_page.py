@@ -37,4 +37,4 @@ def test_the_report_reads_on_a_phone_and_shows_names_as_text(clip_file, tmp_path
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     seen = json.loads(re.search(r"{.*}", dom)[0].replace("&lt;", "<").replace("&gt;", ">"))
     assert seen["title"] == f"{name}.mp4" and "It worked." in seen["text"]
-    assert (seen["overflow"], seen["charts"], seen["images"]) == (0, 3, [True] * 5)
+    assert (seen["overflow"], seen["charts"], seen["images"]) == (0, 4, [True] * 5)
