@@ -13,8 +13,9 @@ from trgmc_gpu.evaluation.scenes import on_plane
 from trgmc_gpu.geometry import invert, lattice, project
 from trgmc_gpu.geometry.camera import PINHOLE
 from trgmc_gpu.geometry.lens import Lens
-from trgmc_gpu.trackers.files import read_tracks
-from trgmc_gpu.trackers.landmarks import read_landmarks
+from trgmc_gpu.trackers.files import MotTracks, read_tracks
+from trgmc_gpu.trackers.sites import read_landmarks
+from trgmc_gpu.trackers.trajectories import follow
 
 PLACES = {0: [(-7, 25), (6, 26), (-9, 42), (2, 33)], 35: [(18, 25), (24, 40), (10, 38), (9, 24)]}  # metres, by frame
 
@@ -168,3 +169,33 @@ def test_a_wrong_file_fails_before_the_clip_is_aligned(tmp_path, clip_file, caps
     (tmp_path / "points.csv").write_text("0,1,2,3,5\n0,1,2,3\n")
     assert main(["-o", str(tmp_path / "out"), "--landmarks", str(tmp_path / "points.csv"), str(clip_file)]) == 2
     assert "points.csv: line 2: it has 4 numbers" in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("slip", [10, 1000, -1])
+def test_one_mistyped_landmark_of_six_is_named(exact, landmarks, slip):
+    six = landmarks[[0, 1, 2, 4, 5, 6]] + (0, 0, 0, 500_000, 6_100_000)
+    six[2, 4] *= slip
+    with pytest.warns(TrgmcWarning, match="landmark 2 is .* left out"):
+        assert exact.ground(six).residuals[[0, 1, 3, 4, 5]].max() < 0.01
+    with pytest.raises(TrgmcError, match=f"{six[2, 4]:.12g} mistyped"):
+        exact.ground(six[:5])
+
+
+@pytest.mark.parametrize(("header", "order"), [("lon,lat", 1), ("lat,lon", -1), ("X,Y", 1), ("X,Y", -1)])
+def test_degrees_give_metres_a_second_in_every_direction(tmp_path, exact, landmarks, header, order, recwarn):
+    def in_degrees(places):  # at 55° north
+        return ((12, 55) + places / (63_994, 111_323))[:, ::order]
+
+    table = np.c_[landmarks[:, :3], in_degrees(landmarks[:, 3:])]
+    np.savetxt(tmp_path / "points.csv", table, "%.12f", ",", header=f"frame,x,y,{header}", comments="")
+    places = np.concatenate([(3, 30) + np.outer(np.arange(10) / 30, velocity) for velocity in ((5, 0), (0, 5))])
+    feet = pixels_of(places, 0).numpy()
+    tracks = MotTracks(
+        "cars", np.tile(np.arange(10), 2), np.repeat([1, 2], 10), np.c_[feet - (0, 9), feet], feet[:, :0]
+    )
+    tracks.boxes[:] = exact.from_common(tracks.boxes.reshape(-1, 2, 2), tracks.frames).reshape(-1, 4)
+    tracks.boxes[:, 0] = tracks.boxes[:, 2]
+    site = read_landmarks(tmp_path / "points.csv").site(exact)
+    found = np.loadtxt(follow(tracks, exact, site, "feet").csv_text(site).splitlines()[1:], delimiter=",")
+    assert len(recwarn) == (header == "X,Y") and found[:, 5] == pytest.approx(5, rel=0.005)
+    assert np.allclose(found[:, 3:5], in_degrees(places)[:, :: 1 if header == "X,Y" else order], 0, 1e-7)

@@ -3,7 +3,7 @@
 import io
 import operator
 import pickle
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from multiprocessing.reduction import ForkingPickler
@@ -17,7 +17,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 from . import geometry
 from .errors import FrameIndexError, InputError, InputTypeError
 from .geometry.camera import PINHOLE, Camera, Poses, Rows
-from .geometry.ground import Ground, calibrate, checked_landmarks
+from .geometry.ground import Ground, by_frame, calibrate, checked_landmarks
 from .geometry.lens import Lens
 from .geometry.motion_field import BackgroundMotion
 from .geometry.optics import Optics
@@ -106,8 +106,11 @@ class Alignment:
     _has_own_steps: bool = True  # False where they only repeat what the poses say, as in a file of format 1
     _motion_field: Tensor | None = None  # [T, 2, m, n] float16; None where it was never measured
     _subject_field: Tensor | None = None  # the same, of what moves otherwise than the background
+    # [T, 3, 3] float64, from ideal points to a reference picture's pixels; zeros where the frame is not placed on it.
+    _on_picture: Tensor | None = None
 
     def __post_init__(self) -> None:
+        had_optics = self._optics is not None
         optics, motion_field = self._unless_stale("optics"), self._unless_stale("motion_field")
         self._check_shapes(name for name in PER_FRAME if name not in ("shots", "steps"))
         if self._is_lacking("shots", follows=("segments",)):
@@ -119,10 +122,12 @@ class Alignment:
         object.__setattr__(self, "steps", _still_at_cuts(self.steps, self.shots))
         object.__setattr__(self, "_optics", optics and self._checked_optics(optics))
         subject_field = None if motion_field is None else self._subject_field
-        for name, values in (("motion", motion_field), ("subject", subject_field)):
+        # Without its lens, a frame's place on the picture would be wrong.
+        on_picture = self._on_picture if optics is not None or not had_optics else None
+        for name, values in zip(alignment_file.EXTRAS, (motion_field, subject_field, on_picture), strict=True):
             if values is not None and len(values) != len(self):
-                raise InputError(f"the {name} field has {len(values)} frames, not {len(self)}")
-            object.__setattr__(self, f"_{name}_field", values)
+                raise InputError(f"the {name.replace('_', ' ')} has {len(values)} frames, not {len(self)}")
+            object.__setattr__(self, f"_{name}", values)
         origin = _Origin(self.homographies, self.segments, self.shots, self.steps, self._optics, motion_field)
         object.__setattr__(self, "_origin", origin)
 
@@ -187,6 +192,7 @@ class Alignment:
         if self._subject_field is not None:
             gaps = rows.diff(prepend=rows[:1]).view(-1, 1, 1, 1)  # one frame's motion stands for those skipped
             taken["_subject_field"] = (self._subject_field[rows].float() * gaps).half().nan_to_num()
+        taken["_on_picture"] = None if self._on_picture is None else self._on_picture[rows]
         return replace(self, **taken)
 
     def between(self, i: SupportsIndex, j: SupportsIndex) -> Tensor:
@@ -253,6 +259,19 @@ class Alignment:
         ground._warn([f"landmark {index}" for index in range(len(ground.residuals))])
         return ground
 
+    @property
+    def on_reference(self) -> Tensor:
+        """`(T,)` bool: whether each frame is placed on the picture that `align` was given as `reference`."""
+        return torch.zeros_like(self.measured) if self._on_picture is None else self._on_picture.flatten(1).any(1)
+
+    def to_reference(self, points: Any, frame: Any) -> Tensor:
+        """Points `(..., 2)` of a frame, or of one frame each, in the reference's pixels; NaN where it is not placed."""
+        return self._through_picture(Ground.to_world, points, frame)
+
+    def from_reference(self, points: Any, frame: Any) -> Tensor:
+        """The inverse of `to_reference`. Both go through the lens and the shutter, and give float64."""
+        return self._through_picture(Ground.from_world, points, frame)
+
     def to_common(self, points: Any, frames: Any) -> Tensor:
         """Points `(..., 2)` of a frame, or of one frame each, in the common coordinates of its segment, as float64."""
         return _mapped(self._at(frames), points, 2)
@@ -272,7 +291,7 @@ class Alignment:
     def save(self, path: PathLike | IO[bytes]) -> None:
         """Write a `.npz` file under exactly this name, or to a binary file object."""
         optics = dict(zip(alignment_file.OPTICS, vars(self._optics).values(), strict=True)) if self._optics else {}
-        fields = {name: getattr(self, f"_{name}") for name in alignment_file.FIELDS}
+        fields = {name: getattr(self, f"_{name}") for name in alignment_file.EXTRAS}
         alignment_file.save(vars(self) | vars(self._evidence) | optics | fields, path)
 
     @classmethod
@@ -283,7 +302,7 @@ class Alignment:
         tensors: dict[str, Any] = {name: torch.from_numpy(values.pop(name)) for name in PER_FRAME if name in values}
         of_camera = [torch.from_numpy(values.pop(name)) for name in alignment_file.OPTICS if name in values]
         optics = Optics(*of_camera) if of_camera else None
-        tensors |= {f"_{name}": torch.from_numpy(values.pop(name)) for name in alignment_file.FIELDS if name in values}
+        tensors |= {f"_{name}": torch.from_numpy(values.pop(name)) for name in alignment_file.EXTRAS if name in values}
         try:
             return Alignment(**tensors, size=(width, height), _evidence=Evidence(**values), _optics=optics)
         except InputError as error:
@@ -323,6 +342,27 @@ class Alignment:
             raise InputError(f"a landmark is in frame {frame}, which could not be aligned; mark it in another")
         first = int(rows[0])
         return calibrate(landmarks, partial(self._poses_beside, first), self.size)
+
+    def _picture_ground(self, from_world: Tensor) -> Ground:  # [3, 3] to the picture's pixels
+        """For the placed frames of any one shot."""
+        matrices = self._on_picture
+        if matrices is None:
+            raise InputError("this alignment has no reference; give align a picture as reference=")
+
+        def poses_at(frames: Any) -> Poses:
+            return Poses(matrices[self._rows(frames)], self._camera(self._rows(frames)))
+
+        return Ground(from_world[:0, 0], (), from_world, poses_at, 0.0)
+
+    def _through_picture(self, mapping: Callable[[Ground, Any, Any], Tensor], points: Any, frame: Any) -> Tensor:
+        ground, rows = self._picture_ground(geometry.identities()), self._rows(frame)
+        points = geometry.checked_points(points, 2, np.shape(frame))
+        by_row, is_placed = by_frame(points, frame), self.on_reference[rows]
+        mapped = torch.full_like(by_row, torch.nan)
+        for shot in self.shots[rows[is_placed]].unique():  # each has its own camera
+            some = is_placed & (self.shots[rows] == shot)
+            mapped[some] = mapping(ground, by_row[some], rows[some])
+        return mapped.reshape(points.shape)
 
     def _poses_beside(self, row: int, frames: Any) -> Poses:
         """Of frames that must lie in that row's segment."""

@@ -44,11 +44,15 @@ def test_each_track_goes_with_the_ground_at_its_own_feet():
     # The last stands on the near wall, though its centre is before the far one.
     states = [70.0, 50, 20, 40], [200.0, 150, 20, 30], [120.0, 95, 40, 130]
     far, near, tall = (SimpleNamespace(mean=np.array(state)) for state in states)
+    near.last_observation, far.last_observation = np.array([190.0, 135, 210, 165]), np.full(4, -1.0)
     owner = tracker(gmc=None, tracked_stracks=[far, tall], lost_stracks=[near, far])
     attach(owner)
     matrix = [owner.gmc.apply(frame) for frame in driving_past(2)][-1]
     moved = [matrix @ [*track.mean[:2], 1] - state[:2] for track, state in zip((far, near, tall), states, strict=True)]
     assert np.allclose(moved, [[-FAR_SPEED, 0], [-NEAR_SPEED, 0], [-NEAR_SPEED, 0]], atol=0.3)
+    assert (
+        np.allclose(near.last_observation.reshape(2, 2).mean(0), near.mean[:2]) and (far.last_observation == -1).all()
+    )
 
 
 def test_the_ultralytics_adapter_warns_of_what_it_raises():

@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from ..config import Config, as_config
 from ..errors import InputError, MissingFileError, check_choice, check_positive, unreadable
 from ..media.options import CODECS, DEFAULT_CRF, WHOLE, Encoding, Span, check_rate, parse_span
+from ..runtime.files import PathLike
 from .content import fingerprint
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ _STEADYING = ("smoothing", "border", "crop", "locked")
 _CANVAS = ("projection", "max_size")
 _ENCODING = ("codec", "crf")
 _MASKING = ("sensitivity", "shadows", "min_size")
+_LAYERS = (".pgw", "_clean.png", "_clean.pgw", "_tracks.png", "_tracks.pgw")
 FILE_OPTIONS = ("remove", "landmarks")
 
 Record = dict[str, Any]  # a line of the manifest
@@ -42,8 +44,8 @@ _FINISHED = {  # what the record of a finished clip holds
 class Output(NamedTuple):
     file: str  # in the clip's folder; `{clip}` is the clip's name, and `{video}` the codec's suffix
     options: tuple[str, ...] = ()  # the fields of `OutputOptions` that change it
-    companion: str | None = None  # the suffix of a second file that it may have
-    implied_by: tuple[str, ...] = ()  # flags that together ask for it; it is then no choice of `--write`
+    companions: tuple[str, ...] = ()  # what may follow the file's stem in the names of further files
+    implied_by: tuple[str, ...] = ()  # boxes, and known ground, ask for it; it is then no choice of `--write`
 
 
 OUTPUTS = {
@@ -55,15 +57,15 @@ OUTPUTS = {
     "mosaic": Output("mosaic.png", _CANVAS),
     "masks": Output("masks", _MASKING),
     "clean": Output("clean{video}", ("sensitivity", "min_size", "remove", *_ENCODING)),
-    "stabilized": Output("stabilized{video}", _STEADYING + _ENCODING, companion=".tif"),
+    "stabilized": Output("stabilized{video}", _STEADYING + _ENCODING, companions=(".tif",)),
     "transforms": Output("stabilized.csv", _STEADYING),
     "report": Output("report.html", _CANVAS),
     "detections": Output("det.txt", _MASKING),
     "strobe": Output("strobe.png", (*_CANVAS, *_MASKING, "every")),
     "shots": Output("shots.csv"),
-    "tracks": Output("tracks.txt", _CANVAS, companion=".png", implied_by=("boxes",)),
-    "top_view": Output("top_view.png", (*_CANVAS, "landmarks"), companion=".pgw", implied_by=("landmarks",)),
-    "trajectories": Output("trajectories.csv", ("landmarks",), implied_by=("boxes", "landmarks")),
+    "tracks": Output("tracks.txt", _CANVAS, companions=(".png",), implied_by=("boxes",)),
+    "top_view": Output("top_view.png", (*_CANVAS, "landmarks", "anchor"), _LAYERS, implied_by=("ground",)),
+    "trajectories": Output("trajectories.csv", ("landmarks", "anchor"), (".geojson",), implied_by=("boxes", "ground")),
 }
 WRITABLE = (*(kind for kind, output in OUTPUTS.items() if not output.implied_by), "all")
 
@@ -95,10 +97,12 @@ class OutputOptions:
     every: float | None = None
     remove: str | None = None  # a path
     landmarks: str | None = None  # a path
+    anchor: str = "feet"
 
     def __post_init__(self) -> None:
         """Check the options that were changed. The renderers' checks import torch, so the defaults skip them."""
         self.encoding()
+        check_choice("anchor", self.anchor, ("feet", "centre"))
         if self.changed(_STEADYING):
             self.steadying()
         if self.changed(_MASKING):
@@ -157,13 +161,16 @@ class Job(NamedTuple):
 
     def files(self, kind: str, options: Options | None = None) -> list[Path]:
         """All of an output that has been written: with its companion, and the pictures of later segments."""
-        paths = [Path(self.file(kind, options))]
-        if (suffix := OUTPUTS[kind].companion) and (companion := paths[0].with_suffix(suffix)).exists():
-            paths.append(companion)
+        main = Path(self.file(kind, options))
+        paths = [main, *filter(Path.exists, companions(main, kind))]
         return paths + (later_segments(paths[-1]) if paths[-1].suffix == ".png" else [])
 
     def possible_files(self) -> list[str]:
         return list(dict.fromkeys(self.file(kind, {"codec": codec}) for kind in OUTPUTS for codec in CODECS))
+
+
+def companions(main: Path, kind: str) -> list[Path]:
+    return [main.with_name(main.stem + ending) for ending in OUTPUTS[kind].companions]
 
 
 def later_segments(picture: Path) -> list[Path]:
@@ -189,6 +196,7 @@ class Settings:
     options: OutputOptions = field(default_factory=OutputOptions)
     channel: int | None = None  # of a stack
     hwaccel: bool = False
+    reference: str | None = None  # a picture
 
     def __post_init__(self) -> None:
         if self.fps is not None:
@@ -198,15 +206,16 @@ class Settings:
     def from_arguments(cls, given: Mapping[str, Any], write: tuple[str, ...] = ()) -> Settings:
         """Check the arguments of the command or of `preprocess`, which have the same names."""
         names = {option.name for option in fields(OutputOptions)} & given.keys()
-        ignore, boxes = (given.get(name) and os.path.abspath(given[name]) for name in ("ignore", "boxes"))
+        files: dict[str, Any] = {
+            name: given.get(name) and os.path.abspath(given[name]) for name in ("ignore", "boxes", "reference")
+        }
         return cls(
             config=as_config(given["config"]),
             write=write,
             device=f"cuda:{given['device']}" if isinstance(given["device"], int) else str(given["device"]),
-            ignore=ignore,
-            boxes=boxes,
             span=parse_span(given["start"], given["end"]),
             options=OutputOptions(**{name: given[name] for name in names}),
+            **files,
             **{name: given[name] for name in ("online", "overwrite", "fps", "channel", "hwaccel")},
         )
 
@@ -239,6 +248,10 @@ class Settings:
             parts.append([*self.span, self.fps and float(self.fps)])
         if self.channel is not None:
             parts.append({"channel": int(self.channel)})
+        if self.reference is not None:
+            from ..media.reference import sidecars
+
+            parts.append({"reference": [_file_digest(self.reference), *map(_file_digest, sidecars(self.reference))]})
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
 
 
@@ -262,7 +275,7 @@ def upgraded(record: object) -> Record | None:
     return whole if is_sound and whole["summary"] else None
 
 
-def _file_digest(path: str | None) -> str | None:
+def _file_digest(path: PathLike | None) -> str | None:
     if path is None:
         return None
     try:

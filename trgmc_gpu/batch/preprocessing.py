@@ -58,6 +58,7 @@ def preprocess(
     device: object = "auto",
     hwaccel: bool = False,
     ignore: PathLike | None = None,
+    reference: PathLike | None = None,
     online: bool = False,
     start: float | str | None = None,
     end: float | str | None = None,
@@ -96,6 +97,7 @@ def preprocess(
         device: `"auto"`, `"cpu"`, `"cuda"` or one GPU. Workers take the GPUs in turn unless one is named.
         hwaccel: Decode and encode video on an NVIDIA GPU, where that is found to work.
         ignore: An image of the frames' size, white on the pixels not to use.
+        reference: A picture on which every clip is placed.
         online: Align each frame from past frames only.
         start, end, fps, channel: As for `align`, in every clip.
         smoothing, border, crop, locked: As for `render.stabilize`.
@@ -123,7 +125,7 @@ def preprocess(
 
 def warn_of_unused_options(settings: Settings) -> None:
     for name in settings.options.unused(settings.write):
-        choices = ", ".join(kind for kind in WRITABLE[:-1] if name in OUTPUTS[kind].options)
+        choices = ", ".join(kind for kind in WRITABLE[:-1] if name in OUTPUTS[kind].options) or "boxes on the ground"
         warnings.warn(f"{name} changes none of the outputs to write; it is for: {choices}", TrgmcWarning, stacklevel=3)
 
 

@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
+import zlib
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 
 from ..alignment import Alignment
 from ..errors import InputError, TrgmcWarning
 from ..estimation.features import FrameBoxes
-from ..media.clip import Clip
-from ..media.images import read_image
-from ..media.names import IMAGE_SUFFIXES, images_in
+from ..media.clip import Clip, PixelFormat, Size
+from ..media.images import read_image, resized
+from ..media.names import IMAGE_SUFFIXES, VIDEO_SUFFIXES, images_in, stack_format
+from ..media.sources import open_clip
 from ..trackers.files import read_tracks
 from .job import Settings
 
 _BRIGHT = 0.45  # of the brightest value; just under a half, since palettes hold both 128 and 255
+_FLAT = 0.6  # of the faint pixels equal their neighbours in labels, even of small objects
+_SAME_SHAPE = 0.03  # between two aspect ratios; models round each side to a multiple of 8 or 16
 
 _NUMBER = re.compile(r"([0-9]+)[^0-9]*$")
 
@@ -30,48 +36,63 @@ class IgnoredRegions:
         if self.tracks is not None and not len(self.tracks.frames):
             message = f"{settings.boxes}: holds no boxes, so nothing is ignored or tracked"
             warnings.warn(message, TrgmcWarning, stacklevel=1)
-        self._mask = None if settings.ignore is None else read_mask(Path(settings.ignore))
-        self._mask_path = settings.ignore
+        self._path = None if settings.ignore is None else Path(settings.ignore)
+        self._is_video = self._path is not None and _is_video(self._path)
+        if self._is_video and self.tracks is not None:
+            raise InputError(f"{self._path}: a video of mattes cannot be combined with boxes; give one mask")
+        self._mask = None if self._path is None or self._is_video else read_mask(self._path)
 
-    def for_clip(self, clip: Clip) -> FrameBoxes | np.ndarray | None:
+    def for_clip(self, clip: Clip) -> FrameBoxes | np.ndarray | _MaskVideo | None:
         """The aligner's `ignore` argument."""
-        self._check_mask_size(clip)
-        return self._mask if self.tracks is None else self.boxes()
-
-    def boxes(self) -> FrameBoxes:
-        """The tracks' boxes, along with the mask."""
-        assert self.tracks is not None
+        if self._path is not None and self._is_video:
+            return _MaskVideo(self._path, clip.size)
+        mask = None if self._mask is None else _of_size(self._mask, clip.size, f"{clip.name}: the mask {self._path}")
+        if self.tracks is None:
+            return mask
         boxes = self.tracks.by_frame()
-        boxes.mask = self._mask
+        boxes.mask = mask
         return boxes
-
-    def _check_mask_size(self, clip: Clip) -> None:
-        if self._mask is None:
-            return
-        mask_height, mask_width = self._mask.shape
-        width, height = clip.size
-        if (mask_width, mask_height) != (width, height):
-            raise InputError(
-                f"{clip.name}: the mask {self._mask_path} is {mask_width}x{mask_height}, "
-                f"but the frames are {width}x{height}"
-            )
 
 
 def read_mask(path: Path) -> np.ndarray:  # [H, W] bool
-    """True on bright pixels, whether the file holds 0 and 255, 0 and 1, or a JPEG's noise around them.
+    return _marked(np.asarray(read_image(path, alpha=True)))
 
-    The brightest channel counts, so that the colours which segmentation tools give their objects all do.
+
+def _marked(image: np.ndarray, *, is_lossy: bool = False) -> np.ndarray:  # [H, W] or [H, W, C] -> [H, W] bool
+    """Where a layer has transparency, that is the mask. Otherwise the brightest channel counts.
+
+    Object numbers and dark palette colours are faint but flat. Noise and a matte's soft edge are faint and uneven.
     """
-    levels = np.atleast_3d(np.asarray(read_image(path))).max(2)
-    return levels > levels.max() * _BRIGHT
+    image = np.atleast_3d(image)
+    has_alpha = image.shape[2] == 4 and image[..., 3].min() < 255
+    levels = np.nan_to_num(image[..., 3] if has_alpha else image[..., :3].max(2))
+    is_bright = levels > _BRIGHT * (255 if is_lossy else levels.max())
+    is_marked = levels > levels.min()
+    is_faint = (is_marked & ~is_bright)[1:, 1:]
+    is_flat = (levels[1:, 1:] == levels[:-1, 1:]) & (levels[1:, 1:] == levels[1:, :-1])
+    are_labels = not is_lossy and (is_faint & is_flat).sum() > _FLAT * is_faint.sum()
+    return is_marked if are_labels else is_bright
 
 
-def read_removal(path: Path, alignment: Alignment) -> np.ndarray | FrameBoxes | _MaskFolder:
+def _of_size(mask: np.ndarray, size: Size, name: str) -> np.ndarray:
+    height, width = mask.shape
+    if abs(math.log(width * size[1] / (height * size[0]))) > _SAME_SHAPE:
+        raise InputError(f"{name} is {width}x{height}, which is not the shape of frames of {size[0]}x{size[1]}")
+    return resized(Image.fromarray(mask.astype(np.float32)), size) > 0.5 if (width, height) != size else mask
+
+
+def _is_video(path: Path) -> bool:
+    return path.suffix.lower() in VIDEO_SUFFIXES or stack_format(path) is not None
+
+
+def read_removal(path: Path, alignment: Alignment) -> np.ndarray | FrameBoxes | _MaskFolder | _MaskVideo:
     """As `render.clean_plate` takes `remove`."""
     if path.is_dir():
         return _MaskFolder(path, alignment.size, int(alignment.frames[0]))
+    if _is_video(path):
+        return _MaskVideo(path, alignment.size)
     if path.suffix.lower() in IMAGE_SUFFIXES:
-        return _mask_of_size(path, alignment.size)
+        return _of_size(read_mask(path), alignment.size, f"{path}: the mask")
     boxes = read_tracks(path).within(alignment).by_frame()
     if not boxes:
         warnings.warn(f"{path}: has no box in these frames, so nothing is removed", TrgmcWarning, stacklevel=1)
@@ -98,11 +119,26 @@ class _MaskFolder:
     def __getitem__(self, frame: int) -> np.ndarray:  # [H, W] bool
         if frame + self._first not in self._paths:
             raise InputError(f"{self._folder}: has no mask numbered {frame + self._first}")
-        return _mask_of_size(self._paths[frame + self._first], self._size)
+        path = self._paths[frame + self._first]
+        return _of_size(read_mask(path), self._size, f"{path}: the mask")
 
 
-def _mask_of_size(path: Path, size: tuple[int, int]) -> np.ndarray:
-    mask = read_mask(path)
-    if mask.shape[::-1] != size:
-        raise InputError(f"{path}: the mask is {mask.shape[1]}x{mask.shape[0]}, but the frames are {size[0]}x{size[1]}")
-    return mask
+class _MaskVideo:
+    """A video or a stack with a mask for each frame. They are asked for in any order, so all are kept, compressed."""
+
+    def __init__(self, path: Path, size: Size) -> None:
+        clip, self._size = open_clip(path), size
+        if getattr(clip, "has_alpha", False):
+            raise InputError(f"{path}: has transparency, which is not read in a video; export the matte as grey")
+        blocks = clip.read(None, PixelFormat.GREY if clip.is_deep_grey else PixelFormat.RGB)
+        frames = (frame for block in blocks for frame in block.pixels.numpy())
+        images = frames if clip.is_deep_grey else (frame.max(0) for frame in frames)
+        masks = (_marked(image, is_lossy=stack_format(path) is None) for image in images)
+        self._packed = [zlib.compress(np.packbits(_of_size(mask, size, f"{path}: the matte")).data) for mask in masks]
+
+    def __len__(self) -> int:
+        return len(self._packed)
+
+    def __getitem__(self, frame: int) -> np.ndarray:  # [H, W] bool
+        bits = np.frombuffer(zlib.decompress(self._packed[frame]), np.uint8)
+        return np.unpackbits(bits, count=math.prod(self._size)).view(bool).reshape(self._size[::-1])

@@ -19,6 +19,7 @@ from ..alignment import Alignment
 from ..errors import DiskFullError, HardwareError, TrgmcError, TrgmcWarning
 from ..estimation.clips import ClipBatch
 from ..estimation.features import Scaling
+from ..estimation.reference import Picture, placed_on
 from ..estimation.streams import align_online, live_device
 from ..media.clip import Clip, excerpt
 from ..media.hardware import DeviceFile, check_encoder
@@ -111,6 +112,9 @@ def finish(
 
     writer = OutputWriter(opened.clip, alignment, device, settings, ignored, opened.encoding)
     lacking = [kind for kind in settings.write if kind not in opened.up_to_date]
+    if "top_view" in lacking and not writer.site.patches:
+        warnings.warn(f"{job.shown}: is not on the map, so it has no top view or trajectories", TrgmcWarning, 1)
+        lacking = [kind for kind in lacking if "ground" not in OUTPUTS[kind].implied_by]
     with exact_arithmetic(), thread_pool(device), closing(writer.write(job, lacking, progress)) as written:
         for kind in written:
             options = settings.options_of(kind)
@@ -127,7 +131,7 @@ def finish(
     record["summary"] += [
         *dict.fromkeys(note for each in done.values() for note in each.notes),
         *flaws.values(),
-        *([writer.landmarks.residuals_text(writer.ground)] if settings.options.landmarks else []),
+        *([writer.site.patches[0].ground._residuals_text()] if settings.options.landmarks else []),
     ]
     stamp(done, record)
     return record
@@ -149,11 +153,12 @@ def _record(opened: OpenJob, alignment: Alignment, began: float) -> Record:
 
 def _warn_of_stale_files(job: Job, done: Drawn) -> None:
     current = [job.file(kind, written.options) for kind, written in done.items()]
-    others = [path for path in job.possible_files() if path not in current]
-    stale = [os.path.basename(path) for path in others if os.path.exists(path)]
-    if stale:
-        cause = "left from other settings or an older input; name them in --write to redo them"
-        warnings.warn(f"{job.shown}: {', '.join(stale)}: {cause}", TrgmcWarning, stacklevel=1)
+    stale = [os.path.basename(path) for path in job.possible_files() if path not in current and os.path.exists(path)]
+    implied = [output.file for output in OUTPUTS.values() if output.implied_by]
+    for is_implied, remedy in ((False, "name them in --write"), (True, "give their boxes, landmarks or map again")):
+        if names := [name for name in stale if (name in implied) == is_implied]:
+            cause = f"left from other settings or an older input; {remedy} to redo them"
+            warnings.warn(f"{job.shown}: {', '.join(names)}: {cause}", TrgmcWarning, stacklevel=1)
 
 
 class _Batch:
@@ -179,6 +184,7 @@ class Runner:
         self._device = device
         self._progress = progress
         self._ignored = IgnoredRegions(settings)
+        self._picture = None if settings.reference is None else Picture(settings.reference, device)
         self._accelerators = Accelerators(settings, device)
         self._clips: dict[str, Clip] = {}  # that are under way, by input, as the software decodes them
         self._for_software: set[str] = set()  # inputs on which a video engine has failed
@@ -273,7 +279,7 @@ class Runner:
         began = time.perf_counter()
         try:
             with self._progress("aligning", first.part.expected_frames) as advance, thread_pool(self._device):
-                alignments = batch.align(advance)
+                alignments = list(map(self._placed, batch.clips, batch.align(advance)))
         except Exception as error:
             failure = self._failure(first.job, error, is_to_blame=len(batch.clips) == 1)
         batch.close()
@@ -291,6 +297,13 @@ class Runner:
             opened.alignment = alignment
             opened.seconds = seconds_per_frame * len(alignment)
             yield opened.job, self._finish(opened)
+
+    def _placed(self, opened: OpenJob, alignment: Alignment) -> Alignment:
+        if self._picture is None:
+            return alignment
+        with exact_arithmetic():
+            ignore = self._ignored.for_clip(opened.part)
+            return placed_on(self._picture, alignment, opened.part, self._settings.config, ignore)
 
     def _finish(self, opened: OpenJob) -> Record:
         try:

@@ -17,13 +17,15 @@ import torch
 from PIL import Image
 
 from ..alignment import Alignment
-from ..geometry.ground import Ground
+from ..estimation.features import FrameBoxes
+from ..geometry.ground import Site
 from ..media.clip import Clip, PixelFormat
 from ..media.conversion import DeepClip, deep_clip, from_deep, from_planes, from_rgb
 from ..media.encoding import video_writer
 from ..media.hardware import device_frames
 from ..media.images import folder_writer, with_square_pixels, write_image
 from ..media.options import Encoding
+from ..media.reference import read_georeference
 from ..media.video import VideoFile
 from ..render.canvas_planning import MAX_SIZE
 from ..render.compositing import VIDEO_SIZE, draw_mosaics, panorama_frames
@@ -34,14 +36,24 @@ from ..render.moving.strobe import draw_strobes
 from ..render.report import report_page
 from ..render.scene import Scene
 from ..render.stabiliser.views import SteadyPath, SteadyViews, plan_views, steadied, steadied_slices
-from ..render.top_view import top_view
+from ..render.top_view import TopView
 from ..render.warping import RGB, ColourModel, Planes
 from ..runtime.devices import download_later
 from ..runtime.files import remove, replacing, write_text
+from ..runtime.indexing import run_starts
 from ..runtime.progress import OpenProgress, no_progress
-from ..trackers.files import csv_text, detection_rows, gmc_text, gmc_text_under_boxes, transforms_text, with_tracks
-from ..trackers.landmarks import LandmarkFile, read_landmarks, trajectories_text
-from .job import OUTPUTS, Job, Settings, later_segments
+from ..trackers.files import (
+    csv_text,
+    detection_rows,
+    gmc_text,
+    gmc_text_under_boxes,
+    transforms_text,
+    with_paths,
+    with_tracks,
+)
+from ..trackers.sites import read_landmarks, site_on_map
+from ..trackers.trajectories import Trajectories, follow
+from .job import OUTPUTS, Job, Settings, companions, later_segments
 from .regions import IgnoredRegions, read_removal
 from .shot_records import shots_text
 
@@ -113,7 +125,7 @@ class OutputWriter:
         if self._ignored.tracks is None:
             write_text(path, gmc_text(self._alignment))
         else:
-            boxes = self._ignored.boxes()
+            boxes = cast(FrameBoxes, self._ignored.for_clip(self._clip))
             write_text(path, gmc_text_under_boxes(self._footage().with_motion_field(boxes), boxes))
 
     def write_background(self, path: Path) -> Iterator[int]:
@@ -200,29 +212,47 @@ class OutputWriter:
                 yield len(plate.canvas.rows)
 
     def write_top_view(self, path: Path) -> Iterator[int]:
-        ground, (rows, places) = self.ground, self.landmarks.in_alignment(self._alignment)
-        scene, is_used = self._scene(self._footage()), ~np.isin(np.arange(len(rows)), ground.rejected)
+        scene, view = self._scene(self._footage()), TopView(self.site, self._alignment.size)
         for plate in scene.plates():
-            if rows[0] in plate.canvas.rows:
-                break
+            for patch in self.site.patches:
+                if patch.covered[0] in plate.canvas.rows:
+                    view.paint(plate, patch)
             yield len(plate.canvas.rows)
-        view = top_view(plate, ground, rows[is_used], torch.from_numpy(places[is_used]))
-        write_image(path, view.image)
-        write_text(path.with_suffix(".pgw"), view.world_file())
+        layers = {"_clean": view.image, "": view.with_scale()}
+        if self._ignored.tracks is not None:
+            paths = self._trajectories
+            seen = np.flatnonzero(np.isfinite(paths.places).all(1))
+            points, starts = (
+                (paths.places[seen] - view.corner) / view.pitch,
+                run_starts(paths.starts_path.cumsum()[seen]),
+            )
+            layers["_tracks"] = with_paths(layers[""], points, paths.tracks.ids[seen], starts)
+        for old in companions(path, "top_view"):
+            remove(old)
+        for ending, image in layers.items():
+            write_text(path.with_name(f"{path.stem}{ending}.pgw"), view.world_file())
+            write_image(path.with_stem(path.stem + ending), image)
         self.remarks["top_view"] = scene.remarks()
 
     def write_trajectories(self, path: Path) -> None:
+        write_text(path, self._trajectories.csv_text(self.site))
+        remove(path.with_suffix(".geojson"))
+        if self.site.is_degrees:
+            write_text(path.with_suffix(".geojson"), self._trajectories.geojson_text())
+
+    @cached_property
+    def site(self) -> Site:
+        """Landmarks go before a map, since whoever gives both may want other coordinates."""
+        if self._options.landmarks is not None:
+            return read_landmarks(self._options.landmarks).site(self._alignment)
+        picture = self._settings.reference
+        georeference = picture and read_georeference(picture)
+        return site_on_map(picture, georeference, self._alignment) if picture and georeference else Site([])
+
+    @cached_property
+    def _trajectories(self) -> Trajectories:
         assert self._ignored.tracks is not None
-        rows, _ = self.landmarks.in_alignment(self._alignment)
-        write_text(path, trajectories_text(self._ignored.tracks, self._alignment, self.ground, rows[0]))
-
-    @cached_property
-    def landmarks(self) -> LandmarkFile:
-        return read_landmarks(str(self._options.landmarks))
-
-    @cached_property
-    def ground(self) -> Ground:
-        return self.landmarks.ground(self._alignment)
+        return follow(self._ignored.tracks, self._alignment, self.site, self._options.anchor)
 
     def _footage(self, deep: DeepClip | None = None) -> Footage:
         clip = deep or self._clip

@@ -47,12 +47,16 @@ def build_parser() -> argparse.ArgumentParser:
     add("--device D", "auto, cpu, cuda or cuda:N (default: %(default)s)")
     add("--hwaccel", "decode and encode with NVDEC and NVENC, or warn and use software")
     add("--config NAME_OR_FILE", f"the settings: {', '.join(PRESETS)}, or a TOML file")
-    add("--ignore MASK.png", "a mask of the frames' size; its white pixels are not used for aligning")
+    add("--ignore MASK.png", "a mask, or a video of mattes, whose marked pixels are not used for aligning")
     add("--boxes MOT.txt", "MOTChallenge boxes to leave out when aligning; also writes tracks.txt and .png")
     add(
         "--landmarks POINTS.csv",
         "control points as rows of frame, x, y, X, Y; writes top_view.png and, with --boxes, trajectories.csv",
     )
+    add(
+        "--reference PICTURE", "place the clip on this picture; with a world file or GeoTIFF tags, it acts as landmarks"
+    )
+    add("--anchor feet|centre", "the point of a box that trajectories.csv follows (default: %(default)s)")
     add("--channel N", "the channel of a TIFF stack to align by, from 0 (default: 0)", type=int)
     add("--online", "align each frame from past frames only")
     add("--overwrite", "align and draw again, even if the outputs are up to date")
@@ -86,7 +90,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--every SECONDS", "the time between the strobe's figures (default: automatic)", type=float)
     add(
         "--remove MASKS_OR_BOXES",
-        "remove only this in the clean video: a mask, a folder of masks, or MOTChallenge boxes",
+        "remove only this in the clean video: a mask, a folder or video of masks, or MOTChallenge boxes",
     )
 
     add = partial(_add, parser.add_argument_group("written video"))

@@ -19,7 +19,7 @@ from ..batch.finding import Listed, find_clips
 from ..batch.job import OUTPUTS, Job, Record, Settings, parse_outputs
 from ..batch.preprocessing import Plan, make_plan, parse_shard, run_here, run_plan, warn_of_unused_options
 from ..errors import FileAccessError, InputError, TrgmcError, TrgmcWarning
-from ..media.names import stack_format
+from ..media.names import is_shard, stack_format
 from ..media.options import WHOLE
 from ..media.sizing import working_sizes
 from ..runtime.machine import advice_on_speed, importing_torch, usable_cores
@@ -80,13 +80,8 @@ def _run(arguments: argparse.Namespace) -> int:
         if getattr(arguments, flag) is not None and not inputs.single:
             raise InputError(f"--{flag} describes one clip, so give one video or one folder of images")
     write = write or parse_outputs(_SINGLE_CLIP_OUTPUTS if inputs.single else "alignment")
-    if arguments.landmarks:
-        from ..trackers.landmarks import read_landmarks
-
-        read_landmarks(arguments.landmarks)  # so that a wrong file fails before the clip is aligned
-    for kind, output in OUTPUTS.items():
-        if output.implied_by and all(getattr(arguments, flag) for flag in output.implied_by):
-            write += (kind,)
+    given = {"boxes": arguments.boxes, "ground": _has_ground(arguments, inputs.clips)}
+    write += tuple(kind for kind, each in OUTPUTS.items() if each.implied_by and all(map(given.get, each.implied_by)))
     settings = replace(settings, write=write)
     warn_of_unused_options(settings)
     advice = advice_on_speed()
@@ -96,6 +91,19 @@ def _run(arguments: argparse.Namespace) -> int:
     if inputs.single and arguments.ray is None and arguments.shard is None:
         return _one_clip(plan, settings, arguments)
     return _many_clips(plan, settings, arguments, inputs.unusable)
+
+
+def _has_ground(arguments: argparse.Namespace, clips: list[Listed]) -> bool:
+    """The files are read now, so that a wrong one fails before the clip is aligned."""
+    if arguments.landmarks:
+        from ..trackers.sites import read_landmarks
+
+        return bool(read_landmarks(arguments.landmarks))
+    if arguments.reference:
+        from ..media.reference import read_georeference
+
+        return read_georeference(arguments.reference) is not None and not any(is_shard(clip.path) for clip in clips)
+    return False
 
 
 def _find_inputs(arguments: argparse.Namespace) -> _Inputs:
@@ -168,7 +176,7 @@ def describe_clip(job: Job, record: Record) -> list[str]:
 
 def describe_files(job: Job, settings: Settings, out: str, *, already_done: bool) -> str:
     files = (job.files(kind, settings.options_of(kind)) for kind in settings.write)
-    names = ", ".join(path.name for paths in files for path in paths)
+    names = ", ".join(path.name for paths in files for path in paths if path.exists())
     folder = os.path.join(out, os.path.relpath(job.output, out), "")
     return f"Already done: {names} in {folder} (see --overwrite)" if already_done else f"Wrote {names} in {folder}"
 

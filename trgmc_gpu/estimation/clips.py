@@ -11,7 +11,7 @@ from ..alignment import Alignment
 from ..config import Config, ConfigLike, as_config
 from ..media.clip import Clip, PixelFormat, block_length, excerpt
 from ..media.options import parse_span
-from ..media.sources import open_clip
+from ..media.sources import is_encoded_data, open_clip
 from ..runtime.devices import DeviceLike, resolve_device
 from ..runtime.progress import progress_bar
 from ..runtime.queues import read_ahead
@@ -19,6 +19,7 @@ from ..runtime.threads import exact_arithmetic, thread_pool
 from .features import Ignored, Scaling, Window, regroup
 from .offline import OfflineAligner, window_length
 from .paper.algorithm import align_as_printed, check_length
+from .reference import Picture, placed_on
 
 # A GPU should find its next window ready. A CPU is busy anyway, so decoding further ahead would only cost memory.
 CPU_FRAMES_AHEAD = 36
@@ -36,6 +37,7 @@ def align(
     start: float | str | None = None,
     end: float | str | None = None,
     channel: int | None = None,
+    reference: Any = None,
     progress: bool = False,
 ) -> Alignment:
     """Give each frame a homography into common coordinates, in which the background stands still.
@@ -52,6 +54,7 @@ def align(
             stay the source's, and `ignore` too counts from the source's first frame.
         end: Align only the frames before this time.
         channel: The channel of a TIFF stack to align by, counting from 0. By default it is the first.
+        reference: A picture of the same place to put the frames on: a path, an array or a tensor.
         progress: Whether to show a progress bar on standard error.
 
     Returns:
@@ -59,11 +62,15 @@ def align(
     """
     settings = as_config(config)
     span = parse_span(start, end)
+    if reference is not None and isinstance(source, Iterator) and not is_encoded_data(source):
+        source = list(source)  # some frames are read twice
     clip = excerpt(open_clip(source, layout=layout, fps=fps, channel=channel), span)
     chosen = resolve_device(device, home=clip.home)
+    picture = None if reference is None else Picture(reference, chosen)
     bar = progress_bar("aligning", clip.expected_frames, progress)
     with bar as advance, ClipBatch([clip], settings, chosen, [ignore]) as batch, thread_pool(chosen):
-        return batch.align(advance)[0]
+        (alignment,) = batch.align(advance)
+        return alignment if picture is None else placed_on(picture, alignment, clip, settings, ignore)
 
 
 class ClipBatch(ExitStack):

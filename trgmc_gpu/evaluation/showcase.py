@@ -12,13 +12,14 @@ from torch import Tensor
 from .. import render
 from ..alignment import Alignment
 from ..estimation.clips import align
+from ..geometry.ground import Patch, Site
 from ..media.images import to_pillow
 from ..media.sources import open_clip
 from ..render.canvas_planning import plan_canvas
 from ..render.footage import Footage
 from ..render.report import frame_figures
 from ..render.scene import Scene
-from ..render.top_view import top_view
+from ..render.top_view import TopView
 from ..runtime.files import replacing
 from ..trackers import UltralyticsGMC
 from ..transform import Compensate
@@ -81,9 +82,12 @@ def _removed(frames: Tensor, alignment: Alignment) -> Image.Image:
 def _from_above(frames: Tensor, alignment: Alignment) -> Image.Image:
     landmarks = demo_landmarks()
     plate = next(Scene(Footage(frames, alignment, "cpu")).plates())
-    view = top_view(plate, alignment.ground(landmarks), landmarks[:, 0].astype(int), torch.from_numpy(landmarks[:, 3:]))
-    view.image.thumbnail((640, 640))
-    return view.image
+    patch = Patch(alignment.ground(landmarks), plate.canvas.rows, landmarks[:, 0].astype(int), landmarks[:, 3:])
+    view = TopView(Site([patch]), alignment.size)
+    view.paint(plate, patch)
+    image = view.with_scale()
+    image.thumbnail((640, 640))
+    return image
 
 
 def _compensated(frames: Tensor, alignment: Alignment) -> Image.Image:

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, TrgmcWarning
-from . import checked_points, invert
+from . import checked_points, invert, normalise, project_with_jacobian
 from .camera import Poses, Size
 
 _TOLERANCE = 0.004  # of the frame's longer side; a click and the alignment together seldom miss by more
@@ -24,6 +24,7 @@ _MIN_RANK = 0.01  # of the largest singular value of their equations; with less,
 _FIT_ROUNDS = 10  # of reweighting, which turns the algebraic error into pixels
 _CLEARLY_WRONG = 3.0  # times by which leaving one out must lower the typical error of the rest
 _SUSPECTS = 2  # landmarks that may be left out before the error falls, since two wrong ones hide each other
+_STRAY = 20  # times the typical distance from the landmarks' middle; beside one so far off, the rest look like a line
 _MAX_TRIED = 24  # of those that fit worst, that are left out in turn
 
 
@@ -49,13 +50,19 @@ class Ground:
         """Pixels `(..., 2)` as float64 places in the landmarks' units. They are NaN above the horizon."""
         points = checked_points(points, 2, np.shape(frame))
         on_ground = self._poses_at(frame).moved(invert(self._plane))
-        place, nearness = on_ground.rays(_by_frame(points, frame)).mT.split(2, -1)
+        place, nearness = on_ground.rays(by_frame(points, frame)).mT.split(2, -1)
         return torch.where(nearness > 0, place / nearness, torch.nan).reshape(points.shape)
 
     def from_world(self, points: Any, frame: Any) -> Tensor:
         """The inverse of `to_world`. What lies behind the camera lands far outside the frame."""
         points = checked_points(points, 2, np.shape(frame))
-        return self._poses_at(frame).points(_by_frame(points, frame), self._plane).reshape(points.shape)
+        return self._poses_at(frame).points(by_frame(points, frame), self._plane).reshape(points.shape)
+
+    def _residuals_text(self) -> str:
+        if len(self.residuals) == _MIN_LANDMARKS:
+            return "Four landmarks always fit exactly; add two more to have them checked."
+        residuals = ", ".join(f"{residual:.1f}" for residual in self.residuals.tolist())
+        return f"The landmarks' residuals, in pixels and in the file's order: {residuals}."
 
     def _doubts(self, names: list[str]) -> list[str]:
         """Sentences on the landmarks that do not fit, which have these `names`."""
@@ -76,7 +83,37 @@ class Ground:
             warnings.warn(prefix + doubt, TrgmcWarning, stacklevel=3)
 
 
-def _by_frame(points: Tensor, frame: Any) -> Tensor:  # [frames, N, 2]
+class Patch(NamedTuple):
+    """The ground of one segment, and N points of it that were seen."""
+
+    ground: Ground
+    covered: np.ndarray  # the rows of the alignment that it holds for
+    rows: np.ndarray  # [N] in which each point was seen
+    places: np.ndarray  # [N, 2]
+
+    def slopes(self) -> np.ndarray:  # [N, 2, 2] of the ideal pixels by X and Y, at each point
+        to_frames = invert(self.ground._poses_at(self.rows).matrices) @ self.ground._plane
+        return project_with_jacobian(normalise(to_frames), torch.from_numpy(self.places)[:, None])[1][..., 0].numpy()
+
+    def is_y_up(self) -> bool:
+        """Whether Y runs upwards in a view from above that has X to the right."""
+        return bool(np.median(np.linalg.det(self.slopes())) < 0)
+
+    def swapped(self) -> "Patch":
+        ground = replace(self.ground, _plane=self.ground._plane[:, [1, 0, 2]])
+        return self._replace(ground=ground, places=self.places[:, [1, 0]])
+
+
+class Site(NamedTuple):
+    """Where a clip lies in the world."""
+
+    patches: list[Patch]
+    metres: np.ndarray = np.ones(2)  # in a unit of X and in one of Y; 1 where lengths stay in the user's own unit
+    is_degrees: bool = False  # X is then the longitude
+    is_swapped: bool = False  # whether the user gave the latitude first, and gets it back so
+
+
+def by_frame(points: Tensor, frame: Any) -> Tensor:  # [frames, N, 2]
     return points.reshape(math.prod(np.shape(frame)), math.prod(points.shape[np.ndim(frame) : -1]), 2)
 
 
@@ -88,7 +125,16 @@ def checked_landmarks(landmarks: Any) -> np.ndarray:  # [N, 5]
         raise InputError("landmarks must be rows of five numbers: frame, x, y, X, Y") from None
     if table.ndim != 2 or not np.isfinite(table).all() or (table[:, 0] % 1).any():
         raise InputError("landmarks must be rows of five finite numbers, frame, x, y, X, Y, with a whole frame number")
-    check_spread(table[:, 3:], "on the ground")
+    places = table[:, 3:]
+    distances = np.abs(places - np.median(places, 0)).max(1) if len(table) else np.zeros(0)
+    is_near = distances <= _STRAY * np.median(distances) if len(table) > _MIN_LANDMARKS - 1 else distances >= 0
+    try:
+        check_spread(places[is_near] if is_near.sum() > _MIN_LANDMARKS else places, "on the ground")
+    except InputError as error:
+        stray = "".join(
+            f". Is the one at {x:.12g}, {y:.12g} mistyped? It is far from the rest" for x, y in places[~is_near][:1]
+        )
+        raise InputError(f"{error}{stray}") from None
     return table
 
 

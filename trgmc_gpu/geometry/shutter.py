@@ -86,7 +86,7 @@ def neighbours_along(poses: Tensor) -> Tensor:  # [T, 3, 3] of one segment -> [T
 def _polynomial(neighbours: Tensor) -> Tensor:  # [B, 4, 3, 3] -> [B, 5 * 3, 3] the matrix for each power of the delay
     unmoved = identities(len(neighbours), 1)
     powers = torch.linalg.vander(neighbours.new_tensor([0, *NEIGHBOURS]))
-    return (invert(powers) @ torch.cat([unmoved, neighbours], 1).flatten(2)).view(len(neighbours), -1, 3)
+    return (invert(powers) @ torch.cat([unmoved, neighbours], 1).flatten(2)).view(len(neighbours), 3 * len(powers), 3)
 
 
 def _terms(polynomial: Tensor, points: Tensor) -> tuple[Tensor, ...]:  # [B, 5 * 3, 3] and [B, N, 2] -> 5 of [B, 3, N]

@@ -42,12 +42,13 @@ _ARRAYS: dict[str, tuple[type, tuple[int, ...]]] = {
     "fixed_frames": (np.int64, ()),
     "fixed_layer": (np.bool_, (_ANY, _ANY)),
     "subject_field": (np.float16, (2, _ANY, _ANY)),
+    "on_picture": (np.float64, (3, 3)),
 }
 OPTICS = ("lenses", "ideal_homographies", "ideal_steps", "shutters", "shutter_neighbours")
-FIELDS = ("motion_field", "subject_field")
+EXTRAS = ("motion_field", "subject_field", "on_picture")
 _FIXED = ("fixed_frames", "fixed_layer")
 # A file has either none of a group's first arrays, or all of the second.
-_OPTIONAL = ((OPTICS[:3],) * 2, (OPTICS[3:], OPTICS), (FIELDS[:1],) * 2, (FIELDS[1:], FIELDS), (_FIXED,) * 2)
+_OPTIONAL = ((OPTICS[:3],) * 2, (OPTICS[3:], OPTICS), (_FIXED,) * 2, *(((name,),) * 2 for name in EXTRAS))
 _SINCE_VERSION = {"shots": 2, "steps": 2}  # an older file lacks these, and they then follow from the rest
 
 
@@ -147,6 +148,8 @@ def _is_lens(row: np.ndarray) -> bool:  # [6], or zeros for none
 
 def _check_together(arrays: dict[str, np.ndarray]) -> None:
     counts = arrays["point_counts"]
+    if "on_picture" in arrays:
+        arrays = arrays | {"on_picture": arrays["on_picture"][arrays["on_picture"].any((1, 2))]}
     squares = [each.reshape(-1, 3, 3) for name, each in arrays.items() if _ARRAYS[name][1][-2:] == (3, 3)]
     matrices = np.concatenate(squares)
     with np.errstate(all="ignore"):

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
+from datetime import datetime, timedelta
 from fractions import Fraction
 from itertools import chain, count, dropwhile
 from pathlib import Path
@@ -42,6 +43,7 @@ _OUTDATED = re.compile(
     "(major_brand|minor_version|compatible_brands|encoder|duration|timecode|bps|number_of_.*|_statistics_.*)(-[a-z]+)?"
 )
 _TRACK_TAGS = ("language", "title", "handler_name", "creation_time")
+_CREATION = re.compile("creation_?(time|date)$")
 _TIMECODE = re.compile(r"(\d+):(\d+):(\d+)([:;.])(\d+)")
 _MINUTES_A_DAY = 24 * 60
 
@@ -92,7 +94,7 @@ class Carrier:
                 self._lost.append(_described(stream))
         for track in self._tracks:
             track.written.disposition = track.source.disposition
-            track.written.metadata.update(track_tags(track.source.metadata))
+            track.written.metadata.update(_later_dates(track_tags(track.source.metadata), self._start - source.start))
         return [stream.metadata for stream in container.streams.data]
 
     def copy_until(self, time: Fraction, *, last: bool = False) -> None:
@@ -110,9 +112,9 @@ class Carrier:
 
     def _tag(self, data_tags: list[dict[str, str]], start: float) -> None:
         output, written = self._output, self._output.streams.video[0]
-        tags = kept_tags(self._source.tags)
+        tags = _later_dates(kept_tags(self._source.tags), start)
         output.metadata.update(tags)
-        written.metadata.update(track_tags(self._source.stream_tags))
+        written.metadata.update(_later_dates(track_tags(self._source.stream_tags), start))
         if output.format.name != "matroska" and not all(_USUAL_TAGS.fullmatch(name) for name in tags):
             output.options["movflags"] += "+use_metadata_tags"
         self._tags = list(tags)
@@ -194,6 +196,15 @@ def track_tags(metadata: dict[str, str]) -> dict[str, str]:
     if title := tags.get("title") or everything.get("name"):
         tags["title"] = tags["handler_name"] = title
     return tags
+
+
+def _later_dates(tags: dict[str, str], seconds: float) -> dict[str, str]:
+    """Move the time of creation along with the first frame. One that cannot be read stays."""
+    moved = dict(tags)
+    for name in filter(_CREATION.search, tags if seconds > 0 else ()):
+        with suppress(ValueError, OverflowError):
+            moved[name] = (datetime.fromisoformat(tags[name]) + timedelta(seconds=seconds)).isoformat()
+    return moved
 
 
 def later_timecode(code: str, seconds: float, rate: float) -> str | None:

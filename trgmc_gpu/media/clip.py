@@ -80,7 +80,7 @@ class Clip(ABC):
     deep_bits = 0  # of the values in `PixelFormat.DEEP`; 0 if the source has no more than 8
     has_plain_planes = False  # whether it is 8-bit 4:2:0 that needs no tone mapping or deinterlacing
     is_deep_grey = False
-    is_hyperstack = False  # whether it has channels or slices that a video cannot hold
+    is_hyperstack = False  # whether it is a stack with values, channels or slices that a video cannot hold
 
     def count_frames(self) -> int | None:
         """The length, as well as it can be known without decoding."""

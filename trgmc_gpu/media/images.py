@@ -21,7 +21,7 @@ from ..runtime.devices import download_later
 from ..runtime.files import PathLike, remove, replacing
 from ..runtime.queues import write_behind
 from .clip import Block, Clip, PixelFormat, Size, blocks_of, check_fps, check_size, picked
-from .names import NUMBERED_IMAGE, images_in, is_mot_sequence, sequence_info, stacks_among
+from .names import NUMBERED_IMAGE, images_in, is_mot_sequence, one_series, sequence_info, stacks_among
 from .options import SAME_TIME
 from .pixels import DisplayRange
 
@@ -39,8 +39,8 @@ class UndecodableImageError(InputError):
     """A file that is not the image that its name promises."""
 
 
-def read_image(path: Path) -> Image.Image:
-    """The image, upright, in mode `L`, `RGB` or, for grey of more than 8 bits, `F`."""
+def read_image(path: Path, *, alpha: bool = False) -> Image.Image:
+    """The image, upright, in mode `L`, `RGB` or, for grey of more than 8 bits, `F`. `alpha` allows `RGBA` too."""
     try:
         with Image.open(path) as file:
             check_size(str(path), file.size)
@@ -53,7 +53,8 @@ def read_image(path: Path) -> Image.Image:
         raise unreadable(path, error) from None
     except (OSError, ValueError, SyntaxError):
         raise UndecodableImageError(f"{path}: not an image, or damaged") from None
-    return in_plain_mode(image)
+    is_layer = "A" in image.mode or "transparency" in image.info
+    return image.convert("RGBA") if alpha and is_layer else in_plain_mode(image)
 
 
 def in_plain_mode(image: Image.Image) -> Image.Image:
@@ -113,7 +114,10 @@ class ImageFolder(Images):
         self.name = str(folder)
         images, stated_fps = sequence_info(folder) if is_mot_sequence(folder) else (folder, None)
         self._fps = check_fps(fps or stated_fps)
-        self._paths = images_in(images)
+        self._paths, others = one_series(images_in(images))
+        if others:
+            kept = f"those like {self._paths[0].name} are read, and not those like {others[0].name}"
+            warnings.warn(f"{self.name}: holds several series of images; {kept}", TrgmcWarning, stacklevel=1)
         self.expected_frames = len(self._paths)
         first = next(self._images(), None)
         if first is None:

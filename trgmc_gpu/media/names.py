@@ -5,6 +5,7 @@ import os
 import re
 import stat
 import struct
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import BinaryIO
 
@@ -24,6 +25,7 @@ _MAX_LINKS = 40  # in a chain; Linux follows no more
 _STACK_SUFFIXES = frozenset((".tif", ".tiff", ".webp", ".png"))
 _PROBED_IMAGES = 32  # of a folder; opening every frame would make the search of a dataset slow
 _MIN_NUMBERED_SHARE = 0.6  # of a folder's images; with fewer, the unnumbered ones are taken for frames too
+_MIN_SERIES = 3  # images
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _WEBP_ANIMATED = 0b10  # a bit of the VP8X chunk
 
@@ -56,6 +58,38 @@ def _without_strays(names: list[str]) -> list[str]:
     """Among numbered frames, a `cover.jpg` or `Thumbnail.png` is not a frame."""
     numbered = [name for name in names if re.search(r"[0-9]", os.path.splitext(name)[0])]
     return numbered if len(numbered) >= max(2, _MIN_NUMBERED_SHARE * len(names)) else names
+
+
+def one_series(paths: list[Path]) -> tuple[list[Path], list[Path]]:
+    """Part the frames from series that have the same numbers under other names, such as their flow or their masks.
+
+    The frames are the longest series, or among equals the one that takes the most bytes.
+    """
+    series = defaultdict[tuple[str, ...], dict[str, Path]](dict)
+    parts = [re.split(r"([0-9]+)", path.stem) for path in paths]
+    variety = Counter(place for place, _ in {each for name in parts for each in enumerate(name) if each[0] % 2})
+    for path, name in zip(paths, parts, strict=True):
+        counter = max(range(1, len(name), 2), key=variety.__getitem__, default=0)
+        # Of other numbers, one that follows a letter names a series, as in `cam2`; the rest may be a date.
+        naming = [
+            text for at, text in enumerate(name) if at % 2 == 0 or (at != counter and name[at - 1][-1:].isalpha())
+        ]
+        number = "-".join(
+            text.lstrip("0")
+            for at, text in enumerate(name)
+            if at % 2 and (at == counter or not name[at - 1][-1:].isalpha())
+        )
+        series[(*naming, path.suffix)][number] = path
+    longest = max(map(len, series.values()), default=0)
+    if longest < _MIN_SERIES or len(series) == 1:
+        return paths, []
+    ties = (each for each in series.values() if len(each) == longest)
+    frames = max(ties, key=lambda each: sum(path.stat().st_size for path in each.values()))
+    rivals = [
+        each for each in series.values() if each is not frames and 2 * len(each.keys() & frames.keys()) > len(each) > 1
+    ]
+    others = {path for each in rivals for path in each.values()}
+    return [path for path in paths if path not in others], [path for path in paths if path in others]
 
 
 def is_mot_sequence(folder: Path) -> bool:

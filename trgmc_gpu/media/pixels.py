@@ -102,7 +102,8 @@ def resize(frames: Tensor, size: Size) -> Tensor:  # [n, C, H, W]; uint8 stays s
     """Kornia's antialiased `resize` takes no bytes, and blurs by a convolution, which cuDNN may round to TF32."""
     if size_of(frames) == size:
         return frames
-    if frames.dtype == torch.uint8 and frames.device.type == "cpu":  # only the CPU has this kernel
+    # Only the CPU has this kernel, and it mistakes the layout of a single row or column.
+    if frames.dtype == torch.uint8 and frames.device.type == "cpu" and min(*size, *size_of(frames)) > 1:
         return interpolate(frames, size[::-1], mode="bilinear", antialias=True)
     resized = interpolate(frames.float(), size[::-1], mode="bilinear", antialias=True)
     return resized.round_().to(torch.uint8) if frames.dtype == torch.uint8 else resized

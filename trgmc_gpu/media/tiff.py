@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import struct
 import warnings
 from collections.abc import Iterable, Iterator
@@ -10,6 +11,7 @@ from functools import reduce
 from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -32,6 +34,7 @@ _MAX_PLANES = 1 << 24  # more is a damaged description, which must not exhaust t
 
 _COLOURS = np.array([(1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 1), (0, 1, 1), (1, 0, 1), (1, 1, 0)])  # ImageJ's order
 _CALIBRATION = ("finterval", "fps", "spacing", "unit", "tunit")  # of ImageJ's description
+_OME_CALIBRATION = ("PhysicalSize", "TimeIncrement")
 # By the orientation tag: whether to swap the axes, and then the steps along y and x.
 _UPRIGHT = {2: (0, 1, -1), 3: (0, -1, -1), 4: (0, -1, 1), 5: (1, 1, 1), 6: (1, 1, -1), 7: (1, -1, -1), 8: (1, -1, 1)}
 
@@ -145,16 +148,15 @@ class TiffStack(Images):
             self._axes = read_axes(file)
             page = file.pages[int(self._axes.planes.flat[0])].aspage()
             self._is_rgb = page.photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
-            self.resolution = page.resolution
-            entries = (file.imagej_metadata or {}).items()
-            self.calibration = {key: value for key, value in entries if key in _CALIBRATION}
+            self.resolution, self.resolution_unit, self.is_ome = page.resolution, page.resolutionunit, file.is_ome
+            self.calibration = _calibration(file)
         self.expected_frames, self.slices, pages = self._axes.planes.shape
         self._is_rgb &= pages == 1
         _, first = next(self._projections(), (0, None))
         if first is None:
             raise InputError(f"{path}: none of its frames can be decoded")
         self.channels, self.dtype = len(first), first.dtype
-        self.is_hyperstack = self.slices > 1 or (self.channels > 1 and not (self._is_rgb and self.dtype == np.uint8))
+        self.is_hyperstack = self.slices > 1 or not (self._is_rgb and self.dtype == np.uint8)
         self._channel = self._checked(channel)
         self._levels = [DisplayRange() for _ in range(1 if self._is_rgb else self.channels)]
         self._describe(self._shown(first))
@@ -241,6 +243,18 @@ class TiffStack(Images):
         return Image.fromarray((levels @ colours).clip(max=255).astype(np.uint8))
 
 
+def _calibration(file: TiffFile) -> dict[str, Any]:
+    """The sizes of a pixel, a slice and a time step, as the file's own kind of description has them."""
+    if file.is_ome:
+        pixels = ElementTree.fromstring(file.ome_metadata or "").iterfind(".//{*}Pixels")
+        return {key: value for key, value in next(pixels).items() if key.startswith(_OME_CALIBRATION)}
+    entries = {key: value for key, value in (file.imagej_metadata or {}).items() if key in _CALIBRATION}
+    # A description must be ASCII, and ImageJ reads this escape.
+    return {
+        key: re.sub("[^ -~]", lambda letter: f"\\u{ord(letter[0]):04X}", str(value)) for key, value in entries.items()
+    }
+
+
 def _image(plane: np.ndarray) -> Image.Image:  # [H, W]
     return Image.fromarray(plane if plane.dtype == np.uint8 else plane.astype(np.float32))
 
@@ -266,8 +280,10 @@ def _as_seen(values: np.ndarray, page: TiffPage) -> np.ndarray:  # -> [samples, 
 
 def write_stack(path: Path, batches: Iterable[Tensor], frames: int, source: TiffStack) -> None:  # each [n, C, H, W]
     """`batches` hold every slice of every frame, in order."""
-    planes = (plane for batch in batches for plane in _stored(batch.flatten(0, 1).cpu().numpy(), source.dtype))
-    is_imagej = source.dtype in _IMAGEJ_TYPES
+    # As bytes, since NumPy's own writing hides the cause of a failure.
+    stored = (_stored(batch.flatten(0, 1).cpu().numpy(), source.dtype) for batch in batches)
+    planes = (plane.tobytes() for batch in stored for plane in batch)
+    is_imagej = source.dtype in _IMAGEJ_TYPES and not source.is_ome
     # Past 4 GB, tifffile warns that it writes one directory, as ImageJ itself does.
     with replacing(path) as temporary, warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*truncating ImageJ file")
@@ -277,9 +293,11 @@ def write_stack(path: Path, batches: Iterable[Tensor], frames: int, source: Tiff
             shape=(frames, source.slices, source.channels, *source.size[::-1]),
             dtype=source.dtype,
             imagej=is_imagej,
+            ome=source.is_ome,
             bigtiff=not is_imagej,
             photometric="minisblack",
             resolution=source.resolution,
+            resolutionunit=source.resolution_unit,
             metadata={"axes": "TZCYX"} | source.calibration,
         )
 

@@ -168,7 +168,8 @@ def _levelling(axes: Tensor) -> Tensor:  # [T, 3, 3] -> [3, 3]
     x, y, z = normalize(axes, dim=-2).unbind(-1)
     down = torch.linalg.eigh(x.T @ x + _SECOND_AXIS * z.T @ z - _THIRD_AXIS * y.T @ y).eigenvectors[:, 0]
     if (z @ down).abs().max() > _STEEP:  # looking at the ground, lay the camera's own path along the equator
-        down = torch.linalg.eigh(z.T @ z + _SECOND_AXIS * x.T @ x).eigenvectors[:, 0]
+        across = torch.linalg.eigh(z.T @ z + _SECOND_AXIS * x.T @ x).eigenvectors[:, 0]
+        down = across if (y @ across).abs().mean() > (x @ across).abs().mean() else down  # but not on its side
     down = down if down @ y.mean(0) >= 0 else -down
     right = torch.linalg.cross(down, z[len(z) // 2])
     if right.norm() <= 1e-3:  # the middle frame looks straight down the axis

@@ -156,11 +156,11 @@ def with_camera_path(image: Tensor, canvas: CanvasGeometry) -> Image.Image:
     path = canvas.camera_path()[:: max(1, len(canvas.rows) // _PATH_POINTS)]
     shares = np.linspace(0, 1, len(path))
     colours = [(int(255 * share), 40, int(255 * (1 - share))) for share in shares[1:]]
-    return with_lines(image, [path[n : n + 2] for n in range(len(path) - 1)], colours)
+    return with_lines(to_pillow(image), [path[n : n + 2] for n in range(len(path) - 1)], colours)
 
 
-def with_lines(image: Tensor, lines: list[np.ndarray], colours: list[tuple[int, int, int]]) -> Image.Image:
-    picture = to_pillow(image).copy()
+def with_lines(image: Image.Image, lines: list[np.ndarray], colours: list[tuple[int, int, int]]) -> Image.Image:
+    picture = image.copy()
     draw, width = ImageDraw.Draw(picture), max(2, max(picture.size) // _PIXELS_PER_WIDTH)
     for line, colour in zip(lines, colours, strict=True):
         # A jump across half of the picture is a cylinder's seam.

@@ -56,6 +56,8 @@ def summarise(alignment: Alignment) -> Summary:
             f"Poor fit: {_ranges(frames, poor)}. The error is over {limit:.1f} px there, which points to parallax, "
             "forward motion or a moving background."
         )
+    if alignment.on_reference.any():
+        remarks.append(f"On the reference: {_ranges(frames, alignment.on_reference.numpy())}.")
     remarks += _camera_remarks(alignment)
     doubtful = (poor | ~measured).mean()
     grade = "good" if doubtful < _GOOD_SHARE else "mixed" if doubtful < _MIXED_SHARE else "bad"

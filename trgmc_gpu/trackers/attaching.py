@@ -98,6 +98,9 @@ class _PerTrack(Stepper):
         shifts = self._shifts(np.c_[x, y + height / 2], similarity) @ np.linalg.inv(similarity[:, :2]).T
         for track, shift in zip(tracks, shifts, strict=True):
             track.mean[:2] += shift
+            last = getattr(track, "last_observation", None)  # Deep OC-SORT's box, which is negative until there is one
+            if last is not None and last[0] >= 0:
+                track.last_observation = (last + np.pad(np.tile(shift, 2), (0, len(last) - 4))).astype(last.dtype)
 
 
 class PerTrackGMC(_PerTrack, UltralyticsGMC):

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..alignment import Alignment
 from ..errors import InputError
 from ..estimation.features import FrameBoxes, padded_boxes
+from ..media.images import to_pillow
 from ..media.tables import read_table
 from ..render.report import with_lines
 from ..render.scene import Plate
@@ -123,15 +124,18 @@ def detection_rows(frames: np.ndarray, boxes: np.ndarray, scores: np.ndarray) ->
 def with_tracks(plate: Plate, tracks: MotTracks, alignment: Alignment) -> Image.Image:
     """The path of each track's feet in the plate's segment, broken where it was not seen, and ending in its number."""
     tracks = tracks.at(np.isin(tracks.rows(alignment), plate.canvas.rows)).in_order()
-    if not len(tracks.ids):
-        return with_lines(plate.rgba(), [], [])
     points = plate.canvas.place(tracks.rows(alignment), torch.from_numpy(tracks.feet)[:, None])[:, 0].numpy()
-    starts = np.flatnonzero(tracks.starts_path())
-    picture = with_lines(plate.rgba(), np.split(points, starts[1:]), list(map(_colour, tracks.ids[starts])))
+    return with_paths(to_pillow(plate.rgba()), points, tracks.ids, tracks.starts_path())
+
+
+def with_paths(image: Image.Image, points: np.ndarray, ids: np.ndarray, starts_path: np.ndarray) -> Image.Image:
+    """Draw N `points` `[N, 2]`, which are in order of their `ids`."""
+    starts = np.flatnonzero(starts_path)
+    picture = with_lines(image, np.split(points, starts)[1:], list(map(_colour, ids[starts])))
 
     draw, font = ImageDraw.Draw(picture), ImageFont.load_default(max(11, max(picture.size) // _PIXELS_PER_TEXT_HEIGHT))
-    for last in np.flatnonzero(run_ends(tracks.ids) & (tracks.ids >= 0)):
-        place, track = tuple(points[last].clip(0, picture.size)), tracks.ids[last]
+    for last in np.flatnonzero(run_ends(ids) & (ids >= 0)):
+        place, track = tuple(points[last].clip(0, picture.size)), ids[last]
         draw.text(place, str(track), _colour(track), font, "mb", stroke_width=2, stroke_fill="black")
     return picture
 

@@ -213,14 +213,14 @@ def _filled(footage: Footage, reader: Reader, views: SteadyViews, plate: Plate) 
     return reader.map(steady, plate.canvas.rows, _BYTES_PER_PIXEL * size[0] * size[1])
 
 
-def steadied_slices(footage: Footage, stack: TiffStack, views: SteadyViews) -> Iterator[Tensor]:  # [n, C, H, W] float32
+def steadied_slices(footage: Footage, stack: TiffStack, views: SteadyViews) -> Iterator[Tensor]:  # [n, C, H, W] floats
     """Yield every channel of every slice of a stack, stabilised and in its own units."""
     width, height = footage.alignment.size
     rows = np.arange(len(footage.alignment)).repeat(stack.slices)
     length = footage.batch_length(_BYTES_PER_PIXEL * stack.channels * width * height)
     for number, group in enumerate(grouped(stack.values(footage.frame_numbers), length)):
         batch = rows[number * length :][: len(group)].repeat(stack.channels)
-        pixels = upload(np.stack(group).astype(np.float32), footage.device)
+        pixels = upload(np.stack(group).astype(np.promote_types(stack.dtype, np.float32)), footage.device)
         yield _unfilled(footage, views, batch, pixels.flatten(0, 1)[:, None]).view_as(pixels)
 
 
@@ -230,7 +230,8 @@ def _unfilled(footage: Footage, views: SteadyViews, rows: np.ndarray, pixels: Te
     if layer is not None:
         beneath = enlarge(inpainted(enlarge(pixels.float(), layer), 1 - layer), pixels)
         scene = torch.where(rescale(layer, size_of(pixels), "nearest") > 0, beneath.to(pixels.dtype), pixels)
-    frames = kernels.warp(scene, views.rays(rows, size_of(pixels), pixels.device), size_of(pixels)).frames
+    rays = views.rays(rows, size_of(pixels), pixels.device).to(torch.promote_types(pixels.dtype, torch.float32))
+    frames = kernels.warp(scene, rays, size_of(pixels)).frames
     return _with_layer(frames, pixels, layer)
 
 
