@@ -97,25 +97,31 @@ SYSTEMS = {
 }
 
 
-@pytest.mark.parametrize("system", SYSTEMS)
-def test_a_map_gives_places_and_speeds_with_no_landmarks(tmp_path, monkeypatch, capsys, system):
-    monkeypatch.chdir(tmp_path)
-    (frames, poses), (corner, pitch), name = flight(), SYSTEMS[system], "map.tif"
+def drone_s_files(folder, system):
+    """Write a clip, a map, and the boxes of two cars at 10 m/s: one east, one north. Return their pixels on the map."""
+    (frames, poses), (corner, pitch) = flight(), SYSTEMS[system]
+    encode(folder / "drone.mp4", frames)
     if system == "world file":
-        Image.fromarray(MAP).save(name := "map.png")
+        Image.fromarray(MAP).save(folder / "map.tif")
         lines = (pitch[0], 0, 0, -pitch[1], corner[0] + pitch[0] / 2, corner[1] - pitch[1] / 2)
-        (tmp_path / "map.PGW").write_text("\r\n".join(map(str, lines)).replace(".", ","), "utf-16")
+        (folder / "map.TFW").write_text("\r\n".join(map(str, lines)).replace(".", ","), "utf-16")
     else:
-        geotiff(name, corner, pitch, {1024: 2} if system == "degrees" else {1024: 1, 3072: 3857})
-    # At 10 m/s, one car drives east and one north.
+        geotiff(folder / "map.tif", corner, pitch, {1024: 2} if system == "degrees" else {1024: 1, 3072: 3857})
     cars = torch.tensor([340.0, 300]).double() + torch.arange(12.0)[:, None, None] * torch.tensor([[4, 0], [0, -4]]) / 3
     centres = project(invert(poses), cars).transpose(0, 1).reshape(-1, 2)
     boxes = np.c_[np.tile(np.arange(1, 13), 2), np.repeat([1, 2], 12), centres - 6 + 1, np.full((24, 2), 12)]
-    np.savetxt("cars.txt", boxes, delimiter=",")
-    flags = ["--write", "alignment", "--reference", name, "--boxes", "cars.txt", str(encode("a.mp4", frames))]
+    np.savetxt(folder / "cars.txt", boxes, delimiter=",")
+    return cars
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_a_map_gives_places_and_speeds_with_no_landmarks(tmp_path, monkeypatch, capsys, system):
+    monkeypatch.chdir(tmp_path)
+    cars, (corner, pitch) = drone_s_files(tmp_path, system), SYSTEMS[system]
+    flags = ["--write", "alignment", "--reference", "map.tif", "--boxes", "cars.txt", "drone.mp4"]
     assert main([*flags, "--anchor", "centre"]) == 0 and "warning" not in capsys.readouterr().err
 
-    folder = tmp_path / "trgmc_out/a"
+    folder = tmp_path / "trgmc_out/drone"
     table = np.genfromtxt(folder / "trajectories.csv", delimiter=",", names=True)
     pixels = (np.c_[table["X"], table["Y"]] - corner) / pitch * (1, -1) - 0.5
     assert np.abs(pixels - cars.transpose(0, 1).reshape(-1, 2).numpy()).max() < 0.3

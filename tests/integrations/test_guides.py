@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tests.estimation.test_reference import drone_s_files
 from tests.support import encode, filmed
 from trgmc_gpu.evaluation.demo import demo_landmarks
 
@@ -21,6 +22,7 @@ def test_the_guides_run_and_write_the_files_that_they_name(tmp_path):
     for name in ("golf", "tennis"):
         (tmp_path / "clips" / name).mkdir(parents=True)
         encode(tmp_path / "clips" / name / "a.mp4", filmed("pan", 72)[1])
+    drone_s_files(tmp_path, "degrees")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     text, printed = GUIDES.read_text("utf-8"), ""
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
@@ -33,5 +35,6 @@ def test_the_guides_run_and_write_the_files_that_they_name(tmp_path):
         printed += result.stdout
 
     assert printed.count("torch.Size([2, 16, 3, 112, 112]) tensor([") == 2 and "tensor([0, 1])" in printed
+    assert "1    36.0\n2    36.0" in printed
     assert set(re.findall(r"`(?!KEY)(\w+\.(?:mp4|png|csv|txt))`", text)) <= {path.name for path in tmp_path.rglob("*")}
     assert np.allclose(np.loadtxt(tmp_path / "points.csv", delimiter=",", skiprows=1), demo_landmarks())
