@@ -52,7 +52,8 @@ def test_tags_timecode_and_chapters_are_true_to_the_range(tmp_path, source, name
     with rewritten(encode(tmp_path / source, FRAMES, prepare=tagged(TAGS | more)), name) as video:
         tags = {key.lower(): text for each in (video, video.streams.video[0]) for key, text in each.metadata.items()}
         chapters = [(c["metadata"]["title"], float(c["start"] * c["time_base"])) for c in video.chapters()]
-    assert (TAGS | more | {"timecode": "10:21:00:05"}).items() <= tags.items()
+    created = "2020-01-02T03:04:05.500000Z" if name == "out.mkv" else TAGS["creation_time"]  # MP4 has whole seconds
+    assert (TAGS | more | {"timecode": "10:21:00:05", "creation_time": created}).items() <= tags.items()
     assert chapters == [("part 2", 0), ("part 3", 0.7)]
 
 
