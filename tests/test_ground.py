@@ -177,6 +177,9 @@ def test_one_mistyped_landmark_of_six_is_named(exact, landmarks, slip):
     six[2, 4] *= slip
     with pytest.warns(TrgmcWarning, match="landmark 2 is .* left out"):
         assert exact.ground(six).residuals[[0, 1, 3, 4, 5]].max() < 0.01
+    wide = landmarks[[0, 1, 2, 4, 5, 6]] * np.where(np.arange(6)[:, None] * np.arange(5) == 1, 10, 1)
+    with pytest.warns(TrgmcWarning, match="landmark 1 is .* left out"):
+        exact.ground(wide)
     with pytest.raises(TrgmcError, match=f"{six[2, 4]:.12g} mistyped"):
         exact.ground(six[:5])
 

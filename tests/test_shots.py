@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support import BENCH, SIZE, alignment_of, blobs, encode, filmed, needs_bench, other_place, turning
+from tests.support import BENCH, SIZE, alignment_of, blobs, encode, filmed, needs_bench, other_place, turning, write_tar
 from trgmc_gpu import Alignment, ClipDataset, TrgmcError, align, preprocess, read_shots
 from trgmc_gpu.cli import main
 from trgmc_gpu.geometry import identities, invert, project, rotations, scale_and_shift
@@ -135,15 +135,20 @@ def test_shots_reach_the_summary_the_table_the_manifest_and_the_dataset(tmp_path
     records = [
         json.loads(line, parse_constant=pytest.fail) for line in (out / "manifest.jsonl").read_text().splitlines()
     ]
-    for _ in ("from the manifest", "from the alignments, as for a release's folder"):
+    for _ in ("from the records", "from the alignments, as for a release's folder"):
         shots = [(Path(shot["input"]).stem, shot["start"], shot["labels"]) for shot in read_shots(out)]
         assert shots == [("a", 0, ("static",)), ("a", 20, ("pan_right",)), ("b", 0, ("static",))]
         dataset = ClipDataset(out, 8, where=lambda shot: "pan_right" in shot.labels)
         assert dataset.classes == ["golf", "run"] and len(dataset) == 1
         assert min(int(dataset[0]["alignment"].frames[0]) for _ in range(10)) >= 20
-        (out / "manifest.jsonl").write_text("".join(json.dumps(each | {"moves": None}) + "\n" for each in records))
+        for stamp in out.rglob(".trgmc.json"):
+            stamp.write_text(stamp.read_text().replace('"moves"', '"unknown"'))
     with pytest.raises(TrgmcError, match="none of its shots"):
         ClipDataset(out, where=lambda shot: shot.seconds > 9)
+    assert [len(record["moves"]) for record in records] == [2, 1]
+    assert main(["-o", str(out / "golf"), "--end", "0.3", "--write", "alignment", str(tmp_path / "in/golf/a.mp4")]) == 0
+    preprocess(write_tar(tmp_path / "c.tar", {"c.mp4": (tmp_path / "in/run/b.mp4").read_bytes()}), out)
+    assert [shot["stop"] for shot in read_shots(out)] == [9, 9, 9]
 
 
 @needs_bench

@@ -49,6 +49,10 @@ MASKS = {
     "white alpha.png": lambda: Image.merge("RGBA", [Image.new("L", SIZE, 255)] * 3 + [WHITE]),
     "black alpha.png": lambda: Image.merge("LA", [Image.new("L", SIZE), WHITE]),
     "opaque.png": lambda: WHITE.convert("RGBA"),
+    "clear edge.png": lambda: Image.merge(
+        "LA", [WHITE, Image.fromarray(np.pad(np.full((183, 320), 255, np.uint8), ((1, 0), (0, 0))))]
+    ),
+    "one frame.gif": lambda: WHITE,
     "noisy.jpg": lambda: WHITE,
     "soft.png": lambda: WHITE.filter(ImageFilter.GaussianBlur(1)),
     "half size.png": lambda: WHITE.reduce(2),
@@ -61,6 +65,14 @@ def test_every_kind_of_mask_marks_the_same_pixels(name):
     assert (read_removal(Path(name), STILL) != (LABELS > 0)).sum() <= 12  # a corner of each may be rounded
 
 
+def test_noise_marks_nothing_and_an_inverted_mask_is_doubted():
+    Image.fromarray(np.random.default_rng(0).integers(0, 3, LABELS.shape, np.uint8)).save("noise.png")
+    assert not read_removal(Path("noise.png"), STILL).any()
+    WHITE.point(lambda level: 255 - level).save("inverted.png")
+    with pytest.warns(TrgmcWarning, match="marks 92% of the frame"):
+        read_removal(Path("inverted.png"), STILL)
+
+
 def test_a_mask_of_another_shape_is_refused():
     WHITE.resize((100, 100)).save("square.png")
     with pytest.raises(TrgmcError, match=r"square.png: the mask is 100x100, which is not the shape"):
@@ -71,7 +83,8 @@ def test_a_video_or_a_stack_of_masks_has_one_for_each_frame():
     labels = np.stack([np.roll(LABELS, 8 * time, 1) for time in range(3)])
     tifffile.imwrite("masks.tif", labels, imagej=True, metadata={"axes": "TYX"})
     encode("mattes.mp4", (255 * (labels[:, ::2, ::2, None] > 0)).repeat(3, 3).astype(np.uint8))
-    for name in ("masks.tif", "mattes.mp4"):
+    encode("numbers.mkv", labels, "ffv1", "gray", source_format="gray")
+    for name in ("masks.tif", "mattes.mp4", "numbers.mkv"):
         masks = read_removal(Path(name), STILL)
         assert len(masks) == 3 and (masks[2] != (labels[2] > 0)).sum() <= 12
     flags = ["--write", "clean", "--remove", "mattes.mp4", "--ignore", "mattes.mp4"]
@@ -84,7 +97,8 @@ def test_a_video_or_a_stack_of_masks_has_one_for_each_frame():
         ("img_{:03}.png", "flow_x_{:03}.png"),
         ("{}.png", "{}_mask.png"),
         ("{:03}.bmp", "{:03}.png"),
-        ("c2_t{}.png", "c1_t{}.png"),
+        ("t{}_c2.png", "t{}_c1.png"),
+        ("{:04}_0.png", "{:04}_1.png"),
     ],
 )
 def test_one_series_of_images_is_read_and_the_other_is_named(frames, others):
@@ -112,6 +126,14 @@ def test_times_and_a_change_of_prefix_are_one_series(names):
     for name in names:
         WHITE.save(f"a/{name}")
     assert open_clip("a").expected_frames == 6
+
+
+def test_numbered_parts_are_all_read_and_named():
+    os.mkdir("a")
+    for name in (f"a/day{day}_{number:03}.png" for day in (1, 2) for number in range(3)):
+        WHITE.save(name)
+    with pytest.warns(TrgmcWarning, match="day1_000.png are read, and then those like day2_000"):
+        assert open_clip("a").expected_frames == 6
 
 
 def stabilised(pages, **options):

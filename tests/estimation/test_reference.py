@@ -47,7 +47,7 @@ def test_every_shot_that_sees_the_picture_is_placed_and_stays_so(tmp_path):
     assert torch.allclose(alignment.from_reference(alignment.to_reference(PROBES, 30), 30), PROBES)
 
 
-@pytest.mark.parametrize("form", ["coarse", "grey floats", "tensor", "transparent", "16 bits"])
+@pytest.mark.parametrize("form", ["coarse", "grey floats", "tensor", "transparent", "16 bits", "planar", "no data"])
 def test_a_picture_is_taken_in_any_form(tmp_path, form):
     frames, poses = flight(3, scale=1.2)
     picture = tmp_path / "map.png"
@@ -57,6 +57,12 @@ def test_a_picture_is_taken_in_any_form(tmp_path, form):
     elif form == "transparent":  # what is hidden shows the place elsewhere
         hidden = np.where(np.arange(700)[:, None] < 330, np.roll(MAP, 9, 0), MAP)
         Image.fromarray(np.dstack([hidden, np.tile(np.uint8(255) * (np.arange(700) >= 330), (600, 1))])).save(picture)
+    elif form == "planar":
+        bands = MAP.transpose(2, 0, 1).astype(np.uint16) * 2
+        tifffile.imwrite(picture := tmp_path / "map.tif", bands, photometric="minisblack", planarconfig="separate")
+    elif form == "no data":
+        values = np.where(np.arange(700) < 200, -9999, MAP.mean(2) / 100).astype(np.float32)
+        tifffile.imwrite(picture := tmp_path / "map.tif", values, extratags=[(42113, "s", 0, "-9999")])
     elif form == "16 bits":
         Image.fromarray(MAP.sum(2).astype(np.uint16) * 9 + 500).save(picture)
     else:
@@ -101,12 +107,11 @@ def drone_s_files(folder, system):
     """Write a clip, a map, and the boxes of two cars at 10 m/s: one east, one north. Return their pixels on the map."""
     (frames, poses), (corner, pitch) = flight(), SYSTEMS[system]
     encode(folder / "drone.mp4", frames)
-    if system == "world file":
-        Image.fromarray(MAP).save(folder / "map.tif")
+    keys = {"degrees": {1024: 2}, "mercator": {1024: 1, 3072: 3857}}
+    geotiff(folder / "map.tif", corner if system == "degrees" else (0, 0), pitch, keys.get(system, {}))
+    if system != "degrees":  # it goes before the tags
         lines = (pitch[0], 0, 0, -pitch[1], corner[0] + pitch[0] / 2, corner[1] - pitch[1] / 2)
         (folder / "map.TFW").write_text("\r\n".join(map(str, lines)).replace(".", ","), "utf-16")
-    else:
-        geotiff(folder / "map.tif", corner, pitch, {1024: 2} if system == "degrees" else {1024: 1, 3072: 3857})
     cars = torch.tensor([340.0, 300]).double() + torch.arange(12.0)[:, None, None] * torch.tensor([[4, 0], [0, -4]]) / 3
     centres = project(invert(poses), cars).transpose(0, 1).reshape(-1, 2)
     boxes = np.c_[np.tile(np.arange(1, 13), 2), np.repeat([1, 2], 12), centres - 6 + 1, np.full((24, 2), 12)]

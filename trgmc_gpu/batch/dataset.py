@@ -21,7 +21,7 @@ from .folders import read_stamp
 from .job import OUTPUTS
 from .labels import class_folders, class_names, in_order, other_classes, split_in
 from .locating import Video, find_videos, in_split
-from .shot_records import shots_of
+from .shot_records import shots_in
 
 _SEEK_FROM = 100  # frames; before this, decoding from the start is sooner done than finding a keyframe
 _NO_LABEL = -1
@@ -169,7 +169,7 @@ def _chosen_shots(where: Callable[[Shot], object], videos: dict[str, Video], fol
         raise InputError(f"where must be a function of a shot, not {where!r}")
     chosen: dict[str, list[range]] = {}
     for path, video in videos.items():
-        for shot in filter(where, (Shot(**each) for each in shots_of(video.record, os.path.join(folder, video.name)))):
+        for shot in filter(where, (Shot(**each) for each in shots_in(os.path.join(folder, video.name)))):
             chosen.setdefault(path, []).append(range(shot.start, shot.stop))
     if not chosen:
         raise InputError(f"{folder}: where= is true for none of its shots; read_shots shows what they are like")

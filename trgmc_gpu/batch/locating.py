@@ -28,10 +28,13 @@ class Video(NamedTuple):
 
 def find_videos(folder: str, root: PathLike | None) -> dict[str, Video]:
     """Return the videos by their paths, in the order of their names. One that is lost has the path it should have."""
+    records = read_records(folder)
+    if any("shard" in record for record in records):
+        raise InputError(f"{folder}: holds shards, which the webdataset package reads; see 'Train from shards'")
     videos: dict[str, Video] = {}
     lost: dict[str, Video] = {}
     moved = "", ""  # the start of the last found video's old path, and of its new one
-    for name, (record, old_folder) in sorted(records_by_name(folder).items()):
+    for name, (record, old_folder) in sorted(records_by_name(records, folder).items()):
         is_aligned = record["status"] == "done" and os.path.exists(os.path.join(folder, name, _ALIGNMENT))
         places = _places(record["input"], old_folder, folder, root)
         path = next((place for place in places if may_be(place, record.get("content"))), None)
@@ -49,13 +52,14 @@ def find_videos(folder: str, root: PathLike | None) -> dict[str, Video]:
     return dict(sorted((gone | videos).items(), key=lambda item: item[1].name))
 
 
-def records_by_name(folder: str) -> dict[str, tuple[Record, str]]:
-    """Return each clip's latest record and where `folder` then was, by the path of its outputs below `folder`."""
-    records = list(Manifest(folder).read(warn=True).values())
-    if not records:
+def read_records(folder: str) -> list[Record]:
+    if not (records := list(Manifest(folder).read(warn=True).values())):
         raise MissingFileError(f"{folder}: has no manifest.jsonl; give the folder that a dataset was preprocessed into")
-    if any("shard" in record for record in records):
-        raise InputError(f"{folder}: holds shards, which the webdataset package reads; see 'Train from shards'")
+    return records
+
+
+def records_by_name(records: list[Record], folder: str) -> dict[str, tuple[Record, str]]:
+    """Return each clip's latest record and where `folder` then was, by the path of its outputs below `folder`."""
     damaged = [record for record in records if not all(isinstance(record.get(key), str) for key in _NEEDED)]
     if damaged:
         cause = f"the line for {damaged[0]['input']} lacks its output or status; preprocess again to mend it"

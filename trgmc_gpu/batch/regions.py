@@ -22,6 +22,9 @@ from ..trackers.files import read_tracks
 from .job import Settings
 
 _BRIGHT = 0.45  # of the brightest value; just under a half, since palettes hold both 128 and 255
+_NOISE = 32  # the least that counts as the brightest value of a matte, so that an empty one's noise is not
+_MIN_CLEAR = 0.05  # of a layer; less transparency is a margin or a rounding error
+_NEARLY_ALL = 0.9  # of a mask
 _FLAT = 0.6  # of the faint pixels equal their neighbours in labels, even of small objects
 _SAME_SHAPE = 0.03  # between two aspect ratios; models round each side to a multiple of 8 or 16
 
@@ -40,7 +43,7 @@ class IgnoredRegions:
         self._is_video = self._path is not None and _is_video(self._path)
         if self._is_video and self.tracks is not None:
             raise InputError(f"{self._path}: a video of mattes cannot be combined with boxes; give one mask")
-        self._mask = None if self._path is None or self._is_video else read_mask(self._path)
+        self._mask = None if self._path is None or self._is_video else _one_mask(self._path)
 
     def for_clip(self, clip: Clip) -> FrameBoxes | np.ndarray | _MaskVideo | None:
         """The aligner's `ignore` argument."""
@@ -58,15 +61,23 @@ def read_mask(path: Path) -> np.ndarray:  # [H, W] bool
     return _marked(np.asarray(read_image(path, alpha=True)))
 
 
+def _one_mask(path: Path) -> np.ndarray:
+    mask = read_mask(path)
+    if mask.mean() > _NEARLY_ALL:
+        warnings.warn(f"{path}: marks {mask.mean():.0%} of the frame; should it be inverted?", TrgmcWarning, 1)
+    return mask
+
+
 def _marked(image: np.ndarray, *, is_lossy: bool = False) -> np.ndarray:  # [H, W] or [H, W, C] -> [H, W] bool
     """Where a layer has transparency, that is the mask. Otherwise the brightest channel counts.
 
     Object numbers and dark palette colours are faint but flat. Noise and a matte's soft edge are faint and uneven.
     """
     image = np.atleast_3d(image)
-    has_alpha = image.shape[2] == 4 and image[..., 3].min() < 255
+    has_alpha = image.shape[2] == 4 and (image[..., 3] < 128).mean() > _MIN_CLEAR
     levels = np.nan_to_num(image[..., 3] if has_alpha else image[..., :3].max(2))
-    is_bright = levels > _BRIGHT * (255 if is_lossy else levels.max())
+    top = 255 if is_lossy else levels.max()
+    is_bright = levels > _BRIGHT * (max(top, _NOISE) if top > 1 else top)
     is_marked = levels > levels.min()
     is_faint = (is_marked & ~is_bright)[1:, 1:]
     is_flat = (levels[1:, 1:] == levels[:-1, 1:]) & (levels[1:, 1:] == levels[1:, :-1])
@@ -82,7 +93,7 @@ def _of_size(mask: np.ndarray, size: Size, name: str) -> np.ndarray:
 
 
 def _is_video(path: Path) -> bool:
-    return path.suffix.lower() in VIDEO_SUFFIXES or stack_format(path) is not None
+    return path.suffix.lower() in VIDEO_SUFFIXES - {".gif"} or stack_format(path) is not None
 
 
 def read_removal(path: Path, alignment: Alignment) -> np.ndarray | FrameBoxes | _MaskFolder | _MaskVideo:
@@ -91,8 +102,8 @@ def read_removal(path: Path, alignment: Alignment) -> np.ndarray | FrameBoxes | 
         return _MaskFolder(path, alignment.size, int(alignment.frames[0]))
     if _is_video(path):
         return _MaskVideo(path, alignment.size)
-    if path.suffix.lower() in IMAGE_SUFFIXES:
-        return _of_size(read_mask(path), alignment.size, f"{path}: the mask")
+    if path.suffix.lower() in IMAGE_SUFFIXES | {".gif"}:
+        return _of_size(_one_mask(path), alignment.size, f"{path}: the mask")
     boxes = read_tracks(path).within(alignment).by_frame()
     if not boxes:
         warnings.warn(f"{path}: has no box in these frames, so nothing is removed", TrgmcWarning, stacklevel=1)
@@ -133,7 +144,7 @@ class _MaskVideo:
         blocks = clip.read(None, PixelFormat.GREY if clip.is_deep_grey else PixelFormat.RGB)
         frames = (frame for block in blocks for frame in block.pixels.numpy())
         images = frames if clip.is_deep_grey else (frame.max(0) for frame in frames)
-        masks = (_marked(image, is_lossy=stack_format(path) is None) for image in images)
+        masks = (_marked(image, is_lossy=getattr(clip, "is_lossy", False)) for image in images)
         self._packed = [zlib.compress(np.packbits(_of_size(mask, size, f"{path}: the matte")).data) for mask in masks]
 
     def __len__(self) -> int:

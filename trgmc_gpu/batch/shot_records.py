@@ -7,9 +7,9 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from ..runtime.files import PathLike
-from .folders import Manifest
-from .job import OUTPUTS, Record
-from .locating import records_by_name
+from .folders import read_stamp
+from .job import OUTPUTS, upgraded
+from .locating import read_records, records_by_name
 
 if TYPE_CHECKING:
     from ..geometry.shots import Shot
@@ -21,19 +21,22 @@ _TRAVEL = ("travel_right", "travel_up", "travel_forward")
 def read_shots(folder: PathLike) -> list[dict[str, Any]]:
     """Each shot of a preprocessed dataset as a dict: its clip's `input`, and the fields of `Alignment.describe`."""
     folder = os.path.abspath(folder)
-    in_shards = [(record, "") for record in Manifest(folder).read().values() if "shard" in record]
-    records = in_shards or [(record, name) for name, (record, _) in sorted(records_by_name(folder).items())]
-    done = [(record, os.path.join(folder, name)) for record, name in records if record["status"] == "done"]
-    return [{"input": record["input"]} | shot for record, output in done for shot in shots_of(record, output)]
+    records = [record for record in read_records(folder) if record.get("status") == "done"]
+    by_name = records_by_name([record for record in records if "shard" not in record], folder)
+    shots = [(record, shots_in(os.path.join(folder, name))) for name, (record, _) in sorted(by_name.items())]
+    shots += [(record, _loaded(record["moves"])) for record in records if "shard" in record]
+    return [{"input": record["input"]} | shot for record, its_shots in shots for shot in its_shots]
 
 
-def shots_of(record: Record, output: str) -> list[dict[str, Any]]:
-    """The fields of each of a clip's shots. A release did not record them, so they then come from its alignment."""
-    if record.get("moves") is None:
-        from ..alignment import Alignment
+def shots_in(output: str) -> list[dict[str, Any]]:
+    """The fields of a clip's shots: from its folder's stamp, unless that lacks them or is of another alignment."""
+    stamp, path = read_stamp(output) or {}, os.path.join(output, OUTPUTS["alignment"].file)
+    moves = (upgraded(stamp.get("record")) or {}).get("moves")
+    if moves is not None and ("alignment" in stamp["outputs"] or not os.path.exists(path)):
+        return _loaded(moves)
+    from ..alignment import Alignment
 
-        return list(map(vars, Alignment.load(os.path.join(output, OUTPUTS["alignment"].file)).describe()))
-    return [{name: _loaded(value) for name, value in shot.items()} for shot in record["moves"]]
+    return list(map(vars, Alignment.load(path).describe()))
 
 
 def as_records(shots: list[Shot]) -> list[dict[str, Any]]:
@@ -55,5 +58,8 @@ def _stored(value: Any) -> Any:
     return list(map(_stored, value)) if isinstance(value, tuple) else value
 
 
-def _loaded(value: Any) -> Any:
-    return math.nan if value is None else tuple(value) if isinstance(value, list) else value
+def _loaded(moves: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    def loaded(value: Any) -> Any:
+        return math.nan if value is None else tuple(value) if isinstance(value, list) else value
+
+    return [{name: loaded(value) for name, value in shot.items()} for shot in moves]

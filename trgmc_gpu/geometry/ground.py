@@ -142,7 +142,7 @@ def calibrate(table: np.ndarray, poses_at: Callable[[Any], Poses], size: Size) -
     """`table` is from `checked_landmarks`."""
     rows, (pixels, places) = table[:, 0].astype(np.int64), torch.from_numpy(table[:, 1:]).split(2, 1)
     is_outside = ((pixels < -1) | (pixels > torch.tensor(size, device="cpu") + 1)).any(1)
-    if is_outside.any():
+    if is_outside.sum() > (len(table) > _MIN_LANDMARKS + 1):  # one of six is left out like any other that is wrong
         x, y = pixels[is_outside][0].tolist()
         raise InputError(f"the landmark at ({x:g}, {y:g}) lies outside frames of {size[0]}x{size[1]}; give x, y first")
     poses, tolerance = poses_at(rows), max(_MIN_TOLERANCE, _TOLERANCE * max(size))

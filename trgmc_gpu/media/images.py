@@ -116,7 +116,8 @@ class ImageFolder(Images):
         self._fps = check_fps(fps or stated_fps)
         self._paths, others = one_series(images_in(images))
         if others:
-            kept = f"those like {self._paths[0].name} are read, and not those like {others[0].name}"
+            how = "then" if others[0] in self._paths else "not"
+            kept = f"those like {self._paths[0].name} are read, and {how} those like {others[0].name}"
             warnings.warn(f"{self.name}: holds several series of images; {kept}", TrgmcWarning, stacklevel=1)
         self.expected_frames = len(self._paths)
         first = next(self._images(), None)

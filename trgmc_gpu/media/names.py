@@ -25,7 +25,8 @@ _MAX_LINKS = 40  # in a chain; Linux follows no more
 _STACK_SUFFIXES = frozenset((".tif", ".tiff", ".webp", ".png"))
 _PROBED_IMAGES = 32  # of a folder; opening every frame would make the search of a dataset slow
 _MIN_NUMBERED_SHARE = 0.6  # of a folder's images; with fewer, the unnumbered ones are taken for frames too
-_MIN_SERIES = 3  # images
+_MIN_SERIES, _MAX_SERIES = 3, 8  # images in a series, and numbered series in a folder
+_DERIVED = re.compile("flow|mask|depth|label|seg", re.IGNORECASE)
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _WEBP_ANIMATED = 0b10  # a bit of the VP8X chunk
 
@@ -61,35 +62,31 @@ def _without_strays(names: list[str]) -> list[str]:
 
 
 def one_series(paths: list[Path]) -> tuple[list[Path], list[Path]]:
-    """Part the frames from series that have the same numbers under other names, such as their flow or their masks.
+    """Return the frames, and the images of series that have the same numbers under other names, such as their flow.
 
-    The frames are the longest series, or among equals the one that takes the most bytes.
+    Those are left out of the frames, unless they only come later and may be further parts, as `day2_001` may.
     """
-    series = defaultdict[tuple[str, ...], dict[str, Path]](dict)
-    parts = [re.split(r"([0-9]+)", path.stem) for path in paths]
-    variety = Counter(place for place, _ in {each for name in parts for each in enumerate(name) if each[0] % 2})
-    for path, name in zip(paths, parts, strict=True):
-        counter = max(range(1, len(name), 2), key=variety.__getitem__, default=0)
-        # Of other numbers, one that follows a letter names a series, as in `cam2`; the rest may be a date.
-        naming = [
-            text for at, text in enumerate(name) if at % 2 == 0 or (at != counter and name[at - 1][-1:].isalpha())
-        ]
-        number = "-".join(
-            text.lstrip("0")
-            for at, text in enumerate(name)
-            if at % 2 and (at == counter or not name[at - 1][-1:].isalpha())
-        )
-        series[(*naming, path.suffix)][number] = path
+    names = [re.split(r"([0-9]+)", path.stem) for path in paths]  # numbers have the odd places
+    variety = Counter(place for place, _ in {each for name in names for each in enumerate(name) if each[0] % 2})
+    series = defaultdict[tuple[str, ...], dict[tuple[int, ...], Path]](dict)
+    for path, name in zip(paths, names, strict=True):
+        places = range(1, len(name), 2)
+        counter = max(places, key=variety.__getitem__, default=0)
+        # A number with few values names a series if it is one digit or follows a letter. The rest may be a date.
+        few = [at for at in places if at != counter and variety[at] <= _MAX_SERIES]
+        naming = [at for at in few if len(name[at]) == 1 or name[at - 1][-1:].isalpha()]
+        kind = " ".join([*name[::2], *(name[at] for at in naming if at > counter), path.suffix])
+        number = tuple(int(name[at]) for at in places if at not in naming)
+        series[(kind, *(name[at] for at in naming))][number] = path
     longest = max(map(len, series.values()), default=0)
     if longest < _MIN_SERIES or len(series) == 1:
         return paths, []
-    ties = (each for each in series.values() if len(each) == longest)
-    frames = max(ties, key=lambda each: sum(path.stat().st_size for path in each.values()))
-    rivals = [
-        each for each in series.values() if each is not frames and 2 * len(each.keys() & frames.keys()) > len(each) > 1
-    ]
-    others = {path for each in rivals for path in each.values()}
-    return [path for path in paths if path not in others], [path for path in paths if path in others]
+    ties = [key for key, each in series.items() if len(each) == longest]
+    best = max(ties, key=lambda key: (not _DERIVED.search(key[0]), sum(map(os.path.getsize, series[key].values()))))
+    rivals = [key for key, each in series.items() if 2 * len(each.keys() & series[best].keys()) > len(each) > 1]
+    left_out = {path for key in rivals if key[0] != best[0] for path in series[key].values()}
+    frames = [path for path in paths if path not in left_out]
+    return frames, [path for key in rivals if frames[0] not in series[key].values() for path in series[key].values()]
 
 
 def is_mot_sequence(folder: Path) -> bool:

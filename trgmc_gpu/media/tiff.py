@@ -227,10 +227,10 @@ class TiffStack(Images):
         page = file.pages[0 if self._axes.is_one_run else number].aspage()
         check_size(self.name, (page.imagewidth, page.imagelength))
         if not self._axes.is_one_run:
-            return _as_seen(page.asarray(maxworkers=1), page)
+            return as_seen(page.asarray(maxworkers=1), page)
         assert page.dtype is not None
         file.filehandle.seek(page.dataoffsets[0] + number * page.nbytes)
-        return _as_seen(file.filehandle.read_array(file.byteorder + page.dtype.char, page.size), page)
+        return as_seen(file.filehandle.read_array(file.byteorder + page.dtype.char, page.size), page)
 
     def _shown(self, frame: np.ndarray) -> Image.Image:  # [channels, H, W]
         if len(frame) == 1:
@@ -259,7 +259,7 @@ def _image(plane: np.ndarray) -> Image.Image:  # [H, W]
     return Image.fromarray(plane if plane.dtype == np.uint8 else plane.astype(np.float32))
 
 
-def _as_seen(values: np.ndarray, page: TiffPage) -> np.ndarray:  # -> [samples, H, W]
+def as_seen(values: np.ndarray, page: TiffPage, *, alpha: bool = False) -> np.ndarray:  # -> [samples, H, W]
     """Upright, with its samples first, and with more for brighter."""
     separate, _, height, width, interleaved = page.shaped
     values = np.moveaxis(values.reshape(separate, height, width, interleaved), 3, 1).reshape(-1, height, width)
@@ -271,7 +271,7 @@ def _as_seen(values: np.ndarray, page: TiffPage) -> np.ndarray:  # -> [samples, 
         values = values.astype(np.uint8) * np.uint8(255 // (2**page.bitspersample - 1))
     if page.photometric == PHOTOMETRIC.MINISWHITE and values.dtype == np.uint8:
         values = ~values
-    if len(values) == 2 and any(page.extrasamples) and EXTRASAMPLE.UNSPECIFIED not in page.extrasamples:
+    if len(values) == 2 and not alpha and any(page.extrasamples) and EXTRASAMPLE.UNSPECIFIED not in page.extrasamples:
         values = values[:1]  # the other is transparency
     orientation: Any = page.tags.valueof("Orientation")
     swap, along_y, along_x = _UPRIGHT.get(orientation, (0, 1, 1))

@@ -104,7 +104,7 @@ class VideoFile(Clip):
         with open_container(path) as container:
             stream = video_stream(container, path)
             self.expected_frames = stream.frames or None
-            self.decoder_name = stream.codec_context.name
+            self.decoder_name, self.is_lossy = stream.codec_context.name, stream.codec_context.codec.lossy
             aspect = Fraction(stream.sample_aspect_ratio or 1)
             self.tags, self.stream_tags = dict(container.metadata), dict(stream.metadata)
             self.has_only_pictures = len(container.streams) == 1 and not container.chapters()

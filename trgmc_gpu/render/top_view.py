@@ -63,6 +63,8 @@ class TopView:
             for value in step * np.arange(math.ceil(low / step), math.floor(high / step) + 1):
                 place, order = (value - start) / pitch, 1 - 2 * axis
                 edge, end, label = ((place, inward)[::order] for inward in (0, height, 1.2 * height))
+                if axis and place < 3 * height:  # the other axis has its labels there
+                    continue
                 draw.line([edge, end], "black", 4)
                 draw.line([edge, end], "white", 2)
                 text, anchor = f"{self._names[axis]} = {value + 0.0:.10g}", ("mt", "lm")[axis]

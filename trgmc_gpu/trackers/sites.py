@@ -53,6 +53,9 @@ class LandmarkFile(NamedTuple):
         patch = Patch(ground, covered, *(np.delete(each, ground.rejected, 0) for each in (rows, self.table[:, 3:])))
         if self.says_degrees and not _is_on_earth(patch.places):
             raise InputError(f"{self.path}: its header says longitude and latitude, but they lie beyond 360° or 90°")
+        if self.says_degrees and not patch.is_y_up():
+            message = f"{self.path}: shows the ground as in a mirror; are its longitudes and latitudes swapped?"
+            warnings.warn(message, TrgmcWarning, stacklevel=1)
         return _site(self.path, [patch], "degrees" if self.says_degrees else None)
 
 

@@ -16,7 +16,7 @@ from ...errors import InputError
 from ...geometry import invert, project, resizing, scale_and_shift, translations
 from ...geometry.camera import PINHOLE
 from ...media.memory import as_tensor
-from ...media.pixels import DisplayRange, resize, size_of, to_grey
+from ...media.pixels import resize, size_of, to_grey
 from ...media.reference import check_reference_size, read_reference
 from ...runtime.devices import Batcher, joined, rows_of, upload
 from ..congealing.fitting import motion_hypotheses
@@ -30,6 +30,7 @@ _MATCHES = 96  # with each tile; further down the list, nearly all are wrong
 _TOLERANCE = 0.03  # units of a tile, within which a match counts for a guess
 _GUESSES = 6  # that the tracker then tries
 _PAIR_BYTES = 2 << 20  # of matching a frame with a tile
+_SAMPLED, _RANGE = 8, (0.001, 0.999)  # pixels between those that decide the range of a deep picture, and its quantiles
 _STRIP = 512  # rows that are converted at once, which bounds the memory
 
 
@@ -39,7 +40,7 @@ class Picture:
     def __init__(self, source: Any, device: torch.device) -> None:
         is_file = isinstance(source, str | os.PathLike)
         self.name, self.device = f"the reference {source}" if is_file else "the reference", device
-        self.levels = [_grey_bytes(read_reference(source) if is_file else source, has_alpha_as_zero=is_file)]
+        self.levels = [_grey_bytes(*(read_reference(source) if is_file else _layers(source)))]
         if min(self.levels[0].shape) < _MIN_SIDE:
             raise InputError(f"{self.name} is under {_MIN_SIDE} pixels a side, too small to recognise")
         while max(self.levels[-1].shape) > _STRIDE and min(self.levels[-1].shape) >= 2 * _MIN_SIDE:
@@ -103,19 +104,24 @@ class Picture:
                 )
 
 
-def _grey_bytes(source: Any, *, has_alpha_as_zero: bool) -> Tensor:  # [H, W]
+def _layers(source: Any) -> tuple[Tensor, Tensor | None]:  # [1 or 3, H, W] and [H, W] bool
     image = as_tensor(np.asarray(source.convert("RGBA")) if isinstance(source, Image.Image) else source).cpu()
-    if has_alpha_as_zero and image.dtype == torch.uint8:
-        return image
     image = image[None] if image.ndim == 2 else image.movedim(-1, 0) if image.ndim and image.shape[-1] <= 4 else image
     if image.ndim != 3 or len(image) not in (1, 3, 4) or not image.numel():
         raise InputError(f"the reference must be a path, (H, W), (H, W, C) or (C, H, W), not {np.shape(source)}")
     check_reference_size("the reference", image.shape[1:])
-    levels, strips = DisplayRange(), []
-    levels(image[:3, :: max(1, image.shape[1] // _STRIP)])  # the whole picture decides the range
-    for strip in image.split(_STRIP, 1):
-        is_known = strip[3] > 0 if len(strip) == 4 else strip.isfinite().all(0)
-        strips.append(to_grey(levels(strip[None, :3]), size_of(strip))[0].clamp(min=1) * is_known)
+    return image[:3], image[3].float() > 0 if len(image) == 4 else None
+
+
+def _grey_bytes(layers: Any, opaque: Any) -> Tensor:  # [1 or 3, H, W] and [H, W] bool or None -> [H, W]
+    image, strips = as_tensor(layers), []
+    is_known = torch.ones(1, dtype=torch.bool).expand(image.shape[1:]) if opaque is None else as_tensor(opaque)
+    sample = image[:, ::_SAMPLED, ::_SAMPLED].float().mean(0)[is_known[::_SAMPLED, ::_SAMPLED]].numpy()
+    low, high = np.nanquantile(sample, _RANGE) if np.isfinite(sample).any() else (0, 1)
+    for strip, known in zip(image.split(_STRIP, 1), is_known.split(_STRIP), strict=True):
+        grey = to_grey(strip[None], size_of(strip))[0]
+        levels = grey if grey.dtype == torch.uint8 else ((grey - low) * (255 / (high - low or 1))).nan_to_num().round()
+        strips.append(levels.clamp(1, 255).byte() * (known & grey.isfinite()))
     return torch.cat(strips)
 
 
