@@ -200,7 +200,7 @@ def test_one_frame_with_a_shutter_and_frames_of_four_pixels_are_drawn():
     shutter = RollingShutter(PINHOLE, 0.8, (0, 1 / SIZE[1], -0.5), neighbours_along(STILL.homographies))
     one = replace(STILL, _optics=Optics.of_shot(shutter, STILL.homographies, STILL.steps))[1]
     picture, _ = render.background(other_place(3), one)
-    assert (picture[:3].permute(1, 2, 0) - torch.from_numpy(other_place(3)[1]).int()).abs().float().mean() < 6
+    assert (picture[:3].cpu().permute(1, 2, 0) - torch.from_numpy(other_place(3)[1]).int()).abs().float().mean() < 6
     assert main(["--write", "all", encode("a.mkv", other_place(3)[:, :2, :2], "ffv1")]) == 0
     assert Image.open("trgmc_out/a/background.png").size == (2, 2)
 
