@@ -196,8 +196,8 @@ def stage_times(device: torch.device) -> Iterator[dict[str, float]]:
     """Give the seconds that the offline aligner spends in each stage while the block runs."""
     seconds: dict[str, float] = defaultdict(float)
 
-    def timed(name: str, stage: Callable[..., Any], *arguments: Any) -> Any:
-        spent, result = side_by_side({name: partial(stage, *arguments)}, device, 1)[name]
+    def timed(name: str, stage: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        spent, result = side_by_side({name: partial(stage, *arguments, **options)}, device, 1)[name]
         seconds[name] += spent
         return result
 
