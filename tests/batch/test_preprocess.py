@@ -43,7 +43,7 @@ from trgmc_gpu.batch import worker
 from trgmc_gpu.media import video
 import kornia.geometry
 real = video.decode
-video.decode = lambda *all, **named: (time.sleep(0.1) or frame for frame in real(*all, **named))
+video.decode = lambda *all, **named: (time.sleep(0.3) or frame for frame in real(*all, **named))
 worker.main()
 """
 
@@ -161,5 +161,5 @@ def test_a_slow_background_and_report_are_not_taken_for_a_hang(clip_file, tmp_pa
     (tmp_path / "slow_worker.py").write_text(SLOW_WORKER)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(pool, "_WORKER", "slow_worker")
-    (record,) = preprocess(clip_file, tmp_path / "out", write="background,report", device="cpu", timeout=2)
-    assert record["status"] == "done" and record["seconds"] > 4
+    (record,) = preprocess(clip_file, tmp_path / "out", write="background,report", device="cpu", timeout=6)
+    assert record["status"] == "done" and record["seconds"] > 12

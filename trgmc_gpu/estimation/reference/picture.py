@@ -19,6 +19,7 @@ from ...media.memory import as_tensor
 from ...media.pixels import resize, size_of, to_grey
 from ...media.reference import check_reference_size, read_reference
 from ...runtime.devices import Batcher, joined, rows_of, upload
+from ...runtime.progress import heartbeat
 from ..congealing.fitting import motion_hypotheses
 from ..features import raster_of
 from ..features.keypoints import Keypoints, detect, mutual_matches
@@ -93,6 +94,7 @@ class Picture:
             lefts, tops = (range(0, max(side - _TILE, 0) + _STRIDE, _STRIDE) for side in size_of(image))
             to_picture = scale_and_shift(2**level, 2**level, (2**level - 1) / 2, (2**level - 1) / 2)
             for top in tops:
+                heartbeat()
                 strip = image[top : top + _TILE]
                 strip = pad(strip, (0, lefts[-1] + _TILE - strip.shape[1], 0, _TILE - len(strip)))
                 tiles = upload(strip, self.device).unfold(1, _TILE, _STRIDE).transpose(0, 1)
