@@ -110,8 +110,9 @@ class Alignment:
     _on_picture: Tensor | None = None
 
     def __post_init__(self) -> None:
-        had_optics = self._optics is not None
         optics, motion_field = self._unless_stale("optics"), self._unless_stale("motion_field")
+        subject_field = None if motion_field is None else self._subject_field
+        on_picture = self._on_picture if optics is self._optics else None  # without its lens, it would be wrong
         self._check_shapes(name for name in PER_FRAME if name not in ("shots", "steps"))
         if self._is_lacking("shots", follows=("segments",)):
             object.__setattr__(self, "shots", torch.as_tensor(self.segments).clone())
@@ -121,9 +122,6 @@ class Alignment:
         self._check_shapes(("shots", "steps"))
         object.__setattr__(self, "steps", _still_at_cuts(self.steps, self.shots))
         object.__setattr__(self, "_optics", optics and self._checked_optics(optics))
-        subject_field = None if motion_field is None else self._subject_field
-        # Without its lens, a frame's place on the picture would be wrong.
-        on_picture = self._on_picture if optics is not None or not had_optics else None
         for name, values in zip(alignment_file.EXTRAS, (motion_field, subject_field, on_picture), strict=True):
             if values is not None and len(values) != len(self):
                 raise InputError(f"the {name.replace('_', ' ')} has {len(values)} frames, not {len(self)}")

@@ -160,7 +160,7 @@ class Job(NamedTuple):
         return os.path.join(self.output, OUTPUTS[kind].file.format(clip=name, video=suffix))
 
     def files(self, kind: str, options: Options | None = None) -> list[Path]:
-        """All of an output that has been written: with its companion, and the pictures of later segments."""
+        """All of an output that has been written: with its companions, and the pictures of later segments."""
         main = Path(self.file(kind, options))
         paths = [main, *filter(Path.exists, companions(main, kind))]
         return paths + (later_segments(paths[-1]) if paths[-1].suffix == ".png" else [])

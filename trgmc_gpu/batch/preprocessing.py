@@ -96,7 +96,7 @@ def preprocess(
         config: A `Config`, a preset's name or a TOML file.
         device: `"auto"`, `"cpu"`, `"cuda"` or one GPU. Workers take the GPUs in turn unless one is named.
         hwaccel: Decode and encode video on an NVIDIA GPU, where that is found to work.
-        ignore: An image of the frames' size, white on the pixels not to use.
+        ignore: A mask, or a video of mattes, that marks the pixels not to use.
         reference: A picture on which every clip is placed.
         online: Align each frame from past frames only.
         start, end, fps, channel: As for `align`, in every clip.

@@ -126,16 +126,22 @@ def checked_landmarks(landmarks: Any) -> np.ndarray:  # [N, 5]
     if table.ndim != 2 or not np.isfinite(table).all() or (table[:, 0] % 1).any():
         raise InputError("landmarks must be rows of five finite numbers, frame, x, y, X, Y, with a whole frame number")
     places = table[:, 3:]
-    distances = np.abs(places - np.median(places, 0)).max(1) if len(table) else np.zeros(0)
-    is_near = distances <= _STRAY * np.median(distances) if len(table) > _MIN_LANDMARKS - 1 else distances >= 0
+    is_stray = _strays(places)
     try:
-        check_spread(places[is_near] if is_near.sum() > _MIN_LANDMARKS else places, "on the ground")
+        check_spread(places[~is_stray] if (~is_stray).sum() > _MIN_LANDMARKS else places, "on the ground")
     except InputError as error:
-        stray = "".join(
-            f". Is the one at {x:.12g}, {y:.12g} mistyped? It is far from the rest" for x, y in places[~is_near][:1]
-        )
-        raise InputError(f"{error}{stray}") from None
+        if not is_stray.any():
+            raise
+        x, y = places[is_stray][0]
+        raise InputError(f"{error}. Is the one at {x:.12g}, {y:.12g} mistyped? It is far from the rest") from None
     return table
+
+
+def _strays(places: np.ndarray) -> np.ndarray:  # [N, 2] -> [N] bool
+    if len(places) < _MIN_LANDMARKS:
+        return np.zeros(len(places), bool)
+    distances = np.abs(places - np.median(places, 0)).max(1)
+    return distances > _STRAY * np.median(distances)
 
 
 def calibrate(table: np.ndarray, poses_at: Callable[[Any], Poses], size: Size) -> Ground:

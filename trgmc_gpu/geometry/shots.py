@@ -37,7 +37,7 @@ _SIDE_TRAVEL = 0.6  # of the largest travel, so that a heading within 30° of an
 _STRAIGHT = 0.8  # the least cosine between the headings of two spans in a row; a misfit has no lasting direction
 _FAR_PARALLAX = 0.7  # of the typical parallax; the furthest scenery has some too, which looks like a turn
 _TURN_PARALLAX = 0.04  # of a turn, which the lens and the swing of a hand add up to
-_SHAKY = 0.02  # frame widths a second; tripods and cars stay under half of this
+_SHAKY = 0.02  # frame widths a second; tripods and cars reach about half of this
 
 _MAX_SUBJECT_SPEED = 0.5  # a second; faster blocks count as this, so that a few wrong ones cannot outweigh a walker
 

@@ -1,19 +1,23 @@
-"""A reference picture: its pixels, and where a world file or GeoTIFF tags put it. Nothing here imports torch."""
+"""A reference picture: its pixels, and where a world file or GeoTIFF tags put it."""
+
+from __future__ import annotations
 
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from warnings import catch_warnings
 
 import numpy as np
 from PIL import Image, ImageOps
-from tifffile import TiffFile, TiffPage
 
 from ..errors import InputError, TrgmcError, unreadable
 from ..runtime.files import PathLike
 from .tables import read_text
+
+if TYPE_CHECKING:
+    from tifffile import TiffPage
 
 MAX_PIXELS = 13_000**2  # decoding takes about six bytes for each, in 8-bit colour
 _PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION, _GEO_KEYS = 33550, 33922, 34264, 34735  # GeoTIFF's tags
@@ -129,6 +133,8 @@ def _opened(path: PathLike) -> Iterator[Image.Image | TiffPage]:
     """Pillow misreads the deeper and the planar kinds of TIFF."""
     try:
         if Path(path).suffix.lower() in (".tif", ".tiff"):
+            from tifffile import TiffFile
+
             with TiffFile(path) as file:
                 check_reference_size(path, (file.pages.first.imagewidth, file.pages.first.imagelength))
                 yield file.pages.first

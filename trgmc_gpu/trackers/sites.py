@@ -85,8 +85,9 @@ def site_on_map(path: PathLike, georeference: Georeference, alignment: Alignment
             rows = covered[:: math.ceil(len(covered) / _FRAMES)]
             pixels = alignment.to_reference(probes.expand(len(rows), -1, -1), rows).flatten(0, 1)
             is_inside = ((pixels > -1) & (pixels < torch.tensor(georeference.size))).all(1).numpy()
-            places = project(to_world, pixels[is_inside]).numpy()
-            patches += [Patch(ground, covered, rows.repeat(len(probes))[is_inside], places)] * bool(is_inside.any())
+            if is_inside.any():
+                places = project(to_world, pixels[is_inside]).numpy()
+                patches.append(Patch(ground, covered, rows.repeat(len(probes))[is_inside], places))
     return _site(path, patches, georeference.system) if patches else Site([])
 
 
@@ -94,10 +95,8 @@ def _site(path: PathLike, patches: list[Patch], system: str | None) -> Site:
     places = np.concatenate([patch.places for patch in patches])
     middle = np.median(places, 0)
     if system == "mercator":
-        return Site(
-            patches,
-            _metres(math.atan(math.sinh(middle[1] / _RADIUS))) / _RADIUS * (1, 1 / math.cosh(middle[1] / _RADIUS)),
-        )
+        latitude = math.atan(math.sinh(middle[1] / _RADIUS))
+        return Site(patches, _metres(latitude) / _RADIUS * (1, math.cos(latitude)))
     if system is None and np.median(np.abs(places - middle)) < min(_MAX_DEGREES, np.abs(middle).max() / _MIN_OFFSET):
         # Seen from above, north lies to the left of east, so a mirrored view means that the latitude comes first.
         is_swapped = not patches[0].is_y_up()

@@ -1,6 +1,7 @@
 """The tracks' places and speeds on the ground."""
 
 import json
+import math
 import warnings
 from typing import NamedTuple
 
@@ -10,13 +11,12 @@ from ..alignment import Alignment
 from ..errors import TrgmcWarning
 from ..geometry.ground import Site
 from ..runtime.indexing import run_starts
+from .adapters import centres_of
 from .files import MotTracks
 
 _COLUMNS = "frame,time,id,X,Y,speed,measured"
 _SPEED_SECONDS = 0.5  # on each side; about a stride, over which a box's swaying with the legs cancels
-_FROM_ABOVE = (
-    0.9  # of the ground's length that perspective leaves it; the camera then looks within 25° of straight down
-)
+_FROM_ABOVE = 0.9  # of the ground's length that perspective leaves; the camera is then within 25° of straight down
 
 
 class Trajectories(NamedTuple):
@@ -38,15 +38,14 @@ class Trajectories(NamedTuple):
     def geojson_text(self) -> str:
         """A feature for each unbroken path, with its measured places as longitude and latitude."""
         features, rows = [], np.flatnonzero(self.is_measured)
+        places = self.places.round(_decimals(self.places))
         for path in filter(len, np.split(rows, np.flatnonzero(np.diff(self.starts_path.cumsum()[rows])) + 1)):
-            points = self.places[path].round(_decimals(self.places)).tolist()
+            points = places[path].tolist()
             kind, coordinates = ("LineString", points) if len(path) > 1 else ("Point", points[0])
             properties = {
                 "id": int(self.tracks.ids[path[0]]),
                 "times": self.times[path].round(6).tolist(),
-                "speeds": np.where(
-                    np.isfinite(self.speeds[path]), self.speeds[path].round(3).astype(object), None
-                ).tolist(),  # type: ignore[call-overload]
+                "speeds": [speed if math.isfinite(speed) else None for speed in self.speeds[path].round(3).tolist()],
             }
             geometry = {"type": kind, "coordinates": coordinates}
             features.append({"type": "Feature", "geometry": geometry, "properties": properties})
@@ -67,7 +66,7 @@ def follow(tracks: MotTracks, alignment: Alignment, site: Site, anchor: str) -> 
     # Where the frame cuts a box off, its lower edge is not at the feet, nor its middle at the centre.
     points, is_whole = tracks.feet, tracks.boxes[:, 3] < alignment.size[1] - 1
     if anchor == "centre":
-        points = (tracks.boxes[:, :2] + tracks.boxes[:, 2:]) / 2
+        points = centres_of(tracks.boxes)
         is_whole = np.c_[tracks.boxes[:, :2], np.subtract(alignment.size, 1) - tracks.boxes[:, 2:]].min(1) > 0
     elif len(rows) and _is_from_above(site):
         _warn(tracks, "the view is from above, where a box's lower edge is not under its object; try --anchor centre")

@@ -128,8 +128,8 @@ def _grey_bytes(layers: Any, opaque: Any) -> Tensor:  # [1 or 3, H, W] and [H, W
 
 
 def _halved(image: Tensor) -> Tensor:  # [h, w] bytes
+    """Unlike `kernels.pyramid`, it stays in bytes, which a large map needs."""
     height, width = (side - side % 2 for side in image.shape)
     a, b, c, d = (image[row:height:2, column:width:2] for row in (0, 1) for column in (0, 1))
-    return a.short().add_(b).add_(c).add_(d).add_(2).div_(4, rounding_mode="floor").byte() * (
-        a.minimum(b).minimum(c.minimum(d)) > 0
-    )
+    means = a.short().add_(b).add_(c).add_(d).add_(2).div_(4, rounding_mode="floor").byte()
+    return means * (a.minimum(b).minimum(c.minimum(d)) > 0)
