@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 import torch
+from PIL import Image, ImageFilter
 
-from tests.support import SIZE, filmed, gap, other_place
+from tests.support import BENCH, SIZE, filmed, gap, needs_bench, other_place
 from trgmc_gpu import Config, OnlineAligner, TrgmcError
 from trgmc_gpu.estimation.keyframes.map import HORIZON, MAX_STORED
 from trgmc_gpu.evaluation import metrics
-from trgmc_gpu.geometry import identities
+from trgmc_gpu.geometry import frame_lattice, identities, project
 
 
 def follow(frames, device, **options):
@@ -79,3 +80,20 @@ def test_frames_in_host_memory_stay_on_the_cpu_though_there_is_a_gpu(monkeypatch
     aligner = OnlineAligner()
     aligner.update(filmed()[1][0])
     assert aligner._clip.keymap.device.type == "cpu"
+
+
+@needs_bench
+@pytest.mark.slow
+@pytest.mark.parametrize("photo", ["grand_canyon", "aerial_building_site", "slot_canyon"])
+def test_the_first_frame_in_focus_again_is_right(photo):
+    wide = Image.open(BENCH / f"photos/{photo}.jpg").reduce(2).crop((400, 350, 1100, 660))
+    blurs = (12 * (1 - np.abs(np.linspace(-1, 1, 60)))).tolist()
+    views = [np.asarray(wide.filter(ImageFilter.GaussianBlur(blur))) for blur in blurs]
+    clip = np.stack([view[20:290, 20 + 2 * time : 500 + 2 * time] for time, view in enumerate(views)])
+    clip = (clip + np.random.default_rng(0).normal(0, 1.5, clip.shape)).clip(0, 255).astype(np.uint8)
+    aligner, points, misses = OnlineAligner(), frame_lattice((480, 270), 5), {}
+    for time, frame in enumerate(clip):
+        found = project(aligner.update(frame), points) - torch.tensor([2 * time, 0])
+        if time > 30 and aligner.measured:
+            misses[time] = float((found - points).norm(dim=1).mean())
+    assert aligner.segment == 0 and 59 in misses and max(misses.values()) < 2, misses

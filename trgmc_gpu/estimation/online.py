@@ -157,6 +157,8 @@ class LiveClip:
         graph.mark_linked(new, self._fit.error)
         self._start_from(window, new)
         self.segments.correct(before, (int(graph.component[self._last]), self._plain))
+        if graph.is_blank[last[0]] and not graph.is_blank[new[0]]:  # until it is solved, only a blur says where it is
+            self._catch_up()
 
     def _link_to_previous(self, window: Window, steps: Steps, motion: BlockMotion | None) -> np.ndarray | None:
         """Make a keyframe of a frame that could not be placed. Gives the step that its pose implies, if any."""
