@@ -11,6 +11,7 @@ endif()
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 
+set(CMAKE_CXX_STANDARD 20)
 set(folder trgmc_gpu/kernels/cpu)
 file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cpp)
 if(MSVC) # clang-cl takes Clang's own flags after this prefix

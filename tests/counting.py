@@ -74,7 +74,7 @@ def one_thread():
 
 @contextmanager
 def fused_without_the_interpreter():
-    """Each Triton form makes its real launches, which do nothing. Its compiled twin fills in the results, unseen."""
+    """Each Triton form makes its real launches, which do nothing. Its twin fills in the results, unseen."""
     from trgmc_gpu.kernels import triton
 
     class Idle:
@@ -85,7 +85,8 @@ def fused_without_the_interpreter():
         def form(*arguments):
             result = getattr(triton, name)(*arguments)
             with _disable_current_modes():
-                values = forms.TABLE[name].compiled(*tree_map_only(torch.Tensor, lambda held: held.on_cpu, arguments))
+                twin = forms.TABLE[name].compiled or forms.TABLE[name].reference
+                values = twin(*tree_map_only(torch.Tensor, lambda held: held.on_cpu, arguments))
                 for held, own in zip(leaves(result), leaves(values), strict=True):
                     held.on_cpu.copy_(own)
             return result

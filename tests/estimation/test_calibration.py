@@ -6,12 +6,13 @@ from torch.func import jacfwd
 from torch.testing import assert_close
 
 from trgmc_gpu.estimation.congealing.fitting import probe_links, refit
-from trgmc_gpu.estimation.congealing.joint import bordered_rows, calibrate
-from trgmc_gpu.estimation.congealing.links import Links
+from trgmc_gpu.estimation.congealing.joint import calibrate
 from trgmc_gpu.estimation.features.raster import Raster
 from trgmc_gpu.geometry import identities, invert, lattice
 from trgmc_gpu.geometry.camera import PINHOLE
 from trgmc_gpu.geometry.lens import Lens
+from trgmc_gpu.kernels import pair_rows
+from trgmc_gpu.kernels.links import Links
 from trgmc_gpu.kernels.reference.fitting import increment
 
 RASTER = Raster(640, 360)
@@ -58,7 +59,7 @@ def test_the_bordered_jacobian_matches_autodiff(camera, lens, no_stand_in):
             recorded = recorded + 0.6 * (ideal - undistort(recorded, *terms))
         return (whitening.unflatten(-1, (2, 2)) @ (recorded - target)[..., None])[0, 0, :, :, 0].T
 
-    rows, zero = bordered_rows(links, homography, camera, lens)[0], torch.zeros(10, dtype=torch.float64)
+    rows, zero = pair_rows(links, homography, camera, lens)[0], torch.zeros(10, dtype=torch.float64)
     assert_close(rows[-1], residuals(zero))
     assert_close(rows[:-1], jacfwd(residuals)(zero).permute(2, 0, 1))
 

@@ -4,11 +4,11 @@ from torch.func import jacfwd
 from torch.testing import assert_close
 
 from trgmc_gpu.estimation.congealing import joint
-from trgmc_gpu.estimation.congealing.fitting import PARAMETERS, adjoint, fit_frames, linearise_links, widen
-from trgmc_gpu.estimation.congealing.links import Links
+from trgmc_gpu.estimation.congealing.fitting import PARAMETERS, adjoint, fit_frames, widen
 from trgmc_gpu.geometry import chain, normalise, project, project_with_jacobian
 from trgmc_gpu.geometry.camera import PINHOLE
-from trgmc_gpu.kernels.reference.fitting import increment, normal_equations
+from trgmc_gpu.kernels.links import Links
+from trgmc_gpu.kernels.reference.fitting import increment, linearise, normal_equations
 
 FRAMES, REFERENCES, LINKS = 4, 2, 30
 
@@ -41,7 +41,7 @@ def test_jacobian_matches_autodiff(problem):
         error = project(increment(step) @ homographies[0, 0], one.source[0, 0]) - one.target[0, 0]
         return (one.sqrt_information[0, 0].view(-1, 2, 2) @ error[..., None])[..., 0].T
 
-    linearisation, zero = linearise_links(one, homographies[:1, :1], PINHOLE), homographies.new_zeros(8)
+    linearisation, zero = linearise(one, homographies[:1, :1], PINHOLE), homographies.new_zeros(8)
     assert_close(linearisation.jacobian[0, :, 0], jacfwd(residuals)(zero).permute(2, 0, 1))
     assert_close(linearisation.residuals[0, 0], residuals(zero))
 
@@ -66,7 +66,7 @@ def test_patch_axes_match_autodiff(draw):
 
 def test_normal_equations_match_a_loop(problem):
     links, homographies = problem
-    linearisation = linearise_links(links, homographies, PINHOLE)
+    linearisation = linearise(links, homographies, PINHOLE)
     rows = linearisation.augmented
     expected = rows.new_zeros(FRAMES, 9, 9)
     for frame, reference, link in links.mask.nonzero().tolist():

@@ -5,10 +5,10 @@ from torch.testing import assert_close
 
 from tests.support import SIZE, blobs, maps_of
 from trgmc_gpu import kernels
-from trgmc_gpu.estimation.features.keypoints import find_patches, pick_points
+from trgmc_gpu.estimation.features.keypoints import patch_tracking, pick_points
 from trgmc_gpu.estimation.features.raster import Cells, Raster
 from trgmc_gpu.geometry import invert, project
-from trgmc_gpu.geometry.camera import PINHOLE, Maps
+from trgmc_gpu.geometry.camera import Maps
 from trgmc_gpu.render.warping import resample
 
 RASTER = Raster(*SIZE)
@@ -37,6 +37,8 @@ def test_patches_are_found_whatever_their_gain_and_bias(image):
     guess = truth.float().to(image.device)
     expected = project(guess, points)
     guess[:, :2, 2] += 0.6 / RASTER.unit
-    found = find_patches(0.6 * moved[0] + 30, table, rows, points[None], guess[None], RASTER, PINHOLE, 0, iterations=3)
+    found = kernels.track(
+        0.6 * moved[0] + 30, table, rows, points[None], guess[None], RASTER.pitch(0), patch_tracking(0, 3)
+    )
     assert found.found.float().mean() > 0.6
     assert ((found.target - expected).norm(dim=-1)[found.found] * RASTER.unit).median() < 0.05

@@ -7,9 +7,10 @@ from PIL import Image, ImageFilter
 
 from tests.support import BENCH, SIZE, blobs, cuts, decoded, filmed, gap, needs_bench, other_place
 from trgmc_gpu import OnlineAligner, align, kernels
-from trgmc_gpu.estimation.features.block_flow import Blocks, measure_flow
+from trgmc_gpu.estimation.features.block_flow import Blocks
 from trgmc_gpu.estimation.features.raster import Raster
 from trgmc_gpu.estimation.features.window import Window
+from trgmc_gpu.estimation.registration import comparing_plan
 from trgmc_gpu.estimation.stages.denoising import Denoiser
 from trgmc_gpu.geometry import frame_lattice, identities, invert, project, translations
 from trgmc_gpu.runtime.devices import Batcher
@@ -156,7 +157,9 @@ def test_near_and_far_blocks_move_on_their_own(device):
     far, near = panned(ground(1), 2)[0][:2], panned(ground(2), 9)[0][:2]
     frames = torch.from_numpy(np.concatenate([far[:, :92], near[:, 92:]], 1)).to(device)
     raster = Raster(*SIZE)
-    flow = measure_flow(kernels.pyramid(frames, raster.top_level), Blocks.below_thumbnail(raster))
+    flow = kernels.stages.compare_neighbours(
+        frames, comparing_plan(Blocks.below_thumbnail(raster), "homography", device)
+    ).links
     shifts, heights = (flow.target - flow.source)[0, 0] * raster.unit, flow.source[0, 0, :, 1] * raster.unit
     for rows, speed in ((heights < -20, 2), (heights > 20, 9)):
         is_right = (shifts - torch.tensor([-speed, 0]).to(shifts)).norm(dim=-1) < 0.6

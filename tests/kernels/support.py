@@ -18,6 +18,7 @@ except ImportError:
     compiled.compiled_kernels()  # raises under TRGMC_KERNELS=compiled, so that CI cannot pass by skipping
 POISONS = math.nan, math.inf, -math.inf, 3e38, -3e38, 2.0**31, -1e9, 1e-42, 0.0
 NAMES = sorted(TABLE)
+COMPILED = [name for name in NAMES if TABLE[name].compiled]
 FUSED = [name for name in NAMES if TABLE[name].has_triton]
 each_build = pytest.mark.parametrize("build", BUILDS, ids=lambda module: module.__name__)
 needs_triton = pytest.mark.skipif(find_spec("triton") is None, reason="Triton is not installed")

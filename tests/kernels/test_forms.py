@@ -43,7 +43,7 @@ def test_both_forms_align_alike_and_each_runs_only_when_chosen(choose, monkeypat
     for choice in ("torch", "compiled"):
         choose(choice)
         results[choice] = align(filmed("shake", 20)[1], device="cpu").homographies
-        assert ({"grey", "track", "follow_blocks", "fit"} <= set(calls)) if choice == "compiled" else not calls
+        assert ({"grey", "compare_neighbours", "register_frames"} <= set(calls)) if choice == "compiled" else not calls
     assert gap(*results.values()) < 0.05
 
 

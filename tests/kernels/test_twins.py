@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.kernels.support import FUSED, NAMES, each_build, needs_triton, run_compiled
+from tests.kernels.support import COMPILED, FUSED, NAMES, each_build, needs_triton, run_compiled
 from trgmc_gpu.kernels.cases import Cases, differences, disagreement, leaves, tolerated_disagreement
 from trgmc_gpu.kernels.forms import TABLE
 
@@ -15,7 +15,7 @@ def assert_agrees(name, form, device):
 
 
 @each_build
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", COMPILED)
 def test_the_compiled_forms_agree(name, build):
     counts = differences(name, lambda *given: run_compiled(build, name, given), TABLE[name].reference, CPU, SEEDS)
     wrong = sum(max(differing for differing, _ in case) for case in counts)
@@ -51,3 +51,9 @@ def test_the_cases_hold_patches_that_are_found_lost_and_untested(name):
     results = [leaves(TABLE[name].reference(*getattr(Cases(seed), name)())) for seed in SEEDS]
     tested, found = (torch.cat([result[field].flatten() for result in results]) for field in (2, 3))
     assert found.float().mean() > 0.2 and (tested & ~found).any() and not tested.all()
+
+
+@pytest.mark.parametrize("name", ["compare_neighbours", "register_frames"])
+def test_the_cases_of_whole_stages_hold_links_that_are_found_and_lost(name):
+    results = [TABLE[name].reference(*getattr(Cases(seed), name)()) for seed in SEEDS]
+    assert 0.3 < torch.cat([result.links.weight.flatten() > 0 for result in results]).float().mean() < 0.99

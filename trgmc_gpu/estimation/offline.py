@@ -13,7 +13,7 @@ from ..geometry import project
 from ..geometry.lens import Lens
 from ..runtime.devices import download, joined, rows_of, upload
 from ..runtime.indexing import run_starts
-from .congealing.links import INLIER_DEVIATION
+from .congealing.fitting import INLIER_DEVIATION
 from .features import Raster, Scaling, Window, regroup
 from .keyframes import NONE, KeyframeMap, evict
 from .stages.chain import choose_keyframes, link_chain, regular_positions

@@ -93,6 +93,11 @@ class Lens(Camera):
         return all(self._divisor(s) > _MIN_DIVISOR and self._rise(s) > _MIN_RISE for s in squares)
 
     @cached_property
+    def numbers(self) -> tuple[float, ...]:
+        """All that the compiled kernels need of it."""
+        return self.k1, self.k2, *self.centre, *self.unit, REACH, self._slope_beyond
+
+    @cached_property
     def _slope_beyond(self) -> float:
         return self._rise(REACH**2) / self._divisor(REACH**2) ** 2
 

@@ -9,8 +9,8 @@ from .filters import blur, dilate, erode, halved, regridded, square_sums, stretc
 from .forms import kernel
 from .reference import assessing, fitting, images, pictures, tracking, warping
 from .reference.assessing import is_plausible, spread, strength
-from .reference.fitting import cauchy_divisor, deviations, increment, linearise, normal_equations
-from .reference.images import gradients, grey_levels, smooth
+from .reference.fitting import cauchy_divisor, dot, increment, linearise, normal_equations
+from .reference.images import gradients, grey_levels
 from .reference.pictures import likeness
 from .reference.warping import over, weighted_sum
 from .types import Linearisation, NormalEquations
@@ -20,19 +20,19 @@ correlate, spectra_of = images.correlate, images.spectra_of
 grey = kernel(images.grey, triton=True)
 pyramid = kernel(images.pyramid, triton=True)
 sample = kernel(images.sample, triton=True)
-even_contrast = kernel(images.even_contrast, triton=True)
+even_contrast = kernel(images.even_contrast, triton=True, compiled=False)
 edge_products = kernel(images.edge_products)
-match_blocks = kernel(images.match_blocks)
 best_corners = kernel(tracking.best_corners)
 crop_templates = kernel(tracking.crop_templates, triton=True)
 template_texture = kernel(tracking.template_texture, triton=True)
-best_points = kernel(tracking.best_points)
 track = kernel(tracking.track, triton=True)
-follow_blocks = kernel(tracking.follow_blocks, triton=True)
+follow_blocks = kernel(tracking.follow_blocks, triton=True, compiled=False)
 dominant_similarities = kernel(fitting.dominant_similarities)
 fit = kernel(fitting.fit)
-assess = kernel(assessing.assess, triton=True)
-weigh_layers = kernel(assessing.weigh_layers)
+pair_rows = kernel(fitting.pair_rows)
+pair_products = kernel(fitting.pair_products)
+cell_sums = kernel(fitting.cell_sums)
+assess = kernel(assessing.assess, triton=True, compiled=False)
 fit_parallax = kernel(assessing.fit_parallax)
 warp = kernel(warping.warp)
 warp_over = kernel(warping.warp_over)
@@ -44,4 +44,4 @@ within_edges = kernel(pictures.within_edges)
 fill_uncovered = kernel(warping.fill_uncovered)
 
 
-from . import flows  # noqa: E402  # it enters a kernel that is built on those above
+from . import blobs, flows, stages  # noqa: E402  # they enter kernels that are built on those above

@@ -12,15 +12,19 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from . import types
-from .reference import fitting, tracking
+from ..geometry.camera import PINHOLE, Camera
+from ..geometry.lens import Lens
+from . import stages, types
+from .links import Links
+from .reference import fitting, images, tracking
 
 FIRST_USE_SEEDS = 5, 6  # floats and bytes, large and small: they reach every binary, as a test checks
-_EXACT = "grey", "pyramid", "best_corners", "crop_templates", "best_points"
+_EXACT = "grey", "pyramid", "best_corners", "crop_templates", "mutual_nearest"
 _ROUNDING = 1e-3  # of a value, or of the typical one
 _MAX_TIPPED = 0.01  # of the values; rounding may tip a rare threshold, and a fault changes far more
 # Settings much like the aligner's:
 _TRACKING = types.Tracking(1, 1.5, 0.01, 1.0, 0.05, 1.0, 1.5, 0.7, 4.0, 0.1, 0.15)
+_FREEZING = types.Freezing(1.2, 5.0, 0.05)
 _JUDGING = types.Judging(3.0, 10.0, 1.5, 0.25, 4.0, 0.9, 1.3)
 
 
@@ -110,13 +114,25 @@ class Cases:
     def near_identity(self, *shape: int, shift: float = 0.5) -> Tensor:
         return torch.eye(3) + self.uniform(*shape, 3, 3) * torch.tensor([[0.01, 0.01, shift]] * 2 + [[1e-4, 1e-4, 0]])
 
-    def links(self, references: int) -> tuple:
+    def links(self, references: int) -> Links:
         shape = self.count, references, self.points
         source, is_outlier = self.uniform(*shape, 2), self.uniform(*shape, 1) > 0.6
         target = source + 0.002 * self.uniform(*shape, 2) + 0.03 * is_outlier
         mask = self.uniform(*shape) > -0.8
         weight = self.uniform(*shape, low=-0.2).clamp(min=0) * mask
-        return source, torch.where(mask[..., None], target, torch.nan), 600 * self.uniform(*shape, 4), weight, mask
+        target = torch.where(mask[..., None], target, torch.nan)
+        return Links(source, target, 600 * self.uniform(*shape, 4), weight, mask)
+
+    def camera(self, radius: float = 1.4) -> Camera:
+        return self.pick(PINHOLE, Lens(-0.1, 0.01, (0.01, 0.02), (radius, 1.1 * radius)))
+
+    def fitting(self, damping: float = 1e4) -> types.Fitting:
+        is_free = self.pick([True] * 8, [True] * 6 + [False] * 2, [False, False, True] * 2 + [False] * 2)
+        return types.Fitting((12, 6, 3), damping * torch.eye(8), torch.tensor(is_free))
+
+    def sampling(self, count: int, tolerance: float) -> types.Sampling:
+        order, draws = torch.from_numpy(self.rng.permutation(count)), self.uniform(2, 30, low=0, high=0.99)
+        return types.Sampling(order, draws, 2, tolerance, self.pick(1.0, 3.0))
 
     def grey(self) -> tuple:
         frames = self.colours(self.count, self.pick(1, 3, 3), torch.uint8)
@@ -132,13 +148,6 @@ class Cases:
     def even_contrast(self) -> tuple:
         return self.frames(self.count), self.pick(2.0, 30.0)
 
-    def match_blocks(self) -> tuple:
-        images = (self.frames(self.count + 1, floats=True).nan_to_num(128) - 128) / 128
-        preference = self.uniform(self.height + self.pick(0, 11), self.width + -self.width % 16, low=0.5)
-        axes = ((3, self.height), (5, self.width))
-        windows = (self.uniform(rows, (side + 1) // 2).clamp(min=0) for rows, side in axes)
-        return images, preference, 0.05 * self.uniform(7, 7), 0.05 * self.uniform(5, 5), *windows, 0.5
-
     def best_corners(self) -> tuple:
         return self.frames(self.count, floats=True), self.pick(2, 5), 0.01
 
@@ -148,15 +157,12 @@ class Cases:
     def template_texture(self) -> tuple:
         return (tracking.crop_templates(*self.crop_templates()),)
 
-    def best_points(self) -> tuple:
-        points, weights = self.uniform(4, self.points, 2), self.uniform(2, 4, self.points, low=0)
-        motions = self.integers(4, self.count, 2), self.near_identity(self.count, 2)
-        return (
-            types.PointTable(points, 1.1 * points, *weights),
-            *motions,
-            types.Preference(1.5, 4, 0.9, 0.6),
-            self.points // 2,
-        )
+    def strongest_blobs(self) -> tuple:
+        places = (6 * self.uniform(count, 2) for count in (9, 9, 20))
+        return self.frames(self.count, floats=True), self.pick(4, 11), *places
+
+    def mutual_nearest(self) -> tuple:
+        return (self.uniform(self.count, self.height, self.width),)
 
     def track(self) -> tuple:
         images, points = self.frames(self.count), self.places(self.count, 2, self.points).round()
@@ -171,23 +177,15 @@ class Cases:
         centres = self.uniform(self.points, 2) * (torch.tensor([self.width, self.height]) / 2 - 6)
         contrast.images[1:, :12] = contrast.images[1:, :12].flip(2)  # what these rows showed is gone
         settings = _TRACKING._replace(iterations=3, min_known=0.6, pixel_noise=0.02)
-        return (
-            contrast,
-            centres,
-            self.uniform(self.count, self.points, 2),
-            1.0,
-            settings,
-            types.Freezing(1.2, 5.0, 0.05),
-        )
+        shifts = self.uniform(self.count, self.points, 2)
+        return contrast, centres, shifts, 1.0, settings, _FREEZING
 
     def dominant_similarities(self) -> tuple:
         source, target, _, weight, _ = (field[:, 0] for field in self.links(1))
-        order, draws = torch.from_numpy(self.rng.permutation(self.points)), self.uniform(2, 30, low=0, high=0.99)
-        return source, target, weight, order, draws, 2, 0.01, self.pick(1.0, 3.0)
+        return source, target, weight, self.sampling(self.points, 0.01)
 
     def fit(self) -> tuple:
-        is_free = torch.tensor(self.pick([True] * 8, [True] * 6 + [False] * 2, [False, False, True] * 2 + [False] * 2))
-        return self.links(2), self.near_identity(self.count, 2, shift=0.003), (12, 6, 3), 1e4 * torch.eye(8), is_free
+        return self.links(2), self.near_identity(self.count, 2, shift=0.003), self.fitting(), self.camera()
 
     def assess(self) -> tuple:
         arguments = self.fit()
@@ -196,12 +194,58 @@ class Cases:
         prior = self.uniform(self.count, 2, self.points, low=0)
         return arguments[0], prior, solution, self.integers(2, self.points), (0.003, 0.006), torch.eye(8), _JUDGING
 
-    def weigh_layers(self) -> tuple:
-        pitch = 2 / self.width
-        grid = types.Grid(0.7 * self.uniform(50, 2), self.uniform(self.points, 2, low=0), pitch, -0.9, -0.8, 0.3, 5, 6)
-        homographies = self.near_identity(self.count, 2, shift=2 * pitch)
-        motions = homographies, self.uniform(self.count, 2, self.points, low=0, high=8)
-        return self.frames(self.count + 1), self.links(1), *motions, grid, _JUDGING, types.Layering(6, 1, 1, 8, 0.05, 4)
+    def pair_rows(self) -> tuple:
+        return self.links(1), self.near_identity(self.count, 1, shift=0.003), self.camera(), self.camera()
+
+    def pair_products(self) -> tuple:
+        rows = self.uniform(self.count, self.pick(9, 11), 2, self.points)
+        return rows, 5 * rows[:, 0], self.uniform(self.count, self.points, low=0), 3.0
+
+    def cell_sums(self) -> tuple:
+        return self.links(2), self.near_identity(self.count, 2, shift=0.003), self.camera(), 4, 0.9, 0.6, 8.0
+
+    def compare_neighbours(self) -> tuple:
+        top, pitch = 1 + (self.height > 100), 2 / self.width
+        height, width = (max(1, (side >> top) - 2 * types.CONTRAST_RIM) for side in (self.height, self.width))
+        settings = _TRACKING._replace(iterations=2, min_known=0.6, pixel_noise=0.02)
+
+        def blocks(level: int, count: int) -> stages.BlockGrid:
+            centres = self.uniform(count, 2) * (torch.tensor([self.width, self.height]) / 2 - (9 << level)) * pitch
+            return stages.BlockGrid(level, pitch * 2**level, 4.0, 1.5, centres, self.integers(15, count), settings)
+
+        preference = self.uniform(height + self.pick(0, 11), width + -width % 16, low=0.9)
+        windows = self.uniform(3, (height + 1) // 2).clamp(min=0), self.uniform(5, (width + 1) // 2).clamp(min=0)
+        search = types.Search(
+            preference, 0.05 * self.uniform(7, 7), 0.05 * self.uniform(5, 5), *windows, pitch * 2**top
+        )
+        grid = types.Grid(0.7 * self.uniform(50, 2), self.uniform(24, 2, low=0), pitch * top, -0.9, -0.8, 0.3, 5, 6)
+        motions = self.sampling(24, 0.2 * pitch), self.fitting(), grid, _JUDGING, types.Layering(6, 1, 1, 8, 0.05, 4)
+        grids = blocks(top - 1, 15), blocks(top, 9), blocks(0, self.points)
+        return self.frames(self.count + 1, floats=False), stages.Comparing._make(
+            [*grids, search, pitch / 64, _FREEZING, *motions]
+        )
+
+    def fit_step(self) -> tuple:
+        groups = (self.points // 3, 0.003), (self.points - self.points // 3, 0.006)
+        plan = stages.Stepping(self.integers(7, self.points), self.fitting(), groups, torch.eye(8), _JUDGING)
+        motions = self.near_identity(self.count, 2, shift=0.003), self.integers(2, self.count)
+        return self.links(1), *motions, self.uniform(self.count, 7, low=0), plan
+
+    def register_frames(self) -> tuple:
+        frames, points, pitch = (
+            self.frames(3, floats=False),
+            2 * (self.places(3, self.points) / 2).round(),
+            2 / self.width,
+        )
+        levels = images.pyramid(frames, 1)
+        templates = torch.stack([tracking.crop_templates(levels[n], points, 2**n) for n in range(2)], 1)
+        table = stages.Patches(points * pitch, templates, *self.uniform(2, 3, self.points, low=0))
+        fitted, preference = self.fitting(1e5), stages.Preference(1.5, 4, 0.9, 0.6)
+        coarse = stages.Round(1, 2 * pitch, self.points // 3, _TRACKING, fitted, self.pick(True, False))
+        rounds = coarse, stages.Round(0, pitch, self.points // 2, _TRACKING, fitted, True)
+        guesses = self.integers(3, self.count, 2), self.near_identity(self.count, 2, shift=0.3 * pitch)
+        plan = stages.Registering(rounds, preference, torch.eye(8), _JUDGING)
+        return frames, self.integers(3, self.count), table, *guesses, self.camera(), plan
 
     def fit_parallax(self) -> tuple:
         rows = max(side for side in range(1, int(self.points**0.5) + 2) if self.points % side == 0)

@@ -22,7 +22,7 @@ _Result = TypeVar("_Result")
 
 class Forms(NamedTuple):
     reference: Callable[..., Any]
-    compiled: Callable[..., Any]
+    compiled: Callable[..., Any] | None  # None for one that is compiled only as a step of a larger kernel
     has_triton: bool  # under the same name in `kernels.triton`, which is imported only for a device that uses it
 
 
@@ -30,18 +30,22 @@ TABLE: dict[str, Forms] = {}
 _trusted: dict[torch.device, dict[str, Callable[..., Any]]] = {}
 
 
-def kernel(reference: Callable[_Arguments, _Result], *, triton: bool = False) -> Callable[_Arguments, _Result]:
+def kernel(
+    reference: Callable[_Arguments, _Result], *, triton: bool = False, compiled: bool = True
+) -> Callable[_Arguments, _Result]:
     """Enter a kernel in the table. The device and the type of its first tensor pick the form."""
-    name, compiled = reference.__name__, cpu.form_of(reference)
-    TABLE[name] = Forms(reference, compiled, triton)
+    name = reference.__name__
+    forms = TABLE[name] = Forms(reference, cpu.form_of(reference) if compiled else None, triton)
 
     @wraps(reference)
     def dispatch(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         first: Any = arguments[0][0] if isinstance(arguments[0], tuple) else arguments[0]
         if first.dtype not in _COMPILED_TYPES:
             return reference(*arguments, **options)
-        otherwise = compiled if first.is_cpu and compiled_kernels() is not None else reference
-        return triton_forms(first.device).get(name, otherwise)(*arguments, **options)
+        if fused := triton_forms(first.device):
+            return fused.get(name, reference)(*arguments, **options)
+        form = forms.compiled if forms.compiled and first.is_cpu and compiled_kernels() else reference
+        return form(*arguments, **options)
 
     return dispatch
 

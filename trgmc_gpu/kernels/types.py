@@ -1,5 +1,6 @@
 """What the kernels take and give, in every form."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -15,8 +16,6 @@ OPAQUE = 255  # the coverage of a pixel that lies wholly within its frame
 
 # Level n is [B, h / 2**n, w / 2**n] grey levels. Level 0 is bytes, with 0 where unknown; the others have NaN there.
 Pyramid = list[Tensor]
-# The fields of `congealing.links.Links`: source, target, sqrt_information, weight and mask, each [F, P, L, ...].
-LinkTensors = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
 
 
 class Statistic(IntEnum):
@@ -33,28 +32,15 @@ class Texture(NamedTuple):
     cornerness: Tensor  # [...] the smaller eigenvalue of its structure tensor, over its energy
 
 
-class PointTable(NamedTuple):
-    """The N points of each of K keyframes."""
-
-    points: Tensor  # [K, N, 2]
-    ideal: Tensor  # [K, N, 2] the same as a homography takes them
-    priority: Tensor  # [K, N] from 0 up
-    weight: Tensor  # [K, N] from 0 up
+class Blobs(NamedTuple):
+    points: Tensor  # [B, M, 2] pixels
+    patches: Tensor  # [B, M, S] turned to each blob's orientation, less their mean; 0 where unknown
+    strength: Tensor  # [B, M]
 
 
-class Preference(NamedTuple):
-    """What is added to a point's priority."""
-
-    per_weight: float
-    in_view: float  # if it lands within these two:
-    right: float
-    bottom: float
-
-
-class Chosen(NamedTuple):
-    cells: Tensor  # [..., n] int64: which of the N
-    points: Tensor  # [..., n, 2]
-    weight: Tensor  # [..., n]
+class Nearest(NamedTuple):
+    similarity: Tensor  # [B, M] of each row's best column, or 0 if that prefers another row
+    column: Tensor  # [B, M] int64
 
 
 class Tracking(NamedTuple):
@@ -88,6 +74,33 @@ class Freezing(NamedTuple):
     still: float  # pixels
     contrast: float  # grey levels at which it counts half
     min_weight: float
+
+
+class Search(NamedTuple):
+    """How to find the shift of each of a grid of blocks between two images of h by w pixels."""
+
+    preference: Tensor  # [m, n] weighs their correlation at each shift, in the order of an FFT; 16 divides n
+    main_costs: Tensor  # [S, S] of each offset from its highest peak, by y and x; S is odd, and at most 7
+    other_costs: Tensor  # the same for the highest peak beyond those offsets
+    down: Tensor  # [rows, h / 2] the weights of each block's window, on every other pixel
+    across: Tensor  # [columns, w / 2]
+    pitch: float
+
+
+class Sampling(NamedTuple):
+    """How to look for motions among M matches by RANSAC."""
+
+    order: Tensor  # [M] int64: a ranking of the matches, in which those that weigh over a half then move to the front
+    draws: Tensor  # [2, S] from 0 up to 1: how far down that ranking the two matches of each candidate lie
+    motions: int
+    tolerance: float
+    max_zoom: float  # a candidate that would zoom by this or more, in or out, is only the shift of its first match
+
+
+class Fitting(NamedTuple):
+    widths: Sequence[float]  # of each round's Geman-McClure loss, in standard deviations
+    damping: Tensor  # [8, 8] positive definite
+    is_free: Tensor  # [8] bool: the entries of an update that may change
 
 
 class Similarities(NamedTuple):

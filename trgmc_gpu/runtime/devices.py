@@ -150,6 +150,12 @@ class Batcher:
                 self.budget = math.ceil(left / batches) // 2 * item_bytes
         return joined(results)
 
+    def over(self, work: Callable[..., _Result], batches: tuple, item_bytes: int) -> _Result:
+        """`run`, with `work` taking its rows of each of the `batches`, of which the last is no tuple."""
+        count = len(batches[-1])
+        whole = slice(0, count)
+        return self.run(lambda part: work(*(batches if part == whole else rows_of(batches, part))), count, item_bytes)
+
 
 def share_card(processes: int) -> None:
     """Keep this process's batches to its part of a card. All would see the same memory as free."""

@@ -22,7 +22,7 @@ _MALLOC_THRESHOLD_BYTES = 31 << 20  # just under the largest block that glibc wi
 
 _VARIABLE = "TRGMC_KERNELS"
 _BASELINE, _AVX2 = "_trgmc_kernels", "_trgmc_kernels_avx2"
-_INTERFACE = 3  # as in `binding.cpp`; both rise when a kernel changes, so that a stale build is not used
+_INTERFACE = 4  # as in `binding.cpp`; both rise when a kernel changes, so that a stale build is not used
 _HOW_TO_BUILD = "install a C++ compiler (GCC 12 or Clang 14, or newer), and then install trgmc_gpu again"
 
 

@@ -17,12 +17,12 @@ from torch import Tensor
 
 from ...geometry import identities, invert, normalise, project
 from ...geometry.camera import PINHOLE, Camera
+from ...kernels.links import Links
 from ...runtime.devices import joined, rows_of, upload
 from ...runtime.indexing import CHUNK
 from ..features.raster import Raster
 from .fitting import fit_frames, refit
 from .joint import congeal
-from .links import Links
 
 _Result = TypeVar("_Result")
 

@@ -1,7 +1,7 @@
 """Fitting frames to fixed references by robust 8x8 solves and RANSAC, and judging the fits."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -10,15 +10,18 @@ import torch
 from torch import Tensor
 
 from ... import kernels
-from ...geometry import IDENTITY, chain, identities, invert, normalise, project
-from ...geometry.camera import PINHOLE, Camera
-from ...kernels import Linearisation, fit, linearise, normal_equations
-from ...kernels.types import Assessment, Judging, Similarities, Solution
+from ...geometry import IDENTITY, chain, identities, invert, normalise
+from ...geometry.camera import Camera
+from ...kernels import fit, linearise, normal_equations
+from ...kernels.links import Links
+from ...kernels.types import Assessment, Fitting, Judging, Sampling, Solution
 from ...runtime.devices import as_arrays, upload
 from ...runtime.indexing import CHUNK
 from ..features.keypoints import Matches
 from ..features.raster import Raster
-from .links import INLIER_DEVIATION, Links
+
+INLIER_DEVIATION = 3.0  # standard deviations; a link that is further off is on something else
+BACKGROUND_DEVIATION = 2 * INLIER_DEVIATION  # a point that parallax or the lens puts a little off is still background
 
 PARAMETERS = {"translation": slice(2, 6, 3), "affine": slice(0, 6), "homography": slice(0, 8)}  # that each model frees
 
@@ -53,17 +56,6 @@ JUDGING = Judging(
     max_tilt=1.3,  # with more, the horizon runs through the frame
 )
 TESTED, FOUND, AGREEING, STRENGTH = range(4)  # the last axis of `Assessment.sums`
-Groups = tuple[tuple[int, int], ...]  # runs of links: the pyramid level that each was found on, and its length
-
-
-def linearise_links(
-    links: Links,  # [F, P, L]
-    homographies: Tensor,  # [F, P, 3, 3] reference to frame
-    camera: Camera,
-) -> Linearisation:
-    ideal = project(homographies, camera.undistort(links.source))
-    links = links.straightened(camera, ideal)  # an update moves ideal points, and errors are measured on recorded ones
-    return linearise(ideal, links.target, links.sqrt_information, links.mask)
 
 
 def widen(parameters: Tensor, model: str) -> Tensor:  # [..., 2, 6 or 8] -> [..., 8]
@@ -88,32 +80,30 @@ def fit_frames(
     camera: Camera,
     *,
     model: str = "homography",
-    widths: Sequence[float] = NARROW_WIDTHS,
+    widths: tuple[float, ...] = NARROW_WIDTHS,
     bend_sigma: float = _BEND_SIGMA,
 ) -> Solution:
-    """Fit by reweighted least squares, under a Geman-McClure loss of each width (in standard deviations).
-
-    `bend_sigma` is the prior on the shear and perspective that the fit adds, in units. It keeps a few dots, or one
-    row of points, from bending the frame.
-    """
-    links = links.straightened(camera)._replace(source=camera.undistort(links.source))
-    damping = _damping(bend_sigma, homographies.dtype, homographies.device)
-    return fit(links, homographies, widths, damping, _free_parameters(model, homographies.device))
+    """Fit by reweighted least squares, under a Geman-McClure loss of each width (in standard deviations)."""
+    return fit(
+        links, homographies, fitting_of(model, widths, homographies.device, bend_sigma, homographies.dtype), camera
+    )
 
 
-@lru_cache(maxsize=32)
-def _free_parameters(model: str, device: torch.device) -> Tensor:  # [8] bool
-    is_free = torch.zeros(8, dtype=torch.bool)
+@lru_cache(maxsize=64)
+def fitting_of(
+    model: str,
+    widths: tuple[float, ...],
+    device: torch.device,
+    bend_sigma: float = _BEND_SIGMA,
+    dtype: torch.dtype = torch.float32,
+) -> Fitting:
+    """`bend_sigma` is the prior on the shear and perspective that a fit adds, so that a few dots bend nothing."""
+    basis, is_free = torch.eye(8), torch.zeros(8, dtype=torch.bool)
     is_free[PARAMETERS[model]] = True
-    return upload(is_free, device)
-
-
-@lru_cache(maxsize=32)
-def _damping(bend_sigma: float, dtype: torch.dtype, device: torch.device) -> Tensor:  # [8, 8]
-    basis = torch.eye(8)
     xx, xy, _, yx, yy, _, tilt_x, tilt_y = basis
     bends = torch.stack([xx - yy, xy + yx, tilt_x, tilt_y])
-    return upload((bends.T @ bends + _RIGID_DAMPING * basis) / bend_sigma**2, device, dtype)
+    damping = (bends.T @ bends + _RIGID_DAMPING * basis) / bend_sigma**2
+    return Fitting(widths, upload(damping, device, dtype), upload(is_free, device))
 
 
 def probe_links(homographies: Tensor, camera: Camera, raster: Raster) -> Links:  # [F, P, 3, 3] units
@@ -133,7 +123,7 @@ def links_of(move: Callable[[Tensor], Tensor], raster: Raster) -> Links:
 def fit_probes(links: Links, homographies: Tensor, camera: Camera) -> Tensor:  # [F, P, 3, 3] reference to frame
     """Move each frame to where its links are met best, by plain least squares."""
     for _ in range(_ITERATIONS):
-        homographies = fit_frames(links, homographies, camera, widths=[math.inf], bend_sigma=_FREE).homographies
+        homographies = fit_frames(links, homographies, camera, widths=(math.inf,), bend_sigma=_FREE).homographies
     return normalise(homographies)
 
 
@@ -156,9 +146,8 @@ def motion_hypotheses(matches: Matches, camera: Camera, *, model: str, count: in
     """Propose motions by RANSAC, each for the matches that those before it leave over."""
     votes = matches.mask.to(matches.source.dtype)
     best_first = torch.arange(votes.shape[1], device=votes.device)
-    similarities, free = dominant_similarities(
-        matches.source, matches.target, votes, best_first, model, count, _SAMPLES, _TOLERANCE
-    )
+    sampling = sampling_of(best_first, model, count, _SAMPLES, _TOLERANCE)
+    similarities, free = kernels.dominant_similarities(matches.source, matches.target, votes, sampling)
     weight = ((free == 1) & matches.mask[:, None]).to(free.dtype)
     source, target = (points[:, None].expand(-1, count, -1, -1) for points in (matches.source, matches.target))
     links = Links.isotropic(source, target, weight, weight > 0, sigma=_TOLERANCE / 4).as_pairs()
@@ -167,20 +156,9 @@ def motion_hypotheses(matches: Matches, camera: Camera, *, model: str, count: in
     return solved.homographies.view(-1, count, 3, 3)
 
 
-def dominant_similarities(
-    source: Tensor,  # [B, M, 2]
-    target: Tensor,  # [B, M, 2]
-    weight: Tensor,  # [B, M] each match's vote; 0 on padding
-    order: Tensor,  # [M] int64: the best matches first
-    model: str,
-    count: int,
-    samples: int,
-    tolerance: float,
-) -> Similarities:  # [B, count]
-    """Find the `count` strongest similarities by RANSAC on pairs of matches."""
+def sampling_of(order: Tensor, model: str, motions: int, samples: int, tolerance: float) -> Sampling:  # [M] best first
     max_zoom = 1.0 if model == "translation" else _MAX_ZOOM
-    draws = _draws(samples, source.device)
-    return kernels.dominant_similarities(source, target, weight, order, draws, count, tolerance, max_zoom)
+    return Sampling(order, _draws(samples, order.device), motions, tolerance, max_zoom)
 
 
 @lru_cache(maxsize=8)
@@ -209,13 +187,6 @@ class Fit(NamedTuple):
             field[rows] = new[taken]
 
 
-def assess(links: Links, prior_weight: Tensor, solution: Solution, groups: Groups, raster: Raster) -> Assessment:
-    """Count the links that agree with a fit. `prior_weight` is what each would weigh, had it been found."""
-    device, pitches = prior_weight.device, [raster.pitch(level) for level, _ in groups]
-    leverage = _leverage(raster, device)
-    return kernels.assess(links, prior_weight, solution, _numbered(groups, device), pitches, leverage, JUDGING)
-
-
 def judge(homographies: Tensor, assessment: Assessment, raster: Raster, is_wide: bool) -> Fit:  # [B, P, 3, 3]
     fitted, sums, error, uncertainty, breadth, is_plausible = as_arrays(homographies, *assessment)
     by_level = sums.sum(1)
@@ -234,15 +205,10 @@ def judge(homographies: Tensor, assessment: Assessment, raster: Raster, is_wide:
     )
 
 
-@lru_cache(maxsize=64)
-def _numbered(groups: Groups, device: torch.device) -> Tensor:  # [L] int64
-    return upload(np.arange(len(groups)).repeat([length for _, length in groups]), device)
-
-
 @lru_cache(maxsize=32)
-def _leverage(raster: Raster, device: torch.device) -> Tensor:  # [8, 8]
+def leverage_of(raster: Raster, device: torch.device) -> Tensor:  # [8, 8]
     """Return the mean of J'J over the frame, which turns an update's covariance into a mean squared error."""
     points = raster.probes(5)[None, None]
     weight = torch.full(points.shape[:-1], 1 / points.shape[-2], dtype=points.dtype)
-    linearisation = linearise_links(Links.isotropic(points, points, weight, weight > 0), identities(1, 1), PINHOLE)
+    linearisation = linearise(Links.isotropic(points, points, weight, weight > 0), identities(1, 1))
     return upload(normal_equations(linearisation, weight).hessian[0], device, torch.float32)

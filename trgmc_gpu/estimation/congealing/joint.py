@@ -6,28 +6,21 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ...geometry import invert, normalise, project_with_jacobian
-from ...geometry.camera import Camera
+from ...geometry import invert, normalise
+from ...geometry.camera import PINHOLE, Camera
 from ...geometry.lens import Lens
-from ...kernels import cauchy_divisor, increment, normal_equations
-from .fitting import PARAMETERS, adjoint, linearise_links, widen
-from .links import Links
+from ...kernels import cauchy_divisor, increment, pair_products, pair_rows
+from ...kernels.links import Links
+from .fitting import PARAMETERS, adjoint, widen
 
 LOSS_WIDTHS = (40.0, 10.0, 4.0, 3.0)  # standard deviations; wide at first, so that a drifted loop can close
 DAMPING = 100.0  # an update of 0.1 units costs as much as one link's typical error
 MAX_UPDATE = 0.3  # units; the linearisation does not reach further
 
 _POSE, _TERMS = slice(0, 8), slice(8, 10)  # columns of a bordered Jacobian; the residuals come last
-_LOSS_WIDTHS = (
-    40.0,
-    20.0,
-    10.0,
-    6.0,
-    4.0,
-    3.0,
-    3.0,
-)  # standard deviations; a fisheye takes several steps from a pinhole
+_LOSS_WIDTHS = (40.0, 20.0, 10.0, 6.0, 4.0, 3.0, 3.0)  # standard deviations; a fisheye takes several steps
 _NEAR_STEPS = 3  # the last of them, for a lens that needs only refining
 _TRIAL_WIDTHS = (12.0, 4.0)  # wide enough at first for the links near the edges, which show a lens best
 _TERM_SIGMA = 0.3  # the prior on a change in either term; it only keeps those that nothing shows in place
@@ -54,18 +47,14 @@ def congeal(
 ) -> Tensor:  # [C, K, 3, 3]
     """Solve by Gauss-Newton under a narrowing Cauchy loss. With `backward`, references precede their frames."""
     free_count, free = references.shape[1], PARAMETERS[model]
-    pairs = links.as_pairs().by_coordinate()
-    weight = torch.where(pairs.mask, pairs.weight, 0)
+    pairs = links.as_pairs()
+    weight = torch.where(pairs.mask, pairs.weight, 0)[:, 0]
     for width in widths:
         relative = relative_poses(poses, references)
         # Residuals are measured in the frame, where shrinking the common coordinates gains nothing.
-        linearisation = linearise_links(pairs, relative.flatten(0, 2)[:, None].to(weight.dtype), camera)
-        equations = normal_equations(linearisation, weight / cauchy_divisor(linearisation.residuals, width))
-        blocks = PairBlocks(
-            hessian=equations.hessian.double().unflatten(0, references.shape)[..., free, free],
-            gradient=equations.gradient.double().unflatten(0, references.shape)[..., free, :],
-            adjoint=adjoint(relative)[..., free, free],
-        )
+        rows = pair_rows(pairs, relative.view(-1, 1, 3, 3).to(weight.dtype), camera, PINHOLE)
+        products = pair_products(rows, rows[:, -1], weight, width).unflatten(0, references.shape)
+        blocks = PairBlocks(products[..., free, free], products[..., free, -1:], adjoint(relative)[..., free, free])
         _, update = solve_jointly(blocks, references, backward=backward)
         update = update.reshape(len(poses), free_count, -1).nan_to_num(0.0, 0.0, 0.0).clamp(-MAX_UPDATE, MAX_UPDATE)
         moved = normalise(poses[:, :free_count] @ increment(widen(update, model)))
@@ -127,21 +116,6 @@ class Trial(NamedTuple):
     held_out: Tensor  # [E] with the lens that the other half of its group's edges asks for
 
 
-def bordered_rows(links: Links, homographies: Tensor, camera: Camera, lens: Lens) -> Tensor:  # [E, 11, 2, L]
-    """Return the Jacobians by the update and by the lens's terms, and the residuals, of pairs `[E, 1, L]`.
-
-    `lens` is the `camera` itself, or for a pinhole a straight one.
-    """
-    rows = linearise_links(links, homographies, camera).augmented[:, :, 0]
-    source = torch.where(links.mask[..., None], links.source, 0)[:, 0]
-    ideal, stretch = project_with_jacobian(homographies[:, 0], camera.undistort(source))
-    at_source, at_target = (lens.undistort_by_terms(points.mT) for points in (source, camera.distort(ideal.mT)))
-    moved = (stretch[:, :, :, None] * at_source[:, None]).sum(2) - at_target  # [E, 2, terms, L] of ideal points
-    by_shift_x, by_shift_y = rows[:, 2, None], rows[:, 5, None]
-    by_terms = torch.addcmul(by_shift_x * moved[:, 0, :, None], by_shift_y, moved[:, 1, :, None])
-    return torch.cat([rows[:, _POSE], by_terms.nan_to_num(0.0, 0.0, 0.0), rows[:, -1:]], 1)
-
-
 def try_another_lens(
     links: Links,  # [E, 1, L]
     homographies: Tensor,  # [E, 1, 3, 3]
@@ -150,15 +124,17 @@ def try_another_lens(
     others: Tensor,  # [E, E] 1 on the edges that each edge's lens is fitted to, which must not include itself
 ) -> Trial:
     """Score another lens on held-out edges. One linearisation serves, so a clip that needs none pays little."""
-    rows = bordered_rows(links, homographies, camera, lens)
+    rows = pair_rows(links, homographies, camera, lens)
     weight = torch.where(links.mask, links.weight, 0)[:, 0]
-    costs = []
-    for fitted_to in (torch.zeros_like(others), others):
-        residuals = rows[:, -1]
-        for width in _TRIAL_WIDTHS:
-            update = _update_each_edge(_products(rows, weight / cauchy_divisor(residuals, width)), fitted_to)
-            residuals = rows[:, -1] + (update.mT.to(rows.dtype) @ rows[:, :-1].flatten(2)).view_as(residuals)
-        costs.append((weight * (1 - 1 / cauchy_divisor(residuals, _TRIAL_WIDTHS[-1]))).sum(-1))
+    (wide, narrow), errors, jacobian = _TRIAL_WIDTHS, rows[:, -1], rows[:, :-1].flatten(2)
+
+    def left_by(products: Tensor, fitted_to: Tensor | None) -> Tensor:  # [E, 2, L]
+        return errors + (_update_each_edge(products, fitted_to).mT.to(rows.dtype) @ jacobian).view_as(errors)
+
+    first, costs = pair_products(rows, errors, weight, wide), []
+    for fitted_to in (None, others):
+        residuals = left_by(pair_products(rows, left_by(first, fitted_to), weight, narrow), fitted_to)
+        costs.append((weight * (1 - 1 / cauchy_divisor(residuals, narrow))).sum(-1))
     return Trial(*costs)
 
 
@@ -178,8 +154,8 @@ def calibrate(
     weight = torch.where(pairs.mask, pairs.weight, 0)[:, 0]
     for width in _LOSS_WIDTHS[-_NEAR_STEPS:] if is_near else _LOSS_WIDTHS:
         relative = relative_poses(poses, references)
-        rows = bordered_rows(pairs, relative.flatten(0, 2)[:, None].to(weight.dtype), lens, lens)
-        products = _products(rows, weight / cauchy_divisor(rows[:, -1], width)).unflatten(0, references.shape)
+        rows = pair_rows(pairs, relative.view(-1, 1, 3, 3).to(weight.dtype), lens, lens)
+        products = pair_products(rows, rows[:, -1], weight, width).unflatten(0, references.shape)
         blocks = PairBlocks(products[..., _POSE, _POSE], products[..., _POSE, _TERMS.start :], adjoint(relative))
         border, responses = solve_jointly(blocks, references, backward=False)  # [1, F * 8, 3] each
         reduced = products[..., _TERMS, _TERMS.start :].sum((1, 2)) - border[..., :2].mT @ responses
@@ -191,15 +167,13 @@ def calibrate(
     return lens
 
 
-def _products(rows: Tensor, weight: Tensor) -> Tensor:  # [E, 11, 2, L] and [E, L] -> [E, 11, 11] float64
-    return torch.bmm((rows * weight[:, None, None]).flatten(2), rows.flatten(2).mT).double()
-
-
-def _update_each_edge(products: Tensor, fitted_to: Tensor) -> Tensor:  # [E, 11, 11] and [E, E] -> [E, 10, 1]
-    """Solve for the lens from the other edges, and then for each edge's own update."""
+def _update_each_edge(products: Tensor, fitted_to: Tensor | None) -> Tensor:  # [E, 11, 11] and [E, E] -> [E, 10, 1]
+    """Solve for the lens from the edges that it is `fitted_to`, if any, and then for each edge's own update."""
     border = products[:, _POSE, _TERMS.start :]
     damping = DAMPING * torch.eye(8, dtype=products.dtype, device=products.device)
     responses = invert(products[:, _POSE, _POSE] + damping) @ border
+    if fitted_to is None:
+        return pad(-responses[..., 2:], (0, 0, 0, 2))
     reduced = (products[:, _TERMS, _TERMS.start :] - border[..., :2].mT @ responses).nan_to_num(0.0, 0.0, 0.0)
     change = _change_in_terms((fitted_to @ reduced.flatten(1)).view_as(reduced))
     return torch.cat([-(responses[..., :2] @ change + responses[..., 2:]), change], 1)

@@ -15,12 +15,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ... import kernels
-from ...geometry import project, translations
+from ...geometry import translations
 from ...kernels import correlate, spectra_of
-from ...kernels.types import CONTRAST_RIM, PATCH_SIDE, SEARCH_STRIDE, Contrast, Freezing, Pyramid, Tracking
+from ...kernels.stages import BlockGrid
+from ...kernels.types import CONTRAST_RIM, PATCH_SIDE, SEARCH_STRIDE, Freezing, Pyramid, Search
 from ...runtime.devices import upload
-from ..congealing.links import Links
 from .keypoints import PATCH_TRACKING
 from .raster import Raster, cell_index
 
@@ -41,7 +40,7 @@ _COST_PER_PIXEL, _OTHER_COST = 0.02, 0.15  # in correlation; they break ties in 
 # wall. The finest only measure, and are more exact the less their contrast is squashed.
 _MIN_CONTRAST, _MIN_THUMBNAIL_CONTRAST, _MIN_FINE_CONTRAST = 2.0, 6.0, 30.0
 _THUMBNAIL_WEIGHT = 3.0  # its blocks are four times as large, but share their pixels with the finer ones
-_OFF_GRID = 1 / 64  # pixels; on whole ones, rounding would decide whether an unknown neighbour is touched
+OFF_GRID = 1 / 64  # pixels; on whole ones, rounding would decide whether an unknown neighbour is touched
 FREEZING = Freezing(
     still=0.3,
     contrast=5.0,  # about what ordinary compression rounds away
@@ -168,66 +167,31 @@ class Blocks:
         return upload(self.index(others.centres(torch.device("cpu"))), device)
 
 
-def search_thumbnails(contrast: Tensor, blocks: Blocks) -> Tensor:  # [B + 1, h - 6, w - 6] -> [B, N, 2] units
-    """Return the best shift near the two strongest of the whole frame."""
-    thumbnails, device = contrast.nan_to_num(0.0), contrast.device
-    preference = _search_space(blocks.raster, device).preference_between_neighbours
-    pitch = blocks.coarser().pitch
-    return kernels.match_blocks(thumbnails, preference, *_costs(device), *_tents(blocks, device), pitch)
+def block_grids(blocks: Blocks, device: torch.device) -> list[BlockGrid]:
+    """Return the `blocks`, the thumbnail's, which outlast blur and a codec's blocking, and those one level finer."""
+    each = (
+        (blocks, _MIN_CONTRAST, 1.0, _TRACKING),
+        (blocks.coarser(), _MIN_THUMBNAIL_CONTRAST, _THUMBNAIL_WEIGHT, _THUMBNAIL_TRACKING),
+        (blocks.finer(), _MIN_FINE_CONTRAST, 1.0, _FINE_TRACKING),
+    )
+    return [
+        BlockGrid(own.level, own.pitch, contrast, weight, own.centres(device), blocks.nearest_to(own, device), tracking)
+        for own, contrast, weight, tracking in each
+    ]
 
 
-@lru_cache(maxsize=32)
-def _tents(blocks: Blocks, device: torch.device) -> tuple[Tensor, Tensor]:  # [rows, h / 2] and [columns, w / 2]
-    """Return the weights of a tent-shaped mean around each block, along each axis."""
+def search_of(blocks: Blocks, device: torch.device) -> Search:
+    """Compare a tent-shaped window around each block on the thumbnail, near the two strongest shifts of the frame."""
     halvings = blocks.raster.top_level - blocks.level
 
-    def along(axis: int, count: int) -> Tensor:
+    def tents(axis: int, count: int) -> Tensor:
         centres = (blocks.origin[axis] + PATCH_SIDE * (torch.arange(count) + 0.5)) / 2**halvings
         pixels = torch.arange(CONTRAST_RIM, (blocks.size[axis] >> halvings) - CONTRAST_RIM, SEARCH_STRIDE) + 0.5
-        weights = (1 - (pixels - centres[:, None]).abs() / _SEARCH_WINDOW).clamp(min=0)
-        return upload(weights * (SEARCH_STRIDE / _SEARCH_WINDOW), device)
+        return (1 - (pixels - centres[:, None]).abs() / _SEARCH_WINDOW).clamp(min=0) * (SEARCH_STRIDE / _SEARCH_WINDOW)
 
-    rows, columns = blocks.shape
-    return along(1, rows), along(0, columns)
-
-
-@lru_cache(maxsize=8)
-def _costs(device: torch.device) -> tuple[Tensor, Tensor]:  # [S, S] each
-    """Return the cost of each offset from the main peak, and from the other."""
-    offsets = torch.arange(-_MAIN_REACH, _MAIN_REACH + 1.0)
-    main = _COST_PER_PIXEL * torch.hypot(offsets, offsets[:, None])
-    return upload(main, device), upload(torch.full((2 * _OTHER_REACH + 1,) * 2, _OTHER_COST), device)
-
-
-def measure_flow(pyramid: Pyramid, blocks: Blocks) -> Links:
-    """Track the `blocks`, and then the thumbnail's, from each of B + 1 consecutive frames to the next.
-
-    The thumbnail's are few and coarse, but they outlast blur and a codec's blocking. The links are `[B, 1, N]`. Their
-    mask marks the blocks with texture, and their weight is near 0 where a block may be the codec's own.
-    """
-    coarse_blocks, device = blocks.coarser(), pyramid[0].device
-    contrast = kernels.even_contrast(pyramid[blocks.level], _MIN_CONTRAST)
-    coarse_contrast = kernels.even_contrast(pyramid[coarse_blocks.level], _MIN_THUMBNAIL_CONTRAST)
-    shifts = search_thumbnails(coarse_contrast.images, blocks) + _OFF_GRID * blocks.pitch
-    coarse_shifts = shifts.index_select(1, blocks.nearest_to(coarse_blocks, device))
-    fine = _follow(contrast, blocks, shifts, _TRACKING)
-    coarse = _follow(coarse_contrast, coarse_blocks, coarse_shifts, _THUMBNAIL_TRACKING)
-    coarse.weight.mul_(_THUMBNAIL_WEIGHT)
-    return Links.join([fine, coarse], 2)
-
-
-def refine_flow(pyramid: Pyramid, blocks: Blocks, flow: Links, homographies: Tensor) -> Links:  # [B, 3, 3]
-    """Track the blocks one level finer, each from the block around it or, if that is lost, the homography."""
-    finer, device = blocks.finer(), homographies.device
-    source, target, _, weight, _ = (field[:, 0] for field in flow)
-    shifts = torch.where(weight[..., None] > 0, target, project(homographies, source)) - source
-    shifts = shifts.index_select(1, blocks.nearest_to(finer, device))
-    contrast = kernels.even_contrast(pyramid[finer.level], _MIN_FINE_CONTRAST)
-    return _follow(contrast, finer, shifts, _FINE_TRACKING)
-
-
-def _follow(contrast: Contrast, blocks: Blocks, shifts: Tensor, settings: Tracking) -> Links:  # shifts [B, N, 2]
-    centres = blocks.centres(shifts.device)
-    tracks, weight = kernels.follow_blocks(contrast, centres, shifts, blocks.pitch, settings, FREEZING)
-    fields = centres.expand_as(shifts), tracks.target, tracks.sqrt_information, weight, tracks.tested
-    return Links(*(field[:, None] for field in fields))
+    offsets, (rows, columns) = torch.arange(-_MAIN_REACH, _MAIN_REACH + 1.0), blocks.shape
+    main_costs = _COST_PER_PIXEL * torch.hypot(offsets, offsets[:, None])
+    other_costs = torch.full((2 * _OTHER_REACH + 1,) * 2, _OTHER_COST)
+    tables = (upload(table, device) for table in (main_costs, other_costs, tents(1, rows), tents(0, columns)))
+    preference = _search_space(blocks.raster, device).preference_between_neighbours
+    return Search._make([preference, *tables, blocks.coarser().pitch])

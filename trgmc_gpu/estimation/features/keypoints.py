@@ -1,18 +1,19 @@
 """A keyframe's features: blobs with descriptors, for matching with no guess, and patches, for exact tracking."""
 
 import math
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, max_pool2d, normalize, pad
+from torch.nn.functional import normalize
 
 from ... import kernels
 from ...geometry import lattice
-from ...geometry.camera import Camera
-from ...kernels import gradients, smooth
-from ...kernels.types import Pyramid, Tracking, Tracks
+from ...kernels import gradients, stretch
+from ...kernels.blobs import mutual_nearest, strongest_blobs
+from ...kernels.types import Pyramid, Tracking
 from ...runtime.devices import upload
 from .raster import CORNER_PITCH, Cells, Raster
 
@@ -57,12 +58,6 @@ class Matches(NamedTuple):
     mask: Tensor  # [B, N] bool, False on padding
 
 
-class _Blobs(NamedTuple):
-    points: Tensor  # [B, M, 2]
-    patches: Tensor  # [B, M, 100] turned to each blob's orientation
-    mask: Tensor  # [B, M] bool, False where a cell is flat
-
-
 def detection_level(raster: Raster) -> int:
     return max(0, round(math.log2(2 * raster.unit / _DETECTION_SIDE)))
 
@@ -71,66 +66,33 @@ def detect(images: Tensor, raster: Raster) -> Keypoints:  # [B, h, w]
     """Return the best determinant-of-Hessian peak in each cell, at each scale, the finest first."""
     images = images.float()
     cell = max(_MIN_CELL, round(math.sqrt(2 * images[0].numel() / _COUNT)))  # the scales' areas add up to about 2
-    found = []
-    for _ in range(_SCALES):
-        height, width = images.shape[1:]
+    device, found = images.device, []
+    around = _square(_ORIENTATION_SIDE, _ORIENTATION_SPACING, device), _centroid(device)
+    for scale in range(_SCALES):
+        height, width = (round(side / math.sqrt(2 if scale else 1)) for side in images.shape[1:])
         if min(height, width) < _MIN_IMAGE_SIDE:
             break
-        found.append(_detect_at_one_scale(smooth(images), cell, raster))
-        smaller = round(height / math.sqrt(2)), round(width / math.sqrt(2))
-        images = interpolate(images[:, None], smaller, mode="bilinear")[:, 0]
-    blobs = _Blobs(*(torch.cat(parts, 1) for parts in zip(*found, strict=True)))
-    return Keypoints(blobs.points, _describe(blobs.patches) * blobs.mask[..., None])
-
-
-def _detect_at_one_scale(blurred: Tensor, cell: int, raster: Raster) -> _Blobs:  # [B, h, w], less a 1-pixel rim
-    height, width = blurred.shape[1:]
-    response = _hessian_determinant(blurred)
-    strength, index = max_pool2d(response[:, None], cell, ceil_mode=True, return_indices=True)
-    index = index.flatten(1)
-    x = index % (width - 4) + (2.5 - width / 2)  # pixels from the centre
-    y = index // (width - 4) + (2.5 - height / 2)
-
-    one, zero = torch.ones_like(x), torch.zeros_like(x)
-
-    def patches_at(cos: Tensor, sin: Tensor, side: int, spacing: float) -> Tensor:  # [B, M] -> [B, M, side * side]
-        frames = torch.stack([cos, -sin, x, sin, cos, y, zero, zero, one], -1).unflatten(-1, (3, 3))
-        return kernels.sample(blurred, _square(side, spacing, blurred.device), frames, 1.0)
-
-    around = patches_at(one, zero, _ORIENTATION_SIDE, _ORIENTATION_SPACING)
-    cos, sin = normalize(_centred(around) @ _centroid(blurred.device), dim=-1).unbind(-1)
-    patches = patches_at(cos, sin, _DESCRIPTOR_SIDE, _DESCRIPTOR_SPACING)
-    points = torch.stack([x * (2 * raster.extent[0] / (width + 2)), y * (2 * raster.extent[1] / (height + 2))], -1)
-    return _Blobs(points, patches, strength.flatten(1) > _MIN_RESPONSE)
-
-
-def _hessian_determinant(images: Tensor) -> Tensor:  # [B, h, w] -> [B, h - 4, w - 4]
-    centre = images[:, 2:-2, 2:-2]
-    xx = (images[:, 2:-2, 4:] + images[:, 2:-2, :-4]).sub_(centre, alpha=2)
-    yy = (images[:, 4:, 2:-2] + images[:, :-4, 2:-2]).sub_(centre, alpha=2)
-    dy = images[:, 3:-1] - images[:, 1:-3]
-    xy = dy[..., 3:-1] - dy[..., 1:-3]
-    return xx.mul_(yy).addcmul_(xy, xy, value=-1).nan_to_num_(0.0)
-
-
-def _centred(patches: Tensor) -> Tensor:  # [..., S]
-    """Return patches less their mean, with 0 for unknown samples."""
-    return (patches - patches.nanmean(-1, keepdim=True)).nan_to_num_(0.0)
+        images = stretch(images[:, None], (height, width), False)[:, 0] if scale else images
+        blobs = strongest_blobs(images, cell, *around, _square(_DESCRIPTOR_SIDE, _DESCRIPTOR_SPACING, device))
+        pitches = upload(2 * np.divide(raster.extent, (width, height)), device, torch.float32)
+        found.append(blobs._replace(points=blobs.points * pitches))
+    points, patches, strength = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
+    return Keypoints(points, _describe(patches) * (strength > _MIN_RESPONSE)[..., None])
 
 
 def _describe(patches: Tensor) -> Tensor:  # [B, M, 100] -> [B, M, 64]
     """Return sums of the gradient and of its size over 4x4 regions."""
     differences, regions = _descriptor_terms(patches.device)
-    slopes = (_centred(patches) @ differences).unflatten(-1, (2, -1))
+    slopes = (patches @ differences).unflatten(-1, (2, -1))
     signed = (slopes @ regions).flatten(-2)
     sizes = (slopes.abs() @ regions).flatten(-2)
     return normalize(torch.cat([signed, sizes - sizes.mean(-1, keepdim=True)], -1), dim=-1)
 
 
 @lru_cache(maxsize=16)
-def _square(side: int, spacing: float, device: torch.device) -> Tensor:  # [1, side * side, 2] pixels
+def _square(side: int, spacing: float, device: torch.device) -> Tensor:  # [side * side, 2] pixels
     reach = spacing * (side - 1) / 2
-    return upload(lattice((-reach, -reach), (reach, reach), side, side)[None], device, torch.float32)
+    return upload(lattice((-reach, -reach), (reach, reach), side, side), device, torch.float32)
 
 
 @lru_cache(maxsize=8)
@@ -155,10 +117,8 @@ def _descriptor_terms(device: torch.device) -> tuple[Tensor, Tensor]:  # [100, 2
 
 def mutual_matches(first: Keypoints, second: Keypoints, count: int) -> Matches:
     """Return the `count` closest pairs of mutual nearest neighbours."""
-    similarity = first.descriptors @ second.descriptors.mT
-    best, nearest = similarity.max(-1)
-    mutual = (best >= similarity.amax(-2).gather(-1, nearest)) & (best > _MIN_SIMILARITY)
-    quality, order = (best * mutual).topk(min(count, best.shape[-1]))
+    best, nearest = mutual_nearest(first.descriptors @ second.descriptors.mT)
+    quality, order = (best * (best > _MIN_SIMILARITY)).topk(min(count, best.shape[-1]))
     return Matches(take(first.points, order), take(second.points, nearest.gather(-1, order)), quality > 0)
 
 
@@ -177,33 +137,5 @@ def pick_points(pyramid: Pyramid, cells: Cells) -> Tensor:  # [B, cells, 2]
     return corners.flatten(1, 2) * cells.raster.pitch(1)
 
 
-def find_patches(
-    images: Tensor,  # [B, h, w] one pyramid level
-    table: Tensor,  # [K, 10, 10] templates
-    rows: Tensor,  # [B, P, N] into it
-    points: Tensor,  # [B, P, N, 2] in the templates' frames
-    homographies: Tensor,  # [B, P, 3, 3] from there to `images`
-    raster: Raster,
-    camera: Camera,
-    level: int,
-    iterations: int = 1,
-) -> Tracks:  # [B, P, N]
-    pitch, settings = raster.pitch(level), _tracking(level, iterations)
-    if camera.is_pinhole:
-        return kernels.track(images, table, rows, points, homographies, pitch, settings)
-    affines, each = _local_affines(homographies, points, camera), rows.reshape(len(rows), -1, 1)
-    tracks = kernels.track(images, table, each, points.new_zeros(*each.shape, 2), affines, pitch, settings)
-    return Tracks(*(field.reshape(rows.shape + field.shape[3:]) for field in tracks))
-
-
-@cache
-def _tracking(level: int, iterations: int) -> Tracking:
+def patch_tracking(level: int, iterations: int) -> Tracking:
     return PATCH_TRACKING._replace(iterations=iterations, pixel_noise=pixel_noise(level))
-
-
-def _local_affines(homographies: Tensor, points: Tensor, camera: Camera) -> Tensor:  # -> [B, P * N, 3, 3]
-    """Return each patch's own warp through a lens, from around the origin to where its point lands."""
-    centres, jacobians = camera.transfer_with_jacobian(homographies, points)
-    affines = pad(torch.cat([jacobians, centres[..., None, :]], -2).movedim(-1, 2), (0, 0, 0, 1))
-    affines[..., 2, 2].fill_(1)
-    return affines.flatten(1, 2)

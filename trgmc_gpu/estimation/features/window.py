@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -32,7 +31,7 @@ class Window:
     clear: Tensor | None = None  # [K, h, w] uint8: 0 under the fixed layer, and 1 elsewhere
     clear_of: np.ndarray | None = None  # [T] which of those each frame has
     carries: bool = False  # whether each clip's first frame here was the last of the window before
-    is_live: bool = False  # whether its last frame must be answered at once; its one pyramid is then kept
+    is_live: bool = False  # whether its last frame must be answered at once
 
     @classmethod
     def from_block(
@@ -94,26 +93,26 @@ class Window:
         own_rows = 0 if self.clear_of is None or self.clear is None else self.clear_of
         return self.under(torch.cat([own, other.clear]), np.where(is_taken, len(own) + other.clear_of, own_rows))
 
-    @cached_property
-    def _levels(self) -> Pyramid:
-        return replace(self, is_live=False).pyramid(np.arange(len(self)))
+    def frames(self, positions: np.ndarray) -> Tensor:  # [B] -> [B, h, w]
+        """Return these frames, with what lies under the fixed layer as unknown."""
+        first, device = int(positions[0]), self.pixels.device
+        if (positions[1:] - positions[:-1] == 1).all():
+            images = self.pixels[first : first + len(positions)]
+        else:
+            images = self.pixels.index_select(0, upload(positions, device))
+        if self.clear is None or self.clear_of is None:
+            return images
+        return images * self.clear[slice(None) if len(self.clear) == 1 else upload(self.clear_of[positions], device)]
+
+    def indexed(self, positions: np.ndarray) -> tuple[Tensor, Tensor]:  # [B] -> [T or B, h, w] and [B]
+        """Return the same as frames and an index into them, which spares a copy where there is no fixed layer."""
+        if self.clear is None:
+            return self.pixels, upload(positions, self.pixels.device)
+        return self.frames(positions), torch.arange(len(positions), device=self.pixels.device)
 
     def pyramid(self, positions: np.ndarray, top_level: int | None = None) -> Pyramid:
-        """Build pyramids at least up to that level, or to the thumbnail. What lies under the fixed layer is unknown."""
-        device, is_run = self.pixels.device, (positions[1:] - positions[:-1] == 1).all()
-        index = None if is_run else upload(positions, device)
-
-        def picked(field: Tensor) -> Tensor:
-            return field.narrow(0, positions[0], len(positions)) if index is None else field.index_select(0, index)
-
-        if self.is_live:
-            levels = self._levels[: None if top_level is None else top_level + 1]
-            return levels if is_run and len(positions) == len(self) else list(map(picked, levels))
-        images = picked(self.pixels)
-        if self.clear is not None and self.clear_of is not None:
-            own = slice(None) if len(self.clear) == 1 else upload(self.clear_of[positions], device)
-            images = images * self.clear[own]
-        return kernels.pyramid(images, self.raster.top_level if top_level is None else top_level)
+        """Build pyramids up to that level, or to the thumbnail."""
+        return kernels.pyramid(self.frames(positions), self.raster.top_level if top_level is None else top_level)
 
 
 def regroup(

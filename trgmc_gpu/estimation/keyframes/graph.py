@@ -17,8 +17,8 @@ from torch import Tensor
 
 from ...geometry import chain, invert, normalise
 from ...geometry.camera import PINHOLE
+from ...kernels.links import Links
 from ...runtime.devices import upload
-from ..congealing.links import Links
 
 NONE = -1  # in place of a keyframe or a slot
 

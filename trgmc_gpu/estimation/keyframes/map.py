@@ -10,11 +10,11 @@ from ...config import Config
 from ...geometry import invert, landings
 from ...geometry.camera import PINHOLE, Camera
 from ...geometry.lens import Lens
+from ...kernels.links import Links
 from ...runtime.devices import upload
 from ...runtime.indexing import ranks_within
 from ..congealing.cameras import Rows, through_each
-from ..congealing.fitting import Fit, refit, refit_poses
-from ..congealing.links import BACKGROUND_DEVIATION, Links
+from ..congealing.fitting import BACKGROUND_DEVIATION, Fit, refit, refit_poses
 from ..features import Raster, Window
 from .graph import NONE, Edges, KeyframeGraph, Pairs
 from .store import FeatureStore

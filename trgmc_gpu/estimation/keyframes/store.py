@@ -10,9 +10,10 @@ from torch import Tensor
 from ... import kernels
 from ...kernels import grey_levels
 from ...kernels.forms import triton_forms
+from ...kernels.links import Links
+from ...kernels.stages import Patches
 from ...kernels.types import Pyramid
 from ...runtime.devices import Batcher, large_empty, upload
-from ..congealing.links import Links
 from ..features import R2_STEPS, Cells, Raster, Window, thumbnails
 from ..features.keypoints import Keypoints, detect, detection_level, pick_points, pixel_noise
 
@@ -88,12 +89,9 @@ class FeatureStore:
         assert self._keypoints is not None
         return self._keypoints
 
-    def template_rows(self, slots: Tensor, cells: Tensor) -> Tensor:  # [B, P] and [B, P, n] -> [B, P, n]
-        return torch.add(cells, slots[..., None], alpha=self.raster.patch_levels * self.cells.count)
-
-    def template_table(self, level: int) -> Tensor:  # [rows, 10, 10]
-        """Return a table in which one level's templates lie at their `template_rows`."""
-        return self.features.templates.flatten(0, 2)[level * self.cells.count :]
+    @property
+    def patches(self) -> Patches:
+        return Patches(self.features.points, self.features.templates, self.features.priority, self.features.weight)
 
     def background_probability(self, slots: Tensor) -> Tensor:  # [...] -> [..., N]
         """Return the paper's reliability, by how often each point's links agreed; 0.5 before any was tested."""

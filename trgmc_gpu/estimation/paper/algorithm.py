@@ -13,9 +13,9 @@ from ...config import Config
 from ...errors import InputError
 from ...geometry import blend, identities, invert, project, translations
 from ...geometry.camera import PINHOLE, Size
+from ...kernels.links import Links
 from ...runtime.devices import Batcher, download, joined, upload
 from ..congealing.cameras import pinholes
-from ..congealing.links import Links
 from ..features import Scaling, Window, regroup
 from ..features.keypoints import take
 from ..keyframes import NONE

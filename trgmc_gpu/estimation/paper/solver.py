@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ...geometry import determinant, identities, invert, normalise
 from ...geometry.camera import PINHOLE, Size
-from ...kernels import NormalEquations, increment, normal_equations
+from ...kernels import NormalEquations, increment, linearise, normal_equations
+from ...kernels.links import Links
 from ...runtime.devices import Batcher
-from ..congealing.fitting import PARAMETERS, linearise_links, widen
-from ..congealing.links import Links
+from ..congealing.fitting import PARAMETERS, widen
 from .links import MIN_LINKS, KeyframeLinks
 
 TAU = 1.0  # pixels, summed over x and y
@@ -100,7 +100,7 @@ def regulariser(size: Size, like: Tensor) -> Tensor:  # [8, 8]
 
 def delta_p(links: Links, poses: Tensor, damping: Tensor, model: str) -> Tensor:  # [F, P, L], [F, 3, 3] -> [F, 8]
     """Solve equations 5 to 7, for frames whose links' targets are in common coordinates."""
-    linearisation = linearise_links(links, poses[:, None], PINHOLE)
+    linearisation = linearise(links, poses[:, None])
     return _solve_update(normal_equations(linearisation, torch.where(links.mask, links.weight, 0)), damping, model)
 
 

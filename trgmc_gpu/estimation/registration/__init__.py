@@ -2,4 +2,4 @@
 
 from .from_guess import FIRM_WEIGHT, Prior, Registration, is_firm, is_tight, place
 from .from_scratch import match_again, relocalise
-from .to_neighbour import Background, BackgroundFollower, Motions, find_layers, fit_step
+from .to_neighbour import Background, BackgroundFollower, comparing_plan, stepping_plan

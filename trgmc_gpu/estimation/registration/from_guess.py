@@ -7,16 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import kernels
 from ...geometry import distances
 from ...geometry.camera import Camera
-from ...kernels.types import Assessment, Chosen, PointTable, Preference, Pyramid, Solution
+from ...kernels.links import Links
+from ...kernels.stages import Preference, Registered, Registering, Round, register_frames
 from ...runtime.devices import upload
 from ..congealing.cameras import Rows, through_each
-from ..congealing.fitting import MIN_INLIER_WEIGHT, NARROW_WIDTHS, Fit, assess, fit_frames, judge
-from ..congealing.links import Links
+from ..congealing.fitting import JUDGING, MIN_INLIER_WEIGHT, NARROW_WIDTHS, Fit, fitting_of, judge, leverage_of
 from ..features import Raster, Window
-from ..features.keypoints import find_patches
+from ..features.keypoints import patch_tracking
 from ..keyframes import KeyframeMap
 
 _COARSE, _MIDDLE, _FINE = 2, 1, 0  # the pyramid levels whose links are kept
@@ -37,12 +36,6 @@ class Registration(NamedTuple):
     links: Links  # [B, P, L] on the device
 
 
-class _Refined(NamedTuple):
-    homographies: Tensor  # [B, P, 3, 3]
-    assessment: Assessment
-    links: Links
-
-
 def register_from_guess(
     keymap: KeyframeMap,
     window: Window,
@@ -56,71 +49,41 @@ def register_from_guess(
 
     A narrow search reaches about two pixels. A `wide` one reaches ten, and its coarse links outlast blur and noise.
     """
-    slots = keymap.slots(references)
-    starts = upload(guesses, keymap.device, torch.float32)
-    top_level = keymap.raster.patch_levels - 1 if wide else _MIDDLE
+    store, device = keymap.store, keymap.device
+    slots, starts = keymap.slots(references), upload(guesses, device, torch.float32)
+    count = min(keymap.config.points // references.shape[1], store.cells.count)
 
-    def through(camera: Camera, rows: Rows) -> _Refined:
+    def through(camera: Camera, rows: Rows) -> Registered:
         frames, own_slots, own_guesses = positions[rows.on_host], slots[rows.on_device], starts[rows.on_device]
+        plan = _plan(keymap.raster, camera, keymap.config.model, count, wide, device)
 
-        def work(part: slice) -> _Refined:
-            pyramid = window.pyramid(frames[part], top_level)
-            return _coarse_to_fine(keymap, camera, pyramid, own_slots[part], own_guesses[part], wide)
+        def work(part: slice) -> Registered:
+            pixels = window.indexed(frames[part])
+            return register_frames(*pixels, store.patches, own_slots[part], own_guesses[part], camera, plan)
 
-        return keymap.store.batcher.run(work, len(frames), keymap.store.frame_bytes)
+        return store.batcher.run(work, len(frames), store.frame_bytes)
 
-    homographies, assessment, links = through_each(keymap.graph.camera[references[:, 0]], through, keymap.device)
+    homographies, assessment, links = through_each(keymap.graph.camera[references[:, 0]], through, device)
     return Registration(judge(homographies, assessment, keymap.raster, wide), links)
 
 
-def _coarse_to_fine(
-    keymap: KeyframeMap, camera: Camera, pyramid: Pyramid, slots: Tensor, homographies: Tensor, wide: bool
-) -> _Refined:
-    store, raster = keymap.store, keymap.raster
-    count = min(keymap.config.points // slots.shape[1], store.cells.count)
-    chosen = _choose_points(keymap, camera, slots, homographies, count)
-    half = Chosen(*(field.narrow(2, 0, count // 2).contiguous() for field in chosen))
+@lru_cache(maxsize=64)
+def _plan(raster: Raster, camera: Camera, model: str, count: int, wide: bool, device: torch.device) -> Registering:
+    """The coarse links stay in: they carry the fit where blur or noise spoils the fine ones."""
 
-    def measure(level: int, some: Chosen, iterations: int = 1) -> Links:
-        table = store.template_table(level)
-        patches = find_patches(
-            pyramid[level], table, some.cells, some.points, homographies, raster, camera, level, iterations
-        )
-        return Links(some.points, patches.target, patches.sqrt_information, some.weight * patches.found, patches.tested)
+    def round_on(level: int, iterations: int, widths: tuple[float, ...], is_kept: bool = True) -> Round:
+        points, tracking = count if level == _FINE else count // 2, patch_tracking(level, iterations)
+        return Round(level, raster.pitch(level), points, tracking, fitting_of(model, widths, device), is_kept)
 
-    def fit(links: Links, widths: tuple[int, ...]) -> Solution:
-        return fit_frames(links, homographies, camera, model=keymap.config.model, widths=widths)
-
-    # The coarse links stay in: they carry the fit where blur or noise spoils the fine ones.
-    by_level: dict[int, Links] = {}
     if wide:
         top = raster.patch_levels - 1
-        for level in range(top, _MIDDLE, -1) or [top]:
-            links = by_level[min(level, _COARSE)] = measure(level, half, iterations=2)
-            homographies = fit(links, _WIDE_WIDTHS).homographies
-    by_level[_MIDDLE] = measure(_MIDDLE, half)
-    if wide:
-        homographies = fit(Links.join(list(by_level.values()), 2), NARROW_WIDTHS).homographies
-    by_level[_FINE] = measure(_FINE, chosen, iterations=1 if wide else 2)
-    links = Links.join(list(by_level.values()), 2)
-    groups = tuple((level, part.mask.shape[-1]) for level, part in by_level.items())
-    prior_weight = torch.cat([half.weight] * (len(groups) - 1) + [chosen.weight], -1)
-    solution = fit(links, NARROW_WIDTHS)
-    return _Refined(solution.homographies, assess(links, prior_weight, solution, groups, raster), links)
-
-
-def _choose_points(keymap: KeyframeMap, camera: Camera, slots: Tensor, guesses: Tensor, count: int) -> Chosen:
-    """Choose the points to look for, the most useful first. Their `cells` are rows of the template table."""
-    features = keymap.store.features
-    table = PointTable(features.points, camera.undistort(features.points), features.priority, features.weight)
-    cells, points, weight = kernels.best_points(table, slots, guesses, _preference(keymap.raster, camera), count)
-    return Chosen(keymap.store.template_rows(slots, cells), points, weight)
-
-
-@lru_cache(maxsize=32)
-def _preference(raster: Raster, camera: Camera) -> Preference:
+        rounds = [round_on(level, 2, _WIDE_WIDTHS, level == _COARSE) for level in range(top, _MIDDLE, -1) or [top]]
+        rounds += round_on(_MIDDLE, 1, NARROW_WIDTHS), round_on(_FINE, 1, NARROW_WIDTHS)
+    else:
+        rounds = [round_on(_MIDDLE, 1, ()), round_on(_FINE, 2, NARROW_WIDTHS)]
     corner = camera.undistort(torch.tensor(raster.extent) - raster.pitch(_COARSE))
-    return Preference(_BACKGROUND_PRIORITY, _IN_VIEW_PRIORITY, *corner.tolist())
+    preference = Preference(_BACKGROUND_PRIORITY, _IN_VIEW_PRIORITY, *corner.tolist())
+    return Registering(rounds, preference, leverage_of(raster, device), JUDGING)
 
 
 class Prior(NamedTuple):

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from ...geometry.camera import PINHOLE
-from ...kernels import is_plausible, spread, strength
+from ...kernels import is_plausible, spread, strength, track
+from ...kernels.links import Links
 from ...kernels.types import Pyramid
 from ...runtime.devices import rows_of, upload
 from ...runtime.indexing import ranks_within
 from ..congealing.cameras import pinholes, refit_each
-from ..congealing.fitting import JUDGING, Fit, fit_frames, motion_hypotheses
-from ..congealing.links import INLIER_DEVIATION, Links
+from ..congealing.fitting import INLIER_DEVIATION, JUDGING, Fit, fit_frames, motion_hypotheses
 from ..features import Window, find_shift, thumbnails
-from ..features.keypoints import Matches, find_patches, mutual_matches, take
+from ..features.keypoints import Matches, mutual_matches, patch_tracking, take
 from ..keyframes import NONE, KeyframeGraph, KeyframeMap, Pairs
 from .from_guess import Registration, is_firm, register_from_guess
 
@@ -89,9 +89,10 @@ def _choose(
     level = min(2, raster.patch_levels - 1)
     cells = store.features.priority[reference_slots].topk(min(store.cells.count, _SCORED_POINTS)).indices[:, None]
     points = take(store.features.points[reference_slots][:, None], cells).expand(*hypotheses.shape[:2], -1, -1)
-    rows = store.template_rows(reference_slots[:, None], cells).expand(points.shape[:3])
-    table = store.template_table(level)
-    patches = find_patches(pyramid[level], table, rows, points, hypotheses, raster, camera, level, 2)
+    templates = store.features.templates
+    rows = cells.add(reference_slots.view(-1, 1, 1), alpha=templates.shape[1:3].numel()).expand(points.shape[:3])
+    table = templates.flatten(0, 2)[level * store.cells.count :]
+    patches = track(pyramid[level], table, rows, points, hypotheses, raster.pitch(level), patch_tracking(level, 2))
     links = Links(points, patches.target, patches.sqrt_information, patches.found.float(), patches.tested)
     each = hypotheses.flatten(0, 1)[:, None]
     solved = fit_frames(links.as_pairs(), each, camera, model=keymap.config.model)

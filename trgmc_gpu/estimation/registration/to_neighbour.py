@@ -10,17 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.nn.functional import pad
 
-from ... import kernels
-from ...geometry.camera import PINHOLE
-from ...kernels.types import Assessment, Grid, Layering, Layers, Solution
+from ...kernels.stages import Comparing, Stepping
+from ...kernels.types import Grid, Layering, Layers
 from ...runtime.devices import as_arrays, upload
 from ...runtime.indexing import run_starts
-from ..congealing.fitting import JUDGING, assess, dominant_similarities, fit_frames
-from ..congealing.links import BACKGROUND_DEVIATION, Links
-from ..features import R2_STEPS, Blocks, Cells
+from ..congealing.fitting import BACKGROUND_DEVIATION, JUDGING, NARROW_WIDTHS, fitting_of, leverage_of, sampling_of
+from ..features import FREEZING, R2_STEPS, Blocks, Cells
+from ..features.block_flow import OFF_GRID, block_grids, search_of
 
 _LAYERS = 2  # motions looked for: the background, and one thing in front of it
 _SAMPLES = 96  # pairs of blocks; with fewer, noise decides which of several depths is found
@@ -51,43 +49,38 @@ _MIN_CELLS = 4  # fewer in common prove nothing
 _SCORE_RESOLUTION = 1024  # steps per unit of score
 
 
-class Motions(NamedTuple):
-    """H in each of B flows."""
-
-    homographies: Tensor  # [B, H, 3, 3] from the frame before
-    evidence: Layers
-
-
-def find_layers(images: Tensor, links: Links, blocks: Blocks, model: str) -> Motions:
-    """Find and weigh the strongest motions in each flow. `images` `[B + 1, h, w]` are on the blocks' level."""
-    order, tolerance = _shuffled(links.weight.shape[2], images.device), _TOLERANCE * blocks.pitch
-    source, target, _, votes, _ = (field[:, 0] for field in links)
-    starts, unexplained = dominant_similarities(source, target, votes, order, model, _LAYERS, _SAMPLES, tolerance)
-    weight = links.weight * unexplained
-    each = links.map(lambda field: torch.cat([field] * _LAYERS, 1))._replace(weight=weight).as_pairs()
-    solved = fit_frames(each, starts.view(-1, 1, 3, 3), PINHOLE, model=model)
-    homographies, deviations = solved.homographies.view_as(starts), solved.deviations.view_as(weight)
-    grid = _grid(blocks, images.device)
-    layers = kernels.weigh_layers(images, links, homographies, deviations, grid, JUDGING, _LAYERING)
-    return Motions(homographies, layers)
-
-
-def fit_step(links: Links, start: Tensor, trust: Tensor, blocks: Blocks, model: str) -> tuple[Solution, Assessment]:
-    """Make the final fit, from the homographies `[B, 3, 3]` of the layer that was chosen.
-
-    `links` are those of `blocks`, the thumbnail's and the finer ones; and `trust` `[B, N]` is in the first two. The
-    sums count each of the three, whatever they weigh.
-    """
-    finer = blocks.finer()
-    trust = torch.cat([trust, trust.index_select(1, blocks.nearest_to(finer, trust.device))], 1)
-    weighted = links._replace(weight=links.weight * trust[:, None])
-    solved = fit_frames(weighted, start[:, None], PINHOLE, model=model, widths=_STEP_WIDTHS)
-    groups = ((blocks.level, blocks.count), (blocks.level, blocks.coarser().count), (finer.level, finer.count))
-    counted = links._replace(weight=links.weight.sign())
-    return solved, assess(counted, torch.ones_like(links.weight), solved, groups, blocks.raster)
+@lru_cache(maxsize=32)
+def comparing_plan(blocks: Blocks, model: str, device: torch.device) -> Comparing:
+    main, coarse, fine = block_grids(blocks, device)
+    # The multiples of the golden ratio give an order in which no two neighbours are close.
+    turns = torch.arange(blocks.count + blocks.coarser().count, dtype=torch.float64) * (5**0.5 - 1) / 2
+    order = upload((turns % 1).argsort(descending=True), device)
+    return Comparing(
+        main,
+        coarse,
+        fine,
+        search=search_of(blocks, device),
+        off_grid=OFF_GRID * blocks.pitch,
+        freezing=FREEZING,
+        sampling=sampling_of(order, model, _LAYERS, _SAMPLES, _TOLERANCE * blocks.pitch),
+        fitting=fitting_of(model, NARROW_WIDTHS, device),
+        grid=_grid(blocks, device),
+        judging=JUDGING,
+        layering=_LAYERING,
+    )
 
 
 @lru_cache(maxsize=32)
+def stepping_plan(blocks: Blocks, model: str, device: torch.device) -> Stepping:
+    """Plan the final fit, in which each fine block is trusted as the main one around it is."""
+    coarser, finer = blocks.coarser(), blocks.finer()
+    nearest = torch.cat([torch.arange(blocks.count + coarser.count, device=device), blocks.nearest_to(finer, device)])
+    groups = (blocks.count, blocks.pitch), (coarser.count, blocks.pitch), (finer.count, finer.pitch)
+    return Stepping(
+        nearest, fitting_of(model, _STEP_WIDTHS, device), groups, leverage_of(blocks.raster, device), JUDGING
+    )
+
+
 def _grid(blocks: Blocks, device: torch.device) -> Grid:
     raster = blocks.raster
     # Evenly scattered, on no lattice that a pattern could share, and between pixels as any warped point is.
@@ -99,12 +92,6 @@ def _grid(blocks: Blocks, device: torch.device) -> Grid:
     edge_shares = upload(pad(shares, (0, 0, 0, blocks.coarser().count)), device)
     cells = Cells.about(_FOOTPRINT_CELLS, raster)
     return Grid(pixels, edge_shares, blocks.pitch, *cells.origin, cells.side / raster.unit, *cells.shape)
-
-
-@lru_cache(maxsize=32)
-def _shuffled(count: int, device: torch.device) -> Tensor:  # [count] int64
-    """Return an order in which no two neighbours are close, by the multiples of the golden ratio."""
-    return upload(((torch.arange(count, dtype=torch.float64) * (5**0.5 - 1) / 2) % 1).argsort(descending=True), device)
 
 
 class Background(NamedTuple):

@@ -14,11 +14,11 @@ from torch import Tensor
 from ...geometry import distances
 from ...geometry.camera import PINHOLE, Camera
 from ...geometry.lens import Lens
+from ...kernels.links import Links
 from ...runtime.devices import upload
 from ...runtime.indexing import ranks_within
 from ..congealing.cameras import by_camera
 from ..congealing.joint import LOSS_WIDTHS, calibrate, congeal, try_another_lens
-from ..congealing.links import Links
 from ..features import Window
 from ..keyframes import HORIZON, NONE, KeyframeMap, Pairs
 from ..registration import Prior, Registration, match_again, place, relocalise

@@ -15,7 +15,7 @@ from ...geometry.motion_field import BackgroundMotion, as_fields, mesh_shape, me
 from ...kernels.types import MeshWeights, Smoothing
 from ...runtime.devices import upload
 from ...runtime.indexing import chunks, run_starts
-from ..congealing.links import BACKGROUND_DEVIATION
+from ..congealing.fitting import BACKGROUND_DEVIATION
 from ..features import FREEZING, Blocks, Scaling
 from ..keyframes import KeyframeMap
 from .steps import BlockMotion, Steps

@@ -12,16 +12,16 @@ from torch import Tensor
 from ... import kernels
 from ...geometry import IDENTITY, chain, identities, invert, normalise
 from ...geometry.camera import PINHOLE
-from ...kernels import grey_levels
+from ...kernels.links import Links
+from ...kernels.stages import Fitted, Neighbours, compare_neighbours, fit_step
 from ...kernels.types import Assessment, Solution
-from ...runtime.devices import as_arrays, rows_of, upload
+from ...runtime.devices import as_arrays, upload
 from ...runtime.indexing import run_starts
 from ..congealing.cameras import pinholes, refit_each
-from ..congealing.fitting import AGREEING, FOUND, MIN_INLIER_WEIGHT, STRENGTH, TESTED
-from ..congealing.links import INLIER_DEVIATION, Links
-from ..features import Blocks, Raster, Window, measure_flow, refine_flow
+from ..congealing.fitting import AGREEING, FOUND, INLIER_DEVIATION, MIN_INLIER_WEIGHT, STRENGTH, TESTED
+from ..features import Blocks, Raster, Window
 from ..keyframes import KeyframeMap
-from ..registration import Background, BackgroundFollower, Motions, find_layers, fit_step
+from ..registration import Background, BackgroundFollower, comparing_plan, stepping_plan
 from .fixed_layer import FixedLayerFinder
 from .transitions import TransitionFinder
 
@@ -87,21 +87,14 @@ class BlockMotion(NamedTuple):
 Measurement = tuple[Window, Steps, BlockMotion | None]
 
 
-class _Neighbours(NamedTuple):
-    """What the pixels of B pairs of neighbouring frames give."""
-
-    links: Links
-    motions: Motions
-    change: Tensor  # [B] grey levels of mean difference, with no motion taken out
-    thumbnails: Tensor
-
-
 class StepMeter:
     """Each window must begin with the frame that ended the last, so that no step falls between two."""
 
     def __init__(self, keymap: KeyframeMap, clips: int) -> None:
         self._keymap = keymap
         self._blocks = Blocks.below_thumbnail(keymap.raster, keymap.config.points)
+        self._comparing = comparing_plan(self._blocks, keymap.config.model, keymap.device)
+        self._stepping = stepping_plan(self._blocks, keymap.config.model, keymap.device)
         self._background = BackgroundFollower(clips)
         self.transitions = TransitionFinder(self._blocks, clips)
         self.is_broken = False  # whether the last step was
@@ -125,7 +118,7 @@ class StepMeter:
         breaks = breaks[(new.has_two_views > 0) | is_fade]
         is_known = steps.found & ~self.transitions.found.cover(window.clip, window.frame)
         is_known[breaks] = False
-        scene = np.where(is_known[:, None, None], _scene_motion(steps, pixels.motions, motion.background), np.nan)
+        scene = np.where(is_known[:, None, None], _scene_motion(steps, pixels.homographies, motion.background), np.nan)
         samples = np.union1d(samples, breaks) if window.is_live and len(breaks) else samples
         masked = self.fixed_layer.learn(window, scene, samples, self.transitions.found)
         if masked.clear is not None and masked.clear is not window.clear:
@@ -138,38 +131,23 @@ class StepMeter:
         self.is_broken = len(window) - 1 in breaks
         return masked, steps.broken_at(breaks), motion
 
-    def _measure(self, window: Window) -> tuple[Steps, BlockMotion, _Neighbours]:
-        links, motions, change, _ = pixels = self._compare(window)
-        background = self._background.choose(window.clip, motions.evidence)
-        solution, assessment = self._fit(links, motions, background)
+    def _measure(self, window: Window) -> tuple[Steps, BlockMotion, Neighbours]:
+        store, device, count = self._keymap.store, self._keymap.device, len(window) - 1
+
+        def compare(part: slice) -> Neighbours:
+            return compare_neighbours(window.frames(np.arange(part.start, part.stop + 1)), self._comparing)
+
+        links, motions, layers, change, _ = pixels = store.batcher.run(compare, count, store.frame_bytes // 2)
+        background = self._background.choose(window.clip, layers)
+        trust = np.maximum(np.square(1 - background.moving), _MOVING_WEIGHT)
+        layer, trusted = upload(background.layer, device), upload(trust, device)
+
+        def fit(links: Links, motions: Tensor, layer: Tensor, trust: Tensor) -> Fitted:
+            return fit_step(links, motions, layer, trust, self._stepping)
+
+        solution, assessment = store.batcher.over(fit, (links, motions, layer, trusted), links.bytes_to_fit // count)
         steps = _into_frames(window, background, solution, assessment, change)
         return steps, BlockMotion(self._blocks, links, solution, background), pixels
-
-    def _compare(self, window: Window) -> _Neighbours:
-        blocks, store = self._blocks, self._keymap.store
-
-        def work(part: slice) -> _Neighbours:
-            pyramid = window.pyramid(np.arange(part.start, part.stop + 1))
-            flow = measure_flow(pyramid, blocks)
-            images = grey_levels(pyramid[blocks.level])
-            change = images.diff(dim=0).abs_().nanmean((1, 2))
-            motions = find_layers(images, flow, blocks, self._keymap.config.model)
-            finer = refine_flow(pyramid, blocks, flow, motions.homographies[:, 0])
-            links = Links.join([flow, finer], 2)
-            return _Neighbours(links, motions, change, torch.stack([pyramid[-1][:-1], pyramid[-1][1:]], 1))
-
-        return store.batcher.run(work, len(window) - 1, store.frame_bytes // 2)
-
-    def _fit(self, links: Links, motions: Motions, background: Background) -> tuple[Solution, Assessment]:
-        keymap, (count, layers) = self._keymap, motions.homographies.shape[:2]
-        chosen = upload(np.arange(count) * layers + background.layer, keymap.device)
-        trust = upload(np.maximum(np.square(1 - background.moving), _MOVING_WEIGHT), keymap.device)
-        starts = motions.homographies.flatten(0, 1).index_select(0, chosen)
-
-        def work(part: slice) -> tuple[Solution, Assessment]:
-            return fit_step(rows_of(links, part), starts[part], trust[part], self._blocks, keymap.config.model)
-
-        return keymap.store.batcher.run(work, count, links.bytes_to_fit // count)
 
 
 def _is_clear(window: Window, centres: Tensor) -> Tensor:  # [1, N, 2] -> [T - 1, 1, N] bool
@@ -179,12 +157,12 @@ def _is_clear(window: Window, centres: Tensor) -> Tensor:  # [1, N, 2] -> [T - 1
     return is_clear[upload(window.clear_of[1:], centres.device)]
 
 
-def _scene_motion(steps: Steps, motions: Motions, background: Background) -> np.ndarray:  # [T, 3, 3]
+def _scene_motion(steps: Steps, motions: Tensor, background: Background) -> np.ndarray:  # [T - 1, H, 3, 3]
     """To find the fixed layer, use the other motion if it has had more blocks in every frame."""
     is_outvoted = background.was_outvoted & steps.found[1:]
     if not is_outvoted.any():
         return steps.homographies
-    (layers,) = as_arrays(motions.homographies)
+    (layers,) = as_arrays(motions)
     others = layers[np.arange(len(layers)), 1 - background.layer]
     return np.r_[steps.homographies[:1], np.where(is_outvoted[:, None, None], others, steps.homographies[1:])]
 

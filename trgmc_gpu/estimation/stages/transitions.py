@@ -18,9 +18,9 @@ from ... import kernels
 from ...geometry import IDENTITY, identities, project
 from ...kernels import blur
 from ...kernels.flows import displaced, followed_by
+from ...kernels.links import Links
 from ...runtime.devices import as_arrays, joined, rows_of, upload
 from ...runtime.indexing import run_starts
-from ..congealing.links import Links
 from ..features import Blocks, Window
 
 if TYPE_CHECKING:

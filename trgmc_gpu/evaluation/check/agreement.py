@@ -79,7 +79,7 @@ def check_kernels(bench: Bench) -> Checks:
     for name, forms in TABLE.items():
         if bench.device != CPU:
             yield f"{name}, torch", partial(compare, name, forms.reference)
-        if bench.device == CPU and compiled_kernels() is not None:
+        if bench.device == CPU and forms.compiled and compiled_kernels():
             yield f"{name}, compiled", partial(compare, name, forms.compiled)
         if forms.has_triton and runs_triton:
             yield f"{name}, Triton", partial(compare, name)

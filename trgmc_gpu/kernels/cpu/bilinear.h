@@ -1,8 +1,6 @@
 // Reading an image between its pixels. Whatever the coordinates are, only pixels of the image are touched.
 #pragma once
 
-#include <vector>
-
 #include "lanes.h"
 
 // Where eight places fall in a plane, with its border repeated. It serves every plane of the same layout.
@@ -72,7 +70,7 @@ struct Taps {
 
 // Grey levels. They are unknown beyond the centres of the outermost pixels, and beside an unknown pixel.
 template <class Pixel>
-INLINE Floats read_inside(const Plane<const Pixel>& plane, Floats x, Floats y) {
+INLINE Floats read_inside(const Plane<Pixel>& plane, Floats x, Floats y) {
     const Taps taps(plane, x, y);
     const auto upper = taps.pair(plane.data), lower = taps.pair(plane.data + taps.next_row);
     Ints is_seen = (x >= 0) & (x <= float(plane.width - 1)) & (y >= 0) & (y <= float(plane.height - 1));
@@ -93,7 +91,7 @@ public:
     }
 
     // From the top down.
-    void move_to(Input<float, 3> source, int y) {
+    void move_to(Array<float, 3> source, int y) {
         const Place next = place_of(y, height, source.shape[1]);
         if (y == 0 || next.before != row.before) {
             y > 0 && next.before == row.after ? std::swap(upper, lower) : widen(source, next.before, upper);
@@ -118,7 +116,7 @@ private:
         return {int(place), std::min(int(place) + 1, int(points - 1)), float(place - int(place))};
     }
 
-    void widen(Input<float, 3> source, Index y, std::vector<float>& out) const {
+    void widen(Array<float, 3> source, Index y, std::vector<float>& out) const {
         for (Index plane = 0; plane < source.shape[0]; ++plane) {
             const float* points = source[plane][y].data;
             float* __restrict next = &out[plane * padded];

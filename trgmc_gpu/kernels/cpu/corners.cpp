@@ -1,7 +1,4 @@
 // Built without fused multiply-adds, so that it rounds as its twin does and both choose the same corners.
-#include <vector>
-
-#include "kernels.h"
 #include "lanes.h"
 
 namespace {
@@ -15,7 +12,7 @@ struct Squares {
 
     explicit Squares(Index count) : xx(count), yy(count), xy(count) {}
 
-    void measure(Input<float, 2> image, Index row) {
+    void measure(Array<float, 2> image, Index row) {
         const Index width = image.shape[1];
         const float* start = &image[MARGIN + 2 * row][MARGIN];
         float* __restrict to_xx = xx.data(), * __restrict to_yy = yy.data(), * __restrict to_xy = xy.data();
@@ -41,9 +38,12 @@ float window_sum(const std::vector<float>& upper, const std::vector<float>& lowe
 
 }  // namespace
 
-void best_corners(Input<float, 3> images, int cell, float edge_credit, Array<float, 4> centres) {
+Tensor<float, 'B', 'm', 'n', 2> best_corners(Tensor<float, 'B', 'h', 'w'> images, int cell, float edge_credit) {
     auto [count, height, width] = images.shape;
+    require_sides(height, width, 4 * MARGIN);
+    require(cell >= 1, "cell must be positive");
     const Index rows = height / 2 - MARGIN - 1, columns = width / 2 - MARGIN - 1;
+    Tensor<float, 'B', 'm', 'n', 2> centres(count, (rows + cell - 1) / cell, (columns + cell - 1) / cell, 2);
     Squares upper(columns + 1), lower(columns + 1);
     std::vector<float> scores(columns), best(centres.shape[2]);
     for (Index frame = 0; frame < count; ++frame) {
@@ -69,4 +69,5 @@ void best_corners(Input<float, 3> images, int cell, float edge_credit, Array<flo
             }
         }
     }
+    return centres;
 }

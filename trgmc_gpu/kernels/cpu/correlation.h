@@ -2,13 +2,12 @@
 // directly. At the size of a thumbnail that is as quick as an FFT, and all three passes are sums of scaled rows.
 #pragma once
 
-#include <vector>
-
-#include "kernels.h"
 #include "lanes.h"
 
 class Correlator {
 public:
+    static constexpr int WIDE = 2 * LANES;  // which must divide the `columns`
+
     // Images of `height` by `width`, padded with zeros to `rows` by `columns`.
     Correlator(Index height, Index width, Index rows, Index columns)
         : height(height),
@@ -34,13 +33,13 @@ public:
         }
     }
 
-    void correlate(Input<float, 2> before, Input<float, 2> after, Array<float, 2> out) {
+    void correlate(Array<float, 2> before, Array<float, 2> after, Array<float, 2> out) {
         float *first = memory.data(), *second = first + height * stride;
         float *real = second + height * stride, *imaginary = real + frequencies * stride;
         float* spectra = imaginary + frequencies * stride;  // one row of each image's: real, and less imaginary
         for (Index y = 0; y < height; ++y) {
-            std::copy_n(before[y].data, width, first + y * stride);
-            std::copy_n(after[y].data, width, second + y * stride);
+            std::transform(before[y].begin(), before[y].end(), first + y * stride, known_or_zero);
+            std::transform(after[y].begin(), after[y].end(), second + y * stride, known_or_zero);
         }
 
         for (Index frequency = 0; frequency < frequencies; ++frequency) {
@@ -82,8 +81,6 @@ public:
     }
 
 private:
-    static constexpr int WIDE = 2 * LANES;
-    static_assert(WIDE == CORRELATION_MULTIPLE);
     static constexpr float TURN = 6.28318530718f;
 
     struct Sums {

@@ -1,7 +1,6 @@
 // Eight numbers at a time, in the compiler's own vector types: one source serves SSE2, AVX2 and NEON.
 #pragma once
 
-#include <algorithm>
 #include <cmath>
 #include <cstring>
 #include <limits>
@@ -45,6 +44,7 @@ INLINE Floats larger(Floats first, Floats second) { return first > second ? firs
 INLINE Floats clamped(Floats values, float low, float high) { return smaller(larger(values, all(low)), all(high)); }
 INLINE float clamped(float value, float low, float high) { return value > low ? std::min(value, high) : low; }
 
+constexpr auto known_or_zero = [](float value) { return value == value ? value : 0; };
 INLINE Floats finite_or_zero(Floats values) { return or_zero(absolute(values) < INFINITE_VALUE, values); }
 
 template <class Fraction>
@@ -60,6 +60,14 @@ INLINE Floats root(Floats values) {
 }
 
 INLINE Floats length(Floats x, Floats y) { return root(x * x + y * y); }
+
+// For positive values, within 1e-6. The series is that of the inverse hyperbolic tangent.
+INLINE Floats logarithm(Floats values) {
+    const Ints exponent = ((Ints(values) & 0x7fffffff) - 0x3f3504f3) >> 23;  // which leaves 0.7 to 1.4
+    const Floats rest = Floats((Ints(values) & 0x7fffffff) - exponent * (1 << 23));
+    const Floats ratio = (rest - 1) / (rest + 1), square = ratio * ratio;
+    return 0.6931472f * to_floats(exponent) + ratio * (2 + square * (0.666556f + square * 0.412020f));
+}
 
 INLINE float sum(Floats values) {
     values += __builtin_shufflevector(values, values, 4, 5, 6, 7, 0, 1, 2, 3);
@@ -104,12 +112,32 @@ INLINE Floats load(const T* from, Index stride, int count) {
     return __builtin_convertvector((Vector{at(0), at(1), at(2), at(3), at(4), at(5), at(6), at(7)}), Floats);
 }
 
+// Calls `work(x)` for each eight of at least as many. The last eight overlap those before.
+template <class Work>
+INLINE void in_eights(Index count, Work work) {
+    for (Index x = 0; x < count - LANES; x += LANES) work(x);
+    work(count - LANES);
+}
+
 // In a grey frame of bytes, 0 marks what is unknown.
 INLINE float grey_level(float pixel) { return pixel; }
 INLINE float grey_level(Byte pixel) { return pixel ? pixel : UNKNOWN; }
 INLINE Floats or_unknown(Floats levels) { return Floats(Ints(levels) | (levels == 0)); }
-INLINE Floats load_levels(const float* from) { return load(from); }
-INLINE Floats load_levels(const Byte* from) { return or_unknown(load(from)); }
+INLINE Floats load_levels(const float* from, int count = LANES) { return load(from, 1, count); }
+INLINE Floats load_levels(const Byte* from, int count = LANES) { return or_unknown(load(from, 1, count)); }
+
+// Of the values that `eight(start, lanes)` gives and that are no NaN.
+template <class Eight>
+INLINE float known_mean(Index count, Eight eight) {
+    Floats total = {}, known = {};
+    for (Index start = 0; start < count; start += LANES) {
+        const Floats values = count - start < LANES ? eight(start, int(count - start)) : eight(start, LANES);
+        const Ints counts = is_known(values) & (RAMP < float(count - start));
+        total += or_zero(counts, values);
+        known += or_zero(counts, all(1));
+    }
+    return sum(total) / sum(known);
+}
 
 INLINE Ints load_flags(const bool* from, int count) { return load(reinterpret_cast<const Byte*>(from), 1, count) != 0; }
 

@@ -2,10 +2,10 @@
 // A row of a patch fills the lanes; and what is one number for a patch is worked out for eight patches at once.
 #pragma once
 
-#include "kernels.h"
 #include "lanes.h"
 
-static_assert(PATCH_SIDE == LANES);
+constexpr int PATCH_SIDE = LANES;
+constexpr int TEMPLATE_SIDE = PATCH_SIDE + 2;  // with a rim for the gradients
 constexpr int PATCH_AREA = PATCH_SIDE * PATCH_SIDE;
 using Patch = std::array<Floats, PATCH_SIDE>;
 

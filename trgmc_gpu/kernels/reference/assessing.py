@@ -8,14 +8,15 @@ from torch import Tensor
 
 from ...geometry import identities, project
 from ...runtime.devices import upload
-from ..types import Assessment, Grid, Judging, Layering, Layers, LinkTensors, MeshWeights, Smoothing, Solution
+from ..links import Links
+from ..types import Assessment, Grid, Judging, Layering, Layers, MeshWeights, Smoothing, Solution
 from .images import sample
 
 MIN_PRECISION, MIN_WEIGHT = 1e-6, 1e-9  # in all; they keep a frame with no links from dividing by zero
 
 
 def assess(
-    links: LinkTensors,
+    links: Links,
     prior_weight: Tensor,  # [F, P, L] what each link would weigh, had it been found
     solution: Solution,
     groups: Tensor,  # [L] int64: links are summed by these
@@ -79,7 +80,7 @@ def _scatter(points: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:  
 
 def weigh_layers(
     images: Tensor,  # [B + 1, h, w] consecutive
-    flow: LinkTensors,  # [B, 1, N] of blocks, from each to the next
+    flow: Links,  # [B, 1, N] of blocks, from each to the next
     homographies: Tensor,  # [B, H, 3, 3]
     deviations: Tensor,  # [B, H, N] of the blocks from those
     grid: Grid,
@@ -123,7 +124,7 @@ def _footprints(points: Tensor, marks: Tensor, grid: Grid) -> Tensor:  # [B, 1, 
 
 
 def fit_parallax(
-    flow: LinkTensors,  # [B, 1, N] of blocks on a grid, row by row. Its mask marks those known to be background.
+    flow: Links,  # [B, 1, N] of blocks on a grid, row by row. Its mask marks those known to be background.
     homographies: Tensor,  # [B, 1, 3, 3]
     mesh: MeshWeights,
     settings: Smoothing,

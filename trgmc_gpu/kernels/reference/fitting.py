@@ -3,22 +3,21 @@
 An *update* has the eight entries of the paper's Δp, and is composed at the identity: H <- (I + Δp) H.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...geometry import identities, invert, project
-from ..types import Linearisation, LinkTensors, NormalEquations, Similarities, Solution
+from ...geometry import identities, invert, project, project_with_jacobian
+from ...geometry.camera import PINHOLE, Camera
+from ...geometry.lens import Lens
+from ..links import Links
+from ..types import Fitting, Linearisation, NormalEquations, Sampling, Similarities, Solution
 
 
-def linearise(
-    expected: Tensor,  # [F, P, L, 2] where the homographies put each link's source
-    target: Tensor,  # [F, P, L, 2]
-    sqrt_information: Tensor,  # [F, P, L, 4] a 2x2 by rows
-    mask: Tensor,  # [F, P, L] bool
-) -> Linearisation:
+def linearise(links: Links, homographies: Tensor, camera: Camera = PINHOLE) -> Linearisation:  # [F, P, 3, 3]
+    expected = project(homographies, camera.undistort(links.source))
+    # An update moves ideal points, and errors are measured on recorded ones.
+    _, target, sqrt_information, _, mask = links.straightened(camera, expected)
     fields = torch.cat([expected.mT, (expected - target).mT, sqrt_information.mT], -2)
     fields = torch.where(mask[..., None, :], fields, 0)  # not multiplied, since padding may hold NaN
     xy, errors, factors = fields[..., None, :2, :], fields[..., 2:4, :], fields[..., 4:, :].unflatten(-2, (2, 2))
@@ -27,6 +26,68 @@ def linearise(
     perspective = (-(ax + by)[..., None, :] * xy).unbind(-2)
     residuals = torch.addcmul(a * errors[..., :1, :], b, errors[..., 1:, :])
     return Linearisation(torch.stack([ax, ay, a, bx, by, b, *perspective, residuals], 1))
+
+
+def pair_rows(links: Links, homographies: Tensor, camera: Camera, lens: Camera) -> Tensor:  # [E, 9 or 11, 2, L]
+    """Return the Jacobian and then the residuals of pairs `[E, 1, L]`.
+
+    Unless `lens` is a pinhole, the Jacobian by its terms comes between. It is the `camera`, or a straight one.
+    """
+    rows = linearise(links, homographies, camera).augmented[:, :, 0]
+    if not isinstance(lens, Lens):
+        return rows
+    source = torch.where(links.mask[..., None], links.source, 0)[:, 0]
+    ideal, stretch = project_with_jacobian(homographies[:, 0], camera.undistort(source))
+    at_source, at_target = (lens.undistort_by_terms(points.mT) for points in (source, camera.distort(ideal.mT)))
+    moved = (stretch[:, :, :, None] * at_source[:, None]).sum(2) - at_target  # [E, 2, terms, L] of ideal points
+    by_shift_x, by_shift_y = rows[:, 2, None], rows[:, 5, None]
+    by_terms = torch.addcmul(by_shift_x * moved[:, 0, :, None], by_shift_y, moved[:, 1, :, None])
+    return torch.cat([rows[:, :-1], by_terms.nan_to_num(0.0, 0.0, 0.0), rows[:, -1:]], 1)
+
+
+def pair_products(
+    rows: Tensor,  # [E, K, 2, L]
+    residuals: Tensor,  # [E, 2, L]
+    weight: Tensor,  # [E, L]
+    width: float,
+) -> Tensor:  # [E, K, K] float64
+    """The normal equations under a Cauchy loss of this width."""
+    weighted = rows * (weight / cauchy_divisor(residuals, width))[:, None, None]
+    return torch.bmm(weighted.flatten(2), rows.flatten(2).mT).double()
+
+
+def cell_sums(
+    links: Links,
+    homographies: Tensor,  # [F, P, 3, 3]
+    camera: Camera,
+    side: int,  # cells along the reference
+    right: float,  # its edges
+    bottom: float,
+    width: float,  # standard deviations, beyond which a link soon counts for nothing
+) -> Tensor:  # [F, P, side * side, 8]
+    """Sum the information (xx, xy, yy), its pull (x, y), and the places by its trace. The eighth is 0."""
+    is_used = (links.mask & (links.weight > 0))[..., None]
+    source = torch.where(is_used, links.source, 0)
+    x, y = torch.where(is_used, links.target - camera.transfer(homographies, source), 0).unbind(-1)
+    a, b, c, d = torch.where(is_used, links.sqrt_information, 0).unbind(-1)
+    first, second = dot(a, x, b, y), dot(c, x, d, y)
+    weight = links.weight.nan_to_num() / (1 + (dot(first, first, second, second) / width**2).pow(3))
+    xx, xy, yy = dot(a, a, c, c), dot(a, b, c, d), dot(b, b, d, d)
+    terms = torch.stack([xx, xy, yy, dot(a, first, c, second), dot(b, first, d, second)], -2)
+    terms = torch.cat([terms, (xx + yy)[..., None, :] * source.mT], -2) * weight[..., None, :]
+
+    # The sum is a product, since a scatter of floats does not repeat exactly on CUDA.
+    column, row = (
+        (values * (side / 2 / edge) + side / 2).clamp_(0, side - 1).floor_()
+        for values, edge in zip(source.unbind(-1), (right, bottom), strict=True)
+    )
+    in_cell = (column.add_(row, alpha=side)[..., None] - torch.arange(side * side, device=source.device)).eq_(0)
+    return pad((terms.nan_to_num(0.0, 0.0, 0.0) @ in_cell).mT, (0, 1))
+
+
+def dot(a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Tensor:
+    """Compute a x + b y in two launches."""
+    return (a * x).addcmul_(b, y)
 
 
 def cauchy_divisor(residuals: Tensor, width: float) -> Tensor:  # [F, P, 2, L] -> [F, P, L]
@@ -47,17 +108,12 @@ def increment(update: Tensor) -> Tensor:  # [..., 8] -> [..., 3, 3]
     return pad(update, (0, 1)).unflatten(-1, (3, 3)) + identities(like=update)
 
 
-def fit(
-    links: LinkTensors,
-    homographies: Tensor,  # [F, P, 3, 3] reference to frame
-    widths: Sequence[float],
-    damping: Tensor,  # [8, 8] positive definite
-    is_free: Tensor,  # [8] bool: the entries of an update that may change
-) -> Solution:
-    """Linearise once, and solve under a Geman-McClure loss of each width in turn (in standard deviations)."""
-    source, target, sqrt_information, weight, mask = links
-    weight = torch.where(mask, weight, 0)
-    linearisation = linearise(project(homographies, source), target, sqrt_information, weight != 0)
+def fit(links: Links, homographies: Tensor, settings: Fitting, camera: Camera) -> Solution:  # [F, P, 3, 3]
+    """Linearise once, and solve under each loss in turn. The homographies lead from the references to the frames."""
+    widths, damping, is_free = settings
+    links = links.straightened(camera)._replace(source=camera.undistort(links.source))
+    weight = torch.where(links.mask, links.weight, 0)
+    linearisation = linearise(links._replace(mask=weight != 0), homographies)
     both_free = is_free[:, None] & is_free
     prior = damping * (is_free[:, None] == is_free)  # the fixed entries keep a block of their own, so it inverts
     update = None
@@ -69,31 +125,17 @@ def fit(
 
     assert update is not None
     fitted = increment(update)[:, None] @ homographies
-    errors = deviations(project(fitted, source), target, sqrt_information)
-    return Solution(fitted, covariance, torch.where(mask, errors, torch.inf))
-
-
-def deviations(expected: Tensor, target: Tensor, sqrt_information: Tensor) -> Tensor:  # [..., 2], [..., 4] -> [...]
-    """Each link's error in its own standard deviations."""
-    x, y = (expected - target).unbind(-1)
-    a, b, c, d = sqrt_information.unbind(-1)
-    return torch.hypot((a * x).addcmul_(b, y), (c * x).addcmul_(d, y))
+    return Solution(fitted, covariance, torch.where(links.mask, links.deviations(fitted, PINHOLE), torch.inf))
 
 
 def dominant_similarities(
     source: Tensor,  # [B, M, 2]
     target: Tensor,  # [B, M, 2]
     weight: Tensor,  # [B, M] each match's vote; 0 on padding
-    order: Tensor,  # [M] int64: a ranking of the matches, in which those that weigh over a half then move to the front
-    draws: Tensor,  # [2, S] from 0 up to 1: how far down that ranking the two matches of each candidate lie
-    count: int,
-    tolerance: float,
-    max_zoom: float,
-) -> Similarities:  # [B, count]
-    """In turn, the candidate with most votes from the matches that no earlier one explains.
-
-    A candidate that would zoom by `max_zoom` or more, in or out, is only the shift of its first match.
-    """
+    settings: Sampling,
+) -> Similarities:
+    """In turn, the candidate with most votes from the matches that no earlier one explains."""
+    order, draws, count, tolerance, max_zoom = settings
     matches = torch.where(weight[..., None] > 0, torch.cat([source, target], -1), 0)
     in_order = weight[:, order]
     ranked = order[((in_order <= 0.5).long() + (in_order <= 0)).argsort(stable=True)]

@@ -11,7 +11,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad, threshold
 
 from ...geometry import project
 from ...runtime.devices import upload
-from ..types import SEARCH_STRIDE, Contrast, Pyramid, Statistic
+from ..types import SEARCH_STRIDE, Contrast, Pyramid, Search, Statistic
 
 SAMPLED_STRIDE = 4  # of rows and of columns; a sixteenth of the pixels shows the typical contrast
 LOG_OFFSET = 0.25  # grey levels; it keeps the logarithm of a flat place finite
@@ -147,16 +147,10 @@ def edge_products(
     return square_sums(pad(dx[first].mul_(dx[second]).addcmul_(dy[first], dy[second]), (1, 1, 1, 1)))
 
 
-def match_blocks(
-    images: Tensor,  # [B + 1, h, w] consecutive, with 0 where nothing is known
-    preference: Tensor,  # [m, n] weighs their correlation at each shift, in the order of an FFT; 16 divides n
-    main_costs: Tensor,  # [S, S] of each offset from its highest peak, by y and x; S is odd, and at most 7
-    other_costs: Tensor,  # the same for the highest peak beyond those offsets
-    down: Tensor,  # [rows, h / 2] the weights of each block's window, on every other pixel
-    across: Tensor,  # [columns, w / 2]
-    pitch: float,
-) -> Tensor:  # [B, rows * columns, 2]
-    """For each block, the shift near those two peaks at which its window correlates best with the next image."""
+def match_blocks(images: Tensor, search: Search) -> Tensor:  # [B + 1, h, w] consecutive -> [B, rows * columns, 2]
+    """For each block, the shift near two peaks at which its window correlates best with the next image."""
+    preference, main_costs, other_costs, down, across, pitch = search
+    images = images.nan_to_num(0.0)
     spectra = spectra_of(images, preference.shape)
     correlation = correlate(spectra, spectra.roll(-1, 0), preference.shape)[: len(images) - 1] * preference
     ys, xs = (_signed(side, images.device) for side in correlation.shape[1:])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-from ...geometry import homogeneous, lattice, project, project_with_jacobian
+from ...geometry import homogeneous, lattice, project_with_jacobian
 from ...runtime.devices import upload
 from .. import types
 from .images import gradients, map_scales, read, square_sums, with_unknown_border
@@ -101,20 +101,6 @@ def centred(patches: Tensor) -> tuple[Tensor, Tensor]:  # [..., 64] -> the same,
     is_known = (0 * patches).add_(1).nan_to_num_(0.0)
     values, count = patches.nan_to_num(0.0), is_known.sum(-1, True)
     return values.addcmul_(is_known, values.sum(-1, True) / count.clamp(min=1), value=-1), count[..., 0]
-
-
-def best_points(
-    table: types.PointTable,
-    slots: Tensor,  # [B, P] int64 into it
-    homographies: Tensor,  # [B, P, 3, 3] from those keyframes to a frame
-    preference: types.Preference,
-    count: int,
-) -> types.Chosen:  # [B, P, count], the best first
-    x, y = project(homographies, table.ideal[slots]).abs().unbind(-1)
-    in_view = (x < preference.right) & (y < preference.bottom)
-    scores = table.priority[slots] + preference.per_weight * table.weight[slots] + preference.in_view * in_view
-    cells = scores.topk(count).indices
-    return types.Chosen(cells, table.points[slots[..., None], cells], table.weight[slots[..., None], cells])
 
 
 def track(

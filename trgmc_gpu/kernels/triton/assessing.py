@@ -9,8 +9,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..links import Links
 from ..reference.assessing import MIN_PRECISION, MIN_WEIGHT
-from ..types import Assessment, Judging, LinkTensors, Solution
+from ..types import Assessment, Judging, Solution
 from .common import at_least, checked, constants, is_finite, kernel, length, matrix_row, or_zero
 
 _MIN_PRECISION, _MIN_WEIGHT = tl.constexpr(MIN_PRECISION), tl.constexpr(MIN_WEIGHT)
@@ -18,7 +19,7 @@ _LINKS_AT_ONCE = tl.constexpr(512)  # most pairs have fewer
 
 
 def assess(
-    links: LinkTensors,
+    links: Links,
     prior_weight: Tensor,  # [F, P, L]
     solution: Solution,
     groups: Tensor,  # [L]; a link whose group is out of range is left out

@@ -17,11 +17,11 @@ from ... import kernels
 from ...alignment import Alignment
 from ...errors import TrgmcWarning
 from ...estimation.congealing.fitting import fit_probes
-from ...estimation.congealing.links import Links
 from ...geometry import checked_points, homogeneous, invert, lattice, map_boxes, project
 from ...geometry.camera import PINHOLE, Camera, Size
 from ...geometry.optics import equal_runs
 from ...kernels import dilate, erode, over
+from ...kernels.links import Links
 from ...kernels.types import OPAQUE, Fade
 from ...media.clip import PixelFormat, grouped
 from ...media.pixels import size_of

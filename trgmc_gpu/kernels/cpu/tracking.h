@@ -1,18 +1,37 @@
-#include <vector>
+// Choosing patches, and tracking them by Lucas-Kanade.
+#pragma once
 
-#include "bilinear.h"
-#include "homography.h"
-#include "kernels.h"
+#include "images.h"
+#include "links.h"
 #include "structure.h"
 
-namespace {
+struct Tracking {
+    float iterations, max_step, edge_damping;
+    float min_known, min_gain, max_mismatch, max_last_step;
+    float pixel_noise, noise_area, noise_as_gradient, model_error;
+};
 
+struct Tracks {
+    Tensor<float, 'B', 'P', 'N', 2> target;
+    Tensor<float, 'B', 'P', 'N', 4> sqrt_information;
+    Tensor<bool, 'B', 'P', 'N'> tested, found;
+
+    Tracks(Index frames, Index references, Index count)
+        : target(frames, references, count, 2),
+          sqrt_information(frames, references, count, 4),
+          tested(frames, references, count),
+          found(frames, references, count) {}
+
+    auto fields() { return std::tie(target, sqrt_information, tested, found); }
+};
+
+constexpr int MAX_ITERATIONS = 1000;
 constexpr float HALF_SPAN = (PATCH_SIDE - 1) / 2.0f;
 constexpr float TINY = 1e-3f;  // keeps a flat patch from dividing by zero
 
 // The patch around one lane of `at`, which is in pixels.
 template <class Pixel>
-INLINE Patch read_patch(const Plane<const Pixel>& image, const Projected& at, int lane) {
+INLINE Patch read_patch(const Plane<Pixel>& image, const Projected& at, int lane) {
     Patch patch;
     const float xx = at.xx[lane], xy = at.xy[lane], yx = at.yx[lane], yy = at.yy[lane];
     const float left = at.x[lane] - HALF_SPAN, top = at.y[lane] - HALF_SPAN;
@@ -45,7 +64,7 @@ struct Comparison {
 };
 
 template <class Pixel>
-INLINE Comparison compare(const Plane<const Pixel>& image, const Projected& at, const Structure& own, float damping) {
+INLINE Comparison compare(const Plane<Pixel>& image, const Projected& at, const Structure& own, float damping) {
     Patch by_x, by_y, by_values, by_itself;  // each patch's column sums
     float counts[LANES];
     for (int lane = 0; lane < LANES; ++lane) {
@@ -71,7 +90,7 @@ INLINE Comparison compare(const Plane<const Pixel>& image, const Projected& at, 
 }
 
 // Templates lie scattered in a large table, so the processor cannot foresee which come next.
-INLINE void prefetch(Input<float, 2> rimmed) {
+INLINE void prefetch(Array<float, 2> rimmed) {
     constexpr int CACHE_LINE = 64 / sizeof(float);
     for (int pixel = 0; pixel < TEMPLATE_SIDE * TEMPLATE_SIDE; pixel += CACHE_LINE)
         __builtin_prefetch(rimmed.data + pixel);
@@ -82,29 +101,30 @@ struct Tracked {
     Floats sqrt_information[4];
     Ints tested, found;
 
-    INLINE void write(Tracks tracks, Index first, int count) const {
-        store(tracks.target + 2 * first, 2, count, target.x);
-        store(tracks.target + 2 * first + 1, 2, count, target.y);
+    INLINE void write(const Tracks& tracks, Index first, int count) const {
+        store(tracks.target.data + 2 * first, 2, count, target.x);
+        store(tracks.target.data + 2 * first + 1, 2, count, target.y);
         for (int entry = 0; entry < 4; ++entry) {
-            store(tracks.sqrt_information + 4 * first + entry, 4, count,
+            store(tracks.sqrt_information.data + 4 * first + entry, 4, count,
                   or_zero(tested, finite_or_zero(sqrt_information[entry])));
         }
         for (int lane = 0; lane < count; ++lane) {
-            tracks.tested[first + lane] = tested[lane];
-            tracks.found[first + lane] = found[lane];
+            tracks.tested.data[first + lane] = tested[lane];
+            tracks.found.data[first + lane] = found[lane];
         }
     }
 };
 
 template <class Pixel>
-Tracked track_eight(Input<Pixel, 2> pixels, const Structure& own, Projected at, float pitch, const Tracking& settings) {
-    const Plane<const Pixel> image = plane_of(pixels);
+Tracked track_eight(Array<Pixel, 2> pixels, const Structure& own, Projected at, float pitch, const Tracking& settings) {
+    const Plane<Pixel> image = plane_of(pixels);
     const float middle_x = float(image.width - 1) / 2, middle_y = float(image.height - 1) / 2;
     at.x = at.x / pitch + middle_x;
     at.y = at.y / pitch + middle_y;
     Floats strong_x = at.xx * own.cos + at.xy * own.sin, strong_y = at.yx * own.cos + at.yy * own.sin;
     Floats weak_x = at.xy * own.cos - at.xx * own.sin, weak_y = at.yy * own.cos - at.yx * own.sin;
 
+    require(settings.iterations >= 1 && settings.iterations <= MAX_ITERATIONS, "iterations are out of range");
     Comparison last{};
     for (int iteration = 0; iteration < settings.iterations; ++iteration) {
         last = compare(image, at, own, settings.edge_damping);
@@ -136,7 +156,7 @@ Tracked track_eight(Input<Pixel, 2> pixels, const Structure& own, Projected at, 
 }
 
 // The template nearest to `centre` that lies wholly within the image.
-INLINE Template template_within(Input<float, 2> image, Input<float, 1> centre, float pitch) {
+INLINE Template template_within(Array<float, 2> image, Array<float, 1> centre, float pitch) {
     auto corner = [&](int axis) {
         const Index side = image.shape[1 - axis];
         return std::clamp<Index>(template_corner(centre[axis], pitch, side), 0, side - TEMPLATE_SIDE);
@@ -144,11 +164,14 @@ INLINE Template template_within(Input<float, 2> image, Input<float, 1> centre, f
     return {&image[corner(1)][corner(0)], image.shape[1]};
 }
 
-}  // namespace
+template <int... Axes>
+using Templates = Tensor<float, Axes..., TEMPLATE_SIDE, TEMPLATE_SIDE>;
 
 template <class Pixel>
-void crop_templates(Input<Pixel, 3> images, Input<float, 3> centres, float pitch, Array<float, 4> templates) {
+Templates<'B', 'N'> crop_templates(Tensor<Pixel, 'B', 'h', 'w'> images, Tensor<float, 'B', 'N', 2> centres,
+                                   float pitch) {
     auto [count, height, width] = images.shape;
+    Templates<'B', 'N'> templates(count, centres.shape[1], TEMPLATE_SIDE, TEMPLATE_SIDE);
     for (Index frame = 0; frame < count; ++frame) {
         for (Index point = 0; point < centres.shape[1]; ++point) {
             Index left = template_corner(centres[frame][point][0], pitch, width);
@@ -168,10 +191,18 @@ void crop_templates(Input<Pixel, 3> images, Input<float, 3> centres, float pitch
             }
         }
     }
+    return templates;
 }
 
-void template_texture(Input<float, 3> templates, Array<float, 1> energy, Array<float, 1> cornerness) {
+struct Texture {
+    Tensor<float, 'N'> energy, cornerness;
+
+    auto fields() { return std::tie(energy, cornerness); }
+};
+
+Texture template_texture(Templates<'N'> templates) {
     const Index count = templates.shape[0];
+    Tensor<float, 'N'> energy(count), cornerness(count);
     for (Index start = 0; start < count; start += LANES) {
         auto find = [&](Index number) { return Template{templates[number].data, TEMPLATE_SIDE}; };
         const Structure own(eight_templates(start, count, find));
@@ -179,48 +210,14 @@ void template_texture(Input<float, 3> templates, Array<float, 1> energy, Array<f
         store(&energy[start], 1, lanes, or_zero(own.known == float(PATCH_AREA), own.energy / float(PATCH_AREA)));
         store(&cornerness[start], 1, lanes, own.weak);
     }
-}
-
-template void crop_templates(Input<Byte, 3>, Input<float, 3>, float, Array<float, 4>);
-template void crop_templates(Input<float, 3>, Input<float, 3>, float, Array<float, 4>);
-
-void best_points(const PointTable& table, Input<Index, 2> slots, Input<float, 4> homographies, Preference preference,
-                 Chosen out) {
-    const Index cells = table.weight.shape[1], count = out.cells.shape[2];
-    std::vector<float> scores(cells);
-    std::vector<std::uint64_t> ranking(cells);
-    for (Index frame = 0; frame < slots.shape[0]; ++frame) {
-        for (Index reference = 0; reference < slots.shape[1]; ++reference) {
-            const Index slot = slots[frame][reference];
-            for (Index start = 0; start < cells; start += LANES) {
-                const int lanes = lanes_left(start, cells);
-                Projected at =
-                    project(homographies[frame][reference].data, load_points(table.ideal[slot][start].data, lanes));
-                Ints in_view = (absolute(at.x) < preference.right) & (absolute(at.y) < preference.bottom);
-                Floats score = load(&table.priority[slot][start], 1, lanes);
-                score += preference.per_weight * load(&table.weight[slot][start], 1, lanes);
-                store(&scores[start], 1, lanes, larger(score + or_zero(in_view, all(preference.in_view)), all(0)));
-            }
-            for (Index cell = 0; cell < cells; ++cell) {  // floats from 0 up sort as their bits do
-                std::uint32_t bits;
-                std::memcpy(&bits, &scores[cell], sizeof bits);
-                ranking[cell] = std::uint64_t(~bits) << 32 | std::uint64_t(cell);
-            }
-            std::nth_element(ranking.begin(), ranking.begin() + count, ranking.end());
-            std::sort(ranking.begin(), ranking.begin() + count);
-            for (Index rank = 0; rank < count; ++rank) {
-                const Index cell = out.cells[frame][reference][rank] = std::uint32_t(ranking[rank]);
-                std::copy_n(table.points[slot][cell].data, 2, out.points[frame][reference][rank].data);
-                out.weight[frame][reference][rank] = table.weight[slot][cell];
-            }
-        }
-    }
+    return {energy, cornerness};
 }
 
 template <class Pixel>
-void track(Input<Pixel, 3> images, Input<float, 3> table, Input<Index, 3> rows, Input<float, 4> points,
-           Input<float, 4> homographies, float pitch, const Tracking& settings, Tracks tracks) {
+Tracks track_through(const Lens& lens, Array<Pixel, 3> images, Array<float, 3> table, Array<Index, 3> rows,
+                     Array<float, 4> points, Array<float, 4> homographies, float pitch, const Tracking& settings) {
     const Index per_homography = rows.shape[2], count = rows.shape[1] * per_homography;
+    Tracks tracks(images.shape[0], rows.shape[1], per_homography);
     for (Index frame = 0; frame < images.shape[0]; ++frame) {
         for (Index start = 0; start < count; start += LANES) {
             const int lanes = lanes_left(start, count);
@@ -235,37 +232,56 @@ void track(Input<Pixel, 3> images, Input<float, 3> table, Input<Index, 3> rows, 
                 const float* entries = homographies[frame][(start + lane) / per_homography].data;
                 for (int entry = 0; entry < 9; ++entry) matrix[entry][lane] = entries[entry];
             }
-            Projected at = project(matrix, load_points(points[frame].data + 2 * start, lanes));
+            const Projected at = lens.transfer(matrix, load_points(points[frame].data + 2 * start, lanes));
             track_eight(images[frame], own, at, pitch, settings).write(tracks, frame * count + start, lanes);
         }
     }
+    return tracks;
 }
 
-void follow_blocks(Input<float, 3> images, Input<float, 1> typical, Input<float, 2> centres, Input<float, 3> shifts,
-                   float pitch, const Tracking& settings, Freezing freezing, Tracks tracks, Array<float, 2> weight) {
+template <class Pixel>
+Tracks track(Tensor<Pixel, 'B', 'h', 'w'> images, Templates<'K'> table, Tensor<Index, 'B', 'P', 'N'> rows,
+             Tensor<float, 'B', 'P', 'N', 2> points, Tensor<float, 'B', 'P', 3, 3> homographies, float pitch,
+             const Tracking& settings) {
+    require_indices(rows, table.shape[0]);
+    return track_through(Lens(), images, table, rows, points, homographies, pitch, settings);
+}
+
+struct Freezing {
+    float still, contrast, min_weight;
+};
+
+constexpr Slopes UPRIGHT = {{1, 1, 1, 1, 1, 1, 1, 1}, {}, {}, {1, 1, 1, 1, 1, 1, 1, 1}};
+
+Links follow_blocks(const Contrast& before, const Contrast& after, Array<float, 2> centres, Array<float, 2> shifts,
+                    float pitch, const Tracking& settings, Freezing freezing) {
     const Index count = centres.shape[0];
-    for (Index pair = 0; pair < shifts.shape[0]; ++pair) {
-        for (Index start = 0; start < count; start += LANES) {
-            const int lanes = lanes_left(start, count);
-            const Structure own(eight_templates(
-                start, count, [&](Index block) { return template_within(images[pair], centres[block], pitch); }));
-            Points source = load_points(centres[start].data, lanes),
-                   shift = load_points(shifts[pair][start].data, lanes);
-            Projected at{source.x + shift.x, source.y + shift.y, all(1), all(0), all(0), all(1)};
-            Tracked tracked = track_eight(images[pair + 1], own, at, pitch, settings);
-            tracked.write(tracks, pair * count + start, lanes);
+    const Tracks tracks(1, 1, count);
+    Tensor<float, 1, 1, 'N'> weight(1, 1, count);
+    for (Index start = 0; start < count; start += LANES) {
+        const int lanes = lanes_left(start, count);
+        const Structure own(eight_templates(
+            start, count, [&](Index block) { return template_within(before.image, centres[block], pitch); }));
+        const Points source = load_points(centres[start].data, lanes), shift = load_points(shifts[start].data, lanes);
+        const Projected at{{source.x + shift.x, source.y + shift.y}, UPRIGHT};
+        const Tracked tracked = track_eight<float>(after.image, own, at, pitch, settings);
+        tracked.write(tracks, start, lanes);
 
-            Ints is_still = length(tracked.target.x - source.x, tracked.target.y - source.y) < freezing.still * pitch;
-            Floats faintness = (1 / root(own.energy / float(PATCH_AREA)) - 1) * (freezing.contrast / typical[pair]);
-            Floats if_still = larger(1 / (1 + faintness * faintness), all(freezing.min_weight));
-            store(&weight[pair][start], 1, lanes, or_zero(tracked.found, choose(is_still, if_still, all(1))));
-        }
+        Ints is_still = length(tracked.target.x - source.x, tracked.target.y - source.y) < freezing.still * pitch;
+        Floats faintness = (1 / root(own.energy / float(PATCH_AREA)) - 1) * (freezing.contrast / before.typical);
+        Floats if_still = larger(1 / (1 + faintness * faintness), all(freezing.min_weight));
+        store(weight.data + start, 1, lanes, or_zero(tracked.found, choose(is_still, if_still, all(1))));
     }
+    return {Array<float, 4>{centres.data, {1, 1, count, 2}}, tracks.target, tracks.sqrt_information, weight,
+            tracks.tested};
 }
 
-void refine_flow(Input<float, 3> first, Input<float, 3> second, Input<float, 2> centres, Input<float, 3> flow,
-                 const Tracking& settings, float start_error, Array<float, 3> out) {
+Tensor<float, 'B', 2, 'N'> refine_flow(Tensor<float, 'B', 'h', 'w'> first, Tensor<float, 'B', 'h', 'w'> second,
+                                       Tensor<float, 'N', 2> centres, Tensor<float, 'B', 2, 'N'> flow,
+                                       const Tracking& settings, float start_error) {
     const Index count = centres.shape[0], height = first.shape[1], width = first.shape[2];
+    require_sides(height, width, TEMPLATE_SIDE);
+    Tensor<float, 'B', 2, 'N'> out(flow.shape[0], 2, count);
     const float per_x = float(width) / 2, per_y = float(height) / 2;
     for (Index pair = 0; pair < flow.shape[0]; ++pair) {
         for (Index start = 0; start < count; start += LANES) {
@@ -274,7 +290,7 @@ void refine_flow(Input<float, 3> first, Input<float, 3> second, Input<float, 2> 
                 start, count, [&](Index patch) { return template_within(first[pair], centres[patch], 1); }));
             const Floats right = load(&flow[pair][0][start], 1, lanes), down = load(&flow[pair][1][start], 1, lanes);
             const Points source = load_points(centres[start].data, lanes);
-            const Projected at{source.x + right * per_x, source.y + down * per_y, all(1), all(0), all(0), all(1)};
+            const Projected at{{source.x + right * per_x, source.y + down * per_y}, UPRIGHT};
             const Tracked tracked = track_eight(second[pair], own, at, 1, settings);
             Points move{};
             for (int row : {0, 2}) {
@@ -287,9 +303,5 @@ void refine_flow(Input<float, 3> first, Input<float, 3> second, Input<float, 2> 
             store(&out[pair][1][start], 1, lanes, down + or_zero(tracked.found, finite_or_zero(move.y)) / per_y);
         }
     }
+    return out;
 }
-
-template void track(Input<Byte, 3>, Input<float, 3>, Input<Index, 3>, Input<float, 4>, Input<float, 4>, float,
-                    const Tracking&, Tracks);
-template void track(Input<float, 3>, Input<float, 3>, Input<Index, 3>, Input<float, 4>, Input<float, 4>, float,
-                    const Tracking&, Tracks);

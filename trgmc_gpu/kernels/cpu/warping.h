@@ -1,12 +1,13 @@
-#include <vector>
+// Warping whole frames, and filling in what they leave uncovered.
+#pragma once
 
 #include "bilinear.h"
-#include "kernels.h"
-#include "lanes.h"
 
-namespace {
+struct Fade {
+    float start, stop;
+};
 
-constexpr float MIN_DEPTH = 1e-9f;  // a ray that points backwards is sent far outside
+constexpr float MIN_RAY_DEPTH = 1e-9f;  // a ray that points backwards is sent far outside
 
 using Interleaved = std::array<Floats, 3>;  // eight pixels of RGB, in the order in which decoders give them
 
@@ -57,7 +58,7 @@ INLINE Interleaved read_packed(const Taps& taps, const Byte* frame) {
 }
 
 template <class Pixel>
-bool is_packed(const Frames<Pixel>& frames) {
+bool is_packed(const Strided<Pixel>& frames) {
     return sizeof(Pixel) == 1 && frames.channels == 3 && frames.channel_stride == 1 && frames.first.x_stride == 3;
 }
 
@@ -100,7 +101,7 @@ INLINE void along_row(const Item* item, Index width, Work work) {
 
 // Calls `draw(frame, y, landings)` for each row of an output of that size.
 template <class Pixel, class Draw>
-INLINE void for_each_row(const Frames<const Pixel>& frames, Input<float, 4> rays, Fade fade, int width, int height,
+INLINE void for_each_row(const Strided<Pixel>& frames, Array<float, 4> rays, Fade fade, int width, int height,
                          Draw draw) {
     const float half_width = float(frames.first.width) / 2, half_height = float(frames.first.height) / 2;
     const float per_fade = 1 / (fade.stop - fade.start);
@@ -110,7 +111,7 @@ INLINE void for_each_row(const Frames<const Pixel>& frames, Input<float, 4> rays
         for (int y = 0; y < height; ++y) {
             row_rays.move_to(rays[frame], y);
             for (int x = 0; x < width; x += LANES) {
-                Floats per_depth = 1 / larger(row_rays.at(2, x), all(MIN_DEPTH));
+                Floats per_depth = 1 / larger(row_rays.at(2, x), all(MIN_RAY_DEPTH));
                 Floats column = row_rays.at(0, x) * per_depth * half_width;  // pixels from the centre
                 Floats row = row_rays.at(1, x) * per_depth * half_height;
                 Floats inset = smaller(half_width - absolute(column), half_height - absolute(row));
@@ -119,19 +120,18 @@ INLINE void for_each_row(const Frames<const Pixel>& frames, Input<float, 4> rays
                 landings[x / LANES].row = row + (half_height - 0.5f);
                 landings[x / LANES].coverage = coverage;
             }
-            const Plane<const Pixel> layout = frames.first;
+            const Plane<Pixel> layout = frames.first;
             for (Landing& each : landings) each.taps = Taps(layout, each.column, each.row);
             draw(frame, y, landings.data());
         }
     }
 }
 
-}  // namespace
-
 template <class Pixel>
-void warp(const Frames<const Pixel> frames, Input<float, 4> rays, Fade fade, const Frames<Pixel> out,
-          Array<Byte, 3> coverage) {
+Tensor<Byte, 'B', 'y', 'x'> warp(const Frames<Pixel, 'B', 'C', 'h', 'w'> frames, Tensor<float, 'B', 3, 'm', 'n'> rays,
+                                 Fade fade, const Frames<Pixel, 'B', 'C', 'y', 'x'> out) {
     const int width = out.first.width, stride = out.first.x_stride;
+    Tensor<Byte, 'B', 'y', 'x'> coverage(frames.count, out.first.height, width);
     for_each_row(frames, rays, fade, width, out.first.height, [&](Index frame, int y, const Landing* row) {
         along_row(row, width, [to = coverage[frame][y].data](Index x, int lanes, const Landing& at) ALWAYS_INLINE {
             store(to + x, 1, lanes, float(OPAQUE) * at.coverage);
@@ -155,13 +155,12 @@ void warp(const Frames<const Pixel> frames, Input<float, 4> rays, Fade fade, con
             });
         }
     });
+    return coverage;
 }
 
-template void warp(Frames<const Byte>, Input<float, 4>, Fade, Frames<Byte>, Array<Byte, 3>);
-template void warp(Frames<const float>, Input<float, 4>, Fade, Frames<float>, Array<Byte, 3>);
-
-void warp_over(const Frames<const Byte> frames, Input<float, 4> rays, Fade fade, Input<float, 2> gains,
-               Input<Byte, 3> clear, const Frames<Byte> out) {
+void warp_over(const Frames<Byte, 'B', 'C', 'h', 'w'> frames, Tensor<float, 'B', 3, 'm', 'n'> rays, Fade fade,
+               Tensor<float, 'B', 'C'> gains, Tensor<Byte, ANY, 'h', 'w'> clear,
+               const Frames<Byte, 'B', 'C', 'y', 'x'> out) {
     const int width = out.first.width, stride = out.first.x_stride;
     for_each_row(frames, rays, fade, width, out.first.height, [&](Index frame, int y, Landing* row) {
         for (int x = 0; clear.shape[0] && x < width; x += LANES) {
@@ -189,11 +188,13 @@ void warp_over(const Frames<const Byte> frames, Input<float, 4> rays, Fade fade,
 }
 
 template <class Pixel>
-void remap(const Frames<const Pixel> images, Input<float, 2> xs, Input<float, 2> ys, Input<Index, 1> which,
-           Array<float, 3> out) {
+Tensor<float, 'B', 'C', 'N'> remap(const Frames<Pixel, 'S', 'C', 'h', 'w'> images, Tensor<float, 'B', 'N'> xs,
+                                   Tensor<float, 'B', 'N'> ys, Tensor<Index, 'B'> which) {
+    require_indices(which, images.count);
+    Tensor<float, 'B', 'C', 'N'> out(xs.shape[0], images.channels, xs.shape[1]);
     const float half_width = float(images.first.width) / 2, half_height = float(images.first.height) / 2;
     constexpr Index CHUNK = 32 * LANES;  // places whose taps are kept for all the channels
-    const Plane<const Pixel> layout = images.first;
+    const Plane<Pixel> layout = images.first;
     Taps chunk[CHUNK / LANES];
     for (Index map = 0; map < xs.shape[0]; ++map) {
         for (Index start = 0; start < xs.shape[1]; start += CHUNK) {
@@ -212,18 +213,21 @@ void remap(const Frames<const Pixel> images, Input<float, 2> xs, Input<float, 2>
             }
         }
     }
+    return out;
 }
 
-template void remap(Frames<const Byte>, Input<float, 2>, Input<float, 2>, Input<Index, 1>, Array<float, 3>);
-template void remap(Frames<const float>, Input<float, 2>, Input<float, 2>, Input<Index, 1>, Array<float, 3>);
-
 template <class Pixel>
-void fill_uncovered(Frames<Pixel> frames, Input<Byte, 4> coverage, Input<Index, 1> picks, Input<bool, 2> usable,
-                    Input<float, 4> patches) {
+void fill_uncovered(Frames<Pixel, ANY, 'C', 'h', 'w'> frames, Tensor<Byte, 'B', 'T', 'h', 'w'> coverage,
+                    Tensor<Index, 'K'> picks, Tensor<bool, 'B', 'K'> usable,
+                    Tensor<float, ANY, ANY, 'h', 'w'> patches) {
     // Clang lets no lambda capture a structured binding.
     const Index clips = coverage.shape[0], length = coverage.shape[1];
     const Index height = coverage.shape[2], width = coverage.shape[3];
     const Index stride = frames.first.x_stride, pick_count = picks.shape[0];
+    require(clips * length == frames.count, "coverage has the wrong shape");
+    require(patches.shape[1] == frames.channels + 1 && (patches.shape[0] == 0 || patches.shape[0] == clips),
+            "patches have the wrong shape");
+    require_indices(picks, length);
     std::vector<Index> uncovered;
     std::vector<Ints> is_seen(pick_count);
     std::vector<Floats> views(pick_count);
@@ -269,6 +273,3 @@ void fill_uncovered(Frames<Pixel> frames, Input<Byte, 4> coverage, Input<Index, 
         }
     }
 }
-
-template void fill_uncovered(Frames<Byte>, Input<Byte, 4>, Input<Index, 1>, Input<bool, 2>, Input<float, 4>);
-template void fill_uncovered(Frames<float>, Input<Byte, 4>, Input<Index, 1>, Input<bool, 2>, Input<float, 4>);

@@ -1,11 +1,9 @@
-#include <vector>
+// Each block's best shift between two thumbnails.
+#pragma once
 
 #include "correlation.h"
-#include "kernels.h"
-#include "lanes.h"
 
-namespace {
-
+constexpr int MAX_SEARCH_SIDE = 7;
 constexpr int STRIDE = 2;  // between the pixels that are compared
 constexpr float MIN_ENERGY = 1e-3f;
 
@@ -41,11 +39,11 @@ Shift peak(Array<float, 2> correlation, Shift other, Index radius) {
 }
 
 // `out` gets the part of `image` whose corner is at `left` and `top`, with zeros beyond it.
-void cut_out(Input<float, 2> image, Index left, Index top, Array<float, 2> out) {
+void cut_out(Array<float, 2> image, Index left, Index top, Array<float, 2> out) {
     std::fill_n(out.data, out.size(), 0.0f);
     Index first = std::max<Index>(0, -left), last = std::min(out.shape[1], image.shape[1] - left);
     for (Index y = std::max<Index>(0, -top); y < std::min(out.shape[0], image.shape[0] - top); ++y) {
-        for (Index x = first; x < last; ++x) out[y][x] = image[y + top][x + left];
+        for (Index x = first; x < last; ++x) out[y][x] = known_or_zero(image[y + top][x + left]);
     }
 }
 
@@ -53,7 +51,7 @@ struct Support {
     Index start, stop;
 };
 
-std::vector<Support> supports_of(Input<float, 2> weights) {
+std::vector<Support> supports_of(Array<float, 2> weights) {
     std::vector<Support> supports(weights.shape[0], {0, weights.shape[1]});
     for (Index row = 0; row < weights.shape[0]; ++row) {
         auto& [start, stop] = supports[row];
@@ -65,7 +63,7 @@ std::vector<Support> supports_of(Input<float, 2> weights) {
 
 class Matcher {
 public:
-    Matcher(Index height, Index width, Input<float, 2> down, Input<float, 2> across)
+    Matcher(Index height, Index width, Array<float, 2> down, Array<float, 2> across)
         : down(down),
           across(across),
           row_supports(supports_of(down)),
@@ -75,7 +73,7 @@ public:
           columns(across.shape[1]) {}
 
     // Replaces the shift of each block that scores higher near `around`.
-    void improve(Input<float, 2> before, Input<float, 2> after, Shift around, Input<float, 2> costs, float pitch,
+    void improve(Array<float, 2> before, Array<float, 2> after, Shift around, Array<float, 2> costs, float pitch,
                  std::vector<float>& scores, Array<float, 2> shifts) {
         const int side = int(costs.shape[0]), reach = side / 2;
         Products penalties = {};
@@ -105,12 +103,12 @@ public:
     }
 
 private:
-    void sum_columns(Input<float, 2> before, Index row) {
+    void sum_columns(Array<float, 2> before, Index row) {
         const Index stride = moved.shape[1];
         for (Index x = 0; x < across.shape[1]; ++x) {
             Products total = {};
             for (Index y = row_supports[row].start; y < row_supports[row].stop; ++y) {
-                const float pixel = before[STRIDE * y][STRIDE * x], weighted = pixel * down[row][y];
+                const float pixel = known_or_zero(before[STRIDE * y][STRIDE * x]), weighted = pixel * down[row][y];
                 const float* corner = &moved[STRIDE * y][STRIDE * x];
                 for (int dy = 0; dy < MAX_SEARCH_SIDE; ++dy) total[dy] += weighted * load(corner + dy * stride);
                 total[ENERGY] += weighted * pixel;
@@ -127,30 +125,61 @@ private:
         return total;
     }
 
-    Input<float, 2> down, across;
+    Array<float, 2> down, across;
     std::vector<Support> row_supports, column_supports;
     std::vector<float> memory;
     Array<float, 2> moved;
     std::vector<Products> columns;
 };
 
-}  // namespace
+struct Search {
+    Tensor<float, 'r', 'c'> preference;
+    Tensor<float, 's', 's'> main_costs;
+    Tensor<float, 'o', 'o'> other_costs;
+    Tensor<float, ANY, ANY> down, across;
+    float pitch;
 
-void match_blocks(Input<float, 3> images, Input<float, 2> preference, Input<float, 2> main_costs,
-                  Input<float, 2> other_costs, Input<float, 2> down, Input<float, 2> across, float pitch,
-                  Array<float, 3> shifts) {
-    Matcher matcher(images.shape[1], images.shape[2], down, across);
-    Correlator correlator(images.shape[1], images.shape[2], preference.shape[0], preference.shape[1]);
-    std::vector<float> memory(preference.size());
-    Array<float, 2> correlation{memory.data(), preference.shape};
-    std::fill_n(shifts.data, shifts.size(), 0.0f);
-    for (Index pair = 0; pair < shifts.shape[0]; ++pair) {
-        std::vector<float> scores(shifts.shape[1], -INFINITE_VALUE);
-        correlator.correlate(images[pair], images[pair + 1], correlation);
-        for (std::size_t cell = 0; cell < memory.size(); ++cell) memory[cell] *= preference.data[cell];
-        Shift main = peak(correlation, {0, 0}, -1);
-        Shift other = peak(correlation, main, main_costs.shape[0] / 2);
-        matcher.improve(images[pair], images[pair + 1], main, main_costs, pitch, scores, shifts[pair]);
-        matcher.improve(images[pair], images[pair + 1], other, other_costs, pitch, scores, shifts[pair]);
+    auto fields() { return std::tie(preference, main_costs, other_costs, down, across, pitch); }
+};
+
+// For images of one size.
+class BlockSearch {
+public:
+    BlockSearch(const Search& search, Index height, Index width)
+        : search(checked(search, height, width)),
+          matcher(height, width, search.down, search.across),
+          correlator(height, width, search.preference.shape[0], search.preference.shape[1]),
+          correlation(search.preference.shape[0], search.preference.shape[1]) {}
+
+    Tensor<float, 'N', 2> match_blocks(Array<float, 2> before, Array<float, 2> after) {
+        Tensor<float, 'N', 2> shifts(search.down.shape[0] * search.across.shape[0], 2);
+        std::fill(shifts.begin(), shifts.end(), 0.0f);
+        std::vector<float> scores(shifts.shape[0], -INFINITE_VALUE);
+        correlator.correlate(before, after, correlation);
+        std::transform(correlation.begin(), correlation.end(), search.preference.data, correlation.data,
+                       std::multiplies<>());
+        const Shift main = peak(correlation, {0, 0}, -1),
+                    other = peak(correlation, main, search.main_costs.shape[0] / 2);
+        matcher.improve(before, after, main, search.main_costs, search.pitch, scores, shifts);
+        matcher.improve(before, after, other, search.other_costs, search.pitch, scores, shifts);
+        return shifts;
     }
-}
+
+private:
+    static const Search& checked(const Search& search, Index height, Index width) {
+        const auto [rows, columns] = search.preference.shape;
+        require(rows >= height && columns >= width && columns % Correlator::WIDE == 0,
+                "preference has the wrong shape");
+        for (Index side : {search.main_costs.shape[0], search.other_costs.shape[0]}) {
+            require(side % 2 == 1 && side <= MAX_SEARCH_SIDE, "costs must be a small odd square");
+        }
+        const bool fits = search.down.shape[1] == (height + 1) / 2 && search.across.shape[1] == (width + 1) / 2;
+        require(fits, "windows do not fit the images");
+        return search;
+    }
+
+    const Search& search;
+    Matcher matcher;
+    Correlator correlator;
+    Tensor<float, 'r', 'c'> correlation;
+};

@@ -1,9 +1,7 @@
-#include <vector>
+// Comparing and mixing colour pictures.
+#pragma once
 
-#include "kernels.h"
-#include "lanes.h"
-
-namespace {
+#include "filters.h"
 
 constexpr int CHANNELS = 3, FEATURES = 4 * CHANNELS;
 constexpr float MIN_EXPONENT = -15;
@@ -12,14 +10,6 @@ constexpr float MIN_EXPONENT = -15;
 INLINE Floats exponential(Floats exponent) {
     const Floats power = exponent * 1.442695f + 127, whole = to_floats(truncated(power)), rest = power - whole;
     return Floats(truncated(power) << 23) * (1 + rest * (0.695502f + rest * (0.226270f + rest * 0.078024f)));
-}
-
-// For positive values, within 1e-6. The series is that of the inverse hyperbolic tangent.
-INLINE Floats logarithm(Floats values) {
-    const Ints exponent = ((Ints(values) & 0x7fffffff) - 0x3f3504f3) >> 23;  // which leaves 0.7 to 1.4
-    const Floats rest = Floats((Ints(values) & 0x7fffffff) - exponent * (1 << 23));
-    const Floats ratio = (rest - 1) / (rest + 1), square = ratio * ratio;
-    return 0.6931472f * to_floats(exponent) + ratio * (2 + square * (0.666556f + square * 0.412020f));
 }
 
 // The two pixels of each of `count` squares, in one row.
@@ -54,9 +44,10 @@ void add_votes(std::vector<Squares>& present) {
     }
 }
 
-}  // namespace
-
-void agreement(Input<float, 5> views, Input<float, 4> votes, float noise, float own_vote, Array<float, 4> out) {
+Tensor<float, 'T', 'K', 'M', 'N'> agreement(Tensor<float, 'T', 'K', CHANNELS, ANY, ANY> views,
+                                            Tensor<float, 'T', 'K', 'M', 'N'> votes, float noise, float own_vote) {
+    require(votes.shape[2] == views.shape[3] / 2 && votes.shape[3] == views.shape[4] / 2, "votes have the wrong shape");
+    Tensor<float, 'T', 'K', 'M', 'N'> out(votes.shape[0], votes.shape[1], votes.shape[2], votes.shape[3]);
     const Index count = views.shape[1], height = out.shape[2], width = out.shape[3];
     const float scale = 1 / (noise * std::sqrt(2.0f * FEATURES));
     std::vector<Squares> present;
@@ -86,10 +77,14 @@ void agreement(Input<float, 5> views, Input<float, 4> votes, float noise, float 
             }
         }
     }
+    return out;
 }
 
-void within_edges(Input<float, 3> values, Input<float, 4> colours, const std::vector<int>& strides, float tolerance,
-                  Array<float, 3> out) {
+Tensor<float, 'B', 'h', 'w'> within_edges(Tensor<float, 'B', 'h', 'w'> values,
+                                          Tensor<float, 'B', CHANNELS, 'h', 'w'> colours,
+                                          const std::vector<int>& strides, float tolerance) {
+    for (int stride : strides) require(stride >= 1, "strides must be positive");
+    Tensor<float, 'B', 'h', 'w'> out(values.shape[0], values.shape[1], values.shape[2]);
     const Index height = values.shape[1], width = values.shape[2], area = height * width;
     const float scale = -1 / (CHANNELS * tolerance * tolerance);
     // Each has a plane of zeros on both sides, so that a neighbour outside the image weighs nothing.
@@ -124,11 +119,17 @@ void within_edges(Input<float, 3> values, Input<float, 4> colours, const std::ve
             if (stride < height) smooth(0, stride);
         }
     }
+    return out;
 }
 
-void mix_planes(Input<Byte, 3> luma, Input<Byte, 4> chroma, Input<float, 3> matrices, Array<Byte, 4> out) {
+Tensor<Byte, 'B', 'C', 'h', 'w'> mix_planes(Tensor<Byte, 'B', 'h', 'w'> luma, Tensor<Byte, 'B', 2, 'm', 'n'> chroma,
+                                            Tensor<float, 'B', 'C', 4> matrices) {
     const Index height = luma.shape[1], width = luma.shape[2];
     const bool is_halved = chroma.shape[2] < height || chroma.shape[3] < width;
+    const bool fits =
+        chroma.shape[2] == (height + is_halved) >> is_halved && chroma.shape[3] == (width + is_halved) >> is_halved;
+    require(fits, "chroma has the wrong shape");
+    Tensor<Byte, 'B', 'C', 'h', 'w'> out(luma.shape[0], matrices.shape[1], height, width);
     for (Index frame = 0; frame < luma.shape[0]; ++frame) {
         for (Index y = 0; y < height; ++y) {
             for (Index channel = 0; channel < out.shape[1]; ++channel) {
@@ -147,11 +148,15 @@ void mix_planes(Input<Byte, 3> luma, Input<Byte, 4> chroma, Input<float, 3> matr
             }
         }
     }
+    return out;
 }
 
-void texture_match(Input<float, 4> first, Input<float, 4> second, std::array<float, 3> weights, float dark,
-                   Array<float, 4> out) {
+Tensor<float, 3, 'B', 'm', 'n'> texture_match(Tensor<float, 'B', CHANNELS, 'h', 'w'> first,
+                                              Tensor<float, 'B', CHANNELS, 'h', 'w'> second,
+                                              std::array<float, CHANNELS> weights, float dark) {
     const Index height = first.shape[2], width = first.shape[3], area = height * width;
+    require_sides(height, width, 2);
+    Tensor<float, 3, 'B', 'm', 'n'> out(3, first.shape[0], height / 2, width / 2);
     std::vector<float> memory(3 * area);
     float* spare = &memory[2 * area];
     for (Index image = 0; image < first.shape[0]; ++image) {
@@ -164,13 +169,14 @@ void texture_match(Input<float, 4> first, Input<float, 4> second, std::array<flo
                 for (int n = 0; n < CHANNELS; ++n) level += weights[n] * load(colours + n * area + pixel, 1, lanes);
                 store(detail + pixel, 1, lanes, logarithm(level));
             }
-            window<float>({detail, {1, height, width}}, 1, Statistic::MEAN, {spare, {1, height, width}});
+            blur_into<float>({detail, {1, height, width}}, 1, {spare, {1, height, width}});
             for (Index pixel = 0; pixel < area; ++pixel) detail[pixel] -= spare[pixel];
         }
         for (int term = 0; term < 3; ++term) {
             const float *left = &memory[(term == 2) * area], *right = &memory[(term != 1) * area];
             for (Index pixel = 0; pixel < area; ++pixel) spare[pixel] = left[pixel] * right[pixel];
-            square_sums({spare, {1, height, width}}, 0.25f, {out[term][image].data, {1, height / 2, width / 2}});
+            sum_squares_into({spare, {height, width}}, 0.25f, out[term][image]);
         }
     }
+    return out;
 }

@@ -8,12 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...geometry.camera import Camera
-from ...geometry.lens import Lens
-from ...kernels import deviations
+from ..geometry.camera import Camera
+from ..geometry.lens import Lens
 
-INLIER_DEVIATION = 3.0  # standard deviations; a link that is further off is on something else
-BACKGROUND_DEVIATION = 2 * INLIER_DEVIATION  # a point that parallax or the lens puts a little off is still background
 _BYTES_PER_LINK = 200  # of the Jacobians and their weighted copy
 
 
@@ -52,11 +49,6 @@ class Links(NamedTuple):
         """Return one row for each frame and reference: `[F * P, 1, L, ...]`."""
         return self.map(lambda field: field.reshape(-1, 1, *field.shape[2:]))
 
-    def by_coordinate(self) -> Links:
-        """Lay the links out in memory as `linearise_links` reads them, for a solve that does so several times."""
-        source, target, sqrt_information = (field.mT.contiguous().mT for field in self[:3])
-        return self._replace(source=source, target=target, sqrt_information=sqrt_information)
-
     def padded(self, table: Tensor) -> Links:  # table [F, P]: rows of `self`, or -1
         """Gather pairs `[E, 1, L, ...]` under their frames."""
         links = self.map(lambda field: field[:, 0][table])
@@ -64,7 +56,9 @@ class Links(NamedTuple):
 
     def deviations(self, homographies: Tensor, camera: Camera) -> Tensor:  # [F, P, 3, 3] -> [F, P, L]
         """Return each link's error in its own standard deviations."""
-        return deviations(camera.transfer(homographies, self.source), self.target, self.sqrt_information)
+        x, y = (camera.transfer(homographies, self.source) - self.target).unbind(-1)
+        a, b, c, d = self.sqrt_information.unbind(-1)
+        return torch.hypot((a * x).addcmul_(b, y), (c * x).addcmul_(d, y))
 
     def straightened(self, lens: Camera, expected: Tensor | None = None) -> Links:  # [F, P, L, 2] ideal
         """Undistort the targets, by the lens's slope at each or where it records the `expected` points."""
