@@ -137,7 +137,14 @@ class Compensate(torch.nn.Module):
         source, result = self._as_batch(frames), torch.empty_like(frames)
         if source.shape[:2] != plan.aligned.shape:
             raise InputError(f"videos that are warped together must have one length, not {tuple(clip.shape)}")
-        warp_clips(source, self._as_batch(result), plan, self.fill)
+        warped, wanted = warp_clips(source, plan, self.fill), self._as_batch(result)
+        if all(
+            side == 1 or own == other
+            for side, own, other in zip(source.shape, warped.stride(), wanted.stride(), strict=True)
+        ):
+            result = warped.as_strided(result.shape, result.stride())  # it already lies as the clip does
+        else:
+            wanted.copy_(warped)
         dtype = as_tensor(clip[:0]).dtype
         if dtype in _STAND_INS:
             result.clamp_(max=torch.iinfo(dtype).max)  # float32 rounds the largest values up

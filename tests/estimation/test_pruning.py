@@ -7,8 +7,9 @@ from torch.testing import assert_close
 
 from trgmc_gpu.estimation.congealing.fitting import motion_hypotheses
 from trgmc_gpu.estimation.features.keypoints import Matches
-from trgmc_gpu.estimation.registration import to_neighbour as background_layer
+from trgmc_gpu.estimation.registration import FOLLOWING
 from trgmc_gpu.geometry.camera import PINHOLE
+from trgmc_gpu.kernels import following
 
 
 @pytest.fixture
@@ -39,9 +40,9 @@ def test_the_chosen_layers_are_the_best_path():
 
     def worth(path):
         changes = sum(bool(follows[n] and layer[n, path[n]] != layer[n - 1, path[n - 1]]) for n in range(6))
-        return sum(scores[n, choice] for n, choice in enumerate(path)) - background_layer._SWITCH_COST * changes
+        return sum(scores[n, choice] for n, choice in enumerate(path)) - FOLLOWING.switch_cost * changes
 
-    path, _ = background_layer.best_path(
-        scores, background_layer.switch_costs(np.roll(cells, 1, 0), cells) * follows[:, None, None]
+    path, _ = following.best_path(
+        scores, following.switch_costs(np.roll(cells, 1, 0), cells, FOLLOWING) * follows[:, None, None]
     )
     assert tuple(path.tolist()) == max(product(range(3), repeat=6), key=worth)

@@ -58,19 +58,19 @@ def test_runs_repeat_exactly_and_leave_the_random_state(device, preset):
 
 
 def test_running_out_of_memory_shrinks_the_batch(device, monkeypatch):
-    frames, real, refused = filmed()[1], from_guess._coarse_to_fine, []
+    frames, real, refused = filmed()[1], from_guess.register_frames, []
     expected = align(frames, device=device)
 
-    def small_device(keymap, camera, pyramid, *rest):
-        if len(pyramid[0]) > 4:
-            refused.append(len(pyramid[0]))
+    def small_device(pixels, positions, *rest):
+        if len(positions) > 4:
+            refused.append(len(positions))
             raise torch.OutOfMemoryError
-        return real(keymap, camera, pyramid, *rest)
+        return real(pixels, positions, *rest)
 
-    monkeypatch.setattr(from_guess, "_coarse_to_fine", small_device)
+    monkeypatch.setattr(from_guess, "register_frames", small_device)
     assert gap(align(frames, device=device).homographies, expected.homographies) < 0.01 and refused
     with pytest.raises(torch.OutOfMemoryError):
-        Batcher(device).run(lambda part: small_device(None, None, [range(9)]), 3, 1)
+        Batcher(device).run(lambda part: small_device(None, range(9)), 3, 1)
 
 
 def test_a_loop_closes_after_its_keyframes_are_long_gone(device):

@@ -21,7 +21,7 @@ MIN_SIDES = {
     "strongest_blobs": 10,
     "texture_match": 2,
 }
-NEED_A_FRAME = "compare_neighbours", "fit_step", "register_frames"
+NEED_A_FRAME = "compare_neighbours", "follow_background", "fit_step", "register_frames"
 quick = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 seeds, sides = st.integers(0, 2**16), st.sampled_from([1, 2, 3, 7, 8, 9, 10, 11, 17, 40])
 

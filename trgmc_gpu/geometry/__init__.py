@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..runtime.machine import compiled_kernels
 
 MIN_DEPTH = 1e-6  # a point on or behind the horizon lands far away, but stays finite
 _MIN_BLEND_AREA = 0.05  # a blend that shrinks areas more than this is passing through a collapse
@@ -19,16 +20,33 @@ IDENTITY = np.eye(3)
 IDENTITY.flags.writeable = False
 
 
+def _compiled(name: str, matrices: Matrices, *others: Tensor) -> Matrices | None:  # [..., 3, 3]
+    """Run a function's compiled twin, if one is built and takes these. On a few matrices, torch is mostly overhead."""
+    twins = compiled_kernels()
+    is_plain = isinstance(matrices, np.ndarray) or (matrices.is_cpu and not matrices.requires_grad)
+    if not (twins and is_plain and matrices.dtype.itemsize == 8 and matrices.shape[-1] == 3):
+        return None
+    out = np.empty(matrices.shape)
+    getattr(twins, name)(_as_array(matrices), *map(_as_array, others), out)
+    return torch.from_numpy(out) if isinstance(matrices, Tensor) else out
+
+
+def _as_array(values: Tensor | np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values.numpy() if isinstance(values, Tensor) else values)
+
+
 def identities(*shape: int, like: Tensor | None = None) -> Tensor:  # [*shape, 3, 3]
     """Identity matrices of the type and device of `like`, or float64 on the CPU."""
-    dtype, device = (torch.float64, torch.device("cpu")) if like is None else (like.dtype, like.device)
-    eye = torch.eye(3, dtype=dtype, device=device)
-    return eye.expand(*shape, 3, 3).clone() if shape else eye
+    if like is not None:
+        eye = torch.eye(3, dtype=like.dtype, device=like.device)
+        return eye.expand(*shape, 3, 3).clone() if shape else eye
+    matrices = np.empty((*shape, 3, 3))
+    matrices[...] = IDENTITY
+    return torch.from_numpy(matrices)
 
 
 def scale_and_shift(scale_x: float, scale_y: float, shift_x: float, shift_y: float) -> Tensor:  # [3, 3]
-    rows = [[scale_x, 0, shift_x], [0, scale_y, shift_y], [0, 0, 1]]
-    return torch.tensor(rows, dtype=torch.float64, device="cpu")
+    return torch.from_numpy(np.array([[scale_x, 0, shift_x], [0, scale_y, shift_y], [0, 0, 1]], float))
 
 
 def resizing(old: tuple[int, int], new: tuple[int, int]) -> Tensor:  # [3, 3]
@@ -51,6 +69,8 @@ def rotations(angle: Tensor) -> Tensor:  # [...] radians -> [..., 3, 3]
 
 def invert(matrices: Matrices) -> Matrices:  # [..., 3, 3]
     """The inverse, without the wait for the device that an error check costs."""
+    if (inverse := _compiled("invert", matrices)) is not None:
+        return inverse
     return np.linalg.inv(matrices) if isinstance(matrices, np.ndarray) else torch.linalg.inv_ex(matrices).inverse
 
 
@@ -60,6 +80,8 @@ def determinant(matrices: Tensor) -> Tensor:  # [..., 3, 3] -> [...]
 
 
 def normalise(matrices: Matrices) -> Matrices:  # [..., 3, 3]
+    if (scaled := _compiled("normalise", matrices)) is not None:
+        return scaled
     if isinstance(matrices, np.ndarray):
         return matrices / np.cbrt(np.abs(np.linalg.det(matrices)))[..., None, None]
     return matrices * determinant(matrices).abs().pow(-1 / 3)[..., None, None]
@@ -101,8 +123,12 @@ def project_with_jacobian(
 def landings(
     matrices: Tensor | np.ndarray, points: Tensor | np.ndarray
 ) -> np.ndarray:  # [..., 3, 3] and [N, 2] -> [..., N] complex
-    """`project` for planning on the CPU, where NumPy takes a third of torch's time over a few points."""
-    matrices, points = (each.numpy() if isinstance(each, Tensor) else each for each in (matrices, points))
+    """`project` for planning on the CPU, where torch is mostly overhead."""
+    matrices, points = _as_array(matrices), _as_array(points)
+    if twins := compiled_kernels():
+        out = np.empty((*matrices.shape[:-2], len(points), 2))
+        twins.landings(matrices.astype(float, copy=False), points, MIN_DEPTH, out)
+        return out.view(complex)[..., 0]
     rays = matrices[..., :2] @ points.T + matrices[..., 2:]
     return (rays[..., 0, :] + 1j * rays[..., 1, :]) / np.maximum(rays[..., 2, :], MIN_DEPTH)
 
@@ -140,6 +166,8 @@ def chain(
     restarts: Tensor,  # [N] bool, True where a new product begins
 ) -> Tensor:  # [N, 3, 3]
     """Running products, in log2(N) rounds."""
+    if (products := _compiled("chain", factors, restarts)) is not None:
+        return products
     reach = 1
     while reach < len(factors):
         longer = torch.where(restarts[reach:, None, None], factors[reach:], factors[:-reach] @ factors[reach:])
@@ -172,9 +200,10 @@ def products_between(factors: Tensor, starts: Tensor, stops: Tensor) -> Tensor: 
 
 def lattice(low: tuple[float, float], high: tuple[float, float], columns: int, rows: int) -> Tensor:
     """Evenly spaced points `[rows * columns, 2]` over a rectangle, edges included."""
-    xs = torch.linspace(low[0], high[0], columns, dtype=torch.float64, device="cpu")
-    ys = torch.linspace(low[1], high[1], rows, dtype=torch.float64, device="cpu")
-    return torch.stack(torch.meshgrid(xs, ys, indexing="xy"), -1).reshape(-1, 2)
+    points = np.empty((rows, columns, 2))
+    points[..., 0] = low[0] + np.arange(columns) / max(1, columns - 1) * (high[0] - low[0])
+    points[..., 1] = low[1] + np.arange(rows)[:, None] / max(1, rows - 1) * (high[1] - low[1])
+    return torch.from_numpy(points.reshape(-1, 2))
 
 
 def frame_lattice(size: tuple[int, int], side: int = 2) -> Tensor:  # [side * side, 2] pixels

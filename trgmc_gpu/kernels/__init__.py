@@ -5,7 +5,7 @@ A point in an image is measured from the image's centre, and `pitch` is the leng
 The steps of the reference forms that other code shares are exported here too. They have only their torch form.
 """
 
-from .filters import blur, dilate, erode, halved, regridded, square_sums, stretch, window
+from .filters import blur, dilate, erode, halved, known_mean, regridded, run_sums, square_sums, stretch, window
 from .forms import kernel
 from .reference import assessing, fitting, images, pictures, tracking, warping
 from .reference.assessing import is_plausible, spread, strength
@@ -44,4 +44,4 @@ within_edges = kernel(pictures.within_edges)
 fill_uncovered = kernel(warping.fill_uncovered)
 
 
-from . import blobs, flows, stages  # noqa: E402  # they enter kernels that are built on those above
+from . import blobs, flows, following, stages  # noqa: E402  # they enter kernels that are built on those above

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ..geometry.camera import PINHOLE, Camera
 from ..geometry.lens import Lens
-from . import stages, types
+from . import following, stages, types
 from .links import Links
 from .reference import fitting, images, tracking
 
@@ -225,6 +225,18 @@ class Cases:
             [*grids, search, pitch / 64, _FREEZING, *motions]
         )
 
+    def follow_background(self) -> tuple:
+        steps, cells = 9 * self.count, self.width
+        marks = (
+            self.uniform(steps, 2, self.points) > 0.5,
+            self.uniform(1, 1, 3, cells) + self.uniform(steps, 2, 3, cells) > 0,
+        )
+        layers = types.Layers(self.uniform(steps, 2, low=0, high=12), self.uniform(steps, 2, low=0) ** 9, *marks)
+        ended = self.uniform(4, 6, cells, low=0).round(), self.uniform(4, 3, high=0), self.integers(3, 4)
+        trail = following.Trail(*ended, self.uniform(4) > 0, self.uniform(4, self.points, low=0))
+        settings = following.Following(3, 0.1, 8, 20, 0.25, 2.0, 0.4, 0.9, 4, 4)
+        return layers, self.integers(4, steps + 1).sort().values, trail, settings
+
     def fit_step(self) -> tuple:
         groups = (self.points // 3, 0.003), (self.points - self.points // 3, 0.006)
         plan = stages.Stepping(self.integers(7, self.points), self.fitting(), groups, torch.eye(8), _JUDGING)
@@ -290,6 +302,12 @@ class Cases:
 
     def square_sums(self) -> tuple:
         return self.frames(self.count, floats=True), self.pick(1.0, 0.25)
+
+    def known_means(self) -> tuple:
+        return (self.frames(self.count, floats=True).flatten(1),)
+
+    def run_sums(self) -> tuple:
+        return self.integers(101, 3 * self.count, self.points).float(), self.uniform(3 * self.count, self.points) > 0.5
 
     def stretch(self) -> tuple:
         shape = self.pick((1, 1), (9, 20), (2 * self.height, 3 * self.width))

@@ -10,6 +10,13 @@ from .types import Statistic
 window = kernel(reference.window)
 square_sums = kernel(reference.square_sums)
 stretch = kernel(reference.stretch)
+known_means = kernel(reference.known_means)
+run_sums = kernel(reference.run_sums)
+
+
+def known_mean(values: Tensor, axes: int = 1) -> Tensor:
+    """Return the mean over that many last axes, without what is NaN."""
+    return known_means(values.reshape(-1, values.shape[-axes:].numel())).view(values.shape[:-axes])
 
 
 def blur(images: Tensor, radius: int) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ... import kernels
-from ...kernels import blur, dilate, erode, grey_levels
+from ...kernels import blur, dilate, erode, grey_levels, known_mean
 from ...runtime.devices import Batcher, as_arrays, upload
 from ...runtime.indexing import run_ends, run_starts, runs
 from ..features import Raster, Window, thumbnails
@@ -50,7 +50,7 @@ class Denoiser:
 
     def _judge(self, window: Window, samples: np.ndarray) -> None:
         clip, device = window.clip[samples], window.pixels.device
-        frames = window.pixels[upload(samples, device)]
+        frames = window.frames(samples)
         detail = _bends(grey_levels(frames[:, _SAMPLED_ROWS]))
         self._last = detail.new_zeros(len(self._needs), *detail.shape[1:]) if self._last is None else self._last
         before = np.where(run_starts(clip), len(clip) + clip, np.arange(len(clip)) - 1)
@@ -86,7 +86,7 @@ def _needs(frames: Tensor, fine: Tensor, earlier: Tensor, raster: Raster) -> np.
     coarse = _bends(kernels.pyramid(frames, raster.top_level)[-1])
     in_columns = (fine[:, 1:] * fine[:, :-1]).sign()
     terms = excess, in_columns, fine.abs(), coarse.abs(), fine * earlier, coarse.square()
-    (means,) = as_arrays(torch.stack([each.nanmean((1, 2)) for each in terms]).nan_to_num_(0.0))
+    (means,) = as_arrays(torch.stack([known_mean(each, 2) for each in terms]).nan_to_num_(0.0))
     specks, stripes, noise, contrast, lasting, energy = means
     blurs = np.floor(np.square(noise / (_MAX_NOISE * contrast).clip(1e-6))).clip(max=_MAX_BLURS) * (contrast > 0)
     has_spikes, has_specks = lasting > _MAX_SPIKES**2 * energy, (specks > _MIN_SPECKS) & (blurs == 0)

@@ -12,7 +12,7 @@ from torch.nn.functional import interpolate, pad
 
 from ... import kernels
 from ...geometry import IDENTITY, chain, invert
-from ...kernels import blur, dilate, erode, square_sums
+from ...kernels import blur, dilate, erode, run_sums, square_sums
 from ...media.pixels import size_of
 from ...runtime.devices import Batcher, joined, rows_of, upload
 from ...runtime.indexing import run_ends, run_starts
@@ -47,7 +47,7 @@ class FixedLayerFinder:
         # As of each clip's last sample:
         self._image = torch.full((clips, raster.height // 2, raster.width // 2), _NO_LEVEL, device=device)
         self._frame = np.full(clips, _NO_FRAME)
-        self._evidence = torch.zeros(cells, dtype=torch.int32, device=device)
+        self._evidence = torch.zeros(cells, device=device)
         self._clear: Tensor | None = None  # [C, H, W] uint8, 0 under the layer; None while there is none
         self._motion = np.tile(IDENTITY, (clips, 1, 1))  # back to it, from the last frame since
         self._found: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []  # clips, first frames, and masks from there
@@ -65,18 +65,17 @@ class FixedLayerFinder:
         clip, frames, device = window.clip[samples], window.frame[samples], window.pixels.device
         is_first, is_last = run_starts(clip), run_ends(clip)
         since = np.where(is_first, self._frame[clip], np.roll(frames, 1))
-        owners, lasts = upload(np.stack([clip[is_last], np.flatnonzero(is_last)]), device)
+        owners, firsts, lasts = upload(np.stack([clip[is_last], *is_first.nonzero(), *is_last.nonzero()]), device)
         later = window.under(None).pyramid(samples, 1)[1]
-        rows = np.where(is_first, len(samples) + clip, np.arange(len(samples)) - 1)
-        earlier = torch.cat([later, self._image])[upload(rows, device)]
+        earlier = later.roll(1, 0).index_copy_(0, firsts, self._image[owners])
         self._image[owners], self._frame[clip[is_last]] = later[lasts], frames[is_last]
 
         pairs = earlier, later, motion, _renewal(clip, since, frames, transitions)
         pair_bytes = _BYTES_PER_PIXEL * later[0].numel()
         stays, evidence = self._batcher.run(lambda some: self._compare(*rows_of(pairs, some)), len(clip), pair_bytes)
         starts = upload(is_first, device).view(-1, 1, 1, 1)
-        evidence += self._evidence[upload(clip, device)] * starts
-        evidence = _run_sums(evidence * stays, ~stays | starts) * stays
+        evidence.index_add_(0, firsts, self._evidence[owners])
+        evidence = run_sums(evidence.mul_(stays).flatten(1), (~stays | starts).flatten(1)).view_as(stays).mul_(stays)
         self._evidence[owners] = evidence[lasts].clamp(max=_WHOLE_PROOF)
         is_fixed, is_plain = (evidence >= _PROOF).unbind(1)
         is_fixed = is_fixed & (blur(is_fixed.float(), 2) > _MIN_DENSITY)
@@ -131,17 +130,18 @@ class FixedLayerFinder:
         likeness = 2 * shared / (torch.cat([energy[:1] + energy[1:3], energy[1:2] + energy[3:]]) + 4 * _FAINT)
         in_place, as_scene = likeness[0], likeness[1:].amax(0)
 
-        stays, unexplained = in_place > _STAYS, _ramp(in_place - as_scene, *_UNEXPLAINED)
-        on_layer, on_scene = ((each > _STAYS).sum((1, 2), True) for each in (in_place - as_scene, as_scene - in_place))
-        area = stays.float().mean((1, 2), True)
+        lost = in_place - as_scene
+        stays, is_faint, unexplained = in_place > _STAYS, energy[0] < 4 * _FAINT, _ramp(lost, *_UNEXPLAINED)
+        marks = torch.stack([lost > _STAYS, lost < -_STAYS, stays, ~is_faint])
+        on_layer, on_scene, area, with_edges = marks.float().mean((2, 3), True)
         has_moved = ((on_scene > _MIN_SCENE * on_layer) & (area < _AREAS[1])) * (1 - _ramp(area, *_AREAS) / 2)
         evidence = torch.maximum(unexplained * has_moved, upload(renewal, later.device, torch.float32).view(-1, 1, 1))
         evidence *= _ramp(in_place, _STAYS, _SAME)
         # A plain cell has no evidence of its own. It counts each pair in which most of the edges have changed.
-        is_plain = (square_sums((later - earlier).abs()) < 4 * _UNCHANGED) & (energy[0] < 4 * _FAINT)
-        is_other_view = stays.sum((1, 2), True) < _SAME_VIEW * (energy[0] > 4 * _FAINT).sum((1, 2), True)
+        is_plain = (square_sums((later - earlier).abs_()) < 4 * _UNCHANGED) & is_faint
+        is_other_view = area < _SAME_VIEW * with_edges
         holds = torch.stack([stays, is_plain], 1)
-        return holds, (torch.stack([evidence, is_other_view.expand_as(evidence)], 1) * _WHOLE_PROOF).int()
+        return holds, (torch.stack([evidence, is_other_view.expand_as(evidence)], 1) * _WHOLE_PROOF).floor_()
 
 
 def _ramp(values: Tensor, low: float, high: float) -> Tensor:
@@ -154,12 +154,6 @@ def _renewal(clip: np.ndarray, since: np.ndarray, frames: np.ndarray, transition
     low, high = transitions.start - 1 - margin, transitions.stop + margin
     shared = np.minimum(frames[:, None], high) - np.maximum(since[:, None], low)
     return (shared.clip(0) / (high - low) * (clip[:, None] == transitions.clip)).sum(1).clip(max=1)
-
-
-def _run_sums(values: Tensor, starts: Tensor) -> Tensor:  # [K, h, w] int32 and bool
-    """Give each value the sum of its run along the first axis."""
-    runs = starts.cumsum(0) - 1
-    return torch.zeros_like(values).scatter_add_(0, runs, values).gather(0, runs)
 
 
 def _bars(stays: Tensor, is_plain: Tensor, images: Tensor) -> Tensor:  # [K, h, w] bool each

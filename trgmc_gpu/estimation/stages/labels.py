@@ -57,10 +57,10 @@ def label_terms(
     rigidity = np.where(is_loose, _LOOSE_GAIN - _NONRIGID * follows_keyframe, ~steps.hidden)
     gain = np.square(np.minimum(texture / MIN_TEXTURE, 1)) * rigidity + _ENTRY_COST
 
-    own = transitions.of_clip(clip := graph.clip[keyframes[0]])
+    clip = graph.clip[keyframes[0]]
     is_cut, cost = np.zeros(len(frames), bool), _BREAK_COST + _COST_PER_CONTINUITY * steps.continuity
     is_registered = graph.linked[keyframes] & ~graph.is_blank[keyframes]
-    if len(own.cut) and own.stop.max() >= frames[0]:
+    if len(transitions.cut) and len((own := transitions.of_clip(clip)).cut) and own.stop.max() >= frames[0]:
         real = rows_of(own, _change_the_scene(graph, own))
         is_fade = real.has_two_views == 0
         since_last = real.start - np.r_[-np.inf, real.stop][:-1]

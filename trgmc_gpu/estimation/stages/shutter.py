@@ -163,8 +163,9 @@ def find_readout(
     if not len(first) or not len(pooled.frames):
         return 0.0
     ends = (_some(first, _COMPARED_PAIRS) + np.array([[0], [_LAG]])).ravel()
+    frames, places = np.unique(ends, return_inverse=True)
     seen = _shears(poses[ends])
-    left = _shears(without_shear(poses[ends], replace(shutter.at(ends), readout=_TYPICAL_READOUT), raster))
+    left = _shears(without_shear(poses[frames], replace(shutter.at(frames), readout=_TYPICAL_READOUT), raster)[places])
     readout, error = _slope((seen - left) / _TYPICAL_READOUT, seen)
     if not max(_MIN_READOUT, _SIGNIFICANT * error) < abs(readout) < _MAX_READOUT:
         return 0.0

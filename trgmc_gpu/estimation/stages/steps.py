@@ -12,18 +12,19 @@ from torch import Tensor
 from ... import kernels
 from ...geometry import IDENTITY, chain, identities, invert, normalise
 from ...geometry.camera import PINHOLE
+from ...kernels.following import Background, follow_background
 from ...kernels.links import Links
 from ...kernels.stages import Fitted, Neighbours, compare_neighbours, fit_step
-from ...kernels.types import Assessment, Solution
-from ...runtime.devices import as_arrays, upload
+from ...kernels.types import Assessment, Layers, Solution
+from ...runtime.devices import as_arrays, download, upload
 from ...runtime.indexing import run_starts
 from ..congealing.cameras import pinholes, refit_each
 from ..congealing.fitting import AGREEING, FOUND, INLIER_DEVIATION, MIN_INLIER_WEIGHT, STRENGTH, TESTED
 from ..features import Blocks, Raster, Window
 from ..keyframes import KeyframeMap
-from ..registration import Background, BackgroundFollower, comparing_plan, stepping_plan
+from ..registration import FOLLOWING, comparing_plan, empty_trail, stepping_plan
 from .fixed_layer import FixedLayerFinder
-from .transitions import TransitionFinder
+from .transitions import TransitionFinder, Transitions
 
 _MIN_CONTINUITY = 0.1  # chance finds up to this share of the blocks, and a few of them then agree
 _MIN_THUMBNAIL_BLOCKS = 8  # a share of fewer is mostly chance
@@ -95,7 +96,7 @@ class StepMeter:
         self._blocks = Blocks.below_thumbnail(keymap.raster, keymap.config.points)
         self._comparing = comparing_plan(self._blocks, keymap.config.model, keymap.device)
         self._stepping = stepping_plan(self._blocks, keymap.config.model, keymap.device)
-        self._background = BackgroundFollower(clips)
+        self._trail = empty_trail(clips, self._comparing)
         self.transitions = TransitionFinder(self._blocks, clips)
         self.is_broken = False  # whether the last step was
         self.fixed_layer = FixedLayerFinder(keymap.raster, clips, keymap.device)
@@ -109,13 +110,10 @@ class StepMeter:
         if len(window) == 1:
             steps = Steps(IDENTITY[None].copy(), *np.zeros((4, 1), bool), *np.zeros((3, 1), np.float32))
             return self.fixed_layer.learn(window, steps.homographies, samples, self.transitions.found), steps, None
-        follower = self._background.copy()
+        trail = self._trail
         steps, motion, pixels = self._measure(window)
         new = self.transitions.find(window, pixels.thumbnails, motion.links, steps)
-        # One that ended in an earlier window breaks the first step of this one.
-        breaks = np.maximum(window.position(new.clip, new.stop), window.clip.searchsorted(new.clip) + 1)
-        is_fade = (new.stop > new.start) & (not window.is_live)  # live, it may still prove to be a lost focus
-        breaks = breaks[(new.has_two_views > 0) | is_fade]
+        breaks = np.zeros(0, np.int64) if new is None else _breaks(window, new)
         is_known = steps.found & ~self.transitions.found.cover(window.clip, window.frame)
         is_known[breaks] = False
         scene = np.where(is_known[:, None, None], _scene_motion(steps, pixels.homographies, motion.background), np.nan)
@@ -125,10 +123,10 @@ class StepMeter:
             is_clear, weight = _is_clear(masked, motion.links.source[0]), motion.links.weight
             is_misled = ((weight * ~is_clear).sum(2) > _MISLEADING * weight.sum(2))[:, 0].cpu().numpy()
             if len(misled := window.clip[1:][is_misled & ~run_starts(window.clip)[1:]]):
-                self._background = follower
+                self._trail = trail
                 steps, motion, _ = self._measure(window.partly_under(masked, np.isin(window.clip, misled)))
             motion = motion._replace(links=motion.links._replace(weight=motion.links.weight * is_clear))
-        self.is_broken = len(window) - 1 in breaks
+        self.is_broken = len(window) - 1 in breaks.tolist()
         return masked, steps.broken_at(breaks), motion
 
     def _measure(self, window: Window) -> tuple[Steps, BlockMotion, Neighbours]:
@@ -138,8 +136,9 @@ class StepMeter:
             return compare_neighbours(window.frames(np.arange(part.start, part.stop + 1)), self._comparing)
 
         links, motions, layers, change, _ = pixels = store.batcher.run(compare, count, store.frame_bytes // 2)
-        background = self._background.choose(window.clip, layers)
-        trust = np.maximum(np.square(1 - background.moving), _MOVING_WEIGHT)
+        on_host = Layers(*download(*layers)), torch.from_numpy(window.clip)
+        background, self._trail = follow_background(*on_host, self._trail, FOLLOWING)
+        trust = np.maximum(np.square(1 - background.moving.numpy()), _MOVING_WEIGHT)
         layer, trusted = upload(background.layer, device), upload(trust, device)
 
         def fit(links: Links, motions: Tensor, layer: Tensor, trust: Tensor) -> Fitted:
@@ -148,6 +147,13 @@ class StepMeter:
         solution, assessment = store.batcher.over(fit, (links, motions, layer, trusted), links.bytes_to_fit // count)
         steps = _into_frames(window, background, solution, assessment, change)
         return steps, BlockMotion(self._blocks, links, solution, background), pixels
+
+
+def _breaks(window: Window, new: Transitions) -> np.ndarray:
+    """Return the positions that no step leads into. A transition that ended in an earlier window breaks the first."""
+    breaks = np.maximum(window.position(new.clip, new.stop), window.clip.searchsorted(new.clip) + 1)
+    is_fade = (new.stop > new.start) & (not window.is_live)  # live, it may still prove to be a lost focus
+    return breaks[(new.has_two_views > 0) | is_fade]
 
 
 def _is_clear(window: Window, centres: Tensor) -> Tensor:  # [1, N, 2] -> [T - 1, 1, N] bool
@@ -159,11 +165,11 @@ def _is_clear(window: Window, centres: Tensor) -> Tensor:  # [1, N, 2] -> [T - 1
 
 def _scene_motion(steps: Steps, motions: Tensor, background: Background) -> np.ndarray:  # [T - 1, H, 3, 3]
     """To find the fixed layer, use the other motion if it has had more blocks in every frame."""
-    is_outvoted = background.was_outvoted & steps.found[1:]
+    is_outvoted = background.was_outvoted.numpy() & steps.found[1:]
     if not is_outvoted.any():
         return steps.homographies
     (layers,) = as_arrays(motions)
-    others = layers[np.arange(len(layers)), 1 - background.layer]
+    others = layers[np.arange(len(layers)), 1 - background.layer.numpy()]
     return np.r_[steps.homographies[:1], np.where(is_outvoted[:, None, None], others, steps.homographies[1:])]
 
 
@@ -180,7 +186,7 @@ def _into_frames(
     continuity = np.maximum(blocks[FOUND] / np.maximum(blocks[TESTED], 1), by_thumbnail)
     ok = has_step & is_plausible & (blocks[STRENGTH] + thumbnail[STRENGTH] >= MIN_INLIER_WEIGHT)
     ok &= continuity >= _MIN_CONTINUITY
-    found = ok & background.is_seen[into_frame]
+    found = ok & background.is_seen.numpy()[into_frame]
     uncertainty = _CORRELATED * uncertainty
     precise = _PRECISE * window.raster.pitch(0)
     difference = np.fmax(difference, 0)  # NaN if no pixel is known
@@ -189,7 +195,7 @@ def _into_frames(
         found=found,
         hidden=ok & ~found,
         is_precise=found & (uncertainty < precise),
-        is_continuous=found & ~background.switched[into_frame] & (uncertainty < 2 * precise),
+        is_continuous=found & ~background.switched.numpy()[into_frame] & (uncertainty < 2 * precise),
         uncertainty=uncertainty,
         continuity=continuity,
         change=difference,
@@ -213,7 +219,7 @@ def vote_by_steps(
     block, rows = motion.blocks.index(points), upload(entries, device)
     follows_step = (motion.links.weight[rows] > 0) & (motion.solution.deviations[rows] < INLIER_DEVIATION)
     follows_step = follows_step[:, 0].gather(1, block)
-    is_seen = upload(motion.background.is_seen[entries, None], device)
-    has_moved = upload(motion.background.moving[entries] >= _MOVING, device).gather(1, block)
+    is_seen = upload(motion.background.is_seen.numpy()[entries, None], device)
+    has_moved = upload(motion.background.moving.numpy()[entries] >= _MOVING, device).gather(1, block)
     is_moving = has_moved | (follows_step & ~is_seen)
     keymap.store.vote_on_points(slots, follows_step & ~is_moving, follows_step | is_moving)

@@ -20,7 +20,6 @@ from ...kernels import blur
 from ...kernels.flows import displaced, followed_by
 from ...kernels.links import Links
 from ...runtime.devices import as_arrays, joined, rows_of, upload
-from ...runtime.indexing import run_starts
 from ..features import Blocks, Window
 
 if TYPE_CHECKING:
@@ -72,6 +71,8 @@ class Transitions(NamedTuple):
         return rows_of(own, own.cut.argsort())
 
     def cover(self, clip: np.ndarray | int, frames: np.ndarray) -> np.ndarray:  # [T] -> [T] bool
+        if not len(self.cut):
+            return np.zeros(len(frames), bool)
         is_inside = (self.start[:, None] <= frames) & (frames < self.stop[:, None])
         return (is_inside & (self.clip[:, None] == clip)).any(0)
 
@@ -79,12 +80,14 @@ class Transitions(NamedTuple):
 class _Pairs(NamedTuple):
     """Of B steps, each of which leads into `frame`."""
 
+    clip_before: np.ndarray
     clip: np.ndarray
     frame: np.ndarray
     thumbnails: Tensor  # [B, 2, h, w] before and after
-    targets: Tensor  # [B, N, 2] where each block went
-    is_found: Tensor  # [B, N] bool
-    steps: np.ndarray  # [B, 3, 3], NaN where one was lost
+    targets: Tensor  # [B, 1, L, 2] where each block went; the main ones come first
+    weights: Tensor  # [B, 1, L]
+    steps: np.ndarray  # [B, 3, 3]
+    has_step: np.ndarray
     continuity: np.ndarray
 
 
@@ -112,32 +115,31 @@ class TransitionFinder:
         self._settled = np.zeros(clips, np.int64)  # the frame of each clip before which no transition can start
         self.found = Transitions(*np.zeros((5, 0), np.int64))
 
-    def find(self, window: Window, thumbnails: Tensor, links: Links, steps: "Steps") -> Transitions:
-        """Return the transitions that these steps reveal."""
-        count, known = self._blocks.count, self.found
-        targets, is_found = links.target[:, 0, :count], links.weight[:, 0, :count] > 0
-        clip = np.where(run_starts(window.clip), -1, window.clip)[1:]  # no step leads from one clip to the next
-        motion, change = np.where(steps.found[:, None, None], steps.homographies, np.nan)[1:], steps.change[-1]
-        pairs = _Pairs(clip, window.frame[1:], thumbnails, targets, is_found, motion, steps.continuity[1:])
-        self._waiting.append(pairs)
+    def find(self, window: Window, thumbnails: Tensor, links: Links, steps: "Steps") -> Transitions | None:
+        """Return the transitions that these steps reveal, if any. Live, only the latest are kept."""
+        known, change = self.found, steps.change[-1]
+        ends, found = (window.clip[:-1], window.clip[1:], window.frame[1:]), (steps.found[1:], steps.continuity[1:])
+        self._waiting.append(_Pairs(*ends, thumbnails, links.target, links.weight, steps.homographies[1:], *found))
         is_abrupt, self._last_change = change > _ABRUPT * self._last_change + 1, change
         if not window.is_live or is_abrupt or len(self._waiting) >= _LIVE_BATCH:
             new, self._waiting = self._measured(joined(self._waiting), window.is_live), []
             self._search(self._with_history(new), new.frame.min(), window.is_live)
-        is_replaced = window.is_live and self.found is not known  # live, only the latest are kept
-        return rows_of(self.found, slice(0 if is_replaced else len(known.cut), None))
+        if self.found is known:
+            return None
+        return self.found if window.is_live else rows_of(self.found, slice(len(known.cut), None))
 
     def _measured(self, pairs: _Pairs, is_live: bool) -> _Changes:
         """Follow each block, or the step where the block was lost, and compare the mean brightness around it."""
         blocks, count = self._blocks, len(pairs.clip)
         centres, pitch = blocks.centres(pairs.targets.device)[None], blocks.coarser().pitch
         # Where a step is lost the camera is taken to go on as before, so a whip pan soon leaves the view.
+        is_within = pairs.clip == pairs.clip_before  # no step leads from one clip to the next
         steps = np.concatenate([self._last_step[None], pairs.steps])
-        steps[1:][pairs.clip < 0] = IDENTITY
-        steps = steps[np.maximum.accumulate(np.arange(count + 1) * np.isfinite(steps[:, 0, 0]))]
+        steps = steps[np.maximum.accumulate(np.arange(count + 1) * np.append(True, pairs.has_step | ~is_within))]
         self._last_step = steps[-1] if is_live else IDENTITY
         by_steps = project(upload(steps[1:], centres.device, torch.float32), centres)
-        targets = torch.where(pairs.is_found[..., None], pairs.targets, by_steps)
+        is_found = pairs.weights[:, 0, : blocks.count, None] > 0
+        targets = torch.where(is_found, pairs.targets[:, 0, : blocks.count], by_steps)
         means, unmoved = blur(pairs.thumbnails, 2), identities(count, 1, like=centres)
         at_start = kernels.sample(means[:, 0], centres, unmoved, pitch)
         at_end = kernels.sample(means[:, 1], torch.cat([targets, centres.expand_as(targets)], 1), unmoved, pitch)
@@ -147,7 +149,8 @@ class TransitionFinder:
         is_wild = (pairs.continuity < _CLEAN) & (spreads.min(0) >= _BLANK * spreads.max(0))
         flows = (torch.stack([targets, by_steps], 1) - centres).mT.unflatten(3, blocks.shape)
         levels = np.nan_to_num(after - before)
-        return _Changes(pairs.clip, pairs.frame, pairs.thumbnails, flows, levels, is_wild, spreads.max(0), known)
+        clip = np.where(is_within, pairs.clip, -1)
+        return _Changes(clip, pairs.frame, pairs.thumbnails.half(), flows, levels, is_wild, spreads.max(0), known)
 
     def _with_history(self, new: _Changes) -> _Changes:
         changes = joined([*self._history, new])
@@ -206,19 +209,21 @@ def _candidates(changes: _Changes, since: int) -> tuple[np.ndarray, np.ndarray]:
     Those that ended, with their later side, before the frame `since` have been tried.
     """
     lags = 2 ** np.arange(_MAX_LAG.bit_length())
-    first, lag = (each.ravel() for each in np.meshgrid(np.arange(len(changes.clip)), lags))
+    rank, first = np.nonzero(changes.frame + (lags + (lags + 1) // 2)[:, None] > since)
+    lag = lags[rank]
     low, high = (changes.clip.searchsorted(changes.clip, side)[first] for side in ("left", "right"))
     stop, half = first + lag, (lag + 1) // 2
     before, after = np.minimum(half, first - low), np.minimum(half, high - stop)
     # A cut is called at once, even at a clip's end. Of the longer stretches with two sides, every second is tried.
     is_tried = (lag == 1) | ((first > low) & (after > 0) & ((lag == 2) | ((changes.frame[first] + lag) % 2 == 1)))
-    is_tried &= changes.frame[first] + lag + half > since
     first, lag, half, before, after = (each[is_tried] for each in (first, lag, half, before, after))
     sums = np.concatenate([0 * changes.levels[:1], changes.levels.cumsum(0)])
     inside, changed = _typical(sums[first + lag] - sums[first])
     least = _MIN_UNEXPLAINED * (changes.spread[first] / _USUAL_SPREAD).clip(1 / 3, 1)
     is_large = (inside[:, 0] > least) & (changed > _MIN_CHANGED * changes.known[first])
     first, lag, half, before, after, inside = (each[is_large] for each in (first, lag, half, before, after, inside))
+    if not len(first):
+        return first, lag
     # A side that is cut short is taken to go on as it began.
     earlier, _ = _typical((sums[first] - sums[first - before]) * (half / before.clip(1))[:, None, None])
     later, _ = _typical((sums[first + lag + after] - sums[first + lag]) * (half / after.clip(1))[:, None, None])
@@ -267,7 +272,7 @@ def _survival(changes: _Changes, first: np.ndarray, lag: np.ndarray, blocks: Blo
         flows = followed_by(flows, flows.roll(-(2**power), 0)) if power else flows
         chained.append(flows.unflatten(0, (-1, 2))[upload(first[lag == 2**power], device)])
     firsts, lasts = upload(np.stack([first, first + lag - 1]), device)
-    ends = torch.stack([changes.thumbnails[firsts, 0], changes.thumbnails[lasts, 1]])
+    ends = torch.stack([changes.thumbnails[firsts, 0], changes.thumbnails[lasts, 1]]).float()
     contrast = blur(ends - blur(ends, 2), 1)
     before, after = (contrast / (contrast.abs() + _HALF_CONTRAST)).nan_to_num_(0.0)[:, :, None]
 

@@ -73,6 +73,13 @@ struct Tensor : Array<T, sizeof...(Axes)> {
 
     void allocate() { memory.reset(this->data = new T[this->size()]); }
 
+    Tensor copy() const {
+        Tensor other = *this;
+        other.allocate();
+        std::copy(this->begin(), this->end(), other.data);
+        return other;
+    }
+
     // As a batch of one.
     Tensor row(Index index) const {
         Tensor one = *this;

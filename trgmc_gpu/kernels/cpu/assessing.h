@@ -135,7 +135,7 @@ struct Layering {
 struct Layers {
     Tensor<float, 'B', 'H'> inlier_weight, likeness;
     Tensor<bool, 'B', 'H', 'M'> outliers;
-    Tensor<bool, 'B', 2, ANY, ANY> footprints;
+    Tensor<bool, 'B', 2, ANY, 'X'> footprints;
 
     auto fields() { return std::tie(inlier_weight, likeness, outliers, footprints); }
 };

@@ -3,8 +3,10 @@
 #include <cpuid.h>
 #endif
 
+#include "algebra.h"
 #include "blobs.h"
 #include "crossing.h"
+#include "following.h"
 #include "pairs.h"
 #include "parallax.h"
 #include "pictures.h"
@@ -41,6 +43,12 @@ nb::object kernel(nb::tuple given, nb::handle to_capsule, nb::handle from_capsul
 DEFINE_MODULE(MODULE_NAME, module) {
     module.attr("INTERFACE") = 4;  // see `runtime/machine.py`
     module.def("can_run_avx2", can_run_avx2);
+    module.def("invert", each_matrix<invert>);
+    module.def("normalise", each_matrix<normalise>);
+    module.def("chain", chain);
+    module.def("landings", landings);
+    module.def("known_means", kernel<known_means>);
+    module.def("run_sums", kernel<run_sums>);
     module.def("grey", kernel<grey>);
     module.def("pyramid", kernel<pyramid>);
     module.def("best_corners", kernel<best_corners>);
@@ -52,6 +60,7 @@ DEFINE_MODULE(MODULE_NAME, module) {
     module.def("sample", kernel<sample<Byte>, sample<float>>);
     module.def("dominant_similarities", kernel<dominant_similarities>);
     module.def("fit", kernel<fit>);
+    module.def("follow_background", kernel<follow_background>);
     module.def("fit_step", kernel<fit_step>);
     module.def("pair_rows", kernel<pair_rows>);
     module.def("pair_products", kernel<pair_products>);

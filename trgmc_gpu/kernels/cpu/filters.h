@@ -123,3 +123,28 @@ Tensor<float, 'P', 'B', 'm', 'n'> edge_products(Tensor<float, 'K', 'B', 'h', 'w'
     }
     return out;
 }
+
+Tensor<float, 'B'> known_means(Tensor<float, 'B', 'N'> values) {
+    Tensor<float, 'B'> means(values.shape[0]);
+    for (Index row = 0; row < means.size(); ++row) {
+        means[row] = known_mean(
+            values.shape[1], [own = values[row].data](Index start, int lanes) { return load(own + start, 1, lanes); });
+    }
+    return means;
+}
+
+Tensor<float, 'K', 'N'> run_sums(Tensor<float, 'K', 'N'> values, Tensor<bool, 'K', 'N'> starts) {
+    const Index count = values.shape[1];
+    const auto sums = values.copy();
+    for (Index row = 1; row < values.shape[0]; ++row) {
+        const Byte* is_new = reinterpret_cast<const Byte*>(starts[row].data);
+        float* own = sums[row].data;
+        for (Index n = 0; n < count; ++n) own[n] += float(!is_new[n]) * own[n - count];
+    }
+    for (Index row = values.shape[0] - 1; row > 0; --row) {
+        const Byte* is_new = reinterpret_cast<const Byte*>(starts[row].data);
+        float* own = sums[row].data;
+        for (Index n = 0; n < count; ++n) own[n - count] += float(!is_new[n]) * (own[n] - own[n - count]);
+    }
+    return sums;
+}

@@ -29,6 +29,8 @@ void row_to_luma(const Strided<Byte>& frames, Index frame, Index y, Weights weig
     auto convert = luma_row<0>;
     if (plane.x_stride == 1) convert = luma_row<1>;
     if (plane.x_stride == 3 && channel_stride == 1) convert = luma_row<3>;
+    // The processor's own prefetching stops at the end of each page.
+    for (Index x = 0; y + 2 < plane.height && x < plane.width; x += 16) __builtin_prefetch(&plane.at(x, y + 2));
     convert(&plane.at(0, y), plane.x_stride, channel_stride, weights, plane.width, out);
 }
 

@@ -15,25 +15,8 @@ struct Template {
     Index row_stride;
 };
 
-INLINE Floats column_sums(const Patch& rows) {
-    return ((rows[0] + rows[1]) + (rows[2] + rows[3])) + ((rows[4] + rows[5]) + (rows[6] + rows[7]));
-}
-
-INLINE Floats column_dots(const Patch& first, const Patch& second) {
-    Floats even = {}, odd = {};
-    for (int y = 0; y < PATCH_SIDE; y += 2) {
-        even += first[y] * second[y];
-        odd += first[y + 1] * second[y + 1];
-    }
-    return even + odd;
-}
-
 // Takes the mean out of the pixels that are known and zeroes the others. Gives how many are known.
-INLINE float centre(Patch& patch) {
-    if (float mean = sum(column_sums(patch)) / PATCH_AREA; mean == mean) {
-        for (Floats& row : patch) row -= mean;
-        return PATCH_AREA;
-    }
+inline float centre(Patch& patch) {
     Floats total = {}, count = {};
     for (Floats row : patch) {
         total += or_zero(is_known(row), row);
@@ -44,50 +27,70 @@ INLINE float centre(Patch& patch) {
     return known;
 }
 
+// A constant may be left in each. It is taken out of their sums, for eight patches at once.
 struct Terms {
     Patch pixels;          // NaN where the pixel or its gradient is unknown
-    Patch dx, dy, values;  // centred
+    Patch dx, dy, values;  // 0 there; the gradients are across two pixels
 };
+
+// Centres the terms on the pixels of which all are known, and gives how many those are.
+inline float leave_out_unknown(Terms& terms) {
+    for (int y = 0; y < PATCH_SIDE; ++y) {
+        const Floats unknown = 0 * (terms.dx[y] + terms.dy[y] + terms.pixels[y]);
+        terms.dx[y] += unknown;
+        terms.dy[y] += unknown;
+        terms.values[y] = terms.pixels[y] += unknown;
+    }
+    centre(terms.dx);
+    centre(terms.dy);
+    return centre(terms.values);
+}
 
 struct Structure {
     std::array<Terms, LANES> terms;
     Floats known;  // pixels
+    Floats mean_x, mean_y, mean;
     Floats energy;
     Floats gain_x, gain_y;  // how much of each gradient a change of gain could explain
     Floats cos, sin;        // of the direction of strongest gradient
     Floats strong, weak;    // the gradient's energy in that direction and across it, over the patch's
 
     INLINE explicit Structure(const std::array<Template, LANES>& templates) {
-        Patch by_xx, by_xy, by_yy, by_x, by_y, by_values;  // each patch's column sums
+        enum { X, Y, V, XX, XY, YY, XV, YV, VV, SUMS };
+        Patch columns[SUMS];  // each patch's column sums
         float counts[LANES];
         for (int lane = 0; lane < LANES; ++lane) {
-            auto& [pixels, dx, dy, values] = terms[lane];
+            Terms& own = terms[lane];
             const Index stride = templates[lane].row_stride;
-            for (int y = 0; y < PATCH_SIDE; ++y) {
-                const float* row = templates[lane].corner + (y + 1) * stride + 1;
-                Floats along = load(row + 1) - load(row - 1), across = load(row + stride) - load(row - stride);
-                Floats unknown = 0 * (along + across + load(row));
-                dx[y] = 0.5f * along + unknown;
-                dy[y] = 0.5f * across + unknown;
-                pixels[y] = values[y] = load(row) + unknown;
+            const float* row = templates[lane].corner + stride + 1;
+            const float typical = row[LANES / 2 * (stride + 1)];  // without it, a faint patch would be lost in rounding
+            Floats totals[SUMS] = {};
+            auto add = [&](Floats dx, Floats dy, Floats value) ALWAYS_INLINE {
+                const Floats each[] = {dx, dy, value, dx * dx, dx * dy, dy * dy, dx * value, dy * value, value * value};
+                for (int n = 0; n < SUMS; ++n) totals[n] += each[n];
+            };
+            for (int y = 0; y < PATCH_SIDE; ++y, row += stride) {
+                const Floats dx = load(row + 1) - load(row - 1), dy = load(row + stride) - load(row - stride);
+                const Floats pixels = own.pixels[y] = load(row);
+                add(own.dx[y] = dx, own.dy[y] = dy, own.values[y] = pixels - typical);
             }
-            centre(dx);
-            centre(dy);
-            counts[lane] = centre(values);
-            by_xx[lane] = column_dots(dx, dx);
-            by_xy[lane] = column_dots(dx, dy);
-            by_yy[lane] = column_dots(dy, dy);
-            by_x[lane] = column_dots(dx, values);
-            by_y[lane] = column_dots(dy, values);
-            by_values[lane] = column_dots(values, values);
+            counts[lane] = PATCH_AREA;
+            if (!are_all(is_known(totals[XX] + totals[YY] + totals[VV]))) {
+                counts[lane] = leave_out_unknown(own);
+                std::fill_n(totals, SUMS, Floats{});
+                for (int y = 0; y < PATCH_SIDE; ++y) add(own.dx[y], own.dy[y], own.values[y]);
+            }
+            for (int n = 0; n < SUMS; ++n) columns[n][lane] = totals[n];
         }
         known = load(counts);
-        energy = larger(sums(by_values), all(1e-6f));
-        gain_x = sums(by_x) / energy;
-        gain_y = sums(by_y) / energy;
-        Floats xx = sums(by_xx) / energy - gain_x * gain_x;
-        Floats xy = sums(by_xy) / energy - gain_x * gain_y;
-        Floats yy = sums(by_yy) / energy - gain_y * gain_y;
+        const Floats x = sums(columns[X]), y = sums(columns[Y]), value = sums(columns[V]);
+        mean_x = x / float(PATCH_AREA), mean_y = y / float(PATCH_AREA), mean = value / float(PATCH_AREA);
+        energy = larger(sums(columns[VV]) - value * mean, all(1e-6f));
+        gain_x = (sums(columns[XV]) - x * mean) / (2 * energy);
+        gain_y = (sums(columns[YV]) - y * mean) / (2 * energy);
+        Floats xx = (sums(columns[XX]) - x * mean_x) / (4 * energy) - gain_x * gain_x;
+        Floats xy = (sums(columns[XY]) - x * mean_y) / (4 * energy) - gain_x * gain_y;
+        Floats yy = (sums(columns[YY]) - y * mean_y) / (4 * energy) - gain_y * gain_y;
 
         Floats half_difference = (xx - yy) / 2, half_gap = length(half_difference, xy);
         strong = (xx + yy) / 2 + half_gap;

@@ -29,31 +29,54 @@ constexpr int MAX_ITERATIONS = 1000;
 constexpr float HALF_SPAN = (PATCH_SIDE - 1) / 2.0f;
 constexpr float TINY = 1e-3f;  // keeps a flat patch from dividing by zero
 
-// The patch around one lane of `at`, which is in pixels.
+// Each `read_` function calls `take(y, row)` for the rows of the patch around one lane of `at`, which is in pixels.
+
 template <class Pixel>
-INLINE Patch read_patch(const Plane<Pixel>& image, const Projected& at, int lane) {
-    Patch patch;
-    const float xx = at.xx[lane], xy = at.xy[lane], yx = at.yx[lane], yy = at.yy[lane];
-    const float left = at.x[lane] - HALF_SPAN, top = at.y[lane] - HALF_SPAN;
-    bool is_upright = xx == 1 && xy == 0 && yx == 0 && yy == 1;
-    bool is_inside = left >= 0 && top >= 0 && left < image.width - PATCH_SIDE && top < image.height - PATCH_SIDE;
-    if (is_upright && is_inside) {  // then its rows lie whole in memory, and share their weights
-        float right = left - int(left), down = top - int(top);
-        const Pixel* row = &image.at(int(left), int(top));
-        Floats upper = between(load_levels(row), load_levels(row + 1), right);
-        for (int y = 0; y < PATCH_SIDE; ++y) {
-            row += image.y_stride;
-            Floats lower = between(load_levels(row), load_levels(row + 1), right);
-            patch[y] = between(upper, lower, down);
-            upper = lower;
-        }
-        return patch;
-    }
-    Floats x = at.x[lane] + xx * (RAMP - HALF_SPAN), y = at.y[lane] + yx * (RAMP - HALF_SPAN);
+void read_any(const Plane<Pixel>& image, const Projected& at, int lane, auto take) {
+    const Floats x = at.x[lane] + at.xx[lane] * (RAMP - HALF_SPAN), y = at.y[lane] + at.yx[lane] * (RAMP - HALF_SPAN);
     for (int row = 0; row < PATCH_SIDE; ++row) {
-        patch[row] = read_inside(image, x + xy * (row - HALF_SPAN), y + yy * (row - HALF_SPAN));
+        take(row, read_inside(image, x + at.xy[lane] * (row - HALF_SPAN), y + at.yy[lane] * (row - HALF_SPAN)));
     }
-    return patch;
+}
+
+// The rows lie whole in memory, and share their weights.
+template <class Pixel>
+INLINE void read_upright(const Pixel* row, Index stride, float right, float down, auto take) {
+    Floats upper = between(load_levels(row), load_levels(row + 1), right);
+#pragma GCC unroll 8
+    for (int y = 0; y < PATCH_SIDE; ++y) {
+        row += stride;
+        const Floats lower = between(load_levels(row), load_levels(row + 1), right);
+        take(y, between(upper, lower, down));
+        upper = lower;
+    }
+}
+
+// Each sample lies from 0 to 2 pixels right of and below its own pixel of an upright square. An unknown pixel may
+// spoil samples that it does not touch.
+template <class Pixel>
+INLINE void read_nearly_upright(const Pixel* row, Index stride, float right, float down, const Projected& at, int lane,
+                                auto take) {
+    using Ramps = std::array<Floats, 3>;  // a pixel, and the changes to the next two
+    auto ramps = [](Floats first, Floats second, Floats third) { return Ramps{first, second - first, third - second}; };
+    auto along = [](const Ramps& of, Floats place) {
+        const Floats near = smaller(place, all(1));
+        return of[0] + near * of[1] + (place - near) * of[2];
+    };
+    auto next = [&]() ALWAYS_INLINE {
+        const Pixel* own = std::exchange(row, row + stride);
+        return ramps(load_levels(own), load_levels(own + 1), load_levels(own + 2));
+    };
+    const float by_row_x = at.xy[lane], by_row_y = at.yy[lane] - 1;
+    Floats x = right + (at.xx[lane] - 1) * (RAMP - HALF_SPAN) - by_row_x * HALF_SPAN;
+    Floats y = down + at.yx[lane] * (RAMP - HALF_SPAN) - by_row_y * HALF_SPAN;
+    Ramps upper = next(), middle = next();
+#pragma GCC unroll 8
+    for (int line = 0; line < PATCH_SIDE; ++line, x += by_row_x, y += by_row_y) {
+        const Ramps lower = next();
+        take(line, along(ramps(along(upper, x), along(middle, x), along(lower, x)), y));
+        upper = middle, middle = lower;
+    }
 }
 
 struct Comparison {
@@ -65,27 +88,54 @@ struct Comparison {
 
 template <class Pixel>
 INLINE Comparison compare(const Plane<Pixel>& image, const Projected& at, const Structure& own, float damping) {
-    Patch by_x, by_y, by_values, by_itself;  // each patch's column sums
+    enum { ALONE, BY_X, BY_Y, BY_VALUES, BY_ITSELF, SUMS };
+    Patch columns[SUMS];  // each difference's column sums
     float counts[LANES];
+    // How far the samples stray from an upright square, and the first pixel that they may touch.
+    const Floats stray_x = (absolute(at.xx - 1) + absolute(at.xy)) * HALF_SPAN;
+    const Floats stray_y = (absolute(at.yx) + absolute(at.yy - 1)) * HALF_SPAN;
+    const Floats x = at.x - HALF_SPAN, y = at.y - HALF_SPAN, stray = stray_x + stray_y;
+    const Floats room = float(PATCH_SIDE) + or_zero(stray != 0, all(1));
+    const Ints is_plain = (x >= stray_x) & (x - stray_x < float(image.width) - room) & (stray_x <= 0.5f) &
+                          (y >= stray_y) & (y - stray_y < float(image.height) - room) & (stray_y <= 0.5f);
+    const Ints left = truncated(or_zero(is_plain, x - stray_x)), top = truncated(or_zero(is_plain, y - stray_y));
+    const Floats right = x - to_floats(left), down = y - to_floats(top);
     for (int lane = 0; lane < LANES; ++lane) {
         const Terms& terms = own.terms[lane];
-        Patch difference = read_patch(image, at, lane);
-        for (int y = 0; y < PATCH_SIDE; ++y) difference[y] -= terms.pixels[y];
-        counts[lane] = centre(difference);
-        by_x[lane] = column_dots(terms.dx, difference);
-        by_y[lane] = column_dots(terms.dy, difference);
-        by_values[lane] = column_dots(terms.values, difference);
-        by_itself[lane] = column_dots(difference, difference);
+        Floats totals[SUMS] = {};
+        auto add = [&](int row, Floats difference) ALWAYS_INLINE {
+            const Floats factors[] = {all(1), terms.dx[row], terms.dy[row], terms.values[row], difference};
+            for (int n = 0; n < SUMS; ++n) totals[n] += factors[n] * difference;
+        };
+        auto take = [&](int row, Floats values) ALWAYS_INLINE { add(row, values - terms.pixels[row]); };
+        const Pixel* corner = &image.at(left[lane], top[lane]);
+        if (is_plain[lane] && stray[lane] == 0) {
+            read_upright(corner, image.y_stride, right[lane], down[lane], take);
+        } else if (is_plain[lane]) {
+            read_nearly_upright(corner, image.y_stride, right[lane], down[lane], at, lane, take);
+        }
+        counts[lane] = PATCH_AREA;
+        if (!is_plain[lane] || !are_all(is_known(totals[ALONE]))) {
+            Patch difference;
+            read_any(image, at, lane, [&](int row, Floats values) { difference[row] = values - terms.pixels[row]; });
+            counts[lane] = centre(difference);
+            std::fill_n(totals, SUMS, Floats{});
+            for (int row = 0; row < PATCH_SIDE; ++row) add(row, difference[row]);
+        }
+        for (int n = 0; n < SUMS; ++n) columns[n][lane] = totals[n];
     }
-    Floats extra_gain = sums(by_values) / own.energy, gain = larger(1 + extra_gain, all(TINY));
-    Floats pull_x = (sums(by_x) / own.energy - own.gain_x * extra_gain) / gain;
-    Floats pull_y = (sums(by_y) / own.energy - own.gain_y * extra_gain) / gain;
+    const Floats bias = sums(columns[ALONE]), per_energy = 1 / own.energy;
+    const Floats extra_gain = (sums(columns[BY_VALUES]) - bias * own.mean) * per_energy;
+    const Floats per_gain = 1 / larger(1 + extra_gain, all(TINY));
+    Floats pull_x = ((sums(columns[BY_X]) - bias * own.mean_x) * per_energy / 2 - own.gain_x * extra_gain) * per_gain;
+    Floats pull_y = ((sums(columns[BY_Y]) - bias * own.mean_y) * per_energy / 2 - own.gain_y * extra_gain) * per_gain;
+    const Floats difference_energy = (sums(columns[BY_ITSELF]) - bias * bias / float(PATCH_AREA)) * per_energy;
     return {
         load(counts) / float(PATCH_AREA),
         1 + extra_gain,
         (own.cos * pull_x + own.sin * pull_y) / (own.strong + TINY),
         (own.cos * pull_y - own.sin * pull_x) / (own.weak + damping * own.strong + TINY),
-        (sums(by_itself) / own.energy - extra_gain * extra_gain) / (gain * gain),
+        (difference_energy - extra_gain * extra_gain) * per_gain * per_gain,
     };
 }
 
@@ -228,9 +278,10 @@ Tracks track_through(const Lens& lens, Array<Pixel, 3> images, Array<float, 3> t
                 return Template{table[rows[frame].data[point]].data, TEMPLATE_SIDE};
             }));
             Floats matrix[9] = {};
-            for (int lane = 0; lane < lanes; ++lane) {
-                const float* entries = homographies[frame][(start + lane) / per_homography].data;
-                for (int entry = 0; entry < 9; ++entry) matrix[entry][lane] = entries[entry];
+            for (Index which = start / per_homography; which * per_homography < start + lanes; ++which) {
+                const Ints is_under = RAMP >= float(which * per_homography - start);
+                for (int n = 0; n < 9; ++n)
+                    matrix[n] = choose(is_under, all(homographies[frame][which].data[n]), matrix[n]);
             }
             const Projected at = lens.transfer(matrix, load_points(points[frame].data + 2 * start, lanes));
             track_eight(images[frame], own, at, pitch, settings).write(tracks, frame * count + start, lanes);

@@ -127,6 +127,16 @@ def window(images: Tensor, radius: int, statistic: Statistic) -> Tensor:  # [...
     return images
 
 
+def known_means(values: Tensor) -> Tensor:  # [B, N] -> [B]
+    return values.nanmean(1)
+
+
+def run_sums(values: Tensor, starts: Tensor) -> Tensor:  # [K, N] whole numbers, which add up exactly, and bool
+    """Give each value the sum of its run along the first axis."""
+    runs = starts.cumsum(0) - starts[:1].long()
+    return torch.zeros_like(values).scatter_add_(0, runs, values).gather(0, runs)
+
+
 def stretch(images: Tensor, shape: tuple[int, int], between_corners: bool) -> Tensor:  # [B, C, h, w] floats
     """Bilinear resizing without antialiasing. It keeps the outermost pixels' centres, or else their outer edges."""
     # One thread is much slower over three channels than over three images.

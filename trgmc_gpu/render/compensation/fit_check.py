@@ -16,6 +16,7 @@ from ...alignment import Alignment
 from ...estimation.features import raster_of
 from ...geometry import IDENTITY, distances, identities, invert, resizing
 from ...geometry.camera import Size
+from ...kernels import known_mean
 from ...media.pixels import size_of, to_grey
 from ...runtime.devices import take_frames, upload
 
@@ -48,9 +49,9 @@ def are_misfits(clips: Tensor, alignments: Sequence[Alignment]) -> np.ndarray:  
     before = kernels.sample(first, points, identities(len(first), 1, like=points), raster.pitch(0))
     after = kernels.sample(second, points, upload(variants, clips.device, torch.float32), raster.pitch(0))
 
-    contrast = (before - before.nanmean(2, True)).abs().nanmean(2, True)
+    contrast = known_mean((before - known_mean(before)[..., None]).abs_())[..., None]
     errors = (after - before).abs_().add_(_NOISE * contrast).log_()
-    gains = (errors[:, :1] - errors).nanmean(2).nan_to_num(0.0, 0.0, 0.0).unflatten(0, (count, -1)).cpu().numpy()
+    gains = known_mean(errors[:, :1] - errors).nan_to_num(0.0, 0.0, 0.0).unflatten(0, (count, -1)).cpu().numpy()
     return (gains * moves[..., None]).sum(1).max(1) > _CLEARLY_BETTER * moves.sum(1)
 
 

@@ -11,7 +11,7 @@ from torch.nn.functional import avg_pool2d
 
 from ... import kernels
 from ...errors import InputError, TrgmcWarning
-from ...geometry import IDENTITY, distances, frame_lattice, identities, map_boxes, project, project_through
+from ...geometry import IDENTITY, distances, frame_lattice, map_boxes, project, project_through
 from ...geometry.camera import Size
 from ...kernels import blur, dilate
 from ...kernels.types import OPAQUE, Warped
@@ -36,21 +36,16 @@ _SAY_WHICH = "give Compensate annotations='frames' or 'reference'"
 _TV_TENSORS = "torchvision.tv_tensors"
 
 
-def warp_clips(
-    clips: Tensor,  # [B, T, C, H, W] of any type
-    out: Tensor,  # the same, to be filled
-    plan: WarpPlan,
-    fill: str,
-) -> None:
-    """Warp the clips into `out`. Frames with the identity for a warp are copied to the bit."""
-    moved = (plan.warps != identities()).flatten(2).any(-1).numpy()
+def warp_clips(clips: Tensor, plan: WarpPlan, fill: str) -> Tensor:  # [B, T, C, H, W] of any type
+    """Return the warped clips in new memory. Frames with the identity for a warp are copied to the bit."""
+    moved = (plan.warps.numpy() != IDENTITY).any((2, 3))
     if not moved.any():
-        out.copy_(clips)
-        return
-    out.copy_(_warped(clips, plan, fill).view(out.shape))
+        return clips.clone()
+    out = _warped(clips, plan, fill).view(clips.shape)
     if clips.dtype != torch.uint8:  # bytes are rounded back to what they were
         kept = tuple(upload(index, clips.device) for index in np.nonzero(~moved))
         out[kept] = clips[kept]
+    return out
 
 
 def _warped(clips: Tensor, plan: WarpPlan, fill: str) -> Tensor:  # [B * T, C, H, W]
