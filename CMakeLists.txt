@@ -23,6 +23,9 @@ set_source_files_properties(${folder}/corners.cpp PROPERTIES COMPILE_OPTIONS ${a
 function(add_kernels name)
   nanobind_add_module(${name} NOMINSIZE NB_SUPPRESS_WARNINGS ${sources})
   set(flags ${ARGN} -fno-math-errno -fno-trapping-math -Wall -Wextra -Wno-psabi)
+  if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU") # or it stops inlining part of the way through so large a file
+    list(APPEND flags --param=inline-unit-growth=1000 --param=max-inline-insns-single=400)
+  endif()
   if(TRGMC_WARNINGS_AS_ERRORS)
     list(APPEND flags -Werror)
   endif()

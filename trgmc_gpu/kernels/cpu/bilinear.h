@@ -86,8 +86,17 @@ public:
           padded(width + LANES),
           between_corners(between_corners),
           upper(planes * padded),
-          lower(upper) {
-        for (int x = 0; x < width; ++x) places.push_back(place_of(x, width, columns));
+          lower(upper),
+          points(columns + LANES + 1) {
+        for (int x = 0; x < width; x += LANES) {
+            Places& eight = places.emplace_back(Places{place_of(x, width, columns).before, {}, {}});
+            for (int lane = 0; lane < lanes_left(x, width); ++lane) {
+                const Place place = place_of(x + lane, width, columns);
+                eight.onward[lane] = place.before - eight.first;
+                eight.fraction[lane] = place.fraction;
+            }
+            are_near &= are_all(eight.onward < LANES);
+        }
     }
 
     // From the top down.
@@ -100,9 +109,14 @@ public:
         row = next;
     }
 
-    INLINE Floats at(int plane, int x) const {
-        return between(load(&upper[plane * padded + x]), load(&lower[plane * padded + x]), row.fraction);
-    }
+    struct Row {
+        const float *upper, *lower;
+        float fraction;
+
+        INLINE Floats at(Index x) const { return between(load(upper + x), load(lower + x), fraction); }
+    };
+
+    Row plane(int number) const { return {&upper[number * padded], &lower[number * padded], row.fraction}; }
 
 private:
     struct Place {
@@ -116,19 +130,33 @@ private:
         return {int(place), std::min(int(place) + 1, int(points - 1)), float(place - int(place))};
     }
 
-    void widen(Array<float, 3> source, Index y, std::vector<float>& out) const {
+    struct Places {
+        int first;
+        Ints onward;
+        Floats fraction;
+    };
+
+    void widen(Array<float, 3> source, Index y, std::vector<float>& out) {
         for (Index plane = 0; plane < source.shape[0]; ++plane) {
-            const float* points = source[plane][y].data;
-            float* __restrict next = &out[plane * padded];
-            for (const Place& place : places) {
-                *next++ = points[place.before] + place.fraction * (points[place.after] - points[place.before]);
+            const Array<float, 1> own = source[plane][y];
+            *std::copy(own.begin(), own.end(), points.data()) = own.end()[-1];
+            float* next = &out[plane * padded];
+            for (const auto& [first, onward, fraction] : places) {
+                auto from = [&, &onward = onward](const float* start) {
+                    auto at = [&](int lane) { return start[onward[lane]]; };
+                    return are_near ? permuted(load(start), onward)
+                                    : Floats{at(0), at(1), at(2), at(3), at(4), at(5), at(6), at(7)};
+                };
+                store(std::exchange(next, next + LANES),
+                      between(from(&points[first]), from(&points[first + 1]), fraction));
             }
         }
     }
 
     int height, padded;
     bool between_corners;
-    std::vector<Place> places;
-    std::vector<float> upper, lower;
+    bool are_near = true;  // whether each eight places lie within eight points, as they do unless rows shrink
+    std::vector<Places> places;
+    std::vector<float> upper, lower, points;
     Place row{};
 };

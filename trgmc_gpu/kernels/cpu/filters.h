@@ -76,7 +76,8 @@ Tensor<float, 'B', 'm', 'n'> stretch(Tensor<float, 'B', 'h', 'w'> images, int he
         for (int y = 0; y < height; ++y) {
             rows.move_to({images[image].data, {1, images.shape[1], images.shape[2]}}, y);
             float* row = out[image][y].data;
-            for (int x = 0; x < width; x += LANES) store(row + x, 1, lanes_left(x, width), rows.at(0, x));
+            if (width < LANES) store(row, 1, width, rows.plane(0).at(0));
+            if (width >= LANES) in_eights(width, [row, own = rows.plane(0)](Index x) { store(row + x, own.at(x)); });
         }
     }
     return out;

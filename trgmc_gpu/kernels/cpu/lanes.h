@@ -30,15 +30,30 @@ INLINE Floats or_zero(Ints mask, Floats values) { return Floats(mask & Ints(valu
 INLINE Ints is_known(Floats values) { return values == values; }
 INLINE Floats absolute(Floats values) { return Floats(Ints(values) & 0x7fffffff); }
 
+// Each lane takes the one that its index, from 0 to 7, names.
+INLINE Floats permuted(Floats values, Ints indices) {
+#if defined(__clang__)
+    auto at = [&](int lane) { return values[indices[lane]]; };
+    return Floats{at(0), at(1), at(2), at(3), at(4), at(5), at(6), at(7)};
+#else
+    return __builtin_shuffle(values, indices);
+#endif
+}
+
+// Where either is NaN, `smaller` and `larger` give the second. GCC does not find these instructions by itself.
+#if defined(__AVX2__)
+INLINE Floats smaller(Floats first, Floats second) { return __builtin_ia32_minps256(first, second); }
+INLINE Floats larger(Floats first, Floats second) { return __builtin_ia32_maxps256(first, second); }
+INLINE bool are_all(Ints mask) { return __builtin_ia32_movmskps256(Floats(mask)) == 255; }
+#else
+INLINE Floats smaller(Floats first, Floats second) { return first < second ? first : second; }
+INLINE Floats larger(Floats first, Floats second) { return first > second ? first : second; }
 INLINE bool are_all(Ints mask) {
     using Words = std::int64_t __attribute__((vector_size(4 * LANES)));
     const Words halves = Words(mask & __builtin_shufflevector(mask, mask, 4, 5, 6, 7, 0, 1, 2, 3));
     return (halves[0] & halves[1]) == -1;
 }
-
-// Where either is NaN, these give the second.
-INLINE Floats smaller(Floats first, Floats second) { return first < second ? first : second; }
-INLINE Floats larger(Floats first, Floats second) { return first > second ? first : second; }
+#endif
 
 // NaN becomes `low`, so that the result is always safe to turn into an index.
 INLINE Floats clamped(Floats values, float low, float high) { return smaller(larger(values, all(low)), all(high)); }

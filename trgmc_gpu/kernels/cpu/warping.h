@@ -105,23 +105,24 @@ INLINE void for_each_row(const Strided<Pixel>& frames, Array<float, 4> rays, Fad
                          Draw draw) {
     const float half_width = float(frames.first.width) / 2, half_height = float(frames.first.height) / 2;
     const float per_fade = 1 / (fade.stop - fade.start);
+    const Plane<Pixel> layout = frames.first;
     StretchedRows row_rays(3, rays.shape[3], width, height, true);
     std::vector<Landing> landings((width + LANES - 1) / LANES);
     for (Index frame = 0; frame < frames.count; ++frame) {
         for (int y = 0; y < height; ++y) {
             row_rays.move_to(rays[frame], y);
-            for (int x = 0; x < width; x += LANES) {
-                Floats per_depth = 1 / larger(row_rays.at(2, x), all(MIN_RAY_DEPTH));
-                Floats column = row_rays.at(0, x) * per_depth * half_width;  // pixels from the centre
-                Floats row = row_rays.at(1, x) * per_depth * half_height;
-                Floats inset = smaller(half_width - absolute(column), half_height - absolute(row));
-                Floats coverage = clamped((inset - fade.start) * per_fade, 0, 1);
-                landings[x / LANES].column = column + (half_width - 0.5f);
-                landings[x / LANES].row = row + (half_height - 0.5f);
-                landings[x / LANES].coverage = coverage;
+            const auto across = row_rays.plane(0), down = row_rays.plane(1), depth = row_rays.plane(2);
+            Landing* next = landings.data();
+            for (int x = 0; x < width; x += LANES, ++next) {
+                const Floats per_depth = 1 / larger(depth.at(x), all(MIN_RAY_DEPTH));
+                const Floats column = across.at(x) * per_depth * half_width;  // pixels from the centre
+                const Floats row = down.at(x) * per_depth * half_height;
+                const Floats inset = smaller(half_width - absolute(column), half_height - absolute(row));
+                next->coverage = clamped((inset - fade.start) * per_fade, 0, 1);
+                next->column = column + (half_width - 0.5f);
+                next->row = row + (half_height - 0.5f);
+                next->taps = Taps(layout, next->column, next->row);
             }
-            const Plane<Pixel> layout = frames.first;
-            for (Landing& each : landings) each.taps = Taps(layout, each.column, each.row);
             draw(frame, y, landings.data());
         }
     }
@@ -228,13 +229,20 @@ void fill_uncovered(Frames<Pixel, ANY, 'C', 'h', 'w'> frames, Tensor<Byte, 'B', 
     require(patches.shape[1] == frames.channels + 1 && (patches.shape[0] == 0 || patches.shape[0] == clips),
             "patches have the wrong shape");
     require_indices(picks, length);
+    std::vector<Byte> least(width);  // coverage along a row
     std::vector<Index> uncovered;
     std::vector<Ints> is_seen(pick_count);
     std::vector<Floats> views(pick_count);
     for (Index clip = 0; clip < clips; ++clip) {
         for (Index y = 0; y < height; ++y) {
+            std::fill(least.begin(), least.end(), OPAQUE);
+            for (Index frame = 0; frame < length; ++frame) {
+                auto lesser = [](Byte first, Byte second) { return std::min(first, second); };
+                std::transform(least.begin(), least.end(), coverage[clip][frame][y].data, least.data(), lesser);
+            }
             for (Index x = 0; x < width; x += LANES) {
                 const int count = lanes_left(x, width);
+                if (is_opaque(&least[x], count)) continue;
                 auto coverage_of = [&](Index frame) { return &coverage[clip][frame][y][x]; };
                 auto pixels_of = [&](Index frame, Index channel) {
                     return &frames.plane(clip * length + frame, channel).at(x, y);
@@ -243,7 +251,6 @@ void fill_uncovered(Frames<Pixel, ANY, 'C', 'h', 'w'> frames, Tensor<Byte, 'B', 
                 for (Index frame = 0; frame < length; ++frame) {
                     if (!is_opaque(coverage_of(frame), count)) uncovered.push_back(frame);
                 }
-                if (uncovered.empty()) continue;
 
                 Ints seen_by = {};
                 for (Index pick = 0; pick < pick_count; ++pick) {
