@@ -3,7 +3,7 @@ import pytest
 import torch
 from PIL import Image, ImageFilter
 
-from tests.support import BENCH, SIZE, filmed, gap, needs_bench, other_place
+from tests.support import BENCH, SIZE, decoded, filmed, gap, needs_bench, other_place
 from trgmc_gpu import Config, OnlineAligner, TrgmcError
 from trgmc_gpu.estimation.keyframes.map import HORIZON, MAX_STORED
 from trgmc_gpu.evaluation import metrics
@@ -97,3 +97,17 @@ def test_the_first_frame_in_focus_again_is_right(photo):
         if time > 30 and aligner.measured:
             misses[time] = float((found - points).norm(dim=1).mean())
     assert aligner.segment == 0 and 59 in misses and max(misses.values()) < 2, misses
+
+
+@needs_bench
+@pytest.mark.slow
+@pytest.mark.parametrize("repeats", [0, 8, 10, 12, 15])
+def test_lanes_that_match_further_along_close_no_loop(repeats):
+    frames = list(decoded(next((BENCH / "real").glob("ucf_long_jump.[am]*"))))
+    aligner, centre, landed, jumps = OnlineAligner(), torch.tensor([[160.0, 120.0]], dtype=torch.float64), None, []
+    for frame in frames[:1] * repeats + frames:  # which moves the keyframes
+        pose = aligner.update(frame)
+        if landed is not None:
+            jumps.append(float((project(pose.inverse() @ landed, centre) - project(aligner.step, centre)).norm()))
+        landed = pose
+    assert max(jumps[-60:]) < 5  # the camera has come to rest by then

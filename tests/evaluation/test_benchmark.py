@@ -12,7 +12,7 @@ def test_the_benchmark_runs(tmp_path, capsys):
     rows = {
         line.split(" | ")[0][2:]: line.split(" | ")[1] for line in capsys.readouterr().out.splitlines() if " | " in line
     }
-    assert float(rows["fast"]) < 0.3 and "solve_keyframes" in rows and len(list(tmp_path.glob("*.png"))) == 2
+    assert float(rows["fast"]) < 0.3 and "find_loops" in rows and len(list(tmp_path.glob("*.png"))) == 2
 
 
 def test_the_stabiliser_is_timed(tmp_path, capsys):

@@ -20,7 +20,7 @@ from .stages.chain import choose_keyframes, link_chain, regular_positions
 from .stages.denoising import Denoiser
 from .stages.fixed_layer import FixedLayerFinder
 from .stages.inbetweens import Placements, final_poses, place_frames
-from .stages.joint import learn_lenses, solve_keyframes
+from .stages.joint import congeal_latest, find_loops, learn_lenses
 from .stages.labels import label_terms
 from .stages.parallax import measure_parallax, with_motion_field
 from .stages.segments import Timeline, to_alignment
@@ -176,7 +176,8 @@ class OfflineAligner:
         parallax = measure_parallax(keymap, steps, motion, subjects=True) if self._with_field else steps.found
         positions = choose_keyframes(keymap, window, steps, regular, transitions)
         keyframes = link_chain(keymap, window, steps, motion, positions)
-        solve_keyframes(keymap, window, keyframes, transitions)
+        find_loops(keymap, window, keyframes, transitions)
+        congeal_latest(keymap, keyframes)
         learn_lenses(keymap, window, keyframes)
         placements, pooled = place_frames(keymap, window, steps, keyframes)
         self._history.record(window, steps, parallax, keyframes, placements, pooled)

@@ -13,21 +13,25 @@ from ..geometry import IDENTITY, distances, invert, normalise
 from ..geometry.camera import PINHOLE
 from .congealing.cameras import refit_each
 from .congealing.fitting import Fit
+from .congealing.joint import LOSS_WIDTHS
 from .features import Raster, Scaling, Window
-from .keyframes import MIN_TEXTURE, NONE, KeyframeMap, Pairs, evict, forget
+from .keyframes import HORIZON, MIN_TEXTURE, NONE, KeyframeMap, Pairs, evict, forget
 from .live_poses import IdealPose, LiveSegments, plain_pose
 from .registration import Prior, is_firm, place
 from .stages.chain import MAX_TRAVEL, link_chain, link_keyframes
 from .stages.denoising import Denoiser
-from .stages.joint import learn_lenses, solve_keyframes
+from .stages.joint import congeal_latest, find_loops, learn_lenses
 from .stages.labels import LabelTerms, label_terms
 from .stages.segments import best_steps
 from .stages.steps import BlockMotion, StepMeter, Steps, vote_by_steps
+from .stages.transitions import CHORE_STEP
 
 _MAX_AGE = 3  # keyframe steps; a keyframe costs several frames' time, and its wear is measured anyway
 _MAX_DOUBTS = 3  # frames in a row; only a keyframe can tell that the focus has gone, or is back
 _MIN_WEIGHT_KEPT = 0.62  # of the best inlier weight that a keyframe gave; it is then worn out
 _STRAYED = 6.0  # pixels between a step and the poses' step; two planes of one scene differ by less
+_LOOP_DRIFT = 1.0  # pixels; a smaller disagreement with an old keyframe is not worth a long solve
+_SHORT_HORIZON = 6  # the keyframes that a new one may be linked to
 _ANCHOR_OVERLAP = 0.6  # of the view; an older keyframe that shares less adds few links
 
 
@@ -63,6 +67,7 @@ class LiveClip:
         self._best_inlier_weight = 0.0  # that they have given
         self._doubts = 0  # frames for which they have been blurred, or their finest patches have not matched
         self._postponed: list[Callable[[], None]] = []  # the last keyframe's stages, of which a frame runs one
+        self._drift = 0.0  # units between its new edges and the poses
         # Of the last frame:
         self._ideal = self._plain = IDENTITY  # its poses
         self._fit: Fit | None = None  # None if it is a keyframe
@@ -78,7 +83,8 @@ class LiveClip:
             steps = steps._replace(is_precise=np.zeros(2, bool), is_continuous=np.zeros(2, bool))
         if self._fit is None and len(window) > 1:
             vote_by_steps(keymap, window, steps, motion, self._references[:1])
-        self._catch_up(stages=1)
+        is_busy = window.frame[-1] % CHORE_STEP == 0
+        self._catch_up(stages=0 if is_busy else 1)
         if (fit := self._place(window, steps.at(slice(-1, None)))) is None:
             if self._fit is not None:  # the frame before is the best that this one can link to
                 self._add_keyframe(window, steps, motion, position=0)
@@ -106,8 +112,11 @@ class LiveClip:
         """Join the frame to the one before. Also return its position, if it is one of the regular samples."""
         previous = self._previous
         number = 0 if previous is None else previous.frame[0] + 1
-        samples = np.flatnonzero([number % self.keymap.config.keyframe_step == 0])
-        self._previous = self._denoiser.cleaned(replace(frame, frame=np.array([number])), samples)
+        step = self.keymap.config.keyframe_step
+        samples = np.flatnonzero([number % step == 0])
+        # The noise is judged half a step apart from those, so that no frame has both to do.
+        judged = np.flatnonzero([number == 0 or number % step == step // 2])
+        self._previous = self._denoiser.cleaned(replace(frame, frame=np.array([number])), judged)
         if previous is None:
             return self._previous, samples
         return replace(Window.join([previous, self._previous]), carries=True, is_live=True), samples + 1
@@ -176,7 +185,7 @@ class LiveClip:
         self.keymap.mark_blanks()
         self._references = np.r_[new, self._references[1:]]
         self._best_inlier_weight, self._doubts, self._fit = 0.0, 0, None
-        self._postponed = [partial(self._solve, window), partial(self._calibrate, window)]
+        self._postponed = [partial(self._close_loops, window), self._congeal, partial(self._calibrate, window)]
         self._follow_keyframe(IDENTITY)
 
     def _catch_up(self, stages: int | None = None, *, is_answered: bool = True) -> None:
@@ -200,8 +209,13 @@ class LiveClip:
         self._ideal = normalise(graph.pose[self._last] @ to_keyframe)
         self._plain = plain if self._fit is None else plain_pose(keymap, self._ideal, self._last)
 
-    def _solve(self, window: Window) -> None:
-        solve_keyframes(self.keymap, window, self._references[:1], self._steps.transitions.found)
+    def _close_loops(self, window: Window) -> None:
+        self._drift = find_loops(self.keymap, window, self._references[:1], self._steps.transitions.found)
+
+    def _congeal(self) -> None:
+        is_near = self._drift < _LOOP_DRIFT * self.keymap.raster.pitch(0)
+        horizon, widths = (_SHORT_HORIZON, LOSS_WIDTHS[-2:]) if is_near else (HORIZON, LOSS_WIDTHS)
+        congeal_latest(self.keymap, self._references[:1], horizon=horizon, widths=widths)
         self._choose_references(self._references[:1])
 
     def _calibrate(self, window: Window) -> None:

@@ -42,6 +42,9 @@ class Links(NamedTuple):
     def map(self, function: Callable[[Tensor], Tensor]) -> Links:
         return Links(*map(function, self))
 
+    def in_float32(self) -> Links:
+        return self.map(lambda field: (field.float() if field.is_floating_point() else field).contiguous())
+
     def at(self, rows: Tensor | slice) -> Links:
         return self.map(lambda field: field[rows])
 

@@ -150,8 +150,7 @@ def _congealed(anchors: Tensor, start: Tensor, lens: Camera, raster: Raster) -> 
     probes = raster.probes(_PROBES).expand(count, 1, -1, -1)
     weight = torch.ones_like(probes[..., 0])
     leashes = Links.isotropic(probes, probes, weight, weight > 0, sigma=_LEASH)
-    links = Links.join([_links(invert(anchors)[:, None] @ anchors, lens, raster), leashes], 1)
-    links = links.map(lambda field: field.float() if field.is_floating_point() else field)
+    links = Links.join([_links(invert(anchors)[:, None] @ anchors, lens, raster), leashes], 1).in_float32()
     index = torch.arange(count, device=anchors.device)
     references = torch.cat([index.expand(count, -1), count + index[:, None]], 1)  # all anchors, and its own start
     poses = torch.cat([start, start])

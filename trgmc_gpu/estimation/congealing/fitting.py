@@ -122,9 +122,10 @@ def links_of(move: Callable[[Tensor], Tensor], raster: Raster) -> Links:
 
 def fit_probes(links: Links, homographies: Tensor, camera: Camera) -> Tensor:  # [F, P, 3, 3] reference to frame
     """Move each frame to where its links are met best, by plain least squares."""
+    links, fitted = links.in_float32(), homographies.float()  # for the compiled kernel
     for _ in range(_ITERATIONS):
-        homographies = fit_frames(links, homographies, camera, widths=(math.inf,), bend_sigma=_FREE).homographies
-    return normalise(homographies)
+        fitted = fit_frames(links, fitted, camera, widths=(math.inf,), bend_sigma=_FREE).homographies
+    return normalise(fitted.double())
 
 
 def refit(homographies: Tensor, old: Camera, new: Camera, raster: Raster) -> Tensor:  # [B, 3, 3] float64 units, CPU

@@ -21,11 +21,8 @@ from ..congealing.cameras import by_camera
 from ..congealing.joint import LOSS_WIDTHS, calibrate, congeal, try_another_lens
 from ..features import Window
 from ..keyframes import HORIZON, NONE, KeyframeMap, Pairs
-from ..registration import Prior, Registration, match_again, place, relocalise
+from ..registration import Prior, Registration, is_firm, match_again, place, relocalise
 from .transitions import Transitions
-
-_LOOP_DRIFT = 1.0  # pixels; a smaller disagreement with an old keyframe is not worth a long solve
-_SHORT_HORIZON = 6  # the keyframes that a new one may be linked to
 
 _MIN_OVERLAP = 0.25  # of the view; a narrower strip cannot hold a homography
 _AMPLE_OVERLAP = 0.6  # more adds little, so that age then decides
@@ -40,16 +37,12 @@ _LENS_ROUNDS = 3  # each finds links nearer to the edges of the frame than the o
 _TRIED_LINKS = 160  # of an edge; the last are from the finest level
 
 
-def solve_keyframes(keymap: KeyframeMap, window: Window, new: np.ndarray, transitions: Transitions) -> None:
-    """Close loops and congeal for `new` keyframes, each linked to the one before if it could be."""
+def find_loops(keymap: KeyframeMap, window: Window, new: np.ndarray, transitions: Transitions) -> float:
+    """Link `new` keyframes to earlier views, in any coordinates. Gives what `close_loops` does."""
     keymap.graph.in_transition |= transitions.cover(keymap.graph.clip, keymap.graph.frame)
     relocalise(keymap, window, new)
     keymap.mark_blanks()
-    drift = close_loops(keymap, window, new)
-    if window.is_live and drift < _LOOP_DRIFT * keymap.raster.pitch(0):
-        congeal_latest(keymap, new, horizon=_SHORT_HORIZON, widths=LOSS_WIDTHS[-2:])
-    else:
-        congeal_latest(keymap, new)
+    return close_loops(keymap, window, new)
 
 
 class Problem(NamedTuple):
@@ -162,6 +155,8 @@ def _search(keymap: KeyframeMap, window: Window, pairs: Pairs) -> tuple[Registra
     is_lost = ~np.isin(pairs.keyframes, pairs.keyframes[found.fit.ok]) & (ends - starts > _SAME_PASS)
     match_again(keymap, window, pairs, found, is_lost | (blanks[ends] > blanks[starts]))
     drift = distances(prior.homographies, found.fit.homographies, keymap.raster.probes(2)).mean((1, 2))
+    # Lines and lanes also match where they have slid along themselves, so only a firm link may overrule the poses.
+    found.fit.ok[:] &= is_firm(found.fit) | (drift < _SLIP * keymap.raster.pitch(0))
     return found, found.fit.ok * drift
 
 

@@ -22,7 +22,7 @@ from .transitions import Transitions
 _LOOSE = 0.6  # pixels of residual; a rigid scene fits its neighbour more tightly, even under forward motion
 _PASSING = 40  # frames; a lorry that fills the view has gone by then, while a hard cutaway may be briefer
 _FLASH = 4  # frames that a flash or a jolt spoils
-_SOLVED_AFTER = 2  # frames; live, a keyframe is found to start new coordinates only then
+_SOLVED_AFTER = 4  # frames; live, a keyframe is found to start new coordinates only then
 _COVERED = 250  # frames for which a view may be dark or covered, and still come back as the same shot
 # In frames, since a sharp and measured one earns 1:
 _LOOSE_GAIN = 0.2  # earned by a frame that fits loosely, which may be noise alone

@@ -209,8 +209,7 @@ def without_shear(poses: Tensor, camera: Camera, raster: Raster) -> Tensor:  # [
 
     def shears(rows: np.ndarray) -> Tensor:
         links = links_of(lambda probes: camera.lens.distort(camera.at(rows).undistort(probes))[:, None], raster)
-        links = links.map(lambda field: field.float() if field.is_floating_point() else field)  # for the quick kernel
-        return fit_probes(links, identities(len(rows), 1).float(), camera.lens)[:, 0].double()
+        return fit_probes(links, identities(len(rows), 1), camera.lens)[:, 0]
 
     return normalise(poses @ invert(torch.cat([shears(rows) for rows in chunks(np.arange(len(poses)))])))
 
