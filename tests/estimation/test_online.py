@@ -3,10 +3,11 @@ import pytest
 import torch
 from PIL import Image, ImageFilter
 
-from tests.support import BENCH, SIZE, decoded, filmed, gap, needs_bench, other_place
+from tests.support import BENCH, SIZE, filmed, gap, needs_bench, other_place
 from trgmc_gpu import Config, OnlineAligner, TrgmcError
 from trgmc_gpu.estimation.keyframes.map import HORIZON, MAX_STORED
 from trgmc_gpu.evaluation import metrics
+from trgmc_gpu.evaluation.methods import images
 from trgmc_gpu.geometry import frame_lattice, identities, project
 
 
@@ -103,7 +104,7 @@ def test_the_first_frame_in_focus_again_is_right(photo):
 @pytest.mark.slow
 @pytest.mark.parametrize("repeats", [0, 8, 10, 12, 15])
 def test_lanes_that_match_further_along_close_no_loop(repeats):
-    frames = list(decoded(next((BENCH / "real").glob("ucf_long_jump.[am]*"))))
+    frames = list(images(BENCH / "real/ucf_long_jump.avi", "rgb24"))
     aligner, centre, landed, jumps = OnlineAligner(), torch.tensor([[160.0, 120.0]], dtype=torch.float64), None, []
     for frame in frames[:1] * repeats + frames:  # which moves the keyframes
         pose = aligner.update(frame)

@@ -24,7 +24,7 @@ from .stages.joint import congeal_latest, find_loops, learn_lenses
 from .stages.labels import LabelTerms, label_terms
 from .stages.segments import best_steps
 from .stages.steps import BlockMotion, StepMeter, Steps, vote_by_steps
-from .stages.transitions import CHORE_STEP
+from .stages.transitions import has_turn
 
 _MAX_AGE = 3  # keyframe steps; a keyframe costs several frames' time, and its wear is measured anyway
 _MAX_DOUBTS = 3  # frames in a row; only a keyframe can tell that the focus has gone, or is back
@@ -83,7 +83,7 @@ class LiveClip:
             steps = steps._replace(is_precise=np.zeros(2, bool), is_continuous=np.zeros(2, bool))
         if self._fit is None and len(window) > 1:
             vote_by_steps(keymap, window, steps, motion, self._references[:1])
-        is_busy = window.frame[-1] % CHORE_STEP == 0
+        is_busy = len(samples) or has_turn(window.frame[-1])
         self._catch_up(stages=0 if is_busy else 1)
         if (fit := self._place(window, steps.at(slice(-1, None)))) is None:
             if self._fit is not None:  # the frame before is the best that this one can link to
@@ -112,11 +112,8 @@ class LiveClip:
         """Join the frame to the one before. Also return its position, if it is one of the regular samples."""
         previous = self._previous
         number = 0 if previous is None else previous.frame[0] + 1
-        step = self.keymap.config.keyframe_step
-        samples = np.flatnonzero([number % step == 0])
-        # The noise is judged half a step apart from those, so that no frame has both to do.
-        judged = np.flatnonzero([number == 0 or number % step == step // 2])
-        self._previous = self._denoiser.cleaned(replace(frame, frame=np.array([number])), judged)
+        samples = np.flatnonzero([number % self.keymap.config.keyframe_step == 0])
+        self._previous = self._denoiser.cleaned(replace(frame, frame=np.array([number])), samples)
         if previous is None:
             return self._previous, samples
         return replace(Window.join([previous, self._previous]), carries=True, is_live=True), samples + 1

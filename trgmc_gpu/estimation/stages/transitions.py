@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _MAX_LAG = 64  # frames; a slower dissolve than this cannot be told from a scene that changes
 _HISTORY = 2 * _MAX_LAG  # steps: the longest lag, with half of it on either side
-CHORE_STEP = 4  # frames; live, what is done only now and then takes turns on the multiples of this
+_LIVE_BATCH = 8  # steps that are looked at together, unless one of them is abrupt
 _ABRUPT = 1.75  # times the change in the steps beside it; a jolt is seldom so much larger than those
 
 _CLEAN = 0.9  # the continuity of a step that is no jolt, though a fast pan may change as much as a cut
@@ -121,8 +121,7 @@ class TransitionFinder:
         ends, found = (window.clip[:-1], window.clip[1:], window.frame[1:]), (steps.found[1:], steps.continuity[1:])
         self._waiting.append(_Pairs(*ends, thumbnails, links.target, links.weight, steps.homographies[1:], *found))
         is_abrupt, self._last_change = change > _ABRUPT * self._last_change + 1, change
-        is_due = window.frame[-1] % (2 * CHORE_STEP) == CHORE_STEP
-        if not window.is_live or is_abrupt or is_due:
+        if not window.is_live or is_abrupt or has_turn(window.frame[-1]):
             new, self._waiting = self._measured(joined(self._waiting), window.is_live), []
             self._search(self._with_history(new), new.frame.min(), window.is_live)
         if self.found is known:
@@ -192,6 +191,11 @@ class TransitionFinder:
                 new, self.found = new._replace(cut=now, stop=now), rows_of(self.found, slice(0))
             np.maximum.at(self._settled, new.clip, new.stop)
             self.found = joined([self.found, new])
+
+
+def has_turn(frame: int) -> bool:
+    """Tell whether a live frame ends a batch. That is halfway between those that other stages sample."""
+    return frame % _LIVE_BATCH == _LIVE_BATCH // 2
 
 
 def _spread(levels: np.ndarray) -> np.ndarray:  # [..., N] -> [...] the standard deviation of those that are known
