@@ -288,7 +288,8 @@ class Cases:
         frames, rays, _, fade = self.warp()
         clear = self.integers(256, self.pick(0, 1), self.height, self.width).byte()
         gains = self.uniform(*frames.shape[:2], low=0.5, high=2)
-        return frames.byte(), rays, fade, gains, clear, frames.flip(2).byte()
+        piled, pictures = self.pick((False, None), (True, None), (True, 1))
+        return frames.byte(), rays, fade, gains, clear, frames[:pictures].flip(2).byte(), piled
 
     def remap(self) -> tuple:
         images = self.colours(max(1, self.count), self.pick(1, 3), self.pick(torch.uint8, torch.float32))

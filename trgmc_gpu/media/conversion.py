@@ -13,7 +13,7 @@ from ..errors import InputError, TrgmcWarning
 from .clip import HLG, PQ, Block, Clip, PixelFormat, Size
 from .options import H264, Encoding
 from .pixels import MAX_16_BIT, guess_range
-from .video import BT601, BT709, FAITHFUL, UNSPECIFIED, ColourTags, VideoFile, deep_plane_of, is_hd
+from .video import BT601, BT709, FAITHFUL, UNSPECIFIED, ColourTags, VideoFile, deep_plane_of, is_hd, plane_of
 
 _RGB = 0  # the matrix of frames that are not YUV
 _BT709_LIGHT = 1  # primaries and transfer
@@ -78,9 +78,10 @@ def from_planes(batches: Iterable[tuple[Tensor, ...]], source: VideoFile) -> Ite
     """Convert the planes of `PixelFormat.YUV` to frames, in the matrix that `luma_shares` gives."""
     for luma, chroma in batches:
         tags = plane_tags(source, (luma.shape[-1], luma.shape[-2]))
-        for packed in np.concatenate([plane.flatten(1).cpu().numpy() for plane in (luma, chroma)], 1):
-            # PyAV 18.0's `from_numpy_buffer` saves the copy, but rounds the height down to a multiple of four.
-            frame = av.VideoFrame.from_ndarray(packed.reshape(-1, luma.shape[-1]), "yuv420p")
+        for (y,), (u, v) in zip(luma.cpu().numpy(), chroma.cpu().numpy(), strict=True):
+            frame = av.VideoFrame(y.shape[1], y.shape[0], "yuv420p")
+            for number, plane in enumerate((y, u, v)):
+                plane_of(frame, number)[:] = plane
             tags.apply_to(frame)
             yield frame
 

@@ -1,9 +1,8 @@
 """Laying frames on a canvas: the motion panorama with its camera path, and the mosaic."""
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..geometry.camera import Size
-from ..kernels import dilate, weighted_sum
+from ..kernels import dilate
 from ..kernels.types import OPAQUE, Fade
 from ..media.pixels import resize, size_of
 from ..runtime.devices import upload
@@ -26,25 +25,24 @@ VIDEO_SIZE = 1920  # pixels
 _FEATHER = 0.02  # of a frame's short side, over which it fades in so that its edge does not show
 _BYTES_PER_PIXEL = 20  # of a frame on the canvas, while it is placed
 _FUSED_BYTES_PER_PIXEL = 3  # the same, where the CPU's kernel does it all
-_STACK_BYTES_PER_PIXEL = 40  # the same, where frames are laid over each other
+_PILED_BYTES_PER_PIXEL = 40  # the same, where frames are laid over each other
 
 _PIXELS_PER_RADIUS = 900  # of the canvas's longer side, so that the line thickens with the picture
+_Result = TypeVar("_Result")
 
 
-class _Placed(NamedTuple):
-    """One plane of a batch of frames, warped onto the part of the canvas that they reach."""
+class _Layers(NamedTuple):
+    """One plane of a batch of frames, as `kernels.warp_over` takes it."""
 
-    box: Box
-    colour: Tensor  # [n, C, h, w]
-    opacity: Tensor  # [n, 1, h, w]
+    frames: Tensor  # [n, C, h, w] uint8
+    rays: Tensor
+    gains: Tensor  # [n, C]
+    clear: Tensor
+    box: Box  # the part of the canvas that they reach
 
-
-class _Stack(NamedTuple):
-    """One plane of each frame of a batch, over the batch's earlier frames."""
-
-    box: Box
-    layers: Tensor  # [n, C + 1, h, w] colour times opacity, and opacity
-    through: Tensor  # [n, 1, h, w] how much shows from beneath
+    def lay_over(self, pictures: Tensor, *, piled: bool) -> None:  # [n or 1, C, H, W] uint8
+        region = pictures[self.box.region]
+        kernels.warp_over(self.frames, self.rays, _fade(self.frames), self.gains, self.clear, region, piled)
 
 
 class Placer:
@@ -55,6 +53,7 @@ class Placer:
     ) -> None:
         """Fit the plate to `fitted`, in the middle of a picture of `size`. Both models are RGB, or both YUV."""
         self.footage, self.model, self._read = footage, drawn, read
+        self.left_out = np.zeros(len(footage.alignment), bool)  # by row
         canvas = plate.canvas.resized(fitted)
         self._stored = stored_size(canvas)
         self.canvas = canvas.framed(size, margins(fitted, size))
@@ -64,51 +63,38 @@ class Placer:
         # For each plane, as `kernels.warp_over` takes it.
         self._clear = [as_bytes(OPAQUE * (1 - rescale(graphics, each)))[:, 0] for each in read.sizes(self._stored)]
 
-    def frame_bytes(self, per_pixel: int) -> int:
-        """Estimate a frame's memory. It is warped onto the box around its batch, which grows with the batch."""
+    def map(
+        self, reader: Reader, work: Callable[[list[_Layers]], _Result], per_pixel: int, more: int
+    ) -> Iterator[_Result]:
+        """Run `work` on each batch. The torch forms need `per_pixel` bytes of a frame's box, and a frame has `more`."""
+        per_pixel = _FUSED_BYTES_PER_PIXEL if self.backdrop.is_cpu else per_pixel
         low, high = self.canvas.boxes(self.canvas.rows)
-        length = self.footage.batch_length(int(per_pixel * (high - low).prod(1).mean()))
-        starts = np.arange(0, len(low), length)
+        # A frame is warped onto the box around its batch, which grows with the batch.
+        starts = np.arange(0, len(low), self.footage.batch_length(int(per_pixel * (high - low).prod(1).mean())))
         sides = np.maximum.reduceat(high, starts) - np.minimum.reduceat(low, starts)
-        return int(per_pixel * sides.prod(1).mean())
+        frame_bytes = int(per_pixel * sides.prod(1).mean()) + more
+        return reader.map(lambda rows, *frames: work(self._layers(rows, frames)), self.canvas.rows, frame_bytes)
 
-    def place(self, rows: np.ndarray, frames: Planes) -> list[_Placed]:
-        frames, boxes, rays, gains = self._plan(rows, frames)
-        warped, opacities = zip(*map(self._warp, frames, boxes, rays), strict=True)
-        colours = self._read.relit(self._read.as_floats(warped), gains, into=self.model)
-        return list(map(_Placed, boxes, colours, opacities))
+    def as_planes(self, picture: Tensor) -> Planes:  # [1, 3, H, W] floats -> bytes
+        return self.model.as_bytes(self.model.from_rgb(picture.clamp(max=255)))
 
-    def lay_over(self, still: Planes, rows: np.ndarray, *frames: Tensor) -> Planes:  # bytes
-        """Return a copy of the `still` picture for each frame, with that frame in its place."""
-        frames, boxes, rays, gains = self._plan(rows, frames)
-        if isinstance(self._read, Yuv) and isinstance(self.model, Yuv):  # the gains mix their planes
-            frames, gains = self._read.relit_bytes(frames, gains, self.model), torch.ones_like(gains)
-        pictures = tuple(plane.repeat(len(rows), 1, 1, 1) for plane in still)
-        for plane, own_rays, clear, box, picture in zip(frames, rays, self._clear, boxes, pictures, strict=True):
-            kernels.warp_over(
-                plane, own_rays, _fade(plane), gains[:, : plane.shape[1], 0, 0], clear, picture[box.region]
-            )
-        return pictures
-
-    def _plan(self, rows: np.ndarray, frames: Planes) -> tuple[Planes, list[Box], list[Tensor], Tensor]:
-        """Return the planes at the canvas's scale, the box and the rays of each, and the RGB gains `[n, 3, 1, 1]`."""
+    def _layers(self, rows: np.ndarray, frames: Planes) -> list[_Layers]:
         steps, frames = self.model.steps, self._read.resized(frames, self._stored)
         box = self.canvas.boxes(rows).union().rounded_out(max(steps))
-        boxes = [box.coarser(step) for step in steps]
         rays = [self.canvas.coarser(step).rays_into_frames(rows, box.coarser(step), frames[0].device) for step in steps]
         size = within(box.size, GAIN_SAMPLES)
         sparse, coverages = zip(*(kernels.warp(plane, rays[0], size) for plane in frames), strict=True)
         colours = self._read.to_rgb(self._read.as_floats(sparse), size)
-        reference = _sparse(self.backdrop[box.region], size)
-        return frames, boxes, rays, matching_gains(colours, reference, coverages[0][:, None] == OPAQUE)
-
-    def _warp(self, plane: Tensor, box: Box, rays: Tensor) -> tuple[Tensor, Tensor]:
-        """Warp a plane onto that part of the canvas, and return its bytes `[n, C, h, w]` and opacity."""
-        colour, coverage = kernels.warp(plane, rays, box.size, _fade(plane))
-        opacity = coverage[:, None].float().mul_(1 / OPAQUE)
-        if len(self._clear[0]):
-            opacity.mul_(kernels.warp(self._clear[0].expand(len(plane), 1, -1, -1), rays, box.size).frames / OPAQUE)
-        return colour, opacity
+        gains = matching_gains(colours, _sparse(self.backdrop[box.region], size), coverages[0][:, None] == OPAQUE)
+        if isinstance(self._read, Yuv) and isinstance(self.model, Yuv):  # the gains mix their planes
+            frames, gains = self._read.relit_bytes(frames, gains, self.model), torch.ones_like(gains)
+        if self.left_out[rows].any():  # rays that point backwards land nowhere
+            is_left_out = upload(self.left_out[rows, None, None, None], gains.device)
+            rays = [each.masked_fill(is_left_out, -1) for each in rays]
+        return [
+            _Layers(plane, own, gains[:, : plane.shape[1], 0, 0], clear, box.coarser(step))
+            for plane, own, clear, step in zip(frames, rays, self._clear, steps, strict=True)
+        ]
 
 
 def _sparse(images: Tensor, size: Size) -> Tensor:
@@ -154,69 +140,41 @@ def draw_mosaics(scene: Scene, add: Callable[[Tensor], object]) -> InSteps[None]
     footage, model = scene.footage, scene.footage.model
     reader = scene.reader(model.pixel_format)
     for plate in scene.plates():
-        size, is_any_measured = plate.canvas.size, bool(footage.alignment.measured[plate.canvas.rows].any())
-        pile = _Pile(Placer(footage, plate, model, model, size, _even(size)), only_measured=is_any_measured)
-        yield from (len(stacks[0].layers) for stacks in pile.lay(reader))
-        planes = tuple(layers[:, :-1] / layers[:, -1:].clamp(min=1e-6) for layers in pile.layers)
-        colour, is_seen = model.to_rgb(planes, _even(size)), pile.layers[0][:, -1:] > 0
+        size, measured = plate.canvas.size, footage.alignment.measured.numpy()
+        placer = Placer(footage, plate, model, model, size, _even(size))
+        placer.left_out = ~measured & measured[plate.canvas.rows].any()
+        planes = placer.as_planes(placer.backdrop)  # which the frames' edges fade into
+        alpha = torch.zeros_like(planes[0][:, :1])
+        for batch in placer.map(reader, lambda layers: layers, _PILED_BYTES_PER_PIXEL, 0):
+            first = batch[0]
+            white = first.frames.new_full((1, 1, *first.frames.shape[2:]), OPAQUE).expand(len(first.frames), -1, -1, -1)
+            opaque = first._replace(frames=white, gains=torch.ones_like(first.gains[:, :1]))
+            for layers, picture in zip([*batch, opaque], [*planes, alpha], strict=True):
+                layers.lay_over(picture, piled=True)
+            yield len(white)
+        colour, is_seen = model.to_rgb(model.as_floats(planes), _even(size)), alpha > 0
         add(as_bytes(torch.cat([colour * is_seen, 255.0 * is_seen], 1)[Box(0, 0, *size).region])[0])
 
 
+def _laid_over(still: Planes, batch: list[_Layers], *, piled: bool = False) -> Planes:
+    """Return a copy of the `still` picture for each frame, with that frame in its place."""
+    pictures = tuple(plane.repeat(len(batch[0].frames), 1, 1, 1) for plane in still)
+    for layers, picture in zip(batch, pictures, strict=True):
+        layers.lay_over(picture, piled=piled)
+    return pictures
+
+
 def _over_background(placer: Placer, reader: Reader) -> Iterator[Planes]:
-    still = placer.model.as_bytes(placer.model.from_rgb((placer.backdrop * placer.seen).clamp_(max=255)))
-    per_pixel = _FUSED_BYTES_PER_PIXEL if still[0].is_cpu else _BYTES_PER_PIXEL
-    frame_bytes = placer.frame_bytes(per_pixel) + sum(plane.numel() for plane in still)
-    return reader.map(partial(placer.lay_over, still), placer.canvas.rows, frame_bytes)
+    still = placer.as_planes(placer.backdrop * placer.seen)
+    return placer.map(reader, partial(_laid_over, still), _BYTES_PER_PIXEL, sum(plane.numel() for plane in still))
 
 
 def _over_frames(placer: Placer, reader: Reader) -> Iterator[Planes]:
-    shown = placer.model.as_bytes(placer.model.from_rgb(torch.zeros_like(placer.backdrop)))
-    for stacks in _Pile(placer, only_measured=False).lay(reader):
-        planes = tuple(plane.repeat(len(stacks[0].layers), 1, 1, 1) for plane in shown)
-        for frames, stack, black in zip(planes, stacks, placer.model.blacks, strict=True):
-            frames[stack.box.region] = as_bytes(stack.layers[:, :-1], black)
-        shown = tuple(frames[-1:].clone() for frames in planes)
-        yield planes
-
-
-class _Pile:
-    """A segment's frames, each laid over the earlier ones."""
-
-    def __init__(self, placer: Placer, *, only_measured: bool) -> None:
-        self._placer, self._only_measured = placer, only_measured
-        empty = placer.model.from_rgb(torch.zeros_like(placer.backdrop))
-        self.layers = [torch.cat([plane, plane[:, :1]], 1) for plane in empty]  # so far, as in `_Stack`
-
-    def lay(self, reader: Reader) -> Iterator[list[_Stack]]:
-        """Yield each batch, with the earlier batches beneath it."""
-        canvas = self._placer.canvas
-        frame_bytes = self._placer.frame_bytes(_STACK_BYTES_PER_PIXEL) + math.prod(canvas.size)
-        for stacks in reader.map(self._stacks, canvas.rows, frame_bytes):
-            for stack, layers in zip(stacks, self.layers, strict=True):
-                stack.layers.copy_(_beneath(stack.layers, stack.through, layers[stack.box.region]))
-                layers[stack.box.region] = stack.layers[-1:]
-            yield stacks
-
-    def _stacks(self, rows: np.ndarray, *frames: Tensor) -> list[_Stack]:
-        planes = self._placer.place(rows, frames)
-        if self._only_measured:
-            measured = upload(self._placer.footage.alignment.measured[rows], frames[0].device).view(-1, 1, 1, 1)
-            planes = [placed._replace(opacity=placed.opacity * measured) for placed in planes]
-        return list(map(self._stacked, planes))
-
-    def _stacked(self, placed: _Placed) -> _Stack:
-        layers = torch.cat([placed.colour * placed.opacity, placed.opacity], 1)
-        through = 1 - placed.opacity
-        reach = 1
-        while reach < len(layers):  # "over" is associative, so a batch takes log2(n) rounds
-            layers = torch.cat([layers[:reach], _beneath(layers[reach:], through[reach:], layers[:-reach])])
-            through = torch.cat([through[:reach], through[:-reach] * through[reach:]])
-            reach *= 2
-        return _Stack(placed.box, layers, through)
-
-
-def _beneath(layers: Tensor, through: Tensor, earlier: Tensor) -> Tensor:  # as in `_Stack`
-    return weighted_sum(layers, layers.new_ones(()), earlier, through)
+    shown = placer.as_planes(torch.zeros_like(placer.backdrop))
+    for batch in placer.map(reader, lambda layers: layers, _PILED_BYTES_PER_PIXEL, placer.backdrop.numel()):
+        pictures = _laid_over(shown, batch, piled=True)
+        shown = tuple(planes[-1:].clone() for planes in pictures)
+        yield pictures
 
 
 def _video_size(scene: Scene, max_size: int) -> Size:

@@ -58,7 +58,7 @@ def fill_uncovered(frames: Tensor, *arguments: Tensor) -> Tensor:
 
 def warp_over(frames: Tensor, *arguments: Any) -> Tensor:
     _run("warp_over", _as_laid_out(frames), *arguments)
-    return arguments[-1]
+    return arguments[-2]
 
 
 def remap(images: Tensor, x: Tensor, y: Tensor, which: Tensor | None = None) -> Tensor:

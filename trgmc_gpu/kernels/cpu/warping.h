@@ -161,22 +161,28 @@ Tensor<Byte, 'B', 'y', 'x'> warp(const Frames<Pixel, 'B', 'C', 'h', 'w'> frames,
 
 void warp_over(const Frames<Byte, 'B', 'C', 'h', 'w'> frames, Tensor<float, 'B', 3, 'm', 'n'> rays, Fade fade,
                Tensor<float, 'B', 'C'> gains, Tensor<Byte, ANY, 'h', 'w'> clear,
-               const Frames<Byte, 'B', 'C', 'y', 'x'> out) {
+               const Frames<Byte, ANY, 'C', 'y', 'x'> out, bool is_piled) {
+    require(out.count == frames.count || (is_piled && out.count == 1), "pictures do not fit the frames");
     const int width = out.first.width, stride = out.first.x_stride;
     for_each_row(frames, rays, fade, width, out.first.height, [&](Index frame, int y, Landing* row) {
+        const Index picture = std::min(frame, out.count - 1);
+        for (Index channel = 0; is_piled && picture > 0 && channel < out.channels; ++channel) {
+            for (int x = 0; x < width; ++x)
+                out.plane(picture, channel).at(x, y) = out.plane(picture - 1, channel).at(x, y);
+        }
         for (int x = 0; clear.shape[0] && x < width; x += LANES) {
             Landing& at = row[x / LANES];
             at.coverage *= Taps(plane_of(clear[0]), at.column, at.row).read(clear.data) / float(OPAQUE);
         }
         for (Index channel = 0; channel < (is_packed(frames) ? 1 : frames.channels); ++channel) {
             const Byte* from = frames.plane(frame, channel).data;
-            Byte* to = &out.plane(frame, channel).at(0, y);
+            Byte* to = &out.plane(picture, channel).at(0, y);
             const float* gain = &gains[frame][channel];
             auto lay = [=, step = out.channel_stride](Index x, int lanes, int n, Floats values, Floats opacity)
                            ALWAYS_INLINE {
                                Byte* onto = to + x * stride + n * step;
                                store(onto, stride, lanes,
-                                     clamped(between(load(onto, stride, lanes), values * gain[n], opacity), 0, OPAQUE));
+                                     between(load(onto, stride, lanes), clamped(values * gain[n], 0, OPAQUE), opacity));
                            };
             along_row(row, width, [=, packed = is_packed(frames)](Index x, int lanes, const Landing& at) ALWAYS_INLINE {
                 if (are_all(at.coverage == 0)) return;

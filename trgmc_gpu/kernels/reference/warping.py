@@ -33,14 +33,26 @@ def warp_over(
     fade: Fade,
     gains: Tensor,  # [B, C]
     clear: Tensor,  # [1 or 0, H, W] uint8: the opacity of the frames' pixels, if they are not all opaque
-    out: Tensor,  # [B, C, h, w] uint8, in any layout, which it overwrites
+    out: Tensor,  # [B or 1, C, h, w] uint8, in any layout, which it overwrites
+    piled: bool,
 ) -> Tensor:
-    """Warp the frames, multiply them by their gains, and lay them over `out`."""
+    """Warp the frames, multiply them by their gains, and lay each over its picture of `out`.
+
+    If they are `piled`, all lie over the first picture, each over those before. One picture then takes only the last.
+    """
     layers = torch.cat([frames, clear.expand(len(frames), -1, -1, -1)], 1) if len(clear) else frames
     warped, coverage = warp(layers.float(), rays, (out.shape[3], out.shape[2]), fade)
     opacity = coverage[:, None] * (warped[:, -1:] / OPAQUE**2 if len(clear) else 1 / OPAQUE)
-    colour = warped[:, : frames.shape[1]].mul_(gains[..., None, None])
-    return out.copy_(over(colour, opacity, out.float()).add_(0.5).clamp_(0, OPAQUE))
+    colour = warped[:, : frames.shape[1]].mul_(gains[..., None, None]).clamp_(0, OPAQUE)
+    if not piled:
+        return out.copy_(over(colour, opacity, out.float()).add_(0.5))
+    colour, through, one, reach = colour.mul_(opacity), 1 - opacity, opacity.new_ones(()), 1
+    while reach < len(colour):  # "over" is associative, so a batch takes log2(B) rounds
+        colour = torch.cat([colour[:reach], weighted_sum(colour[reach:], one, colour[:-reach], through[reach:])])
+        through = torch.cat([through[:reach], through[:-reach] * through[reach:]])
+        reach *= 2
+    kept = slice(len(colour) - len(out), None)
+    return out.copy_(weighted_sum(colour[kept], one, out[:1].float(), through[kept]).add_(0.5))
 
 
 def remap(

@@ -342,13 +342,19 @@ def choose_sources(frames: Thumbnails, core: slice, reach: int, plate: Tensor, o
 
 def _places_in_neighbours(frames: Thumbnails, core: slice, reach: int) -> tuple[np.ndarray, Tensor]:
     """Return K offsets in frames, and where the core's vertices lie that far away, `[K * n, 2, m, k]`."""
-    flows = {1: frames.forwards, -1: frames.backwards}
-    for distance in (each for each in DISTANCES[1:] if each <= reach):
-        first = 1 << (distance - 1).bit_length() - 1
-        for sign in (1, -1):
-            onward = flows[sign * (distance - first)].roll(-sign * first, 0)
-            flows[sign * distance] = followed_by(flows[sign * first], onward)
-    stacked = torch.cat([flow[core] for flow in flows.values()])
+    count, flows = core.stop - core.start, dict[int, Tensor]()
+    for sign, steps in ((1, frames.forwards), (-1, frames.backwards)):
+        # From the core on, in that direction. What lies past the window's ends is left out later.
+        along = (core.start if sign > 0 else core.stop - 1) + sign * np.arange(count + reach - 1)
+        spans = {1: steps.index_select(0, upload(along % len(steps), steps.device))}
+        for distance in (each for each in DISTANCES[1:] if each <= reach):
+            first = 1 << (distance - 1).bit_length() - 1
+            needed = count + (reach - distance if distance == 2 * first else 0)  # longer spans are built on these
+            spans[distance] = followed_by(spans[first][:needed], spans[distance - first][first : first + needed])
+        flows |= {
+            sign * distance: span[:count] if sign > 0 else span[:count].flip(0) for distance, span in spans.items()
+        }
+    stacked = torch.cat(list(flows.values()))
     return np.array(list(flows)), stacked + vertices(size_of(stacked), stacked.device)
 
 
