@@ -11,8 +11,9 @@ import torch
 from ..config import Config
 from ..geometry import IDENTITY, distances, invert, normalise
 from ..geometry.camera import PINHOLE
+from ..runtime.devices import rows_of
 from .congealing.cameras import refit_each
-from .congealing.fitting import Fit
+from .congealing.fitting import Fit, refit
 from .congealing.joint import LOSS_WIDTHS
 from .features import Raster, Scaling, Window
 from .keyframes import HORIZON, MIN_TEXTURE, NONE, KeyframeMap, Pairs, evict, forget
@@ -112,7 +113,7 @@ class LiveClip:
         """Join the frame to the one before. Also return its position, if it is one of the regular samples."""
         previous = self._previous
         number = 0 if previous is None else previous.frame[0] + 1
-        samples = np.flatnonzero([number % self.keymap.config.keyframe_step == 0])
+        samples = np.arange(int(number % self.keymap.config.keyframe_step == 0))
         self._previous = self._denoiser.cleaned(replace(frame, frame=np.array([number])), samples)
         if previous is None:
             return self._previous, samples
@@ -123,18 +124,22 @@ class LiveClip:
         keymap, graph = self.keymap, self.keymap.graph
         if not len(self._references) or not graph.linked[self._last] or self._steps.is_broken:
             return None
-        guesses = list(step.homographies[step.is_continuous])
-        if self._step_by_poses is not None and not (step.is_continuous & step.is_precise)[0]:
-            guesses.append(self._step_by_poses)
-        if not guesses:
+        guesses = step.homographies[step.is_continuous]
+        if self._step_by_poses is not None and not (step.is_continuous[0] and step.is_precise[0]):
+            guesses = np.concatenate([guesses, self._step_by_poses[None]])
+        if not (count := len(guesses)):
             return None
-        count, last = len(guesses), self._references[:1].repeat(len(guesses))
-        moves = step._replace(homographies=np.stack(guesses)).through(graph.camera[last], keymap.raster).homographies
-        to_previous = invert(self._ideal) @ graph.pose[self._references]
-        prior = Prior(moves[:, None] @ to_previous, step.uncertainty.repeat(count))
-        fit, _ = place(keymap, window, np.ones(count, int), np.tile(self._references, (count, 1)), prior, is_close=True)
-        weight = fit.inlier_weight * is_firm(fit, step.continuity)
-        return Fit._make(field[weight.argmax(), None] for field in fit) if weight.any() else None
+        moves = refit(torch.from_numpy(guesses), PINHOLE, graph.camera[self._last], keymap.raster).numpy()
+        prior = Prior(
+            moves[:, None] @ invert(self._ideal) @ graph.pose[self._references], step.uncertainty.repeat(count)
+        )
+        fit, _ = place(
+            keymap, window, np.array([1] * count), self._references[None].repeat(count, 0), prior, is_close=True
+        )
+        weight = (fit.inlier_weight * is_firm(fit, step.continuity)).tolist()
+        if not (most := max(weight)):
+            return None
+        return fit if count == 1 else rows_of(fit, np.array([weight.index(most)]))
 
     def _is_worn(self, frame: int, fit: Fit) -> bool:
         """Tell whether the last keyframe should give way to this frame."""

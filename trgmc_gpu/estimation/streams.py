@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,6 +84,12 @@ class OnlineAligner:
         self._clip: LiveClip | None = None
         self._last: Update | None = None
 
+    @cached_property
+    def step(self) -> Tensor:
+        """Worked out only for a caller who asks."""
+        assert self._last is not None
+        return _step_in_pixels(self._last.answer, self._last.clip.scaling)
+
     def update(self, frame: Any, ignore: Any = None) -> Tensor:
         """Align the next frame.
 
@@ -105,8 +112,9 @@ class OnlineAligner:
         points = checked_points(points, 2)
         if self._last is None or self._last.answer.step is None:
             return points.clone()
+        step = self.step  # made outside of inference mode, since the caller may read it too
         with live_arithmetic():
-            carried = self._last.motion(self.step).forwards(np.zeros(1, np.int64), points.reshape(1, -1, 2))
+            carried = self._last.motion(step).forwards(np.zeros(1, np.int64), points.reshape(1, -1, 2))
         return carried.reshape(points.shape).clone()
 
     def _update(self, frame: Any, ignore: Any, *, bgr: bool) -> Update:
@@ -120,8 +128,7 @@ class OnlineAligner:
         block = Block(to_grey(pixels, scaling.resized, bgr=bgr), np.zeros(1))
         answer = clip.align_frame(Window.from_block(block, scaling, ignored, clip.keymap.device, start=0))
         self.segment, self.shot, self.measured = answer.segment, answer.shot, answer.measured
-        with torch.inference_mode(False):  # the caller gets an ordinary tensor
-            self.step = _step_in_pixels(answer, scaling)
+        vars(self).pop("step", None)
         self._last = Update(answer, clip)
         return self._last
 

@@ -20,19 +20,22 @@ IDENTITY = np.eye(3)
 IDENTITY.flags.writeable = False
 
 
-def _compiled(name: str, matrices: Matrices, *others: Tensor) -> Matrices | None:  # [..., 3, 3]
-    """Run a function's compiled twin, if one is built and takes these. On a few matrices, torch is mostly overhead."""
-    twins = compiled_kernels()
-    is_plain = isinstance(matrices, np.ndarray) or (matrices.is_cpu and not matrices.requires_grad)
-    if not (twins and is_plain and matrices.dtype.itemsize == 8 and matrices.shape[-1] == 3):
+def _compiled(name: str, matrices: Matrices, *others: Any, shape: tuple[int, ...] = ()) -> Matrices | None:
+    """Run a function's compiled twin, if one is built and takes these. On a few matrices, torch is mostly overhead.
+
+    The result has the `shape` of the matrices, unless another is given.
+    """
+    if not (twins := compiled_kernels()) or matrices.itemsize != 8 or matrices.shape[-1] != 3:
         return None
-    out = np.empty(matrices.shape)
-    getattr(twins, name)(_as_array(matrices), *map(_as_array, others), out)
+    arguments: list[Any] = [matrices, *others]
+    for place, given in enumerate(arguments):
+        if isinstance(given, Tensor):
+            if given.requires_grad or not given.is_cpu:
+                return None
+            arguments[place] = given.numpy()
+    out = np.empty(shape or matrices.shape)
+    getattr(twins, name)(*arguments, out)  # which copies an array that has another layout or type
     return torch.from_numpy(out) if isinstance(matrices, Tensor) else out
-
-
-def _as_array(values: Tensor | np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(values.numpy() if isinstance(values, Tensor) else values)
 
 
 def identities(*shape: int, like: Tensor | None = None) -> Tensor:  # [*shape, 3, 3]
@@ -97,6 +100,11 @@ def project(
     matrices: Tensor,  # [..., 3, 3]
     points: Tensor,  # [..., N, 2]
 ) -> Tensor:  # [..., N, 2]; finite but far away for points behind the camera
+    of_matrices, of_points = matrices.shape[:-2], points.shape[:-2]
+    if of_matrices == of_points or not of_matrices or not of_points:
+        shape = (of_matrices or of_points) + points.shape[-2:]
+        if (moved := _compiled("project", matrices, points, MIN_DEPTH, shape=shape)) is not None:
+            return moved
     plane, depth = (matrices @ homogeneous(points)).split_with_sizes([2, 1], -2)
     return (plane / depth.clamp(min=MIN_DEPTH)).mT
 
@@ -124,11 +132,10 @@ def landings(
     matrices: Tensor | np.ndarray, points: Tensor | np.ndarray
 ) -> np.ndarray:  # [..., 3, 3] and [N, 2] -> [..., N] complex
     """`project` for planning on the CPU, where torch is mostly overhead."""
-    matrices, points = _as_array(matrices), _as_array(points)
-    if twins := compiled_kernels():
-        out = np.empty((*matrices.shape[:-2], len(points), 2))
-        twins.landings(matrices.astype(float, copy=False), points, MIN_DEPTH, out)
-        return out.view(complex)[..., 0]
+    matrices, points = (each.numpy() if isinstance(each, Tensor) else each for each in (matrices, points))
+    shape = matrices.shape[:-2] + points.shape
+    if (moved := _compiled("project", matrices.astype(float, copy=False), points, MIN_DEPTH, shape=shape)) is not None:
+        return moved.view(complex)[..., 0]
     rays = matrices[..., :2] @ points.T + matrices[..., 2:]
     return (rays[..., 0, :] + 1j * rays[..., 1, :]) / np.maximum(rays[..., 2, :], MIN_DEPTH)
 

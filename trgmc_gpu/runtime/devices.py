@@ -73,8 +73,9 @@ def spoils_process(error: BaseException) -> bool:
 
 def upload(data: Tensor | np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """Copy to the device without waiting for the work already queued there."""
-    tensor = data if isinstance(data, Tensor) else torch.from_numpy(np.ascontiguousarray(data))
-    tensor = tensor if dtype is None else tensor.to(dtype)
+    if not isinstance(data, Tensor):
+        data = torch.from_numpy(np.ascontiguousarray(data, np.float32 if dtype is torch.float32 else None))
+    tensor = data if dtype in (None, data.dtype) else data.to(dtype)
     if tensor.device == device:
         return tensor
     if device.type == "cuda" and tensor.is_cpu:

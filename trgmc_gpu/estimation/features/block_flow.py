@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 from ...geometry import translations
 from ...kernels import correlate, spectra_of
 from ...kernels.stages import BlockGrid
-from ...kernels.types import CONTRAST_RIM, PATCH_SIDE, SEARCH_STRIDE, Freezing, Pyramid, Search
+from ...kernels.types import CONTRAST_RIM, PATCH_SIDE, SEARCH_STRIDE, Freezing, Search
 from ...runtime.devices import upload
 from .keypoints import PATCH_TRACKING
 from .raster import Raster, cell_index
@@ -69,9 +69,8 @@ class _SearchSpace(NamedTuple):
     preference_between_neighbours: Tensor  # [rows, columns] a firm one, in the order of an FFT
 
 
-def thumbnails(pyramid: Pyramid, raster: Raster) -> Tensor:  # [B, h, w] in -1 to 1
+def thumbnails(images: Tensor) -> Tensor:  # [B, h, w] a pyramid's top -> the same in -1 to 1
     """Return local contrast, squashed so that faint ground counts nearly as much as a bright shirt."""
-    images = pyramid[raster.top_level]
     around = images[:, 2:-2, 4:] + images[:, 2:-2, :-4] + images[:, 4:, 2:-2] + images[:, :-4, 2:-2]
     contrast = around.sub_(images[:, 2:-2, 2:-2], alpha=4)
     squashed = contrast / (contrast.abs() + _HALF_CONTRAST)

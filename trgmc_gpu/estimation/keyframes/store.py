@@ -14,7 +14,8 @@ from ...kernels.links import Links
 from ...kernels.stages import Patches
 from ...kernels.types import Pyramid
 from ...runtime.devices import Batcher, large_empty, upload
-from ..features import R2_STEPS, Cells, Raster, Window, thumbnails
+from ...runtime.machine import compiled_kernels
+from ..features import R2_STEPS, Cells, Raster, Window
 from ..features.keypoints import Keypoints, detect, detection_level, pick_points, pixel_noise
 
 MIN_TEXTURE = 0.1  # the share of points that are corners; below it a view is covered, black or out of focus
@@ -34,8 +35,9 @@ class Features(NamedTuple):
     templates: Tensor  # [K, levels, N, 10, 10] around each
     priority: Tensor  # [K, N] an order for the points, of which any first few are crisp and spread over the frame
     texture: Tensor  # [K] the share of points that are corners on every coarse level; blur and noise each fail on one
-    image: Tensor  # [K, h, w] float16, to find keypoints in; most keyframes never need any
-    thumbnail: Tensor  # [K, h, w]
+    # Two levels of the pyramid, for matching with no guess, which most keyframes never need:
+    image: Tensor  # [K, h, w] bytes or float16
+    top_level: Tensor  # [K, h, w]
     votes: Tensor  # [K, 2, N] how often each cell's links agreed, and how often they were tested
     weight: Tensor  # [K, N] of its links, by those votes; 1 after one link has agreed
 
@@ -53,6 +55,10 @@ class FeatureStore:
         on_gpu = _TRITON_BYTES_PER_PIXEL if triton_forms(device) else _TORCH_BYTES_PER_PIXEL
         per_pixel = _CPU_BYTES_PER_PIXEL if device.type == "cpu" else on_gpu
         self.frame_bytes = per_pixel * raster.width * raster.height
+        # The same in a whole stage, which the compiled form takes frame by frame.
+        self.stage_bytes = self.frame_bytes // (
+            _CPU_BYTES_PER_PIXEL if device.type == "cpu" and compiled_kernels() else 1
+        )
         self._used = np.zeros(0, bool)
         self._keypoints: Keypoints | None = None  # by slot
         self._has_keypoints = np.zeros(0, bool)
@@ -79,7 +85,7 @@ class FeatureStore:
             index = upload(lacking, self.device)
 
             def work(part: slice) -> Keypoints:
-                return detect(self.features.image[index[part]], self.raster)
+                return detect(grey_levels(self.features.image.index_select(0, index[part])), self.raster)
 
             new = self.batcher.run(work, len(index), self.frame_bytes)
             self._keypoints = _with_room(self._keypoints, new, len(self._used))
@@ -121,14 +127,14 @@ class FeatureStore:
         quality = (crispness / (crispness + 1)).mean(1)  # 0 for a flat patch, towards 1 for a crisp corner
         corners = (cornerness > _CORNER_ENERGY + _CORNER_OVER_NOISE * noise).sum(-1)
         corner_shares = corners / (energy > 0).sum(-1).clamp(min=_MIN_TEXTURE_POINTS)
-        votes = points.new_zeros((len(points), 2, self.cells.count))
+        votes, image = points.new_zeros((len(points), 2, self.cells.count)), pyramid[detection_level(self.raster)]
         return Features(
             points=points,
             templates=templates,
             priority=_QUALITY_PRIORITY * quality + _spread_order(self.cells, self.device),
             texture=corner_shares[:, 1:].amin(1),
-            image=grey_levels(pyramid[detection_level(self.raster)]).half(),
-            thumbnail=thumbnails(pyramid, self.raster),
+            image=image.half() if image.is_floating_point() else image,
+            top_level=pyramid[-1],
             votes=votes,
             weight=_link_weight(votes),
         )

@@ -61,7 +61,7 @@ def register_from_guess(
             pixels = window.indexed(frames[part])
             return register_frames(*pixels, store.patches, own_slots[part], own_guesses[part], camera, plan)
 
-        return store.batcher.run(work, len(frames), store.frame_bytes)
+        return store.batcher.run(work, len(frames), store.stage_bytes)
 
     homographies, assessment, links = through_each(keymap.graph.camera[references[:, 0]], through, device)
     return Registration(judge(homographies, assessment, keymap.raster, wide), links)
@@ -112,7 +112,7 @@ def place(
     def search(rows: np.ndarray, wide: bool) -> Registration:
         guesses = prior.homographies[rows]
         fit, links = register_from_guess(keymap, window, positions[rows], references[rows], guesses, wide=wide)
-        apart = distances(fit.homographies[:, 0], guesses[:, 0], raster.probes(2)).mean(1)
+        apart = distances(fit.homographies, guesses, raster.probes(2))[:, 0].mean(1)
         variance = np.square(prior.sigma[rows]) + np.square(fit.uncertainty) + (_PARALLAX_SIGMA * raster.pitch(0)) ** 2
         return Registration(fit._replace(ok=fit.ok & (np.square(apart) < _GATE**2 * variance)), links)
 

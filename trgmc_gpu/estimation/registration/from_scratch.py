@@ -76,8 +76,8 @@ def _propose(
 ) -> Tensor:  # [B, H, 3, 3]
     """Propose the motions of the descriptors, and the thumbnails' shift, which needs no blobs."""
     voted = motion_hypotheses(matches, PINHOLE, model=keymap.config.model, count=_FROM_DESCRIPTORS)
-    expected = keymap.store.features.thumbnail[reference_slots]
-    shifted = find_shift(expected, thumbnails(pyramid, keymap.raster), keymap.raster)
+    both = thumbnails(torch.cat([keymap.store.features.top_level[reference_slots], pyramid[-1]]))
+    shifted = find_shift(both[: len(voted)], both[len(voted) :], keymap.raster)
     return torch.cat([shifted[:, None], voted], 1)
 
 

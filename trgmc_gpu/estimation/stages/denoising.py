@@ -91,7 +91,7 @@ def _needs(frames: Tensor, fine: Tensor, earlier: Tensor, raster: Raster) -> np.
     blurs = np.floor(np.square(noise / (_MAX_NOISE * contrast).clip(1e-6))).clip(max=_MAX_BLURS) * (contrast > 0)
     has_spikes, has_specks = lasting > _MAX_SPIKES**2 * energy, (specks > _MIN_SPECKS) & (blurs == 0)
     if has_specks.any():
-        ground = thumbnails(kernels.pyramid(_despeckled(frames), raster.top_level), raster)
+        ground = thumbnails(kernels.pyramid(_despeckled(frames), raster.top_level)[-1])
         has_specks &= (ground.abs().mean((1, 2)) > _MIN_GROUND).cpu().numpy()
     return np.c_[has_spikes & (stripes > _MAX_STRIPES), has_spikes, has_specks, blurs]
 

@@ -55,8 +55,8 @@ def measure_parallax(keymap: KeyframeMap, steps: Steps, motion: BlockMotion | No
             return fitted
         deviations = motion.solution.deviations[part, :, -blocks.count :]
         is_moving = (links.weight > _MIN_WEIGHT) & (deviations > BACKGROUND_DEVIATION)
-        own = torch.where(is_moving[..., None], links.target - project(homographies, links.source), 0)[:, 0]
-        at_vertices = own.index_select(1, _nearest_blocks(blocks, keymap.device)).mT.unflatten(2, shape)
+        own = (links.target - project(homographies, links.source))[:, 0].mT
+        at_vertices = torch.where(is_moving, own, 0)[..., _nearest_blocks(blocks, keymap.device)].unflatten(2, shape)
         return torch.cat([fitted, at_vertices.to(fitted.dtype)], 1)
 
     parallax[1:] = batcher.run(work, len(parallax) - 1, motion.links.bytes_to_fit // len(parallax)).cpu().numpy()
@@ -66,7 +66,8 @@ def measure_parallax(keymap: KeyframeMap, steps: Steps, motion: BlockMotion | No
 def _at_another_depth(motion: BlockMotion) -> Tensor:  # [B, N] bool
     """Mark a second layer as scenery if it crosses the view, unless it is fixed to the frame like a caption."""
     blocks, links = motion.blocks, motion.links
-    has_moved = (links.target - links.source)[:, 0, : blocks.count].norm(dim=2) > FREEZING.still * blocks.pitch
+    moves = links.target[:, 0, : blocks.count] - links.source[:, 0, : blocks.count]
+    has_moved = torch.hypot(*moves.unbind(2)) > FREEZING.still * blocks.pitch
     on_layer = upload(motion.background.on_other_layer[:, : blocks.count], has_moved.device) & has_moved
     width = on_layer.unflatten(1, blocks.shape).any(1).float().mean(1, True)
     return on_layer & (width > _SCENERY_WIDTH)

@@ -135,7 +135,7 @@ class StepMeter:
         def compare(part: slice) -> Neighbours:
             return compare_neighbours(window.frames(np.arange(part.start, part.stop + 1)), self._comparing)
 
-        links, motions, layers, change, _ = pixels = store.batcher.run(compare, count, store.frame_bytes // 2)
+        links, motions, layers, change, _ = pixels = store.batcher.run(compare, count, store.stage_bytes // 2)
         on_host = Layers(*download(*layers)), torch.from_numpy(window.clip)
         background, self._trail = follow_background(*on_host, self._trail, FOLLOWING)
         trust = np.maximum(np.square(1 - background.moving.numpy()), _MOVING_WEIGHT)

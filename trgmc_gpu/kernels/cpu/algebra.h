@@ -47,14 +47,18 @@ void chain(Given factors, nanobind::ndarray<const bool, nanobind::c_contig, nano
     }
 }
 
-void landings(Given matrices, Given points, double min_depth, Filled out) {
-    require(matrices.size() % 9 == 0 && points.size() % 2 == 0, "matrices or points have the wrong shape");
-    require(out.size() == matrices.size() / 9 * points.size(), "landings have the wrong shape");
-    double* next = out.data();
-    for (const double* m = matrices.data(); m < matrices.data() + matrices.size(); m += 9) {
-        for (const double* point = points.data(); point < points.data() + points.size(); point += 2) {
-            auto ray = [=](int row) { return m[3 * row] * point[0] + m[3 * row + 1] * point[1] + m[3 * row + 2]; };
-            for (int row : {0, 1}) *next++ = ray(row) / std::max(ray(2), min_depth);
+// The matrices and the sets of points `[B or 1, N, 2]` broadcast.
+void project_points(Given matrices, Given points, double min_depth, Filled out) {
+    require(points.ndim() >= 2 && out.ndim() >= 2 && matrices.size() % 9 == 0, "arrays have the wrong shape");
+    const std::size_t length = 2 * out.shape(out.ndim() - 2), count = length ? out.size() / length : 0;
+    const std::size_t matrix_step = matrices.size() == 9 ? 0 : 9, set_step = points.size() == length ? 0 : length;
+    const bool fits = (!matrix_step || matrices.size() == 9 * count) && (!set_step || points.size() == out.size());
+    require(fits || !count, "matrices and points do not broadcast");
+    for (std::size_t set = 0; set < count; ++set) {
+        const double *m = matrices.data() + set * matrix_step, *own = points.data() + set * set_step;
+        for (std::size_t n = 0; n < length; n += 2) {
+            auto ray = [=](int row) { return m[3 * row] * own[n] + m[3 * row + 1] * own[n + 1] + m[3 * row + 2]; };
+            for (int row : {0, 1}) out.data()[set * length + n + row] = ray(row) / std::max(ray(2), min_depth);
         }
     }
 }

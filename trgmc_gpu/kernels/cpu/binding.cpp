@@ -46,7 +46,7 @@ DEFINE_MODULE(MODULE_NAME, module) {
     module.def("invert", each_matrix<invert>);
     module.def("normalise", each_matrix<normalise>);
     module.def("chain", chain);
-    module.def("landings", landings);
+    module.def("project", project_points);
     module.def("known_means", kernel<known_means>);
     module.def("run_sums", kernel<run_sums>);
     module.def("grey", kernel<grey>);

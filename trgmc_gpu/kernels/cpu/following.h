@@ -58,7 +58,7 @@ std::vector<double> score_step(const Layers& layers, Index step, const Following
         for (Index own = 0; own < count; ++own) {
             const Index layer = own < rest ? own : 0;
             for (Index cell = 0; cell < cells; ++cell) {
-                const bool holds = marks[layer][cell] & (weight[layer] >= least),
+                const bool holds = marks[layer][cell] && weight[layer] >= least,
                            agrees = own < rest ? holds : is_seen & !holds;
                 out[own][cell] = agrees;
                 out[count + own][cell] = agrees | (marks[rest][cell] & is_seen);

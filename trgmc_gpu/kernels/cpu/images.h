@@ -15,10 +15,16 @@ template <int Stride>
 void luma_row(const Byte* pixels, Index stride, Index channel_stride, Weights weights, int width,
               Byte* __restrict out) {
     const Index step = Stride ? Stride : stride, channel = Stride == 3 ? 1 : channel_stride;
-    const std::uint32_t first = weights.first, second = weights.second, third = weights.third;
+    // The weights' two bytes are summed apart, so that 16 bits hold everything.
+    using Short = std::uint16_t;
+    const Short high[] = {Short(weights.first >> 8), Short(weights.second >> 8), Short(weights.third >> 8)};
+    const Short low[] = {Byte(weights.first), Byte(weights.second), Byte(weights.third)};
     for (Index x = 0; x < width; ++x) {
         const Byte* pixel = pixels + x * step;
-        out[x] = Byte((first * pixel[0] + second * pixel[channel] + third * pixel[2 * channel] + (1 << 15)) >> 16);
+        auto by = [=](const Short* each) {
+            return Short(each[0] * pixel[0] + each[1] * pixel[channel] + each[2] * pixel[2 * channel]);
+        };
+        out[x] = Byte(Short(by(high) + (by(low) >> 8) + 128) >> 8);
     }
 }
 
@@ -47,6 +53,7 @@ void square_means(const int* columns, int side, Index width, Byte* __restrict ou
 Tensor<Byte, 'B', 'm', 'n'> grey(Frames<Byte, 'B', 'C', 'h', 'w'> frames, Weights weights, int shrink) {
     constexpr int MAX_SHRINK = 1024;  // the sum of a larger square could overflow
     require(frames.channels == 1 || frames.channels == 3, "frames need one channel or three");
+    require(Byte(weights.first) + Byte(weights.second) + Byte(weights.third) <= 256, "weights would overflow");
     require(shrink >= 1 && shrink <= MAX_SHRINK, "shrink is out of range");
     const int width = frames.first.width;
     Tensor<Byte, 'B', 'm', 'n'> out(frames.count, frames.first.height / shrink, width / shrink);
@@ -107,15 +114,23 @@ std::vector<Tensor<float, 'B', 'm', 'n'>> pyramid(Tensor<Byte, 'B', 'h', 'w'> im
 constexpr int NEIGHBOUR = 2;  // pixels to those that a pixel is compared with
 constexpr int CONTRAST_RIM = NEIGHBOUR + 1;
 
-// Of the eight pixels from `centre` on.
+// Along row `y` of the result. Bytes are compared as they are, many at a time.
 template <class Pixel>
-INLINE Floats local_contrast(const Pixel* centre, Index width) {
-    const Floats left = load_levels(centre - NEIGHBOUR), right = load_levels(centre + NEIGHBOUR);
-    const Floats above = load_levels(centre - NEIGHBOUR * width), below = load_levels(centre + NEIGHBOUR * width);
-    const Floats upper_middle = smaller(larger(left, right), larger(above, below));
-    const Floats lower_middle = larger(smaller(left, right), smaller(above, below));
-    const Ints is_whole = is_known((left + right) + (above + below));  // `smaller` and `larger` may drop a NaN
-    return Floats(Ints(0.5f * (upper_middle + lower_middle) - load_levels(centre)) | ~is_whole);
+void local_contrast(Array<Pixel, 2> image, Index y, float* __restrict out) {
+    const Pixel *upper = &image[y][NEIGHBOUR], *middle = image[y + NEIGHBOUR].data,
+                *lower = &image[y + 2 * NEIGHBOUR][NEIGHBOUR];
+    for (Index x = 0; x < image.shape[1] - 2 * NEIGHBOUR; ++x) {
+        const Pixel left = middle[x], centre = middle[x + NEIGHBOUR], right = middle[x + 2 * NEIGHBOUR];
+        const Pixel above = upper[x], below = lower[x], across = std::min(left, right), down = std::min(above, below);
+        const Pixel higher = std::min(std::max(left, right), std::max(above, below)), lesser = std::max(across, down);
+        if constexpr (std::is_same_v<Pixel, Byte>) {
+            constexpr std::int16_t NONE = 1 << 10;
+            const std::int16_t twice = std::min(std::min(across, down), centre) ? higher + lesser - 2 * centre : NONE;
+            out[x] = twice == NONE ? UNKNOWN : 0.5f * twice;
+        } else {  // `min` and `max` may drop a NaN
+            out[x] = 0.5f * (higher + lesser) - centre + 0 * ((left + right) + (above + below));
+        }
+    }
 }
 
 // The geometric mean of the contrast's size, or NaN.
@@ -127,8 +142,7 @@ float typical_contrast(Array<Pixel, 2> image) {
     const Tensor<float, 'm', 'n'> samples((height + STRIDE - 1) / STRIDE, (width + STRIDE - 1) / STRIDE);
     const Tensor<float, 'w'> row(width);
     for (Index y = 0; y < samples.shape[0]; ++y) {
-        in_eights(width, [to = row.data, centres = &image[STRIDE * y + NEIGHBOUR][NEIGHBOUR], width](Index x)
-                             ALWAYS_INLINE { store(to + x, local_contrast(centres + x, width + 2 * NEIGHBOUR)); });
+        local_contrast(image, STRIDE * y, row.data);
         float* __restrict sizes = samples[y].data;
         for (Index x = 0; x < samples.shape[1]; ++x) sizes[x] = std::abs(row[STRIDE * x]) + LOG_OFFSET;
     }
@@ -166,13 +180,11 @@ struct Contrast {
 template <class Pixel>
 Contrast even_contrast(Array<Pixel, 2> image, float min_contrast) {
     require_sides(image.shape[0], image.shape[1], 2 * CONTRAST_RIM + LANES + 2);
-    const Index stride = image.shape[1], width = stride - 2 * NEIGHBOUR;
+    const Index width = image.shape[1] - 2 * NEIGHBOUR;
     const float half = std::fmax(typical_contrast(image), min_contrast);
     auto squash = [&](Index y, float* row) {
-        in_eights(width, [=, centres = &image[y + NEIGHBOUR][NEIGHBOUR]](Index x) ALWAYS_INLINE {
-            const Floats contrast = local_contrast(centres + x, stride);
-            store(row + x, contrast / (absolute(contrast) + half));
-        });
+        local_contrast(image, y, row);
+        for (Index x = 0; x < width; ++x) row[x] /= std::abs(row[x]) + half;
     };
     return {smoothed(image.shape[0] - 2 * NEIGHBOUR, width, squash), half};
 }

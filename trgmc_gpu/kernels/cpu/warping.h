@@ -223,23 +223,60 @@ Tensor<float, 'B', 'C', 'N'> remap(const Frames<Pixel, 'S', 'C', 'h', 'w'> image
     return out;
 }
 
+// Eight pixels of every frame of a clip. Where channels alternate in memory, a *part* is eight values as they lie.
+template <bool IsPacked, class Pixel>
+void fill_eight(const Strided<Pixel>& clip, Array<Byte, 3> coverage, Array<Index, 1> picks, Array<bool, 1> usable,
+                Array<float, 3> patch, Index x, Index y, std::vector<Floats>& views) {
+    const int count = IsPacked ? LANES : lanes_left(x, coverage.shape[2]), stride = IsPacked ? 1 : clip.first.x_stride;
+    auto is_seen = [&](Index pick) {
+        return usable[pick] ? load(&coverage[picks[pick]][y][x], 1, count) > OPAQUE / 2.0f : Ints{};
+    };
+    auto of_patch = [&](Index plane) { return load(&patch[plane][y][x], 1, count); };
+    Ints seen_by = {};
+    for (Index pick = 0; pick < picks.size(); ++pick) seen_by -= is_seen(pick);
+    const Ints is_unseen = seen_by == 0;
+    const Floats middle = to_floats((seen_by + (is_unseen & int(picks.size())) - 1) >> 1);
+
+    for (Index part = 0; part < clip.channels; ++part) {
+        const Ints lanes = (truncated(RAMP) + int(LANES * part)) / 3;
+        auto spread = [=](Floats of_pixels) { return IsPacked ? permuted(of_pixels, lanes) : of_pixels; };
+        auto values_of = [&](Index frame) {
+            return IsPacked ? &clip.plane(frame, 0).at(x, y) + LANES * part : &clip.plane(frame, part).at(x, y);
+        };
+        for (Index pick = 0; pick < picks.size(); ++pick) {
+            const Floats view = load(values_of(picks[pick]), stride, count);
+            views[pick] =
+                choose(Ints(spread(Floats(is_seen(pick) | is_unseen))) & is_known(view), view, all(INFINITE_VALUE));
+        }
+        Floats behind = ranked(views, spread(middle));
+        if (patch.data) {
+            const Floats colour = IsPacked ? interleaved(of_patch(0), of_patch(1), of_patch(2))[part] : of_patch(part);
+            behind = between(behind, colour, spread(of_patch(clip.channels)));
+        }
+        for (Index frame = 0; frame < coverage.shape[0]; ++frame) {
+            if (is_opaque(&coverage[frame][y][x], count)) continue;
+            const Floats opacity = spread(load(&coverage[frame][y][x], 1, count) * (1.0f / OPAQUE));
+            store(values_of(frame), stride, count,
+                  load(values_of(frame), stride, count) * opacity + behind * (1 - opacity));
+        }
+    }
+}
+
 template <class Pixel>
 void fill_uncovered(Frames<Pixel, ANY, 'C', 'h', 'w'> frames, Tensor<Byte, 'B', 'T', 'h', 'w'> coverage,
                     Tensor<Index, 'K'> picks, Tensor<bool, 'B', 'K'> usable,
                     Tensor<float, ANY, ANY, 'h', 'w'> patches) {
-    // Clang lets no lambda capture a structured binding.
-    const Index clips = coverage.shape[0], length = coverage.shape[1];
-    const Index height = coverage.shape[2], width = coverage.shape[3];
-    const Index stride = frames.first.x_stride, pick_count = picks.shape[0];
+    const auto [clips, length, height, width] = coverage.shape;
     require(clips * length == frames.count, "coverage has the wrong shape");
     require(patches.shape[1] == frames.channels + 1 && (patches.shape[0] == 0 || patches.shape[0] == clips),
             "patches have the wrong shape");
     require_indices(picks, length);
     std::vector<Byte> least(width);  // coverage along a row
-    std::vector<Index> uncovered;
-    std::vector<Ints> is_seen(pick_count);
-    std::vector<Floats> views(pick_count);
+    std::vector<Floats> views(picks.size());
     for (Index clip = 0; clip < clips; ++clip) {
+        Strided<Pixel> own = frames;
+        own.first = frames.plane(clip * length, 0);
+        const Array<float, 3> patch = patches.shape[0] ? patches[clip] : Array<float, 3>();
         for (Index y = 0; y < height; ++y) {
             std::fill(least.begin(), least.end(), OPAQUE);
             for (Index frame = 0; frame < length; ++frame) {
@@ -247,41 +284,10 @@ void fill_uncovered(Frames<Pixel, ANY, 'C', 'h', 'w'> frames, Tensor<Byte, 'B', 
                 std::transform(least.begin(), least.end(), coverage[clip][frame][y].data, least.data(), lesser);
             }
             for (Index x = 0; x < width; x += LANES) {
-                const int count = lanes_left(x, width);
-                if (is_opaque(&least[x], count)) continue;
-                auto coverage_of = [&](Index frame) { return &coverage[clip][frame][y][x]; };
-                auto pixels_of = [&](Index frame, Index channel) {
-                    return &frames.plane(clip * length + frame, channel).at(x, y);
-                };
-                uncovered.clear();
-                for (Index frame = 0; frame < length; ++frame) {
-                    if (!is_opaque(coverage_of(frame), count)) uncovered.push_back(frame);
-                }
-
-                Ints seen_by = {};
-                for (Index pick = 0; pick < pick_count; ++pick) {
-                    is_seen[pick] = usable[clip][pick] ? load(coverage_of(picks[pick]), 1, count) > OPAQUE / 2 : Ints{};
-                    seen_by -= is_seen[pick];
-                }
-                Ints is_unseen = seen_by == 0;
-                Floats middle = to_floats((seen_by + (is_unseen & int(pick_count)) - 1) >> 1);
-
-                for (Index channel = 0; channel < frames.channels; ++channel) {
-                    for (Index pick = 0; pick < pick_count; ++pick) {
-                        Floats view = load(pixels_of(picks[pick], channel), stride, count);
-                        views[pick] = choose((is_seen[pick] | is_unseen) & is_known(view), view, all(INFINITE_VALUE));
-                    }
-                    Floats behind = ranked(views, middle);
-                    if (patches.shape[0]) {
-                        const Floats patch = load(&patches[clip][channel][y][x], 1, count);
-                        behind = between(behind, patch, load(&patches[clip][frames.channels][y][x], 1, count));
-                    }
-                    for (Index frame : uncovered) {
-                        Floats opacity = load(coverage_of(frame), 1, count) / float(OPAQUE);
-                        Floats own = load(pixels_of(frame, channel), stride, count);
-                        store(pixels_of(frame, channel), stride, count, own * opacity + behind * (1 - opacity));
-                    }
-                }
+                if (is_opaque(&least[x], lanes_left(x, width))) continue;
+                const auto fill =
+                    is_packed(frames) && x + LANES <= width ? fill_eight<true, Pixel> : fill_eight<false, Pixel>;
+                fill(own, coverage[clip], picks, usable[clip], patch, x, y, views);
             }
         }
     }

@@ -41,8 +41,11 @@ def are_misfits(clips: Tensor, alignments: Sequence[Alignment]) -> np.ndarray:  
     if not moves.any():
         return np.zeros(count, bool)
 
-    frames = upload((pairs + length * np.arange(count)[:, None, None]).transpose(2, 0, 1).ravel(), clips.device)
-    first, second = to_grey(take_frames(clips.flatten(0, 1), frames), size).chunk(2)
+    frames, places = np.unique(
+        (pairs + length * np.arange(count)[:, None, None]).transpose(2, 0, 1), return_inverse=True
+    )
+    grey = to_grey(take_frames(clips.flatten(0, 1), upload(frames, clips.device)), size)
+    first, second = grey.index_select(0, upload(places.ravel(), clips.device)).chunk(2)
     changes = _changes()
     variants = changes @ torch.from_numpy(motions).view(-1, 1, 3, 3) @ invert(changes)
     points = upload(raster.probes(_PROBES)[None], clips.device, torch.float32)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import pad
 
 from ... import kernels
 from ...errors import InputError, TrgmcWarning
 from ...geometry import IDENTITY, distances, frame_lattice, map_boxes, project, project_through
 from ...geometry.camera import Size
-from ...kernels import blur, dilate
+from ...kernels import blur, dilate, halved
 from ...kernels.types import OPAQUE, Warped
 from ...media.pixels import size_of
 from ...runtime.devices import Batcher, upload
@@ -82,7 +82,9 @@ def _over_actors(clips: Tensor, coverage: Tensor, picks: Tensor, usable: Tensor)
     """Paint over the places that the picks do not agree on, from around them. An actor may stand there in most."""
     stride = max(1, min(size_of(clips)) // (2 * _CELLS))
     views = every(stride, clips).index_select(1, picks).float().nan_to_num_(0.0, 0.0, 0.0)
-    views = avg_pool2d(views.flatten(0, 1), 2, ceil_mode=True).unflatten(0, views.shape[:2])  # [B, K, C, h, w]
+    if views.shape[3] % 2 or views.shape[4] % 2:
+        views = pad(views, (0, views.shape[4] % 2, 0, views.shape[3] % 2, 0, 0), mode="replicate")
+    views = halved(views)  # [B, K, C, h, w]
     is_seen = (every(2 * stride, coverage).index_select(1, picks) == OPAQUE) & usable[..., None, None]
     contrast = (views - views.mean((1, 3, 4), True)).abs_().mean((1, 2, 3, 4), True)
 
@@ -90,7 +92,7 @@ def _over_actors(clips: Tensor, coverage: Tensor, picks: Tensor, usable: Tensor)
     differ = views.index_select(1, first).sub_(views.index_select(1, second)).abs_().amax(2) > _UNLIKE * contrast[:, 0]
     pairs = is_seen.index_select(1, first) & is_seen.index_select(1, second)
     # A place that no pair shows is doubted too. It is mostly the output's rim, so it does not spread.
-    disagreeing, compared = (differ & pairs).sum(1, True), pairs.sum(1, True)
+    disagreeing, compared = (differ & pairs).float().sum(1, True), pairs.float().sum(1, True)
     doubt = torch.maximum(dilate((disagreeing > _MAX_DISAGREEING * compared).float(), _ACTOR_MARGIN), compared == 0)
     weights = is_seen[:, :, None] + _UNSEEN
     means = (views * weights).sum(1) / weights.sum(1)

@@ -96,20 +96,20 @@ def plan_warps(alignments: Sequence[Alignment], size: Size, reference: str, view
     """Plan the warps of clips of one length, whose frames now have `size`. Each shot has its own reference."""
     length = len(alignments[0])
     wanted = {"first": 0, "middle": length // 2, "last": length - 1}[reference]
-    warps = geometry.identities(len(alignments), length)
-    aligned = torch.zeros(len(alignments), length, dtype=torch.bool)
+    warps = geometry.identities(len(alignments), length).numpy()
+    aligned = np.zeros((len(alignments), length), bool)
     cameras = [Cameras()] * (len(alignments) * length)
     ranks = np.zeros((len(alignments), length), np.int64)
     for clip, alignment in enumerate(alignments):
-        for shot in alignment.shots.unique():
-            rows = (alignment.shots == shot).nonzero()[:, 0]
+        shots = alignment.shots.numpy()
+        for rows in (np.flatnonzero(shots == shot) for shot in np.unique(shots)):
             # A selection of frames can leave a shot and come back; slicing joins those parts up.
             part = alignment if len(rows) == length else alignment[rows]
             aligned[clip, rows] = _is_aligned(part)
-            usable = aligned[clip, rows].nonzero()[:, 0]
+            usable = np.flatnonzero(aligned[clip, rows])
             if not len(usable):
                 continue
-            anchor = usable[(rows[usable] - wanted).abs().argmin()]
+            anchor = usable[np.abs(rows[usable] - wanted).argmin()]
             to_size = geometry.resizing(alignment.size, size)
             steps = to_size @ part._ideal_steps @ geometry.resizing(size, alignment.size)
             held = _held_still(steps, int(anchor), size)
@@ -118,38 +118,43 @@ def plan_warps(alignments: Sequence[Alignment], size: Size, reference: str, view
             if crop or view == "whole":
                 zoom = _zoom(Poses(held, camera), Poses(geometry.identities(1), output), size, crop)
                 held, output = zoom @ held, output.rescaled(zoom)
-            warps[clip, rows], ranks[clip, rows.numpy()] = held, np.arange(len(rows))
+            warps[clip, rows], ranks[clip, rows] = held.numpy(), np.arange(len(rows))
             for row in rows.tolist():
                 cameras[clip * length + row] = Cameras(camera, output)
-    return WarpPlan(warps, aligned, torch.full((len(alignments),), wanted), cameras, ranks.ravel())
+    return WarpPlan(
+        torch.from_numpy(warps),
+        torch.from_numpy(aligned),
+        torch.full((len(alignments),), wanted),
+        cameras,
+        ranks.ravel(),
+    )
 
 
-def _is_aligned(shot: Alignment) -> Tensor:  # [T] bool
+def _is_aligned(shot: Alignment) -> np.ndarray:  # [T] bool
     """Tell which frames are fit to be the reference, and to fill the background from.
 
     Beside measured frames, the steps of the others may be guesses through a cover. With none, every step was seen.
     """
-    if shot.measured.any():
-        return shot.measured
-    has_step = (shot.steps != geometry.identities()).flatten(1).any(1)
-    return has_step | has_step.roll(-1)
+    if (measured := shot.measured.numpy()).any():
+        return measured
+    has_step = (shot.steps.numpy() != geometry.IDENTITY).any((1, 2))
+    return has_step | np.roll(has_step, -1)
 
 
 def _held_still(steps: Tensor, anchor: int, size: Size) -> Tensor:  # [T, 3, 3] of one shot -> [T, 3, 3]
     """Chain the steps from each frame to the anchor, so that no segment's end shows."""
     to_centre = geometry.scale_and_shift(1, 1, (1 - size[0]) / 2, (1 - size[1]) / 2)
     centred = to_centre @ steps @ geometry.invert(to_centre)
-    corners = geometry.homogeneous(geometry.frame_lattice(size) + to_centre[:2, 2])
     for freedom in _FREEDOMS:
         tamed = centred
         if freedom < 1:
             tamed = geometry.blend(_rigid_part(centred), centred, centred.new_full((len(steps),), freedom))
         warps = _outwards(tamed, anchor)
-        if _is_tame(warps, corners):
+        if _is_tame(warps.numpy(), size):
             break
-    is_unmoved = (warps - geometry.identities()).abs().flatten(1).amax(1) < _ROUNDING
+    is_unmoved = np.abs(warps.numpy() - geometry.IDENTITY).max((1, 2)) < _ROUNDING
     warps = geometry.normalise(geometry.invert(to_centre) @ warps @ to_centre)
-    warps[is_unmoved] = geometry.identities()  # exactly, so that those frames are copied to the bit
+    warps.numpy()[is_unmoved] = geometry.IDENTITY  # exactly, so that those frames are copied to the bit
     return warps
 
 
@@ -169,12 +174,12 @@ def _rigid_part(steps: Tensor) -> Tensor:  # [T, 3, 3] about the frame's centre
     return geometry.translations(centre) @ geometry.rotations(torch.atan2(yx - xy, xx + yy))
 
 
-def _is_tame(warps: Tensor, corners: Tensor) -> bool:  # [T, 3, 3] about the frame's centre, and [3, 4]
-    depths = (warps @ corners)[:, 2]
-    if not (depths.amax(1) < _MAX_FORESHORTENING * depths.amin(1)).all():
+def _is_tame(warps: np.ndarray, size: Size) -> bool:  # [T, 3, 3] about the frame's centre
+    depth, slack = warps[:, 2, 2], np.abs(warps[:, 2, :2]) @ (np.array(size) - 1) / 2  # at the centre, and to a corner
+    if not (depth + slack < _MAX_FORESHORTENING * (depth - slack)).all():
         return False
-    _, jacobians = geometry.project_with_jacobian(warps, warps.new_zeros(1, 2))
-    longer, shorter = torch.linalg.svdvals(jacobians[..., 0]).T
+    scaled = warps / depth[:, None, None]
+    longer, shorter = np.linalg.svd(scaled[:, :2, :2] - scaled[:, :2, 2:] * scaled[:, 2:, :2], compute_uv=False).T
     return bool(((longer < _MAX_STRETCH * shorter) & (longer < _MAX_ZOOM) & (shorter > 1 / _MAX_ZOOM)).all())
 
 
