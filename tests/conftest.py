@@ -54,9 +54,3 @@ def jobs(tmp_path):
     for path in paths:
         encode(path, filmed()[1][:5])
     return [Job(path, str(tmp_path / "out" / str(number)), path) for number, path in enumerate(paths)]
-
-
-@pytest.fixture
-def torch_geometry(monkeypatch):
-    """Without the compiled twins of `geometry`, which cannot be differentiated."""
-    monkeypatch.setattr("trgmc_gpu.geometry.compiled_kernels", lambda: None)

@@ -39,7 +39,6 @@ def test_a_lens_that_folds_the_picture_is_not_possible(terms):
 
 
 @pytest.mark.parametrize(("camera", "lens"), [(FISHEYE, FISHEYE), (PINHOLE, STRAIGHT)])
-@pytest.mark.usefixtures("torch_geometry")
 def test_the_bordered_jacobian_matches_autodiff(camera, lens, no_stand_in):
     generator = torch.Generator().manual_seed(0)
     source, target = torch.rand(2, 1, 1, 20, 2, generator=generator).double() - 0.5

@@ -13,7 +13,7 @@ from trgmc_gpu.kernels.reference.fitting import increment, linearise, normal_equ
 FRAMES, REFERENCES, LINKS = 4, 2, 30
 
 
-differentiates = pytest.mark.usefixtures("no_stand_in", "torch_geometry")
+differentiates = pytest.mark.usefixtures("no_stand_in")
 
 
 @pytest.fixture

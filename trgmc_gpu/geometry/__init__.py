@@ -27,6 +27,8 @@ def _compiled(name: str, matrices: Matrices, *others: Any, shape: tuple[int, ...
     """
     if not (twins := compiled_kernels()) or matrices.itemsize != 8 or matrices.shape[-1] != 3:
         return None
+    if torch._C._are_functorch_transforms_active():  # under `vmap` or `jacfwd`, tensors have no memory of their own
+        return None
     arguments: list[Any] = [matrices, *others]
     for place, given in enumerate(arguments):
         if isinstance(given, Tensor):
