@@ -138,10 +138,8 @@ class Compensate(torch.nn.Module):
         if source.shape[:2] != plan.aligned.shape:
             raise InputError(f"videos that are warped together must have one length, not {tuple(clip.shape)}")
         warped, wanted = warp_clips(source, plan, self.fill), self._as_batch(result)
-        if all(
-            side == 1 or own == other
-            for side, own, other in zip(source.shape, warped.stride(), wanted.stride(), strict=True)
-        ):
+        axes = zip(source.shape, warped.stride(), wanted.stride(), strict=True)
+        if all(side == 1 or own == other for side, own, other in axes):
             result = warped.as_strided(result.shape, result.stride())  # it already lies as the clip does
         else:
             wanted.copy_(warped)

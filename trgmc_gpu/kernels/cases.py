@@ -244,11 +244,8 @@ class Cases:
         return self.links(1), *motions, self.uniform(self.count, 7, low=0), plan
 
     def register_frames(self) -> tuple:
-        frames, points, pitch = (
-            self.frames(3, floats=False),
-            2 * (self.places(3, self.points) / 2).round(),
-            2 / self.width,
-        )
+        frames, pitch = self.frames(3, floats=False), 2 / self.width
+        points = 2 * (self.places(3, self.points) / 2).round()
         levels = images.pyramid(frames, 1)
         templates = torch.stack([tracking.crop_templates(levels[n], points, 2**n) for n in range(2)], 1)
         table = stages.Patches(points * pitch, templates, *self.uniform(2, 3, self.points, low=0))

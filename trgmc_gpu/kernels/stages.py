@@ -174,11 +174,8 @@ def register_frames(
     x, y = project(homographies, camera.undistort(table.points[slots])).abs().unbind(-1)
     in_view = (x < preference.right) & (y < preference.bottom)
     scores = table.priority[slots] + preference.per_weight * table.weight[slots] + preference.in_view * in_view
-    cells, owners, (_, depth, count) = (
-        scores.topk(plan.rounds[-1].points).indices,
-        slots[..., None],
-        table.templates.shape[:3],
-    )
+    cells, owners = scores.topk(plan.rounds[-1].points).indices, slots[..., None]
+    depth, count = table.templates.shape[1:3]
     chosen = torch.add(cells, owners, alpha=depth * count), table.points[owners, cells], table.weight[owners, cells]
     best = cache(lambda points: [field[:, :, :points].contiguous() for field in chosen])
 
