@@ -13,7 +13,7 @@ from ..geometry.camera import Size
 from ..kernels import dilate
 from ..kernels.types import OPAQUE, Fade
 from ..media.pixels import resize, size_of
-from ..runtime.devices import upload
+from ..runtime.devices import in_halves, upload
 from .canvas import Box, CanvasGeometry
 from .exposure import GAIN_SAMPLES, matching_gains
 from .footage import Footage, InSteps, Reader
@@ -41,8 +41,15 @@ class _Layers(NamedTuple):
     box: Box  # the part of the canvas that they reach
 
     def lay_over(self, pictures: Tensor, *, piled: bool) -> None:  # [n or 1, C, H, W] uint8
-        region = pictures[self.box.region]
-        kernels.warp_over(self.frames, self.rays, _fade(self.frames), self.gains, self.clear, region, piled)
+        region, fade = pictures[self.box.region], _fade(self.frames)
+
+        def lay(part: slice) -> None:
+            own = region if len(region) == 1 else region[part]
+            if piled and part.start and len(region) > 1:
+                own[0] = region[part.start - 1]  # the pile so far
+            kernels.warp_over(self.frames[part], self.rays[part], fade, self.gains[part], self.clear, own, piled)
+
+        in_halves(lay, len(self.frames))
 
 
 class Placer:
